@@ -1,0 +1,65 @@
+"""The compiled NR LDPC encoder."""
+
+import numpy as np
+
+from codes.ldpc import CORE_LAYERS, LdpcCode
+from codes.words import Sizes, copy_bytes, puncture
+from otfs_jit.compiler import inline, kernel
+from otfs_jit.memory import LINE_BYTES, Array, load_line, store, zeros
+
+
+class Encoder:
+    def __init__(self, code: LdpcCode) -> None:
+        self._code = code
+        # In the sum of the core layers all parity cancels but one rotation of the first parity column.
+        shifts, counts = np.unique(code.shifts[:CORE_LAYERS, code.info_columns], return_counts=True)
+        self._core_shift = int(shifts[(counts == 1) & (shifts >= 0)][0])
+
+    def encode(self, info: Array, sent: Array) -> None:
+        """Encode `info` (codewords, k) into the start of the flat array `sent`."""
+        code = self._code
+        word = zeros((code.columns * code.lifting,), np.int8)
+        doubled = zeros((code.columns * 2 * code.lifting,), np.int8)
+        _encode(info.reshape(-1), sent, *code.edges, code.sizes, self._core_shift, word, doubled)
+
+
+@inline
+def _double(word: Array, doubled: Array, column: int, z: int) -> None:
+    """Hold a column twice in a row, so that any rotation of it is one run of memory."""
+    copy_bytes(doubled, 2 * z * column, word, z * column, z)
+    copy_bytes(doubled, 2 * z * column + z, word, z * column, z)
+
+
+@inline
+def _sum_edges(
+    word: Array, doubled: Array, target: int, z: int, columns: Array, shifts: Array, start: int, stop: int
+) -> None:
+    """Set column `target` to the sum of those of edges start to stop that lie left of it."""
+    for i in range(0, z, LINE_BYTES):
+        parity = load_line(word, 0) & 0
+        for edge in range(start, stop):
+            if columns[edge] < target:
+                parity ^= load_line(doubled, 2 * z * columns[edge] + shifts[edge] + i)
+        store(word, z * target + i, parity)
+    _double(word, doubled, target, z)
+
+
+@kernel
+def _encode(
+    info: Array, sent: Array, first: Array, columns: Array, shifts: Array, sizes: Sizes, core_shift: int,
+    word: Array, doubled: Array,
+) -> None:  # fmt: skip
+    z, k, first_parity, length = sizes
+    core = first_parity // z
+    for codeword in range(info.size // k):
+        copy_bytes(word, 0, info, codeword * k, k)
+        for column in range(core):
+            _double(word, doubled, column, z)
+        _sum_edges(word, doubled, core, z, columns, shifts, 0, first[CORE_LAYERS])
+        copy_bytes(word, z * core, doubled, 2 * z * core + z - core_shift, z)
+        _double(word, doubled, core, z)
+        for layer in range(first.size - 1):
+            if layer != CORE_LAYERS - 1:  # every other layer ends in a new column, unshifted
+                stop = first[layer + 1]
+                _sum_edges(word, doubled, columns[stop - 1], z, columns, shifts, first[layer], stop)
+        puncture(word, sent, codeword * length, sizes)

@@ -1,0 +1,77 @@
+"""The NR LDPC code as plain arrays, and the sizes that Sionna accepts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from otfs_jit.memory import Array
+
+CORE_LAYERS = 4
+PUNCTURED_COLUMNS = 2
+MIN_INFO_BITS, MAX_INFO_BITS = 12, 8448
+MIN_RATE, MAX_RATE = 1 / 5, 0.95
+
+
+def refusal(info_bits: int, length: int) -> str | None:
+    """Why Sionna's encoder would refuse this code, or None. It answers without importing TensorFlow."""
+    rate = info_bits / length
+    if not MIN_RATE <= rate <= MAX_RATE:
+        return f"the rate {info_bits}/{length} is outside {MIN_RATE} to {MAX_RATE}"
+    if not MIN_INFO_BITS <= info_bits <= MAX_INFO_BITS:
+        return f"{info_bits} information bits are outside {MIN_INFO_BITS} to {MAX_INFO_BITS}"
+    if rate < 1 / 3 and info_bits > (3840 if rate <= 0.25 else 3824):
+        return f"a rate below 1/3 needs base graph 2, which is not used for {info_bits} information bits"
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class LdpcCode:
+    """A quasi-cyclic code. Check i of a layer reads bit (i + shift) mod z of each of its columns.
+
+    The full word is the information bits, zero filler bits up to `info_columns` * z, then parity.
+    What is sent skips the first 2 z bits and the filler, and ends after `length` bits.
+    """
+
+    info_bits: int
+    length: int
+    lifting: int
+    shifts: Array
+    """(layers, columns) of the base graph; -1 where there is no edge."""
+
+    @property
+    def info_columns(self) -> int:
+        return self.shifts.shape[1] - self.shifts.shape[0]
+
+    @property
+    def parity_sent(self) -> int:
+        return self.length + PUNCTURED_COLUMNS * self.lifting - self.info_bits
+
+    @property
+    def layers(self) -> int:
+        """The layers that matter: one whose own parity bits are never sent says nothing."""
+        return max(CORE_LAYERS, -(-self.parity_sent // self.lifting))
+
+    @property
+    def columns(self) -> int:
+        return self.info_columns + self.layers
+
+    @cached_property
+    def edges(self) -> tuple[Array, Array, Array]:
+        """Each layer's first edge, then each edge's column and shift. Columns of filler alone are left out."""
+        used = self.shifts[: self.layers, : self.columns] >= 0
+        used[:, -(-self.info_bits // self.lifting) : self.info_columns] = False
+        layer, column = np.nonzero(used)
+        first = np.searchsorted(layer, np.arange(self.layers + 1))
+        return first, np.ascontiguousarray(column), self.shifts[layer, column].astype(np.int64)
+
+    @cached_property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """For kernels: z, the information bits, the place of the first parity bit, the length."""
+        return self.lifting, self.info_bits, self.info_columns * self.lifting, self.length
+
+    @cached_property
+    def sent_positions(self) -> Array:
+        """Where each sent bit lies in the full word."""
+        kept = np.r_[: self.info_bits, self.info_columns * self.lifting : self.columns * self.lifting]
+        return kept[PUNCTURED_COLUMNS * self.lifting :][: self.length]

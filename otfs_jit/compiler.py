@@ -1,0 +1,79 @@
+"""The decorators that compile kernels.
+
+Numba's own cache is not used: it trusts damaged files, fails where nothing is writable, and misses
+changes to the helpers that a kernel calls from other files.
+"""
+
+import functools
+import hashlib
+import inspect
+import pickle
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+from otfs_jit import disk_cache
+
+
+def _source_files(function: Callable[..., Any]) -> set[Path]:
+    """The files of a function and of every compiled function that it calls."""
+    files = {Path(inspect.getfile(function))}
+    for name in function.__code__.co_names:
+        called = function.__globals__.get(name)
+        if numba.extending.is_jitted(called):
+            files |= _source_files(called.py_func)  # type: ignore[union-attr]
+    return files
+
+
+@functools.cache
+def _file_digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+class _CheckedCache(NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def _key(self, arguments: Any, codegen: Any) -> str:
+        files = _source_files(self._function) | set(Path(__file__).parent.glob("*.py"))
+        sources = sorted(_file_digest(path) for path in files)
+        target = (sys.version, numba.__version__, codegen.magic_tuple())
+        return repr((self._function.__qualname__, [str(a) for a in arguments], sources, target))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        payload = disk_cache.read(self._key(sig, target_context.codegen()))
+        if payload is None:
+            return None
+        target_context.refresh()
+        return CompileResult._rebuild(target_context, *pickle.loads(payload))
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        disk_cache.write(self._key(sig, data.codegen), dumps(data._reduce()))
+
+
+def _compile(function: Callable[..., Any], **options: bool) -> Any:
+    compiled = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    compiled._cache = _CheckedCache(function)
+    return compiled
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that allocates nothing, and so pays for no reference counts."""
+    return _compile(function, _nrt=False)
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that makes arrays."""
+    return _compile(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper into the kernels that call it. It may take and return vectors."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False}
+    return numba.njit(function, error_model="numpy", **options)

@@ -1,0 +1,131 @@
+"""Aligned arrays, and moving vectors in and out of them. Nothing here checks bounds.
+
+Real vectors are addressed by a flat index into a C-contiguous array. Complex vectors live in *planes*:
+arrays of shape (rows, 2, width) that keep each row's real parts apart from its imaginary parts.
+"""
+
+import ctypes
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+from numpy.typing import DTypeLike, NDArray
+
+from otfs_jit.lanes import call_llvm
+from otfs_jit.vector_types import LANES, VectorType, convert_lanes, join, split
+
+Array: TypeAlias = NDArray[Any]
+LINE_BYTES = 64
+
+# Freeing one large block makes glibc keep smaller ones on its heap. Without this, every frame's arrays
+# go back to the system and are faulted in again.
+np.empty(31 << 20, np.uint8)
+
+
+def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+    """An array that starts on a cache line, with a spare line behind it for a last vector to overrun."""
+    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 2 * LINE_BYTES, np.uint8)
+    return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % LINE_BYTES)  # type: ignore[arg-type]
+
+
+def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+    array = empty(shape, dtype)
+    array.fill(0)
+    return array
+
+
+def aligned(values: Array, dtype: DTypeLike = np.float32) -> Array:
+    array = empty(values.shape, dtype)
+    array[...] = values
+    return array
+
+
+def round_up(count: int, multiple: int = LANES) -> int:
+    return -(-count // multiple) * multiple
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+    assert kind.layout == "C"
+    data = context.make_array(kind)(context, builder, array).data
+    lanes = context.get_value_type(VectorType(kind.dtype, count))
+    return builder.bitcast(builder.gep(data, [index], inbounds=True), lanes.as_pointer())
+
+
+def _load(array: Any, count: int, *unused: Any) -> Any:
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, args[0], args[1], count), align=1)
+
+    return VectorType(array.dtype, count)(array, types.intp, *unused), codegen
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """`LANES` elements."""
+    return _load(array, LANES)
+
+
+@intrinsic
+def load_line(_: Any, array: Any, index: Any) -> Any:
+    """As many elements as fill a cache line."""
+    return _load(array, 8 * LINE_BYTES // array.dtype.bitwidth)
+
+
+@intrinsic
+def load_for(_: Any, array: Any, index: Any, model: Any) -> Any:
+    """As many elements as the vector `model` has."""
+    return _load(array, model.count, model)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a real vector, converted to the array's element type."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        lanes = convert_lanes(context, builder, args[2], value, VectorType(array.dtype, value.count))
+        builder.store(lanes, _pointer(context, builder, array, args[0], args[1], value.count), align=1)
+
+    return types.void(array, types.intp, value), codegen
+
+
+def _plane_pointers(context: Any, builder: Any, kind: Any, planes: Any, row: Any, column: Any) -> list[Any]:
+    width = cgutils.unpack_tuple(builder, context.make_array(kind)(context, builder, planes).shape)[-1]
+    first = builder.add(builder.mul(row, builder.add(width, width)), column)
+    return [_pointer(context, builder, kind, planes, at, LANES) for at in (first, builder.add(first, width))]
+
+
+@intrinsic
+def get(_: Any, planes: Any, row: Any, column: Any) -> Any:
+    """`LANES` complex values of one row."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return join(builder, [builder.load(at, align=1) for at in _plane_pointers(context, builder, planes, *args)])
+
+    return VectorType(planes.dtype, LANES, True)(planes, types.intp, types.intp), codegen
+
+
+@intrinsic
+def put(_: Any, planes: Any, row: Any, column: Any, value: Any) -> Any:
+    """Write a complex vector, or a complex scalar `LANES` times."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        parts = split(context, builder, args[3], value, VectorType(planes.dtype, LANES))
+        for part, at in zip(parts, _plane_pointers(context, builder, planes, *args[:3]), strict=True):
+            builder.store(part, at, align=1)
+
+    return types.void(planes, types.intp, types.intp, value), codegen
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch an element's cache line. An index out of bounds is harmless."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        read, second_level, as_data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, read, second_level, as_data)
+
+    return types.void(array, types.intp), codegen
