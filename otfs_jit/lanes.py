@@ -95,7 +95,9 @@ def msub(_: Any, start: Any, x: Any, y: Any) -> Any:
 @intrinsic
 def power(_: Any, z: Any) -> Any:
     """|z|^2 of a complex vector."""
-    return _lanewise((z,), lambda b, x: multiply_add(b, x[:1], x[:1], multiply_add(b, x[1:], x[1:], [])), z.real)
+    return _lanewise(
+        (z,), lambda b, x: multiply_add(b, x[:1], x[:1], multiply_add(b, x[1:], x[1:], [])), z.real
+    )
 
 
 def _extreme(comparison: str, x: Any, y: Any) -> Any:
@@ -145,7 +147,9 @@ def select(_: Any, mask: Any, x: Any, y: Any) -> Any:
 @intrinsic
 def any_lane(_: Any, mask: Any) -> Any:
     bits = ir.IntType(mask.count)
-    return types.boolean(mask), lambda c, b, sig, args: b.icmp_unsigned("!=", b.bitcast(args[0], bits), bits(0))
+    return types.boolean(mask), lambda c, b, sig, args: b.icmp_unsigned(
+        "!=", b.bitcast(args[0], bits), bits(0)
+    )
 
 
 @intrinsic
@@ -200,4 +204,6 @@ def log(x: Vector) -> Vector:
     mantissa = reinterpret(bits - (octaves << 23))
     r = (mantissa - 1.0) / (mantissa + 1.0)
     square = r * r
-    return like(x, octaves) * 0.6931471806 + r * (2.0 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))
+    return like(x, octaves) * 0.6931471806 + r * (
+        2.0 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7)))
+    )

@@ -1,0 +1,54 @@
+"""Coded link-level simulation of zero-padded OTFS and BICM-OFDM.
+
+The names listed here are the public interface; the modules behind them are not. Each loads on first use.
+"""
+
+import importlib
+from typing import Any
+
+from otfs_link.version import __version__
+
+_MODULES = {
+    "errors": ("RunError", "StudyError", "StudyWarning"),
+    "waveform.grid": ("Grid",),
+    "waveform.qam": ("qam_points",),
+    "waveform.otfs": ("demodulate", "modulate"),
+    "waveform.general": ("demodulate_windowed", "heisenberg", "isfft", "modulate_windowed", "sfft", "wigner"),
+    "channel.paths": ("Paths",),
+    "channel.impulse_response": ("ImpulseResponse",),
+    "channel.model": ("ChannelModel", "Spread"),
+    "channel.settings": ("Channel",),
+    "channel.propagation": ("propagate",),
+    "detect.rake": ("rake",),
+    "link.receiver": ("Decoder", "Observation", "Receiver"),
+    "study.study": ("Study",),
+    "study.replay": ("replay",),
+    "report.results": ("Results",),
+    "runner": ("run",),
+    "analysis.matrices": ("channel_matrix",),
+    "analysis.convergence": ("spectral_radius",),
+    "analysis.complexity": ("complexity",),
+    "analysis.picture": ("plot_channel",),
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = ["__version__"]
+__all__ += sorted(_HOMES)
+
+
+def _check_codes_package() -> None:
+    if not hasattr(codes := importlib.import_module("codes"), "LLR_STEPS"):
+        raise ImportError(
+            f"{codes.__file__} hides the `codes` package of otfs-link; rename it, or run from elsewhere"
+        )
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'otfs_link' has no attribute {name!r}")
+    _check_codes_package()
+    globals()[name] = getattr(importlib.import_module(f"otfs_link.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

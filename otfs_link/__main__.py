@@ -1,0 +1,3 @@
+from otfs_link.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The paper's matrices and formulas, for study and teaching."""

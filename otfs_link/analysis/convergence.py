@@ -1,0 +1,41 @@
+"""How fast the linear Rake iterations converge."""
+
+import numpy as np
+from scipy import linalg
+
+from otfs_jit.memory import Array
+from otfs_link.analysis.matrices import channel_matrix
+from otfs_link.channel.model import Draw
+from otfs_link.waveform.grid import Grid
+
+_METHODS = ("jacobi", "gauss-seidel", "sor")
+_MOST_ROWS = 2048
+
+
+def spectral_radius(paths: Draw, grid: Grid, method: str = "gauss-seidel", relaxation: float = 1.0) -> Array:
+    """The spectral radius of each block's iteration matrix, (N,). Below 1, the iteration converges.
+
+    With R = G^H G = D + L + L^H over the data columns and w the `relaxation`, the matrix is I - w Q^-1 R, where
+    Q is D for "jacobi" and D + w L for "sor". "gauss-seidel" is "sor" with w = 1.
+    """
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
+    if not 0 < relaxation < 2:
+        raise ValueError(f"relaxation must lie between 0 and 2, not {relaxation!r}")
+    if method == "gauss-seidel" and relaxation != 1:
+        raise ValueError('a relaxation other than 1 needs method="sor"')
+    if (rows := grid.data_rows) > _MOST_ROWS:
+        raise ValueError(
+            f"the grid must have at most {_MOST_ROWS} data rows for dense eigenvalues, not {rows}"
+        )
+    whole, radii = channel_matrix(paths, grid, "time"), []
+    for start in range(0, grid.samples, grid.delay_bins):
+        block = whole[start : start + grid.delay_bins, start : start + rows]
+        gram = (block.conj().T @ block).toarray()
+        diagonal = np.where(
+            gram.diagonal() == 0, 1, gram.diagonal()
+        )  # a sample never received is never updated
+        split = np.diag(diagonal) + (0 if method == "jacobi" else relaxation * np.tril(gram, -1))
+        iteration = np.eye(rows) - relaxation * linalg.solve_triangular(split, gram, lower=True)
+        radii.append(np.abs(linalg.eigvals(iteration)).max())
+    return np.array(radii)

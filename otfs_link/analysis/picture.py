@@ -1,0 +1,35 @@
+"""A picture of a channel's delay-Doppler response."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from otfs_link.channel.model import Draw
+from otfs_link.channel.propagation import otfs_terms
+from otfs_link.report.plot import new_figure, save
+from otfs_link.waveform.grid import Grid
+
+_RANGE_DB = 50
+
+
+def plot_channel(paths: Draw, grid: Grid, path: str | os.PathLike[str] | None = None) -> Figure:
+    """What an impulse at delay 0 and Doppler 0 becomes, in dB. With `path`, the figure is saved too."""
+    response = np.zeros((grid.guard + 1, grid.doppler_bins), complex)
+    for delay, gains in otfs_terms(paths, grid).taps():
+        response[delay] = np.fft.fftshift(np.fft.fft(gains[delay], norm="forward"))
+    levels = 20 * np.log10(np.maximum(np.abs(response), 1e-30))
+    lowest = -(grid.doppler_bins // 2) - 0.5
+    figure = new_figure(height=3.6)
+    axes = figure.add_subplot(xlabel="Doppler (bins)", ylabel="Delay (samples)")
+    image = axes.imshow(
+        levels, origin="lower", aspect="auto", interpolation="nearest", vmin=levels.max() - _RANGE_DB,
+        extent=(lowest, lowest + grid.doppler_bins, -0.5, grid.guard + 0.5),
+    )  # fmt: skip
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.colorbar(image, label="Gain (dB)")
+    if path is not None:
+        save(figure, Path(path))
+    return figure

@@ -1,0 +1,1 @@
+"""Paths, profiles, path files and the time-varying response."""

@@ -1,0 +1,34 @@
+"""Checks of the arguments of the Python functions."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from otfs_jit.memory import Array
+
+
+def finite_array(
+    name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int, ...] | None = None
+) -> Array:
+    """A copy of `values` as `dtype`, or a ValueError that names the argument."""
+    try:
+        given = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    if not np.can_cast(given.dtype, dtype, "same_kind"):
+        kind = "numbers" if np.dtype(dtype).kind == "c" else "real numbers"
+        raise ValueError(f"{name} must hold {kind}, not {given.dtype}")
+    if shape is not None and given.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {given.shape}")
+    if not (finite := np.isfinite(given)).all():
+        place = tuple(int(i) for i in np.argwhere(~finite)[0])
+        raise ValueError(f"{name} must be finite, but {name}{list(place) if place else ''} is {given[place]}")
+    return given.astype(dtype)
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
+    return int(value)

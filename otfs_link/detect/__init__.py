@@ -1,0 +1,1 @@
+"""Detectors and channel estimators: arrays in, estimates out."""

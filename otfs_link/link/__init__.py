@@ -1,0 +1,1 @@
+"""One frame, from bits to error counts."""

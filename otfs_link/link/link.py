@@ -1,0 +1,93 @@
+"""A frame format, a channel and a code: all that receivers in one comparison share."""
+
+from typing import Any
+
+from otfs_link.channel.model import ChannelModel
+from otfs_link.errors import StudyError
+from otfs_link.link.receiver import Receiver
+from otfs_link.link.settings import Code, Frame
+from otfs_link.link.transmitter import CodeTables, Transmitter, capacity, code_tables, frame_code
+from otfs_link.waveform.layout import Layout, layout_for
+from otfs_link.waveform.qam import constellation
+
+
+class Link:
+    def __init__(self, frame: Frame, channel: ChannelModel, code: Code | None, seed: int) -> None:
+        self.grid, self.qam = frame.grid, constellation(frame.qam)
+        self.channel, self.code, self.seed = channel, code, seed
+        self.spread = channel.spread(self.grid)
+        self._tables: dict[Layout, CodeTables] = {}
+        self._transmitters: dict[Layout, Transmitter] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_transmitters": {}}
+
+    def layout(self, receiver: Receiver) -> Layout:
+        pilot_taps = self.spread.last_tap + 1 if receiver.csi == "estimated" else 0
+        return layout_for(receiver.waveform, self.grid, pilot_taps)
+
+    def check(self, receiver: Receiver, key: str) -> None:
+        """Refuse a receiver that cannot run on this link. `key` is its place in the study."""
+        layout = self.layout(receiver)
+        if receiver.csi == "estimated":
+            self._check_pilots(layout)
+        if self.code is not None and not self.codewords(receiver):
+            bits = capacity(layout, self.qam)
+            raise StudyError(
+                f"a codeword of {self.code.length} bits is longer than the frame's {bits}", "code.length"
+            )
+        try:
+            receiver._check(self.grid, self.spread, self.code)
+        except StudyError as error:
+            raise StudyError(error.problem, f"{key}.{error.key}") from None
+
+    def _check_pilots(self, layout: Layout) -> None:
+        last_tap, doppler = self.spread
+        if self.grid.guard < 2 * last_tap + 1:
+            problem = (
+                f'csi = "estimated" needs a guard of at least {2 * last_tap + 1} for delays up to {last_tap} '
+                f"samples, not {self.grid.guard}"
+            )
+            hint = (
+                "; channel.last_tap sets where fractional delays' tails end"
+                if last_tap == self.grid.guard
+                else ""
+            )
+            raise StudyError(problem + hint, "frame.guard")
+        if doppler > (resolved := self.grid.samples / layout.timing.period / 2):
+            problem = f'csi = "estimated" resolves Dopplers up to {resolved:.4g} bins, not {doppler:.4g}'
+            raise StudyError(problem, "channel")
+
+    def codewords(self, receiver: Receiver) -> int:
+        return 0 if self.code is None else capacity(self.layout(receiver), self.qam) // self.code.length
+
+    def info_bits(self, receiver: Receiver) -> int:
+        if self.code is None:
+            return capacity(self.layout(receiver), self.qam)
+        return self.codewords(receiver) * self.code.info_bits
+
+    def energy_per_bit(self, receiver: Receiver) -> float:
+        """Eb / Es, counting all that is sent: cyclic prefix, pilots and padding."""
+        return self.layout(receiver).energy / self.info_bits(receiver)
+
+    def spectral_efficiency(self, receiver: Receiver) -> float:
+        """Information bits per sample, which is bit/s/Hz."""
+        return self.info_bits(receiver) / (self.layout(receiver).timing.period * self.grid.doppler_bins)
+
+    def fetch_tables(self, layout: Layout) -> None:
+        """Ask Sionna for the code and the interleaver now, so that a worker never has to."""
+        if self.code is not None and layout not in self._tables:
+            self._tables[layout] = code_tables(self.code, layout, self.qam)
+
+    def transmitter(self, layout: Layout) -> Transmitter:
+        if layout not in self._transmitters:
+            self.fetch_tables(layout)
+            code = (
+                None if self.code is None else frame_code(self.code, self._tables[layout], layout, self.qam)
+            )
+            self._transmitters[layout] = Transmitter(layout, self.qam, code)
+        return self._transmitters[layout]
+
+    def release(self) -> None:
+        """Free the transmitters' memory. They are built again when needed."""
+        self._transmitters.clear()

@@ -1,0 +1,43 @@
+"""OTFS with one linear equaliser. With a code, its output is decoded once."""
+
+from typing import ClassVar
+
+from otfs_link.channel.model import Spread
+from otfs_link.detect.lmmse import lmmse, work_bytes
+from otfs_link.detect.single_tap import single_tap
+from otfs_link.errors import StudyError
+from otfs_link.limits import MAX_WORK_BYTES
+from otfs_link.link.decoding import FrameDecoder
+from otfs_link.link.front_end import Seen
+from otfs_link.link.receiver import Receiver
+from otfs_link.link.settings import Code
+from otfs_link.waveform.grid import Grid
+
+
+class BandedReceiver(Receiver):
+    """One that factorises each block's band matrix."""
+
+    def _check(self, grid: Grid, spread: Spread, code: Code | None) -> None:
+        if (needed := work_bytes(grid.data_rows, spread.last_tap)) > MAX_WORK_BYTES:
+            raise StudyError(
+                f"needs {needed >> 20} MB for this frame and delay spread, past {MAX_WORK_BYTES >> 20}",
+                "kind",
+            )
+
+
+class SingleTapReceiver(Receiver):
+    kind: ClassVar[str] = "single-tap"
+
+    def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
+        filtered = single_tap(seen.received, seen.response, seen.layout.rows, seen.noise)
+        decoder.decode(filtered.unbiased(seen.response.blocks))
+        return 1
+
+
+class LmmseReceiver(BandedReceiver):
+    kind: ClassVar[str] = "lmmse"
+
+    def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
+        filtered = lmmse(seen.received, seen.response, seen.layout.rows, seen.noise)
+        decoder.decode(filtered.unbiased(seen.response.blocks))
+        return 1

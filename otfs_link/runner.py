@@ -1,0 +1,97 @@
+"""Runs a study."""
+
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import loky
+
+from otfs_link.channel.settings import Channel
+from otfs_link.checks import whole_number
+from otfs_link.errors import StudyError, StudyWarning
+from otfs_link.limits import MAX_WORKERS
+from otfs_link.report.progress import Progress
+from otfs_link.report.results import PathLike, Results
+from otfs_link.study import executors
+from otfs_link.study.coordinator import Coordinator
+from otfs_link.study.curves import Runnable, curves_of
+from otfs_link.study.points import Point, stored_points
+from otfs_link.study.store import Store
+from otfs_link.study.study import Study
+
+_DOMINANT_SHARE = 0.2
+
+
+def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: Any, progress: bool) -> None:
+    points = stored_points([runnable.curve for runnable in runnables], store)
+    coordinator = Coordinator(runnables, points, store)
+    if not coordinator.open_points:
+        return
+    with Progress(coordinator, points) if progress else contextlib.nullcontext(lambda _: None) as on_tick:
+        on_tick(1)
+        for point in coordinator.open_points:
+            curve, link, receiver = runnables[point.curve_index]
+            if not curve.is_limit:
+                link.fetch_tables(link.layout(receiver))
+        job = [(link, receiver) for _, link, receiver in runnables]
+        if scheduler is not None:
+            place = executors.dask_cluster(job, scheduler)
+        else:
+            place = executors.in_process(job) if workers == 1 else executors.local_processes(job, workers)
+        with place as executor:
+            try:
+                coordinator.run(executor, on_tick)
+            finally:
+                store.commit()
+
+
+def _doubt(point: Point, runnable: Runnable) -> str | None:
+    tally, channel = point.tally, runnable.link.channel
+    if tally.curve.weighted and tally.heaviest > _DOMINANT_SHARE * tally.fer * tally.frames and point.tilt:
+        return (
+            f"a few weights dominate ({tally.effective_errors:.1f} effective errors), so the interval may be too "
+            "narrow; add frames, or at an error floor use plain sampling"
+        )
+    if isinstance(channel, Channel) and tally.frames < channel.listed_channels:
+        listed = channel.listed_channels
+        return f"only the first {tally.frames} of the file's {listed} channels were used; set stop.min_frames = {listed}"
+    return None
+
+
+def _report(store: Store, runnables: list[Runnable], study: Study, folder: Path | None) -> Results:
+    results = Results(store)
+    if folder is not None and results:
+        results.to_csv(folder / "results.csv")
+        results.plot(folder / "curves.png", axis="esn0" if study.snr_db else "ebn0")
+    for point in results._points:
+        if doubt := _doubt(point, runnables[point.curve_index]):
+            warnings.warn(
+                f"{point.tally.curve.label} at {point.tally.snr_db:g} dB: {doubt}", StudyWarning, stacklevel=3
+            )
+    return results
+
+
+def run(
+    study: Study, out: PathLike | None = None, workers: int | None = None, *,
+    scheduler: Any = None, progress: bool = True,
+) -> Results:  # fmt: skip
+    """Simulate what the folder `out` does not hold yet, and leave results.csv and curves.png there.
+
+    `workers` local processes run the frames, by default one for each core. `scheduler`, a Dask client or a
+    scheduler's address, runs them on a cluster instead. The counts are the same either way.
+    """
+    if not isinstance(study, Study):
+        raise TypeError(f"study must be a Study, not {type(study).__name__}; Study.load reads a file")
+    if scheduler is not None and workers is not None:
+        raise StudyError("give either workers or a scheduler; a cluster brings its own workers")
+    workers = loky.cpu_count() if workers is None else whole_number("workers", workers, 1, MAX_WORKERS)
+    runnables, folder = curves_of(study), None if out is None else Path(out)
+    with Store(folder, writing=True) as store:
+        store.begin([runnable.curve for runnable in runnables])
+        try:
+            _simulate(runnables, store, workers, scheduler, progress)
+        except KeyboardInterrupt:
+            _report(store, runnables, study, folder)
+            raise
+        return _report(store, runnables, study, folder)

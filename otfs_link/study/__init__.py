@@ -1,0 +1,1 @@
+"""Many frames: the study file, sampling, executors, the store and statistics."""

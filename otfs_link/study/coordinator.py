@@ -1,0 +1,139 @@
+"""Hands out batches and counts their frames in order, so that no result depends on who ran what, or when."""
+
+import queue
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+from otfs_link.errors import RunError
+from otfs_link.study.curves import Runnable
+from otfs_link.study.executors import Executor
+from otfs_link.study.frames import Chunk
+from otfs_link.study.points import Point
+from otfs_link.study.store import Store
+from otfs_link.study.tasks import Batch, Task, Tuning
+
+_BATCH_SECONDS = 0.25
+_SECONDS_PER_WORKER = 0.02  # batches grow with the cluster, so that about 50 a second come back
+_MOST_BATCH_POINTS = 64
+_MOST_BATCH_RECORDS = 1 << 18
+_TICK_SECONDS = 0.25
+
+
+class Coordinator:
+    def __init__(self, runnables: list[Runnable], points: list[Point], store: Store) -> None:
+        self._store = store
+        self._open: dict[int, list[Point]] = defaultdict(list)  # by link
+        for point in points:
+            if not point.tally.finished and not point.skipped:
+                self._open[id(runnables[point.curve_index].link)].append(point)
+        self._costs: dict[Point, float] = {}
+        self._horizons = {point: point.tally.expected_frames() for point in self.open_points}
+
+    @property
+    def open_points(self) -> list[Point]:
+        return [point for points in self._open.values() for point in points]
+
+    def seconds_left(self) -> float | None:
+        """Compute time, over all workers."""
+        if not self._costs:
+            return None
+        usual = sorted(self._costs.values())[len(self._costs) // 2]
+        return sum((self._horizons[p] - p.tally.frames) * self._costs.get(p, usual) for p in self.open_points)
+
+    def _next_task(self, workers: int) -> tuple[Task, list[Point]] | None:
+        for points in self._open.values():
+            ready = [
+                p
+                for p in points
+                if p.issued < self._horizons[p] and (p.below is None or p.below.tally.finished)
+            ]
+            for point in ready:
+                if point.tilt is None and not point.tuning:
+                    point.tuning = True
+                    return Tuning(point.curve_index, point.tally.snr_db), [point]
+            if tuned := [point for point in ready if point.tilt is not None]:
+                return self._batch(tuned, workers)
+        return None
+
+    def _batch(self, ready: list[Point], workers: int) -> tuple[Batch, list[Point]]:
+        """The points that lag most go together, and only as far as the next ones, whose frames they then share."""
+        lead = min(ready, key=lambda point: point.issued)
+        alike = [point for point in ready if point.tilt == lead.tilt]
+        members = [point for point in alike if point.issued == lead.issued][:_MOST_BATCH_POINTS]
+        members.sort(key=lambda point: point.tally.snr_db)
+        frames = 1
+        if all(point in self._costs for point in members):
+            seconds = max(_BATCH_SECONDS, _SECONDS_PER_WORKER * workers)
+            frames = min(
+                int(seconds / sum(self._costs[p] for p in members)), _MOST_BATCH_RECORDS // len(members)
+            )
+        stop = min(
+            lead.issued + max(frames, 1),
+            max(self._horizons[point] for point in members),
+            *(point.tally.stop.max_frames for point in members),
+            *(point.issued for point in alike if point.issued > lead.issued),
+        )
+        batch = Batch(
+            [(point.curve_index, point.tally.snr_db) for point in members],
+            lead.issued,
+            stop,
+            lead.tilt or 0.0,
+        )
+        for point in members:
+            point.issued = stop
+        return batch, members
+
+    def _count(self, point: Point, chunk: Chunk, frames: int) -> None:
+        tally, cost = point.tally, max(chunk.seconds / frames, 1e-7)
+        # A first batch pays for loading kernels; the estimate must be quick to forget it.
+        self._costs[point] = min(cost * 2, (self._costs.get(point, cost) + cost) / 2)
+        point.early[chunk.first] = chunk
+        while not tally.finished and tally.frames in point.early:
+            following = point.early.pop(tally.frames)
+            tally.add(following)
+            self._store.add_chunk(tally.curve, tally.snr_db, following)
+        self._horizons[point] = tally.expected_frames()
+        if tally.finished:
+            point.early.clear()
+            self._open = {
+                link: still
+                for link, points in self._open.items()
+                if (
+                    still := [p for p in points if not p.tally.finished and not p.skipped]
+                    if point in points
+                    else points
+                )
+            }
+
+    def _collect(self, future: Any, task: Task, members: list[Point]) -> None:
+        try:
+            result = future.result()
+        except Exception as error:
+            raise RunError(f"the simulation failed with {type(error).__name__}: {error}") from error
+        if isinstance(task, Tuning):
+            members[0].tilt = result
+            self._store.add_tilt(members[0].tally.curve, task.snr_db, result)
+            return
+        for point, chunk in zip(members, result, strict=True):
+            if not point.tally.finished:
+                self._count(point, chunk, task.stop - task.first)
+
+    def run(self, executor: Executor, on_tick: Callable[[int], None]) -> None:
+        """`on_tick` is called often, with the number of workers."""
+        running: dict[Any, tuple[Task, list[Point]]] = {}
+        done: queue.SimpleQueue = queue.SimpleQueue()
+        while self._open:
+            workers = executor.workers()
+            while len(running) < executor.queued_per_worker * workers and (work := self._next_task(workers)):
+                future = executor.submit(work[0])
+                running[future] = work
+                future.add_done_callback(done.put)
+            try:
+                future = done.get(timeout=_TICK_SECONDS)
+            except queue.Empty:
+                pass
+            else:
+                self._collect(future, *running.pop(future))
+            self._store.commit_if_due()
+            on_tick(workers)

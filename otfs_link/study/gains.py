@@ -1,0 +1,134 @@
+"""The SNR that each curve needs for a target error rate, and the gains between curves.
+
+The logarithm of the rate is interpolated between the two points around the target. Intervals come from a
+Bayesian bootstrap that gives frame i the same weight in every curve, so the luck that curves share cancels.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otfs_jit.memory import Array
+from otfs_link.study.intervals import TAIL
+from otfs_link.study.points import Point
+
+_RESAMPLES = 1000
+_BLOCK = 4096
+_SEED = 0
+_UNSEEN_ERRORS = 0.5  # Jeffreys' prior, for a point without errors
+
+
+class _Sample(NamedTuple):
+    frames: int
+    failed: Array
+    values: Array
+
+
+def _sample(point: Point, metric: str) -> _Sample:
+    failed, values = [], []
+    for chunk in point.stored:
+        records = chunk.records()[: max(point.tally.frames - chunk.first, 0)]
+        own = records["weight"] * (
+            records["frame_error"] if metric == "fer" else records["bit_errors"] / point.tally.curve.bits
+        )
+        failed.append(chunk.first + np.flatnonzero(own))
+        values.append(own[own != 0])
+    return _Sample(point.tally.frames, np.concatenate(failed), np.concatenate(values))
+
+
+def _resampled_rates(samples: list[_Sample]) -> Array:
+    """(samples, resamples). Frames that failed nowhere only matter through the sum of their weights."""
+    rng = np.random.default_rng(_SEED)
+    failed = np.unique(np.concatenate([sample.failed for sample in samples]))
+    errors, frames = np.zeros((2, len(samples), _RESAMPLES))
+    for start in range(0, failed.size, _BLOCK):
+        block = failed[start : start + _BLOCK]
+        weights = rng.standard_exponential((block.size, _RESAMPLES))
+        running = np.vstack([np.zeros(_RESAMPLES), np.cumsum(weights, axis=0)])
+        for row, sample in enumerate(samples):
+            own = slice(*np.searchsorted(sample.failed, [block[0], block[-1] + 1]))
+            errors[row] += sample.values[own] @ weights[np.searchsorted(block, sample.failed[own])]
+            frames[row] += running[np.searchsorted(block, sample.frames)]
+    ends, place = np.unique([sample.frames for sample in samples], return_inverse=True)
+    clean = np.diff(ends - np.searchsorted(failed, ends), prepend=0)
+    frames += np.cumsum(rng.standard_gamma(clean[:, None], (ends.size, _RESAMPLES)), axis=0)[place]
+    return errors / frames
+
+
+def _crossing(snrs: Array, rates: Array, target: float) -> Array:
+    """For each column of `rates`, the last crossing; beyond the points, the end segment is extended."""
+    logs, columns = np.log(np.maximum(rates, 1e-300) / target), np.arange(rates.shape[1])
+    above = logs > 0
+    left = np.where(above.any(axis=0), len(snrs) - 1 - above[::-1].argmax(axis=0), 0).clip(max=len(snrs) - 2)
+    drop = np.maximum(logs[left, columns] - logs[left + 1, columns], 1e-9)
+    return snrs[left] + (snrs[left + 1] - snrs[left]) * logs[left, columns] / drop
+
+
+def _around_target(points: list[Point], metric: str, target: float) -> tuple[list[Point], str]:
+    """Up to two points on each side of the target, or none and the reason."""
+    rates = [getattr(point.tally, metric) for point in points]
+    if math.isnan(rates[0]):
+        return [], "a limit has no BER"
+    if rates[-1] > target:
+        return (
+            [],
+            f"does not reach the target: {rates[-1]:.2g} at {points[-1].tally.snr_db:g} dB; add higher SNRs",
+        )
+    if max(rates) <= target:
+        return (
+            [],
+            f"does not cross the target: already {rates[0]:.2g} at {points[0].tally.snr_db:g} dB; add lower SNRs",
+        )
+    last = max(i for i, rate in enumerate(rates) if rate > target)
+    after = points[last + 1].tally
+    if rates[last + 1] > 0:
+        return [p for p in points[max(last - 1, 0) : last + 3] if getattr(p.tally, metric) > 0], ""
+    if _unseen_rate(points[last], points[last + 1], metric) >= target / 2:
+        return (
+            [],
+            f"does not reach the target: {after.frames} frames at {after.snr_db:g} dB cannot show it; add frames",
+        )
+    return points[last : last + 2], f"rough: no errors at {after.snr_db:g} dB"
+
+
+def _unseen_rate(before: Point, clean: Point, metric: str) -> float:
+    """The rate of half an error, of the size that errors had at the point before."""
+    size = getattr(before.tally, metric) * before.tally.frames / before.tally.frame_errors
+    return _UNSEEN_ERRORS * size / clean.tally.frames
+
+
+def _interval(resampled: Array) -> list[float]:
+    return np.quantile(resampled, [TAIL, 1 - TAIL]).tolist()
+
+
+def compare(
+    curves: list[list[Point]], metric: str, target: float, *, per_bit: bool
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """The two tables of a `Comparison`."""
+    chosen = [_around_target(points, metric, target) for points in curves]
+    samples = [_sample(point, metric) for points, _ in chosen for point in points]
+    resampled = iter(_resampled_rates(samples) if samples else ())
+    rng, required, found = np.random.default_rng(_SEED + 1), [], []
+    for all_points, (points, note) in zip(curves, chosen, strict=True):
+        curve, snr, bounds = all_points[0].tally.curve, math.nan, [math.nan] * 2
+        if points:
+            rates = np.array([[getattr(point.tally, metric), *next(resampled)] for point in points])
+            snrs = np.array([point.tally.snr_db for point in points]) + per_bit * curve.ebn0_offset_db
+            if note:
+                spread = rng.standard_gamma(_UNSEEN_ERRORS, _RESAMPLES) / _UNSEEN_ERRORS
+                rates[1] = _unseen_rate(points[0], points[1], metric) * np.append(1, spread)
+            crossings = _crossing(snrs, rates, target)
+            snr, bounds = float(crossings[0]), _interval(crossings[1:])
+            found.append((curve.label, crossings))
+        values = dict(zip(("snr_db", "snr_low_db", "snr_high_db"), (snr, *bounds), strict=True))
+        required.append({"receiver": curve.name, **curve.swept, **values, "note": note})
+    gains = []
+    for (name, own), (other, theirs) in itertools.combinations(found, 2):
+        low, high = _interval(theirs[1:] - own[1:])
+        gain = float(theirs[0] - own[0])
+        gains.append(
+            {"receiver": name, "over": other, "gain_db": gain, "gain_low_db": low, "gain_high_db": high}
+        )
+    return required, gains

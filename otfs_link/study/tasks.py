@@ -1,0 +1,108 @@
+"""The work that is sent to workers."""
+
+import functools
+import math
+import threading
+import time
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import threadpoolctl
+
+from otfs_link.link.link import Link
+from otfs_link.link.receiver import Receiver
+from otfs_link.link.trial import Trial
+from otfs_link.study.frames import RECORD, Chunk
+
+Job = list[tuple[Link, Receiver]]
+
+_TUNING_FRAMES = 128
+_FIRST_TUNING_FRAME = 1 << 48  # beyond every counted frame, so the tilt is independent of them
+_FAILURE_GOAL = 0.45
+_MOST_LOG_TILT = 60.0
+
+
+def tune_tilt(link: Link, receiver: Receiver, snr_db: float) -> float:
+    """A staircase search for the tilt at which about half of the frames fail."""
+    level, levels, reversals, failed_before = 0.0, [], 0, False
+    for step in range(_TUNING_FRAMES):
+        failed = Trial(link, _FIRST_TUNING_FRAME + step, math.expm1(level)).run(receiver, snr_db).frame_error
+        reversals += failed != failed_before
+        level += (_FAILURE_GOAL - failed) * 2 / (1 + reversals / 4)
+        level, failed_before = min(max(level, 0.0), _MOST_LOG_TILT), failed
+        levels.append(level)
+    settled = float(np.mean(levels[_TUNING_FRAMES // 2 :]))
+    return math.expm1(settled) if min(levels[_TUNING_FRAMES // 2 :]) > 0 else 0.0
+
+
+class Tuning(NamedTuple):
+    curve: int
+    snr_db: float
+
+    def run(self, job: Job) -> float:
+        return tune_tilt(*job[self.curve], self.snr_db)
+
+
+class Batch(NamedTuple):
+    """Frames `first` to `stop` - 1 of points that share a link and a tilt. A point is a curve and an SNR."""
+
+    points: list[tuple[int, float]]
+    first: int
+    stop: int
+    tilt: float
+
+    @property
+    def curve(self) -> int:
+        return self.points[0][0]
+
+    def run(self, job: Job) -> list[Chunk]:
+        records, seconds = (
+            np.zeros((len(self.points), self.stop - self.first), RECORD),
+            np.zeros(len(self.points)),
+        )
+        for offset in range(self.stop - self.first):
+            clock = time.perf_counter()
+            trial = Trial(job[self.curve][0], self.first + offset, self.tilt)
+            for place, (curve, snr_db) in enumerate(self.points):
+                records[place, offset] = *trial.run(job[curve][1], snr_db), trial.weight
+                before, clock = clock, time.perf_counter()
+                seconds[place] += clock - before
+        return [Chunk.of(self.first, float(spent), own) for spent, own in zip(seconds, records, strict=True)]
+
+
+Task = Batch | Tuning
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+class Worker:
+    """Runs tasks in one thread. It holds the buffers of a few links at a time, however long the sweep."""
+
+    _MOST_LINKS = 8
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._recent: list[Link] = []
+
+    def __call__(self, task: Task) -> Any:
+        link = self._job[task.curve][0]
+        self._recent = [link, *(other for other in self._recent if other is not link)]
+        if len(self._recent) > self._MOST_LINKS:
+            self._recent.pop().release()
+        # The matrices are small, and the other cores have their own workers.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return task.run(self._job)
+
+
+_this_thread = threading.local()
+
+
+def run_remote(token: str, pickled_job: bytes, task: Task) -> Any:
+    """A decoder's buffers cannot be shared, so each thread unpickles the job for itself, once."""
+    if getattr(_this_thread, "token", None) != token:
+        _this_thread.worker, _this_thread.token = Worker(cloudpickle.loads(pickled_job)), token
+    return _this_thread.worker(task)

@@ -1,0 +1,1 @@
+"""The grid, QAM, OTFS, OFDM and their pilots."""

@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import otfs_link as ol
+from otfs_link.channel.noise import unit_noise
+from otfs_link.channel.response import Response
+from otfs_link.channel.terms import channel_terms
+from otfs_link.waveform.layout import OfdmLayout, OtfsLayout
+from otfs_link.waveform.planes import from_planes, to_planes
+from tests.helpers import SIGMAS, dense_channel, gaussian, random_paths, random_symbols
+
+pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")
+channels = given(st.integers(8, 24), st.integers(1, 20), st.sampled_from([1, 4, 60]), st.booleans())
+
+
+@channels
+def test_propagate_and_its_kernel_equal_the_dense_matrix(rows, bins, count, fractional):
+    grid, rng = ol.Grid(rows, bins, guard=5), np.random.default_rng(rows * bins)
+    paths = random_paths(rng, grid, count, fractional_delay=fractional)
+    matrix, anything = dense_channel(paths, grid), gaussian(rng, grid.samples)
+    np.testing.assert_allclose(ol.propagate(anything, paths, grid), matrix @ anything, atol=2e-6)
+    layout, symbols = OtfsLayout(grid), random_symbols(rng, grid, 16)
+    response = Response(channel_terms(paths, grid, layout.timing, grid.guard))
+    received = (
+        from_planes(response.apply(layout.to_blocks(layout.symbol_planes(symbols))), bins) * response.scale
+    )
+    np.testing.assert_allclose(received.ravel(order="F"), matrix @ ol.modulate(symbols, grid), atol=2e-5)
+
+
+@channels
+def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, count, fractional):
+    grid, rng = ol.Grid(rows, bins, guard=5), np.random.default_rng(rows * bins)
+    paths, layout, period = (
+        random_paths(rng, grid, count, fractional_delay=fractional),
+        OfdmLayout(grid),
+        rows + 5,
+    )
+    response = Response(channel_terms(paths, grid, layout.timing, grid.guard), scale=1.0)
+    matrix, inverse = dense_channel(paths, grid, period * bins), np.fft.ifft(np.eye(rows), norm="ortho")
+    symbols = gaussian(rng, rows, bins)
+    received = from_planes(response.apply(layout.to_blocks(to_planes(symbols, layout.width))), bins)
+    for n in range(bins):
+        block = matrix[n * period + 5 : (n + 1) * period, n * period : (n + 1) * period] @ np.vstack(
+            [inverse[-5:], inverse]
+        )
+        np.testing.assert_allclose(received[:, n], block @ symbols[:, n], atol=2e-5)
+        carriers = inverse.conj() @ block
+        leaks = np.sum(np.abs(carriers) ** 2, axis=1) - np.abs(carriers.diagonal()) ** 2
+        np.testing.assert_allclose(
+            from_planes(response.mean_spectrum, bins)[:, n], carriers.diagonal(), atol=1e-5
+        )
+        np.testing.assert_allclose(response.carrier_interference[:, 0, n], leaks, atol=1e-5)
+        np.testing.assert_allclose(response.block_interference[n], leaks.mean(), atol=1e-5)
+
+
+@pytest.mark.parametrize("doppler", [2, -2])
+def test_a_whole_doppler_moves_an_impulse_by_that_many_bins(doppler):
+    grid, impulse = ol.Grid(16, 12, guard=4), np.zeros((12, 12))
+    impulse[3, 1] = 1
+    moved = np.abs(
+        ol.demodulate(ol.propagate(ol.modulate(impulse, grid), ol.Paths([1], [2], [doppler]), grid), grid)
+    )
+    assert np.argwhere(moved > 1e-9).tolist() == [[5, (1 + doppler) % 12]]
+    assert moved.max() == pytest.approx(1)
+
+
+def test_a_delay_within_rounding_error_is_whole():
+    assert ol.Paths([1, 1], [0.1 * 3 * 10, -1e-12], [0, 0]).delays.tolist() == [3, 0]
+
+
+def test_cut_tails_are_warned_of():
+    with pytest.warns(ol.StudyWarning, match="loses 3[0-9]%"):
+        ol.propagate(np.ones(8), ol.Paths([1], [0.5], [0]), ol.Grid(8, 1, guard=1))
+
+
+def test_noise_is_white_circular_and_gaussian_with_unit_power():
+    planes = unit_noise(np.random.default_rng(0), 20_000, 100, 112)
+    noise = from_planes(planes, 100).ravel()
+    tolerance = SIGMAS / np.sqrt(noise.size)
+    assert not planes[:, :, 100:].any()
+    assert abs(np.mean(np.abs(noise) ** 2) - 1) < tolerance
+    assert abs(np.mean(noise**2)) < tolerance * np.sqrt(2)
+    assert all(abs(np.mean(noise * np.roll(noise, lag).conj())) < tolerance for lag in (1, 16, 100))
+    assert stats.kstest(noise.real * np.sqrt(2), "norm").pvalue > 1e-5
+    expected = 2 * stats.norm.sf(4) * noise.size
+    assert abs(np.count_nonzero(np.abs(noise.imag) * np.sqrt(2) > 4) - expected) < SIGMAS * np.sqrt(expected)
+
+
+@pytest.mark.parametrize("model", "AD")
+def test_an_impulse_response_equals_sionnas_time_domain_channel(model):
+    import tensorflow as tf
+    from sionna.phy import channel, config
+
+    config.seed = 1
+    grid, lead = ol.Grid(64, 8, guard=15), 6
+    rate = grid.sample_rate_hz
+    tdl = channel.tr38901.TDL(model, 300e-9, 4e9, min_speed=140.0, max_speed=140.0)
+    a, tau = tdl(1, grid.samples + grid.guard, rate)
+    taps = channel.cir_to_time_channel(rate, a, tau, -lead, grid.guard - lead)
+    sent = gaussian(np.random.default_rng(0), grid.samples)
+    expected = channel.ApplyTimeChannel(grid.samples, grid.guard + 1)(
+        tf.constant(sent[None, None, None], tf.complex64), taps
+    )
+    expected = expected.numpy().ravel()[: grid.samples]
+    np.testing.assert_allclose(
+        ol.propagate(sent, ol.ImpulseResponse(a, tau, lead_samples=lead), grid), expected, atol=2e-4
+    )
+    coarse = ol.ImpulseResponse(a[..., ::8], tau, sampling_frequency_hz=rate / 8, lead_samples=lead)
+    np.testing.assert_allclose(ol.propagate(sent, coarse, grid), expected, atol=2e-4)
+
+
+def test_a_short_impulse_response_is_refused():
+    with pytest.raises(ValueError, match="10 time steps, but the frame needs 32"):
+        ol.propagate(np.ones(32), ol.ImpulseResponse(np.ones((1, 10)), [0]), ol.Grid(8, 4, guard=1))

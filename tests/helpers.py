@@ -1,0 +1,96 @@
+"""Plain statements of what the kernels must compute, and small studies."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import otfs_link as ol
+
+DATA = Path(__file__).parent / "data"
+SIGMAS = 4.5  # a sound statistical test then fails for one seed in 150,000
+
+
+def gaussian(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def random_symbols(rng, grid, qam):
+    return rng.choice(ol.qam_points(qam), (grid.data_rows, grid.doppler_bins))
+
+
+def random_paths(rng, grid, count=4, *, fractional_delay=False, fractional_doppler=True):
+    delays = (
+        rng.uniform(0.4, 0.6, count) * grid.guard
+        if fractional_delay
+        else rng.integers(grid.guard + 1, size=count)
+    )
+    dopplers = rng.uniform(-1, 1, count) * grid.doppler_bins / 4
+    return ol.Paths(
+        gaussian(rng, count) / np.sqrt(count), delays, dopplers if fractional_doppler else dopplers.round()
+    )
+
+
+def dense_channel(paths, grid, samples=None):
+    """The paper's r(q) = sum of h z^(kappa (q - l)) sinc(l - delay) s(q - l), entry by entry."""
+    samples = samples or grid.samples
+    matrix = np.zeros((samples, samples), complex)
+    for l in range(grid.guard + 1):
+        q = np.arange(l, samples)
+        for gain, delay, doppler in zip(paths.gains, paths.delays, paths.dopplers, strict=True):
+            matrix[q, q - l] += (
+                gain * np.exp(2j * np.pi * doppler * (q - l) / grid.samples) * np.sinc(l - delay)
+            )
+    return matrix
+
+
+def dense_blocks(paths, grid):
+    """Each OTFS block's matrix over its data columns."""
+    matrix, rows = dense_channel(paths, grid), grid.delay_bins
+    return [matrix[at : at + rows, at : at + grid.data_rows] for at in range(0, grid.samples, rows)]
+
+
+def noisy_frame(rng, grid, paths, qam, noise):
+    symbols = random_symbols(rng, grid, qam)
+    return symbols, ol.propagate(ol.modulate(symbols, grid), paths, grid) + np.sqrt(noise) * gaussian(
+        rng, grid.samples
+    )
+
+
+def agrees_with_rate(count, trials, rate):
+    return stats.binomtest(int(count), int(trials), rate).pvalue > 2 * stats.norm.sf(SIGMAS)
+
+
+def small_study(**changes):
+    keys = {
+        "snr_db": [6, 10],
+        "frame": {"delay_bins": 32, "doppler_bins": 8, "guard": 5, "qam": 4},
+        "channel": {"profile": "etu", "max_doppler_bins": 1.5},
+        "stop": {"frame_errors": 20, "max_frames": 60},
+        "receiver": [{"kind": "rake"}, {"kind": "ofdm"}],
+    }
+    return ol.Study(**keys | changes)
+
+
+def paper_study(**changes):
+    keys = {
+        "snr_db": [22],
+        "frame": {"delay_bins": 512, "doppler_bins": 128, "guard": 31, "qam": 64},
+        "channel": {"profile": "eva-9tap", "max_doppler_bins": 16, "doppler_spectrum": "uniform-positive"},
+        "code": {"length": 3840, "rate": 0.5},
+        "receiver": [{"kind": "turbo-rake"}],
+    }
+    return ol.Study(**keys | changes)
+
+
+def frames(count):
+    return {"frame_errors": count, "max_frames": count}
+
+
+def quick_run(study, out=None, workers=1):
+    return ol.run(study, out, workers, progress=False)
+
+
+def counts(results):
+    """Everything but the time taken. NaN does not equal itself, so the rows are compared as text."""
+    return [repr({key: value for key, value in record.items() if key != "seconds"}) for record in results]
