@@ -1,7 +1,7 @@
 """The compiled layered LDPC decoder, with the lanes of a vector along the lifting size z.
 
-Each column's posteriors are stored twice in a row, in the rotation of the layer that wrote them last.
-The next layer then reads its own rotation as one run of memory, whatever z is.
+Each column's posteriors are stored in the rotation of the layer that wrote them last, with the first vector
+repeated behind them. Any rotation of any vector is then one load, whatever z is.
 """
 
 from typing import Literal, NamedTuple
@@ -14,7 +14,7 @@ from codes.ldpc import CORE_LAYERS, LdpcCode
 from codes.words import Sizes, copy_bytes, depuncture, puncture
 from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, maximum, minimum, select
-from otfs_jit.memory import LINE_BYTES, Array, aligned, empty, load_for, load_line, round_up, store, zeros
+from otfs_jit.memory import LINE_BYTES, Array, aligned, empty, line_lanes, load_for, load_line, round_up, store, zeros
 
 CheckRule = Literal["min-star", "offset-min-sum", "normalised-min-sum"]
 _MIN_STAR, _OFFSET, _NORMALISED = range(3)
@@ -23,9 +23,9 @@ _RULES = {"min-star": _MIN_STAR, "offset-min-sum": _OFFSET, "normalised-min-sum"
 
 class _Graph(NamedTuple):
     first: Array  # each layer's first edge
-    reads: Array  # (3, edges): where an edge reads in the first iteration, in later ones, and between them
+    reads: Array  # (3, vectors, edges): where to read in the first iteration, in later ones, and between them
     writes: Array  # where an edge's column starts
-    natural: Array  # where each column reads unrotated between iterations
+    natural: Array  # (columns, vectors): where to read a column unrotated between iterations
     checked: Array  # (layers, padded z): -1 for the checks whose own parity bit is sent, else 0
 
 
@@ -53,8 +53,8 @@ class Decoder:
         wide = self._dtype.itemsize > 1
         self._scale = _Scale(4 * LLR_STEPS, 1000, _RULES[rule]) if wide else _Scale(4, 31, _RULES[rule])
         self._padded = round_up(code.lifting, LINE_BYTES // self._dtype.itemsize)
-        stride = 2 * self._padded
-        self._graph = _schedule(code, self._padded, self._dtype)
+        stride = self._padded + LINE_BYTES // self._dtype.itemsize
+        self._graph = _schedule(code, self._padded, stride, self._dtype)
         self._work = _Work(
             posteriors=zeros((code.columns * stride,), dtype),
             extrinsics=zeros((int(np.diff(code.edges[0]).max()) * self._padded,), dtype),
@@ -88,19 +88,30 @@ class Decoder:
         )  # fmt: skip
 
 
-def _schedule(code: LdpcCode, padded: int, dtype: DTypeLike) -> _Graph:
+def _schedule(code: LdpcCode, padded: int, stride: int, dtype: DTypeLike) -> _Graph:
     first, columns, shifts = code.edges
-    z, starts = code.lifting, np.arange(code.columns) * 2 * padded
+    z, starts, offsets = code.lifting, np.arange(code.columns) * stride, np.arange(0, padded, stride - padded)
     rotation = np.zeros(code.columns, np.int64)
-    reads = np.empty((3, columns.size), np.int64)
+    turns = np.empty((3, 1, columns.size), np.int64)
     for iteration in range(2):
         for edge, column in enumerate(columns):
-            reads[iteration, edge] = starts[column] + (shifts[edge] - rotation[column]) % z
+            turns[iteration, 0, edge] = shifts[edge] - rotation[column]
             rotation[column] = shifts[edge]
-    reads[2] = starts[columns] + (shifts - rotation[columns]) % z
+    turns[2] = shifts - rotation[columns]
+    reads, natural = starts[columns] + (turns + offsets[:, None]) % z, starts[:, None] + (offsets - rotation[:, None]) % z
     layer, lane = np.ogrid[: code.layers, :padded]
     checked = (lane < z) & ((layer < CORE_LAYERS) | (layer * z + lane < code.parity_sent))
-    return _Graph(first, reads, starts[columns], starts + -rotation % z, aligned(-1 * checked, dtype))
+    # Unsigned, which spares every look-up Numba's test for a negative index.
+    tables = (table.astype(np.uint32) for table in (first, reads, starts[columns], natural))
+    return _Graph._make([*tables, aligned(-1 * checked, dtype)])
+
+
+@inline
+def _write(posteriors: Array, start: int, i: int, value: Vector, z: int) -> None:
+    """Call it with i going down, so that the repeat overwrites the last vector's lanes beyond z."""
+    store(posteriors, start + i, value)
+    if i == 0:
+        store(posteriors, start + z, value)
 
 
 @inline
@@ -128,17 +139,17 @@ def _update_layer(
     graph: _Graph, layer: int, reads: Array, scale: _Scale, work: _Work, messages: Array, fresh: bool, z: int
 ) -> None:
     posteriors, extrinsics, summaries = work.posteriors, work.extrinsics, work.summaries
-    lanes, padded = LINE_BYTES // posteriors.itemsize, graph.checked.shape[1]
+    lanes, padded = line_lanes(posteriors), graph.checked.shape[1]
     start, stop = graph.first[layer], graph.first[layer + 1]
     zero = like(load_line(posteriors, 0), 0)
     for i in range(0, padded, lanes):
         least = second = third = zero + scale.message_limit
-        signs = zero
+        signs, places = zero, reads[i // lanes]
         for edge in range(start, stop):
-            value = load_line(posteriors, reads[edge] + i)
+            value = load_line(posteriors, places[edge])
             if not fresh:
                 value -= load_line(messages, edge * padded + i)
-            if posteriors.itemsize == 1:
+            if lanes == LINE_BYTES:
                 value = clamp(value, 127 - scale.message_limit)
             store(extrinsics, (edge - start) * padded + i, value)
             signs ^= value
@@ -150,7 +161,6 @@ def _update_layer(
         store(summaries, i, least)
         store(summaries, padded + i, select(signs < 0, zero - to_least, to_least))
         store(summaries, 2 * padded + i, select(signs < 0, zero - to_others, to_others))
-    # Downwards, so that the second copy overwrites the lanes beyond z of the first.
     for i in range(padded - lanes, -1, -lanes):
         least = load_line(summaries, i)
         to_least, to_others = load_line(summaries, padded + i), load_line(summaries, 2 * padded + i)
@@ -159,31 +169,29 @@ def _update_layer(
             message = select(magnitude(value) == least, to_least, to_others)
             message = select(value < 0, zero - message, message)
             store(messages, edge * padded + i, message)
-            store(posteriors, graph.writes[edge] + i, value + message)
-            store(posteriors, graph.writes[edge] + z + i, value + message)
+            _write(posteriors, graph.writes[edge], i, value + message, z)
 
 
 @inline
 def _add_messages(graph: _Graph, posteriors: Array, extrinsics: Array, messages: Array, z: int) -> None:
     """Add kept messages to new channel LLRs. It leaves the columns rotated as an iteration does."""
-    lanes, padded = LINE_BYTES // posteriors.itemsize, graph.checked.shape[1]
+    lanes, padded = line_lanes(posteriors), graph.checked.shape[1]
     for edge in range(graph.writes.size):
         for i in range(0, padded, lanes):
-            value = load_line(posteriors, graph.reads[0, edge] + i) + load_line(messages, edge * padded + i)
+            value = load_line(posteriors, graph.reads[0, i // lanes, edge]) + load_line(messages, edge * padded + i)
             store(extrinsics, i, value)
         for i in range(padded - lanes, -1, -lanes):
-            store(posteriors, graph.writes[edge] + i, load_line(extrinsics, i))
-            store(posteriors, graph.writes[edge] + z + i, load_line(extrinsics, i))
+            _write(posteriors, graph.writes[edge], i, load_line(extrinsics, i), z)
 
 
 @inline
 def _parity_holds(graph: _Graph, posteriors: Array) -> bool:
-    layers, padded = graph.checked.shape
+    (layers, padded), lanes = graph.checked.shape, line_lanes(posteriors)
     for layer in range(layers):
-        for i in range(0, padded, LINE_BYTES // posteriors.itemsize):
+        for i in range(0, padded, lanes):
             signs = like(load_line(posteriors, 0), 0)
             for edge in range(graph.first[layer], graph.first[layer + 1]):
-                signs ^= load_line(posteriors, graph.reads[2, edge] + i)
+                signs ^= load_line(posteriors, graph.reads[2, i // lanes, edge])
             if any_lane((signs & load_line(graph.checked, layer * padded + i)) < 0):
                 return False
     return True
@@ -198,20 +206,20 @@ def _channel_llrs(work: _Work, at: int, scale: _Scale) -> Vector:
 
 @inline
 def _load_word(graph: _Graph, work: _Work, scale: _Scale, z: int) -> None:
-    lanes, padded = LINE_BYTES // work.posteriors.itemsize, graph.checked.shape[1]
-    for column in range(graph.natural.size):
+    lanes, padded = line_lanes(work.posteriors), graph.checked.shape[1]
+    for column in range(graph.natural.shape[0]):
         for i in range(padded - lanes, -1, -lanes):
             value = _channel_llrs(work, column * z + i, scale)
-            store(work.posteriors, 2 * padded * column + i, value)
-            store(work.posteriors, 2 * padded * column + z + i, value)
+            _write(work.posteriors, (padded + lanes) * column, i, value, z)
 
 
 @inline
 def _store_word(graph: _Graph, work: _Work, scale: _Scale, z: int, columns: int, form: int) -> None:
     """Fill `work.output` with bits (form 0), posteriors (1), extrinsics (2) or certain LLRs (3)."""
+    lanes = line_lanes(work.posteriors)
     for column in range(columns):
-        for i in range(0, z, LINE_BYTES // work.posteriors.itemsize):
-            value = load_line(work.posteriors, graph.natural[column] + i)
+        for i in range(0, z, lanes):
+            value = load_line(work.posteriors, graph.natural[column, i // lanes])
             if form == 0:
                 value = select(value < 0, like(value, 1), 0)
             elif form == 3:
@@ -253,6 +261,6 @@ def _decode(
         _store_word(graph, work, scale, z, first_parity // z, 0)
         copy_bytes(info, codeword * k, work.output, 0, k)
         form = (3 if solved[codeword] else 2) if extrinsic else 1
-        _store_word(graph, work, scale, z, graph.natural.size, form)
+        _store_word(graph, work, scale, z, graph.natural.shape[0], form)
         puncture(work.output, output, codeword * length, sizes)
     return spent

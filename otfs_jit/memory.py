@@ -74,6 +74,13 @@ def load_line(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def line_lanes(_: Any, array: Any) -> Any:
+    """The length of `load_line`'s vector. Unlike `itemsize`, it is a constant to the compiler."""
+    count = 8 * LINE_BYTES // array.dtype.bitwidth
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
 def load_for(_: Any, array: Any, index: Any, model: Any) -> Any:
     """As many elements as the vector `model` has."""
     return _load(array, model.count, model)

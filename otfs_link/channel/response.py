@@ -1,5 +1,6 @@
 """One frame's channel in the form that kernels use, and what receivers derive from it."""
 
+import functools
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -65,27 +66,54 @@ def _add_lags(delays: Array, covariance: Array, b: Array, lags: Array) -> None:
                     put(lags, lag, column, mac(get(lags, lag, column), product, weight))
 
 
+@kernel
+def _add_taps(delays: Array, weights: Array, b: Array, impulse: Array) -> None:
+    for term in range(delays.size):
+        for column in range(0, b.shape[2], LANES):
+            put(impulse, delays[term], column, mac(get(impulse, delays[term], column), get(b, term, column), weights[term]))
+
+
+@kernel
+def _changes_by_input(delays: Array, a: Array, means: Array, changes: Array) -> None:
+    """Each term's departure from its mean, at the row where an input sample arrives."""
+    rows = a.shape[1]
+    for term in range(delays.size):
+        delay, mean = delays[term], means[term]
+        for m in range(delay, rows):
+            changes[term, m - delay] = a[term, m] - mean
+        for m in range(delay):
+            changes[term, rows - delay + m] = a[term, m] - mean
+
+
+@functools.lru_cache(maxsize=64)
+def _taps_of(term_delays: bytes) -> tuple[Array, Array]:
+    delays = np.frombuffer(term_delays, np.int64)
+    first = np.flatnonzero(np.diff(delays, prepend=-1, append=-1))
+    return delays[first[:-1]], first
+
+
 class Response:
     """Signals that meet a response are in units of `scale`, which keeps any channel within single precision."""
 
-    def __init__(self, terms: Terms, scale: float | None = None) -> None:
+    def __init__(self, terms: Terms, scale: float | None = None, whole: "Response | None" = None) -> None:
+        """`whole` is a response with the same `terms.a`, whose work on them is shared."""
         self.rows, self.blocks = terms.a.shape[1], terms.b.shape[1]
-        self.width = row_width(self.blocks)
-        first = np.flatnonzero(np.diff(terms.delays, prepend=-1, append=-1))
+        self.width, self._whole = row_width(self.blocks), whole
+        delays, first = _taps_of(terms.delays.tobytes())
         at_start = np.add.reduceat(terms.a[:, :1] * terms.b, first[:-1])
         energy = float(np.vdot(at_start, at_start).real) / self.blocks
         if scale is None:
             scale = 1.0 if energy == 0 or 1e-3 < energy < 1e3 else 2.0 ** round(math.log2(energy) / 2)
         self.scale, self.energy = scale, energy / scale**2
         self.terms = terms if scale == 1 else terms._replace(b=terms.b / scale)
-        a, b = np.ascontiguousarray(terms.a.T, np.complex64), to_planes(self.terms.b, self.width)
-        self.taps = Taps(terms.delays[first[:-1]], first, a, b)
+        a = whole.taps.a if whole else np.ascontiguousarray(terms.a.T, np.complex64)
+        self.taps: Taps = Taps(delays, first, a, to_planes(self.terms.b, self.width))
 
     def usable_noise(self, variance: float) -> float:
         return min(max(variance, LEAST_NOISE * max(self.energy, 1e-3)), MOST_NOISE)
 
     def of_blocks(self, blocks: Array) -> "Response":
-        return Response(self.terms._replace(b=self.terms.b[:, blocks]), scale=1.0)
+        return Response(Terms(self.terms.delays, self.terms.a, self.terms.b[:, blocks]), 1.0, self)
 
     def _through(self, sent: Array, start: Array, sign: float) -> Array:
         out = empty((self.rows, 2, self.width))
@@ -100,14 +128,26 @@ class Response:
         return self._through(sent, received, -1.0)
 
     def _spectrum(self, weights: Array) -> Array:
-        impulse = np.zeros((self.taps.delays[-1] + 1, self.blocks), np.complex128)
-        impulse[self.taps.delays] = np.add.reduceat(weights[:, None] * self.terms.b, self.taps.first[:-1])
-        return fft_columns(to_planes(impulse, self.width), self.rows, unitary=False)
+        impulse = zeros((int(self.taps.delays[-1]) + 1, 2, self.width))
+        _add_taps(self.terms.delays, weights, self.taps.b, impulse)
+        return fft_columns(impulse, self.rows, unitary=False)
+
+    @cached_property
+    def _means(self) -> Array:
+        return self._whole._means if self._whole else self.terms.a.sum(axis=1) / self.rows
+
+    @cached_property
+    def _covariance(self) -> Array:
+        if self._whole:
+            return self._whole._covariance
+        changes = np.empty(self.terms.a.shape, np.complex64)
+        _changes_by_input(self.terms.delays, self.terms.a, self._means, changes)
+        return changes @ changes.conj().T / np.float32(self.rows)
 
     @cached_property
     def mean_spectrum(self) -> Array:
         """H(f, n) of each tap's mean over the block, as planes."""
-        return self._spectrum(self.terms.a.mean(axis=1))
+        return self._spectrum(self._means)
 
     @cached_property
     def start_spectrum(self) -> Array:
@@ -117,14 +157,8 @@ class Response:
     @cached_property
     def _interference_lags(self) -> Array:
         """The correlation of the taps' changes within a block, by the difference of their delays."""
-        delays, a = self.terms.delays, self.terms.a
-        by_input = np.empty(a.shape, np.complex64)
-        change = a - a.mean(axis=1, keepdims=True)
-        for delay, start, stop in zip(self.taps.delays, self.taps.first, self.taps.first[1:], strict=False):
-            by_input[start:stop, : self.rows - delay] = change[start:stop, delay:]
-            by_input[start:stop, self.rows - delay :] = change[start:stop, :delay]
-        lags = zeros((int(delays[-1] - delays[0]) + 1, 2, self.width))
-        _add_lags(delays, by_input @ by_input.conj().T / np.float32(self.rows), self.taps.b, lags)
+        lags = zeros((int(self.taps.delays[-1] - self.taps.delays[0]) + 1, 2, self.width))
+        _add_lags(self.terms.delays, self._covariance, self.taps.b, lags)
         return lags
 
     @property

@@ -68,30 +68,30 @@ class _ShadowFrame(NamedTuple):
     symbols: Array
     sent: Array
     noise: Array
+    blocks: Array  # the real frame's blocks that it passes through
     lots: Array  # uniform numbers, which pick the errors that outlive decoding
 
 
 @functools.lru_cache(maxsize=16)
-def _shadow_frame(samples: int, rows: int, blocks: int, qam: Qam) -> _ShadowFrame:
+def _shadow_frame(samples: int, rows: int, real_blocks: int, qam: Qam) -> _ShadowFrame:
+    blocks = min(_SHADOW_BLOCKS, real_blocks)
+    # One block from each stretch of the frame, at irregular places, lest they beat with a Doppler.
+    offsets = np.arange(blocks) * 0.618 % 1 * (real_blocks // blocks)
+    chosen = np.arange(blocks) * real_blocks // blocks + offsets.astype(int)
     rng, width = np.random.default_rng(_SHADOW_SEED), row_width(blocks)
     symbols = map_bits(rng.integers(-1, 1, (rows, qam.bits, width), np.int8), qam) * lane_mask(blocks, width)
     noise = unit_noise(rng, samples, blocks, width)
-    return _ShadowFrame(symbols, fft_rows(symbols, blocks, inverse=True), noise, rng.random(symbols.shape))
+    return _ShadowFrame(symbols, fft_rows(symbols, blocks, inverse=True), noise, chosen, rng.random(symbols.shape))
 
 
 class Calibration:
     """Shadows one frame's detection. Call `sweep` and `feed_back` in step with the real detector."""
 
     def __init__(self, response: Response, rows: int, qam: Qam, noise: float, options: RakeOptions) -> None:
-        blocks = min(_SHADOW_BLOCKS, response.blocks)
         self._real, self._rows, self._qam, self._options = response, rows, qam, options
-        # One block from each stretch of the frame, at irregular places, lest they beat with a Doppler.
-        offsets = np.arange(blocks) * 0.618 % 1 * (response.blocks // blocks)
-        self._response = response.of_blocks(
-            np.arange(blocks) * response.blocks // blocks + offsets.astype(int)
-        )
-        self._frame = _shadow_frame(response.rows, rows, blocks, qam)
-        self._mask = lane_mask(blocks, self._response.width)
+        self._frame = _shadow_frame(response.rows, rows, response.blocks, qam)
+        self._response = response.of_blocks(self._frame.blocks)
+        self._mask = lane_mask(self._response.blocks, self._response.width)
         self._received = add_noise(self._response.apply(self._frame.sent), self._frame.noise, noise)
         self._restart(first_symbols(self._received, self._response, rows, qam, noise, options.start))
 

@@ -1,8 +1,8 @@
 """Unitary FFTs of planes that kernels can call, which SciPy's are not. Any length works.
 
 `fft_lanes` transforms 16 columns at once. A row of N = R D values is read as R runs of D: an FFT across
-the runs, then a dense DFT along each. Bin k1 + R k2 then lies at place k1 D + k2. Nothing undoes that
-order while frames are simulated: the interleaver's table takes it in.
+the runs, then a DFT along each, within the vector if D is 16 and else by a dense matrix. That leaves the bins
+out of order. Nothing undoes this while frames are simulated: the interleaver's table takes it in.
 """
 
 import functools
@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit.compiler import inline, kernel
-from otfs_jit.lanes import Vector, conj, mac, splat, times_j
-from otfs_jit.memory import Array, empty, get, put, round_up
+from otfs_jit.lanes import Vector, conj, exchange, mac, splat, times_j
+from otfs_jit.memory import Array, empty, get, load, put, round_up
 from otfs_jit.vector_types import LANES
 from otfs_link.waveform.planes import to_planes
 
@@ -28,11 +28,12 @@ class RowPlan(NamedTuple):
     across: LanePlan
     twiddles: Array  # planes (R, D), with the unitary scale
     dense: Array  # planes (D, D)
+    butterflies: Array  # planes (8, 16): each stage's signs, then each stage's twiddles
 
 
 def _radices(length: int) -> list[int]:
     found = []
-    for radix in (4, 2, *range(3, length + 1, 2)):
+    for radix in (8, 4, 2, *range(3, length + 1, 2)):
         while length % radix == 0:
             found.append(radix)
             length //= radix
@@ -48,8 +49,8 @@ def lane_plan(length: int) -> LanePlan:
 @functools.cache
 def _run_length(length: int) -> int:
     def cost(run: int) -> float:
-        across = sum(2 if radix in (2, 4) else 2 * radix for radix in _radices(length // run))
-        return length // run * round_up(run) * (run + across + 3)
+        across = sum(2 if radix in (2, 4, 8) else 2 * radix for radix in _radices(length // run))
+        return length // run * round_up(run) * ((6 if run == LANES else run) + across + 3)
 
     return min((run for run in range(1, min(length, _LONGEST_RUN) + 1) if length % run == 0), key=cost)
 
@@ -60,9 +61,11 @@ def row_plan(length: int) -> RowPlan:
     across, along = np.arange(length // run), np.arange(run)
     twiddles = np.exp(-2j * np.pi * np.outer(across, along) / length) / np.sqrt(length)
     dense = np.exp(-2j * np.pi * np.outer(along, along) / run)
-    return RowPlan(
-        lane_plan(across.size), to_planes(twiddles, round_up(run)), to_planes(dense, round_up(run))
-    )
+    lane, half = np.arange(LANES), np.array([[8], [4], [2], [1]])
+    upper = lane & half > 0
+    butterflies = to_planes(np.vstack([1 - 2 * upper, np.exp(-1j * np.pi * upper * (lane % half) / half)]), LANES)
+    width = round_up(run)
+    return RowPlan(lane_plan(across.size), to_planes(twiddles, width), to_planes(dense, width), butterflies)
 
 
 @functools.cache
@@ -77,7 +80,8 @@ def bin_places(length: int) -> Array:
     """Where `fft_row` puts each bin."""
     run = _run_length(length)
     along, across = np.divmod(np.arange(length), length // run)
-    return across * run + along
+    bit_reversed = np.arange(LANES).reshape(2, 2, 2, 2).T.ravel()
+    return across * run + (bit_reversed[along] if run == LANES else along)
 
 
 def lane_scratch(length: int) -> Array:
@@ -95,13 +99,34 @@ def _radix_4(work: Array, source: int, target: int, span: int, stride: int, root
         w1, w2, w3 = splat(roots[j * stride]), splat(roots[2 * j * stride]), splat(roots[3 * j * stride])
         for q in range(stride):
             at, to = source + j * stride + q, target + 4 * j * stride + q
-            a, b = get(work, at, 0), get(work, at + gap, 0)
-            c, d = get(work, at + 2 * gap, 0), get(work, at + 3 * gap, 0)
-            turned = times_j(b - d)
-            put(work, to, 0, (a + c) + (b + d))
-            put(work, to + stride, 0, ((a - c) - turned) * w1)
-            put(work, to + 2 * stride, 0, ((a + c) - (b + d)) * w2)
-            put(work, to + 3 * stride, 0, ((a - c) + turned) * w3)
+            a, b, c, d = _four_points(get(work, at, 0), get(work, at + gap, 0), get(work, at + 2 * gap, 0), get(work, at + 3 * gap, 0))
+            put(work, to, 0, a)
+            put(work, to + stride, 0, b * w1)
+            put(work, to + 2 * stride, 0, c * w2)
+            put(work, to + 3 * stride, 0, d * w3)
+
+
+@inline
+def _four_points(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+    turned = times_j(b - d)
+    return (a + c) + (b + d), (a - c) - turned, (a + c) - (b + d), (a - c) + turned
+
+
+@inline
+def _radix_8(work: Array, source: int, target: int, span: int, stride: int, roots: Array) -> None:
+    gap = span * stride
+    for j in range(span):
+        for q in range(stride):
+            at, to, turn = source + j * stride + q, target + 8 * j * stride + q, np.uint64(j * stride)
+            even = _four_points(get(work, at, 0), get(work, at + 2 * gap, 0), get(work, at + 4 * gap, 0), get(work, at + 6 * gap, 0))
+            a, b, c, d = _four_points(get(work, at + gap, 0), get(work, at + 3 * gap, 0), get(work, at + 5 * gap, 0), get(work, at + 7 * gap, 0))
+            odd = a, (b - times_j(b)) * 0.5**0.5, times_j(c * -1.0), (d + times_j(d)) * -(0.5**0.5)
+            for k in range(4):
+                low, high = even[k] + odd[k], even[k] - odd[k]
+                if j:
+                    low, high = low * roots[turn * np.uint64(k)], high * roots[turn * np.uint64(k + 4)]
+                put(work, to + k * stride, 0, low)
+                put(work, to + (k + 4) * stride, 0, high)
 
 
 @inline
@@ -139,7 +164,9 @@ def fft_lanes(work: Array, plan: LanePlan, source: int) -> int:
     for stage in range(plan.radices.size):
         radix = plan.radices[stage]
         span //= radix
-        if radix == 4:
+        if radix == 8:
+            _radix_8(work, source, length - source, span, stride, plan.roots)
+        elif radix == 4:
             _radix_4(work, source, length - source, span, stride, plan.roots)
         elif radix == 2:
             _radix_2(work, source, length - source, span, stride, plan.roots)
@@ -161,8 +188,26 @@ def _dense(plan: RowPlan, planes: Array, row: int, start: int, column: int, sign
     return mac(from_real, times_j(from_imag), sign)
 
 
-@kernel
-def fft_row(
+@inline
+def _along_vector(z: Vector, table: Array) -> Vector:
+    """The DFT of a vector's lanes, in bit-reversed order."""
+    z = mac(exchange(z, 8), z, load(table, 0)) * get(table, 4, 0)
+    z = mac(exchange(z, 4), z, load(table, 2 * LANES)) * get(table, 5, 0)
+    z = mac(exchange(z, 2), z, load(table, 4 * LANES)) * get(table, 6, 0)
+    return mac(exchange(z, 1), z, load(table, 6 * LANES))
+
+
+@inline
+def _along_reversed_vector(z: Vector, table: Array) -> Vector:
+    """The DFT of lanes that are in bit-reversed order."""
+    z = mac(exchange(z, 1), z, load(table, 6 * LANES)) * get(table, 6, 0)
+    z = mac(exchange(z, 2), z, load(table, 4 * LANES)) * get(table, 5, 0)
+    z = mac(exchange(z, 4), z, load(table, 2 * LANES)) * get(table, 4, 0)
+    return mac(exchange(z, 8), z, load(table, 0))
+
+
+@inline
+def _fft_dense_runs(
     source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array
 ) -> None:
     runs, run, padded = plan.twiddles.shape[0], plan.dense.shape[0], plan.dense.shape[2]
@@ -178,11 +223,10 @@ def fft_row(
             put(target, to, r * run + column, _dense(plan, middle, r, 0, column, 1.0))
 
 
-@kernel
-def ifft_row(
+@inline
+def _ifft_dense_runs(
     source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array
 ) -> None:
-    """The inverse of `fft_row`. Both ignore the source's lanes beyond N and zero the target's."""
     runs, run, padded = plan.twiddles.shape[0], plan.dense.shape[0], plan.dense.shape[2]
     for r in range(runs):
         for column in range(0, padded, LANES):
@@ -200,6 +244,33 @@ def ifft_row(
         result = fft_lanes(work, plan.across, 0)
         for r in range(runs):
             put(target, to, r * run + column, conj(get(work, result + r, 0)))
+
+
+@kernel
+def fft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
+    runs = plan.twiddles.shape[0]
+    if plan.dense.shape[0] != LANES:
+        _fft_dense_runs(source, row, target, to, plan, work, middle)
+        return
+    for r in range(runs):
+        put(work, r, 0, get(source, row, r * LANES))
+    result = fft_lanes(work, plan.across, 0) if runs > 1 else 0
+    for r in range(runs):
+        put(target, to, r * LANES, _along_vector(get(work, result + r, 0) * get(plan.twiddles, r, 0), plan.butterflies))
+
+
+@kernel
+def ifft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
+    """The inverse of `fft_row`. Both ignore the source's lanes beyond N and zero the target's."""
+    runs = plan.twiddles.shape[0]
+    if plan.dense.shape[0] != LANES:
+        _ifft_dense_runs(source, row, target, to, plan, work, middle)
+        return
+    for r in range(runs):
+        put(work, r, 0, _along_reversed_vector(conj(get(source, row, r * LANES)), plan.butterflies) * get(plan.twiddles, r, 0))
+    result = fft_lanes(work, plan.across, 0) if runs > 1 else 0
+    for r in range(runs):
+        put(target, to, r * LANES, conj(get(work, result + r, 0)))
 
 
 @kernel

@@ -72,7 +72,7 @@ def test_a_delay_within_rounding_error_is_whole():
 
 
 def test_cut_tails_are_warned_of():
-    with pytest.warns(ol.StudyWarning, match="loses 3[0-9]%"):
+    with pytest.warns(ol.StudyWarning, match="loses 19%"):  # 1 - 2 sinc(1/2)^2
         ol.propagate(np.ones(8), ol.Paths([1], [0.5], [0]), ol.Grid(8, 1, guard=1))
 
 
