@@ -24,6 +24,10 @@ class FrameDecoder:
     def coded(self) -> bool:
         return self._code is not None
 
+    @property
+    def rate(self) -> float:
+        return 1.0 if self._code is None else self._code.code.info_bits / self._code.code.length
+
     def decode(self, soft: Soft, *, iterative: bool = False, recorded: bool = False) -> bool:
         """Returns whether every codeword checks. `iterative` makes the messages extrinsic both ways.
 

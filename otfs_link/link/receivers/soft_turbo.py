@@ -1,7 +1,6 @@
 """Soft turbo equalisation of OTFS, by expectation propagation between an MMSE filter and the decoder."""
 
-import os
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -17,16 +16,39 @@ from otfs_link.waveform.fft import fft_rows
 
 _LEAST_VARIANCE = 1e-6
 _MOST_SHARE = 0.9
-X = dict(ep=1, band=0.3, damp=0.0)
+_DAMPING = 0.25
+_COMFORTABLE_GAP = 10 ** (4.5 / 10)  # to capacity; the code and QAM need about 3 dB
 
 
-def _extrinsic(posterior: Soft, observed: Soft, blocks: int) -> tuple[Array, float]:
+class _Prior(NamedTuple):
+    means: Array
+    variance: float
+
+
+def _first_estimate(seen: Seen, bits_per_symbol: float) -> Soft:
+    """The cheap single-tap filter where it leaves the decoder a wide margin, else the exact one."""
+    arguments = seen.received, seen.response, seen.layout.rows, seen.noise
+    filtered = single_tap(*arguments)
+    if filtered.missed * (1 + _COMFORTABLE_GAP * (2**bits_per_symbol - 1)) > 1:
+        filtered = lmmse(*arguments)
+    return filtered.unbiased(seen.response.blocks)
+
+
+def _next_prior(posterior: Soft, observed: Soft, last: _Prior | None, blocks: int) -> _Prior:
     """Divide the filter's own message out of the posterior, lest the filter hear its own noise again."""
     variance = max(float(posterior.variances[:, :blocks].mean()), _LEAST_VARIANCE)
-    share = min(variance / max(float(observed.variances.mean()), _LEAST_VARIANCE), _MOST_SHARE) * X["ep"]
-    means = posterior.values - np.float32(share) * observed.values
-    means *= np.float32(1 / (1 - share))
-    return means, variance / (1 - share)
+    share = min(variance / max(float(observed.variances.mean()), _LEAST_VARIANCE), _MOST_SHARE)
+    new = _Prior((posterior.values - np.float32(share) * observed.values) / np.float32(1 - share), variance / (1 - share))
+    return new if last is None else _Prior(*(now + _DAMPING * (before - now) for now, before in zip(new, last, strict=True)))
+
+
+def _estimate(seen: Seen, prior: _Prior) -> Soft:
+    """Cancel the prior's means through the exact channel, and filter what is left."""
+    response = seen.response
+    left = response.residual(seen.received, fft_rows(prior.means, response.blocks, inverse=True))
+    filtered = lmmse(left, response, seen.layout.rows, seen.noise / prior.variance)
+    change = filtered.unbiased(response.blocks, prior.variance)
+    return Soft(prior.means + change.values, change.variances)
 
 
 class SoftTurboReceiver(BandedReceiver):
@@ -35,15 +57,8 @@ class SoftTurboReceiver(BandedReceiver):
     iterations: Iterations = 5
 
     def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
-        response, rows, blocks = seen.response, seen.layout.rows, seen.response.blocks
-        interference = float(response.block_interference[:blocks].mean())
-        left, means, variance = seen.received, None, 1.0
-        while True:
-            equalise = lmmse if variance * interference > X["band"] * seen.noise else single_tap
-            soft = equalise(left, response, rows, seen.noise / variance).unbiased(blocks, variance)
-            if means is not None:
-                soft.values[...] += means
-            if decoder.decode(soft, iterative=True) or decoder.passes == self.iterations:
-                return decoder.passes
-            means, variance = _extrinsic(decoder.soft_symbols(), soft, blocks)
-            left = response.residual(seen.received, fft_rows(means, blocks, inverse=True))
+        soft, prior = _first_estimate(seen, decoder.rate * seen.qam.bits), None
+        while not decoder.decode(soft, iterative=True) and decoder.passes < self.iterations:
+            prior = _next_prior(decoder.soft_symbols(), soft, prior, seen.response.blocks)
+            soft = _estimate(seen, prior)
+        return decoder.passes

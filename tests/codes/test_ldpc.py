@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from codes import LLR_LIMIT, LLR_STEPS, sionna_blocks, tables
+from codes.decoder import Decoder
+from codes.encoder import Encoder
+from codes.ldpc import refusal
+from otfs_jit.memory import aligned, empty
+
+CODES = [(12, 60), (19, 20), (100, 300), (336, 672), (500, 1000), (720, 3600), (1920, 3840), (3456, 3840), (3840, 15360), (8448, 8900), (8448, 25344)]
+
+
+def encoded(k, n, count, rng):
+    code, info, sent = tables.ldpc_code(k, n), aligned(rng.integers(2, size=(count, k)), np.int8), empty((count * n,), np.int8)
+    Encoder(code).encode(info, sent)
+    return code, info, sent
+
+
+def decoded(decoder, llrs, info, **options):
+    solved, found, output = np.zeros(len(info), bool), empty(info.shape, np.int8), empty(llrs.shape, np.int8)
+    steps = aligned(np.rint(llrs * LLR_STEPS).clip(-LLR_LIMIT, LLR_LIMIT), np.int8)
+    iterations = decoder.decode(steps, solved, found, output, **options)
+    return solved, found, output, iterations
+
+
+def awgn_llrs(sent, rate, ebn0_db, noise):
+    variance = 1 / (2 * rate * 10 ** (ebn0_db / 10))
+    return 2 * (1 - 2 * sent + np.sqrt(variance) * noise) / variance
+
+
+def check_round_trip(k, n):
+    rng = np.random.default_rng(k)
+    code, info, sent = encoded(k, n, 3, rng)
+    np.testing.assert_array_equal(sent.reshape(3, n), sionna_blocks.encoder(k, n)(info.astype(np.float32)))
+    llrs = 1e6 * (1 - 2 * sent)
+    solved, found, output, _ = decoded(Decoder(code, 20), llrs, info)
+    np.testing.assert_array_equal(output < 0, sent)
+    # A few very short codes of high rate send too little to recover their punctured bits, in any decoder.
+    if not (solved.all() and (found == info).all()):
+        reference = sionna_blocks.decoder(sionna_blocks.encoder(k, n), 20)(-llrs.reshape(3, n).astype(np.float32))
+        assert (reference != info).numpy().any()
+
+
+@pytest.mark.parametrize(("k", "n"), CODES)
+def test_the_encoder_is_sionnas_and_the_decoder_undoes_it(k, n):
+    check_round_trip(k, n)
+
+
+@settings(max_examples=25)
+@given(st.integers(12, 8448), st.floats(0.34, 0.94))
+def test_any_length_and_rate_works(k, rate):
+    check_round_trip(k, int(k / rate) + 1)
+
+
+@pytest.mark.parametrize(("k", "n"), [(11, 22), (8449, 9000), (96, 100), (95, 100), (100, 501), (3825, 12000), (3824, 12000), (3841, 16000), (3840, 16000)])
+def test_we_refuse_what_sionna_refuses(k, n):
+    try:
+        sionna_blocks.encoder(k, n)
+        accepted = True
+    except ValueError:
+        accepted = False
+    assert (refusal(k, n) is None) == accepted
+
+
+@pytest.mark.parametrize(("k", "n", "ebn0_db"), [(336, 672, 1.6), (1920, 3840, 1.2), (3456, 3840, 3.9)])
+def test_the_decoder_is_not_behind_sionnas(k, n, ebn0_db):
+    rng = np.random.default_rng(0)
+    code, info, sent = encoded(k, n, 300, rng)
+    llrs = awgn_llrs(sent, k / n, ebn0_db, rng.standard_normal(sent.size))
+    ours = (decoded(Decoder(code, 20), llrs, info)[1] != info).any(axis=1)
+    sionna = sionna_blocks.xla(sionna_blocks.decoder(sionna_blocks.encoder(k, n), 20))
+    theirs = (sionna(-llrs.reshape(-1, n)) != info).any(axis=1)
+    assert theirs.sum() > 15
+    assert stats.binomtest(int(np.sum(ours & ~theirs)), int(np.sum(ours != theirs)), alternative="greater").pvalue > 0.5
+
+
+@pytest.mark.parametrize("rule", ["min-star", "offset-min-sum", "normalised-min-sum"])
+@pytest.mark.parametrize(("k", "n", "flipped"), [(336, 672, 0.01), (1920, 3840, 0.02), (3456, 3840, 0.0005)])
+def test_huge_llrs_with_a_few_wrong_signs_leave_no_floor(rule, k, n, flipped):
+    rng = np.random.default_rng(1)
+    code, info, sent = encoded(k, n, 500, rng)
+    wrong = rng.permuted(np.tile(np.arange(n) < flipped * n, (500, 1)), axis=1).ravel()
+    solved, found, output, iterations = decoded(Decoder(code, 50, rule), 1e9 * (1 - 2 * (sent ^ wrong)), info)
+    assert solved.all() and iterations < 500 * 10
+    np.testing.assert_array_equal(found, info)
+    np.testing.assert_array_equal(output < 0, sent)
+
+
+def plain_layered_min_sum(code, llrs, iterations):
+    """Offset min-sum in steps of 1/32, layer after layer. Returns the posteriors of the sent bits."""
+    z, (first, columns, shifts) = code.lifting, code.edges
+    word = np.zeros(code.columns * z, int)
+    word[code.info_bits : code.info_columns * z] = 4 * LLR_LIMIT
+    word[code.sent_positions] = 4 * llrs
+    bits, messages = columns[:, None] * z + (np.arange(z) + shifts[:, None]) % z, np.zeros((columns.size, z), int)
+    for _ in range(iterations):
+        for edges in map(slice, first, first[1:]):
+            incoming = word[bits[edges]] - messages[edges]
+            signs, sizes = np.where(incoming < 0, -1, 1), np.minimum(np.abs(incoming), 1000)
+            least, second = np.sort(sizes, axis=0)[:2]
+            messages[edges] = signs.prod(axis=0) * signs * np.maximum(np.where(sizes == least, second, least) - 13, 0)
+            word[bits[edges]] = incoming + messages[edges]
+    return word[code.sent_positions]
+
+
+@pytest.mark.parametrize(("k", "n"), [(336, 672), (120, 360), (1920, 3840), (3520, 4000)])
+def test_posteriors_equal_a_plain_layered_decoder_also_when_resumed(k, n):
+    rng = np.random.default_rng(2)
+    code, info, sent = encoded(k, n, 1, rng)
+    llrs = np.rint(awgn_llrs(sent, k / n, -1, rng.standard_normal(n)) * LLR_STEPS).clip(-LLR_LIMIT, LLR_LIMIT).astype(int)
+    decoder = Decoder(code, 2, "offset-min-sum")
+    messages = decoder.new_messages(1)
+    for iterations in 2, 4:
+        output = decoded(decoder, llrs / LLR_STEPS, info, messages=messages, resume=iterations > 2)[2]
+        np.testing.assert_allclose(output, (plain_layered_min_sum(code, llrs, iterations) / 4).clip(-LLR_LIMIT, LLR_LIMIT), atol=0.76)
