@@ -14,7 +14,18 @@ from codes.ldpc import CORE_LAYERS, LdpcCode
 from codes.words import Sizes, copy_bytes, depuncture, puncture
 from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, maximum, minimum, select
-from otfs_jit.memory import LINE_BYTES, Array, aligned, empty, line_lanes, load_for, load_line, round_up, store, zeros
+from otfs_jit.memory import (
+    LINE_BYTES,
+    Array,
+    aligned,
+    empty,
+    line_lanes,
+    load_for,
+    load_line,
+    round_up,
+    store,
+    zeros,
+)
 
 CheckRule = Literal["min-star", "offset-min-sum", "normalised-min-sum"]
 _MIN_STAR, _OFFSET, _NORMALISED = range(3)
@@ -98,7 +109,10 @@ def _schedule(code: LdpcCode, padded: int, stride: int, dtype: DTypeLike) -> _Gr
             turns[iteration, 0, edge] = shifts[edge] - rotation[column]
             rotation[column] = shifts[edge]
     turns[2] = shifts - rotation[columns]
-    reads, natural = starts[columns] + (turns + offsets[:, None]) % z, starts[:, None] + (offsets - rotation[:, None]) % z
+    reads, natural = (
+        starts[columns] + (turns + offsets[:, None]) % z,
+        starts[:, None] + (offsets - rotation[:, None]) % z,
+    )
     layer, lane = np.ogrid[: code.layers, :padded]
     checked = (lane < z) & ((layer < CORE_LAYERS) | (layer * z + lane < code.parity_sent))
     # Unsigned, which spares every look-up Numba's test for a negative index.
@@ -178,7 +192,9 @@ def _add_messages(graph: _Graph, posteriors: Array, extrinsics: Array, messages:
     lanes, padded = line_lanes(posteriors), graph.checked.shape[1]
     for edge in range(graph.writes.size):
         for i in range(0, padded, lanes):
-            value = load_line(posteriors, graph.reads[0, i // lanes, edge]) + load_line(messages, edge * padded + i)
+            value = load_line(posteriors, graph.reads[0, i // lanes, edge]) + load_line(
+                messages, edge * padded + i
+            )
             store(extrinsics, i, value)
         for i in range(padded - lanes, -1, -lanes):
             _write(posteriors, graph.writes[edge], i, load_line(extrinsics, i), z)

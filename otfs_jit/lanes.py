@@ -172,8 +172,13 @@ def exchange(_: Any, z: Any, distance: Any) -> Any:
     """Lane i takes the value of lane i ^ `distance`, which is a constant."""
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        picks = ir.Constant(ir.VectorType(ir.IntType(32), z.count), [i ^ distance.literal_value for i in range(z.count)])
-        return join(builder, [builder.shuffle_vector(part, part, picks) for part in split(context, builder, args[0], z, z)])
+        picks = ir.Constant(
+            ir.VectorType(ir.IntType(32), z.count), [i ^ distance.literal_value for i in range(z.count)]
+        )
+        return join(
+            builder,
+            [builder.shuffle_vector(part, part, picks) for part in split(context, builder, args[0], z, z)],
+        )
 
     return z(z, distance), codegen
 

@@ -70,7 +70,12 @@ def _add_lags(delays: Array, covariance: Array, b: Array, lags: Array) -> None:
 def _add_taps(delays: Array, weights: Array, b: Array, impulse: Array) -> None:
     for term in range(delays.size):
         for column in range(0, b.shape[2], LANES):
-            put(impulse, delays[term], column, mac(get(impulse, delays[term], column), get(b, term, column), weights[term]))
+            put(
+                impulse,
+                delays[term],
+                column,
+                mac(get(impulse, delays[term], column), get(b, term, column), weights[term]),
+            )
 
 
 @kernel

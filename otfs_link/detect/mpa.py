@@ -11,22 +11,32 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit.compiler import inline, kernel
-from otfs_jit.lanes import Vector, conj, imag, mac, maximum, pair, power, real, select, splat, total
+from otfs_jit.lanes import (
+    Vector,
+    conj,
+    exp,
+    imag,
+    mac,
+    maximum,
+    minimum,
+    pair,
+    power,
+    real,
+    select,
+    splat,
+    total,
+)
 from otfs_jit.memory import Array, empty, get, load, put, round_up, store, zeros
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.response import Response
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.waveform.demapper import (
     Soft,
-    clear_weights,
-    level_moments,
-    level_scratch,
     precision_in_units,
-    weigh_levels,
 )
 from otfs_link.waveform.fft import bin_places
 from otfs_link.waveform.planes import from_planes, lane_mask, to_planes
-from otfs_link.waveform.qam import Qam, in_units
+from otfs_link.waveform.qam import Qam, in_units, nearest_level
 
 _SURE = 0.99
 _NEGLIGIBLE = 1e-9
@@ -51,7 +61,6 @@ class _Messages(NamedTuple):
 class _Work(NamedTuple):
     pulls: Array  # each edge's precision-weighted estimate
     precisions: Array
-    weights: Array
 
 
 def _significant_edges(response: Response, most: int) -> tuple[_Edges, Array]:
@@ -73,16 +82,25 @@ def _significant_edges(response: Response, most: int) -> tuple[_Edges, Array]:
 
 
 @inline
-def _belief(pull: Vector, precision: Vector, weights: Array, qam: Qam) -> tuple[Vector, Vector, Vector]:
+def _axis_belief(y: Vector, sharpness: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
+    """Moments are taken about the nearest level, whose weight is 1."""
+    closest = nearest_level(y, qam)
+    mass = first = second = splat(0.0)
+    for level in range(1 - (1 << qam.axis_bits), 1 << qam.axis_bits, 2):
+        step = level - closest
+        weight = exp(minimum(step * (2.0 * (y - closest) - step) * sharpness, 0.0))
+        mass, first, second = mass + weight, mac(first, weight, step), mac(second, weight * step, step)
+    peak = 1.0 / mass
+    return (closest + first * peak) * qam.unit, (second - first * first * peak) * peak * qam.unit**2, peak
+
+
+@inline
+def _belief(pull: Vector, precision: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
     """A symbol's mean, its variance and its likeliest point's probability."""
     variance = 1.0 / maximum(precision, _LEAST_PRECISION)
     y, sharpness = in_units(pull * variance, qam), precision_in_units(variance, qam)
-    clear_weights(weights, qam)
-    weigh_levels(weights, real(y), sharpness, qam)
-    mean_re, spread_re, peak_re = level_moments(weights, qam)
-    clear_weights(weights, qam)
-    weigh_levels(weights, imag(y), sharpness, qam)
-    mean_im, spread_im, peak_im = level_moments(weights, qam)
+    mean_re, spread_re, peak_re = _axis_belief(real(y), sharpness, qam)
+    mean_im, spread_im, peak_im = _axis_belief(imag(y), sharpness, qam)
     return pair(mean_re, mean_im), spread_re + spread_im, peak_re if qam.bits == 1 else peak_re * peak_im
 
 
@@ -112,11 +130,11 @@ def _iterate(
             variance = 1.0 / maximum(precision, _LEAST_PRECISION)
             put(symbols.values, m, column, pull * variance)
             store(symbols.variances, m * width + column, variance)
-            sure += total(select(_belief(pull, precision, work.weights, qam)[2] > _SURE, valid, 0.0))
+            sure += total(select(_belief(pull, precision, qam)[2] > _SURE, valid, 0.0))
             for e in range(count):
                 row, at, own = m + edges.delays[e], edges.shifts[e] + column, m * count + e
                 without = precision - load(work.precisions, e * LANES)
-                mean, spread, _ = _belief(pull - get(work.pulls, e, 0), without, work.weights, qam)
+                mean, spread, _ = _belief(pull - get(work.pulls, e, 0), without, qam)
                 old = get(messages.means, own, column)
                 kept = load(messages.variances, own * width + column) + power(mean - old) * damping
                 mean, spread = old + (mean - old) * damping, spread * damping + kept * (1 - damping)
@@ -147,7 +165,7 @@ def message_passing(
     y = to_planes(np.fft.fft(from_planes(received, bins), norm="ortho"), bins)
     messages = _Messages(zeros((rows * count, 2, width)), empty((rows * count, width)))
     messages.variances.fill(1)
-    work = _Work(empty((count, 2, LANES)), empty((count, LANES)), level_scratch(qam))
+    work = _Work(empty((count, 2, LANES)), empty((count, LANES)))
     source = np.arange(response.rows)[:, None] - edges.delays
     unknown = np.sum(np.abs(edges.gains) ** 2 * ((source >= 0) & (source < rows)), axis=1, dtype=np.float32)
     left, variances = y, np.repeat(unknown[:, None], bins, axis=1)

@@ -22,7 +22,7 @@ from otfs_jit.lanes import (
     select,
     splat,
 )
-from otfs_jit.memory import Array, empty, get, load, put, store
+from otfs_jit.memory import Array, empty, get, load, store
 from otfs_jit.vector_types import LANES
 from otfs_link.waveform.qam import Qam, in_units, plane_start
 
@@ -87,12 +87,6 @@ def _label_bit(level: int, bit: int, qam: Qam) -> int:
 
 
 @inline
-def clear_weights(weights: Array, qam: Qam) -> None:
-    for level in range(1 << qam.axis_bits):
-        store(weights, level * LANES, splat(0.0))
-
-
-@inline
 def _load_priors(weights: Array, priors: Array, row: int, axis: int, column: int, qam: Qam) -> None:
     """Each level's log prior, up to a constant. Neighbouring levels differ in one bit."""
     value = splat(0.0)
@@ -107,7 +101,7 @@ def _load_priors(weights: Array, priors: Array, row: int, axis: int, column: int
 
 
 @inline
-def weigh_levels(weights: Array, y: Vector, precision: Vector, qam: Qam) -> None:
+def _weigh_levels(weights: Array, y: Vector, precision: Vector, qam: Qam) -> None:
     """Turn the log priors in `weights` into posteriors, the largest of which is 1."""
     count, best = 1 << qam.axis_bits, splat(-np.inf)
     for level in range(count):
@@ -120,19 +114,19 @@ def weigh_levels(weights: Array, y: Vector, precision: Vector, qam: Qam) -> None
 
 
 @inline
-def level_moments(weights: Array, qam: Qam) -> tuple[Vector, Vector, Vector]:
-    """The axis's mean and variance, and the probability of its likeliest level."""
+def _level_moments(weights: Array, qam: Qam) -> tuple[Vector, Vector]:
+    """The axis's mean and variance."""
     count = 1 << qam.axis_bits
     mass = mean = variance = splat(0.0)
     for level in range(count):
         mass += load(weights, level * LANES)
         mean += load(weights, level * LANES) * (count - 1 - 2 * level)
-    peak = 1.0 / mass
-    mean *= peak
+    inverse = 1.0 / mass
+    mean *= inverse
     for level in range(count):
         distance = mean - (count - 1 - 2 * level)
         variance += load(weights, level * LANES) * distance * distance
-    return mean * qam.unit, variance * peak * (qam.unit * qam.unit), peak
+    return mean * qam.unit, variance * inverse * (qam.unit * qam.unit)
 
 
 @kernel
@@ -142,7 +136,7 @@ def _log_map(soft: Soft, priors: Array, llrs: Array, weights: Array, qam: Qam) -
             y, precision = _observation(soft, row, column, qam)
             for axis in range(2):
                 _load_priors(weights, priors, row, axis, column, qam)
-                weigh_levels(weights, imag(y) if axis else real(y), precision, qam)
+                _weigh_levels(weights, imag(y) if axis else real(y), precision, qam)
                 for bit in range(qam.axis_bits):
                     for_zero = for_one = splat(0.0)
                     for level in range(1 << qam.axis_bits):
@@ -163,14 +157,14 @@ def _posterior(soft: Soft, priors: Array, posterior: Soft, weights: Array, qam: 
             variance = splat(0.0)
             for axis in range(2):
                 _load_priors(weights, priors, row, axis, column, qam)
-                weigh_levels(weights, imag(y) if axis else real(y), precision, qam)
-                mean, spread, _ = level_moments(weights, qam)
+                _weigh_levels(weights, imag(y) if axis else real(y), precision, qam)
+                mean, spread = _level_moments(weights, qam)
                 store(posterior.values, (2 * row + axis) * priors.shape[2] + column, mean)
                 variance += spread
             store(posterior.variances, row * priors.shape[2] + column, variance)
 
 
-def level_scratch(qam: Qam) -> Array:
+def _level_scratch(qam: Qam) -> Array:
     return empty((1 << qam.axis_bits, LANES))
 
 
@@ -180,12 +174,12 @@ def demap(soft: Soft, qam: Qam, priors: Array | None = None) -> Array:
     if priors is None:
         _max_log(soft, llrs, qam)
     else:
-        _log_map(soft, priors, llrs, level_scratch(qam), qam)
+        _log_map(soft, priors, llrs, _level_scratch(qam), qam)
     return llrs
 
 
 def posterior_symbols(soft: Soft, qam: Qam, priors: Array) -> Soft:
     """Each symbol's mean and variance, given its estimate and its bits' prior LLRs."""
     posterior = Soft(empty(soft.values.shape), empty((len(priors), priors.shape[2])))
-    _posterior(soft, priors, posterior, level_scratch(qam), qam)
+    _posterior(soft, priors, posterior, _level_scratch(qam), qam)
     return posterior

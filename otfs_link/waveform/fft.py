@@ -63,7 +63,9 @@ def row_plan(length: int) -> RowPlan:
     dense = np.exp(-2j * np.pi * np.outer(along, along) / run)
     lane, half = np.arange(LANES), np.array([[8], [4], [2], [1]])
     upper = lane & half > 0
-    butterflies = to_planes(np.vstack([1 - 2 * upper, np.exp(-1j * np.pi * upper * (lane % half) / half)]), LANES)
+    butterflies = to_planes(
+        np.vstack([1 - 2 * upper, np.exp(-1j * np.pi * upper * (lane % half) / half)]), LANES
+    )
     width = round_up(run)
     return RowPlan(lane_plan(across.size), to_planes(twiddles, width), to_planes(dense, width), butterflies)
 
@@ -99,7 +101,12 @@ def _radix_4(work: Array, source: int, target: int, span: int, stride: int, root
         w1, w2, w3 = splat(roots[j * stride]), splat(roots[2 * j * stride]), splat(roots[3 * j * stride])
         for q in range(stride):
             at, to = source + j * stride + q, target + 4 * j * stride + q
-            a, b, c, d = _four_points(get(work, at, 0), get(work, at + gap, 0), get(work, at + 2 * gap, 0), get(work, at + 3 * gap, 0))
+            a, b, c, d = _four_points(
+                get(work, at, 0),
+                get(work, at + gap, 0),
+                get(work, at + 2 * gap, 0),
+                get(work, at + 3 * gap, 0),
+            )
             put(work, to, 0, a)
             put(work, to + stride, 0, b * w1)
             put(work, to + 2 * stride, 0, c * w2)
@@ -118,8 +125,18 @@ def _radix_8(work: Array, source: int, target: int, span: int, stride: int, root
     for j in range(span):
         for q in range(stride):
             at, to, turn = source + j * stride + q, target + 8 * j * stride + q, np.uint64(j * stride)
-            even = _four_points(get(work, at, 0), get(work, at + 2 * gap, 0), get(work, at + 4 * gap, 0), get(work, at + 6 * gap, 0))
-            a, b, c, d = _four_points(get(work, at + gap, 0), get(work, at + 3 * gap, 0), get(work, at + 5 * gap, 0), get(work, at + 7 * gap, 0))
+            even = _four_points(
+                get(work, at, 0),
+                get(work, at + 2 * gap, 0),
+                get(work, at + 4 * gap, 0),
+                get(work, at + 6 * gap, 0),
+            )
+            a, b, c, d = _four_points(
+                get(work, at + gap, 0),
+                get(work, at + 3 * gap, 0),
+                get(work, at + 5 * gap, 0),
+                get(work, at + 7 * gap, 0),
+            )
             odd = a, (b - times_j(b)) * 0.5**0.5, times_j(c * -1.0), (d + times_j(d)) * -(0.5**0.5)
             for k in range(4):
                 low, high = even[k] + odd[k], even[k] - odd[k]
@@ -247,7 +264,9 @@ def _ifft_dense_runs(
 
 
 @kernel
-def fft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
+def fft_row(
+    source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array
+) -> None:
     runs = plan.twiddles.shape[0]
     if plan.dense.shape[0] != LANES:
         _fft_dense_runs(source, row, target, to, plan, work, middle)
@@ -256,18 +275,31 @@ def fft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work
         put(work, r, 0, get(source, row, r * LANES))
     result = fft_lanes(work, plan.across, 0) if runs > 1 else 0
     for r in range(runs):
-        put(target, to, r * LANES, _along_vector(get(work, result + r, 0) * get(plan.twiddles, r, 0), plan.butterflies))
+        put(
+            target,
+            to,
+            r * LANES,
+            _along_vector(get(work, result + r, 0) * get(plan.twiddles, r, 0), plan.butterflies),
+        )
 
 
 @kernel
-def ifft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
+def ifft_row(
+    source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array
+) -> None:
     """The inverse of `fft_row`. Both ignore the source's lanes beyond N and zero the target's."""
     runs = plan.twiddles.shape[0]
     if plan.dense.shape[0] != LANES:
         _ifft_dense_runs(source, row, target, to, plan, work, middle)
         return
     for r in range(runs):
-        put(work, r, 0, _along_reversed_vector(conj(get(source, row, r * LANES)), plan.butterflies) * get(plan.twiddles, r, 0))
+        put(
+            work,
+            r,
+            0,
+            _along_reversed_vector(conj(get(source, row, r * LANES)), plan.butterflies)
+            * get(plan.twiddles, r, 0),
+        )
     result = fft_lanes(work, plan.across, 0) if runs > 1 else 0
     for r in range(runs):
         put(target, to, r * LANES, conj(get(work, result + r, 0)))

@@ -49,14 +49,14 @@ def in_units(z: Vector, qam: Qam) -> Vector:
 
 
 @inline
-def _nearest_level(y: Vector, qam: Qam) -> Vector:
-    return (nearest(clamp(y, (1 << qam.axis_bits) - 1) * 0.5 - 0.5) * 2.0 + 1.0) * qam.unit
+def nearest_level(y: Vector, qam: Qam) -> Vector:
+    return nearest(clamp(y, (1 << qam.axis_bits) - 1) * 0.5 - 0.5) * 2.0 + 1.0
 
 
 @inline
 def nearest_symbol(z: Vector, qam: Qam) -> Vector:
     y = in_units(z, qam)
-    return pair(_nearest_level(real(y), qam), _nearest_level(imag(y), qam))
+    return pair(nearest_level(real(y), qam), nearest_level(imag(y), qam)) * qam.unit
 
 
 @inline

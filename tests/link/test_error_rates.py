@@ -15,7 +15,9 @@ def awgn_ber(order, snr_db):
         return stats.norm.sf(1 / deviation)
     count = round(order**0.5)
     levels = (2 * np.arange(count) - count + 1) * np.sqrt(1.5 / (order - 1))
-    chances = np.diff(stats.norm.cdf(np.r_[-np.inf, (levels[1:] + levels[:-1]) / 2, np.inf], levels[:, None], deviation))
+    chances = np.diff(
+        stats.norm.cdf(np.r_[-np.inf, (levels[1:] + levels[:-1]) / 2, np.inf], levels[:, None], deviation)
+    )
     gray = np.arange(count) ^ np.arange(count) >> 1
     return np.sum(chances * np.bitwise_count(gray[:, None] ^ gray)) / count / np.log2(count)
 
@@ -36,7 +38,9 @@ def test_uncoded_ber_on_awgn_is_the_closed_form(order, snr_db):
 
 
 def test_ofdm_on_static_rayleigh_fading_is_the_closed_form():
-    study = small_study(channel={"profile": "etu", "speed_kmh": 0}, snr_db=10, stop=frames(3000), receiver={"kind": "ofdm"})
+    study = small_study(
+        channel={"profile": "etu", "speed_kmh": 0}, snr_db=10, stop=frames(3000), receiver={"kind": "ofdm"}
+    )
     (record,) = quick_run(study)
     assert abs(record["ber"] - (1 - np.sqrt(5 / 6)) / 2) < SIGMAS * standard_error(record)
 
@@ -56,11 +60,18 @@ def test_the_anchor_of_the_authors_package_is_met():
 def test_the_variance_given_to_the_demapper_is_calibrated(kind, order, waterfall_db):
     # The single-tap filter also counts interference from the zero rows, and so errs on the safe side.
     lowest = 0.6 if kind in ("single-tap", "soft-turbo") else 0.75
-    study = paper_study(receiver={"kind": kind}).vary({"frame.qam": order, "frame.doppler_bins": 64, "channel.max_doppler_bins": 8})
+    study = paper_study(receiver={"kind": kind}).vary(
+        {"frame.qam": order, "frame.doppler_bins": 64, "channel.max_doppler_bins": 8}
+    )
     for snr_db in waterfall_db, waterfall_db + 12:
         replays = [ol.replay(study, frame, snr_db=snr_db) for frame in range(6)]
         for index in {0, -1} if kind != "soft-turbo" else {0}:
-            ratios = [np.mean(np.abs(r.iterations[index].estimates - r.symbols) ** 2 / r.iterations[index].variances) for r in replays]
+            ratios = [
+                np.mean(
+                    np.abs(r.iterations[index].estimates - r.symbols) ** 2 / r.iterations[index].variances
+                )
+                for r in replays
+            ]
             assert lowest < np.mean(ratios) < 1.33, (snr_db, index, ratios)
 
 
@@ -81,8 +92,13 @@ def test_the_receivers_rank_as_their_designs_say():
         "Rake 1": {"kind": "turbo-rake", "iterations": 1},
         "printed": {"kind": "turbo-rake", "start": "block-start", "variance": "residual", "relaxation": 1.25},
     }
-    study = paper_study(snr_db=16, stop=frames(150), receiver=[keys | {"name": name} for name, keys in receivers.items()])
-    errors = {r["receiver"]: r["frame_errors"] for r in quick_run(study.vary({"frame.doppler_bins": 16, "channel.max_doppler_bins": 2}))}
+    study = paper_study(
+        snr_db=16, stop=frames(150), receiver=[keys | {"name": name} for name, keys in receivers.items()]
+    )
+    errors = {
+        r["receiver"]: r["frame_errors"]
+        for r in quick_run(study.vary({"frame.doppler_bins": 16, "channel.max_doppler_bins": 2}))
+    }
     for chain in ("limit", "OFDM 3", "OFDM", "flat"), ("limit", "soft", "Rake 3", "Rake 1", "printed"):
         assert all(errors[better] < errors[worse] for better, worse in itertools.pairwise(chain)), errors
 

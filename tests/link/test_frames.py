@@ -5,9 +5,16 @@ import otfs_link as ol
 from otfs_link.link.receivers import KINDS
 from tests.helpers import SIGMAS, counts, frames, quick_run, small_study
 
-ALL = [*({"kind": kind} for kind in KINDS), {"kind": "ofdm", "iterations": 3, "name": "OFDM 3"}, {"kind": "ofdm", "llr": "flat", "name": "flat"}]
+ALL = [
+    *({"kind": kind} for kind in KINDS),
+    {"kind": "ofdm", "iterations": 3, "name": "OFDM 3"},
+    {"kind": "ofdm", "llr": "flat", "name": "flat"},
+]
 ESTIMATED = [keys | {"csi": "estimated"} for keys in ALL if keys["kind"] != "outage"]
-TWO_PATHS = [{"gain": [0.9, 0.1], "delay_samples": 0, "doppler_bins": 0.3}, {"gain": [0.2, -0.3], "delay_samples": 3, "doppler_bins": -0.6}]
+TWO_PATHS = [
+    {"gain": [0.9, 0.1], "delay_samples": 0, "doppler_bins": 0.3},
+    {"gain": [0.2, -0.3], "delay_samples": 3, "doppler_bins": -0.6},
+]
 
 
 def coded(**changes):
@@ -22,7 +29,9 @@ def coded(**changes):
 
 
 @pytest.mark.parametrize("receivers", [ALL, ESTIMATED], ids=["perfect", "estimated"])
-@pytest.mark.parametrize("channel", [{"paths": TWO_PATHS}, {"profile": "eva", "speed_kmh": 0}], ids=["moving", "still"])
+@pytest.mark.parametrize(
+    "channel", [{"paths": TWO_PATHS}, {"profile": "eva", "speed_kmh": 0}], ids=["moving", "still"]
+)
 def test_a_length_that_splits_symbols_decodes_up_to_any_snr(receivers, channel):
     for record in quick_run(coded(snr_db=[40, 150, 300], receiver=receivers, channel=channel)):
         assert record["frame_errors"] == 0, record
@@ -56,7 +65,9 @@ def test_one_path_between_samples_and_bins_decodes():
 def test_scaling_signal_and_noise_together_changes_nothing(receivers, decades):
     scaled = [path | {"gain": [10.0**decades * part for part in path["gain"]]} for path in TWO_PATHS]
     plain = quick_run(coded(snr_db=[10, 17], receiver=receivers))
-    other = quick_run(coded(snr_db=[10 - 20 * decades, 17 - 20 * decades], receiver=receivers, channel={"paths": scaled}))
+    other = quick_run(
+        coded(snr_db=[10 - 20 * decades, 17 - 20 * decades], receiver=receivers, channel={"paths": scaled})
+    )
     assert {record["frame_errors"] for record in plain} >= {0, 4}
     for one, two in zip(plain, other, strict=True):
         assert one["frame_errors"] == two["frame_errors"]
@@ -69,20 +80,31 @@ def test_the_noise_has_the_power_asked_for_and_the_bits_are_the_symbols():
     grid, replay = study.frame.grid, ol.replay(study, 3, snr_db=7)
     noise = replay.received - ol.propagate(ol.modulate(replay.symbols, grid), replay.channel, grid)
     assert np.mean(np.abs(noise) ** 2) == pytest.approx(10**-0.7, rel=SIGMAS / np.sqrt(noise.size))
-    np.testing.assert_allclose(ol.qam_points(16)[replay.bits.reshape(-1, 4) @ [8, 4, 2, 1]], replay.symbols.ravel(), atol=1e-6)
+    np.testing.assert_allclose(
+        ol.qam_points(16)[replay.bits.reshape(-1, 4) @ [8, 4, 2, 1]], replay.symbols.ravel(), atol=1e-6
+    )
 
 
 def test_ebn0_counts_all_the_energy_sent():
-    receivers = [{"kind": kind, "csi": csi, "name": kind + csi} for kind in ("rake", "ofdm") for csi in ("perfect", "estimated")]
+    receivers = [
+        {"kind": kind, "csi": csi, "name": kind + csi}
+        for kind in ("rake", "ofdm")
+        for csi in ("perfect", "estimated")
+    ]
     energy_and_codewords = [(51 * 18, 5), (60 * 18, 5), (69 * 18, 6), (69 * 18, 5)]
-    for record, (energy, codewords) in zip(quick_run(coded(snr_db=None, ebn0_db=9, receiver=receivers)), energy_and_codewords, strict=True):
+    for record, (energy, codewords) in zip(
+        quick_run(coded(snr_db=None, ebn0_db=9, receiver=receivers)), energy_and_codewords, strict=True
+    ):
         assert (record["ebn0_db"], record["bits"]) == (9, 4 * 500 * codewords)
         assert record["snr_db"] == pytest.approx(9 - 10 * np.log10(energy / (500 * codewords)))
 
 
 @pytest.mark.parametrize("kind", ["lmmse", "ofdm"])
 def test_the_estimate_is_near_its_bound_with_several_paths_on_a_delay(kind):
-    paths = [{"gain": 0.5, "delay_samples": delay, "doppler_bins": k} for delay, k in [(0, 0.3), (0, -1.9), (0, 2.4), (4, 1.1)]]
+    paths = [
+        {"gain": 0.5, "delay_samples": delay, "doppler_bins": k}
+        for delay, k in [(0, 0.3), (0, -1.9), (0, 2.4), (4, 1.1)]
+    ]
     study = small_study(
         frame={"delay_bins": 128, "doppler_bins": 64, "guard": 16, "qam": 4}, channel={"paths": paths},
         snr_db=10, stop=frames(60), receiver={"kind": kind, "csi": "estimated"},
@@ -94,7 +116,9 @@ def test_the_estimate_is_near_its_bound_with_several_paths_on_a_delay(kind):
 @pytest.mark.parametrize("interleaver", ["random", "row-column"])
 def test_the_sionna_back_end_sends_the_same_frames_and_decodes_them(interleaver):
     receivers = [{"kind": kind} for kind in ("turbo-rake", "ofdm", "soft-turbo")]
-    compiled = coded(snr_db=[8, 22], receiver=receivers, stop=frames(2)).vary({"code.interleaver": interleaver})
+    compiled = coded(snr_db=[8, 22], receiver=receivers, stop=frames(2)).vary(
+        {"code.interleaver": interleaver}
+    )
     sionna = compiled.vary({"code.backend": "sionna"})
     np.testing.assert_array_equal(*(ol.replay(study, 1, snr_db=8).bits for study in (compiled, sionna)))
     assert [record["fer"] for record in quick_run(sionna)] == [1, 0] * 3
@@ -111,7 +135,9 @@ def test_a_replay_is_the_frame_that_was_counted():
 class OwnRake(ol.Receiver):
     def receive(self, observation, decoder):
         seen = observation
-        found = ol.rake(seen.received, seen.channel, seen.grid, qam=seen.qam, noise_variance=seen.noise_variance)
+        found = ol.rake(
+            seen.received, seen.channel, seen.grid, qam=seen.qam, noise_variance=seen.noise_variance
+        )
         decoder.decode(found.estimates, 1.0)
         np.testing.assert_allclose(decoder.symbols(), found.estimates, atol=1e-5)
 

@@ -16,14 +16,15 @@ class MpaReceiver(Receiver):
     kind: ClassVar[str] = "mpa"
 
     iterations: Iterations = 30
-    damping: Real = Field(default=0.7, gt=0, le=1)
-    neighbours: Whole = Field(default=10, ge=1, le=MAX_BINS)
+    damping: Real | None = Field(default=None, gt=0, le=1)
+    neighbours: Whole = Field(default=21, ge=1, le=MAX_BINS)
 
     def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
-        count = 0
+        # 0.7 is the published value, for 4-QAM. With it, the messages of larger constellations oscillate.
+        damping, count = self.damping or (0.7 if seen.qam.bits <= 2 else 0.4), 0
         for soft in message_passing(
             seen.received, seen.response, seen.layout.rows, seen.qam, seen.noise,
-            iterations=self.iterations, damping=self.damping, neighbours=self.neighbours,
+            iterations=self.iterations, damping=damping, neighbours=self.neighbours,
         ):  # fmt: skip
             decoder.record(soft)
             count += 1

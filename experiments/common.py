@@ -1,0 +1,57 @@
+"""What the experiments share."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import otfs_link as ol
+
+HERE = Path(__file__).parent
+STORES = HERE.parent / "results"  # not committed; an experiment that is run again resumes from here
+TARGET_FER = 1e-2
+HIGHEST_SNR_DB = 40
+
+
+def paper_study(changes: dict[str, Any] | None = None) -> ol.Study:
+    return ol.Study.load(HERE / "demo.toml").vary(changes or {})
+
+
+def required_snr(study: ol.Study, store: Path, guess_db: float, step_db: float) -> dict[str, Any]:
+    """Walk from a guess until one receiver's FER crosses the target. The SNR is NaN if it meets a floor."""
+    snrs = [min(step_db * round(guess_db / step_db), HIGHEST_SNR_DB)]
+    while True:
+        results = ol.run(study.vary({"snr_db": snrs}), store, workers=1, progress=False)
+        if results[0]["fer"] <= TARGET_FER:
+            if len(snrs) > 1 and max(record["fer"] for record in results) > TARGET_FER:
+                break
+            snrs.insert(0, snrs[0] - step_db)
+        elif results[-1]["fer"] > TARGET_FER and snrs[-1] < HIGHEST_SNR_DB:
+            snrs.append(snrs[-1] + step_db)
+        else:
+            break
+    found = results.compare(fer=TARGET_FER).required[0]
+    return {key: round(found[key], 2) for key in ("snr_db", "snr_low_db", "snr_high_db")} | {
+        "last_snr_db": results[-1]["snr_db"],
+        "last_fer": float(f"{results[-1]['fer']:.3g}"),
+        "frames": sum(record["frames"] for record in results),
+        "spectral_efficiency": round(results[0]["spectral_efficiency"], 3),
+    }
+
+
+def next_guess(found: dict[str, Any]) -> float:
+    return HIGHEST_SNR_DB if math.isnan(found["snr_db"]) else found["snr_db"]
+
+
+def seconds(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def in_turns(rounds: int, *timers: Callable[[], float]) -> list[float]:
+    """Each timer's median. They take turns, so that a machine's changing speed falls on all alike."""
+    timings = [[timer() for timer in timers] for _ in range(rounds + 1)][1:]
+    return [statistics.median(own) for own in zip(*timings, strict=True)]
