@@ -14,18 +14,7 @@ from codes.ldpc import CORE_LAYERS, LdpcCode
 from codes.words import Sizes, copy_bytes, depuncture, puncture
 from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, maximum, minimum, select
-from otfs_jit.memory import (
-    LINE_BYTES,
-    Array,
-    aligned,
-    empty,
-    line_lanes,
-    load_for,
-    load_line,
-    round_up,
-    store,
-    zeros,
-)
+from otfs_jit.memory import LINE_BYTES, Array, aligned, empty, line_lanes, load_for, load_line, round_up, store, zeros
 
 CheckRule = Literal["min-star", "offset-min-sum", "normalised-min-sum"]
 _MIN_STAR, _OFFSET, _NORMALISED = range(3)
@@ -75,7 +64,6 @@ class Decoder:
         )
         self._work.word[code.info_bits : code.info_columns * code.lifting] = LLR_LIMIT
         self._messages = self.new_messages(1)
-        self.stops_early = True
 
     def new_messages(self, codewords: int) -> Array:
         """Room for check-to-bit messages that `decode` keeps from one call to the next."""
@@ -95,7 +83,7 @@ class Decoder:
         return _decode(
             llrs, solved, info.reshape(-1), output, self._graph, self._code.sizes, self._scale, self._work,
             self._messages if messages is None else messages, self._iterations,
-            self.stops_early, extrinsic, resume,
+            extrinsic, resume,
         )  # fmt: skip
 
 
@@ -192,9 +180,7 @@ def _add_messages(graph: _Graph, posteriors: Array, extrinsics: Array, messages:
     lanes, padded = line_lanes(posteriors), graph.checked.shape[1]
     for edge in range(graph.writes.size):
         for i in range(0, padded, lanes):
-            value = load_line(posteriors, graph.reads[0, i // lanes, edge]) + load_line(
-                messages, edge * padded + i
-            )
+            value = load_line(posteriors, graph.reads[0, i // lanes, edge]) + load_line(messages, edge * padded + i)
             store(extrinsics, i, value)
         for i in range(padded - lanes, -1, -lanes):
             _write(posteriors, graph.writes[edge], i, load_line(extrinsics, i), z)
@@ -253,7 +239,7 @@ def _store_word(graph: _Graph, work: _Work, scale: _Scale, z: int, columns: int,
 @kernel
 def _decode(
     llrs: Array, solved: Array, info: Array, output: Array, graph: _Graph, sizes: Sizes, scale: _Scale,
-    work: _Work, kept: Array, iterations: int, stops_early: bool, extrinsic: bool, resume: bool,
+    work: _Work, kept: Array, iterations: int, extrinsic: bool, resume: bool,
 ) -> int:  # fmt: skip
     z, k, first_parity, length = sizes
     spent = 0
@@ -272,7 +258,7 @@ def _decode(
                 _update_layer(graph, layer, reads, scale, work, messages, fresh, z)
             spent += 1
             solved[codeword] = _parity_holds(graph, work.posteriors)
-            if solved[codeword] and stops_early:
+            if solved[codeword]:
                 break
         _store_word(graph, work, scale, z, first_parity // z, 0)
         copy_bytes(info, codeword * k, work.output, 0, k)

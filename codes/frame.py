@@ -73,21 +73,13 @@ class FrameCode:
     """
 
     def __init__(
-        self,
-        code: LdpcCode,
-        interleaver: Interleaver,
-        places: Array,
-        size: int,
-        iterations: int,
-        rule: CheckRule,
+        self, code: LdpcCode, interleaver: Interleaver, places: Array, size: int, iterations: int, rule: CheckRule
     ) -> None:
         self.code, self.codewords = code, places.size // code.length
         self._coded_bits = self.codewords * code.length
         self._slots = np.zeros(places.size + _AHEAD, np.uint32)
         self._slots[interleaver.permutation] = places
-        padding = np.random.default_rng(_PADDING_SEED).choice(
-            [-LLR_LIMIT, LLR_LIMIT], places.size - self._coded_bits
-        )
+        padding = np.random.default_rng(_PADDING_SEED).choice([-LLR_LIMIT, LLR_LIMIT], places.size - self._coded_bits)
         self._padding, self._size = padding.astype(np.int8), size
         self._encoder, self._decoder = Encoder(code), Decoder(code, iterations, rule)
 
@@ -118,13 +110,7 @@ class FrameCode:
         if soft and not resume:
             state.messages = self._decoder.new_messages(self.codewords)
         self._decoder.decode(
-            state.llrs,
-            state.solved,
-            state.info,
-            state.output,
-            extrinsic=soft,
-            messages=state.messages,
-            resume=resume,
+            state.llrs, state.solved, state.info, state.output, extrinsic=soft, messages=state.messages, resume=resume
         )
 
     def interleave(self, state: Decoding) -> Array:

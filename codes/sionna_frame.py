@@ -13,13 +13,7 @@ _BATCH = 16  # XLA compiles again for every new batch size
 
 class SionnaFrameCode(FrameCode):
     def __init__(
-        self,
-        code: LdpcCode,
-        interleaver: Interleaver,
-        places: Array,
-        size: int,
-        iterations: int,
-        rule: CheckRule,
+        self, code: LdpcCode, interleaver: Interleaver, places: Array, size: int, iterations: int, rule: CheckRule
     ) -> None:
         super().__init__(code, interleaver, places, size, iterations, rule)
         self._places = places

@@ -41,13 +41,9 @@ def draw(rows: list[dict[str, Any]]) -> None:
     figure = new_figure(10, 6.6)
     panels = figure.subplots(len(QAMS), len(RATES), sharex=True).ravel()
     for axes, (qam, rate) in zip(panels, itertools.product(QAMS, RATES), strict=True):
-        for (name, colour, marker), csi in itertools.product(
-            zip(RECEIVERS, COLOURS, MARKERS, strict=False), KNOWLEDGE
-        ):
+        for (name, colour, marker), csi in itertools.product(zip(RECEIVERS, COLOURS, MARKERS, strict=False), KNOWLEDGE):
             own = [
-                r["snr_db"]
-                for r in rows
-                if (r["qam"], r["rate"], r["receiver"], r["csi"]) == (qam, rate, name, csi)
+                r["snr_db"] for r in rows if (r["qam"], r["rate"], r["receiver"], r["csi"]) == (qam, rate, name, csi)
             ]
             style = (
                 {"marker": marker, "markerfacecolor": "white"}

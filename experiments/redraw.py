@@ -34,9 +34,7 @@ def needs_against_relaxation(name: str) -> None:
         for need in comparison.required:
             relaxation = need["receiver.relaxation"]
             own = [record for record in results if record["receiver.relaxation"] == relaxation]
-            iterations = np.interp(
-                need["snr_db"], [r["snr_db"] for r in own], [r["mean_iterations"] for r in own]
-            )
+            iterations = np.interp(need["snr_db"], [r["snr_db"] for r in own], [r["mean_iterations"] for r in own])
             loss = gains.get(f"Rake, relaxation = {relaxation}", {})
             numbers = {key: need[key] for key in ("snr_db", "snr_low_db", "snr_high_db")} | {
                 "iterations": iterations,
@@ -67,9 +65,7 @@ def needs_against_relaxation(name: str) -> None:
 def _cost(qam: int, snr_db: float, paths_per_tap: int, receiver: dict[str, Any]) -> dict[str, Any]:
     frames = 2 if receiver["kind"] == "mpa" else 40
     changes = {"code": None, "snr_db": snr_db, "frame.qam": qam, "channel.paths_per_tap": paths_per_tap}
-    study = paper_study(
-        changes | {"receiver": receiver, "stop": {"min_frames": frames, "max_frames": frames}}
-    )
+    study = paper_study(changes | {"receiver": receiver, "stop": {"min_frames": frames, "max_frames": frames}})
     ol.replay(
         study.vary({"frame.doppler_bins": 16, "channel.max_doppler_bins": 2}), 0, snr_db=snr_db
     )  # loads the kernels
@@ -102,20 +98,12 @@ def complexity(name: str) -> None:
     write_csv(rows, FIGURES / f"{name}.csv")
     figure = new_figure(9, 4.2)
     labels = "Complex multiplications, by the paper's formulas", "Measured time of a whole frame (ms)"
-    for axes, key, label in zip(
-        figure.subplots(1, 2), ("multiplications", "milliseconds"), labels, strict=True
-    ):
+    for axes, key, label in zip(figure.subplots(1, 2), ("multiplications", "milliseconds"), labels, strict=True):
         for line in range(8):
             own = rows[3 * line : 3 * line + 3]
-            style = {
-                "color": COLOURS[line // 2],
-                "marker": MARKERS[line // 2],
-                "linestyle": "--" if line % 2 else "-",
-            }
+            style = {"color": COLOURS[line // 2], "marker": MARKERS[line // 2], "linestyle": "--" if line % 2 else "-"}
             legend = f"{own[0]['detector']}, P = {'5L' if line % 2 else 'L'}"
-            axes.semilogy(
-                [f"{row['qam']}-QAM" for row in own], [row[key] for row in own], label=legend, **style
-            )
+            axes.semilogy([f"{row['qam']}-QAM" for row in own], [row[key] for row in own], label=legend, **style)
         axes.set_ylabel(label)
         axes.grid(alpha=0.4)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)

@@ -9,11 +9,14 @@ import hashlib
 import inspect
 import pickle
 import sys
+import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
@@ -55,6 +58,28 @@ class _CheckedCache(NullCache):
 
     def save_overload(self, sig: Any, data: Any) -> None:
         disk_cache.write(self._key(sig, data.codegen), dumps(data._reduce()))
+
+
+class _CompileTimer(threading.local, event.Listener):
+    """The time that a thread has spent compiling or loading kernels."""
+
+    seconds, depth = 0.0, 0
+
+    def on_start(self, _: Any) -> None:
+        self.seconds -= 0 if self.depth else time.perf_counter()
+        self.depth += 1
+
+    def on_end(self, _: Any) -> None:
+        self.depth -= 1
+        self.seconds += 0 if self.depth else time.perf_counter()
+
+
+event.register("numba:compiler_lock", _timer := _CompileTimer())
+
+
+def compute_clock() -> float:
+    """Seconds on a clock that stands still while this thread compiles."""
+    return time.perf_counter() - _timer.seconds
 
 
 def _compile(function: Callable[..., Any], **options: bool) -> Any:

@@ -8,15 +8,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from otfs_jit.compiler import inline
-from otfs_jit.vector_types import (
-    LANES,
-    VectorType,
-    common_type,
-    has_imaginary_part,
-    join,
-    multiply_add,
-    split,
-)
+from otfs_jit.vector_types import LANES, VectorType, common_type, has_imaginary_part, join, multiply_add, split
 
 Vector: TypeAlias = Any
 
@@ -95,9 +87,7 @@ def msub(_: Any, start: Any, x: Any, y: Any) -> Any:
 @intrinsic
 def power(_: Any, z: Any) -> Any:
     """|z|^2 of a complex vector."""
-    return _lanewise(
-        (z,), lambda b, x: multiply_add(b, x[:1], x[:1], multiply_add(b, x[1:], x[1:], [])), z.real
-    )
+    return _lanewise((z,), lambda b, x: multiply_add(b, x[:1], x[:1], multiply_add(b, x[1:], x[1:], [])), z.real)
 
 
 def _extreme(comparison: str, x: Any, y: Any) -> Any:
@@ -147,9 +137,7 @@ def select(_: Any, mask: Any, x: Any, y: Any) -> Any:
 @intrinsic
 def any_lane(_: Any, mask: Any) -> Any:
     bits = ir.IntType(mask.count)
-    return types.boolean(mask), lambda c, b, sig, args: b.icmp_unsigned(
-        "!=", b.bitcast(args[0], bits), bits(0)
-    )
+    return types.boolean(mask), lambda c, b, sig, args: b.icmp_unsigned("!=", b.bitcast(args[0], bits), bits(0))
 
 
 @intrinsic
@@ -176,8 +164,7 @@ def exchange(_: Any, z: Any, distance: Any) -> Any:
             ir.VectorType(ir.IntType(32), z.count), [i ^ distance.literal_value for i in range(z.count)]
         )
         return join(
-            builder,
-            [builder.shuffle_vector(part, part, picks) for part in split(context, builder, args[0], z, z)],
+            builder, [builder.shuffle_vector(part, part, picks) for part in split(context, builder, args[0], z, z)]
         )
 
     return z(z, distance), codegen
@@ -220,6 +207,4 @@ def log(x: Vector) -> Vector:
     mantissa = reinterpret(bits - (octaves << 23))
     r = (mantissa - 1.0) / (mantissa + 1.0)
     square = r * r
-    return like(x, octaves) * 0.6931471806 + r * (
-        2.0 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7)))
-    )
+    return like(x, octaves) * 0.6931471806 + r * (2.0 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))

@@ -108,9 +108,7 @@ def get(_: Any, planes: Any, row: Any, column: Any) -> Any:
     """`LANES` complex values of one row."""
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return join(
-            builder, [builder.load(at, align=1) for at in _plane_pointers(context, builder, planes, *args)]
-        )
+        return join(builder, [builder.load(at, align=1) for at in _plane_pointers(context, builder, planes, *args)])
 
     return VectorType(planes.dtype, LANES, True)(planes, types.intp, types.intp), codegen
 

@@ -57,9 +57,7 @@ def convert_lanes(context: Any, builder: Any, value: Any, source: Any, target: V
     if not isinstance(source, VectorType):
         scalar = context.cast(builder, value, source, target.dtype)
         first = builder.insert_element(ir.Constant(lanes, ir.Undefined), scalar, ir.IntType(32)(0))
-        return builder.shuffle_vector(
-            first, first, ir.Constant(ir.VectorType(ir.IntType(32), target.count), None)
-        )
+        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), target.count), None))
     if value.type == lanes:
         return value
     if source.is_float != target.is_float:
@@ -73,9 +71,7 @@ def split(context: Any, builder: Any, value: Any, source: Any, target: VectorTyp
     if not has_imaginary_part(source):
         return [convert_lanes(context, builder, value, source, target.real)]
     part = source.real if isinstance(source, VectorType) else source.underlying_float
-    return [
-        convert_lanes(context, builder, builder.extract_value(value, i), part, target.real) for i in (0, 1)
-    ]
+    return [convert_lanes(context, builder, builder.extract_value(value, i), part, target.real) for i in (0, 1)]
 
 
 def join(builder: Any, parts: list[Any]) -> Any:

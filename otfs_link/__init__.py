@@ -6,6 +6,7 @@ The names listed here are the public interface; the modules behind them are not.
 import importlib
 from typing import Any
 
+from otfs_link.errors import StudyError
 from otfs_link.version import __version__
 
 _MODULES = {
@@ -37,9 +38,7 @@ __all__ += sorted(_HOMES)
 
 def _check_codes_package() -> None:
     if not hasattr(codes := importlib.import_module("codes"), "LLR_STEPS"):
-        raise ImportError(
-            f"{codes.__file__} hides the `codes` package of otfs-link; rename it, or run from elsewhere"
-        )
+        raise StudyError(f"{codes.__file__} hides the `codes` package of otfs-link; rename it, or run from elsewhere")
 
 
 def __getattr__(name: str) -> Any:

@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from otfs_jit.memory import Array
 
 
-def finite_array(
-    name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int, ...] | None = None
-) -> Array:
+def finite_array(name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int, ...] | None = None) -> Array:
     """A copy of `values` as `dtype`, or a ValueError that names the argument."""
     try:
         given = np.asarray(values)

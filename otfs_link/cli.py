@@ -17,9 +17,7 @@ from otfs_link.version import __version__
 
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 Metric = StrEnum("Metric", ["fer", "ber", "iterations", "throughput"])
 Axis = StrEnum("Axis", ["esn0", "ebn0"])
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml")]
@@ -39,9 +37,7 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Coded link-level simulation of zero-padded OTFS and BICM-OFDM."""
 
@@ -64,12 +60,9 @@ def run(
     study: StudyFile,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The results folder. Running again resumes.")],
     workers: Annotated[
-        int | None,
-        typer.Option(metavar="N", min=1, max=MAX_WORKERS, help="Local processes; one a core by default."),
+        int | None, typer.Option(metavar="N", min=1, max=MAX_WORKERS, help="Local processes; one a core by default.")
     ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
 ) -> None:
     """Simulate a study, and write DIR/results.csv and DIR/curves.png."""
     import otfs_link as ol
@@ -114,9 +107,7 @@ def compare(
 
 
 @app.command()
-def export(
-    folder: Folder, file: Annotated[Path, typer.Argument(metavar="FILE", help="A .mat or .csv file.")]
-) -> None:
+def export(folder: Folder, file: Annotated[Path, typer.Argument(metavar="FILE", help="A .mat or .csv file.")]) -> None:
     """Write the results table for MATLAB, or as CSV."""
     import otfs_link as ol
 

@@ -55,7 +55,7 @@ def _doubt(point: Point, runnable: Runnable) -> str | None:
         )
     if isinstance(channel, Channel) and tally.frames < channel.listed_channels:
         listed = channel.listed_channels
-        return f"only the first {tally.frames} of the file's {listed} channels were used; set stop.min_frames = {listed}"
+        return f"only the first {tally.frames} of the file's {listed} channels were used; raise stop.min_frames"
     return None
 
 

@@ -39,6 +39,12 @@ class Settings(BaseModel):
         except ValidationError as error:
             raise self._explain(error) from None
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        # pydantic keeps the locals around a class statement, and they would travel to every worker.
+        if cls.__pydantic_fields_complete__:
+            cls.__pydantic_parent_namespace__ = None
+
     @model_validator(mode="before")
     @classmethod
     def _accept_numpy(cls, keys: Any) -> Any:

@@ -20,15 +20,9 @@ def random_symbols(rng, grid, qam):
 
 
 def random_paths(rng, grid, count=4, *, fractional_delay=False, fractional_doppler=True):
-    delays = (
-        rng.uniform(0.4, 0.6, count) * grid.guard
-        if fractional_delay
-        else rng.integers(grid.guard + 1, size=count)
-    )
+    delays = rng.uniform(0.4, 0.6, count) * grid.guard if fractional_delay else rng.integers(grid.guard + 1, size=count)
     dopplers = rng.uniform(-1, 1, count) * grid.doppler_bins / 4
-    return ol.Paths(
-        gaussian(rng, count) / np.sqrt(count), delays, dopplers if fractional_doppler else dopplers.round()
-    )
+    return ol.Paths(gaussian(rng, count) / np.sqrt(count), delays, dopplers if fractional_doppler else dopplers.round())
 
 
 def dense_channel(paths, grid, samples=None):
@@ -38,9 +32,7 @@ def dense_channel(paths, grid, samples=None):
     for l in range(grid.guard + 1):
         q = np.arange(l, samples)
         for gain, delay, doppler in zip(paths.gains, paths.delays, paths.dopplers, strict=True):
-            matrix[q, q - l] += (
-                gain * np.exp(2j * np.pi * doppler * (q - l) / grid.samples) * np.sinc(l - delay)
-            )
+            matrix[q, q - l] += gain * np.exp(2j * np.pi * doppler * (q - l) / grid.samples) * np.sinc(l - delay)
     return matrix
 
 
@@ -52,9 +44,7 @@ def dense_blocks(paths, grid):
 
 def noisy_frame(rng, grid, paths, qam, noise):
     symbols = random_symbols(rng, grid, qam)
-    return symbols, ol.propagate(ol.modulate(symbols, grid), paths, grid) + np.sqrt(noise) * gaussian(
-        rng, grid.samples
-    )
+    return symbols, ol.propagate(ol.modulate(symbols, grid), paths, grid) + np.sqrt(noise) * gaussian(rng, grid.samples)
 
 
 def agrees_with_rate(count, trials, rate):

@@ -9,14 +9,7 @@ from otfs_link.waveform.qam import constellation
 
 
 def complexity(
-    grid: Grid,
-    *,
-    taps: int,
-    paths: int,
-    qam: int,
-    iterations: int,
-    max_delay_samples: int,
-    max_doppler_bins: int,
+    grid: Grid, *, taps: int, paths: int, qam: int, iterations: int, max_delay_samples: int, max_doppler_bins: int
 ) -> dict[str, float]:
     """For L `taps` and P `paths`. The paper gives only orders for MPA and LMMSE; their constants are set to 1.
 

@@ -25,16 +25,12 @@ def spectral_radius(paths: Draw, grid: Grid, method: str = "gauss-seidel", relax
     if method == "gauss-seidel" and relaxation != 1:
         raise ValueError('a relaxation other than 1 needs method="sor"')
     if (rows := grid.data_rows) > _MOST_ROWS:
-        raise ValueError(
-            f"the grid must have at most {_MOST_ROWS} data rows for dense eigenvalues, not {rows}"
-        )
+        raise ValueError(f"the grid must have at most {_MOST_ROWS} data rows for dense eigenvalues, not {rows}")
     whole, radii = channel_matrix(paths, grid, "time"), []
     for start in range(0, grid.samples, grid.delay_bins):
         block = whole[start : start + grid.delay_bins, start : start + rows]
         gram = (block.conj().T @ block).toarray()
-        diagonal = np.where(
-            gram.diagonal() == 0, 1, gram.diagonal()
-        )  # a sample never received is never updated
+        diagonal = np.where(gram.diagonal() == 0, 1, gram.diagonal())  # a sample never received is never updated
         split = np.diag(diagonal) + (0 if method == "jacobi" else relaxation * np.tril(gram, -1))
         iteration = np.eye(rows) - relaxation * linalg.solve_triangular(split, gram, lower=True)
         radii.append(np.abs(linalg.eigvals(iteration)).max())

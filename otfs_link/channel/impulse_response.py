@@ -27,12 +27,7 @@ class ImpulseResponse:
     lead_samples: int
 
     def __init__(
-        self,
-        a: ArrayLike,
-        tau: ArrayLike,
-        *,
-        sampling_frequency_hz: float | None = None,
-        lead_samples: int = 0,
+        self, a: ArrayLike, tau: ArrayLike, *, sampling_frequency_hz: float | None = None, lead_samples: int = 0
     ) -> None:
         a, tau = finite_array("a", a, np.complex128), finite_array("tau", tau, np.float64)
         if a.ndim < 2 or math.prod(a.shape[:-2]) != 1 or not a.size or a.shape[-2] > MAX_PATHS:
@@ -42,9 +37,7 @@ class ImpulseResponse:
         if tau.min() < 0:
             raise ValueError(f"tau must not be negative, but one delay is {tau.min()}")
         if sampling_frequency_hz is not None and not 0 < sampling_frequency_hz < math.inf:
-            raise ValueError(
-                f"sampling_frequency_hz must be positive and finite, not {sampling_frequency_hz!r}"
-            )
+            raise ValueError(f"sampling_frequency_hz must be positive and finite, not {sampling_frequency_hz!r}")
         object.__setattr__(self, "a", a.reshape(a.shape[-2:]))
         object.__setattr__(self, "tau", tau.ravel())
         object.__setattr__(self, "sampling_frequency_hz", sampling_frequency_hz)

@@ -37,8 +37,6 @@ class ChannelModel(Settings):
         """Whether `draw_tilted` works, which importance sampling needs."""
         return False
 
-    def draw_tilted(
-        self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float
-    ) -> tuple[Draw, float]:
+    def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Draw, float]:
         """A draw that favours deep fades more as `tilt` grows, and its likelihood ratio."""
         raise NotImplementedError

@@ -47,9 +47,7 @@ def read_array_table(data: bytes, suffix: str) -> dict[str, Array]:
     except Exception as error:  # damaged files make these libraries raise almost anything
         raise StudyError(f"it is not a readable {suffix} file ({error})") from None
     by_name = {column_name(name): np.asarray(values) for name, values in variables.items()}
-    columns = {
-        name: by_name[name].squeeze() for name in choose_columns([column_name(name) for name in variables])
-    }
+    columns = {name: by_name[name].squeeze() for name in choose_columns([column_name(name) for name in variables])}
     first, shape = next((name, values.shape) for name, values in columns.items())
     for name, values in columns.items():
         if values.dtype.kind not in "iuf":

@@ -54,17 +54,14 @@ def path_table(columns: dict[str, Array], lines: Array | None = None) -> PathTab
     with np.errstate(all="ignore"):
         gains = _complex_gains(columns)
         faults = {
-            f"{delay_column} must be finite and not negative (-1 marks padding)": ~(delays >= 0)
-            | (delays > 1e30),
+            f"{delay_column} must be finite and not negative (-1 marks padding)": ~(delays >= 0) | (delays > 1e30),
             f"{doppler_column} must be finite": ~(np.abs(dopplers) < 1e30),
             f"the gain must be finite and at most {MAX_GAIN:g}": ~(np.abs(gains) <= MAX_GAIN),
             "frame must be a whole number": frames % 1 != 0,
         }
     for problem, wrong in faults.items():
         if (rows := np.flatnonzero(wrong & kept)).size:
-            raise StudyError(
-                f"{f'entry {rows[0] + 1}' if lines is None else f'line {lines[rows[0]]}'}: {problem}"
-            )
+            raise StudyError(f"{f'entry {rows[0] + 1}' if lines is None else f'line {lines[rows[0]]}'}: {problem}")
     if not kept.any():
         raise StudyError("it holds no paths")
     # A frame of padding alone is a channel too: one with no signal.
@@ -72,22 +69,12 @@ def path_table(columns: dict[str, Array], lines: Array | None = None) -> PathTab
     order = np.flatnonzero(kept)[np.argsort(frames[kept], kind="stable")]
     starts = np.append(np.searchsorted(frames[order], labels), order.size).astype(np.int64)
     if (most := np.diff(starts).max()) > MAX_PATHS:
-        raise StudyError(
-            f"a channel has {most} paths, past the limit of {MAX_PATHS}; is the frame column missing?"
-        )
+        raise StudyError(f"a channel has {most} paths, past the limit of {MAX_PATHS}; is the frame column missing?")
     # The digest is of the numbers as written, which unlike their sines and powers are the same on every machine.
     written = np.array([values[order] + 0.0 for values in list(columns.values())[:4]], "<f8")
-    digest = hashlib.sha256(
-        repr(list(columns)[:4]).encode() + written.tobytes() + starts.astype("<i8").tobytes()
-    )
+    digest = hashlib.sha256(repr(list(columns)[:4]).encode() + written.tobytes() + starts.astype("<i8").tobytes())
     return PathTable(
-        digest.hexdigest()[:16],
-        delay_column,
-        doppler_column,
-        gains[order],
-        delays[order],
-        dopplers[order],
-        starts,
+        digest.hexdigest()[:16], delay_column, doppler_column, gains[order], delays[order], dopplers[order], starts
     )
 
 
@@ -97,8 +84,6 @@ def read_path_file(path: Path) -> PathTable:
         raise StudyError(f"{path} is a workbook; save the sheet as CSV")
     text = None if suffix in (".npz", ".mat") else decode(data, path).content
     try:
-        return (
-            path_table(read_array_table(data, suffix)) if text is None else path_table(*read_text_table(text))
-        )
+        return path_table(read_array_table(data, suffix)) if text is None else path_table(*read_text_table(text))
     except StudyError as error:
         raise StudyError(f"{path}: {error.problem}") from None

@@ -21,9 +21,7 @@ _NOT_A_NUMBER = ("na", "n/a", "#n/a")
 
 
 def _rows(lines: list[str], delimiter: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(
-        (line.strip(" ") + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True
-    )
+    reader = csv.reader((line.strip(" ") + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             yield first_line + reader.line_num - 1, [cell.strip() for cell in cells]
@@ -43,9 +41,7 @@ def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
             if known > most:
                 most, found = known, (index, delimiter, names)
     if found is None:
-        raise StudyError(
-            "no header line names the columns, such as delay_samples, doppler_bins, gain_re, gain_im"
-        )
+        raise StudyError("no header line names the columns, such as delay_samples, doppler_bins, gain_re, gain_im")
     return found
 
 
@@ -87,7 +83,7 @@ def read_text_table(text: str) -> tuple[dict[str, Array], Array]:
     places = [names.index(name) for name in chosen]
     numbers, values, line_numbers = _Numbers(), array.array("d"), array.array("q")
     for line, cells in _rows(lines[start + 1 :], delimiter, start + 2):
-        if not any(cells) or cells[0].startswith(("#", "%")) and cells[0].lower() not in _NOT_A_NUMBER:
+        if not any(cells) or (cells[0].startswith(("#", "%")) and cells[0].lower() not in _NOT_A_NUMBER):
             continue
         if any(cells[len(names) :]):
             hint = "; decimal commas need semicolons between the cells" if delimiter == "," else ""
@@ -97,9 +93,7 @@ def read_text_table(text: str) -> tuple[dict[str, Array], Array]:
             continue
         row = [numbers.read(cell, line, name) for cell, name in zip(picked, chosen, strict=True)]
         is_padding = (
-            not any(picked[:4])
-            or row[0] == -1
-            or any(c and math.isnan(v) for c, v in zip(picked, row, strict=True))
+            not any(picked[:4]) or row[0] == -1 or any(c and math.isnan(v) for c, v in zip(picked, row, strict=True))
         )
         if not is_padding and not all(picked):
             raise StudyError(f"line {line}: {chosen[picked.index('')]} is empty")

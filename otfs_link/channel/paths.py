@@ -42,9 +42,7 @@ class Paths:
             raise ValueError(f"delays must not be negative, but one is {delays.min()}")
         object.__setattr__(self, "gains", gains)
         object.__setattr__(self, "delays", delays)
-        object.__setattr__(
-            self, "dopplers", finite_array("dopplers", np.atleast_1d(dopplers), float, gains.shape)
-        )
+        object.__setattr__(self, "dopplers", finite_array("dopplers", np.atleast_1d(dopplers), float, gains.shape))
 
     def __len__(self) -> int:
         return self.gains.size

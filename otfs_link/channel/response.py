@@ -37,9 +37,7 @@ def tap_gain(taps: Taps, tap: int, m: int, column: int) -> Vector:
 
 
 @kernel
-def _add_echoes(
-    delays: Array, a: Array, b: Array, sent: Array, start: Array, sign: float, out: Array
-) -> None:
+def _add_echoes(delays: Array, a: Array, b: Array, sent: Array, start: Array, sign: float, out: Array) -> None:
     """out = start + sign G sent; an empty `start` is zero. Blocks are cyclic; rows that `sent` lacks are zero."""
     rows, width = out.shape[0], out.shape[2]
     for m in range(rows):

@@ -32,11 +32,7 @@ Signed = Annotated[Real, Field(ge=-1e15, le=1e15)]
 
 
 def _as_pair(gain: Any) -> Any:
-    return (
-        (gain.real, gain.imag)
-        if isinstance(gain, int | float | complex) and not isinstance(gain, bool)
-        else gain
-    )
+    return (gain.real, gain.imag) if isinstance(gain, int | float | complex) and not isinstance(gain, bool) else gain
 
 
 class FixedPath(Settings):
@@ -90,9 +86,7 @@ class Channel(ChannelModel):
                 return read_path_file(self.file)
             except StudyError as error:
                 raise StudyError(error.problem, "file") from None
-        rows = [
-            (path.delay_samples, path.doppler_bins, *path.gain) for path in self.paths or [FixedPath(gain=1)]
-        ]
+        rows = [(path.delay_samples, path.doppler_bins, *path.gain) for path in self.paths or [FixedPath(gain=(1, 0))]]
         return path_table(
             dict(zip(("delay_samples", "doppler_bins", "gain_re", "gain_im"), np.array(rows).T, strict=True))
         )
@@ -143,8 +137,8 @@ class Channel(ChannelModel):
         source, longest = self._given(_SOURCES)[0], self._delays(grid).max()
         if longest > grid.guard:
             what = "delay_samples" if self.paths else "delay"
-            problem = f"a {what} of {longest:g} samples is beyond frame.guard = {grid.guard}, which must be at least {math.ceil(longest)}"
-            raise StudyError(problem, source)
+            problem = f"a {what} of {longest:g} samples is beyond frame.guard = {grid.guard}"
+            raise StudyError(f"{problem}, which must be at least {math.ceil(longest)}", source)
         if self.last_tap is not None and not longest <= self.last_tap <= grid.guard:
             raise StudyError(
                 f"must lie between the longest delay, {longest:g}, and the guard, {grid.guard}", "last_tap"
@@ -153,8 +147,7 @@ class Channel(ChannelModel):
         if doppler > grid.samples / 2:
             key = self._given(_DOPPLER_KEYS)[0] if self.fades else source
             raise StudyError(
-                f"a Doppler of {doppler:g} bins is beyond half the sample rate, {grid.samples / 2:g} bins",
-                key,
+                f"a Doppler of {doppler:g} bins is beyond half the sample rate, {grid.samples / 2:g} bins", key
             )
         if self.fades and (count := self._delays(grid).size * self.paths_per_tap) > MAX_PATHS:
             raise StudyError(f"makes {count} paths, past the limit of {MAX_PATHS}", "paths_per_tap")
@@ -162,18 +155,14 @@ class Channel(ChannelModel):
             message = "this channel does not fade, so the keys for its Doppler range and paths_per_tap have no effect"
             warnings.warn(message, StudyWarning, stacklevel=2)
         found = _source(self, grid)
-        delays, powers = (
-            found.profile[:2] if isinstance(found, Fading) else (found.delays, np.abs(found.gains) ** 2)
-        )
+        delays, powers = found.profile[:2] if isinstance(found, Fading) else (found.delays, np.abs(found.gains) ** 2)
         stride = 1 + delays.size // MAX_PATHS
         warn_of_cut(cut_share(delays[::stride], powers[::stride], last_tap), last_tap)
 
     def draw(self, rng: np.random.Generator, grid: Grid, frame: int) -> Paths:
         return self.draw_tilted(rng, grid, frame, 0.0)[0]
 
-    def draw_tilted(
-        self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float
-    ) -> tuple[Paths, float]:
+    def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Paths, float]:
         source = _source(self, grid)
         return source.draw(rng, tilt) if isinstance(source, Fading) else (source.draw(frame), 1.0)
 

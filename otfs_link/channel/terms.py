@@ -43,9 +43,7 @@ def path_delays(channel: Draw, grid: Grid) -> Array:
 
 
 def path_powers(channel: Draw) -> Array:
-    return (
-        np.abs(channel.gains) ** 2 if isinstance(channel, Paths) else np.mean(np.abs(channel.a) ** 2, axis=1)
-    )
+    return np.abs(channel.gains) ** 2 if isinstance(channel, Paths) else np.mean(np.abs(channel.a) ** 2, axis=1)
 
 
 def channel_terms(channel: Draw, grid: Grid, timing: Timing, last_tap: int) -> Terms:
@@ -99,7 +97,7 @@ def _of_paths(paths: Paths, weights: Array, grid: Grid, timing: Timing) -> Terms
         basis = np.linalg.solve(chebyshev.chebvander(nodes, order - 1).T, at_rows.T)
         nodes = (nodes + 1) * (rows - 1) / 2
     else:
-        nodes, basis = np.arange(rows), np.eye(rows)
+        nodes, basis = np.arange(float(rows)), np.eye(rows)
     at_nodes = np.exp(1j * np.outer(nodes + timing.start, rates))
     per_tap = [(at_nodes * weights[:, l] * np.exp(-1j * rates * l)) @ b for l in taps]
     return Terms(np.repeat(taps, order), np.tile(basis + 0j, (taps.size, 1)), np.concatenate(per_tap))
@@ -111,7 +109,7 @@ def _of_samples(channel: ImpulseResponse, weights: Array, grid: Grid, timing: Ti
     stacked = gains.transpose(1, 0, 2).reshape(grid.delay_bins, -1)
     energies, vectors = np.linalg.eigh(stacked @ stacked.conj().T)
     # Sionna's gains are rounded to single precision; that noise is not worth a term.
-    rank = max(1, np.count_nonzero(np.cumsum(energies) > (100 * _TOLERANCE) ** 2 * energies.sum()))
+    rank = max(1, int(np.sum(np.cumsum(energies) > (100 * _TOLERANCE) ** 2 * energies.sum())))
     basis, taps = vectors[:, -rank:].T, np.flatnonzero(weights.any(axis=0))
     b = np.tensordot(weights[:, taps].T, basis.conj() @ gains, 1).reshape(-1, grid.doppler_bins)
     return Terms(np.repeat(taps, rank), np.tile(basis, (taps.size, 1)), b)

@@ -31,9 +31,7 @@ class _Soundings(NamedTuple):
 def _sound_otfs(received: Array, layout: OtfsLayout, noise: float) -> _Soundings:
     echoes = received[layout.pilot_row : layout.pilot_row + layout.pilot_taps]
     samples = from_planes(echoes, layout.grid.doppler_bins) / layout.pilot_amplitude
-    return _Soundings(
-        samples, noise / layout.pilot_amplitude**2, np.full(layout.pilot_taps, layout.pilot_row), 1
-    )
+    return _Soundings(samples, noise / layout.pilot_amplitude**2, np.full(layout.pilot_taps, layout.pilot_row), 1)
 
 
 @functools.lru_cache(maxsize=8)
@@ -53,9 +51,7 @@ def _sound_ofdm(received: Array, layout: OfdmLayout, noise: float) -> _Soundings
         # The data leak into the pilots. What no tap explains shows how much.
         noise = max(noise, float(np.sum(np.abs(seen - forward @ samples) ** 2)) / spare)
     times = grid.guard + (grid.delay_bins - 1) / 2 - np.arange(layout.pilot_taps)
-    return _Soundings(
-        samples, noise * float(np.sum(np.abs(inverse) ** 2)) / layout.pilot_taps, times, grid.delay_bins
-    )
+    return _Soundings(samples, noise * float(np.sum(np.abs(inverse) ** 2)) / layout.pilot_taps, times, grid.delay_bins)
 
 
 def estimate_channel(received: Array, layout: Layout, noise: float, max_doppler_bins: float) -> Estimate:

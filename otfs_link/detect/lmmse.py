@@ -52,9 +52,7 @@ def _normal_equations(taps: Taps, received: Array, column: int, work: _Work) -> 
             m, nu = c - taps.delays[tap], get(work.gains, tap, 0)
             if 0 <= m < rows:
                 if received.shape[0]:
-                    put(
-                        work.solution, m, 0, mac(get(work.solution, m, 0), conj(nu), get(received, c, column))
-                    )
+                    put(work.solution, m, 0, mac(get(work.solution, m, 0), conj(nu), get(received, c, column)))
                 for other in range(tap + 1):
                     at = m * depth + taps.delays[tap] - taps.delays[other]
                     put(work.band, at, 0, mac(get(work.band, at, 0), conj(get(work.gains, other, 0)), nu))
@@ -99,9 +97,7 @@ def _invert_column(band: Array, c: int, reach: int, column: Array) -> None:
 
 
 @kernel
-def _solve(
-    taps: Taps, received: Array, loading: float, mask: Array, out: Array, traces: Array, work: _Work
-) -> None:
+def _solve(taps: Taps, received: Array, loading: float, mask: Array, out: Array, traces: Array, work: _Work) -> None:
     rows, depth = out.shape[0], work.column.shape[0]
     for column in range(0, out.shape[2], LANES):
         _normal_equations(taps, received, column, work)

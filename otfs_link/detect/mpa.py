@@ -11,29 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit.compiler import inline, kernel
-from otfs_jit.lanes import (
-    Vector,
-    conj,
-    exp,
-    imag,
-    mac,
-    maximum,
-    minimum,
-    pair,
-    power,
-    real,
-    select,
-    splat,
-    total,
-)
+from otfs_jit.lanes import Vector, conj, exp, imag, mac, maximum, minimum, pair, power, real, select, splat, total
 from otfs_jit.memory import Array, empty, get, load, put, round_up, store, zeros
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.response import Response
 from otfs_link.limits import MAX_WORK_BYTES
-from otfs_link.waveform.demapper import (
-    Soft,
-    precision_in_units,
-)
+from otfs_link.waveform.demapper import Soft, precision_in_units
 from otfs_link.waveform.fft import bin_places
 from otfs_link.waveform.planes import from_planes, lane_mask, to_planes
 from otfs_link.waveform.qam import Qam, in_units, nearest_level
@@ -76,9 +59,7 @@ def _significant_edges(response: Response, most: int) -> tuple[_Edges, Array]:
     tap, shifts = np.divmod(np.sort(np.argsort(-flat, kind="stable")[:count]), response.blocks)
     delays = response.taps.delays[tap]
     kept = spreads.a.T @ (spreads.b[:, shifts] * (spreads.delays[:, None] == delays))
-    return _Edges(delays, shifts, kept.astype(np.complex64)), np.maximum(
-        rest - np.sum(np.abs(kept) ** 2, axis=1), 0
-    )
+    return _Edges(delays, shifts, kept.astype(np.complex64)), np.maximum(rest - np.sum(np.abs(kept) ** 2, axis=1), 0)
 
 
 @inline
@@ -158,16 +139,13 @@ def message_passing(
     bins, width = response.blocks, round_up(response.blocks)
     affordable = MAX_WORK_BYTES // 2 // (rows * width * _BYTES_PER_MESSAGE)
     edges, dropped = _significant_edges(response, min(neighbours * response.taps.delays.size, affordable))
-    count, floor = (
-        edges.delays.size,
-        (dropped + max(noise, _LEAST_NOISE * response.energy)).astype(np.float32),
-    )
+    count, floor = (edges.delays.size, (dropped + max(noise, _LEAST_NOISE * response.energy)).astype(np.float32))
     y = to_planes(np.fft.fft(from_planes(received, bins), norm="ortho"), bins)
     messages = _Messages(zeros((rows * count, 2, width)), empty((rows * count, width)))
     messages.variances.fill(1)
     work = _Work(empty((count, 2, LANES)), empty((count, LANES)))
     source = np.arange(response.rows)[:, None] - edges.delays
-    unknown = np.sum(np.abs(edges.gains) ** 2 * ((source >= 0) & (source < rows)), axis=1, dtype=np.float32)
+    unknown = np.where((source >= 0) & (source < rows), np.abs(edges.gains) ** 2, 0).sum(axis=1)
     left, variances = y, np.repeat(unknown[:, None], bins, axis=1)
     wrapped, lanes = np.arange(bins + width) % bins, np.resize(np.argsort(bin_places(bins)), response.width)
     best_share = -1.0
@@ -176,14 +154,9 @@ def message_passing(
         explained = Soft(zeros(observed.values.shape), zeros(observed.variances.shape))
         symbols = Soft(empty((rows, 2, width)), empty((rows, width)))
         mask = lane_mask(bins, width)
-        share = _iterate(edges, messages, observed, floor, explained, symbols, mask, work, qam, damping) / (
-            rows * bins
-        )
+        share = _iterate(edges, messages, observed, floor, explained, symbols, mask, work, qam, damping) / (rows * bins)
         if share >= best_share:
-            best_share, best = (
-                share,
-                Soft(symbols.values.take(lanes, axis=2), symbols.variances.take(lanes, axis=1)),
-            )
+            best_share, best = (share, Soft(symbols.values.take(lanes, axis=2), symbols.variances.take(lanes, axis=1)))
         yield best
         if share == 1 or (best_share > 0.95 and share < best_share - 0.2):
             return

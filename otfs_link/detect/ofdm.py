@@ -20,9 +20,7 @@ _FAR = 1 - 2 * (_NEXT + _SECOND)
 
 
 @kernel
-def _divide(
-    carriers: Array, spectrum: Array, interference: Array, share: float, noise: float, out: Soft
-) -> None:
+def _divide(carriers: Array, spectrum: Array, interference: Array, share: float, noise: float, out: Soft) -> None:
     width = carriers.shape[2]
     for f in range(carriers.shape[0]):
         for column in range(0, width, LANES):
@@ -34,9 +32,7 @@ def _divide(
 
 
 @kernel
-def _add_known(
-    left: Array, spectrum: Array, interference: Array, known: Soft, noise: float, out: Soft
-) -> None:
+def _add_known(left: Array, spectrum: Array, interference: Array, known: Soft, noise: float, out: Soft) -> None:
     rows, width, spread = left.shape[0], left.shape[2], known.variances
     for column in range(0, width, LANES):
         far = splat(0.0)
@@ -50,26 +46,14 @@ def _add_known(
             h = get(spectrum, f, column)
             inverse = 1.0 / maximum(power(h), LEAST_POWER)
             leak = maximum(real(get(interference, f, column)), 0.0) * near
-            put(
-                out.values,
-                f,
-                column,
-                mac(get(known.values, f, column), get(left, f, column) * conj(h), inverse),
-            )
+            put(out.values, f, column, mac(get(known.values, f, column), get(left, f, column) * conj(h), inverse))
             store(out.variances, f * width + column, (leak + noise) * inverse)
 
 
 def equalise(received: Array, response: Response, noise: float, *, counts_interference: bool = True) -> Soft:
     carriers = fft_columns(received, response.rows)
     out = Soft(carriers, empty((response.rows, response.width)))
-    _divide(
-        carriers,
-        response.mean_spectrum,
-        response.carrier_interference,
-        float(counts_interference),
-        noise,
-        out,
-    )
+    _divide(carriers, response.mean_spectrum, response.carrier_interference, float(counts_interference), noise, out)
     return out
 
 

@@ -24,16 +24,10 @@ from otfs_link.waveform.planes import to_planes
 from otfs_link.waveform.qam import Qam, constellation, slice_planes
 
 Rake = DelayTimeRake | DelayDopplerRake | TimeRake
-_FORMS: dict[str, type[Rake]] = {
-    "delay-time": DelayTimeRake,
-    "delay-doppler": DelayDopplerRake,
-    "time": TimeRake,
-}
+_FORMS: dict[str, type[Rake]] = {"delay-time": DelayTimeRake, "delay-doppler": DelayDopplerRake, "time": TimeRake}
 
 
-def first_symbols(
-    received: Array, response: Response, rows: int, qam: Qam, noise: float, start: Start
-) -> Array:
+def first_symbols(received: Array, response: Response, rows: int, qam: Qam, noise: float, start: Start) -> Array:
     """The delay-Doppler planes that the first sweep starts from."""
     if start == "zero":
         return zeros((rows, 2, response.width))

@@ -35,9 +35,7 @@ def _combine(taps: Taps, m: int, x: Array, dy: Array, work: _Work, relaxation: f
             put(work.gains, tap, column, nu)
             combined += conj(nu) * get(dy, m + taps.delays[tap], column)
             strength += power(nu)
-        put(
-            work.row, 0, column, mac(get(x, m, column), combined, relaxation / maximum(strength, LEAST_POWER))
-        )
+        put(work.row, 0, column, mac(get(x, m, column), combined, relaxation / maximum(strength, LEAST_POWER)))
 
 
 @inline
@@ -70,13 +68,7 @@ class DelayTimeRake:
     """Sweeps from the delay-time planes `x`, which it overwrites."""
 
     def __init__(self, received: Array, response: Response, x: Array, qam: Qam, options: RakeOptions) -> None:
-        self._received, self._response, self._x, self._qam, self._options = (
-            received,
-            response,
-            x,
-            qam,
-            options,
-        )
+        self._received, self._response, self._x, self._qam, self._options = (received, response, x, qam, options)
         self._combined, self._plan = empty(x.shape), row_plan(response.blocks)
         gains, row = empty((response.taps.delays.size, *x.shape[1:])), empty((1, *x.shape[1:]))
         self._work = _Work(gains, row, *row_scratch(self._plan))

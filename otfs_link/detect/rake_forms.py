@@ -106,7 +106,7 @@ class TimeRake(_Form):
         self._z = np.einsum("min,min->mn", self._nu.conj(), received[np.arange(rows)[:, None] + self._delays])
         self._band = np.zeros((rows, 2 * self._reach + 1, received.shape[1]), complex)
         for i, j in np.ndindex(self._delays.size, self._delays.size):
-            lag = self._delays[i] - self._delays[j]
+            lag = int(self._delays[i] - self._delays[j])
             m = np.arange(max(0, -lag), min(rows, rows - lag))
             self._band[m, self._reach + lag] += self._nu[m, i].conj() * self._nu[m + lag, j]
         self._s = np.pad(_to_time(self._x), ((self._reach, self._reach), (0, 0)))

@@ -81,9 +81,7 @@ def _shadow_frame(samples: int, rows: int, real_blocks: int, qam: Qam) -> _Shado
     rng, width = np.random.default_rng(_SHADOW_SEED), row_width(blocks)
     symbols = map_bits(rng.integers(-1, 1, (rows, qam.bits, width), np.int8), qam) * lane_mask(blocks, width)
     noise = unit_noise(rng, samples, blocks, width)
-    return _ShadowFrame(
-        symbols, fft_rows(symbols, blocks, inverse=True), noise, chosen, rng.random(symbols.shape)
-    )
+    return _ShadowFrame(symbols, fft_rows(symbols, blocks, inverse=True), noise, chosen, rng.random(symbols.shape))
 
 
 class Calibration:

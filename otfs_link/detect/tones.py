@@ -85,9 +85,7 @@ def find_tones(samples: Array, noise: float, highest: float) -> Tones:
     cells = 1 + highest * size / np.pi
     threshold = size * noise * (math.log(cells) + _MARGIN_NATS)
     most = min(_MOST_TONES, size, math.ceil(2 * cells) + 2)
-    tones = Tones(
-        np.zeros((taps, most), complex), np.zeros((taps, most)), np.zeros(taps, int), samples.copy()
-    )
+    tones = Tones(np.zeros((taps, most), complex), np.zeros((taps, most)), np.zeros(taps, int), samples.copy())
     active = np.arange(taps)
     for count in range(1, most + 1):
         spectrum = np.fft.fft(tones.left[active], candidates.size)[:, searched]
@@ -95,9 +93,7 @@ def find_tones(samples: Array, noise: float, highest: float) -> Tones:
         found = powers.max(axis=1) > threshold
         if not (active := active[found]).size:
             break
-        tones.rates[active, count - 1] = candidates[searched[powers[found].argmax(axis=1)]].clip(
-            -highest, highest
-        )
+        tones.rates[active, count - 1] = candidates[searched[powers[found].argmax(axis=1)]].clip(-highest, highest)
         tones.counts[active] = count
         for tap in active:
             _refine(tones.left[tap], tones.gains[tap, :count], tones.rates[tap, :count], highest, noise)

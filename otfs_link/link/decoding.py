@@ -50,9 +50,7 @@ class FrameDecoder:
             variances = np.broadcast_to(soft.variances, (layout.rows, layout.width))[:, layout.places]
             llrs = demap(soft, self._qam, priors).ravel()[bit_places(layout, self._qam)] / LLR_STEPS
             solved = 0 if self._state is None else int(self._state.solved.sum())
-            self.trace.append(
-                Iteration(layout.symbol_matrix(soft.values), variances.astype(float), llrs, solved)
-            )
+            self.trace.append(Iteration(layout.symbol_matrix(soft.values), variances.astype(float), llrs, solved))
 
     def _feedback(self) -> Array:
         if self._code is None or self._state is None:

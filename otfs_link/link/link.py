@@ -33,9 +33,7 @@ class Link:
             self._check_pilots(layout)
         if self.code is not None and not self.codewords(receiver):
             bits = capacity(layout, self.qam)
-            raise StudyError(
-                f"a codeword of {self.code.length} bits is longer than the frame's {bits}", "code.length"
-            )
+            raise StudyError(f"a codeword of {self.code.length} bits is longer than the frame's {bits}", "code.length")
         try:
             receiver._check(self.grid, self.spread, self.code)
         except StudyError as error:
@@ -48,11 +46,7 @@ class Link:
                 f'csi = "estimated" needs a guard of at least {2 * last_tap + 1} for delays up to {last_tap} '
                 f"samples, not {self.grid.guard}"
             )
-            hint = (
-                "; channel.last_tap sets where fractional delays' tails end"
-                if last_tap == self.grid.guard
-                else ""
-            )
+            hint = "; channel.last_tap sets where fractional delays' tails end" if last_tap == self.grid.guard else ""
             raise StudyError(problem + hint, "frame.guard")
         if doppler > (resolved := self.grid.samples / layout.timing.period / 2):
             problem = f'csi = "estimated" resolves Dopplers up to {resolved:.4g} bins, not {doppler:.4g}'
@@ -82,9 +76,7 @@ class Link:
     def transmitter(self, layout: Layout) -> Transmitter:
         if layout not in self._transmitters:
             self.fetch_tables(layout)
-            code = (
-                None if self.code is None else frame_code(self.code, self._tables[layout], layout, self.qam)
-            )
+            code = None if self.code is None else frame_code(self.code, self._tables[layout], layout, self.qam)
             self._transmitters[layout] = Transmitter(layout, self.qam, code)
         return self._transmitters[layout]
 

@@ -54,9 +54,7 @@ class Decoder:
         try:
             variances[:, layout.places] = np.minimum(spread, MOST_VARIANCE)
         except ValueError:
-            raise ValueError(
-                f"variance must broadcast to shape {shape}, but has shape {spread.shape}"
-            ) from None
+            raise ValueError(f"variance must broadcast to shape {shape}, but has shape {spread.shape}") from None
         return self._decoder.decode(Soft(layout.symbol_planes(values), variances))
 
     def symbols(self) -> Array:
@@ -98,9 +96,7 @@ class Receiver(Settings):
         """Returns the iterations. The built-in receivers override this, and work on planes."""
         grid = seen.layout.grid
         received = from_planes(seen.received, grid.doppler_bins).ravel(order="F") * seen.scale
-        observation = Observation(
-            received, seen.channel, seen.noise * seen.scale**2, grid, 1 << seen.qam.bits
-        )
+        observation = Observation(received, seen.channel, seen.noise * seen.scale**2, grid, 1 << seen.qam.bits)
         self.receive(observation, Decoder(decoder, seen.layout))
         if not decoder.passes:
             raise RuntimeError(f"{type(self).__name__}.receive must call decoder.decode")

@@ -45,9 +45,7 @@ class Code(Settings):
     def _exists(self) -> Self:
         if (why := refusal(self.info_bits, self.length)) is not None:
             key = "rate" if "rate" in why else "length"
-            raise StudyError(
-                f"Sionna's NR LDPC code refuses length {self.length} at rate {self.rate}: {why}", key
-            )
+            raise StudyError(f"Sionna's NR LDPC code refuses length {self.length} at rate {self.rate}: {why}", key)
         if self.backend == "sionna" and self.decoder != "min-star":
             raise StudyError('applies only to backend = "compiled"', "decoder")
         if self.interleaver_depth is not None and self.interleaver != "row-column":

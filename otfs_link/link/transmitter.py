@@ -54,9 +54,7 @@ def frame_code(code: Code, found: CodeTables, layout: Layout, qam: Qam) -> Frame
         from codes.sionna_frame import SionnaFrameCode  # imports TensorFlow
 
         kind = SionnaFrameCode
-    return kind(
-        *found, bit_places(layout, qam), layout.rows * qam.bits * layout.width, code.iterations, code.decoder
-    )
+    return kind(*found, bit_places(layout, qam), layout.rows * qam.bits * layout.width, code.iterations, code.decoder)
 
 
 def _random_bits(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:

@@ -89,20 +89,14 @@ class Trial:
         codeword_errors = int(wrong.any(axis=1).sum()) if decoder.coded and bit_errors else 0
         energies = estimate_energies(seen.response, response) if layout.pilot_taps else (0.0, 0.0)
         return Outcome(
-            bit_errors > 0,
-            codeword_errors,
-            bit_errors,
-            iterations,
-            *(e * response.scale**2 for e in energies),
+            bit_errors > 0, codeword_errors, bit_errors, iterations, *(e * response.scale**2 for e in energies)
         )
 
     def replay(self, receiver: Receiver, snr_db: float) -> Replay:
         link, layout = self._link, self._link.layout(receiver)
         trace: list[Iteration] = []
         outcome, bits = self.run(receiver, snr_db, trace), self._signal(layout)[0].bits
-        received = (
-            from_planes(self._received(layout, snr_db), link.grid.doppler_bins) * self._response(layout).scale
-        )
+        received = from_planes(self._received(layout, snr_db), link.grid.doppler_bins) * self._response(layout).scale
         return Replay(
             channel=self.channel,
             symbols=layout.symbol_matrix(map_bits(bits, link.qam)),

@@ -30,17 +30,13 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def _as_text(value: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from taking text for a formula."""
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 def write_csv(records: Records, path: Path) -> None:
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerows(
-            [*[list(first) for first in records[:1]], *(map(_as_text, r.values()) for r in records)]
-        )
+        writer.writerows([*[list(first) for first in records[:1]], *(map(_as_text, r.values()) for r in records)])
 
 
 def write_mat(records: Records, path: Path) -> None:

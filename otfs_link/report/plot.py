@@ -48,22 +48,13 @@ def _draw(axes: Any, records: Records, column: str, x_column: str, style: dict[s
     seen = y > 0
     axes.fill_between(x[seen], low[seen], high[seen], color=style["color"], alpha=0.15, linewidth=0)
     if column == "fer" and not seen.all():  # a point without errors shows as its upper bound
-        axes.plot(
-            x[~seen],
-            high[~seen],
-            linestyle="none",
-            marker=r"$\downarrow$",
-            color=style["color"],
-            markersize=8,
-        )
+        axes.plot(x[~seen], high[~seen], linestyle="none", marker=r"$\downarrow$", color=style["color"], markersize=8)
     return axes.plot(x[seen], y[seen], **style)[0]
 
 
 def draw_curves(curves: list[tuple[Curve, Records]], metric: str, axis: str) -> Figure:
     (column, y_label), (x_column, x_label) = METRICS[metric], AXES[axis]
-    shown = [
-        (curve, records) for curve, records in curves if not curve.is_limit or metric in ("fer", "throughput")
-    ]
+    shown = [(curve, records) for curve, records in curves if not curve.is_limit or metric in ("fer", "throughput")]
     listed = min(len(shown), _MOST_LEGEND_ROWS)
     below = listed > 4 or any(len(curve.label) > 32 for curve, _ in shown)
     columns = 1 if not below or any(len(curve.label) > 40 for curve, _ in shown) else 2
@@ -75,13 +66,7 @@ def draw_curves(curves: list[tuple[Curve, Records]], metric: str, axis: str) -> 
             style: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
         else:
             colour, marker = next(styles)
-            style = {
-                "color": colour,
-                "marker": marker,
-                "markersize": 5,
-                "markerfacecolor": "white",
-                "linewidth": 1.4,
-            }
+            style = {"color": colour, "marker": marker, "markersize": 5, "markerfacecolor": "white", "linewidth": 1.4}
         lines.append(_draw(axes, records, column, x_column, style))
     if metric in ("fer", "ber"):
         if not any(record[column] > 0 or metric == "fer" for _, records in shown for record in records):
@@ -92,15 +77,13 @@ def draw_curves(curves: list[tuple[Curve, Records]], metric: str, axis: str) -> 
     axes.grid(which="major", alpha=0.4)
     axes.grid(which="minor", alpha=0.12)
     if lines:
-        blanks, place = [""] * listed, "outside lower center" if below else "best"
+        place: Any = "outside lower center" if below else "best"
         legend = (figure if below else axes).legend(
-            lines[:listed], blanks, loc=place, ncols=columns, fontsize=9, frameon=not below
+            lines[:listed], [""] * listed, loc=place, ncols=columns, fontsize=9, frameon=not below
         )
         # Set afterwards: Matplotlib would hide a name that starts with _ and typeset one between $ signs.
         for text, (curve, _) in zip(legend.get_texts(), shown, strict=False):
             text.set(
-                text=curve.label if len(curve.label) <= 90 else f"{curve.label[:89]}…",
-                parse_math=False,
-                usetex=False,
+                text=curve.label if len(curve.label) <= 90 else f"{curve.label[:89]}…", parse_math=False, usetex=False
             )
     return figure

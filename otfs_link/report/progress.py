@@ -50,16 +50,10 @@ class Progress:
         summary = (
             f"{len(self._points) - len(running)} of {len(self._points)} points done, {frames} frames, "
             f"{_clock(now - self._started)} gone, "
-            + (
-                "starting (a first run compiles kernels)"
-                if left is None
-                else f"about {_clock(left / workers)} left"
-            )
+            + ("starting (a first run compiles kernels)" if left is None else f"about {_clock(left / workers)} left")
         )
         if self._is_live:
             rows = [_row(point) for point in running if point.tally.frames][:_LIVE_ROWS]
-            self._live.update(
-                Text("\n".join([*rows, summary]), no_wrap=True, overflow="ellipsis"), refresh=True
-            )
+            self._live.update(Text("\n".join([*rows, summary]), no_wrap=True, overflow="ellipsis"), refresh=True)
         else:
             self._console.out(summary, highlight=False)

@@ -45,9 +45,7 @@ class Results(Sequence[dict[str, Any]]):
     def __init__(self, store: Store) -> None:
         self._points = [p for p in stored_points(store.curves(), store) if p.tally.frames and not p.skipped]
         swept = dict.fromkeys(key for point in self._points for key in point.tally.curve.swept)
-        self.records: Records = [
-            point.tally.record() | swept | point.tally.curve.swept for point in self._points
-        ]
+        self.records: Records = [point.tally.record() | swept | point.tally.curve.swept for point in self._points]
 
     @classmethod
     def load(cls, folder: PathLike) -> "Results":
@@ -65,9 +63,7 @@ class Results(Sequence[dict[str, Any]]):
         return results_table([point.tally.curve.label for point in self._points], self.records)
 
     def _by_curve(self) -> list[list[Point]]:
-        return [
-            list(points) for _, points in itertools.groupby(self._points, lambda point: point.curve_index)
-        ]
+        return [list(points) for _, points in itertools.groupby(self._points, lambda point: point.curve_index)]
 
     def to_csv(self, path: PathLike) -> None:
         write_csv(self.records, Path(path))
@@ -75,9 +71,7 @@ class Results(Sequence[dict[str, Any]]):
     def to_mat(self, path: PathLike) -> None:
         write_mat(self.records, Path(path))
 
-    def compare(
-        self, *, fer: float | None = None, ber: float | None = None, axis: str = "esn0"
-    ) -> Comparison:
+    def compare(self, *, fer: float | None = None, ber: float | None = None, axis: str = "esn0") -> Comparison:
         """The SNR that each receiver needs for a target `fer` or `ber`, as Es/N0 or with `axis="ebn0"` Eb/N0."""
         if (fer is None) == (ber is None):
             raise StudyError("give one target: either fer or ber")
@@ -90,15 +84,11 @@ class Results(Sequence[dict[str, Any]]):
         heading = f"{'Eb' if axis == 'ebn0' else 'Es'}/N0 for {metric.upper()} {target:g}, dB"
         return Comparison(required, gains, comparison_tables(labels, required, gains, heading))
 
-    def plot(
-        self, path: PathLike | None = None, *, metric: str | None = None, axis: str = "esn0"
-    ) -> "Figure":
+    def plot(self, path: PathLike | None = None, *, metric: str | None = None, axis: str = "esn0") -> "Figure":
         """Draw `metric`: "fer", "ber", "iterations" or "throughput". The default is FER if coded, else BER."""
         from otfs_link.report import plot  # Matplotlib is slow to import
 
-        curves = [
-            (points[0].tally.curve, [point.tally.record() for point in points]) for points in self._by_curve()
-        ]
+        curves = [(points[0].tally.curve, [point.tally.record() for point in points]) for points in self._by_curve()]
         metric = metric or ("fer" if all(curve.codewords or curve.is_limit for curve, _ in curves) else "ber")
         _check_choice("metric", metric, plot.METRICS)
         _check_choice("axis", axis, plot.AXES)

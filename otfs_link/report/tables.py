@@ -49,12 +49,7 @@ def comparison_tables(labels: list[str], required: Records, gains: Records, head
     ]
     text = _table(["receiver", heading, "95 % interval", "note"], needs, ("receiver", "note"))
     pairs = [
-        [
-            g["receiver"],
-            g["over"],
-            f"{g['gain_db']:+.2f}",
-            _range(g["gain_low_db"], g["gain_high_db"], "+.2f"),
-        ]
+        [g["receiver"], g["over"], f"{g['gain_db']:+.2f}", _range(g["gain_low_db"], g["gain_high_db"], "+.2f")]
         for g in gains
     ]
     header = ["receiver", "over", "gain, dB", "95 % interval"]

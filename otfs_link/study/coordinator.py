@@ -43,11 +43,7 @@ class Coordinator:
 
     def _next_task(self, workers: int) -> tuple[Task, list[Point]] | None:
         for points in self._open.values():
-            ready = [
-                p
-                for p in points
-                if p.issued < self._horizons[p] and (p.below is None or p.below.tally.finished)
-            ]
+            ready = [p for p in points if p.issued < self._horizons[p] and (p.below is None or p.below.tally.finished)]
             for point in ready:
                 if point.tilt is None and not point.tuning:
                     point.tuning = True
@@ -65,9 +61,7 @@ class Coordinator:
         frames = 1
         if all(point in self._costs for point in members):
             seconds = max(_BATCH_SECONDS, _SECONDS_PER_WORKER * workers)
-            frames = min(
-                int(seconds / sum(self._costs[p] for p in members)), _MOST_BATCH_RECORDS // len(members)
-            )
+            frames = min(int(seconds / sum(self._costs[p] for p in members)), _MOST_BATCH_RECORDS // len(members))
         stop = min(
             lead.issued + max(frames, 1),
             max(self._horizons[point] for point in members),
@@ -75,10 +69,7 @@ class Coordinator:
             *(point.issued for point in alike if point.issued > lead.issued),
         )
         batch = Batch(
-            [(point.curve_index, point.tally.snr_db) for point in members],
-            lead.issued,
-            stop,
-            lead.tilt or 0.0,
+            [(point.curve_index, point.tally.snr_db) for point in members], lead.issued, stop, lead.tilt or 0.0
         )
         for point in members:
             point.issued = stop
@@ -86,7 +77,7 @@ class Coordinator:
 
     def _count(self, point: Point, chunk: Chunk, frames: int) -> None:
         tally, cost = point.tally, max(chunk.seconds / frames, 1e-7)
-        # A first batch pays for loading kernels; the estimate must be quick to forget it.
+        # A first batch pays for setting up; the estimate must be quick to forget it.
         self._costs[point] = min(cost * 2, (self._costs.get(point, cost) + cost) / 2)
         point.early[chunk.first] = chunk
         while not tally.finished and tally.frames in point.early:

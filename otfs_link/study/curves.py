@@ -62,9 +62,7 @@ def _fingerprint(value: Any) -> Any:
 def _identity(table: Settings) -> dict[str, Any]:
     """A user's own class is known by its name, its methods' code and all its fields."""
     own = [
-        cls
-        for cls in type(table).__mro__
-        if issubclass(cls, Settings) and not cls.__module__.startswith("otfs_link.")
+        cls for cls in type(table).__mro__ if issubclass(cls, Settings) and not cls.__module__.startswith("otfs_link.")
     ]
     if not own:
         return table._meaning()

@@ -67,9 +67,7 @@ def _run_local(task: Task) -> Any:
 def local_processes(job: Job, workers: int) -> Iterator[Executor]:
     """loky starts workers without running the user's script again, so it needs no main guard."""
     arguments = cloudpickle.dumps(job), os.getpid()
-    pool = loky.ProcessPoolExecutor(
-        workers, initializer=_start_local_worker, initargs=arguments, env=_ONE_THREAD
-    )
+    pool = loky.ProcessPoolExecutor(workers, initializer=_start_local_worker, initargs=arguments, env=_ONE_THREAD)
     try:
         yield Executor(lambda task: pool.submit(_run_local, task), lambda: workers)
     finally:

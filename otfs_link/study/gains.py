@@ -72,10 +72,7 @@ def _around_target(points: list[Point], metric: str, target: float) -> tuple[lis
     if math.isnan(rates[0]):
         return [], "a limit has no BER"
     if rates[-1] > target:
-        return (
-            [],
-            f"does not reach the target: {rates[-1]:.2g} at {points[-1].tally.snr_db:g} dB; add higher SNRs",
-        )
+        return ([], f"does not reach the target: {rates[-1]:.2g} at {points[-1].tally.snr_db:g} dB; add higher SNRs")
     if max(rates) <= target:
         return (
             [],
@@ -128,7 +125,5 @@ def compare(
     for (name, own), (other, theirs) in itertools.combinations(found, 2):
         low, high = _interval(theirs[1:] - own[1:])
         gain = float(theirs[0] - own[0])
-        gains.append(
-            {"receiver": name, "over": other, "gain_db": gain, "gain_low_db": low, "gain_high_db": high}
-        )
+        gains.append({"receiver": name, "over": other, "gain_db": gain, "gain_low_db": low, "gain_high_db": high})
     return required, gains

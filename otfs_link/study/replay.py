@@ -7,7 +7,7 @@ from otfs_link.link.outcome import Replay
 from otfs_link.link.trial import Trial
 from otfs_link.settings import suggestion
 from otfs_link.study.study import Study
-from otfs_link.study.tasks import tune_tilt
+from otfs_link.study.tilt import tune_tilt
 
 
 def replay(study: Study, frame: int, *, snr_db: float, receiver: str | None = None) -> Replay:

@@ -1,10 +1,11 @@
 """Reads a study's list of SNRs."""
 
 import math
-import numbers
 import reprlib
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from otfs_link.limits import MAX_SNR_DB, MAX_SNR_POINTS
 
@@ -34,13 +35,13 @@ def snr_points(given: Any) -> tuple[float, ...] | None:
     """Ascending, without repeats, and rounded so that 0.1 + 0.2 and 0.3 are one point."""
     if given is None:
         return None
-    values = (
-        _from_range(given) if isinstance(given, str) else given if isinstance(given, Sequence) else [given]
-    )
+    values = _from_range(given) if isinstance(given, str) else given if isinstance(given, Sequence) else [given]
     _check_count(len(values))
     for value in values:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) <= MAX_SNR_DB:
-            raise ValueError(
-                f"must hold numbers from -{MAX_SNR_DB} to {MAX_SNR_DB}, not {reprlib.repr(value)}"
-            )
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float | np.integer | np.floating)
+            or not -MAX_SNR_DB <= value <= MAX_SNR_DB
+        ):
+            raise ValueError(f"must hold numbers from -{MAX_SNR_DB} to {MAX_SNR_DB}, not {reprlib.repr(value)}")
     return tuple(sorted({round(float(value), 9) + 0.0 for value in values}))

@@ -37,8 +37,7 @@ COMMIT;
 def _conflict(new: Curve, old: Curve) -> str | None:
     """The first key that differs, though neither study sweeps it. Receivers of other names may differ freely."""
     swept = {
-        f"{key.partition('.')[0].partition('[')[0]}.{key.partition('.')[2]}".strip(".")
-        for key in new.swept | old.swept
+        f"{key.partition('.')[0].partition('[')[0]}.{key.partition('.')[2]}".strip(".") for key in new.swept | old.swept
     }
     for key in sorted(new.meaning | old.meaning, key=lambda key: key != "receiver.kind"):
         comparable = key not in swept and (new.name == old.name or not key.startswith("receiver."))
@@ -62,9 +61,7 @@ class Store:
             elif self._folder is not None and not (self._folder / FILE_NAME).is_file():
                 raise StudyError(f"{self._folder} holds no results: it has no {FILE_NAME}")
             with self._explained():
-                self._db = sqlite3.connect(
-                    ":memory:" if self._folder is None else self._folder / FILE_NAME, timeout=60
-                )
+                self._db = sqlite3.connect(":memory:" if self._folder is None else self._folder / FILE_NAME, timeout=60)
                 stack.callback(self._db.close)
                 self._check_format()
             self._cleanup = stack.pop_all()
@@ -75,12 +72,12 @@ class Store:
 
     def _lock(self, folder: Path, stack: contextlib.ExitStack) -> None:
         try:
+            if (folder / "results.csv").exists() and not (folder / FILE_NAME).exists():
+                raise StudyError(f"{folder} has a results.csv but no {FILE_NAME}; move it, or choose another folder")
             folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(filelock.FileLock(folder / "store.lock", timeout=0))
         except filelock.Timeout:
-            raise StudyError(
-                f"another run is using {folder}; wait for it, or choose another folder"
-            ) from None
+            raise StudyError(f"another run is using {folder}; wait for it, or choose another folder") from None
         except OSError as error:
             raise StudyError(f"cannot write to the results folder {folder}: {error.strerror}") from None
 
@@ -92,9 +89,7 @@ class Store:
             self._db.executescript(_SCHEMA)
         elif version != FORMAT_VERSION:
             problem = f"has format {version}, and otfs-link {__version__} reads format {FORMAT_VERSION}"
-            raise StudyError(
-                f"the store in {self._folder} {problem}; upgrade otfs-link, or choose another folder"
-            )
+            raise StudyError(f"the store in {self._folder} {problem}; upgrade otfs-link, or choose another folder")
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -104,9 +99,7 @@ class Store:
             advice = "if the disk is full, free some space and run the same command to resume"
             raise RunError(f"cannot use the store in {self._folder}: {error}; {advice}") from None
         except (sqlite3.DatabaseError, zlib.error, json.JSONDecodeError) as error:
-            raise StudyError(
-                f"the {FILE_NAME} in {self._folder} is damaged ({error}); it was left as it is"
-            ) from None
+            raise StudyError(f"the {FILE_NAME} in {self._folder} is damaged ({error}); it was left as it is") from None
 
     def begin(self, curves: list[Curve]) -> None:
         """Make `curves` the current study, unless that would change the meaning of stored counts."""
@@ -117,18 +110,13 @@ class Store:
             for old in {(curve.name, *curve.swept): curve for curve in stored}.values():
                 for new in {curve.name: curve for curve in curves}.values():
                     if (key := _conflict(new, old)) is not None:
-                        here, there = (
-                            repr(c.meaning[key]) if key in c.meaning else "unset" for c in (new, old)
-                        )
+                        here, there = (repr(c.meaning[key]) if key in c.meaning else "unset" for c in (new, old))
                         whose = f" for {new.name!r}" if key.startswith("receiver.") else ""
                         problem = f"is {here}{whose}, but {there} in the results stored in {self._folder}"
                         raise StudyError(f"{problem}; choose another folder", key)
             texts = [json.dumps(dataclasses.asdict(curve)) for curve in curves]
             study = __version__, f"[{', '.join(texts)}]"
-            if (
-                study
-                != self._db.execute("SELECT package_version, curves FROM studies ORDER BY id DESC").fetchone()
-            ):
+            if study != self._db.execute("SELECT package_version, curves FROM studies ORDER BY id DESC").fetchone():
                 self._pending.append(("INSERT INTO studies VALUES (NULL, ?, ?)", study))
                 for curve, text in zip(curves, texts, strict=True):
                     self._pending.append(("INSERT OR REPLACE INTO curves VALUES (?, ?)", (curve.key, text)))

@@ -57,12 +57,10 @@ def _dotted(sweep: Any) -> Any:
     """TOML reads an unquoted `code.rate = [...]` as a table within a table."""
     if not isinstance(sweep, Mapping):
         return sweep
-    flat = {}
+    flat: dict[Any, Any] = {}
     for key, values in sweep.items():
         flat |= (
-            {f"{key}.{inner}": each for inner, each in values.items()}
-            if isinstance(values, Mapping)
-            else {key: values}
+            {f"{key}.{inner}": each for inner, each in values.items()} if isinstance(values, Mapping) else {key: values}
         )
     for key, values in flat.items():
         values = np.array(values, object).tolist() if isinstance(values, Sequence | np.ndarray) else None
@@ -114,9 +112,7 @@ class Study(Settings):
         top: dict[str, Any] = {}
         inner: dict[str, dict[str, Any]] = {}
         for key, value in changes.items():
-            if (match := _KEY.fullmatch(key)) is None or (
-                match[2] and (match[1] != "receiver" or not match[3])
-            ):
+            if (match := _KEY.fullmatch(key)) is None or (match[2] and (match[1] != "receiver" or not match[3])):
                 raise StudyError("is not a key such as seed, frame.qam or receiver[0].iterations", key)
             if match[3] is None:
                 top[key] = value
@@ -158,9 +154,7 @@ class Study(Settings):
             try:
                 yield swept, self.vary({"sweep": None} | swept) if swept else self
             except StudyError as error:
-                raise StudyError(
-                    f"{error.problem} (in the sweep, at {reprlib.repr(swept)})", error.key
-                ) from None
+                raise StudyError(f"{error.problem} (in the sweep, at {reprlib.repr(swept)})", error.key) from None
 
     def _link(self) -> Link:
         return Link(self.frame, self.channel, self.code, self.seed)
@@ -173,9 +167,7 @@ class Study(Settings):
         names = [receiver.name for receiver in self.receiver]
         for index, name in enumerate(names):
             if name in names[:index]:
-                raise StudyError(
-                    f"two receivers are named {name!r}; give each its own", f"receiver[{index}].name"
-                )
+                raise StudyError(f"two receivers are named {name!r}; give each its own", f"receiver[{index}].name")
         if self.sweep:
             list(self._variants())
             return self
@@ -184,9 +176,7 @@ class Study(Settings):
         except StudyError as error:
             raise StudyError(error.problem, f"channel.{error.key}".strip(".")) from None
         if self.sampling.method == "importance" and not self.channel.fades:
-            raise StudyError(
-                "importance sampling tilts the fading, and this channel has none", "sampling.method"
-            )
+            raise StudyError("importance sampling tilts the fading, and this channel has none", "sampling.method")
         link = self._link()
         for index, receiver in enumerate(self.receiver):
             link.check(receiver, f"receiver[{index}]")
@@ -199,20 +189,11 @@ class Study(Settings):
                 or key.endswith(".name")
                 or ("." not in key and key != "seed")
             ):
-                raise StudyError(
-                    "cannot be swept; name a key within a table, such as code.rate", f"sweep.{key}"
-                )
-            if not all(isinstance(value, str | int | float) for value in values) or len(set(values)) < len(
-                values
-            ):
+                raise StudyError("cannot be swept; name a key within a table, such as code.rate", f"sweep.{key}")
+            if not all(isinstance(value, str | int | float) for value in values) or len(set(values)) < len(values):
                 raise StudyError("must list numbers or texts, each once", f"sweep.{key}")
-        points = (
-            len(self.snr_db or self.ebn0_db or ())
-            * len(self.receiver)
-            * math.prod(map(len, self.sweep.values()))
-        )
+        points = len(self.snr_db or self.ebn0_db or ()) * len(self.receiver) * math.prod(map(len, self.sweep.values()))
         if points > MAX_POINTS:
             raise StudyError(
-                f"the study has {points} points, past the limit of {MAX_POINTS}",
-                "sweep" if self.sweep else "receiver",
+                f"the study has {points} points, past the limit of {MAX_POINTS}", "sweep" if self.sweep else "receiver"
             )

@@ -22,9 +22,7 @@ def read_study_file(path: Path) -> dict[str, Any]:
         keys = tomllib.loads(text.content + "\n")
     except (ValueError, RecursionError) as error:
         curly = any(quote in text.content for quote in "\u201c\u201d")
-        raise StudyError(
-            f"{path} is not valid TOML: {error}{'; use straight quotes' if curly else ''}"
-        ) from None
+        raise StudyError(f"{path} is not valid TOML: {error}{'; use straight quotes' if curly else ''}") from None
     if text.guessed and not repr(keys).isascii():
         message = f"{path} is not UTF-8 and was read as Windows-1252; if a name looks wrong, save it as UTF-8"
         warnings.warn(message, StudyWarning, stacklevel=3)

@@ -16,16 +16,7 @@ from otfs_link.study.intervals import binomial_interval, weighted_interval
 from otfs_link.study.stop import Stop
 
 _LEAST_ERRORS_FOR_WIDTH = 30  # fewer weights than this do not show their own spread
-_SUMS = (
-    "errors",
-    "squares",
-    "bit_errors",
-    "bit_squares",
-    "iterations",
-    "weights",
-    "estimate_error",
-    "energy",
-)
+_SUMS = ("errors", "squares", "bit_errors", "bit_squares", "iterations", "weights", "estimate_error", "energy")
 
 
 class Tally:
@@ -39,11 +30,7 @@ class Tally:
         return float(self._sums[_SUMS.index(name)])
 
     def _interval(self, errors: Any, total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
-        return (
-            weighted_interval(total, squares, frames)
-            if self.curve.weighted
-            else binomial_interval(errors, frames)
-        )
+        return weighted_interval(total, squares, frames) if self.curve.weighted else binomial_interval(errors, frames)
 
     def add(self, chunk: Chunk) -> Array:
         """Count the next frames, as far as the stopping rule goes. Returns the records that were counted."""
@@ -57,16 +44,14 @@ class Tally:
             weights * offered["estimate_error"],
             weights * offered["channel_energy"],
         )
-        sums = np.cumsum(
-            np.vstack([self._sums, np.column_stack([failed, failed**2, bits, bits**2, *others])]), axis=0
-        )[1:]
+        sums = np.cumsum(np.vstack([self._sums, np.column_stack([failed, failed**2, bits, bits**2, *others])]), axis=0)[
+            1:
+        ]
         frames = self.frames + 1 + np.arange(offered.size)
         errors = self.frame_errors + np.cumsum(offered["frame_error"], dtype=np.int64)
         enough = errors >= (stop.frame_errors or math.inf)
         if stop.relative_width:
-            at = np.flatnonzero(
-                (errors >= _LEAST_ERRORS_FOR_WIDTH) & ((failed > 0) | (frames == stop.min_frames))
-            )
+            at = np.flatnonzero((errors >= _LEAST_ERRORS_FOR_WIDTH) & ((failed > 0) | (frames == stop.min_frames)))
             low, high = self._interval(errors[at], sums[at, 0], sums[at, 1], frames[at])
             enough[at] |= high - low <= stop.relative_width * sums[at, 0] / frames[at]
         ends = np.flatnonzero((enough & (frames >= stop.min_frames)) | (frames >= stop.max_frames))
@@ -104,9 +89,7 @@ class Tally:
             needed = stop.frame_errors * (self.frames + 1) / (self.frame_errors + 1)
         if stop.relative_width:
             goal = (4 / stop.relative_width) ** 2
-            needed = min(
-                needed, max(goal * (self.frames + 1) / (self.effective_errors + 1), _LEAST_ERRORS_FOR_WIDTH)
-            )
+            needed = min(needed, max(goal * (self.frames + 1) / (self.effective_errors + 1), _LEAST_ERRORS_FOR_WIDTH))
         return math.ceil(min(max(needed, stop.min_frames, 1.02 * self.frames + 1), stop.max_frames))
 
     def _ber_interval(self) -> tuple[float, float]:
@@ -115,9 +98,7 @@ class Tally:
             return math.nan, math.nan
         if not self.bit_errors:
             return 0.0, float(self._interval(0, 0.0, 0.0, self.frames)[1])
-        low, high = weighted_interval(
-            self._sum("bit_errors") / bits, self._sum("bit_squares") / bits**2, self.frames
-        )
+        low, high = weighted_interval(self._sum("bit_errors") / bits, self._sum("bit_squares") / bits**2, self.frames)
         return float(low), float(high)
 
     def record(self) -> dict[str, Any]:

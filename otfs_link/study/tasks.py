@@ -1,39 +1,21 @@
 """The work that is sent to workers."""
 
 import functools
-import math
 import threading
-import time
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 import threadpoolctl
 
+from otfs_jit.compiler import compute_clock
 from otfs_link.link.link import Link
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.trial import Trial
 from otfs_link.study.frames import RECORD, Chunk
+from otfs_link.study.tilt import tune_tilt
 
 Job = list[tuple[Link, Receiver]]
-
-_TUNING_FRAMES = 128
-_FIRST_TUNING_FRAME = 1 << 48  # beyond every counted frame, so the tilt is independent of them
-_FAILURE_GOAL = 0.45
-_MOST_LOG_TILT = 60.0
-
-
-def tune_tilt(link: Link, receiver: Receiver, snr_db: float) -> float:
-    """A staircase search for the tilt at which about half of the frames fail."""
-    level, levels, reversals, failed_before = 0.0, [], 0, False
-    for step in range(_TUNING_FRAMES):
-        failed = Trial(link, _FIRST_TUNING_FRAME + step, math.expm1(level)).run(receiver, snr_db).frame_error
-        reversals += failed != failed_before
-        level += (_FAILURE_GOAL - failed) * 2 / (1 + reversals / 4)
-        level, failed_before = min(max(level, 0.0), _MOST_LOG_TILT), failed
-        levels.append(level)
-    settled = float(np.mean(levels[_TUNING_FRAMES // 2 :]))
-    return math.expm1(settled) if min(levels[_TUNING_FRAMES // 2 :]) > 0 else 0.0
 
 
 class Tuning(NamedTuple):
@@ -57,16 +39,13 @@ class Batch(NamedTuple):
         return self.points[0][0]
 
     def run(self, job: Job) -> list[Chunk]:
-        records, seconds = (
-            np.zeros((len(self.points), self.stop - self.first), RECORD),
-            np.zeros(len(self.points)),
-        )
+        records, seconds = (np.zeros((len(self.points), self.stop - self.first), RECORD), np.zeros(len(self.points)))
         for offset in range(self.stop - self.first):
-            clock = time.perf_counter()
+            clock = compute_clock()
             trial = Trial(job[self.curve][0], self.first + offset, self.tilt)
             for place, (curve, snr_db) in enumerate(self.points):
                 records[place, offset] = *trial.run(job[curve][1], snr_db), trial.weight
-                before, clock = clock, time.perf_counter()
+                before, clock = clock, compute_clock()
                 seconds[place] += clock - before
         return [Chunk.of(self.first, float(spent), own) for spent, own in zip(seconds, records, strict=True)]
 

@@ -63,9 +63,7 @@ def row_plan(length: int) -> RowPlan:
     dense = np.exp(-2j * np.pi * np.outer(along, along) / run)
     lane, half = np.arange(LANES), np.array([[8], [4], [2], [1]])
     upper = lane & half > 0
-    butterflies = to_planes(
-        np.vstack([1 - 2 * upper, np.exp(-1j * np.pi * upper * (lane % half) / half)]), LANES
-    )
+    butterflies = to_planes(np.vstack([1 - 2 * upper, np.exp(-1j * np.pi * upper * (lane % half) / half)]), LANES)
     width = round_up(run)
     return RowPlan(lane_plan(across.size), to_planes(twiddles, width), to_planes(dense, width), butterflies)
 
@@ -102,10 +100,7 @@ def _radix_4(work: Array, source: int, target: int, span: int, stride: int, root
         for q in range(stride):
             at, to = source + j * stride + q, target + 4 * j * stride + q
             a, b, c, d = _four_points(
-                get(work, at, 0),
-                get(work, at + gap, 0),
-                get(work, at + 2 * gap, 0),
-                get(work, at + 3 * gap, 0),
+                get(work, at, 0), get(work, at + gap, 0), get(work, at + 2 * gap, 0), get(work, at + 3 * gap, 0)
             )
             put(work, to, 0, a)
             put(work, to + stride, 0, b * w1)
@@ -126,10 +121,7 @@ def _radix_8(work: Array, source: int, target: int, span: int, stride: int, root
         for q in range(stride):
             at, to, turn = source + j * stride + q, target + 8 * j * stride + q, np.uint64(j * stride)
             even = _four_points(
-                get(work, at, 0),
-                get(work, at + 2 * gap, 0),
-                get(work, at + 4 * gap, 0),
-                get(work, at + 6 * gap, 0),
+                get(work, at, 0), get(work, at + 2 * gap, 0), get(work, at + 4 * gap, 0), get(work, at + 6 * gap, 0)
             )
             a, b, c, d = _four_points(
                 get(work, at + gap, 0),
@@ -158,9 +150,7 @@ def _radix_2(work: Array, source: int, target: int, span: int, stride: int, root
 
 
 @inline
-def _radix_odd(
-    work: Array, source: int, target: int, span: int, stride: int, roots: Array, radix: int
-) -> None:
+def _radix_odd(work: Array, source: int, target: int, span: int, stride: int, roots: Array, radix: int) -> None:
     gap = span * stride
     for j in range(span):
         for q in range(stride):
@@ -224,9 +214,7 @@ def _along_reversed_vector(z: Vector, table: Array) -> Vector:
 
 
 @inline
-def _fft_dense_runs(
-    source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array
-) -> None:
+def _fft_dense_runs(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
     runs, run, padded = plan.twiddles.shape[0], plan.dense.shape[0], plan.dense.shape[2]
     for column in range(0, padded, LANES):
         for r in range(runs):
@@ -247,12 +235,7 @@ def _ifft_dense_runs(
     runs, run, padded = plan.twiddles.shape[0], plan.dense.shape[0], plan.dense.shape[2]
     for r in range(runs):
         for column in range(0, padded, LANES):
-            put(
-                middle,
-                r,
-                column,
-                _dense(plan, source, row, r * run, column, -1.0) * get(plan.twiddles, r, column),
-            )
+            put(middle, r, column, _dense(plan, source, row, r * run, column, -1.0) * get(plan.twiddles, r, column))
     put(target, to, target.shape[2] - LANES, 0j)
     # Downwards, so that each run's first vector overwrites what the run before it overran.
     for column in range(padded - LANES, -1, -LANES):
@@ -264,9 +247,7 @@ def _ifft_dense_runs(
 
 
 @kernel
-def fft_row(
-    source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array
-) -> None:
+def fft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
     runs = plan.twiddles.shape[0]
     if plan.dense.shape[0] != LANES:
         _fft_dense_runs(source, row, target, to, plan, work, middle)
@@ -275,18 +256,11 @@ def fft_row(
         put(work, r, 0, get(source, row, r * LANES))
     result = fft_lanes(work, plan.across, 0) if runs > 1 else 0
     for r in range(runs):
-        put(
-            target,
-            to,
-            r * LANES,
-            _along_vector(get(work, result + r, 0) * get(plan.twiddles, r, 0), plan.butterflies),
-        )
+        put(target, to, r * LANES, _along_vector(get(work, result + r, 0) * get(plan.twiddles, r, 0), plan.butterflies))
 
 
 @kernel
-def ifft_row(
-    source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array
-) -> None:
+def ifft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
     """The inverse of `fft_row`. Both ignore the source's lanes beyond N and zero the target's."""
     runs = plan.twiddles.shape[0]
     if plan.dense.shape[0] != LANES:
@@ -297,8 +271,7 @@ def ifft_row(
             work,
             r,
             0,
-            _along_reversed_vector(conj(get(source, row, r * LANES)), plan.butterflies)
-            * get(plan.twiddles, r, 0),
+            _along_reversed_vector(conj(get(source, row, r * LANES)), plan.butterflies) * get(plan.twiddles, r, 0),
         )
     result = fft_lanes(work, plan.across, 0) if runs > 1 else 0
     for r in range(runs):

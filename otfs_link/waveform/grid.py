@@ -28,9 +28,7 @@ class Grid:
         longest = min(self.delay_bins - 1, MAX_GUARD)
         object.__setattr__(self, "guard", whole_number("guard", self.guard, 0, longest))
         if self.samples > MAX_FRAME_SAMPLES:
-            raise ValueError(
-                f"delay_bins * doppler_bins must be at most {MAX_FRAME_SAMPLES}, not {self.samples}"
-            )
+            raise ValueError(f"delay_bins * doppler_bins must be at most {MAX_FRAME_SAMPLES}, not {self.samples}")
         spacing = self.subcarrier_spacing_hz
         if not isinstance(spacing, numbers.Real) or not 0 < spacing < math.inf:
             raise ValueError(f"subcarrier_spacing_hz must be positive and finite, not {spacing!r}")

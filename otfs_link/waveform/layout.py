@@ -124,11 +124,7 @@ class OfdmLayout(Layout):
 
     @cached_property
     def data_carriers(self) -> Array | slice:
-        return (
-            np.delete(np.arange(self.grid.delay_bins), self.pilot_carriers)
-            if self.pilot_taps
-            else slice(None)
-        )
+        return np.delete(np.arange(self.grid.delay_bins), self.pilot_carriers) if self.pilot_taps else slice(None)
 
     @cached_property
     def pilots(self) -> Array:

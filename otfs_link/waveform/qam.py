@@ -73,12 +73,7 @@ def _level(bits: Array, row: int, axis: int, column: int, qam: Qam) -> Vector:
 def _map(bits: Array, symbols: Array, qam: Qam) -> None:
     for row in range(bits.shape[0]):
         for column in range(0, bits.shape[2], LANES):
-            put(
-                symbols,
-                row,
-                column,
-                pair(_level(bits, row, 0, column, qam), _level(bits, row, 1, column, qam)),
-            )
+            put(symbols, row, column, pair(_level(bits, row, 0, column, qam), _level(bits, row, 1, column, qam)))
 
 
 @kernel

@@ -25,9 +25,7 @@ def test_the_three_matrices_give_the_frame_of_propagate(delay, doppler):
         "delay-doppler": lambda signal: ol.demodulate(signal, GRID).ravel(),
     }
     for domain, view in views.items():
-        np.testing.assert_allclose(
-            ol.channel_matrix(paths, GRID, domain) @ view(sent), view(received), atol=1e-10
-        )
+        np.testing.assert_allclose(ol.channel_matrix(paths, GRID, domain) @ view(sent), view(received), atol=1e-10)
     if not doppler:
         assert ol.channel_matrix(paths, GRID).nnz <= len(paths) * GRID.samples
 
@@ -60,37 +58,21 @@ def test_radii_equal_those_of_the_papers_matrices():
         ("sor", 1.25): np.linalg.solve(d + 1.25 * low, 0.25 * d + 1.25 * low.conj().T),
     }
     for options, matrix in printed.items():
-        assert ol.spectral_radius(paths, GRID, *options)[2] == pytest.approx(
-            np.abs(np.linalg.eigvals(matrix)).max()
-        )
+        assert ol.spectral_radius(paths, GRID, *options)[2] == pytest.approx(np.abs(np.linalg.eigvals(matrix)).max())
 
 
 def test_the_radius_is_the_linear_rakes_rate_of_convergence():
     grid, paths = ol.Grid(16, 1, guard=5), ol.Paths([1, 0.8, 0.3j], [0, 1, 4], [0, 0, 0])
     symbols, received = noisy_frame(np.random.default_rng(2), grid, paths, 4, 0)
-    options = {
-        "qam": 4,
-        "noise_variance": 0,
-        "start": "zero",
-        "decision": "linear",
-        "domain": "delay-doppler",
-    }
+    options = {"qam": 4, "noise_variance": 0, "start": "zero", "decision": "linear", "domain": "delay-doppler"}
     early, late = (
-        np.linalg.norm(ol.rake(received, paths, grid, iterations=i, **options).estimates - symbols)
-        for i in (15, 30)
+        np.linalg.norm(ol.rake(received, paths, grid, iterations=i, **options).estimates - symbols) for i in (15, 30)
     )
     assert (late / early) ** (1 / 15) == pytest.approx(ol.spectral_radius(paths, grid)[0], abs=0.03)
 
 
 def test_complexity_follows_the_paper():
-    sizes = {
-        "taps": 9,
-        "paths": 45,
-        "qam": 16,
-        "iterations": 10,
-        "max_delay_samples": 19,
-        "max_doppler_bins": 16,
-    }
+    sizes = {"taps": 9, "paths": 45, "qam": 16, "iterations": 10, "max_delay_samples": 19, "max_doppler_bins": 16}
     found = ol.complexity(ol.Grid(512, 128, guard=31), **sizes)
     assert found["rake"] == 481 * 128 * (63 + 330) + 65536 * 30
     assert (found["mpa"], found["lmmse"], found["rake_storage"]) == (65536 * 7200, 65536 * 32761, 65536 * 11)

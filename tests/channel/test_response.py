@@ -24,20 +24,14 @@ def test_propagate_and_its_kernel_equal_the_dense_matrix(rows, bins, count, frac
     np.testing.assert_allclose(ol.propagate(anything, paths, grid), matrix @ anything, atol=2e-6)
     layout, symbols = OtfsLayout(grid), random_symbols(rng, grid, 16)
     response = Response(channel_terms(paths, grid, layout.timing, grid.guard))
-    received = (
-        from_planes(response.apply(layout.to_blocks(layout.symbol_planes(symbols))), bins) * response.scale
-    )
+    received = from_planes(response.apply(layout.to_blocks(layout.symbol_planes(symbols))), bins) * response.scale
     np.testing.assert_allclose(received.ravel(order="F"), matrix @ ol.modulate(symbols, grid), atol=2e-5)
 
 
 @channels
 def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, count, fractional):
     grid, rng = ol.Grid(rows, bins, guard=5), np.random.default_rng(rows * bins)
-    paths, layout, period = (
-        random_paths(rng, grid, count, fractional_delay=fractional),
-        OfdmLayout(grid),
-        rows + 5,
-    )
+    paths, layout, period = (random_paths(rng, grid, count, fractional_delay=fractional), OfdmLayout(grid), rows + 5)
     response = Response(channel_terms(paths, grid, layout.timing, grid.guard), scale=1.0)
     matrix, inverse = dense_channel(paths, grid, period * bins), np.fft.ifft(np.eye(rows), norm="ortho")
     symbols = gaussian(rng, rows, bins)
@@ -49,9 +43,7 @@ def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, 
         np.testing.assert_allclose(received[:, n], block @ symbols[:, n], atol=2e-5)
         carriers = inverse.conj() @ block
         leaks = np.sum(np.abs(carriers) ** 2, axis=1) - np.abs(carriers.diagonal()) ** 2
-        np.testing.assert_allclose(
-            from_planes(response.mean_spectrum, bins)[:, n], carriers.diagonal(), atol=1e-5
-        )
+        np.testing.assert_allclose(from_planes(response.mean_spectrum, bins)[:, n], carriers.diagonal(), atol=1e-5)
         np.testing.assert_allclose(response.carrier_interference[:, 0, n], leaks, atol=1e-5)
         np.testing.assert_allclose(response.block_interference[n], leaks.mean(), atol=1e-5)
 
@@ -60,9 +52,7 @@ def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, 
 def test_a_whole_doppler_moves_an_impulse_by_that_many_bins(doppler):
     grid, impulse = ol.Grid(16, 12, guard=4), np.zeros((12, 12))
     impulse[3, 1] = 1
-    moved = np.abs(
-        ol.demodulate(ol.propagate(ol.modulate(impulse, grid), ol.Paths([1], [2], [doppler]), grid), grid)
-    )
+    moved = np.abs(ol.demodulate(ol.propagate(ol.modulate(impulse, grid), ol.Paths([1], [2], [doppler]), grid), grid))
     assert np.argwhere(moved > 1e-9).tolist() == [[5, (1 + doppler) % 12]]
     assert moved.max() == pytest.approx(1)
 

@@ -56,9 +56,7 @@ def check_round_trip(k, n):
     np.testing.assert_array_equal(output < 0, sent)
     # A few very short codes of high rate send too little to recover their punctured bits, in any decoder.
     if not (solved.all() and (found == info).all()):
-        reference = sionna_blocks.decoder(sionna_blocks.encoder(k, n), 20)(
-            -llrs.reshape(3, n).astype(np.float32)
-        )
+        reference = sionna_blocks.decoder(sionna_blocks.encoder(k, n), 20)(-llrs.reshape(3, n).astype(np.float32))
         assert (reference != info).numpy().any()
 
 
@@ -105,12 +103,7 @@ def test_the_decoder_is_not_behind_sionnas(k, n, ebn0_db):
     sionna = sionna_blocks.xla(sionna_blocks.decoder(sionna_blocks.encoder(k, n), 20))
     theirs = (sionna(-llrs.reshape(-1, n)) != info).any(axis=1)
     assert theirs.sum() > 15
-    assert (
-        stats.binomtest(
-            int(np.sum(ours & ~theirs)), int(np.sum(ours != theirs)), alternative="greater"
-        ).pvalue
-        > 0.5
-    )
+    assert stats.binomtest(int(np.sum(ours & ~theirs)), int(np.sum(ours != theirs)), alternative="greater").pvalue > 0.5
 
 
 @pytest.mark.parametrize("rule", ["min-star", "offset-min-sum", "normalised-min-sum"])
@@ -131,18 +124,13 @@ def plain_layered_min_sum(code, llrs, iterations):
     word = np.zeros(code.columns * z, int)
     word[code.info_bits : code.info_columns * z] = 4 * LLR_LIMIT
     word[code.sent_positions] = 4 * llrs
-    bits, messages = (
-        columns[:, None] * z + (np.arange(z) + shifts[:, None]) % z,
-        np.zeros((columns.size, z), int),
-    )
+    bits, messages = (columns[:, None] * z + (np.arange(z) + shifts[:, None]) % z, np.zeros((columns.size, z), int))
     for _ in range(iterations):
         for edges in map(slice, first, first[1:]):
             incoming = word[bits[edges]] - messages[edges]
             signs, sizes = np.where(incoming < 0, -1, 1), np.minimum(np.abs(incoming), 1000)
             least, second = np.sort(sizes, axis=0)[:2]
-            messages[edges] = (
-                signs.prod(axis=0) * signs * np.maximum(np.where(sizes == least, second, least) - 13, 0)
-            )
+            messages[edges] = signs.prod(axis=0) * signs * np.maximum(np.where(sizes == least, second, least) - 13, 0)
             word[bits[edges]] = incoming + messages[edges]
     return word[code.sent_positions]
 
@@ -152,9 +140,7 @@ def test_posteriors_equal_a_plain_layered_decoder_also_when_resumed(k, n):
     rng = np.random.default_rng(2)
     code, info, sent = encoded(k, n, 1, rng)
     llrs = (
-        np.rint(awgn_llrs(sent, k / n, -1, rng.standard_normal(n)) * LLR_STEPS)
-        .clip(-LLR_LIMIT, LLR_LIMIT)
-        .astype(int)
+        np.rint(awgn_llrs(sent, k / n, -1, rng.standard_normal(n)) * LLR_STEPS).clip(-LLR_LIMIT, LLR_LIMIT).astype(int)
     )
     decoder = Decoder(code, 2, "offset-min-sum")
     messages = decoder.new_messages(1)

@@ -45,9 +45,7 @@ def test_lmmse_and_capacity_equal_a_dense_solve(rows, bins, noise):
     expected = [z @ g.conj().T @ r for z, g, r in zip(inverses, blocks, received.T, strict=True)]
     found = lmmse(planes, response, grid.data_rows, noise)
     np.testing.assert_allclose(from_planes(found.values, bins).T, expected, atol=5e-4)
-    np.testing.assert_allclose(
-        found.missed, noise * np.mean([z.diagonal().real for z in inverses], axis=0), rtol=1e-3
-    )
+    np.testing.assert_allclose(found.missed, noise * np.mean([z.diagonal().real for z in inverses], axis=0), rtol=1e-3)
     bits = -sum(np.linalg.slogdet(noise * z)[1] for z in inverses) / np.log(2)
     assert mutual_information(response, grid.data_rows, noise) == pytest.approx(bits, rel=1e-4)
 
@@ -56,18 +54,13 @@ def test_the_single_tap_equalisers_follow_their_formulas():
     grid = ol.Grid(30, 9, guard=4)
     paths, received, planes, response = setting(0, grid, 0.05)
     g = tap_gains(paths, grid)
-    cases = (
-        (printed_single_tap, g[range(5), range(5)], 0),
-        (single_tap, g.mean(axis=1), g.var(axis=1).sum(axis=0)),
-    )
+    cases = ((printed_single_tap, g[range(5), range(5)], 0), (single_tap, g.mean(axis=1), g.var(axis=1).sum(axis=0)))
     for equalise, taps, interference in cases:
         h = np.fft.fft(taps, 30, axis=0)
         weights = h.conj() / (np.abs(h) ** 2 + 0.05 + interference)
         found = equalise(planes, response, 26, 0.05)
         np.testing.assert_allclose(
-            from_planes(found.values, 9),
-            np.fft.ifft(weights * np.fft.fft(received, axis=0), axis=0)[:26],
-            atol=1e-4,
+            from_planes(found.values, 9), np.fft.ifft(weights * np.fft.fft(received, axis=0), axis=0)[:26], atol=1e-4
         )
         assert found.missed == pytest.approx(1 - np.mean(weights * h).real, rel=1e-4)
 
@@ -86,13 +79,9 @@ def test_message_passing_equals_the_published_updates_on_the_dense_matrix(qam):
     grid, noise, points = ol.Grid(8, 6, guard=2), 0.15, ol.qam_points(qam)
     paths, received, planes, response = setting(3, grid, noise, qam)
     units = np.eye(36).reshape(36, 6, 6)
-    h = np.transpose(
-        [ol.demodulate(dense_channel(paths, grid) @ ol.modulate(u, grid), grid).ravel() for u in units]
-    )
+    h = np.transpose([ol.demodulate(dense_channel(paths, grid) @ ol.modulate(u, grid), grid).ravel() for u in units])
     y, chances = np.fft.fft(received, norm="ortho").ravel(), np.full((48, 36, qam), 1 / qam)
-    found = message_passing(
-        planes, response, 6, constellation(qam), noise, iterations=3, damping=0.7, neighbours=6
-    )
+    found = message_passing(planes, response, 6, constellation(qam), noise, iterations=3, damping=0.7, neighbours=6)
     best = -1
     for soft in found:
         means, spreads = (

@@ -23,9 +23,7 @@ def test_the_authors_vectors_are_met(name, domain):
     grid = ol.Grid(*(int(frame[key]) for key in ("delay_bins", "doppler_bins", "guard")))
     paths = ol.Paths(frame["gains"], frame["delays"], frame["dopplers"])
     np.testing.assert_allclose(ol.modulate(frame["symbols"], grid), frame["transmitted"], atol=1e-12)
-    np.testing.assert_allclose(
-        ol.propagate(frame["transmitted"], paths, grid), frame["noiseless"], atol=1e-12
-    )
+    np.testing.assert_allclose(ol.propagate(frame["transmitted"], paths, grid), frame["noiseless"], atol=1e-12)
     known = {
         "qam": int(frame["qam"]),
         "noise_variance": float(frame["noise_variance"]),
@@ -58,9 +56,7 @@ def test_the_three_algorithms_agree_iterate_by_iterate(seed, qam, decision, upda
             np.testing.assert_allclose(other.estimates, found[0].estimates, atol=2e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("update", "relaxation"), [("sequential", 1.0), ("sequential", 1.3), ("parallel", 0.5)]
-)
+@pytest.mark.parametrize(("update", "relaxation"), [("sequential", 1.0), ("sequential", 1.3), ("parallel", 0.5)])
 def test_linear_sweeps_are_the_textbook_iterations(update, relaxation):
     grid, rng = ol.Grid(14, 6, guard=3), np.random.default_rng(1)
     paths = random_paths(rng, grid)
@@ -72,13 +68,7 @@ def test_linear_sweeps_are_the_textbook_iterations(update, relaxation):
         for _ in range(3):
             s = s + relaxation * np.linalg.solve(split, block.conj().T @ r - gram @ s)
         columns.append(s)
-    options = {
-        "start": "zero",
-        "decision": "linear",
-        "update": update,
-        "relaxation": relaxation,
-        "iterations": 3,
-    }
+    options = {"start": "zero", "decision": "linear", "update": update, "relaxation": relaxation, "iterations": 3}
     found = ol.rake(received, paths, grid, qam=16, noise_variance=0.01, **options)
     np.testing.assert_allclose(found.estimates, np.fft.fft(np.transpose(columns), norm="ortho"), atol=1e-4)
 
@@ -95,6 +85,4 @@ def test_it_stops_when_the_residual_stops_falling_at_any_scale(gain):
 
 def test_a_channel_without_energy_gives_finite_estimates():
     grid = ol.Grid(8, 4, guard=2)
-    assert np.isfinite(
-        ol.rake(np.ones(32), ol.Paths([0], [1], [0]), grid, qam=4, noise_variance=0).estimates
-    ).all()
+    assert np.isfinite(ol.rake(np.ones(32), ol.Paths([0], [1], [0]), grid, qam=4, noise_variance=0).estimates).all()

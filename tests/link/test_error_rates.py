@@ -48,7 +48,8 @@ def test_ofdm_on_static_rayleigh_fading_is_the_closed_form():
 def test_the_anchor_of_the_authors_package_is_met():
     study = small_study(
         frame={"delay_bins": 64, "doppler_bins": 64, "guard": 4, "qam": 4},
-        channel={"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9}, snr_db=10, stop=frames(1500), receiver={"kind": "rake"},
+        channel={"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9}, snr_db=10, stop=frames(1500),
+        receiver={"kind": "rake"},
     )  # fmt: skip
     (record,) = quick_run(study)
     read_off_a_plot = 0.1 * 2.8e-2
@@ -67,9 +68,7 @@ def test_the_variance_given_to_the_demapper_is_calibrated(kind, order, waterfall
         replays = [ol.replay(study, frame, snr_db=snr_db) for frame in range(6)]
         for index in {0, -1} if kind != "soft-turbo" else {0}:
             ratios = [
-                np.mean(
-                    np.abs(r.iterations[index].estimates - r.symbols) ** 2 / r.iterations[index].variances
-                )
+                np.mean(np.abs(r.iterations[index].estimates - r.symbols) ** 2 / r.iterations[index].variances)
                 for r in replays
             ]
             assert lowest < np.mean(ratios) < 1.33, (snr_db, index, ratios)

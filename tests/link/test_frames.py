@@ -29,9 +29,7 @@ def coded(**changes):
 
 
 @pytest.mark.parametrize("receivers", [ALL, ESTIMATED], ids=["perfect", "estimated"])
-@pytest.mark.parametrize(
-    "channel", [{"paths": TWO_PATHS}, {"profile": "eva", "speed_kmh": 0}], ids=["moving", "still"]
-)
+@pytest.mark.parametrize("channel", [{"paths": TWO_PATHS}, {"profile": "eva", "speed_kmh": 0}], ids=["moving", "still"])
 def test_a_length_that_splits_symbols_decodes_up_to_any_snr(receivers, channel):
     for record in quick_run(coded(snr_db=[40, 150, 300], receiver=receivers, channel=channel)):
         assert record["frame_errors"] == 0, record
@@ -87,9 +85,7 @@ def test_the_noise_has_the_power_asked_for_and_the_bits_are_the_symbols():
 
 def test_ebn0_counts_all_the_energy_sent():
     receivers = [
-        {"kind": kind, "csi": csi, "name": kind + csi}
-        for kind in ("rake", "ofdm")
-        for csi in ("perfect", "estimated")
+        {"kind": kind, "csi": csi, "name": kind + csi} for kind in ("rake", "ofdm") for csi in ("perfect", "estimated")
     ]
     energy_and_codewords = [(51 * 18, 5), (60 * 18, 5), (69 * 18, 6), (69 * 18, 5)]
     for record, (energy, codewords) in zip(
@@ -116,9 +112,7 @@ def test_the_estimate_is_near_its_bound_with_several_paths_on_a_delay(kind):
 @pytest.mark.parametrize("interleaver", ["random", "row-column"])
 def test_the_sionna_back_end_sends_the_same_frames_and_decodes_them(interleaver):
     receivers = [{"kind": kind} for kind in ("turbo-rake", "ofdm", "soft-turbo")]
-    compiled = coded(snr_db=[8, 22], receiver=receivers, stop=frames(2)).vary(
-        {"code.interleaver": interleaver}
-    )
+    compiled = coded(snr_db=[8, 22], receiver=receivers, stop=frames(2)).vary({"code.interleaver": interleaver})
     sionna = compiled.vary({"code.backend": "sionna"})
     np.testing.assert_array_equal(*(ol.replay(study, 1, snr_db=8).bits for study in (compiled, sionna)))
     assert [record["fer"] for record in quick_run(sionna)] == [1, 0] * 3
@@ -135,9 +129,7 @@ def test_a_replay_is_the_frame_that_was_counted():
 class OwnRake(ol.Receiver):
     def receive(self, observation, decoder):
         seen = observation
-        found = ol.rake(
-            seen.received, seen.channel, seen.grid, qam=seen.qam, noise_variance=seen.noise_variance
-        )
+        found = ol.rake(seen.received, seen.channel, seen.grid, qam=seen.qam, noise_variance=seen.noise_variance)
         decoder.decode(found.estimates, 1.0)
         np.testing.assert_allclose(decoder.symbols(), found.estimates, atol=1e-5)
 

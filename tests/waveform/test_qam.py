@@ -27,8 +27,7 @@ def observations(order):
 
 def bit_llrs(metrics, order, combine):
     llrs = [
-        combine(metrics[..., bit == 0], axis=-1) - combine(metrics[..., bit == 1], axis=-1)
-        for bit in labels(order).T
+        combine(metrics[..., bit == 0], axis=-1) - combine(metrics[..., bit == 1], axis=-1) for bit in labels(order).T
     ]
     return np.stack(llrs, axis=1) * LLR_STEPS
 
@@ -39,9 +38,7 @@ def test_labels_are_sionnas(order):
     expected = qam(constellation(order).bits) if order > 2 else np.array([1 + 1j, -1 - 1j]) / np.sqrt(2)
     np.testing.assert_allclose(ol.qam_points(order), expected, atol=1e-6)
     bits = aligned(np.repeat(-labels(order)[:, :, None], 16, axis=2), np.int8)
-    np.testing.assert_allclose(
-        from_planes(map_bits(bits, constellation(order)), 1)[:, 0], expected, atol=1e-6
-    )
+    np.testing.assert_allclose(from_planes(map_bits(bits, constellation(order)), 1)[:, 0], expected, atol=1e-6)
 
 
 def test_slicer_finds_the_nearest_point(order):
@@ -63,11 +60,7 @@ def test_priors_give_the_exact_extrinsic_llrs_and_moments(order):
     metrics = likelihoods - np.einsum("mjn,pj->mnp", priors / LLR_STEPS, labels(order))
     expected = (bit_llrs(metrics, order, logsumexp) - priors).clip(-LLR_LIMIT, LLR_LIMIT)
     np.testing.assert_allclose(demap(soft, qam, priors), expected, atol=0.51)
-    posterior, chances, points = (
-        posterior_symbols(soft, qam, priors),
-        softmax(metrics, axis=-1),
-        ol.qam_points(order),
-    )
+    posterior, chances, points = (posterior_symbols(soft, qam, priors), softmax(metrics, axis=-1), ol.qam_points(order))
     np.testing.assert_allclose(from_planes(posterior.values, 32), chances @ points, atol=1e-4)
     np.testing.assert_allclose(
         posterior.variances, chances @ np.abs(points) ** 2 - np.abs(chances @ points) ** 2, atol=1e-4

@@ -33,9 +33,7 @@ def test_row_fft_equals_numpy_and_ignores_the_spare_lanes(length):
 def test_column_fft_equals_numpy(length, inverse):
     values = gaussian(np.random.default_rng(length), length, 19)
     found = from_planes(fft_columns(to_planes(values, 32), length, inverse=inverse), 19)
-    np.testing.assert_allclose(
-        found, (np.fft.ifft if inverse else np.fft.fft)(values, axis=0, norm="ortho"), atol=2e-5
-    )
+    np.testing.assert_allclose(found, (np.fft.ifft if inverse else np.fft.fft)(values, axis=0, norm="ortho"), atol=2e-5)
 
 
 def dft(size):
@@ -62,9 +60,7 @@ def test_windows_follow_the_matrix_equations():
     sent = ol.modulate_windowed(symbols, grid, pulse=pulse, window=window)
     np.testing.assert_allclose(sent, blocks.ravel(order="F"), atol=1e-12)
     expected = f_m.conj().T @ (window * (f_m @ np.diag(pulse) @ blocks)) @ f_n
-    np.testing.assert_allclose(
-        ol.demodulate_windowed(sent, grid, pulse=pulse, window=window), expected, atol=1e-12
-    )
+    np.testing.assert_allclose(ol.demodulate_windowed(sent, grid, pulse=pulse, window=window), expected, atol=1e-12)
 
 
 GRID, PATHS = ol.Grid(8, 4, guard=2), ol.Paths([1], [0], [0])
@@ -89,10 +85,7 @@ GRID, PATHS = ol.Grid(8, 4, guard=2), ol.Paths([1], [0], [0])
         (lambda: ol.rake(np.ones(32), PATHS, GRID, qam=8, noise_variance=1), "qam"),
         (lambda: ol.rake(np.ones(32), PATHS, GRID, qam=4, noise_variance=-1), "noise_variance"),
         (lambda: ol.rake(np.ones(32), PATHS, GRID, qam=4, noise_variance=1, relaxation=2), "relaxation"),
-        (
-            lambda: ol.rake(np.ones(32), PATHS, GRID, qam=4, noise_variance=1, iteration=2),
-            "did you mean 'iterations'",
-        ),
+        (lambda: ol.rake(np.ones(32), PATHS, GRID, qam=4, noise_variance=1, iteration=2), "did you mean 'iterations'"),
     ],
 )
 def test_bad_arguments_are_named(call, message):

@@ -20,8 +20,7 @@ class BandedReceiver(Receiver):
     def _check(self, grid: Grid, spread: Spread, code: Code | None) -> None:
         if (needed := work_bytes(grid.data_rows, spread.last_tap)) > MAX_WORK_BYTES:
             raise StudyError(
-                f"needs {needed >> 20} MB for this frame and delay spread, past {MAX_WORK_BYTES >> 20}",
-                "kind",
+                f"needs {needed >> 20} MB for this frame and delay spread, past {MAX_WORK_BYTES >> 20}", "kind"
             )
 
 

@@ -21,9 +21,7 @@ class RakeReceiver(Receiver, RakeOptions):
 
     def _check(self, grid: Grid, spread: Spread, code: Code | None) -> None:
         if self.domain != "delay-time" and 3 * 16 * (spread.last_tap + 1) * grid.samples > MAX_WORK_BYTES:
-            raise StudyError(
-                'needs too much memory for this frame; "delay-time" gives the same result', "domain"
-            )
+            raise StudyError('needs too much memory for this frame; "delay-time" gives the same result', "domain")
 
     def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
         response, rows, qam = seen.response, seen.layout.rows, seen.qam

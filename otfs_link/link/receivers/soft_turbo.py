@@ -38,15 +38,11 @@ def _next_prior(posterior: Soft, observed: Soft, last: _Prior | None, blocks: in
     """Divide the filter's own message out of the posterior, lest the filter hear its own noise again."""
     variance = max(float(posterior.variances[:, :blocks].mean()), _LEAST_VARIANCE)
     share = min(variance / max(float(observed.variances.mean()), _LEAST_VARIANCE), _MOST_SHARE)
-    new = _Prior(
-        (posterior.values - np.float32(share) * observed.values) / np.float32(1 - share),
-        variance / (1 - share),
-    )
-    return (
-        new
-        if last is None
-        else _Prior(*(now + _DAMPING * (before - now) for now, before in zip(new, last, strict=True)))
-    )
+    means = (posterior.values - np.float32(share) * observed.values) / np.float32(1 - share)
+    variance /= 1 - share
+    if last is None:
+        return _Prior(means, variance)
+    return _Prior(means + _DAMPING * (last.means - means), variance + _DAMPING * (last.variance - variance))
 
 
 def _estimate(seen: Seen, prior: _Prior) -> Soft:

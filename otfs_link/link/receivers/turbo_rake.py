@@ -31,9 +31,7 @@ class TurboRakeReceiver(Receiver):
     def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
         received, response, rows, qam = seen.received, seen.response, seen.layout.rows, seen.qam
         options = RakeOptions(relaxation=self.relaxation, start=self.start)
-        shadow = (
-            Calibration(response, rows, qam, seen.noise, options) if self.variance == "calibrated" else None
-        )
+        shadow = Calibration(response, rows, qam, seen.noise, options) if self.variance == "calibrated" else None
         symbols = first_symbols(received, response, rows, qam, seen.noise, self.start)
         while True:
             rake = rake_from(symbols, received, response, qam, options)

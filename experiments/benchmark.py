@@ -1,0 +1,167 @@
+"""Speed, as ratios to peers in the same run. Run it on an idle machine. docs/performance.md reads it."""
+
+import contextlib
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import loky
+import psutil
+
+import otfs_link as ol
+from experiments import benchmark_kernels as kernels
+from experiments.common import in_turns, paper_study, seconds
+from otfs_link.study import executors
+from otfs_link.study.coordinator import Coordinator
+from otfs_link.study.curves import curves_of
+from otfs_link.study.points import stored_points
+from otfs_link.study.store import Store
+from otfs_link.study.tasks import Job, Task
+
+ROUNDS = 5
+TURBO = {"snr_db": 22, "receiver": {"kind": "turbo-rake", "iterations": 3}}
+SMALL = TURBO | {
+    "frame": {"delay_bins": 64, "doppler_bins": 16, "guard": 4, "qam": 4},
+    "channel": {"profile": "eva", "max_doppler_bins": 2},
+    "code": {"length": 960, "rate": 0.5},
+    "snr_db": 14,
+}
+
+
+def job_of(study: ol.Study) -> Job:
+    return [(link, receiver) for _, link, receiver in curves_of(study)]
+
+
+def coordinate(study: ol.Study, frames: int, executor: executors.Executor, folder: Path | None = None) -> float:
+    """Seconds for the runner to count and store `frames` frames on workers that have already started."""
+    runnables = curves_of(study.vary({"stop": {"min_frames": frames, "max_frames": frames}}))
+    curves = [runnable.curve for runnable in runnables]
+    with Store(folder, writing=True) as store:
+        store.begin(curves)
+        coordinator = Coordinator(runnables, stored_points(curves, store), store)
+        return seconds(lambda: coordinator.run(executor, lambda _: None))
+
+
+def worker_pool(study: ol.Study, workers: int) -> Any:
+    job = job_of(study)
+    for link, receiver in job:
+        link.fetch_tables(link.layout(receiver))
+    return executors.local_processes(job, workers)
+
+
+def worker_megabytes(before: set[int]) -> float:
+    children = [child for child in psutil.Process().children() if child.pid not in before]
+    return max(child.memory_info().rss for child in children) / 1e6
+
+
+def children() -> set[int]:
+    return {child.pid for child in psutil.Process().children()}
+
+
+def whole_link(sionna: Callable[[], float]) -> None:
+    cores = loky.cpu_count()
+    print(f"\nWhole link against Sionna's XLA decoder alone, both on {cores} cores")
+    for kind in "turbo-rake", "ofdm", "soft-turbo":
+        study, frames, before = paper_study(TURBO | {"receiver": {"kind": kind}}), 400 * cores, children()
+        with worker_pool(study, cores) as pool:
+            ours, theirs = in_turns(ROUNDS, lambda: coordinate(study, frames, pool) / frames, sionna)  # noqa: B023
+            memory = worker_megabytes(before)
+        print(
+            f"  {kind:12}{ours * 1e3:6.2f} ms a frame, Sionna {theirs * 1e3:.0f} ms: {theirs / ours:4.0f} times; "
+            f"worker {memory:.0f} MB"
+        )
+
+
+def scaling(name: str, changes: dict[str, Any], frames: int) -> None:
+    study = paper_study(changes)
+    with worker_pool(study, 1) as one, worker_pool(study, 2) as two:
+        alone, paired = in_turns(
+            ROUNDS, lambda: coordinate(study, frames, one), lambda: coordinate(study, 2 * frames, two) / 2
+        )
+    print(f"  {name:12}{frames / alone:6.0f} with one, {frames / paired:6.0f} with two: {alone / paired:.2f} times")
+
+
+def long_frames() -> None:
+    short = paper_study(TURBO)
+    long = short.vary({"frame.doppler_bins": 1280, "channel.max_doppler_bins": 160})
+    with worker_pool(short, 1) as one, worker_pool(long, 1) as other:
+        few, many = in_turns(
+            ROUNDS, lambda: coordinate(short, 200, one) / 200, lambda: coordinate(long, 20, other) / 20
+        )
+    print(f"\nN = 1280 costs {many / few:.1f} times N = 128 ({many * 1e3:.0f} ms against {few * 1e3:.1f} ms)")
+
+
+def memory_growth() -> None:
+    study, before = paper_study(SMALL), children()
+    with worker_pool(study, 2) as pool, tempfile.TemporaryDirectory() as folder:
+        readings = []
+        for frames in 5000, 100_000:
+            coordinate(study, frames, pool, Path(folder, str(frames)))
+            readings.append((worker_megabytes(before), psutil.Process().memory_info().rss / 1e6))
+    (worker, own), (worker_later, own_later) = readings
+    print(
+        f"\nOver 100,000 small frames a worker grows by {worker_later - worker:.1f} MB, "
+        f"the coordinator by {own_later - own:.1f} MB"
+    )
+
+
+def start_up() -> None:
+    def program(*arguments: str) -> float:
+        return seconds(lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True))
+
+    script = (
+        "import otfs_link as ol; from experiments.common import paper_study; "
+        "ol.run(paper_study({'snr_db': 22, 'stop': {'max_frames': 1}}))"
+    )
+    help_seconds, first_frame = in_turns(2, lambda: program("-m", "otfs_link", "--help"), lambda: program("-c", script))
+    print(
+        f"\n--help takes {help_seconds:.2f} s. A study of one paper-size frame, from start to exit, {first_frame:.1f} s"
+    )
+
+
+def coordinator_cost() -> None:
+    """Processor time for each batch. This process holds the coordinator, the Dask client and the scheduler."""
+    import distributed
+
+    study, batches = paper_study(SMALL | {"code": None, "receiver": {"kind": "ofdm"}, "snr_db": "0:1:9"}), []
+    with contextlib.ExitStack() as stack:
+        cluster = distributed.LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+        client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        pool = stack.enter_context(executors.dask_cluster(job_of(study), client))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        # One frame a batch, and as many batches in flight as for 500 workers.
+        stack.enter_context(mock.patch.multiple("otfs_link.study.coordinator", _BATCH_SECONDS=0, _SECONDS_PER_WORKER=0))
+
+        def submit(task: Task) -> Any:
+            batches.append(task)
+            return pool.submit(task)
+
+        start = time.process_time()
+        coordinate(study, 3000, executors.Executor(submit, lambda: 500), folder)
+        cost = (time.process_time() - start) / len(batches)
+    print(
+        f"\nA batch of 10 points costs the coordinator, the Dask client and the scheduler {cost * 1e3:.1f} ms together"
+    )
+
+
+def main() -> None:
+    with kernels.pinned_process() as one_core:
+        print(one_core.submit(kernels.report).result())
+    with loky.ProcessPoolExecutor(1) as all_cores:
+        whole_link(lambda: all_cores.submit(kernels.sionna_seconds, 3840).result())
+    print("\nFrames a second, by workers")
+    scaling("512 x 128", TURBO, 500)
+    scaling("64 x 16", SMALL, 4000)
+    long_frames()
+    memory_growth()
+    start_up()
+    coordinator_cost()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import otfs_link as ol
+from tests.helpers import SIGMAS
+
+GRID, DRAWS = ol.Grid(512, 128, guard=63), 3000
+
+
+def draws(count=DRAWS, **keys):
+    channel, rng = ol.Channel(**keys), np.random.default_rng(0)
+    found = [channel.draw(rng, GRID, frame) for frame in range(count)]
+    return (np.array([paths.gains for paths in found]), found[0].delays, np.array([paths.dopplers for paths in found]))
+
+
+@pytest.mark.parametrize(
+    ("keys", "delays", "powers_db"),
+    [
+        ({"profile": "epa"}, [0, 0, 1, 1, 1, 1, 3], [0, -1, -2, -3, -8, -17.2, -20.8]),
+        ({"profile": "eva"}, [0, 0, 1, 2, 3, 5, 8, 13, 19], [0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9]),
+        ({"profile": "eva-9tap"}, [0, 1, 2, 3, 4, 5, 8, 13, 19], [0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9]),
+        ({"profile": "etu"}, [0, 0, 1, 2, 2, 4, 12, 18, 38], [-1, -1, -1, 0, 0, 0, -3, -5, -7]),
+        ({"delays_ns": [0, 1000], "powers_db": [7, 4], "paths_per_tap": 2}, [0, 0, 8, 8], [7, 7, 4, 4]),
+    ],
+)
+def test_profiles_have_their_delays_and_mean_powers_and_keep_their_fading(keys, delays, powers_db):
+    gains, found, _ = draws(**keys)
+    powers = 10 ** (np.array(powers_db) / 10) / np.sum(10 ** (np.array(powers_db) / 10))
+    assert found.tolist() == delays
+    np.testing.assert_allclose(np.mean(np.abs(gains) ** 2, axis=0), powers, rtol=SIGMAS / np.sqrt(DRAWS))
+    assert stats.kstest(np.abs(gains[:, 0]) ** 2 / powers[0], "expon").pvalue > 1e-5
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "law"),
+    [("jakes", stats.arcsine(-3, 6)), ("uniform", stats.uniform(-3, 6)), ("uniform-positive", stats.uniform(0, 3))],
+)
+def test_dopplers_follow_their_spectrum(spectrum, law):
+    dopplers = draws(profile="epa", max_doppler_bins=3, doppler_spectrum=spectrum)[2]
+    assert stats.kstest(dopplers.ravel(), law.cdf).pvalue > 1e-5
+
+
+def test_120_kmh_at_4_ghz_is_3_79_bins():
+    assert ol.Channel(profile="eva", speed_kmh=120, carrier_hz=4e9).spread(GRID).max_doppler_bins == pytest.approx(
+        3.795, abs=1e-3
+    )
+    assert ol.Channel(profile="eva", max_doppler_hz=234.375).spread(GRID) == (19, 2)
+
+
+@pytest.mark.parametrize("model", "ABCDE")
+def test_tdl_profiles_are_sionnas(model):
+    from sionna.phy.channel.tr38901 import TDL
+
+    tdl = TDL(model, 200e-9, 4e9)
+    gains, delays, dopplers = draws(
+        profile=f"tdl-{model.lower()}", delay_spread_ns=200, delays="fractional", max_doppler_bins=1
+    )
+    powers = np.mean(np.abs(gains) ** 2, axis=0)
+    if model in "DE":
+        np.testing.assert_allclose(np.abs(gains[:, 0]) ** 2, np.real(tdl.mean_power_los), rtol=1e-5)
+        np.testing.assert_allclose(dopplers[:, 0], np.sqrt(0.5))
+        powers, delays = np.r_[powers[:2].sum(), powers[2:]], delays[1:]
+    np.testing.assert_allclose(powers, np.real(tdl.mean_powers), rtol=SIGMAS / np.sqrt(DRAWS))
+    np.testing.assert_allclose(delays - delays[0], tdl.delays * GRID.sample_rate_hz, atol=1e-3)
+
+
+def test_a_fractional_profile_is_delayed_so_that_its_tails_fit():
+    delays = draws(1, profile="eva", delays="fractional")[1]
+    assert delays[0] % 1 == 0 and delays[1] - delays[0] == pytest.approx(30e-9 * 7.68e6)
+    assert np.sum(np.sinc(np.arange(64) - delays[:, None]) ** 2, axis=1).min() > 0.99
+
+
+def test_given_paths_keep_fractional_delays_unless_asked():
+    paths = [{"gain": 1, "delay_samples": 20.6}]
+    assert (draws(1, paths=paths)[1], draws(1, paths=paths, delays="rounded")[1]) == (20.6, 21)
+
+
+def test_tilted_draws_are_unbiased():
+    channel, rng = ol.Channel(delays_ns=[0, 500, 900], powers_db=[0, 0, 0]), np.random.default_rng(0)
+    paths, weights = zip(*(channel.draw_tilted(rng, GRID, 0, 60.0) for _ in range(5000)), strict=True)
+    faded = np.array([np.sum(np.abs(each.gains) ** 2) < 0.05 for each in paths])
+    for values, expected in (np.array(weights), 1), (weights * faded, stats.gamma(3, scale=1 / 3).cdf(0.05)):
+        assert abs(values.mean() - expected) < SIGMAS * stats.sem(values)

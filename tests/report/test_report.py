@@ -1,0 +1,73 @@
+import csv
+
+import pandas
+import pytest
+import scipy.io
+
+from tests.helpers import quick_run, small_study
+
+NAMES = ['=SUM(A1), "x"', r"_$\frac$ [/bold] [red]Zoë", "-1 + 日本"]
+COLUMNS = (
+    "receiver, snr_db, ebn0_db, frames, frame_errors, fer, fer_low, fer_high, "
+    "codewords, codeword_errors, bits, bit_errors, ber, mean_iterations, seconds"
+)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("results")
+    receivers = [{"kind": kind, "name": name} for kind, name in zip(("rake", "ofdm", "outage"), NAMES, strict=True)]
+    return folder, quick_run(
+        small_study(snr_db=[0, 10, 60], receiver=receivers, sweep={"receiver.blend": [1.0]}), folder
+    )
+
+
+def test_the_table_has_its_columns_and_names_stay_text(run):
+    folder, results = run
+    with (folder / "results.csv").open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert ", ".join(rows[0]).startswith(COLUMNS)
+    assert [row["receiver"] for row in rows[::3]] == [f"'{NAMES[0]}", NAMES[1], f"'{NAMES[2]}"]
+    assert [float(row["fer"]) for row in rows] == [r["frame_errors"] / r["frames"] for r in results]
+    assert all(name in str(results) for name in NAMES)
+
+
+def test_names_stay_text_in_the_plot(run):
+    figure = run[1].plot(metric="fer")
+    figure.draw_without_rendering()
+    texts = (figure.legends or [figure.axes[0].get_legend()])[0].get_texts()
+    assert [text.get_text() for text in texts] == [f"{NAMES[0]}, blend = 1.0", *NAMES[1:]]
+    assert figure.axes[0].lines[-1].get_linestyle() == "--"
+
+
+@pytest.mark.parametrize(
+    ("metric", "column", "suffix", "start"),
+    [
+        ("fer", "fer", "png", b"\x89PNG"),
+        ("ber", "ber", "pdf", b"%PDF"),
+        ("iterations", "mean_iterations", "svg", b"<?xml"),
+        ("throughput", "throughput", "png", b"\x89PNG"),
+    ],
+)
+def test_each_metric_is_drawn_against_eb_n0(run, tmp_path, metric, column, suffix, start):
+    results = run[1]
+    lines = results.plot(tmp_path / f"plot.{suffix}", metric=metric, axis="ebn0").axes[0].lines
+    first = next(line for line in lines if line.get_linestyle() == "-")
+    assert first.get_xydata()[:2].tolist() == [[record["ebn0_db"], record[column]] for record in results[:2]]
+    assert (tmp_path / f"plot.{suffix}").read_bytes().startswith(start)
+
+
+def test_pandas_and_matlab_take_the_results(run, tmp_path):
+    results = run[1]
+    results.to_mat(tmp_path / "results.mat")
+    found, table = (scipy.io.loadmat(tmp_path / "results.mat", squeeze_me=True), pandas.DataFrame(results.records))
+    assert found["receiver"].tolist() == table["receiver"].tolist()
+    assert found["fer"].tolist() == table["fer"].tolist()
+    assert found["receiver_blend"][0] == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("metric", ["fer", "ber"])
+def test_a_study_without_errors_still_plots(tmp_path, metric):
+    figure = quick_run(small_study(snr_db=60, channel={"profile": "awgn"})).plot(tmp_path / "plot.png", metric=metric)
+    assert figure.axes[0].get_yscale() == "log"

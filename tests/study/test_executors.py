@@ -1,0 +1,166 @@
+"""The counts are the same wherever a study runs, and whatever befalls it."""
+
+import csv
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+
+import distributed
+import numpy as np
+import psutil
+import pytest
+
+import otfs_link as ol
+from tests.helpers import counts, frames, quick_run, small_study
+
+STUDY = """
+snr_db = [8, 14, 20]
+frame = { delay_bins = 32, doppler_bins = 8, guard = 5, qam = 4 }
+channel = { profile = "etu", max_doppler_bins = 1.5 }
+stop = { frame_errors = 1500, max_frames = 10000 }
+receiver = [{ kind = "rake" }, { kind = "ofdm" }]
+"""
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    file = tmp_path_factory.mktemp("study") / "study.toml"
+    file.write_text(STUDY)
+    return file, counts(quick_run(ol.Study.load(file)))
+
+
+def start(file, out, workers, **options):
+    command = [sys.executable, "-m", "otfs_link", "run", file, "--out", out, "--workers", str(workers)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+
+def stored_frames(out):
+    try:
+        return sum(record["frames"] for record in ol.Results.load(out))
+    except ol.StudyError:
+        return 0
+
+
+def wait_for_progress(process, out):
+    before = stored_frames(out)
+    while process.poll() is None and stored_frames(out) == before:
+        time.sleep(0.05)
+
+
+def test_twenty_kills_change_no_count_and_leave_no_worker(unbroken, tmp_path):
+    (file, expected), rng, killed = unbroken, np.random.default_rng(0), 0
+    for attempt in range(20):
+        process = start(file, tmp_path, workers=1 + attempt % 2)
+        if attempt % 3 == 2:
+            wait_for_progress(process, tmp_path)
+        time.sleep(rng.uniform(0, 0.3 if attempt % 3 == 2 else 1.5))
+        workers = psutil.Process(process.pid).children() if process.poll() is None else []
+        process.kill()
+        process.communicate(timeout=60)  # its pipes close when its workers have gone too
+        killed += process.returncode == -signal.SIGKILL
+        assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in psutil.wait_procs(workers, 0.2)[1])
+    assert killed >= 10 and stored_frames(tmp_path) > 0
+    assert counts(quick_run(ol.Study.load(file), tmp_path, workers=2)) == expected
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_ctrl_c_leaves_the_table_and_plot_so_far(unbroken, tmp_path, workers):
+    process = start(
+        unbroken[0],
+        tmp_path,
+        workers,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    wait_for_progress(process, tmp_path)
+    os.killpg(process.pid, signal.SIGINT)
+    table, messages = process.communicate()
+    assert process.returncode == 130 and "rake" in table and "Traceback" not in messages
+    with (tmp_path / "results.csv").open() as file:
+        assert 0 < sum(int(row["frames"]) for row in csv.DictReader(file)) == stored_frames(tmp_path)
+    assert (tmp_path / "curves.png").exists()
+
+
+def test_a_full_disk_gives_a_message_and_a_store_that_resumes(unbroken, tmp_path):
+    file, expected = unbroken
+    process = start(file, tmp_path, 1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000)))
+    messages = process.communicate()[1]
+    assert process.returncode == 1 and "if the disk is full" in messages and "Traceback" not in messages
+    assert stored_frames(tmp_path) > 0
+    assert counts(quick_run(ol.Study.load(file), tmp_path, workers=2)) == expected
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as connected:
+        yield connected
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_counts(unbroken, tmp_path, client):
+    file, expected = unbroken
+    command = [
+        sys.executable,
+        "-m",
+        "otfs_link",
+        "run",
+        file,
+        "--out",
+        tmp_path,
+        "--scheduler",
+        client.scheduler.address,
+    ]
+    victim = next(iter(client.run(os.getpid).values()))
+    process = subprocess.Popen(command)
+    wait_for_progress(process, tmp_path)
+    assert process.poll() is None
+    os.kill(victim, signal.SIGKILL)
+    assert process.wait() == 0
+    assert counts(ol.Results.load(tmp_path)) == expected
+
+
+@pytest.fixture(params=["processes", "cluster"])
+def elsewhere(request):
+    return {"workers": 2} if request.param == "processes" else {"scheduler": request.getfixturevalue("client")}
+
+
+def test_coded_and_tilted_studies_run_anywhere(elsewhere):
+    study = small_study(
+        code={"length": 200, "rate": 0.5},
+        sampling={"method": "importance"},
+        stop=frames(300),
+        receiver={"kind": "turbo-rake"},
+    )
+    assert counts(ol.run(study, progress=False, **elsewhere)) == counts(quick_run(study))
+
+
+def test_a_users_receiver_and_channel_run_anywhere(elsewhere):
+    class Turning(ol.ChannelModel):
+        gain: float
+
+        def draw(self, rng, grid, frame):
+            return ol.Paths([self.gain * np.exp(2j * np.pi * rng.random())], [0], [0])
+
+    class Divide(ol.Receiver):
+        def receive(self, observation, decoder):
+            rows = ol.demodulate(observation.received, observation.grid)[: observation.grid.data_rows]
+            decoder.decode(rows / observation.channel.gains[0], observation.noise_variance)
+
+    study = small_study(
+        channel=Turning(gain=1), snr_db=3, receiver=[Divide(), {"kind": "lmmse"}], sweep={"channel.gain": [1, 2]}
+    )
+    own, built_in, stronger, _ = results = ol.run(study, progress=False, **elsewhere)
+    assert own["bit_errors"] == built_in["bit_errors"] > stronger["bit_errors"]
+    assert counts(results) == counts(quick_run(study))
+
+
+def test_a_workers_exception_stops_the_study_with_its_message(elsewhere):
+    class Broken(ol.Receiver):
+        def receive(self, observation, decoder):
+            raise KeyError("no such antenna")
+
+    with pytest.raises(ol.RunError, match="KeyError: 'no such antenna'"):
+        ol.run(small_study(receiver=Broken()), progress=False, **elsewhere)

@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import otfs_link as ol
+from otfs_link.report.results import Results
+from otfs_link.study.curves import curves_of
+from otfs_link.study.frames import RECORD, Chunk
+from otfs_link.study.intervals import binomial_interval, weighted_interval
+from otfs_link.study.store import Store
+from otfs_link.study.tally import Tally
+from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, small_study
+
+IMPORTANCE = {"method": "importance"}
+
+
+@given(st.integers(1, 10_000), st.floats(0, 1))
+def test_the_interval_is_clopper_and_pearsons(trials, share):
+    errors = round(share * trials)
+    expected = stats.binomtest(errors, trials).proportion_ci()
+    assert binomial_interval(errors, trials) == pytest.approx(expected, abs=1e-9)
+    if errors:
+        assert weighted_interval(float(errors), float(errors), trials) == pytest.approx(expected, abs=1e-9)
+
+
+def records_of(failed, weights=1.0):
+    records = np.zeros(len(failed), RECORD)
+    records["frame_error"], records["bit_errors"], records["weight"] = failed, 5 * failed, weights
+    return records
+
+
+@given(
+    st.lists(st.integers(1, 999), max_size=8, unique=True),
+    st.sampled_from([{"frame_errors": 37}, {"relative_width": 0.5}, {"frame_errors": 5, "min_frames": 77}]),
+)
+def test_a_point_stops_at_the_same_frame_however_it_is_batched(cuts, stop):
+    rng = np.random.default_rng(0)
+    records = records_of(rng.random(1000) < 0.2, rng.random(1000))
+    curve = curves_of(small_study(stop=stop, sampling=IMPORTANCE))[0].curve
+    whole, pieces = Tally(curve, 0), Tally(curve, 0)
+    whole.add(Chunk.of(0, 0, records))
+    for piece in np.split(records, sorted(cuts)):
+        if not pieces.finished:
+            pieces.add(Chunk.of(pieces.frames, 0, piece))
+    assert whole.finished and (record := whole.record()) == pieces.record()
+    assert (
+        record["frames"] == 77
+        or record["frame_errors"] == 37
+        or 0.49 < (record["fer_high"] - record["fer_low"]) / record["fer"] <= 0.5
+    )
+
+
+def flat_outage(**changes):
+    """One Rayleigh path and one bit a symbol: the outage is 1 - exp(-1 / SNR)."""
+    frame = {"delay_bins": 2, "doppler_bins": 1, "guard": 0, "qam": 2}
+    return small_study(
+        frame=frame, channel={"delays_ns": [0], "powers_db": [0]}, receiver={"kind": "outage"}, **changes
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*weights dominate")
+def test_importance_intervals_cover_an_exact_outage_about_95_times_in_100():
+    runs, exact = 200, -np.expm1(-1e-5)
+    results = quick_run(
+        flat_outage(snr_db=50, sampling=IMPORTANCE, stop={"relative_width": 0.4}, sweep={"seed": list(range(runs))})
+    )
+    assert agrees_with_rate(sum(r["fer_low"] < exact < r["fer_high"] for r in results), runs, 0.95)
+    assert abs(np.mean([r["fer"] for r in results]) - exact) < SIGMAS * stats.sem([r["fer"] for r in results])
+    assert np.std([r["fer"] for r in results]) / exact == pytest.approx(0.4 / 4, rel=0.3)
+
+
+def test_importance_sampling_agrees_with_plain_and_reaches_one_in_100_000():
+    study = small_study(
+        frame={"delay_bins": 512, "doppler_bins": 16, "guard": 31, "qam": 4}, code={"length": 3840, "rate": 0.5},
+        channel={"profile": "eva-9tap", "max_doppler_bins": 2, "doppler_spectrum": "uniform-positive"}, receiver={"kind": "ofdm"},
+    )  # fmt: skip
+    (plain,) = quick_run(study.vary({"snr_db": 8, "stop": frames(8000)}))
+    tilted, rare = quick_run(study.vary({"snr_db": [8, 13], "stop": frames(3000), "sampling": IMPORTANCE}))
+    assert 5e-3 < tilted["fer"] < 2e-2 and agrees_with_rate(plain["frame_errors"], 8000, tilted["fer"])
+    assert plain["ber_low"] < tilted["ber_high"] and tilted["ber_low"] < plain["ber_high"]
+    assert 3e-6 < rare["fer"] < 3e-5 and rare["fer_low"] / rare["fer"] > 0.7 and rare["fer_high"] / rare["fer"] < 1.3
+    assert rare["frame_errors"] > 500
+
+
+class Floor(ol.Receiver):
+    """Fails one frame in ten, however strong the channel."""
+
+    def receive(self, observation, decoder):
+        gain = observation.channel.gains[0]
+        sign = -1 if np.angle(gain) > 0.8 * np.pi else 1
+        decoder.decode(sign * observation.received.reshape(2, 1) / gain, 1.0)
+
+
+def test_dominant_weights_are_warned_of():
+    with pytest.warns(ol.StudyWarning, match="a few weights dominate"):
+        quick_run(flat_outage(snr_db=50, sampling=IMPORTANCE, stop=frames(150)).vary({"receiver": Floor()}))
+
+
+def test_higher_snrs_are_skipped_once_the_rate_is_low(tmp_path):
+    study = flat_outage(snr_db="0:10:50", stop={"max_frames": 400, "skip_below_fer": 0.04})
+    assert [record["snr_db"] for record in quick_run(study)] == [0, 10, 20]
+    assert len(quick_run(study.vary({"stop.skip_below_fer": None}), tmp_path)) == 6
+    assert counts(quick_run(study, tmp_path, workers=2)) == counts(quick_run(study))
+
+
+def synthetic_results(seed, gain_db, frame_count=4000):
+    """Each frame has an SNR that it needs, with FER 10^(-SNR / 5). The second receiver needs `gain_db` more."""
+    rng = np.random.default_rng(seed)
+    needs = -5 * np.log10(rng.random(frame_count))
+    curves = [each.curve for each in curves_of(small_study(snr_db=[7, 9, 11, 13], stop=frames(frame_count)))]
+    with Store(None, writing=True) as store:
+        store.begin(curves)
+        for curve, extra in zip(curves, (0, gain_db), strict=True):
+            for snr_db in curve.snrs_db:
+                store.add_chunk(curve, snr_db, Chunk.of(0, 0, records_of(needs + extra > snr_db)))
+        store.commit()
+        return Results(store)
+
+
+def test_compare_covers_the_truth_and_pairing_narrows_the_gain():
+    runs = [synthetic_results(seed, 0.3).compare(fer=1e-2) for seed in range(150)]
+    needs, gains = [run.required[0] for run in runs], [run.gains[0] for run in runs]
+    assert agrees_with_rate(sum(r["snr_low_db"] < 10 < r["snr_high_db"] for r in needs), 150, 0.95)
+    assert agrees_with_rate(sum(g["gain_low_db"] < 0.3 < g["gain_high_db"] for g in gains), 150, 0.95)
+    unpaired = np.sqrt(2) * np.mean([r["snr_high_db"] - r["snr_low_db"] for r in needs])
+    assert np.mean([g["gain_high_db"] - g["gain_low_db"] for g in gains]) < unpaired / 2
+
+
+def test_compare_takes_a_ber_and_eb_n0():
+    results = synthetic_results(0, 1)
+    by_fer, per_frame = (results.compare(fer=1e-2).required[0]["snr_db"], results[0]["bits"] / results[0]["frames"])
+    assert results.compare(ber=5e-2 / per_frame).required[0]["snr_db"] == pytest.approx(by_fer)
+    assert results.compare(fer=1e-2, axis="ebn0").required[0]["snr_db"] == pytest.approx(by_fer - 10 * np.log10(2))
+
+
+@pytest.mark.parametrize(("target", "note"), [(1e-4, "does not reach the target"), (0.5, "add lower SNRs")])
+def test_compare_says_when_a_curve_misses_the_target(target, note):
+    comparison = synthetic_results(0, 1).compare(fer=target)
+    assert note in str(comparison) and np.isnan(comparison.required[0]["snr_db"]) and not comparison.gains

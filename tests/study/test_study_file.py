@@ -1,0 +1,210 @@
+import contextlib
+import importlib.resources
+import re
+import tomllib
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import otfs_link as ol
+from otfs_link.study.curves import curves_of
+from tests.helpers import counts, quick_run, small_study
+
+EXAMPLE = importlib.resources.files("otfs_link.study").joinpath("example.toml").read_text()
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(content):
+        (tmp_path / "study.toml").write_bytes(content.encode() if isinstance(content, str) else content)
+        return ol.Study.load(tmp_path / "study.toml")
+
+    return load
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_any_encoding_and_line_end_give_the_same_study(load, encoding, end):
+    assert load(("# für Zoë\n" + EXAMPLE).replace("\n", end).encode(encoding)) == load(EXAMPLE)
+
+
+def test_a_name_in_a_legacy_code_page_is_read_with_a_warning(load):
+    with pytest.warns(ol.StudyWarning, match="Windows-1252"):
+        assert load(EXAMPLE.replace("Turbo Rake", "Zoë").encode("cp1252")).receiver[0].name == "Zoë"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("guard = 11", "gaurd = 11", "frame.gaurd: unknown key; did you mean 'guard'?"),
+        ("[stop]", "[stopp]", "stopp: unknown key; did you mean 'stop'?"),
+        ("iterations = 3", "iteration = 3", "receiver[0].iteration: unknown key; did you mean 'iterations'?"),
+        ('"turbo-rake"', '"turbo_rake"', "receiver[0].kind: unknown kind 'turbo_rake'; did you mean 'turbo-rake'?"),
+        ('kind = "ofdm"', "", "receiver[1].kind: this key is required"),
+        ("guard = 11", "guard = 4", "channel.profile: a delay of 5 samples is beyond frame.guard = 4"),
+        ("guard = 11", "guard = 128", "frame.guard: must be less"),
+        ("guard = 11", "guard = true", "frame.guard: must be a valid integer"),
+        ("guard = 11", "guard = ", "line 8"),
+        ("qam = 16", "qam = 8", "frame.qam: must be 2, 4"),
+        ("length = 1920", "length = 16000", "code.length: a codeword of 16000 bits is longer than the frame's 14976"),
+        ("length = 1920", "length = 20", "code.length: Sionna"),
+        ("rate = 0.5", "rate = 0.97", "code.rate: Sionna"),
+        ("rate = 0.5", "rate = 0.1", "code.rate: Sionna"),
+        ("iterations = 3", "relaxation = 2.0", "receiver[0].relaxation: must be less than 2"),
+        ("iterations = 3", "relaxation = 0", "receiver[0].relaxation: must be greater than 0"),
+        ("iterations = 3", "relaxation = nan", "receiver[0].relaxation"),
+        ("iterations = 3", "iterations = 1001", "receiver[0].iterations"),
+        ("BICM-OFDM", "Turbo Rake", "receiver[1].name: two receivers"),
+        ("BICM-OFDM", "a\\u001b[2J", "receiver[1].name: must be one line of printable text"),
+        ("delay_bins = 128", "delay_bins = 1000000000", "frame.delay_bins"),
+        ('"8:2:16"', '"8:16"', "snr_db: must be a list or"),
+        ('"8:2:16"', '"16:2:8"', "snr_db: the step"),
+        ('"8:2:16"', '"0:1e-12:16"', "snr_db: must have 1 to 1000 points"),
+        ('"8:2:16"', "[1, 1e9]", "snr_db: must hold numbers"),
+        ("seed = 1", "ebn0_db = 3", "either snr_db or ebn0_db"),
+        ("carrier_hz = 4e9", "", "channel.carrier_hz"),
+        ("carrier_hz = 4e9", "max_doppler_bins = 2", "channel.speed_kmh: give either"),
+        ("# paths = [{ gain", "paths = [{ gian", "channel.paths[0].gian: unknown key; did you mean 'gain'?"),
+        ('profile = "eva"', "paths = [{ gain = 1, delay_samples = 12 }]", "channel.paths: a delay_samples of 12"),
+        ('profile = "eva"', 'file = "absent.csv"', "channel.file: cannot read"),
+        ('# delays = "fractional"', "paths_per_tap = 5000", "channel.paths_per_tap"),
+        ("# [sweep]\n#", "[sweep]\ncode.rate = [0.5, 0.99]\n#", "code.rate: Sionna"),
+        ("# [sweep]\n#", "[sweep]\nreceiver.relax = [1.1]\n#", "did you mean 'relaxation'"),
+    ],
+)
+def test_a_mistake_names_its_key_or_line(load, old, new, message):
+    assert old in EXAMPLE
+    with pytest.raises(ol.StudyError, match=re.escape(message)):
+        load(EXAMPLE.replace(old, new, 1))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"receiver": {"kind": "turbo-rake"}}, r"receiver\[0\].kind: .*needs a \[code\]"),
+        (
+            {"receiver": {"kind": "rake", "csi": "estimated"}},
+            "frame.guard: .*at least 5 for delays up to 2 samples, not 4",
+        ),
+        ({"channel": {"profile": "awgn"}, "sampling": {"method": "importance"}}, "sampling.method"),
+        ({"receiver": []}, "receiver"),
+    ],
+)
+def test_a_study_that_cannot_run_is_refused(changes, message):
+    with pytest.raises(ol.StudyError, match=message):
+        small_study(frame={"delay_bins": 32, "doppler_bins": 8, "guard": 4, "qam": 4}, **changes)
+
+
+@pytest.mark.parametrize(
+    ("given_snrs", "points"),
+    [
+        ("0:0.1:0.3", (0, 0.1, 0.2, 0.3)),
+        ("4:-2:0", (0, 2, 4)),
+        (7, (7,)),
+        (np.arange(2), (0, 1)),
+        (range(2), (0, 1)),
+        ([3, 1, 3], (1, 3)),
+    ],
+)
+def test_snrs_include_both_ends(given_snrs, points):
+    assert small_study(snr_db=given_snrs).snr_db == points
+
+
+def test_a_path_file_is_found_beside_the_study(load, tmp_path):
+    (tmp_path / "paths.csv").write_text("delay_samples,doppler_bins,gain_re,gain_im\n2,0,1,0\n")
+    study = load(re.sub(r"\[channel\].*?\[code\]", '[channel]\nfile = "paths.csv"\n[code]', EXAMPLE, flags=re.DOTALL))
+    assert study.channel.draw(None, study.frame.grid, 0).delays == [2]
+
+
+def test_vary_changes_only_what_it_is_given():
+    study = small_study()
+    varied = study.vary(
+        {"frame.qam": np.int64(16), "receiver.relaxation": 1.2, "receiver[1].iterations": 2, "ebn0_db": [1]}
+    )
+    assert (varied.frame.qam, varied.frame.guard, varied.snr_db, study.frame.qam) == (16, 5, None, 4)
+    assert [(getattr(r, "relaxation", None), r.iterations) for r in varied.receiver] == [(1.2, 15), (None, 2)]
+    assert study.vary({"code.length": 100, "code.rate": 0.5}).vary({"code": None}) == study
+    with pytest.raises(ol.StudyError, match=r"frame\.qm: unknown key; did you mean 'qam'"):
+        study.vary({"frame.qm": 16})
+
+
+def test_a_sweep_equals_the_studies_that_it_stands_for():
+    study = small_study(snr_db=8)
+    swept = quick_run(
+        study.vary(
+            {"sweep": {"channel.max_doppler_bins": np.array([0.0, 2.0]), "receiver": {"relaxation": [1.0, 1.3]}}}
+        )
+    )
+    assert [record["receiver"] for record in swept] == ["rake", "ofdm", "rake"] * 2
+    for record in swept:
+        changes = {key: record.pop(key) for key in ("channel.max_doppler_bins", "receiver.relaxation")}
+        assert counts([record])[0] in counts(quick_run(study.vary(changes)))
+
+
+SCALARS = st.sampled_from(
+    [
+        0,
+        1,
+        -1,
+        2,
+        16,
+        10**30,
+        0.5,
+        1e300,
+        1e-300,
+        float("nan"),
+        True,
+        "",
+        "eva",
+        "tdl-d",
+        "mpa",
+        "1:1:3",
+        "estimated",
+        "\0",
+    ]
+)
+WORDS = st.sampled_from(
+    sorted(
+        {
+            *re.findall(r"(\w+) =", EXAMPLE),
+            "receiver[0].csi",
+            "frame.qam",
+            "seed.x",
+            "last_tap",
+            "delays_ns",
+            "sweep",
+            "self",
+        }
+    )
+)
+VALUES = st.recursive(
+    SCALARS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=3), max_leaves=5
+)
+
+
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+@settings(max_examples=1000)
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(["", "frame", "channel", "code", "stop", "receiver", "sweep"]), WORDS, VALUES),
+        min_size=1,
+        max_size=2,
+    )
+)
+def test_generated_keys_give_a_study_or_a_message(edits):
+    keys = tomllib.loads(EXAMPLE)
+    tables = keys | {"": keys, "receiver": keys["receiver"][0], "sweep": keys.setdefault("sweep", {})}
+    for table, key, value in edits:
+        tables[table][key] = value
+    with contextlib.suppress(ol.StudyError):
+        assert curves_of(ol.Study(**keys))
+
+
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+@settings(max_examples=300)
+@given(st.integers(0, len(EXAMPLE)), st.integers(0, 20), st.binary(max_size=8))
+def test_generated_files_give_a_study_or_a_message(load, at, length, new):
+    with contextlib.suppress(ol.StudyError):
+        assert curves_of(load(EXAMPLE.encode()[:at] + new + EXAMPLE.encode()[at + length :]))
