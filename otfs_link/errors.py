@@ -8,6 +8,10 @@ class StudyError(ValueError):
         super().__init__(problem, key)
         self.problem, self.key = problem, key
 
+    def within(self, table: str) -> "StudyError":
+        """The same mistake, as seen from outside its table."""
+        return StudyError(self.problem, f"{table}.{self.key}".strip("."))
+
     def __str__(self) -> str:
         return f"{self.key}: {self.problem}" if self.key else self.problem
 

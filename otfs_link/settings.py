@@ -61,7 +61,7 @@ class Settings(BaseModel):
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
         cause = first.get("ctx", {}).get("error")
         if isinstance(cause, StudyError):
-            return StudyError(cause.problem, f"{key}.{cause.key}".strip("."))
+            return cause.within(key)
         if cause is not None:
             problem = str(cause)
         elif first["type"] == "extra_forbidden":

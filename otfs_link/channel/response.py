@@ -12,8 +12,9 @@ from otfs_jit.lanes import Vector, conj, mac, splat
 from otfs_jit.memory import Array, empty, get, put, zeros
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.terms import Terms
-from otfs_link.waveform.fft import fft_columns, row_width
+from otfs_link.waveform.column_fft import fft_columns
 from otfs_link.waveform.planes import to_planes
+from otfs_link.waveform.row_fft import row_width
 
 # Single precision carries no signal more than 100 dB above its rounding noise.
 LEAST_NOISE, MOST_NOISE = 1e-10, 1e12

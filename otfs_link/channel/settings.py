@@ -17,8 +17,9 @@ from otfs_link.channel.paths import Paths, snap_delays
 from otfs_link.channel.profiles import Profile, ProfileName, named_profile, profile_of
 from otfs_link.channel.sources import Listed, best_lead
 from otfs_link.channel.taps import cut_share, warn_of_cut
+from otfs_link.channel.terms import terms_bytes
 from otfs_link.errors import StudyError, StudyWarning
-from otfs_link.limits import MAX_GUARD, MAX_PATHS
+from otfs_link.limits import MAX_GUARD, MAX_PATHS, MAX_WORK_BYTES
 from otfs_link.settings import Real, Settings, Whole
 from otfs_link.waveform.grid import Grid
 
@@ -85,7 +86,7 @@ class Channel(ChannelModel):
             try:
                 return read_path_file(self.file)
             except StudyError as error:
-                raise StudyError(error.problem, "file") from None
+                raise error.within("file") from None
         rows = [(path.delay_samples, path.doppler_bins, *path.gain) for path in self.paths or [FixedPath(gain=(1, 0))]]
         return path_table(
             dict(zip(("delay_samples", "doppler_bins", "gain_re", "gain_im"), np.array(rows).T, strict=True))
@@ -134,30 +135,37 @@ class Channel(ChannelModel):
         return Spread(last_tap, float(np.abs(self._table.dopplers_in_bins(grid)).max()))
 
     def check(self, grid: Grid) -> None:
-        source, longest = self._given(_SOURCES)[0], self._delays(grid).max()
-        if longest > grid.guard:
+        self._check_delays(grid)
+        self._check_size(grid)
+        if not self.fades and (self._max_doppler_bins(grid) or self.paths_per_tap > 1):
+            message = "this channel does not fade, so the keys for its Doppler range and paths_per_tap have no effect"
+            warnings.warn(message, StudyWarning, stacklevel=2)
+        found, last_tap = _source(self, grid), self.spread(grid).last_tap
+        delays, powers = found.profile[:2] if isinstance(found, Fading) else (found.delays, np.abs(found.gains) ** 2)
+        stride = 1 + delays.size // MAX_PATHS
+        warn_of_cut(cut_share(delays[::stride], powers[::stride], last_tap), last_tap)
+
+    def _check_delays(self, grid: Grid) -> None:
+        if (longest := self._delays(grid).max()) > grid.guard:
             what = "delay_samples" if self.paths else "delay"
             problem = f"a {what} of {longest:g} samples is beyond frame.guard = {grid.guard}"
-            raise StudyError(f"{problem}, which must be at least {math.ceil(longest)}", source)
+            raise StudyError(f"{problem}, which must be at least {math.ceil(longest)}", self._given(_SOURCES)[0])
         if self.last_tap is not None and not longest <= self.last_tap <= grid.guard:
             raise StudyError(
                 f"must lie between the longest delay, {longest:g}, and the guard, {grid.guard}", "last_tap"
             )
-        last_tap, doppler = self.spread(grid)
+
+    def _check_size(self, grid: Grid) -> None:
+        (last_tap, doppler), delays, source = self.spread(grid), self._delays(grid), self._given(_SOURCES)[0]
         if doppler > grid.samples / 2:
-            key = self._given(_DOPPLER_KEYS)[0] if self.fades else source
-            raise StudyError(
-                f"a Doppler of {doppler:g} bins is beyond half the sample rate, {grid.samples / 2:g} bins", key
-            )
-        if self.fades and (count := self._delays(grid).size * self.paths_per_tap) > MAX_PATHS:
+            problem = f"a Doppler of {doppler:g} bins is beyond half the sample rate, {grid.samples / 2:g} bins"
+            raise StudyError(problem, self._given(_DOPPLER_KEYS)[0] if self.fades else source)
+        count = delays.size * self.paths_per_tap if self._table is None else int(np.diff(self._table.starts).max())
+        if count > MAX_PATHS:
             raise StudyError(f"makes {count} paths, past the limit of {MAX_PATHS}", "paths_per_tap")
-        if not self.fades and (self._max_doppler_bins(grid) or self.paths_per_tap > 1):
-            message = "this channel does not fade, so the keys for its Doppler range and paths_per_tap have no effect"
-            warnings.warn(message, StudyWarning, stacklevel=2)
-        found = _source(self, grid)
-        delays, powers = found.profile[:2] if isinstance(found, Fading) else (found.delays, np.abs(found.gains) ** 2)
-        stride = 1 + delays.size // MAX_PATHS
-        warn_of_cut(cut_share(delays[::stride], powers[::stride], last_tap), last_tap)
+        if terms_bytes(count, last_tap + 1, bool((delays % 1).any()), doppler, grid) > MAX_WORK_BYTES:
+            problem = f"{count} paths on {last_tap + 1} taps need more than {MAX_WORK_BYTES >> 30} GB in this frame"
+            raise StudyError(f"{problem}; use fewer paths, rounded delays or a lower last_tap", source)
 
     def draw(self, rng: np.random.Generator, grid: Grid, frame: int) -> Paths:
         return self.draw_tilted(rng, grid, frame, 0.0)[0]

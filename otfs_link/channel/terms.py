@@ -82,6 +82,13 @@ def _interpolation_order(half_turn: float, most: int) -> int:
     return order
 
 
+def terms_bytes(paths: int, taps: int, fractional: bool, max_doppler_bins: float, grid: Grid) -> int:
+    """About the most memory that a response of such paths takes."""
+    order = _interpolation_order(math.pi * max_doppler_bins / grid.doppler_bins, grid.delay_bins)
+    terms = min(paths * (taps if fractional else 1), order * taps)
+    return 32 * (terms * (grid.delay_bins + grid.doppler_bins + terms // 2) + paths * (grid.doppler_bins + order))
+
+
 def _of_paths(paths: Paths, weights: Array, grid: Grid, timing: Timing) -> Terms:
     rows, rates = grid.delay_bins, 2 * math.pi / grid.samples * paths.dopplers
     b = _phasors(paths.gains, rates * timing.period, grid.doppler_bins)

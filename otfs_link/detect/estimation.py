@@ -8,7 +8,7 @@ import numpy as np
 from otfs_jit.memory import Array
 from otfs_link.channel.paths import Paths
 from otfs_link.detect.tones import find_tones
-from otfs_link.waveform.fft import fft_columns
+from otfs_link.waveform.column_fft import fft_columns
 from otfs_link.waveform.layout import Layout, OfdmLayout, OtfsLayout
 from otfs_link.waveform.planes import from_planes
 

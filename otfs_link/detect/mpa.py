@@ -17,9 +17,9 @@ from otfs_jit.vector_types import LANES
 from otfs_link.channel.response import Response
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.waveform.demapper import Soft, precision_in_units
-from otfs_link.waveform.fft import bin_places
 from otfs_link.waveform.planes import from_planes, lane_mask, to_planes
 from otfs_link.waveform.qam import Qam, in_units, nearest_level
+from otfs_link.waveform.row_fft import bin_places
 
 _SURE = 0.99
 _NEGLIGIBLE = 1e-9

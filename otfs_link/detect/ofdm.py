@@ -11,8 +11,8 @@ from otfs_jit.memory import Array, empty, get, load, put, store
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.response import Response
 from otfs_link.detect.rake_delay_time import LEAST_POWER
+from otfs_link.waveform.column_fft import fft_columns
 from otfs_link.waveform.demapper import Soft, per_row
-from otfs_link.waveform.fft import fft_columns
 
 # A subcarrier k places away causes the share 3 / (pi k)^2 of the interference.
 _NEXT, _SECOND = 3 / np.pi**2, 3 / (2 * np.pi) ** 2

@@ -16,12 +16,12 @@ from otfs_link.detect.rake_delay_time import DelayTimeRake
 from otfs_link.detect.rake_forms import DelayDopplerRake, TimeRake
 from otfs_link.detect.rake_options import RakeOptions, Start
 from otfs_link.detect.single_tap import printed_single_tap, single_tap
-from otfs_link.waveform.fft import fft_rows
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.layout import OtfsLayout
 from otfs_link.waveform.otfs import as_blocks
 from otfs_link.waveform.planes import to_planes
 from otfs_link.waveform.qam import Qam, constellation, slice_planes
+from otfs_link.waveform.row_fft import fft_rows
 
 Rake = DelayTimeRake | DelayDopplerRake | TimeRake
 _FORMS: dict[str, type[Rake]] = {"delay-time": DelayTimeRake, "delay-doppler": DelayDopplerRake, "time": TimeRake}

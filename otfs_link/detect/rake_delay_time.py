@@ -12,9 +12,9 @@ from otfs_jit.memory import Array, empty, get, put
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.response import Response, Taps, tap_gain
 from otfs_link.detect.rake_options import RakeOptions
-from otfs_link.waveform.fft import RowPlan, fft_row, fft_rows, ifft_row, row_plan, row_scratch
 from otfs_link.waveform.planes import row_energies
 from otfs_link.waveform.qam import Qam, nearest_symbol
+from otfs_link.waveform.row_fft import RowPlan, fft_row, fft_rows, ifft_row, row_plan, row_scratch
 
 LEAST_POWER = 1e-20
 

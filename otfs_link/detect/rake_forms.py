@@ -6,9 +6,9 @@ from otfs_jit.memory import Array
 from otfs_link.channel.response import Response
 from otfs_link.detect.rake_delay_time import LEAST_POWER
 from otfs_link.detect.rake_options import RakeOptions
-from otfs_link.waveform.fft import bin_places
 from otfs_link.waveform.planes import from_planes, to_planes
 from otfs_link.waveform.qam import Qam
+from otfs_link.waveform.row_fft import bin_places
 
 
 def _to_doppler(values: Array) -> Array:

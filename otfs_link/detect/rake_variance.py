@@ -20,9 +20,9 @@ from otfs_link.channel.response import Response, Taps, tap_gain
 from otfs_link.detect.rake import Rake, first_symbols, rake_from
 from otfs_link.detect.rake_delay_time import LEAST_POWER
 from otfs_link.detect.rake_options import RakeOptions
-from otfs_link.waveform.fft import fft_rows, row_width
 from otfs_link.waveform.planes import lane_mask, row_energies
 from otfs_link.waveform.qam import Qam, map_bits, slice_planes
+from otfs_link.waveform.row_fft import fft_rows, row_width
 
 _SHADOW_BLOCKS = 16
 _SHADOW_SEED = 3

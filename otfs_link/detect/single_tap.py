@@ -9,8 +9,9 @@ from otfs_jit.lanes import conj, power, splat
 from otfs_jit.memory import Array, empty, get, load, put, store
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.response import Response
+from otfs_link.waveform.column_fft import LanePlan, fft_lanes, lane_plan, lane_scratch
 from otfs_link.waveform.demapper import Soft, per_row
-from otfs_link.waveform.fft import LanePlan, fft_lanes, fft_rows, lane_plan, lane_scratch
+from otfs_link.waveform.row_fft import fft_rows
 
 _LEAST_GAIN = 1e-6
 

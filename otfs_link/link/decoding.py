@@ -28,12 +28,16 @@ class FrameDecoder:
     def rate(self) -> float:
         return 1.0 if self._code is None else self._code.code.info_bits / self._code.code.length
 
-    def decode(self, soft: Soft, *, iterative: bool = False, recorded: bool = False) -> bool:
-        """Returns whether every codeword checks. `iterative` makes the messages extrinsic both ways.
+    def decode(self, soft: Soft, *, iterative: bool = False, exact: bool = False, recorded: bool = False) -> bool:
+        """Returns whether every codeword checks.
 
-        `recorded` says that `soft` is the iteration last given to `record`.
+        `iterative` makes the messages extrinsic both ways. `exact` asks for log-MAP LLRs, not max-log, even
+        without priors. `recorded` says that `soft` is the iteration last given to `record`.
         """
-        priors = self._feedback() if iterative and self.passes else None
+        if iterative and self.passes:
+            priors: Array | None = self._feedback()
+        else:
+            priors = zeros(self._format.planes_shape, np.int8) if exact else None
         self._latest, self.passes = soft, self.passes + 1
         if self._code is not None and self._state is not None:
             self._code.deinterleave(self._state, demap(soft, self._qam, priors).reshape(-1))

@@ -16,6 +16,9 @@ class Link:
         self.grid, self.qam = frame.grid, constellation(frame.qam)
         self.channel, self.code, self.seed = channel, code, seed
         self.spread = channel.spread(self.grid)
+        if not 0 <= self.spread.last_tap <= self.grid.guard:
+            problem = f"its last tap, {self.spread.last_tap}, must lie between 0 and frame.guard = {self.grid.guard}"
+            raise StudyError(problem, "channel")
         self._tables: dict[Layout, CodeTables] = {}
         self._transmitters: dict[Layout, Transmitter] = {}
 
@@ -37,13 +40,13 @@ class Link:
         try:
             receiver._check(self.grid, self.spread, self.code)
         except StudyError as error:
-            raise StudyError(error.problem, f"{key}.{error.key}") from None
+            raise error.within(key) from None
 
     def _check_pilots(self, layout: Layout) -> None:
         last_tap, doppler = self.spread
-        if self.grid.guard < 2 * last_tap + 1:
+        if self.grid.guard < layout.least_guard:
             problem = (
-                f'csi = "estimated" needs a guard of at least {2 * last_tap + 1} for delays up to {last_tap} '
+                f'csi = "estimated" needs a guard of at least {layout.least_guard} for delays up to {last_tap} '
                 f"samples, not {self.grid.guard}"
             )
             hint = "; channel.last_tap sets where fractional delays' tails end" if last_tap == self.grid.guard else ""

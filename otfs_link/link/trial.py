@@ -15,10 +15,10 @@ from otfs_link.link.outcome import Iteration, Outcome, Replay
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.receivers.outage import OutageLimit
 from otfs_link.link.transmitter import Sent, bit_places
-from otfs_link.waveform.fft import row_width
 from otfs_link.waveform.layout import Layout, Timing
 from otfs_link.waveform.planes import from_planes
 from otfs_link.waveform.qam import map_bits
+from otfs_link.waveform.row_fft import row_width
 
 _CHANNEL, _BITS, _NOISE = range(3)
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import loky
 
-from otfs_link.errors import StudyError
+from otfs_link.errors import RunError, StudyError
 from otfs_link.study.tasks import Job, Task, Worker, run_remote
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -99,7 +99,10 @@ def dask_cluster(job: Job, scheduler: Any) -> Iterator[Executor]:
 
         def workers() -> int:
             if time.monotonic() - counted[0] > 1:
-                counted[:] = time.monotonic(), max(1, sum(client.nthreads().values()))
+                try:
+                    counted[:] = time.monotonic(), max(1, sum(client.nthreads().values()))
+                except Exception as error:  # a closed client fails in several ways
+                    raise RunError(f"lost the Dask scheduler ({error}); run again to resume") from error
             return int(counted[1])
 
         def submit(task: Task) -> Any:

@@ -3,13 +3,11 @@
 import itertools
 import math
 import os
-import re
 import reprlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import BeforeValidator, Field, InstanceOf, model_validator
 
 from otfs_link.channel.model import ChannelModel
@@ -21,11 +19,10 @@ from otfs_link.link.receiver import Receiver
 from otfs_link.link.receivers import KINDS
 from otfs_link.link.settings import Code, Frame
 from otfs_link.settings import Settings, Whole, suggestion
+from otfs_link.study.changes import sweep_lists, varied
 from otfs_link.study.snr import snr_points
 from otfs_link.study.stop import Sampling, Stop
 from otfs_link.study.study_file import read_study_file
-
-_KEY = re.compile(r"(\w+)(?:\[(\d{1,9})\])?(?:\.(\w+))?")
 
 
 def _as_channel(given: Any) -> Any:
@@ -53,38 +50,6 @@ def _as_list(given: Any) -> Any:
     return [given] if isinstance(given, Mapping | Receiver) else given
 
 
-def _dotted(sweep: Any) -> Any:
-    """TOML reads an unquoted `code.rate = [...]` as a table within a table."""
-    if not isinstance(sweep, Mapping):
-        return sweep
-    flat: dict[Any, Any] = {}
-    for key, values in sweep.items():
-        flat |= (
-            {f"{key}.{inner}": each for inner, each in values.items()} if isinstance(values, Mapping) else {key: values}
-        )
-    for key, values in flat.items():
-        values = np.array(values, object).tolist() if isinstance(values, Sequence | np.ndarray) else None
-        if not isinstance(values, list) or not values:
-            raise StudyError("must be a list of one or more values", str(key))
-        flat[key] = tuple(value.item() if isinstance(value, np.generic) else value for value in values)
-    return flat
-
-
-def _changed(table: Settings | None, changes: dict[str, Any]) -> Any:
-    """The table with some keys changed. A key set to None returns to its default."""
-    keys = {} if table is None else {key: getattr(table, key) for key in table.model_fields_set}
-    keys = {key: value for key, value in (keys | changes).items() if value is not None}
-    return keys if table is None else type(table)(**keys)
-
-
-def applies_to(key: str, index: int, receiver: Receiver) -> bool:
-    """Whether a dotted key bears on a receiver: `receiver.x` does on all that have the option x."""
-    match = _KEY.fullmatch(key)
-    if match is None or match[1] != "receiver" or match[3] is None:
-        return True
-    return match[3] in type(receiver).model_fields if match[2] is None else int(match[2]) == index
-
-
 SnrPoints = Annotated[tuple[float, ...] | None, BeforeValidator(snr_points)]
 AnyReceiver = Annotated[InstanceOf[Receiver], BeforeValidator(_as_receiver)]
 
@@ -101,7 +66,7 @@ class Study(Settings):
     stop: Stop = Field(default_factory=Stop)
     sampling: Sampling = Field(default_factory=Sampling)
     receiver: Annotated[tuple[AnyReceiver, ...], BeforeValidator(_as_list), Field(min_length=1)]
-    sweep: Annotated[dict[str, tuple[Any, ...]], BeforeValidator(_dotted)] = Field(default_factory=dict)
+    sweep: Annotated[dict[str, tuple[Any, ...]], BeforeValidator(sweep_lists)] = Field(default_factory=dict)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
@@ -109,43 +74,7 @@ class Study(Settings):
 
     def vary(self, changes: Mapping[str, Any]) -> "Study":
         """A copy with keys changed: `seed`, `frame.qam`, `receiver.relaxation`, `receiver[0].iterations`."""
-        top: dict[str, Any] = {}
-        inner: dict[str, dict[str, Any]] = {}
-        for key, value in changes.items():
-            if (match := _KEY.fullmatch(key)) is None or (match[2] and (match[1] != "receiver" or not match[3])):
-                raise StudyError("is not a key such as seed, frame.qam or receiver[0].iterations", key)
-            if match[3] is None:
-                top[key] = value
-            elif match[1] != "receiver":
-                inner.setdefault(match[1], {})[match[3]] = value
-            else:
-                for index in self._receivers_with(key, match[3]):
-                    inner.setdefault(f"receiver[{index}]", {})[match[3]] = value
-        if len(axes := {"snr_db", "ebn0_db"} - {key for key, value in top.items() if value is not None}) == 1:
-            top[axes.pop()] = None
-        if not inner:
-            return _changed(self, top)
-        if clash := sorted({name.partition("[")[0] for name in inner} & set(top)):
-            raise StudyError("change either the whole table or keys within it, not both", clash[0])
-        receivers = list(self.receiver)
-        for name, keys in inner.items():
-            try:
-                if name.startswith("receiver["):
-                    receivers[int(name[9:-1])] = _changed(receivers[int(name[9:-1])], keys)
-                    top["receiver"] = receivers
-                else:
-                    table = getattr(self, name) if name in Study.model_fields else None
-                    top[name] = _changed(table if isinstance(table, Settings) else None, keys)
-            except StudyError as error:
-                raise StudyError(error.problem, f"{name}.{error.key}".strip(".")) from None
-        return _changed(self, top)
-
-    def _receivers_with(self, key: str, option: str) -> list[int]:
-        found = [index for index, receiver in enumerate(self.receiver) if applies_to(key, index, receiver)]
-        if not found:
-            options = sorted({name for receiver in self.receiver for name in type(receiver).model_fields})
-            raise StudyError(f"no receiver matches; {suggestion(option, options)}", key)
-        return found
+        return varied(self, changes)
 
     def _variants(self) -> Iterator[tuple[dict[str, Any], "Study"]]:
         """Each combination of the swept values, and the study that it makes."""
@@ -174,7 +103,7 @@ class Study(Settings):
         try:
             self.channel.check(self.frame.grid)
         except StudyError as error:
-            raise StudyError(error.problem, f"channel.{error.key}".strip(".")) from None
+            raise error.within("channel") from None
         if self.sampling.method == "importance" and not self.channel.fades:
             raise StudyError("importance sampling tilts the fading, and this channel has none", "sampling.method")
         link = self._link()

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit.memory import Array, empty
-from otfs_link.waveform.fft import bin_places, fft_columns, fft_rows, row_width
+from otfs_link.waveform.column_fft import fft_columns
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.planes import from_planes, to_planes
+from otfs_link.waveform.row_fft import bin_places, fft_rows, row_width
 
 _PILOT_SEED = 1
 
@@ -48,6 +49,11 @@ class Layout:
         """All that a frame sends, in units of one data symbol's energy."""
         raise NotImplementedError
 
+    @property
+    def least_guard(self) -> int:
+        """The guard that the pilots need."""
+        raise NotImplementedError
+
     def to_blocks(self, symbols: Array) -> Array:
         """Planes of data symbols to planes (M, N) of samples, pilots included, without any cyclic prefix."""
         raise NotImplementedError
@@ -81,6 +87,10 @@ class OtfsLayout(Layout):
     @property
     def energy(self) -> float:
         return self.grid.samples if self.pilot_taps else self.rows * self.grid.doppler_bins
+
+    @property
+    def least_guard(self) -> int:
+        return 2 * self.pilot_taps - 1
 
     @property
     def pilot_row(self) -> int:
@@ -117,6 +127,10 @@ class OfdmLayout(Layout):
     @property
     def energy(self) -> float:
         return self.timing.period * self.grid.doppler_bins
+
+    @property
+    def least_guard(self) -> int:
+        return self.pilot_taps
 
     @cached_property
     def pilot_carriers(self) -> Array:

@@ -64,7 +64,7 @@ def flat_outage(**changes):
 def test_importance_intervals_cover_an_exact_outage_about_95_times_in_100():
     runs, exact = 200, -np.expm1(-1e-5)
     results = quick_run(
-        flat_outage(snr_db=50, sampling=IMPORTANCE, stop={"relative_width": 0.4}, sweep={"seed": list(range(runs))})
+        flat_outage(snr_db=50, sampling=IMPORTANCE, stop={"relative_width": 0.4}, sweep={"seed": range(runs)})
     )
     assert agrees_with_rate(sum(r["fer_low"] < exact < r["fer_high"] for r in results), runs, 0.95)
     assert abs(np.mean([r["fer"] for r in results]) - exact) < SIGMAS * stats.sem([r["fer"] for r in results])
@@ -74,7 +74,8 @@ def test_importance_intervals_cover_an_exact_outage_about_95_times_in_100():
 def test_importance_sampling_agrees_with_plain_and_reaches_one_in_100_000():
     study = small_study(
         frame={"delay_bins": 512, "doppler_bins": 16, "guard": 31, "qam": 4}, code={"length": 3840, "rate": 0.5},
-        channel={"profile": "eva-9tap", "max_doppler_bins": 2, "doppler_spectrum": "uniform-positive"}, receiver={"kind": "ofdm"},
+        channel={"profile": "eva-9tap", "max_doppler_bins": 2, "doppler_spectrum": "uniform-positive"},
+        receiver={"kind": "ofdm"},
     )  # fmt: skip
     (plain,) = quick_run(study.vary({"snr_db": 8, "stop": frames(8000)}))
     tilted, rare = quick_run(study.vary({"snr_db": [8, 13], "stop": frames(3000), "sampling": IMPORTANCE}))

@@ -15,6 +15,11 @@ from tests.helpers import counts, quick_run, small_study
 EXAMPLE = importlib.resources.files("otfs_link.study").joinpath("example.toml").read_text()
 
 
+class TooLong(ol.ChannelModel):
+    def spread(self, grid):
+        return ol.Spread(grid.guard + 1, 0)
+
+
 @pytest.fixture
 def load(tmp_path):
     def load(content):
@@ -90,6 +95,7 @@ def test_a_mistake_names_its_key_or_line(load, old, new, message):
         ),
         ({"channel": {"profile": "awgn"}, "sampling": {"method": "importance"}}, "sampling.method"),
         ({"receiver": []}, "receiver"),
+        ({"channel": TooLong()}, "channel: its last tap, 5, must lie between 0 and frame.guard = 4"),
     ],
 )
 def test_a_study_that_cannot_run_is_refused(changes, message):
@@ -110,6 +116,12 @@ def test_a_study_that_cannot_run_is_refused(changes, message):
 )
 def test_snrs_include_both_ends(given_snrs, points):
     assert small_study(snr_db=given_snrs).snr_db == points
+
+
+def test_a_response_too_large_for_memory_is_refused():
+    frame = {"delay_bins": 16384, "doppler_bins": 16, "guard": 1024, "qam": 4}
+    with pytest.raises(ol.StudyError, match=r"channel\.profile: 24 paths on 1025 taps need more than 2 GB"):
+        small_study(frame=frame, channel={"profile": "tdl-c", "delays": "fractional", "max_doppler_bins": 4})
 
 
 def test_a_path_file_is_found_beside_the_study(load, tmp_path):

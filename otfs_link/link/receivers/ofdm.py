@@ -35,7 +35,9 @@ class OfdmReceiver(Receiver):
             data = Soft(soft.values[layout.data_carriers], soft.variances[layout.data_carriers])
             if self.llr == "flat":
                 data = flatten(data, response.blocks)
-            if decoder.decode(data, iterative=self.iterations > 1) or decoder.passes == self.iterations:
+            # Max-log LLRs would cost the faded subcarriers 0.1 dB.
+            all_check = decoder.decode(data, iterative=self.iterations > 1, exact=True)
+            if all_check or decoder.passes == self.iterations:
                 return decoder.passes
             known = _with_pilots(decoder.soft_symbols(), layout)
             soft = cancel_interference(seen.received, response, seen.noise, known)

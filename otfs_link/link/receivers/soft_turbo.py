@@ -12,7 +12,7 @@ from otfs_link.link.front_end import Seen
 from otfs_link.link.receivers.linear import BandedReceiver
 from otfs_link.settings import Iterations
 from otfs_link.waveform.demapper import Soft
-from otfs_link.waveform.fft import fft_rows
+from otfs_link.waveform.row_fft import fft_rows
 
 _LEAST_VARIANCE = 1e-6
 _MOST_SHARE = 0.9
