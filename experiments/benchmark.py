@@ -23,7 +23,7 @@ from otfs_link.study.points import stored_points
 from otfs_link.study.store import Store
 from otfs_link.study.tasks import Job, Task
 
-ROUNDS = 5
+ROUNDS = 3
 TURBO = {"snr_db": 22, "receiver": {"kind": "turbo-rake", "iterations": 3}}
 SMALL = TURBO | {
     "frame": {"delay_bins": 64, "doppler_bins": 16, "guard": 4, "qam": 4},
@@ -153,6 +153,7 @@ def main() -> None:
     with kernels.pinned_process() as one_core:
         print(one_core.submit(kernels.report).result())
     with loky.ProcessPoolExecutor(1) as all_cores:
+        all_cores.submit(int).result()  # start it now, lest its memory be taken for a worker's
         whole_link(lambda: all_cores.submit(kernels.sionna_seconds, 3840).result())
     print("\nFrames a second, by workers")
     scaling("512 x 128", TURBO, 500)

@@ -92,19 +92,23 @@ def _stages() -> list[str]:
     return [f"  {stage:34}{time / frames * 1e3:6.2f} ms" for stage, time in spent.most_common()]
 
 
-def _decoder(length: int, dtype: type) -> str:
+def _decoders(length: int) -> list[str]:
     llrs = aligned(np.rint(_noise_llrs(length) * LLR_STEPS).clip(-LLR_LIMIT, LLR_LIMIT).ravel(), np.int8)
-    codewords, decoder = llrs.size // length, Decoder(tables.ldpc_code(length // 2, length), 20, dtype=dtype)
+    codewords, code = llrs.size // length, tables.ldpc_code(length // 2, length)
     info, output = empty((codewords, length // 2), np.int8), empty(llrs.shape, np.int8)
 
-    def decode() -> None:
-        assert decoder.decode(llrs, np.zeros(codewords, bool), info, output) == 20 * codewords
+    def timer(decoder: Decoder) -> Callable[[], float]:
+        def decode() -> None:
+            assert decoder.decode(llrs, np.zeros(codewords, bool), info, output) == 20 * codewords
 
-    ours, theirs = in_turns(
-        7, lambda: float(np.median([seconds(decode) for _ in range(50)])), lambda: sionna_seconds(length)
-    )
-    bits = 8 * np.dtype(dtype).itemsize
-    return f"  length {length:4}, {bits:2} bits {_ratio(ours, 'Sionna', theirs)}"
+        return lambda: float(np.median([seconds(decode) for _ in range(50)]))
+
+    timers = (timer(Decoder(code, 20, dtype=dtype)) for dtype in (np.int16, np.int8))
+    *ours, theirs = in_turns(5, *timers, lambda: sionna_seconds(length))
+    return [
+        f"  length {length:4}, {bits:2} bits {_ratio(own, 'Sionna', theirs)}"
+        for bits, own in zip((16, 8), ours, strict=True)
+    ]
 
 
 def _numpy_sweep(nu: Array, delays: Array, strength: Array, x: Array, dy: Array) -> None:
@@ -137,4 +141,4 @@ def _sweep() -> str:
 def report() -> str:
     lines = ["Stages of a frame on one core: 512 x 128, 64-QAM, turbo Rake, 22 dB", *_stages(), "", _sweep(), ""]
     lines.append(f"Decoder, one core, 20 full iterations on {FRAME_BITS} bits")
-    return "\n".join(lines + [_decoder(length, dtype) for length in (3840, 672) for dtype in (np.int16, np.int8)])
+    return "\n".join(lines + _decoders(3840) + _decoders(672))

@@ -1,6 +1,8 @@
 """Redraws the paper's eight result figures into experiments/figures. Arguments pick some by number."""
 
+import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,9 @@ def study_figure(name: str, *, drawn: bool = True) -> None:
     if drawn:
         results.plot(FIGURES / f"{name}.png")
     comparison = results.compare(fer=TARGET_FER) if study.code else results.compare(ber=TARGET_BER)
-    (FIGURES / f"{name}.txt").write_text(f"{comparison}\n")
+    # Gains are left out across channels or decoders, where they would run to hundreds of lines.
+    text = str(comparison) if drawn else str(comparison).partition("\n\n")[0]
+    (FIGURES / f"{name}.txt").write_text(f"{text}\n")
 
 
 def needs_against_relaxation(name: str) -> None:
@@ -110,7 +114,7 @@ def complexity(name: str) -> None:
     save(figure, FIGURES / f"{name}.png")
 
 
-ALL = {
+ALL: dict[str, Callable[[str], None]] = {
     "1-ber-against-relaxation": study_figure,
     "2-needs-against-relaxation": needs_against_relaxation,
     "3-ber-4qam": study_figure,
@@ -119,7 +123,7 @@ ALL = {
     "6-fer-64qam": study_figure,
     "7-codeword-lengths": study_figure,
     "8-complexity": complexity,
-    "other-readings": lambda name: study_figure(name, drawn=False),
+    **{f"other-readings-{qam}qam": functools.partial(study_figure, drawn=False) for qam in (4, 16, 64)},
 }
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ import numba
 from numba.core import event
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from otfs_jit import disk_cache
@@ -53,7 +54,8 @@ class _CheckedCache(NullCache):
         payload = disk_cache.read(self._key(sig, target_context.codegen()))
         if payload is None:
             return None
-        target_context.refresh()
+        # Numba would load all its typing rules here, which takes half a second. Loaded code needs only this.
+        rtsys.initialize(target_context)
         return CompileResult._rebuild(target_context, *pickle.loads(payload))
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -82,20 +84,11 @@ def compute_clock() -> float:
     return time.perf_counter() - _timer.seconds
 
 
-def _compile(function: Callable[..., Any], **options: bool) -> Any:
-    compiled = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    compiled._cache = _CheckedCache(function)
-    return compiled
-
-
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that allocates nothing, and so pays for no reference counts."""
-    return _compile(function, _nrt=False)
-
-
-def allocating_kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that makes arrays."""
-    return _compile(function)
+    compiled = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+    compiled._cache = _CheckedCache(function)
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:
