@@ -25,19 +25,21 @@ from numba.core.serialize import dumps
 from otfs_jit import disk_cache
 
 
-def _source_files(function: Callable[..., Any]) -> set[Path]:
-    """The files of a function and of every compiled function that it calls."""
-    files = {Path(inspect.getfile(function))}
-    for name in function.__code__.co_names:
-        called = function.__globals__.get(name)
-        if numba.extending.is_jitted(called):
-            files |= _source_files(called.py_func)  # type: ignore[union-attr]
-    return files
-
-
 @functools.cache
 def _file_digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _ingredients(function: Callable[..., Any]) -> set[str]:
+    """A function's file and the constants that it reads, and the same of every compiled function that it calls."""
+    found = {_file_digest(Path(inspect.getfile(function)))}
+    for name in function.__code__.co_names:
+        value: Any = function.__globals__.get(name)
+        if numba.extending.is_jitted(value):
+            found |= _ingredients(value.py_func)
+        elif isinstance(value, int | float):
+            found.add(f"{name} = {value!r}")
+    return found
 
 
 class _CheckedCache(NullCache):
@@ -45,8 +47,7 @@ class _CheckedCache(NullCache):
         self._function = function
 
     def _key(self, arguments: Any, codegen: Any) -> str:
-        files = _source_files(self._function) | set(Path(__file__).parent.glob("*.py"))
-        sources = sorted(_file_digest(path) for path in files)
+        sources = sorted(_ingredients(self._function) | set(map(_file_digest, Path(__file__).parent.glob("*.py"))))
         target = (sys.version, numba.__version__, codegen.magic_tuple())
         return repr((self._function.__qualname__, [str(a) for a in arguments], sources, target))
 

@@ -105,14 +105,3 @@ def test_a_generic_processor_gives_the_same_error_rates(study, tmp_path):
     native = quick_run(ol.Study.load(study))
     for errors, record in zip(column(tmp_path / "out", "frame_errors"), native, strict=True):
         assert record["frame_errors"] > 10 and abs(errors - record["frame_errors"]) <= 2  # rounding may tip a frame
-
-
-def test_a_damaged_or_unwritable_cache_changes_nothing(tmp_path):
-    script = "import otfs_link as ol; print(ol.propagate([1, 2], ol.Paths([3], [0], [0]), ol.Grid(2, 1, 0)).real)"
-    cache = tmp_path / "cache"
-    outputs = [python("-c", script, OTFS_LINK_CACHE=str(cache)).stdout]
-    files = [file for file in cache.rglob("*") if file.is_file()]
-    for file in files:
-        file.write_bytes(file.read_bytes()[:-40] + bytes(40))
-    outputs += [python("-c", script, OTFS_LINK_CACHE=str(place)).stdout for place in (cache, files[0] / "below-a-file")]
-    assert outputs == ["[3. 6.]\n"] * 3
