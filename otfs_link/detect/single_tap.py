@@ -24,10 +24,10 @@ class Filtered(NamedTuple):
 
     def unbiased(self, blocks: int, signal_variance: float = 1.0) -> Soft:
         """Delay-Doppler estimates of unit gain, and their error variance."""
-        gain = per_row(np.maximum(1 - self.missed, _LEAST_GAIN), len(self.values))
+        gain = np.maximum(1 - self.missed, _LEAST_GAIN)
         estimates = fft_rows(self.values, blocks)
-        estimates *= 1 / gain[:, None]
-        return Soft(estimates, per_row(signal_variance * self.missed / gain[:, 0], len(gain)))
+        estimates *= (1 / gain).astype(np.float32).reshape(-1, 1, 1)
+        return Soft(estimates, per_row(signal_variance * self.missed / gain, len(estimates)))
 
 
 @kernel

@@ -174,7 +174,7 @@ def _rows(source: Array, target: Array, plan: RowPlan, work: Array, middle: Arra
 
 
 def fft_rows(planes: Array, length: int, *, inverse: bool = False, out: Array | None = None) -> Array:
-    """Between delay-time and delay-Doppler. `out` may be `planes`, or have more rows."""
+    """Between delay-time and delay-Doppler. `out` may have more rows."""
     plan, out = row_plan(length), empty(planes.shape) if out is None else out
     _rows(planes, out, plan, *row_scratch(plan), inverse)
     return out
