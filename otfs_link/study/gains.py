@@ -17,6 +17,7 @@ from otfs_link.study.points import Point
 _RESAMPLES = 1000
 _BLOCK = 4096
 _SEED = 0
+_REACH_DB = 5
 _UNSEEN_ERRORS = 0.5  # Jeffreys' prior, for a point without errors
 
 
@@ -58,12 +59,13 @@ def _resampled_rates(samples: list[_Sample]) -> Array:
 
 
 def _crossing(snrs: Array, rates: Array, target: float) -> Array:
-    """For each column of `rates`, the last crossing; beyond the points, the end segment is extended."""
+    """For each column of `rates`, the last crossing; beyond the points, the end segment is extended a little."""
     logs, columns = np.log(np.maximum(rates, 1e-300) / target), np.arange(rates.shape[1])
     above = logs > 0
     left = np.where(above.any(axis=0), len(snrs) - 1 - above[::-1].argmax(axis=0), 0).clip(max=len(snrs) - 2)
     drop = np.maximum(logs[left, columns] - logs[left + 1, columns], 1e-9)
-    return snrs[left] + (snrs[left + 1] - snrs[left]) * logs[left, columns] / drop
+    found = snrs[left] + (snrs[left + 1] - snrs[left]) * logs[left, columns] / drop
+    return np.select([found < snrs[0] - _REACH_DB, found > snrs[-1] + _REACH_DB], [-np.inf, np.inf], found)
 
 
 def _around_target(points: list[Point], metric: str, target: float) -> tuple[list[Point], str]:
@@ -97,7 +99,12 @@ def _unseen_rate(before: Point, clean: Point, metric: str) -> float:
 
 
 def _interval(resampled: Array) -> list[float]:
-    return np.quantile(resampled, [TAIL, 1 - TAIL]).tolist()
+    """An end is infinite where a curve is too flat to bound it. A gain between two such curves may be anything."""
+    ends = (TAIL, -np.inf), (1 - TAIL, np.inf)
+    return [
+        float(np.quantile(np.where(np.isnan(resampled), end, resampled), share, method="nearest"))
+        for share, end in ends
+    ]
 
 
 def compare(
@@ -123,7 +130,8 @@ def compare(
         required.append({"receiver": curve.name, **curve.swept, **values, "note": note})
     gains = []
     for (name, own), (other, theirs) in itertools.combinations(found, 2):
-        low, high = _interval(theirs[1:] - own[1:])
+        with np.errstate(invalid="ignore"):
+            low, high = _interval(theirs[1:] - own[1:])
         gain = float(theirs[0] - own[0])
         gains.append({"receiver": name, "over": other, "gain_db": gain, "gain_low_db": low, "gain_high_db": high})
     return required, gains

@@ -106,10 +106,11 @@ def test_higher_snrs_are_skipped_once_the_rate_is_low(tmp_path):
     assert counts(quick_run(study, tmp_path, workers=2)) == counts(quick_run(study))
 
 
-def synthetic_results(seed, gain_db, frame_count=4000):
+def synthetic_results(seed, gain_db, frame_count=4000, floor_frames=0):
     """Each frame has an SNR that it needs, with FER 10^(-SNR / 5). The second receiver needs `gain_db` more."""
     rng = np.random.default_rng(seed)
     needs = -5 * np.log10(rng.random(frame_count))
+    needs[:floor_frames] = np.inf
     curves = [each.curve for each in curves_of(small_study(snr_db=[7, 9, 11, 13], stop=frames(frame_count)))]
     with Store(None, writing=True) as store:
         store.begin(curves)
@@ -127,6 +128,12 @@ def test_compare_covers_the_truth_and_pairing_narrows_the_gain():
     assert agrees_with_rate(sum(g["gain_low_db"] < 0.3 < g["gain_high_db"] for g in gains), 150, 0.95)
     unpaired = np.sqrt(2) * np.mean([r["snr_high_db"] - r["snr_low_db"] for r in needs])
     assert np.mean([g["gain_high_db"] - g["gain_low_db"] for g in gains]) < unpaired / 2
+
+
+def test_compare_leaves_the_interval_open_at_a_floor():
+    comparison = synthetic_results(0, 0, floor_frames=400).compare(fer=0.104)
+    assert 11 < comparison.required[0]["snr_db"] < 13
+    assert comparison.required[0]["snr_high_db"] == comparison.gains[0]["gain_high_db"] == np.inf
 
 
 def test_compare_takes_a_ber_and_eb_n0():
