@@ -38,11 +38,13 @@ def error_rate(decode: Callable[[Array], Array], k: int, n: int, ebn0_db: float)
     return errors / CODEWORDS
 
 
-def required_ebn0(decode: Callable[[Array], Array], k: int, n: int, ebn0_db: float) -> float:
-    before = error_rate(decode, k, n, ebn0_db)
-    while (after := error_rate(decode, k, n, ebn0_db + STEP_DB)) > TARGET:
-        before, ebn0_db = after, ebn0_db + STEP_DB
-    return ebn0_db + STEP_DB * np.log(before / TARGET) / np.log(before / after)
+def required_ebn0(decode: Callable[[Array], Array], k: int, n: int, start_db: float) -> str:
+    before = error_rate(decode, k, n, start_db)
+    for ebn0_db in start_db + STEP_DB * np.arange(15):
+        if (after := error_rate(decode, k, n, ebn0_db + STEP_DB)) <= TARGET:
+            return f"{ebn0_db + STEP_DB * np.log(before / TARGET) / np.log(before / after):.2f} dB"
+        before = after
+    return "a floor"
 
 
 if __name__ == "__main__":
@@ -52,4 +54,4 @@ if __name__ == "__main__":
         for name, options in OURS.items():
             decoders[name] = functools.partial(compiled, Decoder(tables.ldpc_code(k, n), 20, **options), k)
         for name, decode in decoders.items():
-            print(f"({n}, {k}) {name:26}{required_ebn0(decode, k, n, start_db):.2f} dB")
+            print(f"({n}, {k}) {name:26}{required_ebn0(decode, k, n, start_db)}")

@@ -131,7 +131,8 @@ def test_compare_covers_the_truth_and_pairing_narrows_the_gain():
 
 
 def test_compare_leaves_the_interval_open_at_a_floor():
-    comparison = synthetic_results(0, 0, floor_frames=400).compare(fer=0.104)
+    results = synthetic_results(0, 0, floor_frames=400)
+    comparison = results.compare(fer=results[-1]["fer"] + 1e-4)
     assert 11 < comparison.required[0]["snr_db"] < 13
     assert comparison.required[0]["snr_high_db"] == comparison.gains[0]["gain_high_db"] == np.inf
 
