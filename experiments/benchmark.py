@@ -15,7 +15,7 @@ import psutil
 
 import otfs_link as ol
 from experiments import benchmark_kernels as kernels
-from experiments.common import in_turns, paper_study, seconds
+from experiments.common import HERE, in_turns, paper_study, seconds
 from otfs_link.study import executors
 from otfs_link.study.coordinator import Coordinator
 from otfs_link.study.curves import curves_of
@@ -23,7 +23,7 @@ from otfs_link.study.points import stored_points
 from otfs_link.study.store import Store
 from otfs_link.study.tasks import Job, Task
 
-ROUNDS = 3
+ROUNDS = 5
 TURBO = {"snr_db": 22, "receiver": {"kind": "turbo-rake", "iterations": 3}}
 SMALL = TURBO | {
     "frame": {"delay_bins": 64, "doppler_bins": 16, "guard": 4, "qam": 4},
@@ -54,23 +54,23 @@ def worker_pool(study: ol.Study, workers: int) -> Any:
     return executors.local_processes(job, workers)
 
 
-def worker_megabytes(before: set[int]) -> float:
-    children = [child for child in psutil.Process().children() if child.pid not in before]
-    return max(child.memory_info().rss for child in children) / 1e6
+class ResidentMegabytes:
+    """A task that asks a worker for its memory."""
 
+    curve = 0
 
-def children() -> set[int]:
-    return {child.pid for child in psutil.Process().children()}
+    def run(self, _: Job) -> float:
+        return psutil.Process().memory_info().rss / 1e6
 
 
 def whole_link(sionna: Callable[[], float]) -> None:
     cores = loky.cpu_count()
     print(f"\nWhole link against Sionna's XLA decoder alone, both on {cores} cores")
     for kind in "turbo-rake", "ofdm", "soft-turbo":
-        study, frames, before = paper_study(TURBO | {"receiver": {"kind": kind}}), 400 * cores, children()
+        study, frames = paper_study(TURBO | {"receiver": {"kind": kind}}), 300 * cores
         with worker_pool(study, cores) as pool:
             ours, theirs = in_turns(ROUNDS, lambda: coordinate(study, frames, pool) / frames, sionna)  # noqa: B023
-            memory = worker_megabytes(before)
+            memory = pool.submit(ResidentMegabytes()).result()
         print(
             f"  {kind:12}{ours * 1e3:6.2f} ms a frame, Sionna {theirs * 1e3:.0f} ms: {theirs / ours:4.0f} times; "
             f"worker {memory:.0f} MB"
@@ -91,18 +91,18 @@ def long_frames() -> None:
     long = short.vary({"frame.doppler_bins": 1280, "channel.max_doppler_bins": 160})
     with worker_pool(short, 1) as one, worker_pool(long, 1) as other:
         few, many = in_turns(
-            ROUNDS, lambda: coordinate(short, 200, one) / 200, lambda: coordinate(long, 20, other) / 20
+            ROUNDS, lambda: coordinate(short, 100, one) / 100, lambda: coordinate(long, 10, other) / 10
         )
     print(f"\nN = 1280 costs {many / few:.1f} times N = 128 ({many * 1e3:.0f} ms against {few * 1e3:.1f} ms)")
 
 
 def memory_growth() -> None:
-    study, before = paper_study(SMALL), children()
-    with worker_pool(study, 2) as pool, tempfile.TemporaryDirectory() as folder:
+    study = paper_study(SMALL)
+    with worker_pool(study, 1) as pool, tempfile.TemporaryDirectory() as folder:
         readings = []
         for frames in 5000, 100_000:
             coordinate(study, frames, pool, Path(folder, str(frames)))
-            readings.append((worker_megabytes(before), psutil.Process().memory_info().rss / 1e6))
+            readings.append((pool.submit(ResidentMegabytes()).result(), ResidentMegabytes().run([])))
     (worker, own), (worker_later, own_later) = readings
     print(
         f"\nOver 100,000 small frames a worker grows by {worker_later - worker:.1f} MB, "
@@ -112,16 +112,19 @@ def memory_growth() -> None:
 
 def start_up() -> None:
     def program(*arguments: str) -> float:
-        return seconds(lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True))
+        quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        return seconds(lambda: subprocess.run([sys.executable, *arguments], check=True, **quiet))
 
-    script = (
-        "import otfs_link as ol; from experiments.common import paper_study; "
-        "ol.run(paper_study({'snr_db': 22, 'stop': {'max_frames': 1}}))"
-    )
-    help_seconds, first_frame = in_turns(2, lambda: program("-m", "otfs_link", "--help"), lambda: program("-c", script))
-    print(
-        f"\n--help takes {help_seconds:.2f} s. A study of one paper-size frame, from start to exit, {first_frame:.1f} s"
-    )
+    until_counted = f"""
+import os
+import otfs_link as ol
+from otfs_link.study.tally import Tally
+Tally.add = lambda *_: os._exit(0)
+ol.run(ol.Study.load({str(HERE / "demo.toml")!r}))
+"""
+    timers = (lambda: program("-m", "otfs_link", "--help")), (lambda: time.sleep(1) or program("-c", until_counted))
+    help_seconds, first_frame = in_turns(3, *timers)
+    print(f"\n--help takes {help_seconds:.2f} s. A second run has counted its first frame after {first_frame:.1f} s")
 
 
 def coordinator_cost() -> None:
@@ -142,7 +145,7 @@ def coordinator_cost() -> None:
             return pool.submit(task)
 
         start = time.process_time()
-        coordinate(study, 3000, executors.Executor(submit, lambda: 500), folder)
+        coordinate(study, 2000, executors.Executor(submit, lambda: 500), folder)
         cost = (time.process_time() - start) / len(batches)
     print(
         f"\nA batch of 10 points costs the coordinator, the Dask client and the scheduler {cost * 1e3:.1f} ms together"
@@ -153,11 +156,13 @@ def main() -> None:
     with kernels.pinned_process() as one_core:
         print(one_core.submit(kernels.report).result())
     with loky.ProcessPoolExecutor(1) as all_cores:
-        all_cores.submit(int).result()  # start it now, lest its memory be taken for a worker's
+        all_cores.submit(
+            kernels.sionna_seconds, 3840
+        ).result()  # loky replaces a process that grows after its first task
         whole_link(lambda: all_cores.submit(kernels.sionna_seconds, 3840).result())
     print("\nFrames a second, by workers")
-    scaling("512 x 128", TURBO, 500)
-    scaling("64 x 16", SMALL, 4000)
+    scaling("512 x 128", TURBO, 400)
+    scaling("64 x 16", SMALL, 3000)
     long_frames()
     memory_growth()
     start_up()

@@ -13,6 +13,9 @@ _MARKS = (
 )  # fmt: skip
 
 
+_HARMLESS = "\n\xa0\u2009\u200c\u200d\u202f\u3000"  # spaces, and the joiners of some scripts and emoji
+
+
 class Text(NamedTuple):
     content: str
     guessed: bool
@@ -50,4 +53,4 @@ def decode(data: bytes, path: Path) -> Text:
 
 def printable(text: str) -> str:
     """Users' text with its control characters spelled out, so that a terminal shows and does not obey them."""
-    return "".join(c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in text)
+    return "".join(c if c.isprintable() or c in _HARMLESS else repr(c)[1:-1] for c in text)

@@ -14,6 +14,7 @@ from otfs_link.link.decoding import FrameDecoder
 from otfs_link.link.front_end import Seen
 from otfs_link.link.settings import Code
 from otfs_link.settings import Settings
+from otfs_link.text_files import printable
 from otfs_link.waveform.demapper import MOST_VARIANCE, Soft
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.layout import Layout
@@ -81,7 +82,7 @@ class Receiver(Settings):
     @field_validator("name")
     @classmethod
     def _is_one_line(cls, name: str) -> str:
-        if not name.strip() or not name.replace("\xa0", " ").isprintable():
+        if not name.strip() or printable(name) != name or "\n" in name:
             raise ValueError(f"must be one line of printable text, not {name!r}")
         return name
 

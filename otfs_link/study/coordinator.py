@@ -58,13 +58,15 @@ class Coordinator:
         alike = [point for point in ready if point.tilt == lead.tilt]
         members = [point for point in alike if point.issued == lead.issued][:_MOST_BATCH_POINTS]
         members.sort(key=lambda point: point.tally.snr_db)
-        frames = 1
+        frames, horizon = 1, max(self._horizons[point] for point in members)
         if all(point in self._costs for point in members):
             seconds = max(_BATCH_SECONDS, _SECONDS_PER_WORKER * workers)
             frames = min(int(seconds / sum(self._costs[p] for p in members)), _MOST_BATCH_RECORDS // len(members))
+            # Near the end, smaller batches keep every worker busy.
+            frames = min(frames, max(frames // 4, (horizon - lead.issued) // workers))
         stop = min(
             lead.issued + max(frames, 1),
-            max(self._horizons[point] for point in members),
+            horizon,
             *(point.tally.stop.max_frames for point in members),
             *(point.issued for point in alike if point.issued > lead.issued),
         )

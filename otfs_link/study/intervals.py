@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy  # scipy.special loads on first use, after the workers have started
 
 from otfs_link.channel.fading import MOST_WEIGHT
 
@@ -12,8 +12,8 @@ TAIL = 0.025
 
 def binomial_interval(errors: Any, frames: Any) -> tuple[Any, Any]:
     """Clopper and Pearson's."""
-    low = special.betaincinv(np.maximum(errors, 1), frames - errors + 1, TAIL)
-    high = special.betaincinv(errors + 1, np.maximum(frames - errors, 1), 1 - TAIL)
+    low = scipy.special.betaincinv(np.maximum(errors, 1), frames - errors + 1, TAIL)
+    high = scipy.special.betaincinv(errors + 1, np.maximum(frames - errors, 1), 1 - TAIL)
     return np.where(errors > 0, low, 0.0), np.where(errors < frames, high, 1.0)
 
 
@@ -30,7 +30,9 @@ def weighted_interval(total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
     certain = (spread <= 1e-12 * squares) | (rate == 1)
     equivalent = np.where(certain, frames, rate * (1 - rate) * frames**2 / np.where(certain, 1.0, spread))
     errors = rate * equivalent
-    low = special.betaincinv(errors, equivalent - errors + 1, TAIL)
-    high = np.where(rate < 1, special.betaincinv(errors + 1, np.maximum(equivalent - errors, 1e-9), 1 - TAIL), 1.0)
+    low = scipy.special.betaincinv(errors, equivalent - errors + 1, TAIL)
+    high = np.where(
+        rate < 1, scipy.special.betaincinv(errors + 1, np.maximum(equivalent - errors, 1e-9), 1 - TAIL), 1.0
+    )
     unseen = np.minimum(MOST_WEIGHT * binomial_interval(0, frames)[1], 1.0)
     return np.where(failed, low, 0.0), np.where(failed, high, unseen)

@@ -6,7 +6,7 @@ import scipy.io
 
 from tests.helpers import quick_run, small_study
 
-NAMES = ['=SUM(A1), "x"', r"_$\frac$ [/bold] [red]Zoë", "-1 + 日本"]
+NAMES = ['=SUM(A1), "x"', r"_$\frac$ [/bold] [red]Zoë", "-1 + 日本\u3000\u200d"]
 COLUMNS = (
     "receiver, snr_db, ebn0_db, frames, frame_errors, fer, fer_low, fer_high, "
     "codewords, codeword_errors, bits, bit_errors, ber, mean_iterations, seconds"
