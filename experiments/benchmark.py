@@ -156,9 +156,8 @@ def main() -> None:
     with kernels.pinned_process() as one_core:
         print(one_core.submit(kernels.report).result())
     with loky.ProcessPoolExecutor(1) as all_cores:
-        all_cores.submit(
-            kernels.sionna_seconds, 3840
-        ).result()  # loky replaces a process that grows after its first task
+        # loky replaces a process that grows after its first task.
+        all_cores.submit(kernels.sionna_seconds, 3840).result()
         whole_link(lambda: all_cores.submit(kernels.sionna_seconds, 3840).result())
     print("\nFrames a second, by workers")
     scaling("512 x 128", TURBO, 400)

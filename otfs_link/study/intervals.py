@@ -31,8 +31,6 @@ def weighted_interval(total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
     equivalent = np.where(certain, frames, rate * (1 - rate) * frames**2 / np.where(certain, 1.0, spread))
     errors = rate * equivalent
     low = scipy.special.betaincinv(errors, equivalent - errors + 1, TAIL)
-    high = np.where(
-        rate < 1, scipy.special.betaincinv(errors + 1, np.maximum(equivalent - errors, 1e-9), 1 - TAIL), 1.0
-    )
+    high = scipy.special.betaincinv(errors + 1, np.maximum(equivalent - errors, 1e-9), 1 - TAIL)
     unseen = np.minimum(MOST_WEIGHT * binomial_interval(0, frames)[1], 1.0)
     return np.where(failed, low, 0.0), np.where(failed, high, unseen)
