@@ -20,8 +20,6 @@ from otfs_link.study.points import Point, stored_points
 from otfs_link.study.store import Store
 from otfs_link.study.study import Study
 
-_DOMINANT_SHARE = 0.2
-
 
 def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: Any, progress: bool) -> None:
     points = stored_points([runnable.curve for runnable in runnables], store)
@@ -48,7 +46,7 @@ def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: 
 
 def _doubt(point: Point, runnable: Runnable) -> str | None:
     tally, channel = point.tally, runnable.link.channel
-    if tally.curve.weighted and tally.heaviest > _DOMINANT_SHARE * tally.fer * tally.frames and point.tilt:
+    if point.tilt and tally.few_weights_dominate:
         return (
             f"a few weights dominate ({tally.effective_errors:.1f} effective errors), so the interval may be too "
             "narrow; add frames, or at an error floor use plain sampling"

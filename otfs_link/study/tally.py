@@ -23,7 +23,7 @@ class Tally:
     def __init__(self, curve: Curve, snr_db: float) -> None:
         self.curve, self.snr_db, self.stop = curve, snr_db, Stop(**curve.stop)
         self.frames = self.frame_errors = self.codeword_errors = self.bit_errors = 0
-        self.seconds, self.heaviest, self.finished = 0.0, 0.0, False
+        self.seconds, self._heaviest, self.finished = 0.0, 0.0, False
         self._sums = np.zeros(len(_SUMS))
 
     def _sum(self, name: str) -> float:
@@ -61,7 +61,7 @@ class Tally:
         self.frames, self.frame_errors = int(frames[last]), int(errors[last])
         self.codeword_errors += int(counted["codeword_errors"].sum())
         self.bit_errors += int(counted["bit_errors"].sum())
-        self.heaviest = max(self.heaviest, float(failed[: last + 1].max()))
+        self._heaviest = max(self._heaviest, float(failed[: last + 1].max()))
         self.seconds += chunk.seconds * counted.size / offered.size
         return counted
 
@@ -77,6 +77,11 @@ class Tally:
     def effective_errors(self) -> float:
         """How many errors of equal weight would carry as much information."""
         return self._sum("errors") ** 2 / self._sum("squares") if self._sum("squares") else 0.0
+
+    @property
+    def few_weights_dominate(self) -> bool:
+        few = min(_LEAST_ERRORS_FOR_WIDTH, self.frame_errors / 10)
+        return self._heaviest > self._sum("errors") / 5 or self.effective_errors < few
 
     @property
     def is_below_skip(self) -> bool:

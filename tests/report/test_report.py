@@ -32,6 +32,7 @@ def test_the_table_has_its_columns_and_names_stay_text(run):
     assert all(name in str(results) for name in NAMES)
 
 
+@pytest.mark.filterwarnings("ignore:Glyph")
 def test_names_stay_text_in_the_plot(run):
     figure = run[1].plot(metric="fer")
     figure.draw_without_rendering()

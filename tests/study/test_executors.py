@@ -127,6 +127,7 @@ def elsewhere(request):
     return {"workers": 2} if request.param == "processes" else {"scheduler": request.getfixturevalue("client")}
 
 
+@pytest.mark.filterwarnings("ignore:.*weights dominate")
 def test_coded_and_tilted_studies_run_anywhere(elsewhere):
     study = small_study(
         code={"length": 200, "rate": 0.5},

@@ -86,17 +86,29 @@ def test_importance_sampling_agrees_with_plain_and_reaches_one_in_100_000():
 
 
 class Floor(ol.Receiver):
-    """Fails one frame in ten, however strong the channel."""
+    """Fails a share of the frames, however strong the channel."""
+
+    share: float
 
     def receive(self, observation, decoder):
         gain = observation.channel.gains[0]
-        sign = -1 if np.angle(gain) > 0.8 * np.pi else 1
+        sign = -1 if abs(np.angle(gain)) < self.share * np.pi else 1
         decoder.decode(sign * observation.received.reshape(2, 1) / gain, 1.0)
 
 
-def test_dominant_weights_are_warned_of():
+def at_a_floor(share):
+    return flat_outage(snr_db=50, sampling=IMPORTANCE, stop=frames(3000)).vary({"receiver": Floor(share=share)})
+
+
+def test_dominant_weights_at_a_low_floor_are_warned_of():
     with pytest.warns(ol.StudyWarning, match="a few weights dominate"):
-        quick_run(flat_outage(snr_db=50, sampling=IMPORTANCE, stop=frames(150)).vary({"receiver": Floor()}))
+        quick_run(at_a_floor(0.02))
+
+
+def test_a_floor_that_the_tuner_sees_is_sampled_plainly():
+    (record,) = quick_run(at_a_floor(0.25))
+    assert record["effective_errors"] == record["frame_errors"]
+    assert agrees_with_rate(record["frame_errors"], 3000, 0.25)
 
 
 def test_higher_snrs_are_skipped_once_the_rate_is_low(tmp_path):
