@@ -65,8 +65,7 @@ class Settings(BaseModel):
         if cause is not None:
             problem = str(cause)
         elif first["type"] == "extra_forbidden":
-            known = (field.alias or name for name, field in cls.model_fields.items())
-            problem = f"unknown key; {suggestion(str(first['loc'][-1]), known)}"
+            problem = f"unknown key; {suggestion(str(first['loc'][-1]), cls.model_fields)}"
         elif first["type"] == "missing":
             problem = "this key is required"
         elif first["type"] == "model_type":

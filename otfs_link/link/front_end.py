@@ -6,6 +6,7 @@ import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.channel.model import Draw
+from otfs_link.channel.paths import Paths
 from otfs_link.channel.response import Response
 from otfs_link.channel.terms import Terms, channel_terms
 from otfs_link.detect.estimation import estimate_channel
@@ -34,7 +35,7 @@ def with_estimated_channel(
     if isinstance(layout, OtfsLayout):
         received = received.copy()
         received[layout.pilot_row :] = 0  # these rows hold the pilot's echoes and no data
-    in_true_units = type(paths)(paths.gains * scale, paths.delays, paths.dopplers)
+    in_true_units = Paths(paths.gains * scale, paths.delays, paths.dopplers)
     return Seen(received, response, response.usable_noise(noise + error), layout, qam, in_true_units, scale)
 
 

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from codes.decoder import CheckRule
 from codes.ldpc import refusal
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
@@ -37,7 +38,7 @@ class Code(Settings):
     rate: Real = Field(gt=0, le=1)
     iterations: Iterations = 20
     backend: Literal["compiled", "sionna"] = "compiled"
-    decoder: Literal["min-star", "offset-min-sum", "normalised-min-sum"] = "min-star"
+    decoder: CheckRule = "min-star"
     interleaver: Literal["random", "row-column"] = "random"
     interleaver_depth: Whole | None = Field(default=None, ge=1, le=MAX_FRAME_SAMPLES)
 

@@ -89,15 +89,15 @@ class Coordinator:
         self._horizons[point] = tally.expected_frames()
         if tally.finished:
             point.early.clear()
-            self._open = {
-                link: still
-                for link, points in self._open.items()
-                if (
-                    still := [p for p in points if not p.tally.finished and not p.skipped]
-                    if point in points
-                    else points
-                )
-            }
+            self._close(point)
+
+    def _close(self, finished: Point) -> None:
+        """Drop a finished point, and the higher SNRs that it lets the study skip."""
+        for link, points in list(self._open.items()):
+            if finished in points:
+                points[:] = [point for point in points if not point.tally.finished and not point.skipped]
+                if not points:
+                    del self._open[link]
 
     def _collect(self, future: Any, task: Task, members: list[Point]) -> None:
         try:

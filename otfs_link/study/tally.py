@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from otfs_jit.memory import Array
 from otfs_link.study.curves import Curve
 from otfs_link.study.frames import Chunk
 from otfs_link.study.intervals import binomial_interval, weighted_interval
@@ -32,21 +31,15 @@ class Tally:
     def _interval(self, errors: Any, total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
         return weighted_interval(total, squares, frames) if self.curve.weighted else binomial_interval(errors, frames)
 
-    def add(self, chunk: Chunk) -> Array:
-        """Count the next frames, as far as the stopping rule goes. Returns the records that were counted."""
+    def add(self, chunk: Chunk) -> None:
+        """Count the next frames, as far as the stopping rule goes."""
         assert chunk.first == self.frames and not self.finished
         offered, stop = chunk.records(), self.stop
         weights = offered["weight"]
         failed, bits = weights * offered["frame_error"], weights * offered["bit_errors"]
-        others = (
-            weights * offered["iterations"],
-            weights,
-            weights * offered["estimate_error"],
-            weights * offered["channel_energy"],
-        )
-        sums = np.cumsum(np.vstack([self._sums, np.column_stack([failed, failed**2, bits, bits**2, *others])]), axis=0)[
-            1:
-        ]
+        others = (weights * offered[name] for name in ("estimate_error", "channel_energy"))
+        terms = np.column_stack([failed, failed**2, bits, bits**2, weights * offered["iterations"], weights, *others])
+        sums = np.cumsum(np.vstack([self._sums, terms]), axis=0)[1:]
         frames = self.frames + 1 + np.arange(offered.size)
         errors = self.frame_errors + np.cumsum(offered["frame_error"], dtype=np.int64)
         enough = errors >= (stop.frame_errors or math.inf)
@@ -63,7 +56,6 @@ class Tally:
         self.bit_errors += int(counted["bit_errors"].sum())
         self._heaviest = max(self._heaviest, float(failed[: last + 1].max()))
         self.seconds += chunk.seconds * counted.size / offered.size
-        return counted
 
     @property
     def fer(self) -> float:

@@ -1,10 +1,13 @@
 """OTFS with one linear equaliser. With a code, its output is decoded once."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
+from otfs_jit.memory import Array
 from otfs_link.channel.model import Spread
+from otfs_link.channel.response import Response
 from otfs_link.detect.lmmse import lmmse, work_bytes
-from otfs_link.detect.single_tap import single_tap
+from otfs_link.detect.single_tap import Filtered, single_tap
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.decoding import FrameDecoder
@@ -24,19 +27,20 @@ class BandedReceiver(Receiver):
             )
 
 
-class SingleTapReceiver(Receiver):
+class _LinearReceiver(Receiver):
+    equalise: ClassVar[Callable[[Array, Response, int, float], Filtered]]
+
+    def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
+        filtered = type(self).equalise(seen.received, seen.response, seen.layout.rows, seen.noise)
+        decoder.decode(filtered.unbiased(seen.response.blocks))
+        return 1
+
+
+class SingleTapReceiver(_LinearReceiver):
     kind: ClassVar[str] = "single-tap"
-
-    def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
-        filtered = single_tap(seen.received, seen.response, seen.layout.rows, seen.noise)
-        decoder.decode(filtered.unbiased(seen.response.blocks))
-        return 1
+    equalise = single_tap
 
 
-class LmmseReceiver(BandedReceiver):
+class LmmseReceiver(_LinearReceiver, BandedReceiver):
     kind: ClassVar[str] = "lmmse"
-
-    def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
-        filtered = lmmse(seen.received, seen.response, seen.layout.rows, seen.noise)
-        decoder.decode(filtered.unbiased(seen.response.blocks))
-        return 1
+    equalise = lmmse
