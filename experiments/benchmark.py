@@ -16,12 +16,12 @@ import psutil
 import otfs_link as ol
 from experiments import benchmark_kernels as kernels
 from experiments.common import HERE, in_turns, paper_study, seconds
-from otfs_link.study import executors
-from otfs_link.study.coordinator import Coordinator
-from otfs_link.study.curves import curves_of
-from otfs_link.study.points import stored_points
-from otfs_link.study.store import Store
-from otfs_link.study.tasks import Job, Task
+from otfs_link.study.running import executors
+from otfs_link.study.running.coordinator import Coordinator
+from otfs_link.study.running.tasks import Job, Task
+from otfs_link.study.statistics.points import stored_points
+from otfs_link.study.storage.curves import curves_of
+from otfs_link.study.storage.store import Store
 
 ROUNDS = 5
 TURBO = {"snr_db": 22, "receiver": {"kind": "turbo-rake", "iterations": 3}}
@@ -118,7 +118,7 @@ def start_up() -> None:
     until_counted = f"""
 import os
 import otfs_link as ol
-from otfs_link.study.tally import Tally
+from otfs_link.study.statistics.tally import Tally
 Tally.add = lambda *_: os._exit(0)
 ol.run(ol.Study.load({str(HERE / "demo.toml")!r}))
 """
@@ -138,7 +138,9 @@ def coordinator_cost() -> None:
         pool = stack.enter_context(executors.dask_cluster(job_of(study), client))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         # One frame a batch, and as many batches in flight as for 500 workers.
-        stack.enter_context(mock.patch.multiple("otfs_link.study.coordinator", _BATCH_SECONDS=0, _SECONDS_PER_WORKER=0))
+        stack.enter_context(
+            mock.patch.multiple("otfs_link.study.running.coordinator", _BATCH_SECONDS=0, _SECONDS_PER_WORKER=0)
+        )
 
         def submit(task: Task) -> Any:
             batches.append(task)

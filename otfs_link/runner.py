@@ -13,12 +13,12 @@ from otfs_link.errors import StudyError, StudyWarning
 from otfs_link.limits import MAX_WORKERS
 from otfs_link.report.progress import Progress
 from otfs_link.report.results import PathLike, Results
-from otfs_link.study import executors
-from otfs_link.study.coordinator import Coordinator
-from otfs_link.study.curves import Runnable, curves_of
-from otfs_link.study.points import Point, stored_points
-from otfs_link.study.store import Store
-from otfs_link.study.study import Study
+from otfs_link.study.keys.study import Study
+from otfs_link.study.running import executors
+from otfs_link.study.running.coordinator import Coordinator
+from otfs_link.study.statistics.points import Point, stored_points
+from otfs_link.study.storage.curves import Runnable, curves_of
+from otfs_link.study.storage.store import Store
 
 
 def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: Any, progress: bool) -> None:

@@ -11,7 +11,7 @@ import pytest
 import otfs_link as ol
 from otfs_link.link.receivers import KINDS
 from otfs_link.link.settings import Code, Frame
-from otfs_link.study.stop import Sampling, Stop
+from otfs_link.study.keys.stop import Sampling, Stop
 from tests.helpers import quick_run, small_study
 
 ROOT = Path(__file__).parent.parent

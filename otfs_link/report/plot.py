@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from otfs_link.errors import StudyError
 from otfs_link.report.files import Records, replacing
-from otfs_link.study.curves import Curve
+from otfs_link.study.storage.curves import Curve
 
 METRICS = {
     "fer": ("fer", "Frame error rate"),

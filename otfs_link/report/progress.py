@@ -7,8 +7,8 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from otfs_link.study.coordinator import Coordinator
-from otfs_link.study.points import Point
+from otfs_link.study.running.coordinator import Coordinator
+from otfs_link.study.statistics.points import Point
 from otfs_link.text_files import printable
 
 _LIVE_SECONDS, _LOG_SECONDS = 0.25, 10.0

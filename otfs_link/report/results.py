@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 from otfs_link.errors import StudyError
 from otfs_link.report.files import Records, write_csv, write_mat
 from otfs_link.report.tables import comparison_tables, results_table
-from otfs_link.study.gains import compare
-from otfs_link.study.points import Point, stored_points
-from otfs_link.study.store import Store
+from otfs_link.study.statistics.gains import compare
+from otfs_link.study.statistics.points import Point, stored_points
+from otfs_link.study.storage.store import Store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

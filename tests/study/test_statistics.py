@@ -6,11 +6,11 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.report.results import Results
-from otfs_link.study.curves import curves_of
-from otfs_link.study.frames import RECORD, Chunk
-from otfs_link.study.intervals import binomial_interval, weighted_interval
-from otfs_link.study.store import Store
-from otfs_link.study.tally import Tally
+from otfs_link.study.statistics.intervals import binomial_interval, weighted_interval
+from otfs_link.study.statistics.tally import Tally
+from otfs_link.study.storage.curves import curves_of
+from otfs_link.study.storage.frames import RECORD, Chunk
+from otfs_link.study.storage.store import Store
 from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, small_study
 
 IMPORTANCE = {"method": "importance"}

@@ -6,7 +6,7 @@ import pytest
 
 import otfs_link as ol
 from otfs_link.link.trial import Trial
-from otfs_link.study.store import Store
+from otfs_link.study.storage.store import Store
 from tests.helpers import DATA, counts, quick_run, small_study
 
 

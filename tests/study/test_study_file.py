@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import otfs_link as ol
-from otfs_link.study.curves import curves_of
+from otfs_link.study.storage.curves import curves_of
 from tests.helpers import counts, quick_run, small_study
 
 EXAMPLE = importlib.resources.files("otfs_link.study").joinpath("example.toml").read_text()

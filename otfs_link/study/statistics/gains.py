@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.study.intervals import TAIL
-from otfs_link.study.points import Point
+from otfs_link.study.statistics.intervals import TAIL
+from otfs_link.study.statistics.points import Point
 
 _RESAMPLES = 1000
 _BLOCK = 4096

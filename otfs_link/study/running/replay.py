@@ -6,8 +6,8 @@ from otfs_link.limits import MAX_FRAMES, MAX_SNR_DB
 from otfs_link.link.outcome import Replay
 from otfs_link.link.trial import Trial
 from otfs_link.settings import suggestion
-from otfs_link.study.study import Study
-from otfs_link.study.tilt import tune_tilt
+from otfs_link.study.keys.study import Study
+from otfs_link.study.running.tilt import tune_tilt
 
 
 def replay(study: Study, frame: int, *, snr_db: float, receiver: str | None = None) -> Replay:

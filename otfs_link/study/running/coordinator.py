@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from otfs_link.errors import RunError
-from otfs_link.study.curves import Runnable
-from otfs_link.study.executors import Executor
-from otfs_link.study.frames import Chunk
-from otfs_link.study.points import Point
-from otfs_link.study.store import Store
-from otfs_link.study.tasks import Batch, Task, Tuning
+from otfs_link.study.running.executors import Executor
+from otfs_link.study.running.tasks import Batch, Task, Tuning
+from otfs_link.study.statistics.points import Point
+from otfs_link.study.storage.curves import Runnable
+from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.store import Store
 
 _BATCH_SECONDS = 0.25
 _SECONDS_PER_WORKER = 0.02  # batches grow with the cluster, so that about 50 a second come back

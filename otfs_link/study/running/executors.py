@@ -15,7 +15,7 @@ import cloudpickle
 import loky
 
 from otfs_link.errors import RunError, StudyError
-from otfs_link.study.tasks import Job, Task, Worker, run_remote
+from otfs_link.study.running.tasks import Job, Task, Worker, run_remote
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _CONNECT_SECONDS = 10

@@ -12,8 +12,8 @@ from otfs_jit.compiler import compute_clock
 from otfs_link.link.link import Link
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.trial import Trial
-from otfs_link.study.frames import RECORD, Chunk
-from otfs_link.study.tilt import tune_tilt
+from otfs_link.study.running.tilt import tune_tilt
+from otfs_link.study.storage.frames import RECORD, Chunk
 
 Job = list[tuple[Link, Receiver]]
 

@@ -13,8 +13,8 @@ from typing import Any
 import filelock
 
 from otfs_link.errors import RunError, StudyError
-from otfs_link.study.curves import Curve
-from otfs_link.study.frames import Chunk
+from otfs_link.study.storage.curves import Curve
+from otfs_link.study.storage.frames import Chunk
 from otfs_link.version import __version__
 
 FORMAT_VERSION = 1

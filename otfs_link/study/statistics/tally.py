@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from otfs_link.study.curves import Curve
-from otfs_link.study.frames import Chunk
-from otfs_link.study.intervals import binomial_interval, weighted_interval
-from otfs_link.study.stop import Stop
+from otfs_link.study.keys.stop import Stop
+from otfs_link.study.statistics.intervals import binomial_interval, weighted_interval
+from otfs_link.study.storage.curves import Curve
+from otfs_link.study.storage.frames import Chunk
 
 _LEAST_ERRORS_FOR_WIDTH = 30  # fewer weights than this do not show their own spread
 _SUMS = ("errors", "squares", "bit_errors", "bit_squares", "iterations", "weights", "estimate_error", "energy")

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from otfs_link.study.curves import Curve
-from otfs_link.study.frames import Chunk
-from otfs_link.study.store import Store
-from otfs_link.study.tally import Tally
+from otfs_link.study.statistics.tally import Tally
+from otfs_link.study.storage.curves import Curve
+from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.store import Store
 
 
 @dataclass(eq=False)

@@ -13,8 +13,8 @@ from otfs_link.link.link import Link
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.receivers.outage import OutageLimit
 from otfs_link.settings import Settings
-from otfs_link.study.changes import applies_to
-from otfs_link.study.study import Study
+from otfs_link.study.keys.changes import applies_to
+from otfs_link.study.keys.study import Study
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,10 @@ from otfs_link.link.receiver import Receiver
 from otfs_link.link.receivers import KINDS
 from otfs_link.link.settings import Code, Frame
 from otfs_link.settings import Settings, Whole, suggestion
-from otfs_link.study.changes import sweep_lists, varied
-from otfs_link.study.snr import snr_points
-from otfs_link.study.stop import Sampling, Stop
-from otfs_link.study.study_file import read_study_file
+from otfs_link.study.keys.changes import sweep_lists, varied
+from otfs_link.study.keys.snr import snr_points
+from otfs_link.study.keys.stop import Sampling, Stop
+from otfs_link.study.keys.study_file import read_study_file
 
 
 def _as_channel(given: Any) -> Any:

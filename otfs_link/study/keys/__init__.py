@@ -1,0 +1,1 @@
+"""A study's keys: its tables, its file, and changes to them."""

@@ -1,0 +1,1 @@
+"""Who simulates which frames, and where."""

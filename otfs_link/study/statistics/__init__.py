@@ -1,0 +1,1 @@
+"""From frames' records to rates, intervals and gains."""

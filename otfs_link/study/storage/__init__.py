@@ -1,0 +1,1 @@
+"""What a results folder holds: curves, their frames' records, and the store."""
