@@ -1,127 +1,186 @@
-"""A frame of codewords behind one interleaver, on the compiled kernels."""
+"""Frames of codewords behind one interleaver, in batches, on the compiled kernels."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
-from codes.decoder import CheckRule, Decoder
-from codes.encoder import Encoder
 from codes.ldpc import LdpcCode
+from codes.placement import Placement
+from codes.rate_matching import add_selected, selected
 from otfs_jit.compiler import kernel
 from otfs_jit.lanes import exp, like, magnitude, select, splat, total
-from otfs_jit.memory import Array, empty, load, prefetch, zeros
+from otfs_jit.memory import Array, aligned, empty, load, zeros
 from otfs_jit.vector_types import LANES
 
 _PADDING_SEED = 2
-_AHEAD = 48
 
 
-class Interleaver(NamedTuple):
-    kind: str
-    parameter: int
-    permutation: Array
+class Transmission(NamedTuple):
+    """A code that reaches as far into the circular buffer as this transmission and the earlier ones do."""
+
+    code: LdpcCode
+    placement: Placement
+    encoder: Any
+    decoder: Any
 
 
-@dataclass(eq=False)
 class Decoding:
-    """One receiver's work on one frame. `llrs` and `output` are in the order of the codewords."""
+    """One receiver's work on a batch of frames. Arrays are (frames, codewords, ...), but for `info` and `feedback`."""
 
-    solved: Array
-    info: Array
-    llrs: Array
-    output: Array
-    stale: Array
-    """The codewords whose output has not been fed back yet."""
-    feedback: Array | None = None
-    messages: Array | None = None
+    def __init__(self, transmission: Transmission, bits: Array, info: Array) -> None:
+        self.bits, self.info = bits, info
+        self.solved = np.zeros(bits.shape[:2], bool)
+        self.begin(transmission)
 
-
-@kernel
-def _gather(source: Array, slots: Array, target: Array, skipped: Array, length: int) -> None:
-    for word in range(skipped.size):
-        if not skipped[word]:
-            for i in range(np.uint64(word * length), np.uint64((word + 1) * length)):
-                target[i] = source[slots[i]]
-
-
-@kernel
-def _scatter(source: Array, slots: Array, target: Array, chosen: Array, length: int, sign: int) -> None:
-    for word in range(chosen.size):
-        if chosen[word]:
-            for i in range(np.uint64(word * length), np.uint64((word + 1) * length)):
-                prefetch(target, slots[i + np.uint64(_AHEAD)])
-                target[slots[i]] = sign * source[i]
+    def begin(self, transmission: Transmission, earlier: Array | None = None) -> None:
+        self.transmission = transmission
+        self.earlier = earlier
+        """The soft buffer: the sum of the LLRs of earlier transmissions."""
+        shape = (*self.solved.shape, transmission.code.length)
+        self.llrs, self.output = empty(shape, np.int8), empty(shape, np.int8)
+        self.received, self.totals = self.llrs, self.llrs
+        """The LLRs as sent, and their sums. They differ from `llrs` where bits come more than once."""
+        if transmission.placement.signs is not None or transmission.placement.count != shape[-1]:
+            self.received = zeros((*self.solved.shape, transmission.placement.count), np.int8)
+            self.totals = np.zeros(shape, np.int32) if earlier is None else earlier.copy()
+        self.stale = np.zeros(self.solved.shape, bool)
+        """The codewords whose output has not been fed back yet."""
+        self.extrinsic, self.has_messages = np.zeros((2, len(self.solved)), bool)
+        self.feedback: Array | None = None
+        self.messages: Array | None = None
 
 
 @kernel
-def _expected_errors(llrs: Array, skipped: Array, length: int, lanes: Array) -> float:
-    errors = splat(0.0)
-    for word in range(skipped.size):
-        if not skipped[word]:
-            for i in range(0, length, LANES):
-                odds = exp(magnitude(like(errors, load(llrs, word * length + i))) * (-1 / LLR_STEPS))
-                errors += select(load(lanes, 0) < length - i, odds / (odds + 1.0), 0.0)
-    return total(errors)
+def _expected_errors(llrs: Array, skipped: Array, chosen: Array, lanes: Array, sums: Array) -> None:
+    _, codewords, length = llrs.shape
+    for n in range(chosen.size):
+        errors = splat(0.0)
+        for word in range(codewords):
+            if not skipped[chosen[n], word]:
+                for i in range(0, length, LANES):
+                    values = load(llrs, (chosen[n] * codewords + word) * length + i)
+                    odds = exp(magnitude(like(errors, values)) * (-1 / LLR_STEPS))
+                    errors += select(load(lanes, 0) < length - i, odds / (odds + 1.0), 0.0)
+        sums[n] = total(errors)
+
+
+def fill_frame(code: LdpcCode, length: int, permutation: Array, places: Array, size: int) -> Placement:
+    """As many codewords of `length` as fit, then fixed pseudo-random bits, all interleaved onto `places`."""
+    slots, coded_bits = np.empty(places.size, np.uint32), places.size // length * length
+    slots[permutation] = places
+    background = np.zeros(size, np.int8)
+    padding = np.random.default_rng(_PADDING_SEED).choice([-LLR_LIMIT, LLR_LIMIT], places.size - coded_bits)
+    background[slots[coded_bits:]] = padding
+    return Placement(slots[:coded_bits].reshape(-1, length), background, code.length)
 
 
 class FrameCode:
-    """Fills a frame with as many codewords as fit, then fixed pseudo-random bits, and interleaves it all.
+    """Encodes and decodes frames: rows of int8 in which a negative value is a 1. Threads may share it.
 
-    Frames are flat int8 arrays of `size` in which a negative value is a 1. Interleaved bit i lies at `places[i]`.
+    `chosen` is an ascending int64 array that picks frames of a `Decoding`.
     """
 
-    def __init__(
-        self, code: LdpcCode, interleaver: Interleaver, places: Array, size: int, iterations: int, rule: CheckRule
-    ) -> None:
-        self.code, self.codewords = code, places.size // code.length
-        self._coded_bits = self.codewords * code.length
-        self._slots = np.zeros(places.size + _AHEAD, np.uint32)
-        self._slots[interleaver.permutation] = places
-        padding = np.random.default_rng(_PADDING_SEED).choice([-LLR_LIMIT, LLR_LIMIT], places.size - self._coded_bits)
-        self._padding, self._size = padding.astype(np.int8), size
-        self._encoder, self._decoder = Encoder(code), Decoder(code, iterations, rule)
+    def __init__(self, *transmissions: Transmission) -> None:
+        self._transmissions, self.transmissions = transmissions, len(transmissions)
+        code, placement, _, _ = transmissions[0]
+        self.codewords, self._word_bits = len(placement.slots), code.info_bits
+        self.info_bits, self.rate = self.codewords * code.info_bits, code.info_bits / placement.count
 
-    def _padded_frame(self) -> Array:
-        frame = zeros((self._size,), np.int8)
-        frame[self._slots[self._coded_bits : -_AHEAD]] = self._padding
-        return frame
+    def encode(self, info: Array, transmission: int = 0) -> Array:
+        """Information bits (frames, info_bits), each 0 or 1, to frames."""
+        code, placement, encoder, _ = self._transmissions[transmission]
+        words = empty((len(info), self.codewords, code.length), np.int8)
+        encoder.encode(self._segments(info).reshape(-1, code.info_bits), words.reshape(-1))
+        return placement.frames(words)
 
-    def encode(self, info: Array) -> Array:
-        """Information bits (codewords, k), each 0 or 1, to a frame."""
-        coded, frame = empty((self._coded_bits,), np.int8), self._padded_frame()
-        self._encoder.encode(info, coded)
-        _scatter(coded, self._slots, frame, np.ones(self.codewords, bool), self.code.length, -1)
-        return frame
+    def _segments(self, info: Array) -> Array:
+        return np.ascontiguousarray(info, np.int8)
 
-    def start(self) -> Decoding:
-        llrs, output = (empty((self._coded_bits,), np.int8) for _ in range(2))
-        info = empty((self.codewords, self.code.info_bits), np.int8)
-        return Decoding(np.zeros(self.codewords, bool), info, llrs, output, np.zeros(self.codewords, bool))
+    def start(self, frames: int) -> Decoding:
+        bits = zeros((frames, self.codewords, self._word_bits), np.int8)
+        return Decoding(self._transmissions[0], bits, bits.reshape(frames, self.info_bits))
 
-    def deinterleave(self, state: Decoding, frame: Array) -> None:
-        _gather(frame, self._slots, state.llrs, state.solved, self.code.length)
+    def decode(self, state: Decoding, chosen: Array, llrs: Array, soft: bool = False) -> Array:
+        """Decode what is unsolved, and say which frames check.
 
-    def decode(self, state: Decoding, *, soft: bool = False) -> None:
-        """Decode what is unsolved. `soft` gives extrinsic output, and goes on from the last call's messages."""
-        state.stale |= ~state.solved
-        resume = state.messages is not None
-        if soft and not resume:
-            state.messages = self._decoder.new_messages(self.codewords)
-        self._decoder.decode(
-            state.llrs, state.solved, state.info, state.output, extrinsic=soft, messages=state.messages, resume=resume
-        )
+        `soft` gives extrinsic output, and goes on from the last call's messages.
+        """
+        self._receive(state, chosen, llrs, state.solved)
+        state.solved |= self._decode_words(state, chosen, soft)
+        return np.asarray(state.solved[chosen].all(axis=1))
 
-    def interleave(self, state: Decoding) -> Array:
-        """The decoder's output as a frame, with certainty for the padding."""
+    def _receive(self, state: Decoding, chosen: Array, llrs: Array, skipped: Array) -> None:
+        placement = state.transmission.placement
+        if llrs.shape != (len(chosen), placement.background.size) or np.any(chosen[-1:] >= len(state.solved)):
+            raise ValueError(f"LLRs of shape {llrs.shape} do not fit the {len(chosen)} chosen frames")
+        placement.gather(np.ascontiguousarray(llrs), chosen, skipped, state.received)
+        if state.received is state.llrs:
+            return
+        rows = np.s_[:] if len(chosen) == len(state.solved) else chosen
+        if placement.signs is not None:
+            state.received[rows] *= placement.signs
+        totals = state.totals[rows]
+        totals[:] = 0 if state.earlier is None else state.earlier[rows]
+        add_selected(totals, placement.start, state.received[rows])
+        state.totals[rows], state.llrs[rows] = totals, totals.clip(np.int32(-LLR_LIMIT), np.int32(LLR_LIMIT))
+
+    def _decode_words(self, state: Decoding, chosen: Array, soft: bool) -> Array:
+        """Run the decoder on the chosen frames' unsolved codewords. Returns those that now pass their parity checks."""
+        decoder, passed = state.transmission.decoder, np.zeros(state.solved.shape, bool)
+        if soft and state.messages is None:
+            state.messages = decoder.new_messages(state.solved.size)
+        for resume in False, True:
+            if not (frames := chosen[state.has_messages[chosen] == resume]).size:
+                continue
+            done = np.ones(state.solved.shape, bool)
+            done[frames] = state.solved[frames]
+            tried = ~done
+            decoder.decode(
+                state.llrs.reshape(-1), done.reshape(-1), state.bits.reshape(-1, self._word_bits),
+                state.output.reshape(-1), extrinsic=soft, messages=state.messages if soft or resume else None,
+                resume=resume,
+            )  # fmt: skip
+            state.stale |= tried
+            passed |= tried & done
+        state.extrinsic[chosen] = soft
+        state.has_messages[chosen] |= soft
+        return passed
+
+    def feedback(self, state: Decoding, chosen: Array) -> Array:
+        """The decoder's output as frames, with certainty for the padding. The caller must not change them."""
+        placement = state.transmission.placement
         if state.feedback is None:
-            state.feedback = self._padded_frame()
-        _scatter(state.output, self._slots, state.feedback, state.stale, self.code.length, 1)
-        state.stale[:] = False
-        return state.feedback
+            state.feedback = empty((len(state.solved), placement.background.size), np.int8)
+            state.feedback[:] = placement.background
+        if (frames := chosen[state.stale[chosen].any(axis=1)]).size:
+            values = state.output if state.received is state.llrs else self._output_as_sent(state, frames)
+            placement.scatter(values, frames, state.stale, state.feedback)
+            state.stale[frames] = False
+        return state.feedback if len(chosen) == len(state.solved) else aligned(state.feedback[chosen], np.int8)
 
-    def expected_errors(self, state: Decoding) -> float:
-        """The share of wrong signs in the output, as the posterior LLRs themselves have it."""
-        lanes = np.arange(LANES, dtype=np.float32)
-        return _expected_errors(state.output, state.solved, self.code.length, lanes) / self._coded_bits
+    def _output_as_sent(self, state: Decoding, frames: Array) -> Array:
+        """What is extrinsic to one copy of a bit includes its other copies, of this transmission or an earlier one."""
+        placement, values = state.transmission.placement, np.empty_like(state.received)
+        adds = (state.extrinsic[frames, None] & ~state.solved[frames])[..., None]
+        beliefs = selected(state.output[frames] + adds * state.totals[frames], placement.start, placement.count)
+        beliefs = (beliefs - adds * state.received[frames]).clip(np.int32(-LLR_LIMIT), np.int32(LLR_LIMIT))
+        values[frames] = beliefs if placement.signs is None else beliefs * placement.signs
+        return values
+
+    def expected_errors(self, state: Decoding, chosen: Array) -> Array:
+        """The share of wrong signs in each frame's output, as the posterior LLRs themselves have it."""
+        sums = np.empty(len(chosen))
+        _expected_errors(state.output, state.solved, chosen, np.arange(LANES, dtype=np.float32), sums)
+        return sums / (self.codewords * state.output.shape[2])
+
+    def retransmit(self, state: Decoding, chosen: Array, transmission: int) -> None:
+        """Keep the last LLRs in the soft buffer, and turn to a new transmission. Only `chosen` frames may go on."""
+        following = self._transmissions[transmission]
+        earlier = np.zeros((*state.solved.shape, following.code.length), np.int32)
+        earlier[chosen, :, : state.totals.shape[2]] = state.totals[chosen]
+        state.begin(following, earlier)
+
+    def codeword_errors(self, state: Decoding, info: Array) -> Array:
+        """How many codewords of each frame differ from the sent `info`."""
+        return (state.bits != info.reshape(state.bits.shape)).any(axis=2).sum(axis=1)

@@ -1,4 +1,4 @@
-"""The NR LDPC code as plain arrays, and the sizes that Sionna accepts."""
+"""The NR LDPC code as plain arrays, and the sizes that it has."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,19 +10,28 @@ from otfs_jit.memory import Array
 CORE_LAYERS = 4
 PUNCTURED_COLUMNS = 2
 MIN_INFO_BITS, MAX_INFO_BITS = 12, 8448
-MIN_RATE, MAX_RATE = 1 / 5, 0.95
+MAX_RATE = 0.95
 
 
 def refusal(info_bits: int, length: int) -> str | None:
-    """Why Sionna's encoder would refuse this code, or None. It answers without importing TensorFlow."""
-    rate = info_bits / length
-    if not MIN_RATE <= rate <= MAX_RATE:
-        return f"the rate {info_bits}/{length} is outside {MIN_RATE} to {MAX_RATE}"
+    """Why there is no such code, or None."""
+    if info_bits / length > MAX_RATE:
+        return f"the rate {info_bits}/{length} is above {MAX_RATE}"
     if not MIN_INFO_BITS <= info_bits <= MAX_INFO_BITS:
         return f"{info_bits} information bits are outside {MIN_INFO_BITS} to {MAX_INFO_BITS}"
-    if rate < 1 / 3 and info_bits > (3840 if rate <= 0.25 else 3824):
-        return f"a rate below 1/3 needs base graph 2, which is not used for {info_bits} information bits"
     return None
+
+
+def sionna_accepts(info_bits: int, length: int) -> bool:
+    """Sionna repeats no bits, so it stops at rate 1/5 on base graph 2, and at 1/3 on base graph 1."""
+    rate = info_bits / length
+    on_graph_2 = info_bits <= (3840 if rate <= 0.25 else 3824)
+    return refusal(info_bits, length) is None and rate >= (1 / 5 if on_graph_2 else 1 / 3)
+
+
+def ring_size(info_bits: int, lifting: int, layers: int) -> int:
+    """The bits of the circular buffer: the mother code, less its punctured columns and its filler."""
+    return info_bits + (layers - PUNCTURED_COLUMNS) * lifting
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +51,10 @@ class LdpcCode:
     @property
     def info_columns(self) -> int:
         return self.shifts.shape[1] - self.shifts.shape[0]
+
+    @property
+    def ring(self) -> int:
+        return ring_size(self.info_bits, self.lifting, len(self.shifts))
 
     @property
     def parity_sent(self) -> int:

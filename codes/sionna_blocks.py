@@ -1,81 +1,94 @@
-"""Sionna's own encoder, decoder and interleavers. No other module imports TensorFlow."""
+"""Sionna's own encoder and decoder, of version 1 on TensorFlow or version 2 on PyTorch. Importing it imports them."""
 
 import contextlib
 import io
 import os
+import warnings
 from typing import Any
 
 import numpy as np
 
+from codes import LLR_LIMIT, LLR_STEPS
 from codes.ldpc import LdpcCode
 from otfs_jit.memory import Array
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # no block here uses it, and it prints a notice
 
-import tensorflow as tf
-from sionna.phy.fec import interleaving, ldpc
+import sionna
+from sionna.phy.fec import ldpc
+
+ON_TORCH = not sionna.__version__.startswith("1.")
 
 
-def encoder(info_bits: int, length: int) -> Any:
-    with contextlib.redirect_stdout(io.StringIO()):  # it prints a remark on rates above 948/1024
-        return ldpc.LDPC5GEncoder(info_bits, length)
+def encoder(info_bits: int, length: int, **options: Any) -> Any:
+    # It remarks on rates above 948/1024: version 1 prints, and version 2 warns.
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+        return ldpc.LDPC5GEncoder(info_bits, length, **options)
 
 
 def decoder(for_encoder: Any, iterations: int, **options: bool) -> Any:
     unsent = for_encoder.n_ldpc - (for_encoder.k_ldpc - for_encoder.k) - for_encoder.n - 2 * for_encoder.z
-    # Sionna crashes when asked to prune nothing.
+    # Sionna 1 crashes when asked to prune nothing.
     return ldpc.LDPC5GDecoder(for_encoder, num_iter=iterations, prune_pcm=unsent > 0, **options)
 
 
 def xla(block: Any) -> Any:
-    """A block compiled by XLA, taking and giving NumPy arrays."""
+    """A block that takes and gives NumPy arrays. On TensorFlow it is compiled by XLA; on PyTorch it runs as it is."""
+    if ON_TORCH:
+        import torch
+
+        return torch.no_grad()(lambda values: block(torch.tensor(values, dtype=torch.float32)).cpu().numpy())
+    import tensorflow as tf
+
     compiled = tf.function(block, jit_compile=True)
     return lambda values: compiled(tf.constant(values, tf.float32)).numpy()
 
 
-def interleavers(kind: str, parameter: int) -> tuple[Any, Any]:
-    """An interleaver and its inverse, on flat arrays. `parameter` is the seed or the row depth."""
-    if kind == "random":
-        block = interleaving.RandomInterleaver(seed=parameter, precision="double")
-    else:
-        block = interleaving.RowColumnInterleaver(row_depth=parameter, precision="double")
-
-    def on_arrays(apply: Any) -> Any:
-        return lambda values: apply(tf.constant(values[None], tf.float64)).numpy()[0].astype(values.dtype)
-
-    return on_arrays(block), on_arrays(interleaving.Deinterleaver(block))
+def _batches(words: Array, size: int) -> list[Array]:
+    """All of one size, since XLA compiles again for every new one. The last repeats some words."""
+    return [np.resize(words[start : start + size], size) for start in range(0, words.size, size)]
 
 
-def permutation(size: int, kind: str, parameter: int) -> Array:
-    """Output i of the interleaver is input permutation[i]."""
-    return interleavers(kind, parameter)[0](np.arange(size, dtype=np.int32))
+class Encoder:
+    """Sionna's encoder, called as the compiled one is."""
+
+    def __init__(self, code: LdpcCode, batch: int) -> None:
+        self._encode, self._batch, self._length = xla(encoder(code.info_bits, code.length)), batch, code.length
+
+    def encode(self, info: Array, sent: Array) -> None:
+        for words in _batches(np.arange(len(info)), self._batch):
+            sent.reshape(-1, self._length)[words] = self._encode(info[words])
 
 
-def base_graph(info_bits: int, length: int) -> tuple[int, Array]:
-    """The lifting size and the shifts of `LdpcCode`, read off the first check of each layer."""
-    block = encoder(info_bits, length)
-    z = block.z
-    checks = block.pcm[::z].tocoo()
-    shifts = np.full((checks.shape[0], checks.shape[1] // z), -1, np.int16)
-    shifts[checks.row, checks.col // z] = checks.col % z
-    return z, shifts
-
-
-class FullWordDecoder:
-    """Sionna's default belief propagation on the code's whole graph.
+class Decoder:
+    """Sionna's default belief propagation on the code's whole graph, called as the compiled decoder is.
 
     `LDPC5GDecoder` runs the same iterations but withholds the punctured bits, which the parity check needs.
     """
 
-    def __init__(self, code: LdpcCode, iterations: int) -> None:
-        self._code = code
+    def __init__(self, code: LdpcCode, iterations: int, batch: int) -> None:
+        self._code, self._batch = code, batch
         pruned = decoder(encoder(code.info_bits, code.length), iterations)
         self._checks = pruned.pcm.tocsr()
         self._certain = float(pruned.llr_max)
         self._decode = xla(ldpc.LDPCBPDecoder(self._checks, hard_out=False, num_iter=iterations))
 
-    def __call__(self, llrs: Array) -> tuple[Array, Array]:
+    def new_messages(self, codewords: int) -> None:
+        """Every call starts afresh."""
+
+    def decode(self, llrs: Array, solved: Array, info: Array, output: Array, *, extrinsic: bool, **_: Any) -> None:
+        code = self._code
+        llrs, output = llrs.reshape(-1, code.length), output.reshape(-1, code.length)
+        for words in _batches(np.flatnonzero(~solved), self._batch):
+            posteriors, passed = self._posteriors(llrs[words] / LLR_STEPS)
+            solved[words], info[words] = passed, posteriors[:, : code.info_bits] < 0
+            steps = posteriors[:, code.sent_positions] * LLR_STEPS
+            if extrinsic:
+                steps = np.where(passed[:, None], np.sign(steps) * LLR_LIMIT, steps - llrs[words])
+            output[words] = np.sign(steps) * np.minimum(np.ceil(np.abs(steps)), LLR_LIMIT)
+
+    def _posteriors(self, llrs: Array) -> tuple[Array, Array]:
         """LLRs (codewords, n) to the posteriors of the full words, and whether each passes its checks."""
         code = self._code
         word = np.zeros((len(llrs), self._checks.shape[1]), np.float32)

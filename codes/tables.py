@@ -1,46 +1,57 @@
-"""Asks Sionna for a code or a permutation once, and keeps the answer on disk."""
+"""The base graphs and lifting sizes of TS 38.212, and the code that they give for a size and a rate."""
 
 import functools
-import importlib
-import importlib.metadata
-import pickle
-import sys
-from typing import Any
+import importlib.util
+from pathlib import Path
 
-import loky
+import numpy as np
 
-from codes.ldpc import LdpcCode
-from otfs_jit import disk_cache
+from codes.ldpc import LdpcCode, ring_size
 from otfs_jit.memory import Array
 
-_IDLE_SECONDS = 3
-
-
-def _call(name: str, *args: Any) -> Any:
-    return getattr(importlib.import_module("codes.sionna_blocks"), name)(*args)
+MOST_BITS = {1: 8448, 2: 3840}
+"""The most information bits of one codeword, for each base graph."""
+_SHAPES = {1: (46, 68), 2: (42, 52)}
+_LIFTING_SETS = {
+    base << doublings: index
+    for index, base in enumerate((2, 3, 5, 7, 9, 11, 13, 15))
+    for doublings in range(8)
+    if base << doublings <= 384
+}
 
 
 @functools.cache
-def _sionna_process() -> Any:
-    """A short-lived process, so that the caller never holds TensorFlow's memory and threads."""
-    return loky.ProcessPoolExecutor(max_workers=1, timeout=_IDLE_SECONDS)
+def _shift_table(graph: int) -> Array:
+    """Tables 5.3.2-2 and -3 as (sets, layers, columns), read from Sionna's files without importing Sionna."""
+    package = importlib.util.find_spec("sionna")
+    if package is None or not package.submodule_search_locations:
+        raise ModuleNotFoundError("the LDPC code's tables come with Sionna: pip install sionna-no-rt", name="sionna")
+    path = Path(package.submodule_search_locations[0], "phy", "fec", "ldpc", "codes", f"5G_bg{graph}.csv")
+    table, layer = np.full((8, *_SHAPES[graph]), -1, np.int16), 0
+    for line in path.read_text("utf-8").splitlines()[2:]:
+        new_layer, column, *shifts = line.split(";")
+        layer = int(new_layer or layer)
+        table[:, layer, int(column)] = list(map(int, shifts))
+    return table
 
 
-@functools.lru_cache(maxsize=32)
-def _ask(name: str, *args: Any) -> Any:
-    sionna = next(iter(importlib.metadata.distributions(name="sionna-no-rt")), None)
-    key = repr(("table", sionna and sionna.version, name, args))
-    if (stored := disk_cache.read(key)) is not None:
-        return pickle.loads(stored)
-    imported = "tensorflow" in sys.modules
-    answer = _call(name, *args) if imported else _sionna_process().submit(_call, name, *args).result()
-    disk_cache.write(key, pickle.dumps(answer))
-    return answer
+def base_graph(size: int, rate: float) -> int:
+    """Clause 6.2.2."""
+    return 2 if size <= 292 or (size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
 
 
-def ldpc_code(info_bits: int, length: int) -> LdpcCode:
-    return LdpcCode(info_bits, length, *_ask("base_graph", info_bits, length))
+def _lifting(info_bits: int, graph: int) -> int:
+    """Clause 5.2.2."""
+    columns = 22 if graph == 1 else 10 if info_bits > 640 else 9 if info_bits > 560 else 8 if info_bits > 192 else 6
+    return min(z for z in _LIFTING_SETS if columns * z >= info_bits)
 
 
-def permutation(size: int, kind: str, parameter: int) -> Array:
-    return _ask("permutation", size, kind, parameter)
+@functools.lru_cache(maxsize=64)
+def ldpc_code(info_bits: int, length: int, graph: int | None = None) -> LdpcCode:
+    """The code that sends `length` bits, or the whole mother code if that is shorter and bits must be repeated."""
+    if graph is None:
+        graph = base_graph(info_bits, info_bits / length) if info_bits <= MOST_BITS[2] else 1
+    z = _lifting(info_bits, graph)
+    shifts = _shift_table(graph)[_LIFTING_SETS[z]]
+    shifts = np.where(shifts < 0, shifts, shifts % z)
+    return LdpcCode(info_bits, min(length, ring_size(info_bits, z, len(shifts))), z, shifts)

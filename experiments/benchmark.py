@@ -48,10 +48,7 @@ def coordinate(study: ol.Study, frames: int, executor: executors.Executor, folde
 
 
 def worker_pool(study: ol.Study, workers: int) -> Any:
-    job = job_of(study)
-    for link, receiver in job:
-        link.fetch_tables(link.layout(receiver))
-    return executors.local_processes(job, workers)
+    return executors.local_processes(job_of(study), workers)
 
 
 class ResidentMegabytes:

@@ -23,6 +23,7 @@ from otfs_link.waveform.planes import from_planes
 FRAME_BITS = 96 * 3840
 STAGES = {
     "_encode": "LDPC encoder",
+    "_place_bits": "interleaver",
     "_scatter": "interleaver",
     "_map": "QAM mapper and slicer",
     "_slice": "QAM mapper and slicer",

@@ -28,10 +28,6 @@ def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: 
         return
     with Progress(coordinator, points) if progress else contextlib.nullcontext(lambda _: None) as on_tick:
         on_tick(1)
-        for point in coordinator.open_points:
-            curve, link, receiver = runnables[point.curve_index]
-            if not curve.is_limit:
-                link.fetch_tables(link.layout(receiver))
         job = [(link, receiver) for _, link, receiver in runnables]
         if scheduler is not None:
             place = executors.dask_cluster(job, scheduler)

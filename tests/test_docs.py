@@ -9,8 +9,9 @@ from pathlib import Path
 import pytest
 
 import otfs_link as ol
+from otfs_link.coding.settings import Code
 from otfs_link.link.receivers import KINDS
-from otfs_link.link.settings import Code, Frame
+from otfs_link.link.settings import Frame
 from otfs_link.study.keys.stop import Sampling, Stop
 from tests.helpers import quick_run, small_study
 

@@ -9,13 +9,15 @@ from otfs_link.link.transmitter import Transmitter, bit_places
 from otfs_link.waveform.demapper import Soft, demap, per_row, posterior_symbols
 from otfs_link.waveform.qam import map_bits
 
+_ONLY = np.zeros(1, np.int64)
+
 
 class FrameDecoder:
     """Holds one receiver's decisions on one frame. It knows the frame's format, and nothing of its content."""
 
     def __init__(self, transmitter: Transmitter, trace: list[Iteration] | None = None) -> None:
         self._format, self._qam, self._code = transmitter, transmitter.qam, transmitter.code
-        self._state = None if self._code is None else self._code.start()
+        self._state = None if self._code is None else self._code.start(1)
         self.trace = trace
         self.passes = 0
         self._latest: Soft | None = None
@@ -26,7 +28,7 @@ class FrameDecoder:
 
     @property
     def rate(self) -> float:
-        return 1.0 if self._code is None else self._code.code.info_bits / self._code.code.length
+        return 1.0 if self._code is None else self._code.rate
 
     def decode(self, soft: Soft, *, iterative: bool = False, exact: bool = False, recorded: bool = False) -> bool:
         """Returns whether every codeword checks.
@@ -40,8 +42,7 @@ class FrameDecoder:
             priors = zeros(self._format.planes_shape, np.int8) if exact else None
         self._latest, self.passes = soft, self.passes + 1
         if self._code is not None and self._state is not None:
-            self._code.deinterleave(self._state, demap(soft, self._qam, priors).reshape(-1))
-            self._code.decode(self._state, soft=iterative)
+            self._code.decode(self._state, _ONLY, demap(soft, self._qam, priors).reshape(1, -1), soft=iterative)
         if recorded and self.trace:
             self.trace.pop()
         self.record(soft, priors)
@@ -59,7 +60,7 @@ class FrameDecoder:
     def _feedback(self) -> Array:
         if self._code is None or self._state is None:
             return zeros(self._format.planes_shape, np.int8)
-        return self._code.interleave(self._state).reshape(self._format.planes_shape)
+        return self._code.feedback(self._state, _ONLY).reshape(self._format.planes_shape)
 
     def _sliced_bits(self) -> Array:
         assert self._latest is not None
@@ -76,7 +77,7 @@ class FrameDecoder:
 
     def expected_bit_errors(self) -> float:
         assert self._code is not None and self._state is not None
-        return self._code.expected_errors(self._state)
+        return float(self._code.expected_errors(self._state, _ONLY)[0])
 
     def decisions(self) -> Array:
         """The information bits, in the form of `Sent.info`."""

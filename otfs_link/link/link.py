@@ -3,10 +3,11 @@
 from typing import Any
 
 from otfs_link.channel.model import ChannelModel
+from otfs_link.coding.settings import Code, frame_code, frame_contents
 from otfs_link.errors import StudyError
 from otfs_link.link.receiver import Receiver
-from otfs_link.link.settings import Code, Frame
-from otfs_link.link.transmitter import CodeTables, Transmitter, capacity, code_tables, frame_code
+from otfs_link.link.settings import Frame
+from otfs_link.link.transmitter import Transmitter, bit_places, capacity
 from otfs_link.waveform.layout import Layout, layout_for
 from otfs_link.waveform.qam import constellation
 
@@ -19,7 +20,6 @@ class Link:
         if not 0 <= self.spread.last_tap <= self.grid.guard:
             problem = f"its last tap, {self.spread.last_tap}, must lie between 0 and frame.guard = {self.grid.guard}"
             raise StudyError(problem, "channel")
-        self._tables: dict[Layout, CodeTables] = {}
         self._transmitters: dict[Layout, Transmitter] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -34,9 +34,7 @@ class Link:
         layout = self.layout(receiver)
         if receiver.csi == "estimated":
             self._check_pilots(layout)
-        if self.code is not None and not self.codewords(receiver):
-            bits = capacity(layout, self.qam)
-            raise StudyError(f"a codeword of {self.code.length} bits is longer than the frame's {bits}", "code.length")
+        self._contents(receiver)
         try:
             receiver._check(self.grid, self.spread, self.code)
         except StudyError as error:
@@ -55,13 +53,15 @@ class Link:
             problem = f'csi = "estimated" resolves Dopplers up to {resolved:.4g} bins, not {doppler:.4g}'
             raise StudyError(problem, "channel")
 
+    def _contents(self, receiver: Receiver) -> tuple[int, int]:
+        bits = capacity(self.layout(receiver), self.qam)
+        return frame_contents(self.code, None, bits, qam_bits=self.qam.bits, layers=1)
+
     def codewords(self, receiver: Receiver) -> int:
-        return 0 if self.code is None else capacity(self.layout(receiver), self.qam) // self.code.length
+        return self._contents(receiver)[0]
 
     def info_bits(self, receiver: Receiver) -> int:
-        if self.code is None:
-            return capacity(self.layout(receiver), self.qam)
-        return self.codewords(receiver) * self.code.info_bits
+        return self._contents(receiver)[1]
 
     def energy_per_bit(self, receiver: Receiver) -> float:
         """Eb / Es, counting all that is sent: cyclic prefix, pilots and padding."""
@@ -71,15 +71,10 @@ class Link:
         """Information bits per sample, which is bit/s/Hz."""
         return self.info_bits(receiver) / (self.layout(receiver).timing.period * self.grid.doppler_bins)
 
-    def fetch_tables(self, layout: Layout) -> None:
-        """Ask Sionna for the code and the interleaver now, so that a worker never has to."""
-        if self.code is not None and layout not in self._tables:
-            self._tables[layout] = code_tables(self.code, layout, self.qam)
-
     def transmitter(self, layout: Layout) -> Transmitter:
         if layout not in self._transmitters:
-            self.fetch_tables(layout)
-            code = None if self.code is None else frame_code(self.code, self._tables[layout], layout, self.qam)
+            places, size = bit_places(layout, self.qam), layout.rows * self.qam.bits * layout.width
+            code = self.code and frame_code(self.code, None, places, size, qam_bits=self.qam.bits, layers=1)
             self._transmitters[layout] = Transmitter(layout, self.qam, code)
         return self._transmitters[layout]
 

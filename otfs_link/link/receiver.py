@@ -10,9 +10,9 @@ from pydantic import Field, field_validator, model_validator
 from otfs_jit.memory import Array, zeros
 from otfs_link.channel.model import Draw, Spread
 from otfs_link.checks import finite_array
+from otfs_link.coding.settings import Code
 from otfs_link.link.decoding import FrameDecoder
 from otfs_link.link.front_end import Seen
-from otfs_link.link.settings import Code
 from otfs_link.settings import Settings
 from otfs_link.text_files import printable
 from otfs_link.waveform.demapper import MOST_VARIANCE, Soft

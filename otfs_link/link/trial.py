@@ -86,7 +86,9 @@ class Trial:
         iterations = receiver._run(seen, decoder)
         wrong = decoder.decisions() != self._signal(layout)[0].info
         bit_errors = int(np.count_nonzero(wrong if decoder.coded else wrong[..., : link.grid.doppler_bins]))
-        codeword_errors = int(wrong.any(axis=1).sum()) if decoder.coded and bit_errors else 0
+        codeword_errors = (
+            int(wrong.reshape(link.codewords(receiver), -1).any(axis=1).sum()) if decoder.coded and bit_errors else 0
+        )
         energies = estimate_energies(seen.response, response) if layout.pilot_taps else (0.0, 0.0)
         return Outcome(
             bit_errors > 0, codeword_errors, bit_errors, iterations, *(e * response.scale**2 for e in energies)

@@ -7,7 +7,7 @@ from scipy import stats
 from codes import LLR_LIMIT, LLR_STEPS, sionna_blocks, tables
 from codes.decoder import Decoder
 from codes.encoder import Encoder
-from codes.ldpc import refusal
+from codes.ldpc import sionna_accepts
 from otfs_jit.memory import aligned, empty
 
 CODES = [
@@ -85,13 +85,13 @@ def test_any_length_and_rate_works(k, rate):
         (3840, 16000),
     ],
 )
-def test_we_refuse_what_sionna_refuses(k, n):
+def test_we_know_what_sionna_refuses(k, n):
     try:
         sionna_blocks.encoder(k, n)
         accepted = True
     except ValueError:
         accepted = False
-    assert (refusal(k, n) is None) == accepted
+    assert sionna_accepts(k, n) == accepted
 
 
 @pytest.mark.parametrize(("k", "n", "ebn0_db"), [(336, 672, 1.6), (1920, 3840, 1.2), (3456, 3840, 3.9)])

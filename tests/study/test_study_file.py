@@ -56,7 +56,7 @@ def test_a_name_in_a_legacy_code_page_is_read_with_a_warning(load):
         ("length = 1920", "length = 16000", "code.length: a codeword of 16000 bits is longer than the frame's 14976"),
         ("length = 1920", "length = 20", "code.length: Sionna"),
         ("rate = 0.5", "rate = 0.97", "code.rate: Sionna"),
-        ("rate = 0.5", "rate = 0.1", "code.rate: Sionna"),
+        ("rate = 0.5", "rate = 0.001", "code.length: Sionna"),
         ("iterations = 3", "relaxation = 2.0", "receiver[0].relaxation: must be less than 2"),
         ("iterations = 3", "relaxation = 0", "receiver[0].relaxation: must be greater than 0"),
         ("iterations = 3", "relaxation = nan", "receiver[0].relaxation"),

@@ -6,6 +6,7 @@ from typing import ClassVar
 from otfs_jit.memory import Array
 from otfs_link.channel.model import Spread
 from otfs_link.channel.response import Response
+from otfs_link.coding.settings import Code
 from otfs_link.detect.lmmse import lmmse, work_bytes
 from otfs_link.detect.single_tap import Filtered, single_tap
 from otfs_link.errors import StudyError
@@ -13,7 +14,6 @@ from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.decoding import FrameDecoder
 from otfs_link.link.front_end import Seen
 from otfs_link.link.receiver import Receiver
-from otfs_link.link.settings import Code
 from otfs_link.waveform.grid import Grid
 
 

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from otfs_link.channel.model import Spread
+from otfs_link.coding.settings import Code
 from otfs_link.detect.rake import first_symbols, rake_from, sweeps
 from otfs_link.detect.rake_options import RakeOptions
 from otfs_link.detect.rake_variance import Calibration
@@ -11,7 +12,6 @@ from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.decoding import FrameDecoder
 from otfs_link.link.front_end import Seen
 from otfs_link.link.receiver import Receiver
-from otfs_link.link.settings import Code
 from otfs_link.waveform.demapper import Soft, per_row
 from otfs_link.waveform.grid import Grid
 

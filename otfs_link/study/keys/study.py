@@ -12,12 +12,13 @@ from pydantic import BeforeValidator, Field, InstanceOf, model_validator
 
 from otfs_link.channel.model import ChannelModel
 from otfs_link.channel.settings import Channel
+from otfs_link.coding.settings import Code
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_POINTS
 from otfs_link.link.link import Link
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.receivers import KINDS
-from otfs_link.link.settings import Code, Frame
+from otfs_link.link.settings import Frame
 from otfs_link.settings import Settings, Whole, suggestion
 from otfs_link.study.keys.changes import sweep_lists, varied
 from otfs_link.study.keys.snr import snr_points

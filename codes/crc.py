@@ -1,0 +1,44 @@
+"""The cyclic redundancy checks of TS 38.212 5.1."""
+
+import numpy as np
+
+from otfs_jit.compiler import kernel
+from otfs_jit.memory import Array
+
+
+@kernel
+def _divide(packed: Array, count: int, table: Array, polynomial: int, remainders: Array) -> None:
+    for row in range(len(packed)):
+        register = 0
+        for i in range(count // 8):
+            register = ((register << 8) & 0xFFFFFFFF) ^ table[np.uint8((register >> 24) ^ packed[row, i])]
+        for i in range(count % 8):
+            carry = ((register >> 31) ^ (packed[row, count // 8] >> (7 - i))) & 1
+            register = ((register << 1) & 0xFFFFFFFF) ^ (carry * polynomial)
+        remainders[row] = register
+
+
+class Crc:
+    """The polynomial leaves out its highest term. Its register lies at the top of 32 bits."""
+
+    def __init__(self, length: int, polynomial: int) -> None:
+        self.length, self._polynomial = length, polynomial << (32 - length)
+        self._table = np.arange(256, dtype=np.int64) << 24
+        for _ in range(8):
+            self._table = ((self._table << 1) & 0xFFFFFFFF) ^ ((self._table >> 31) * self._polynomial)
+
+    def _remainders(self, bits: Array) -> Array:
+        packed, remainders = np.packbits(bits, axis=-1), np.empty(bits.shape[:-1], np.uint32)
+        rows = np.ascontiguousarray(packed).reshape(-1, packed.shape[-1])
+        _divide(rows, bits.shape[-1], self._table, self._polynomial, remainders.reshape(-1))
+        return remainders
+
+    def parity(self, bits: Array) -> Array:
+        """The bits to append to each row of `bits`."""
+        return np.unpackbits(self._remainders(bits).astype(">u4")[..., None].view(np.uint8), -1, self.length)
+
+    def passes(self, bits: Array) -> Array:
+        return self._remainders(bits) == 0
+
+
+CRC24A, CRC24B, CRC16 = Crc(24, 0x864CFB), Crc(24, 0x800063), Crc(16, 0x1021)

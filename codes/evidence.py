@@ -1,0 +1,37 @@
+"""Whether what is received can determine a codeword at all."""
+
+import math
+
+import numpy as np
+
+from codes.ldpc import LdpcCode
+from otfs_jit.memory import Array
+
+
+def guessed(bits: Array, llrs: Array) -> Array:
+    """Which codewords were decoded to zeros for want of evidence. Such a word passes every parity check and CRC."""
+    suspect = np.asarray(~bits.any(axis=-1))
+    if suspect.any():
+        suspect[suspect] = np.count_nonzero(llrs[suspect] > 0, axis=-1) < bits.shape[-1]
+    return suspect
+
+
+def noiseless_iterations(code: LdpcCode, received: Array | None = None) -> float:
+    """The layered iterations after which every information bit is known, if the `received` bits are certain.
+
+    A check gives a bit once it knows all its others. Where that stalls, as in short codes of high rate that send too
+    little to recover their punctured bits, no belief propagation can decode, and the answer is infinite.
+    """
+    z, (first, columns, shifts) = code.lifting, code.edges
+    unknown = np.ones(code.columns * z, bool)
+    unknown[code.info_bits : code.info_columns * z] = False
+    unknown[code.sent_positions if received is None else code.sent_positions[received]] = False
+    layers = np.split(columns[:, None] * z + (shifts[:, None] + np.arange(z)) % z, first[1:-1])
+    iterations = 0
+    while unknown[: code.info_bits].any():
+        before, iterations = np.count_nonzero(unknown), iterations + 1
+        for bits in layers:
+            unknown[bits[:, unknown[bits].sum(axis=0) == 1]] = False
+        if np.count_nonzero(unknown) == before:
+            return math.inf
+    return iterations

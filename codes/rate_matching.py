@@ -1,0 +1,43 @@
+"""Bit selection and the bit interleaver of TS 38.212 5.4.2. Places in the circular buffer leave the filler out."""
+
+import numpy as np
+
+from codes.ldpc import PUNCTURED_COLUMNS, LdpcCode
+from otfs_jit.memory import Array
+
+_FIRST_COLUMNS = {22: (0, 17, 33, 56), 10: (0, 13, 25, 43)}  # by the base graph's information columns
+
+
+def version_start(code: LdpcCode, version: int) -> int:
+    """Table 5.4.2.1-2: where a redundancy version starts."""
+    start = _FIRST_COLUMNS[code.info_columns][version] * code.lifting
+    systematic = code.info_bits - PUNCTURED_COLUMNS * code.lifting
+    filler = code.info_columns * code.lifting - code.info_bits
+    return min(start, max(systematic, start - filler))
+
+
+def selected(words: Array, start: int, count: int) -> Array:
+    """`count` values from `start` on, around the last axis."""
+    ring = words.shape[-1]
+    if start + count <= ring:
+        return words[..., start : start + count]
+    laps, tail = divmod(start + count - ring, ring)
+    return np.concatenate([words[..., start:], np.tile(words, laps), words[..., :tail]], axis=-1)
+
+
+def add_selected(words: Array, start: int, values: Array) -> None:
+    """Soft combining: add each of `values` to the place that `selected` takes it from."""
+    ring = words.shape[-1]
+    head = min(values.shape[-1], ring - start)
+    laps, tail = divmod(values.shape[-1] - head, ring)
+    words[..., start : start + head] += values[..., :head]
+    if laps:
+        whole = values[..., head : head + laps * ring]
+        words += whole.reshape(*values.shape[:-1], laps, ring).sum(axis=-2, dtype=words.dtype)
+    if tail:
+        words[..., :tail] += values[..., -tail:]
+
+
+def interleaved_places(count: int, qam_bits: int) -> Array:
+    """Clause 5.4.2.2: where each of `count` selected bits goes."""
+    return np.arange(count).reshape(-1, qam_bits).T.ravel()

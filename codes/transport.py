@@ -1,0 +1,83 @@
+"""The format of a transport block, by TS 38.212 6.2.1 to 6.2.6, and its scrambling."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from codes import tables
+from codes.crc import CRC16, CRC24A, CRC24B
+from codes.ldpc import LdpcCode
+from codes.rate_matching import interleaved_places, version_start
+from otfs_jit.memory import Array, zeros
+
+_WARM_UP = 1600
+
+
+class BlockFormat:
+    """A block of `size` bits in `coded_bits`. The `rate` is the MCS's, and only picks the base graph."""
+
+    def __init__(self, size: int, coded_bits: int, qam_bits: int, rate: float, layers: int) -> None:
+        self.size, self.coded_bits, self._qam_bits = size, coded_bits, qam_bits
+        self.crc, self.graph = CRC24A if size > 3824 else CRC16, tables.base_graph(size, rate)
+        with_crc, most = size + self.crc.length, tables.MOST_BITS[self.graph]
+        self.codewords = 1 if with_crc <= most else -(-with_crc // (most - CRC24B.length))
+        # The sizes of TS 38.214 divide evenly. Any other is filled up with zeros behind its CRC.
+        self.share = -(-with_crc // self.codewords)
+        self.word_bits = self.share + (CRC24B.length if self.codewords > 1 else 0)
+        places, longer = divmod(coded_bits // (qam_bits * layers), self.codewords)
+        self.counts = qam_bits * layers * (places + (np.arange(self.codewords) >= self.codewords - longer))
+        """How many bits each codeword sends."""
+
+    def start(self, version: int) -> int:
+        return version_start(self.code([]), version)
+
+    def code(self, versions: Sequence[int]) -> LdpcCode:
+        """The code, cut off behind the last bit that these redundancy versions send."""
+        reach = max((self.start(version) + int(self.counts[-1]) for version in versions), default=0)
+        return tables.ldpc_code(self.word_bits, max(reach, self.word_bits), self.graph)
+
+    def places(self) -> tuple[Array, Array]:
+        """Where each codeword's j-th selected bit lies among the coded bits, and whether it has a j-th bit."""
+        sent = np.arange(self.counts[-1]) < self.counts[:, None]
+        places = np.zeros(sent.shape, np.intp)
+        for count in {int(self.counts[0]), int(self.counts[-1])}:
+            places[self.counts == count, :count] = interleaved_places(count, self._qam_bits)
+        return sent * (places + (np.cumsum(self.counts) - self.counts)[:, None]), sent
+
+    def segments(self, bits: Array) -> Array:
+        """Blocks (blocks, size) to their codewords' information bits (blocks, codewords, word_bits), with all CRCs."""
+        whole = np.zeros((len(bits), self.codewords * self.share), np.int8)
+        whole[:, : self.size], whole[:, self.size : self.size + self.crc.length] = bits, self.crc.parity(bits)
+        words = zeros((len(bits), self.codewords, self.word_bits), np.int8)
+        words[..., : self.share] = whole.reshape(len(bits), self.codewords, self.share)
+        if self.codewords > 1:
+            words[..., self.share :] = CRC24B.parity(words[..., : self.share])
+        return words
+
+    def words_pass(self, words: Array) -> Array:
+        """Whether each codeword passes its own CRC, which is the block's if it is the only one."""
+        return (CRC24B if self.codewords > 1 else self.crc).passes(words)
+
+    def joined(self, words: Array) -> tuple[Array, Array]:
+        """The reverse of `segments`, and whether each block passes the block's CRC."""
+        whole = words[..., : self.share].reshape(len(words), self.codewords * self.share)
+        return whole[:, : self.size], self.crc.passes(whole[:, : self.size + self.crc.length])
+
+
+def _shift_register(state: int, taps: tuple[int, ...], count: int) -> Array:
+    """x(n + 31) is the sum of x(n + tap). Over GF(2) that holds with all distances doubled, so the steps can grow."""
+    bits, known, stretch = np.zeros(count + 31, np.int8), 31, 1
+    bits[:31] = state >> np.arange(31) & 1
+    while known < count:
+        stretch *= 2 if known >= 62 * stretch else 1
+        new = min(28 * stretch, count - known)
+        for tap in taps:
+            bits[known : known + new] ^= bits[known - (31 - tap) * stretch :][:new]
+        known += new
+    return bits[:count]
+
+
+def scrambling_sequence(count: int, rnti: int = 1, identity: int = 1) -> Array:
+    """TS 38.211 6.3.1.1, on the Gold sequence of 5.2.1."""
+    first = _shift_register(1, (0, 3), _WARM_UP + count)
+    return (first ^ _shift_register((rnti << 15) + identity, (0, 1, 2, 3), _WARM_UP + count))[_WARM_UP:]

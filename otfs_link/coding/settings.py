@@ -1,0 +1,200 @@
+"""The `[code]` and `[transport]` tables of a study, and the frame's code that they describe."""
+
+import math
+import warnings
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from codes import interleavers, tables
+from codes.decoder import CheckRule, Decoder
+from codes.encoder import Encoder
+from codes.evidence import noiseless_iterations
+from codes.frame import FrameCode, Transmission, fill_frame
+from codes.ldpc import MAX_INFO_BITS, MAX_RATE, refusal, sionna_accepts
+from codes.mcs import MCS_TABLES, block_size
+from codes.rate_matching import selected
+from codes.transport import BlockFormat
+from codes.transport_frame import TransportCode
+from otfs_jit.memory import Array
+from otfs_link.errors import StudyError, StudyWarning
+from otfs_link.limits import MAX_FRAME_SAMPLES
+from otfs_link.settings import Iterations, Real, Settings, Whole
+
+MAX_LENGTH = 10**6
+MAX_TRANSMISSIONS = 32
+_SIONNA_BATCH = 16
+
+
+def _undecodable(needed: float, iterations: int, key: str) -> str | None:
+    if math.isinf(needed):
+        return "cannot be decoded at any SNR: it sends too little to recover its punctured bits"
+    if needed > iterations:
+        return f"cannot be decoded at any SNR with {key} = {iterations}: without noise it needs {needed}"
+    return None
+
+
+def why_undecodable(info_bits: int, length: int, iterations: int, key: str) -> str | None:
+    """The end of a sentence on a code that fails even without noise, or None. `key` names the iterations."""
+    return _undecodable(noiseless_iterations(tables.ldpc_code(info_bits, length)), iterations, key)
+
+
+class Code(Settings):
+    length: Whole | None = Field(default=None, ge=1, le=MAX_LENGTH)
+    rate: Real | None = Field(default=None, gt=0, le=1)
+    iterations: Iterations = 20
+    backend: Literal["compiled", "sionna"] = "compiled"
+    decoder: CheckRule = "min-star"
+    interleaver: Literal["random", "row-column"] = "random"
+    interleaver_depth: Whole | None = Field(default=None, ge=1, le=MAX_FRAME_SAMPLES)
+
+    @model_validator(mode="after")
+    def _exists(self) -> Self:
+        if self.backend == "sionna" and self.decoder != "min-star":
+            raise StudyError('applies only to backend = "compiled"', "decoder")
+        if self.interleaver_depth is not None and self.interleaver != "row-column":
+            raise StudyError('applies only to interleaver = "row-column"', "interleaver_depth")
+        if self.length is None or self.rate is None:
+            return self
+        name = f"length {self.length} at rate {self.rate}"
+        if (why := refusal(self.info_bits, self.length)) is not None:
+            key = "rate" if "rate" in why else "length"
+            hint = "; [transport] splits a longer block" if key == "length" and self.info_bits > MAX_INFO_BITS else ""
+            raise StudyError(f"Sionna's NR LDPC code refuses {name}: {why}{hint}", key)
+        if self.backend == "sionna" and not sionna_accepts(self.info_bits, self.length):
+            raise StudyError(f'Sionna cannot repeat bits, as {name} needs; use backend = "compiled"', "rate")
+        if (why := why_undecodable(self.info_bits, self.length, self.iterations, "code.iterations")) is not None:
+            warnings.warn(f"code.rate: the code of {name} {why}. Lower the rate", StudyWarning, stacklevel=2)
+        return self
+
+    @property
+    def info_bits(self) -> int:
+        assert self.length is not None and self.rate is not None
+        return round(self.length * self.rate)
+
+
+class Transport(Settings):
+    mcs: Whole | None = None
+    mcs_table: Whole = Field(default=1, ge=1, le=len(MCS_TABLES))
+    rate: Real | None = Field(default=None, gt=0, le=MAX_RATE)
+    transmissions: Whole = Field(default=1, ge=1, le=MAX_TRANSMISSIONS)
+    redundancy_versions: tuple[Annotated[Whole, Field(ge=0, le=3)], ...] = (0, 2, 3, 1)
+
+    @model_validator(mode="after")
+    def _exists(self) -> Self:
+        if self.mcs is None and self.rate is None:
+            raise StudyError("give either mcs, or rate together with frame.qam", "mcs")
+        if self.mcs is not None and self.rate is not None:
+            raise StudyError("the MCS sets the rate; remove either transport.rate or transport.mcs", "rate")
+        if self.mcs is None and self.mcs_table != 1:
+            raise StudyError("applies only with transport.mcs; remove it", "mcs_table")
+        if self.mcs is not None and not 0 <= self.mcs < (count := len(MCS_TABLES[self.mcs_table])):
+            raise StudyError(f"must be from 0 to {count - 1} with mcs_table = {self.mcs_table}, not {self.mcs}", "mcs")
+        if not 1 <= len(self.redundancy_versions) <= MAX_TRANSMISSIONS:
+            problem = f"must list 1 to {MAX_TRANSMISSIONS} versions, such as [0, 2, 3, 1]"
+            raise StudyError(problem, "redundancy_versions")
+        return self
+
+    @property
+    def qam(self) -> int | None:
+        return None if self.mcs is None else MCS_TABLES[self.mcs_table][self.mcs][0]
+
+    @property
+    def code_rate(self) -> float:
+        return self.rate or MCS_TABLES[self.mcs_table][self.mcs or 0][1]
+
+    @property
+    def versions(self) -> list[int]:
+        """The redundancy version of each transmission. A list that is too short starts again."""
+        return [self.redundancy_versions[i % len(self.redundancy_versions)] for i in range(self.transmissions)]
+
+    def block(self, capacity_bits: int, qam_bits: int, layers: int) -> BlockFormat:
+        block = BlockFormat(block_size(capacity_bits, self.code_rate), capacity_bits, qam_bits, self.code_rate, layers)
+        if (needed := block.codewords * block.word_bits) > capacity_bits:
+            problem = f"the block has {needed} bits with its CRC, but the frame holds only {capacity_bits}"
+            raise StudyError(f"{problem}; use a larger frame or a lower rate", "transport")
+        return block
+
+
+def check_tables(code: Code | None, transport: Transport | None) -> None:
+    """Refuse a `[code]` table that does not go with the `[transport]` table, or with its absence."""
+    if code is None:
+        return
+    for key in "length", "rate":
+        if transport is None and getattr(code, key) is None:
+            raise StudyError("this key is required, unless there is a [transport] table", f"code.{key}")
+        if transport is not None and getattr(code, key) is not None:
+            problem = "with [transport], the frame and the MCS set the length and the rate"
+            raise StudyError(f"{problem}; remove code.length and code.rate, or remove [transport]", f"code.{key}")
+    if transport is not None and code.backend != "compiled":
+        raise StudyError('[transport] runs only on backend = "compiled"; remove this key', "code.backend")
+    if transport is not None and code.interleaver != "random":
+        raise StudyError("[transport] has the bit interleaver of TS 38.212; remove this key", "code.interleaver")
+
+
+def frame_qam(given: int | None, transport: Transport | None) -> int:
+    """The QAM order, from `frame.qam` or the MCS."""
+    if transport is None or transport.qam is None:
+        if given is None:
+            raise StudyError("this key is required, unless transport.mcs sets it", "frame.qam")
+        return given
+    if given not in (None, transport.qam):
+        problem = f"transport.mcs = {transport.mcs} of table {transport.mcs_table} means {transport.qam}, not {given}"
+        raise StudyError(f"{problem}; remove frame.qam, or give transport.rate in place of the MCS", "frame.qam")
+    return transport.qam
+
+
+def frame_contents(
+    code: Code | None, transport: Transport | None, capacity_bits: int, *, qam_bits: int, layers: int
+) -> tuple[int, int]:
+    """The codewords and information bits of a frame whose data places hold `capacity_bits`."""
+    check_tables(code, transport)
+    if transport is not None:
+        block = transport.block(capacity_bits, qam_bits, layers)
+        return block.codewords, block.size
+    if code is None or code.length is None:
+        return 0, capacity_bits
+    if code.length > capacity_bits:
+        raise StudyError(f"a codeword of {code.length} bits is longer than the frame's {capacity_bits}", "code.length")
+    return capacity_bits // code.length, capacity_bits // code.length * code.info_bits
+
+
+def check_transport(code: Code | None, transport: Transport, capacity_bits: int, *, qam_bits: int, layers: int) -> None:
+    """Warn of a block that all its transmissions together cannot deliver, even without noise."""
+    block = transport.block(capacity_bits, qam_bits, layers)
+    mother = block.code(transport.versions)
+    received = np.zeros(mother.length, bool)
+    for version in transport.versions:
+        received[selected(np.arange(mother.length), block.start(version), int(block.counts[0]))] = True
+    needed = noiseless_iterations(mother, received)
+    if (why := _undecodable(needed, (code or Code()).iterations, "code.iterations")) is not None:
+        name = f"a block of {block.size} bits in {capacity_bits}, in redundancy versions {transport.versions},"
+        remedy = "Lower the rate, or allow more transmissions" if 0 in transport.versions else "Send version 0 too"
+        warnings.warn(f"transport: {name} {why}. {remedy}", StudyWarning, stacklevel=2)
+
+
+def frame_code(
+    code: Code | None, transport: Transport | None, places: Array, size: int, *, qam_bits: int, layers: int
+) -> FrameCode:
+    """The code of frames of `size`, a multiple of 16, in which bit i of the symbols lies at `places[i]`."""
+    codewords, _ = frame_contents(code, transport, places.size, qam_bits=qam_bits, layers=layers)
+    code = code or Code()
+    if transport is not None:
+        block = transport.block(places.size, qam_bits, layers)
+        return TransportCode(block, transport.versions, places, size, code.iterations, code.decoder)
+    assert code.length is not None
+    if code.interleaver == "random":
+        permutation = interleavers.random_permutation(places.size)
+    else:
+        depth = code.interleaver_depth or max(1, code.length // qam_bits)
+        permutation = interleavers.row_column_permutation(places.size, depth)
+    ldpc = tables.ldpc_code(code.info_bits, code.length)
+    placement = fill_frame(ldpc, code.length, permutation, places, size)
+    if code.backend == "compiled":
+        return FrameCode(Transmission(ldpc, placement, Encoder(ldpc), Decoder(ldpc, code.iterations, code.decoder)))
+    from codes import sionna_blocks  # imports TensorFlow or PyTorch
+
+    batch = min(_SIONNA_BATCH, codewords)
+    decoder = sionna_blocks.Decoder(ldpc, code.iterations, batch)
+    return FrameCode(Transmission(ldpc, placement, sionna_blocks.Encoder(ldpc, batch), decoder))
