@@ -7,16 +7,46 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
-from otfs_link.channel.paths import snap_delays
+from otfs_link.channel.paths import from_tensor, snap_delays, without_padding
 from otfs_link.checks import finite_array, whole_number
 from otfs_link.limits import MAX_GUARD, MAX_PATHS
+
+
+def _by_path(a: Array, tau: Array) -> Array:
+    """`a` as (paths, receive, transmit, steps)."""
+    is_plain = a.ndim >= 2 and math.prod(a.shape[:-2]) == 1
+    if is_plain and (a.ndim != 4 or tau.size == a.shape[-2]):
+        return a.reshape(a.shape[-2], 1, 1, a.shape[-1])
+    if a.ndim == 4 and tau.size == len(a):
+        return a
+    if a.ndim in (6, 7) and math.prod(a.shape[:-5]) == 1 and a.shape[-4] == 1:
+        return a.reshape(a.shape[-5], *a.shape[-3:]).transpose(2, 0, 1, 3)
+    raise ValueError(
+        f"a must be one link's gains, of shape (paths, time steps), (paths, receive, transmit, time steps) or "
+        f"Sionna's (1, 1, receive, 1, transmit, paths, time steps), not {a.shape}, with tau of {tau.shape}"
+    )
+
+
+def _with_shared_delays(a: Array, tau: Array) -> tuple[Array, Array]:
+    """A ray tracer may give each pair of antennas its own delays. Each distinct delay then becomes a path."""
+    paths, receive, transmit, steps = a.shape
+    if tau.size == paths:
+        return a, tau.ravel()
+    if tau.ndim < 5 or tau.size != paths * receive * transmit or tau.shape[-2:] != (transmit, paths):
+        raise ValueError(f"tau must hold one delay for each of the {paths} paths, not {tau.shape}")
+    delays, places = np.unique(tau.ravel(), return_inverse=True)
+    shared = np.zeros((delays.size, receive, transmit, steps), a.dtype)
+    pairs = np.ogrid[:receive, :transmit]
+    np.add.at(shared, (places.reshape(receive, transmit, paths).transpose(2, 0, 1), *pairs), a)
+    return shared, delays
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class ImpulseResponse:
     """r(q) = sum over paths p and taps l of a_p(q) sinc(l - lead - tau_p f_s) s(q - l).
 
-    `a` is (paths, time steps) and `tau` (paths,) in seconds; Sionna's leading axes of length 1 may stay on.
+    `a` is (paths, time steps), or (paths, receive, transmit, time steps) with several antennas, and `tau` is
+    (paths,) in seconds. One link of Sionna's (a, tau) may keep its own axes; its padding is dropped.
     `a` is sampled at `sampling_frequency_hz`, and interpolated if that is not the frame's sample rate f_s.
     `lead_samples` delays every path, which keeps the sinc's early tail; it is Sionna's -l_min.
     """
@@ -29,17 +59,19 @@ class ImpulseResponse:
     def __init__(
         self, a: ArrayLike, tau: ArrayLike, *, sampling_frequency_hz: float | None = None, lead_samples: int = 0
     ) -> None:
-        a, tau = finite_array("a", a, np.complex128), finite_array("tau", tau, np.float64)
-        if a.ndim < 2 or math.prod(a.shape[:-2]) != 1 or not a.size or a.shape[-2] > MAX_PATHS:
-            raise ValueError(f"a must be one link's gains, of shape (..., paths, time steps), not {a.shape}")
-        if tau.size != a.shape[-2]:
-            raise ValueError(f"tau must hold one delay for each of the {a.shape[-2]} paths, not {tau.shape}")
+        a, tau = finite_array("a", from_tensor(a), np.complex128), finite_array("tau", from_tensor(tau), np.float64)
+        a, tau = _with_shared_delays(_by_path(a, tau), tau)
+        if not all(a.shape[1:]) or len(a) > MAX_PATHS:
+            raise ValueError(f"a must have at least one time step and at most {MAX_PATHS} paths, not {a.shape}")
+        if not tau.size:
+            a, tau = np.zeros((1, *a.shape[1:]), a.dtype), np.zeros(1)
         if tau.min() < 0:
-            raise ValueError(f"tau must not be negative, but one delay is {tau.min()}")
+            kept, tau = without_padding("tau", a, tau)
+            a = a[kept]
         if sampling_frequency_hz is not None and not 0 < sampling_frequency_hz < math.inf:
             raise ValueError(f"sampling_frequency_hz must be positive and finite, not {sampling_frequency_hz!r}")
-        object.__setattr__(self, "a", a.reshape(a.shape[-2:]))
-        object.__setattr__(self, "tau", tau.ravel())
+        object.__setattr__(self, "a", np.ascontiguousarray(a[:, 0, 0] if a.shape[1:3] == (1, 1) else a))
+        object.__setattr__(self, "tau", tau)
         object.__setattr__(self, "sampling_frequency_hz", sampling_frequency_hz)
         object.__setattr__(self, "lead_samples", whole_number("lead_samples", lead_samples, 0, MAX_GUARD))
 
@@ -49,15 +81,15 @@ def delays_in_samples(channel: ImpulseResponse, sample_rate_hz: float) -> Array:
 
 
 def gains_at(channel: ImpulseResponse, samples: Array, sample_rate_hz: float) -> Array:
-    """a_p at the given samples of the frame, (paths, *samples.shape). One time step is a static channel."""
-    steps = channel.a.shape[1]
+    """a at the given samples of the frame, a.shape[:-1] + samples.shape. One time step is a static channel."""
+    steps = channel.a.shape[-1]
     if steps == 1:
-        return channel.a[:, np.zeros_like(samples)]
+        return channel.a[..., np.zeros_like(samples)]
     ratio = (channel.sampling_frequency_hz or sample_rate_hz) / sample_rate_hz
     if (needed := math.ceil(samples.max() * ratio - 1e-9) + 1) > steps:
         raise ValueError(f"a has {steps} time steps, but the frame needs {needed}")
     if ratio == 1:
-        return channel.a[:, samples]
+        return channel.a[..., samples]
     from scipy.interpolate import CubicSpline  # slow to import and seldom needed
 
-    return CubicSpline(np.arange(steps), channel.a, axis=1)(samples * ratio)
+    return CubicSpline(np.arange(steps), channel.a, axis=-1)(samples * ratio)

@@ -1,8 +1,11 @@
 """What a study asks of a channel."""
 
-from typing import NamedTuple
+import inspect
+import reprlib
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
+from pydantic import BeforeValidator, SerializerFunctionWrapHandler, model_serializer
 
 from otfs_link.channel.impulse_response import ImpulseResponse
 from otfs_link.channel.paths import Paths
@@ -10,6 +13,9 @@ from otfs_link.settings import Settings
 from otfs_link.waveform.grid import Grid
 
 Draw = Paths | ImpulseResponse
+Shift = float | Literal["auto"] | None
+# A user's class is stored under all its fields. These count only where they are set, so that its stored key holds.
+_OPTIONAL_KEYS = ("shift_samples", "normalise", "frame_column")
 
 
 class Spread(NamedTuple):
@@ -19,8 +25,29 @@ class Spread(NamedTuple):
     max_doppler_bins: float
 
 
+def antenna_shape(draw: Draw) -> tuple[int, ...]:
+    """(receive, transmit)."""
+    if not isinstance(draw, Draw):
+        raise TypeError(f"a channel must be Paths or an ImpulseResponse, not {type(draw).__name__}")
+    return (draw.gains.shape[1:] if isinstance(draw, Paths) else draw.a.shape[1:-1]) or (1, 1)
+
+
+def _as_shift(given: Any) -> Any:
+    if isinstance(given, str) and given.strip().lower() == "auto":
+        return "auto"
+    if given is not None and (isinstance(given, bool) or not isinstance(given, int | float) or not abs(given) < 1e15):
+        raise ValueError(f'must be a number of samples or "auto", not {reprlib.repr(given)}')
+    return given
+
+
 class ChannelModel(Settings):
-    """Subclass this for a channel of your own. Fields are its settings; only `draw` is required."""
+    """Subclass this for a channel of your own. Fields are its settings; only `draw` is required.
+
+    Every channel takes `shift_samples`, which a study adds to all its delays. "auto" moves each draw by whole
+    samples: it takes out the paths' common delay, and leaves room for their early sinc tails.
+    """
+
+    shift_samples: Annotated[Shift, BeforeValidator(_as_shift)] = None
 
     def draw(self, rng: np.random.Generator, grid: Grid, frame: int) -> Draw:
         """The channel of frame number `frame`. All randomness must come from `rng`."""
@@ -28,6 +55,10 @@ class ChannelModel(Settings):
 
     def spread(self, grid: Grid) -> Spread:
         return Spread(grid.guard, grid.doppler_bins / 2)
+
+    def open_ended(self, grid: Grid) -> bool:
+        """Whether the last tap of `spread` is the guard only because nothing else bounds it."""
+        return type(self).spread is ChannelModel.spread
 
     def check(self, grid: Grid) -> None:
         """Raise `StudyError` if the channel does not fit the grid. It runs before any simulation."""
@@ -40,3 +71,18 @@ class ChannelModel(Settings):
     def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Draw, float]:
         """A draw that favours deep fades more as `tilt` grows, and its likelihood ratio."""
         raise NotImplementedError
+
+    @classmethod
+    def _declares(cls, key: str) -> bool:
+        """Whether a user's subclass has a field of that name. It then keeps its own meaning for it."""
+        own = (each for each in cls.__mro__ if not each.__module__.startswith("otfs_link."))
+        return any(key in inspect.get_annotations(each) for each in own)
+
+    def _optional(self, key: str) -> Any:
+        value = getattr(self, key)
+        return None if value is None or self._declares(key) else value
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: SerializerFunctionWrapHandler) -> Any:
+        unused = [key for key in _OPTIONAL_KEYS if getattr(self, key, None) is None and not self._declares(key)]
+        return {key: value for key, value in dump(self).items() if key not in unused}

@@ -1,16 +1,20 @@
 """A channel as a set of propagation paths."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
+from otfs_link.channel.units import doubt
 from otfs_link.checks import finite_array
 from otfs_link.limits import MAX_PATHS
 
 # Wide enough for a delay that has been through single precision or a unit conversion.
 WHOLE_DELAY_TOLERANCE = 1e-4
+PADDING_DELAY = -1
+_NANOSECOND = 1e-9
 
 
 def snap_delays(delays: Array) -> Array:
@@ -19,11 +23,26 @@ def snap_delays(delays: Array) -> Array:
     return np.where(np.abs(delays - whole) <= WHOLE_DELAY_TOLERANCE, whole + 0.0, delays)
 
 
+def from_tensor(values: Any) -> Any:
+    """NumPy reads TensorFlow's tensors by itself, but not torch's on a GPU, with a gradient, or conjugated."""
+    return values.numpy(force=True) if hasattr(values, "detach") else values
+
+
+def without_padding(name: str, gains: Array, delays: Array) -> tuple[Array, Array]:
+    """Which paths to keep, and their delays. Padding has no gain; padding alone leaves one such path, at delay 0."""
+    kept = delays >= 0
+    if gains[~kept].any():
+        wrong = next(delay for gain, delay in zip(gains[~kept], delays[~kept], strict=True) if gain.any())
+        raise ValueError(f"{name} must not be negative, but one is {wrong}, and its gain is not padding's 0")
+    return (kept, delays[kept]) if kept.any() else (np.arange(1), np.zeros(1))
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class Paths:
     """r(q) = sum over paths and taps l of h z^(kappa (q - l)) sinc(l - delay) s(q - l), z = e^(2 pi j / MN).
 
-    `gains` h (P,) complex128; `delays` (P,) in samples; `dopplers` kappa (P,) in Doppler bins.
+    `gains` h (P,) complex128, or (P, receive, transmit) with several antennas; `delays` (P,) in samples;
+    `dopplers` kappa (P,) in Doppler bins. Padding, with gain 0 and delay -1, is dropped.
 
     >>> len(Paths(gains=[1, 0.5j], delays=[0, 3], dopplers=[1.5, -2]))
     2
@@ -34,15 +53,35 @@ class Paths:
     dopplers: Array
 
     def __init__(self, gains: ArrayLike, delays: ArrayLike, dopplers: ArrayLike) -> None:
-        gains = np.atleast_1d(finite_array("gains", gains, np.complex128))
-        if gains.ndim != 1 or not 1 <= gains.size <= MAX_PATHS:
-            raise ValueError(f"gains must be a list of 1 to {MAX_PATHS} numbers, not of shape {gains.shape}")
-        delays = snap_delays(finite_array("delays", np.atleast_1d(delays), np.float64, gains.shape))
+        gains = np.atleast_1d(finite_array("gains", from_tensor(gains), np.complex128))
+        if gains.ndim not in (1, 3) or not gains.size or len(gains) > MAX_PATHS:
+            raise ValueError(
+                f"gains must be a list of 1 to {MAX_PATHS} numbers, or of shape (paths, receive, transmit), "
+                f"not of shape {gains.shape}"
+            )
+        given = finite_array("delays", np.atleast_1d(from_tensor(delays)), np.float64, gains.shape[:1])
+        dopplers = finite_array("dopplers", np.atleast_1d(from_tensor(dopplers)), np.float64, gains.shape[:1])
+        if _NANOSECOND <= given.max() <= WHOLE_DELAY_TOLERANCE:
+            doubt("the delays of Paths are in samples, and these all count as 0; if they are seconds, multiply them "
+                  "by grid.sample_rate_hz")  # fmt: skip
+        delays = snap_delays(given)
         if delays.min() < 0:
-            raise ValueError(f"delays must not be negative, but one is {delays.min()}")
-        object.__setattr__(self, "gains", gains)
+            kept, delays = without_padding("delays", gains, delays)
+            gains, dopplers = gains[kept], dopplers[kept]
+        object.__setattr__(self, "gains", gains.ravel() if gains.size == len(gains) else gains)
         object.__setattr__(self, "delays", delays)
-        object.__setattr__(self, "dopplers", finite_array("dopplers", np.atleast_1d(dopplers), float, gains.shape))
+        object.__setattr__(self, "dopplers", dopplers)
 
     def __len__(self) -> int:
-        return self.gains.size
+        return len(self.gains)
+
+
+class Stacked(NamedTuple):
+    """The paths of F frames that share their delays."""
+
+    gains: Array  # (F, P, receive, transmit)
+    delays: Array  # (P,)
+    dopplers: Array  # (F, P)
+
+    def paths(self, index: int) -> Paths:
+        return Paths(self.gains[index], self.delays, self.dopplers[index])

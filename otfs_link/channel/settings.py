@@ -2,31 +2,44 @@
 
 import functools
 import math
-import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 from otfs_jit.memory import Array
-from otfs_link.channel.fading import Fading
+from otfs_link.channel import units
+from otfs_link.channel.antennas import MAX_RECEIVE, MAX_TRANSMIT, Antennas
+from otfs_link.channel.files.reader import read_path_file
+from otfs_link.channel.files.table import EVERY_ANTENNA, PathTable, path_table
 from otfs_link.channel.model import ChannelModel, Spread
-from otfs_link.channel.path_file import PathTable, path_table, read_path_file
+from otfs_link.channel.models.fading import Fading
+from otfs_link.channel.models.listed import Listed
+from otfs_link.channel.models.profiles import Profile, ProfileName, named_profile, profile_of
 from otfs_link.channel.paths import Paths, snap_delays
-from otfs_link.channel.profiles import Profile, ProfileName, named_profile, profile_of
-from otfs_link.channel.sources import Listed, best_lead
-from otfs_link.channel.taps import cut_share, warn_of_cut
+from otfs_link.channel.survey import Survey
+from otfs_link.channel.taps import best_lead, centring_shifts, warn_of_cut
 from otfs_link.channel.terms import terms_bytes
-from otfs_link.errors import StudyError, StudyWarning
+from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_GUARD, MAX_PATHS, MAX_WORK_BYTES
 from otfs_link.settings import Real, Settings, Whole
 from otfs_link.waveform.grid import Grid
 
+SHIFT_REMEDY = 'set channel.shift_samples = "auto"'
 _LIGHT_KMH = 299_792_458 * 3.6
 _NOMINAL_DELAY_SPREAD_NS = 100.0
+_NOTICEABLE_SPREAD_RATIO = 1.5
 _SOURCES = ("profile", "paths", "file", "delays_ns")
 _DOPPLER_KEYS = ("max_doppler_bins", "max_doppler_hz", "speed_kmh")
+_ONE_ANTENNA = Antennas()
 
 Size = Annotated[Real, Field(ge=0, le=1e15)]
 Signed = Annotated[Real, Field(ge=-1e15, le=1e15)]
@@ -40,6 +53,21 @@ class FixedPath(Settings):
     gain: Annotated[tuple[Signed, Signed], BeforeValidator(_as_pair)]
     delay_samples: Size = 0.0
     doppler_bins: Signed = 0.0
+    rx_antenna: Whole | None = Field(default=None, ge=0, le=MAX_RECEIVE)
+    tx_antenna: Whole | None = Field(default=None, ge=0, le=MAX_TRANSMIT)
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: SerializerFunctionWrapHandler) -> Any:
+        return {key: value for key, value in dump(self).items() if value is not None}
+
+
+def _fixed_table(paths: tuple[FixedPath, ...]) -> PathTable:
+    rows = np.array([(path.delay_samples, path.doppler_bins, *path.gain) for path in paths])
+    columns = dict(zip(("delay_samples", "doppler_bins", "gain_re", "gain_im"), rows.T, strict=True))
+    for key in "rx_antenna", "tx_antenna":
+        named = [getattr(path, key) for path in paths]
+        columns[key] = np.array([EVERY_ANTENNA if each is None else each for each in named], float)
+    return path_table(columns)
 
 
 class Channel(ChannelModel):
@@ -48,6 +76,8 @@ class Channel(ChannelModel):
     profile: ProfileName | None = None
     paths: tuple[FixedPath, ...] | None = Field(default=None, min_length=1, max_length=MAX_PATHS)
     file: Path | None = None
+    frame_column: str | None = Field(default=None, max_length=200)
+    normalise: Literal["mean", "each"] | None = None
     delays_ns: tuple[Size, ...] | None = Field(default=None, min_length=1, max_length=MAX_PATHS)
     powers_db: tuple[Annotated[Real, Field(ge=-300, le=300)], ...] | None = None
     delay_spread_ns: Size = _NOMINAL_DELAY_SPREAD_NS
@@ -75,34 +105,48 @@ class Channel(ChannelModel):
             raise StudyError("give a profile, or paths, a file, or delays_ns with powers_db", "profile")
         if self.speed_kmh and self.carrier_hz is None:
             raise StudyError("speed_kmh needs the carrier frequency", "carrier_hz")
-        if self.delay_spread_ns != _NOMINAL_DELAY_SPREAD_NS and not (self.profile or "").startswith("tdl"):
-            raise StudyError("applies only to the tdl profiles", "delay_spread_ns")
+        if self.delay_spread_ns != _NOMINAL_DELAY_SPREAD_NS and not self._is_scaled:
+            raise StudyError("applies only to the tdl profiles tdl-a to tdl-e", "delay_spread_ns")
+        if self._optional("frame_column") is not None and self.file is None:
+            raise StudyError("applies only to a file", "frame_column")
+        if self._optional("normalise") and self.fades:
+            raise StudyError("applies only to paths and files; a profile's mean gain is 1 already", "normalise")
         if not self.fades and self._table is None:
             self._table = self._read_table()
+            self._doubt_table()
         return self
 
     def _read_table(self) -> PathTable:
-        if self.file is not None:
-            try:
-                return read_path_file(self.file)
-            except StudyError as error:
-                raise error.within("file") from None
-        rows = [(path.delay_samples, path.doppler_bins, *path.gain) for path in self.paths or [FixedPath(gain=(1, 0))]]
-        return path_table(
-            dict(zip(("delay_samples", "doppler_bins", "gain_re", "gain_im"), np.array(rows).T, strict=True))
-        )
+        try:
+            if self.file is not None:
+                return read_path_file(self.file, self._optional("frame_column"))
+            return _fixed_table(self.paths or (FixedPath(gain=(1, 0)),))
+        except StudyError as error:
+            raise error.within(self._source_key) from None
 
     @property
     def fades(self) -> bool:
         return self.delays_ns is not None or self.profile not in (None, "awgn")
 
     @property
+    def listed_channels(self) -> int:
+        return 0 if self._table is None else self._table.starts.size - 1
+
+    @property
+    def _source_key(self) -> str:
+        return self._given(_SOURCES)[0]
+
+    @property
+    def _is_scaled(self) -> bool:
+        return (self.profile or "").startswith("tdl-")
+
+    @property
     def _rounds(self) -> bool:
         return self.delays == "rounded" if self.delays else self.fades
 
     @property
-    def listed_channels(self) -> int:
-        return 0 if self._table is None else self._table.starts.size - 1
+    def _shift(self) -> float | str | None:
+        return self._optional("shift_samples")
 
     def _meaning(self) -> dict[str, Any]:
         keys = super()._meaning()
@@ -110,6 +154,7 @@ class Channel(ChannelModel):
             keys.pop("delays", None)
         if self.file is not None and self._table is not None:
             keys["file"] = f"contents {self._table.digest}"
+            keys.pop("frame_column", None)  # the contents are grouped by it
         return keys
 
     def _max_doppler_bins(self, grid: Grid) -> float:
@@ -121,68 +166,158 @@ class Channel(ChannelModel):
             return profile_of(np.array(self.delays_ns) * 1e-9 * grid.sample_rate_hz, self.powers_db)
         return named_profile(str(self.profile), grid.sample_rate_hz, self.delay_spread_ns)
 
-    def _delays(self, grid: Grid) -> Array:
-        delays = self._profile(grid).delays if self._table is None else self._table.delays_in_samples(grid)
-        return np.floor(delays + 0.5) if self._rounds else snap_delays(delays)
+    def _window(self, grid: Grid) -> int:
+        return grid.guard if self.last_tap is None else self.last_tap
+
+    def _survey(self, grid: Grid) -> Survey:
+        return _placed(self, grid)[0]
+
+    def _source(self, grid: Grid) -> Fading | Listed:
+        return _placed(self, grid)[1]
+
+    def _placed_delays(self, given: Array, powers: Array, starts: Array, grid: Grid) -> Array:
+        shift = self._shift
+        delays = given + shift if isinstance(shift, float) else given
+        delays = np.floor(delays + 0.5) if self._rounds else snap_delays(delays)
+        if shift == "auto":
+            return delays + centring_shifts(delays, powers, starts, self._window(grid))
+        if shift is None and self.fades and (delays % 1).any():
+            return delays + best_lead(delays, powers, self._window(grid))
+        return delays
 
     def spread(self, grid: Grid) -> Spread:
-        delays = self._delays(grid)
-        last_tap = grid.guard if self.last_tap is None else self.last_tap
-        if not (delays % 1).any():
-            last_tap = min(last_tap, int(delays.max()))
-        if self._table is None:
-            return Spread(last_tap, self._max_doppler_bins(grid))
-        return Spread(last_tap, float(np.abs(self._table.dopplers_in_bins(grid)).max()))
+        survey, last_tap = self._survey(grid), self._window(grid)
+        if not (survey.delays % 1).any():
+            last_tap = min(last_tap, int(survey.delays.max()))
+        return Spread(last_tap, survey.max_doppler_bins or 0.0)
+
+    def open_ended(self, grid: Grid) -> bool:
+        is_fractional = bool((self._survey(grid).delays % 1).any())
+        return is_fractional and self.last_tap is None and type(self).spread is Channel.spread
+
+    def draw(self, rng: np.random.Generator, grid: Grid, frame: int) -> Paths:
+        return self.draw_tilted(rng, grid, frame, 0.0)[0]
+
+    def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Paths, float]:
+        source = self._source(grid)
+        if isinstance(source, Fading):
+            stacked, weights = source.draw(_ONE_ANTENNA, 1, [rng], tilt)
+            return stacked.paths(0), float(weights[0])
+        assert self._table is not None
+        return source.paths(frame, self._table.antenna_shape), 1.0
 
     def check(self, grid: Grid) -> None:
-        self._check_delays(grid)
-        self._check_size(grid)
-        if not self.fades and (self._max_doppler_bins(grid) or self.paths_per_tap > 1):
-            message = "this channel does not fade, so the keys for its Doppler range and paths_per_tap have no effect"
-            warnings.warn(message, StudyWarning, stacklevel=2)
-        found, last_tap = _source(self, grid), self.spread(grid).last_tap
-        delays, powers = found.profile[:2] if isinstance(found, Fading) else (found.delays, np.abs(found.gains) ** 2)
-        stride = 1 + delays.size // MAX_PATHS
-        warn_of_cut(cut_share(delays[::stride], powers[::stride], last_tap), last_tap)
+        slips = self._unit_slips(grid)
+        try:
+            self._check_delays(grid)
+            self._check_size(grid)
+        except StudyError as error:
+            raise StudyError("; ".join([error.problem, *slips[:1]]), error.key) from None
+        self._doubt_table()
+        for slip in slips:
+            units.doubt(slip)
+        self._doubt_idle_keys(grid)
+        self._doubt_taps(grid)
 
     def _check_delays(self, grid: Grid) -> None:
-        if (longest := self._delays(grid).max()) > grid.guard:
+        survey = self._survey(grid)
+        if survey.delays.min() < 0:
+            raise StudyError(f"moves a delay of {survey.given_delays.min():g} samples below 0", "shift_samples")
+        if (longest := survey.delays.max()) > grid.guard:
             what = "delay_samples" if self.paths else "delay"
             problem = f"a {what} of {longest:g} samples is beyond frame.guard = {grid.guard}"
-            raise StudyError(f"{problem}, which must be at least {math.ceil(longest)}", self._given(_SOURCES)[0])
+            problem += f", which must be at least {math.ceil(longest)}"
+            moved = survey.delays + centring_shifts(survey.delays, survey.powers, survey.starts, grid.guard)
+            if self._shift is None and moved.max() <= grid.guard:
+                problem += f"; or, to take out the paths' common delay, {SHIFT_REMEDY}"
+            elif longest > grid.delay_bins:
+                problem += "; are the delays in another unit?"
+            raise StudyError(problem, self._source_key)
         if self.last_tap is not None and not longest <= self.last_tap <= grid.guard:
             raise StudyError(
                 f"must lie between the longest delay, {longest:g}, and the guard, {grid.guard}", "last_tap"
             )
 
     def _check_size(self, grid: Grid) -> None:
-        (last_tap, doppler), delays, source = self.spread(grid), self._delays(grid), self._given(_SOURCES)[0]
+        (last_tap, doppler), delays, source = self.spread(grid), self._survey(grid).delays, self._source(grid)
         if doppler > grid.samples / 2:
             problem = f"a Doppler of {doppler:g} bins is beyond half the sample rate, {grid.samples / 2:g} bins"
-            raise StudyError(problem, self._given(_DOPPLER_KEYS)[0] if self.fades else source)
-        count = delays.size * self.paths_per_tap if self._table is None else int(np.diff(self._table.starts).max())
+            raise StudyError(problem, self._given(_DOPPLER_KEYS)[0] if self.fades else self._source_key)
+        count = delays.size if isinstance(source, Fading) else source.most_paths
         if count > MAX_PATHS:
-            raise StudyError(f"makes {count} paths, past the limit of {MAX_PATHS}", "paths_per_tap")
+            key = "paths_per_tap" if self.fades else self._source_key
+            raise StudyError(f"makes {count} paths, past the limit of {MAX_PATHS}", key)
         if terms_bytes(count, last_tap + 1, bool((delays % 1).any()), doppler, grid) > MAX_WORK_BYTES:
             problem = f"{count} paths on {last_tap + 1} taps need more than {MAX_WORK_BYTES >> 30} GB in this frame"
-            raise StudyError(f"{problem}; use fewer paths, rounded delays or a lower last_tap", source)
+            raise StudyError(f"{problem}; use fewer paths, rounded delays or a lower last_tap", self._source_key)
 
-    def draw(self, rng: np.random.Generator, grid: Grid, frame: int) -> Paths:
-        return self.draw_tilted(rng, grid, frame, 0.0)[0]
+    def _unit_slips(self, grid: Grid) -> list[str]:
+        survey, table = self._survey(grid), self._table
+        longest, doppler = float(survey.given_delays.max()), survey.max_doppler_bins or 0
+        if table is not None:
+            delay_key, doppler_key = (f"channel.{self._source_key}: {each}" for each in table.unit_columns)
+        else:
+            delay_key = "channel.delay_spread_ns" if self._is_scaled else f"channel.{self._source_key}"
+            doppler_key = f"channel.{''.join(self._given(_DOPPLER_KEYS))}"
+        # Sound in water has a spacing of a few hertz, and echoes long enough to span samples at that rate.
+        is_acoustic = grid.sample_rate_hz < 1e6 and longest > 0.5 and delay_key.endswith("s") and not self.profile
+        if (slip := units.spacing_slip(grid)) and (not is_acoustic or delay_key.endswith("_samples")):
+            return [slip]
+        slips = [units.decibel_slip("channel.powers_db", np.array(self.powers_db)) if self.powers_db else None]
+        if self.speed_kmh is not None and self.carrier_hz and self.fades:
+            slips.append(units.motion_slip(self.speed_kmh, self.carrier_hz, grid))
+        else:
+            slips.append(units.doppler_slip(doppler_key, doppler, grid))
+        if delay_key != "channel.profile":
+            slips.append(units.delay_slip(delay_key, longest, grid))
+        if isinstance(self._shift, float) and 0 < abs(self._shift) < 0.01:
+            slips.append(f"channel.shift_samples is {self._shift:g} samples; is the number in another unit?")
+        return [slip for slip in slips if slip]
 
-    def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Paths, float]:
-        source = _source(self, grid)
-        return source.draw(rng, tilt) if isinstance(source, Fading) else (source.draw(frame), 1.0)
+    def _doubt_table(self) -> None:
+        for doubt in self._table.doubts if self._table else ():
+            units.doubt(f"channel.{self._source_key}: {doubt}")
+
+    def _doubt_idle_keys(self, grid: Grid) -> None:
+        if not self.fades and (self._max_doppler_bins(grid) or self.paths_per_tap > 1):
+            units.doubt(
+                "this channel does not fade, so the keys for its Doppler range and paths_per_tap have no effect"
+            )
+        if self.fades and self.carrier_hz and not self._given(_DOPPLER_KEYS):
+            units.doubt("channel.carrier_hz has no effect without speed_kmh, so the channel is static")
+
+    def _doubt_taps(self, grid: Grid) -> None:
+        survey, last_tap = self._survey(grid), self.spread(grid).last_tap
+        remedy = "raise channel.last_tap" if last_tap < grid.guard else "round the delays"
+        is_placed = self._shift == "auto" or (self.fades and self._shift is None)
+        warn_of_cut(survey.cut_share(last_tap), last_tap, remedy if is_placed else SHIFT_REMEDY)
+        given, simulated = sorted_ = [survey.delay_spread(each) for each in (survey.given_delays, survey.delays)]
+        if self._rounds and max(sorted_) > _NOTICEABLE_SPREAD_RATIO * min(sorted_):
+            nanoseconds = 1e9 / grid.sample_rate_hz
+            units.doubt(
+                f"rounding the delays to samples of {nanoseconds:.4g} ns changes the delay spread from "
+                f"{given * nanoseconds:.3g} to {simulated * nanoseconds:.3g} ns"
+                f'{"" if simulated else ", so the fading is flat"}; set channel.delays = "fractional"'
+            )
 
 
 @functools.lru_cache(maxsize=64)
-def _source(channel: Channel, grid: Grid) -> Fading | Listed:
-    delays, (last_tap, doppler) = channel._delays(grid), channel.spread(grid)
+def _placed(channel: Channel, grid: Grid) -> tuple[Survey, Fading | Listed]:
+    """The channel on one grid: its paths, and where its draws come from."""
     if (table := channel._table) is not None:
-        return Listed(table.gains, delays, table.dopplers_in_bins(grid), table.starts)
-    _, powers, line_of_sight = channel._profile(grid)
+        scales, given = table.scales(channel._optional("normalise")), table.delays_in_samples(grid)
+        powers, dopplers = table.powers * scales**2, table.dopplers_in_bins(grid)
+        delays = channel._placed_delays(given, powers, table.starts, grid)
+        survey = Survey(given, delays, powers, table.starts, float(np.abs(dopplers).max()))
+        return survey, Listed(table.gains * scales, delays, dopplers, table.starts, table.antennas)
+    given, powers, line_of_sight = channel._profile(grid)
+    delays = channel._placed_delays(given, powers, np.array([0, given.size]), grid)
+    if given.size * channel.paths_per_tap > MAX_PATHS:
+        problem = f"makes {given.size * channel.paths_per_tap} paths, past the limit of {MAX_PATHS}"
+        raise StudyError(problem, "paths_per_tap")
     copies = np.full(delays.size, channel.paths_per_tap)
     copies[: int(line_of_sight)] = 1
-    delays = delays + best_lead(delays, powers, last_tap)
     profile = Profile(np.repeat(delays, copies), np.repeat(powers / copies, copies), line_of_sight)
-    return Fading(profile, doppler, channel.doppler_spectrum)
+    doppler = channel._max_doppler_bins(grid)
+    survey = Survey(np.repeat(given, copies), *profile[:2], np.array([0, copies.sum()]), doppler)
+    return survey, Fading(profile, doppler, channel.doppler_spectrum)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from otfs_link.channel.model import ChannelModel
+from otfs_link.channel.models.own import spread_of
 from otfs_link.coding.settings import Code, frame_code, frame_contents
 from otfs_link.errors import StudyError
 from otfs_link.link.receiver import Receiver
@@ -16,7 +17,7 @@ class Link:
     def __init__(self, frame: Frame, channel: ChannelModel, code: Code | None, seed: int) -> None:
         self.grid, self.qam = frame.grid, constellation(frame.qam)
         self.channel, self.code, self.seed = channel, code, seed
-        self.spread = channel.spread(self.grid)
+        self.spread = spread_of(channel, self.grid)
         if not 0 <= self.spread.last_tap <= self.grid.guard:
             problem = f"its last tap, {self.spread.last_tap}, must lie between 0 and frame.guard = {self.grid.guard}"
             raise StudyError(problem, "channel")

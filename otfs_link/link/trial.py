@@ -5,6 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from otfs_jit.memory import Array
+from otfs_link.channel.antennas import Antennas
+from otfs_link.channel.draws import draw_channels
 from otfs_link.channel.noise import add_noise, unit_noise
 from otfs_link.channel.response import MOST_NOISE, Response
 from otfs_link.channel.terms import channel_terms
@@ -21,6 +23,7 @@ from otfs_link.waveform.qam import map_bits
 from otfs_link.waveform.row_fft import row_width
 
 _CHANNEL, _BITS, _NOISE = range(3)
+_ONE_ANTENNA = Antennas()
 
 
 class Trial:
@@ -28,10 +31,8 @@ class Trial:
 
     def __init__(self, link: Link, index: int, tilt: float = 0.0) -> None:
         self._link, self._index = link, index
-        if tilt:
-            self.channel, self.weight = link.channel.draw_tilted(self._rng(_CHANNEL), link.grid, index, tilt)
-        else:
-            self.channel, self.weight = link.channel.draw(self._rng(_CHANNEL), link.grid, index), 1.0
+        draws = draw_channels(link.channel, link.grid, _ONE_ANTENNA, [index], [self._rng(_CHANNEL)], tilt)
+        self.channel, self.weight = draws[0], float(draws.weights[0])
         self._responses: dict[Timing, Response] = {}
         self._signals: dict[Layout, tuple[Sent, Array]] = {}
         self._last_seen: tuple[tuple[Layout, float], Seen] | None = None

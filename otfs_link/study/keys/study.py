@@ -10,6 +10,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, InstanceOf, model_validator
 
+from otfs_link.channel.checks import check_channel
 from otfs_link.channel.model import ChannelModel
 from otfs_link.channel.settings import Channel
 from otfs_link.coding.settings import Code
@@ -101,10 +102,7 @@ class Study(Settings):
         if self.sweep:
             list(self._variants())
             return self
-        try:
-            self.channel.check(self.frame.grid)
-        except StudyError as error:
-            raise error.within("channel") from None
+        check_channel(self.channel, self.frame.grid, self.snr_db or self.ebn0_db or ())
         if self.sampling.method == "importance" and not self.channel.fades:
             raise StudyError("importance sampling tilts the fading, and this channel has none", "sampling.method")
         link = self._link()

@@ -9,6 +9,7 @@ from otfs_link.errors import StudyError
 SECONDS_PER_UNIT = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9}
 DELAYS = ("delay_samples", *SECONDS_PER_UNIT)
 DOPPLERS = ("doppler_bins", "doppler_hz")
+ANTENNAS = ("rx_antenna", "tx_antenna")
 GAINS = (("gain_re", "gain_im"), ("gain_db", "phase_deg"), ("gain_db", "phase_rad"))
 COLUMNS = frozenset(("frame", *DELAYS, *DOPPLERS, *(name for pair in GAINS for name in pair)))
 BARE = frozenset(("delay", "doppler", "gain", "phase"))

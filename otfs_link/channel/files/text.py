@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.path_columns import BARE, COLUMNS, choose_columns, column_name
+from otfs_link.channel.files.columns import BARE, COLUMNS, choose_columns, column_name
 from otfs_link.errors import StudyError
 
 _DELIMITERS = ",;\t| "

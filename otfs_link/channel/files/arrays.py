@@ -8,7 +8,7 @@ import zipfile
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.path_columns import COLUMNS, choose_columns, column_name
+from otfs_link.channel.files.columns import COLUMNS, choose_columns, column_name
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_PATH_FILE_BYTES
 

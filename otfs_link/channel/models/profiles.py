@@ -1,4 +1,4 @@
-"""Power delay profiles: those of 3GPP TS 36.104, the paper's, and the TDL models of TR 38.901."""
+"""Power delay profiles: those of 3GPP TS 36.104 and TS 38.104, the paper's, and the TDL models of TR 38.901."""
 
 import functools
 import importlib.util
@@ -10,7 +10,9 @@ import numpy as np
 
 from otfs_jit.memory import Array
 
-ProfileName = Literal["awgn", "epa", "eva", "etu", "eva-9tap", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e"]
+ProfileName = Literal[
+    "awgn", "epa", "eva", "etu", "eva-9tap", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e", "tdla30", "tdlb100", "tdlc300"
+]
 
 _EVA_POWERS_DB = (0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9)
 _EVA_9TAP_SAMPLES = (0, 1, 2, 3, 4, 5, 8, 13, 19)
@@ -18,6 +20,18 @@ _DELAYS_NS_AND_POWERS_DB = {
     "epa": ((0, 30, 70, 90, 110, 190, 410), (0, -1, -2, -3, -8, -17.2, -20.8)),
     "eva": ((0, 30, 150, 310, 370, 710, 1090, 1730, 2510), _EVA_POWERS_DB),
     "etu": ((0, 50, 120, 200, 230, 500, 1600, 2300, 5000), (-1, -1, -1, 0, 0, 0, -3, -5, -7)),
+    "tdla30": (
+        (0, 10, 15, 20, 25, 50, 65, 75, 105, 135, 150, 290),
+        (-15.5, 0, -5.1, -5.1, -9.6, -8.2, -13.1, -11.5, -11, -16.2, -16.6, -26.2),
+    ),
+    "tdlb100": (
+        (0, 10, 20, 30, 35, 45, 55, 120, 170, 245, 330, 480),
+        (0, -2.2, -0.6, -0.6, -0.3, -1.2, -5.9, -2.2, -0.8, -6.3, -7.5, -7.1),
+    ),
+    "tdlc300": (
+        (0, 65, 70, 190, 195, 200, 240, 325, 520, 1045, 1510, 2595),
+        (-6.9, 0, -7.7, -2.5, -2.4, -9.9, -8, -6.6, -7.1, -13, -14.2, -16),
+    ),
 }
 
 

@@ -1,0 +1,106 @@
+"""The channels of a batch of frames, for any model and any antennas."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeGuard
+
+import numpy as np
+
+from otfs_jit.memory import Array
+from otfs_link.channel.antennas import Antennas
+from otfs_link.channel.files.table import EVERY_ANTENNA
+from otfs_link.channel.model import ChannelModel, Draw, antenna_shape
+from otfs_link.channel.models.fading import Fading
+from otfs_link.channel.models.own import probe, shifted
+from otfs_link.channel.paths import Stacked
+from otfs_link.channel.settings import Channel
+from otfs_link.channel.units import doubt
+from otfs_link.errors import StudyError
+from otfs_link.waveform.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """`draws[i]` is the channel of the batch's frame i. `stacked` has them all, where they share their delays."""
+
+    _draw: Callable[[int], Draw]
+    weights: Array  # (F,): the likelihood ratios of importance sampling
+    stacked: Stacked | None = None
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, index: int) -> Draw:
+        return self._draw(index)
+
+
+def is_built_in(model: ChannelModel) -> TypeGuard[Channel]:
+    return type(model).draw is Channel.draw and type(model).draw_tilted is Channel.draw_tilted
+
+
+def _check_shape(draw: Draw, model: ChannelModel, antennas: Antennas) -> None:
+    if (shape := antenna_shape(draw)) != antennas.shape:
+        raise StudyError(
+            f"{type(model).__name__}.draw gives a channel for {shape[0]} receive and {shape[1]} transmit antennas, "
+            f"but [antennas] has receive = {antennas.receive} and transmit = {antennas.transmit}; "
+            "a path's gains have the shape (receive, transmit)",
+            "channel",
+        )
+
+
+def draw_channels(
+    model: ChannelModel, grid: Grid, antennas: Antennas, frames: Sequence[int],
+    rngs: Iterable[np.random.Generator], tilt: float = 0.0,
+) -> Draws:  # fmt: skip
+    """`rngs` gives each frame's generator in turn. A frame's draw does not depend on the others."""
+    if not is_built_in(model):
+        draws, weights = [], np.ones(len(frames))
+        for index, (frame, rng) in enumerate(zip(map(int, frames), rngs, strict=False)):
+            if tilt:
+                draw, weights[index] = model.draw_tilted(rng, grid, frame, tilt)
+            else:
+                draw = model.draw(rng, grid, frame)
+            _check_shape(draw, model, antennas)
+            draws.append(shifted(draw, model, grid))
+        return Draws(draws.__getitem__, weights)
+    source = model._source(grid)
+    if isinstance(source, Fading):
+        stacked, weights = source.draw(antennas, len(frames), rngs, tilt)
+        return Draws(stacked.paths, weights, stacked)
+    shape = antennas.shape
+    return Draws(lambda index: source.paths(frames[index], shape), np.ones(len(frames)), source.stacked(frames, shape))
+
+
+def _check_listed(channel: Channel, antennas: Antennas) -> None:
+    assert channel._table is not None
+    named = channel._table.antennas
+    for side, column, count, rows in zip(("receive", "transmit"), ("rx", "tx"), antennas.shape, named, strict=True):
+        if (listed := rows.max() + 1) and listed != count:
+            raise StudyError(
+                f"is {count}, but {column}_antenna in channel.{channel._source_key} counts {listed}; make them agree "
+                "(an antenna that no path reaches needs a path of gain 0)",
+                f"antennas.{side}",
+            )
+    unnamed = (named == EVERY_ANTENNA).all(axis=1) & (np.array(antennas.shape) > 1)
+    if antennas.transmit > 1 and unnamed.any():
+        doubt(
+            f"this channel is the same for every {'transmit' if unnamed[1] else 'receive'} antenna, so the antennas "
+            f"cannot tell the {antennas.transmit} layers apart; use a fading profile, or paths with rx_antenna "
+            "and tx_antenna"
+        )
+
+
+def check_antennas(model: ChannelModel, grid: Grid, antennas: Antennas) -> None:
+    """Refuse a channel for other antennas, and warn of keys that cannot mean what they say. Errors have whole keys."""
+    correlated = [c for c, count in zip(antennas.correlations, antennas.shape, strict=True) if c and count > 1]
+    if not is_built_in(model):
+        for draw in probe(model, grid, 1):
+            _check_shape(draw, model, antennas)
+    elif not model.fades:
+        _check_listed(model, antennas)
+    elif antennas.transmit > 1 and 1 in correlated:
+        doubt(f"with antennas.correlation = 1 the antennas cannot tell the {antennas.transmit} layers apart")
+    if any(antennas.correlations) and not (is_built_in(model) and model.fades):
+        doubt("antennas.correlation has no effect: it applies to fading profiles, and this channel is used as given")
+    elif any(antennas.correlations) and not correlated:
+        doubt("antennas.correlation has no effect on an array of one antenna")

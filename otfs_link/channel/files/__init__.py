@@ -1,0 +1,1 @@
+"""Path files: their formats, their columns, and the table that they give."""

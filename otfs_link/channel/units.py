@@ -1,0 +1,71 @@
+"""Warnings of numbers that are almost surely in another unit than their key's."""
+
+import math
+import warnings
+
+import numpy as np
+
+from otfs_jit.memory import Array
+from otfs_link.errors import StudyWarning
+from otfs_link.waveform.grid import Grid
+
+_LEAST_RADIO_SPACING_HZ, _MOST_SPACING_HZ = 1e3, 1e7
+_LEAST_CARRIER_HZ, _MOST_CARRIER_HZ = 1e6, 1e15
+_LEAST_SPEED_KMH, _MOST_SPEED_KMH = 0.1, 5e4  # a low satellite flies at 28,000
+_LEAST_DOPPLER_HZ = 3  # 3GPP's slowest channels have 5
+_LEAST_ECHO_S = 25e-9
+
+
+def doubt(message: str) -> None:
+    warnings.warn(message, StudyWarning, stacklevel=2)
+
+
+def spacing_slip(grid: Grid) -> str | None:
+    if _LEAST_RADIO_SPACING_HZ <= (spacing := grid.subcarrier_spacing_hz) <= _MOST_SPACING_HZ:
+        return None
+    return f"frame.subcarrier_spacing_hz is {spacing:g} Hz; write 15 kHz as 15e3"
+
+
+def motion_slip(speed_kmh: float, carrier_hz: float, grid: Grid) -> str | None:
+    if not max(_LEAST_CARRIER_HZ, grid.sample_rate_hz / 2) <= carrier_hz <= _MOST_CARRIER_HZ:
+        return f"channel.carrier_hz is {carrier_hz:g} Hz, which no radio with this bandwidth has; write 4 GHz as 4e9"
+    if speed_kmh and not _LEAST_SPEED_KMH <= speed_kmh <= _MOST_SPEED_KMH:
+        return f"channel.speed_kmh is {speed_kmh:g} km/h; is the number in another unit?"
+    return None
+
+
+def doppler_slip(key: str, bins: float, grid: Grid) -> str | None:
+    """`key` ends in its unit, and gave a highest Doppler of `bins`."""
+    hertz, spacings = bins * grid.doppler_bin_hz, bins / grid.doppler_bins
+    found = f"{key} gives a highest Doppler of {hertz:.3g} Hz, or {bins:.3g} bins"
+    if spacings > 1:
+        return f"{found}, which is beyond the subcarrier spacing; is the number in another unit?"
+    is_tiny = bins < 5e-4 if key.endswith("_bins") else hertz < _LEAST_DOPPLER_HZ and spacings < 2e-4
+    return f"{found}, so the channel is all but static; is the number in another unit?" if bins and is_tiny else None
+
+
+def delay_slip(key: str, samples: float, grid: Grid) -> str | None:
+    """`key` ends in its unit, and gave a longest delay of `samples`."""
+    seconds = samples / grid.sample_rate_hz
+    is_tiny = samples < 0.01 if key.endswith("_samples") else seconds < _LEAST_ECHO_S and samples < 0.25
+    if samples and is_tiny:
+        found = f"{key} gives a longest delay of {seconds * 1e9:.3g} ns, or {samples:.3g} samples"
+        return f"{found}, so the channel is all but flat; is the number in another unit?"
+    return None
+
+
+def decibel_slip(key: str, values: Array) -> str | None:
+    if np.unique(values).size > 1 and values.min() > 0 and values.max() <= 1:
+        return f"{key} is in dB, but all its values lie between 0 and 1; are they linear?"
+    if values.size > 2 and values[0] == 0 and (np.diff(values) > 0).all():
+        return f"{key} rises from 0 dB with every path; if these are losses, give them a minus sign"
+    return None
+
+
+def phase_slip(key: str, values: Array) -> str | None:
+    most, turn = np.abs(values).max(), 2 * math.pi + 0.01
+    if key.endswith("_deg") and 1 < most < turn and (values % 1).any():
+        return f"{key} is in degrees, but stays within 2 pi; if these are radians, name the column phase_rad"
+    if key.endswith("_rad") and 3 * turn < most <= 360:
+        return f"{key} is in radians, but reaches {most:.4g}; if these are degrees, name the column phase_deg"
+    return None
