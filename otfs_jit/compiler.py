@@ -4,55 +4,40 @@ Numba's own cache is not used: it trusts damaged files, fails where nothing is w
 changes to the helpers that a kernel calls from other files.
 """
 
-import functools
-import hashlib
-import inspect
+import contextlib
+import gc
 import pickle
-import sys
 import threading
 import time
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import numba
-from numba.core import event
+from numba.core import errors, event
 from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
+from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
+from numba.core.types.misc import unliteral
 
 from otfs_jit import disk_cache
+from otfs_jit.cache_key import cache_key
 
+try:
+    from otfs_jit.pipeline import ShortCompiler as _Compiler
+except (ImportError, AttributeError):  # a Numba with other internals
+    _Compiler = Compiler  # type: ignore[misc]
 
-@functools.cache
-def _file_digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
-
-
-def _ingredients(function: Callable[..., Any]) -> set[str]:
-    """A function's file and the constants that it reads, and the same of every compiled function that it calls."""
-    found = {_file_digest(Path(inspect.getfile(function)))}
-    for name in function.__code__.co_names:
-        value: Any = function.__globals__.get(name)
-        if numba.extending.is_jitted(value):
-            found |= _ingredients(value.py_func)
-        elif isinstance(value, int | float):
-            found.add(f"{name} = {value!r}")
-    return found
+_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 class _CheckedCache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
-    def _key(self, arguments: Any, codegen: Any) -> str:
-        sources = sorted(_ingredients(self._function) | set(map(_file_digest, Path(__file__).parent.glob("*.py"))))
-        target = (sys.version, numba.__version__, codegen.magic_tuple())
-        return repr((self._function.__qualname__, [str(a) for a in arguments], sources, target))
-
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        payload = disk_cache.read(self._key(sig, target_context.codegen()))
+        payload = disk_cache.read(cache_key(self._function, sig, target_context.codegen().magic_tuple()))
         if payload is None:
             return None
         # Numba would load all its typing rules here, which takes half a second. Loaded code needs only this.
@@ -60,7 +45,7 @@ class _CheckedCache(NullCache):
         return CompileResult._rebuild(target_context, *pickle.loads(payload))
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        disk_cache.write(self._key(sig, data.codegen), dumps(data._reduce()))
+        disk_cache.write(cache_key(self._function, sig, data.codegen.magic_tuple()), dumps(data._reduce()))
 
 
 class _CompileTimer(threading.local, event.Listener):
@@ -85,14 +70,55 @@ def compute_clock() -> float:
     return time.perf_counter() - _timer.seconds
 
 
+@contextlib.contextmanager
+def _collecting_afterwards() -> Iterator[None]:
+    """The compiler makes so many objects that the garbage collector would search all of memory again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.collect(0)
+            gc.enable()
+
+
+class _Helper(CPUDispatcher):
+    """A function that only kernels call."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """One version serves all constant arguments, unless it needs their values. LLVM folds them in any case."""
+        general = tuple(map(unliteral, args))
+        if general != tuple(args):
+            with contextlib.suppress(errors.NumbaError, AttributeError):
+                return super().get_call_template(general, kws)
+        return super().get_call_template(args, kws)
+
+
+class _Kernel(CPUDispatcher):
+    def __init__(self, function: Callable[..., Any], *_: Any) -> None:
+        super().__init__(function, {}, _OPTIONS | {"nogil": True}, _Compiler)
+        self._cache = _CheckedCache(function)
+        self._as_helper = _Helper(function, {}, _OPTIONS | {"no_cpython_wrapper": True}, _Compiler)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What another kernel calls."""
+        return self._as_helper._numba_type_
+
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock, _collecting_afterwards():
+            return super().compile(sig)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that allocates nothing, and so pays for no reference counts."""
-    compiled = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
-    compiled._cache = _CheckedCache(function)
-    return compiled
+    """Compile a function that allocates nothing, and so pays for no reference counts.
+
+    On x86 its subnormal results are zero.
+    """
+    return _Kernel(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it. It may take and return vectors."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False}
-    return numba.njit(function, error_model="numpy", **options)
+    return _Helper(function, {}, _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}, _Compiler)

@@ -158,6 +158,8 @@ def total(_: Any, x: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def exchange(_: Any, z: Any, distance: Any) -> Any:
     """Lane i takes the value of lane i ^ `distance`, which is a constant."""
+    if not isinstance(distance, types.IntegerLiteral):
+        return None
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         picks = ir.Constant(

@@ -14,15 +14,14 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
+from otfs_jit.heap import keep_freed_memory
 from otfs_jit.lanes import call_llvm
 from otfs_jit.vector_types import LANES, VectorType, convert_lanes, join, split
 
 Array: TypeAlias = NDArray[Any]
 LINE_BYTES = 64
 
-# Freeing one large block makes glibc keep smaller ones on its heap. Without this, every frame's arrays
-# go back to the system and are faulted in again.
-np.empty(31 << 20, np.uint8)
+keep_freed_memory()
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:

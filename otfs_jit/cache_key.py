@@ -1,0 +1,69 @@
+"""Everything that a kernel's machine code depends on, as text."""
+
+import functools
+import hashlib
+import inspect
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+import numba
+import numpy as np
+
+_CODE_GENERATORS = [Path(__file__).with_name(f"{name}.py") for name in ("pipeline", "vector_types", "lanes", "memory")]
+
+
+@functools.cache
+def _file_digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _describe_value(value: Any) -> str:
+    """What Numba freezes into the code of a function that reads `value`."""
+    if numba.extending.is_jitted(value):
+        return _function_digest(value.py_func)
+    if isinstance(value, np.ndarray | np.generic):
+        return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, tuple):
+        return repr([getattr(value, "_fields", None), *map(_describe_value, value)])
+    if isinstance(value, int | float | complex | str | np.dtype):
+        return repr(value)
+    if isinstance(value, type):
+        return repr((value.__qualname__, getattr(value, "_fields", None)))
+    if inspect.isfunction(intrinsic := getattr(value, "_defn", None)):
+        captured = [cell.cell_contents for cell in intrinsic.__closure__ or ()]
+        return _file_digest(Path(inspect.getfile(intrinsic))) + intrinsic.__qualname__ + _describe_value((*captured,))
+    return ""
+
+
+def _function_digest(function: Callable[..., Any]) -> str:
+    """Of a function's file and the constants that it reads, and the same of each compiled function that it calls."""
+    code = function.__code__
+    values = {name: function.__globals__.get(name) for name in _names(code)}
+    values |= dict(zip(code.co_freevars, (cell.cell_contents for cell in function.__closure__ or ()), strict=True))
+    read = [(name, _describe_value(value)) for name, value in values.items()]
+    place = _file_digest(Path(inspect.getfile(function))), function.__module__, code.co_qualname, code.co_firstlineno
+    return hashlib.sha256(repr((place, read, _describe_value(function.__defaults__))).encode()).hexdigest()
+
+
+def _describe_type(kind: Any) -> str:
+    """Numba's name for a named tuple leaves out its module and its fields."""
+    if isinstance(kind, numba.types.BaseNamedTuple):
+        return repr((kind.instance_class, kind.fields, [_describe_type(item) for item in kind]))
+    if isinstance(kind, numba.types.BaseTuple):
+        return repr([_describe_type(item) for item in kind])
+    return str(kind)
+
+
+def cache_key(function: Callable[..., Any], arguments: tuple[Any, ...], processor: Any) -> str:
+    tools = sys.version, numba.__version__, numba.config.BOUNDSCHECK, [_file_digest(path) for path in _CODE_GENERATORS]
+    return repr((_function_digest(function), [_describe_type(kind) for kind in arguments], tools, processor))
