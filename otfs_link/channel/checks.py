@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from otfs_link.channel.draws import is_built_in
+from otfs_link.channel.key_checks import SHIFT_REMEDY
 from otfs_link.channel.model import ChannelModel
 from otfs_link.channel.models.own import probed_survey, spread_of
-from otfs_link.channel.settings import SHIFT_REMEDY
 from otfs_link.channel.survey import Survey
 from otfs_link.channel.taps import warn_of_cut
 from otfs_link.channel.units import doppler_slip, doubt, spacing_slip
@@ -37,7 +37,7 @@ def _doubt_gain(gain_db: float, snrs_db: Sequence[float], remedy: str) -> None:
 
 def _doubt_own(model: ChannelModel, survey: Survey, grid: Grid) -> None:
     name, last_tap = f"{type(model).__name__}.draw", spread_of(model, grid).last_tap
-    for slip in spacing_slip(grid), doppler_slip(f"{name}, in doppler_bins", survey.max_doppler_bins or 0, grid):
+    for slip in spacing_slip(grid), doppler_slip(name, survey.max_doppler_bins or 0, grid, in_bins=True):
         if slip:
             doubt(slip)
     if (longest := survey.delays.max()) > last_tap:

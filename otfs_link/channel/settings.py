@@ -1,7 +1,6 @@
 """The `[channel]` table of a study."""
 
 import functools
-import math
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -16,27 +15,25 @@ from pydantic import (
 )
 
 from otfs_jit.memory import Array
-from otfs_link.channel import units
 from otfs_link.channel.antennas import MAX_RECEIVE, MAX_TRANSMIT, Antennas
+from otfs_link.channel.files.columns import Columns
 from otfs_link.channel.files.reader import read_path_file
 from otfs_link.channel.files.table import EVERY_ANTENNA, PathTable, path_table
+from otfs_link.channel.key_checks import check_keys, doubt_table
 from otfs_link.channel.model import ChannelModel, Spread
 from otfs_link.channel.models.fading import Fading
 from otfs_link.channel.models.listed import Listed
 from otfs_link.channel.models.profiles import Profile, ProfileName, named_profile, profile_of
 from otfs_link.channel.paths import Paths, snap_delays
 from otfs_link.channel.survey import Survey
-from otfs_link.channel.taps import best_lead, centring_shifts, warn_of_cut
-from otfs_link.channel.terms import terms_bytes
+from otfs_link.channel.taps import best_lead, centring_shifts
 from otfs_link.errors import StudyError
-from otfs_link.limits import MAX_GUARD, MAX_PATHS, MAX_WORK_BYTES
+from otfs_link.limits import MAX_GUARD, MAX_PATHS
 from otfs_link.settings import Real, Settings, Whole
 from otfs_link.waveform.grid import Grid
 
-SHIFT_REMEDY = 'set channel.shift_samples = "auto"'
 _LIGHT_KMH = 299_792_458 * 3.6
 _NOMINAL_DELAY_SPREAD_NS = 100.0
-_NOTICEABLE_SPREAD_RATIO = 1.5
 _SOURCES = ("profile", "paths", "file", "delays_ns")
 _DOPPLER_KEYS = ("max_doppler_bins", "max_doppler_hz", "speed_kmh")
 _ONE_ANTENNA = Antennas()
@@ -67,7 +64,7 @@ def _fixed_table(paths: tuple[FixedPath, ...]) -> PathTable:
     for key in "rx_antenna", "tx_antenna":
         named = [getattr(path, key) for path in paths]
         columns[key] = np.array([EVERY_ANTENNA if each is None else each for each in named], float)
-    return path_table(columns)
+    return path_table(Columns(columns, {}), is_grouped=True)
 
 
 class Channel(ChannelModel):
@@ -113,7 +110,7 @@ class Channel(ChannelModel):
             raise StudyError("applies only to paths and files; a profile's mean gain is 1 already", "normalise")
         if not self.fades and self._table is None:
             self._table = self._read_table()
-            self._doubt_table()
+            doubt_table(self)
         return self
 
     def _read_table(self) -> PathTable:
@@ -122,7 +119,7 @@ class Channel(ChannelModel):
                 return read_path_file(self.file, self._optional("frame_column"))
             return _fixed_table(self.paths or (FixedPath(gain=(1, 0)),))
         except StudyError as error:
-            raise error.within(self._source_key) from None
+            raise StudyError(error.problem, error.key or self._source_key) from None
 
     @property
     def fades(self) -> bool:
@@ -135,6 +132,10 @@ class Channel(ChannelModel):
     @property
     def _source_key(self) -> str:
         return self._given(_SOURCES)[0]
+
+    @property
+    def _doppler_key(self) -> str | None:
+        return next(iter(self._given(_DOPPLER_KEYS)), None)
 
     @property
     def _is_scaled(self) -> bool:
@@ -207,98 +208,7 @@ class Channel(ChannelModel):
         return source.paths(frame, self._table.antenna_shape), 1.0
 
     def check(self, grid: Grid) -> None:
-        slips = self._unit_slips(grid)
-        try:
-            self._check_delays(grid)
-            self._check_size(grid)
-        except StudyError as error:
-            raise StudyError("; ".join([error.problem, *slips[:1]]), error.key) from None
-        self._doubt_table()
-        for slip in slips:
-            units.doubt(slip)
-        self._doubt_idle_keys(grid)
-        self._doubt_taps(grid)
-
-    def _check_delays(self, grid: Grid) -> None:
-        survey = self._survey(grid)
-        if survey.delays.min() < 0:
-            raise StudyError(f"moves a delay of {survey.given_delays.min():g} samples below 0", "shift_samples")
-        if (longest := survey.delays.max()) > grid.guard:
-            what = "delay_samples" if self.paths else "delay"
-            problem = f"a {what} of {longest:g} samples is beyond frame.guard = {grid.guard}"
-            problem += f", which must be at least {math.ceil(longest)}"
-            moved = survey.delays + centring_shifts(survey.delays, survey.powers, survey.starts, grid.guard)
-            if self._shift is None and moved.max() <= grid.guard:
-                problem += f"; or, to take out the paths' common delay, {SHIFT_REMEDY}"
-            elif longest > grid.delay_bins:
-                problem += "; are the delays in another unit?"
-            raise StudyError(problem, self._source_key)
-        if self.last_tap is not None and not longest <= self.last_tap <= grid.guard:
-            raise StudyError(
-                f"must lie between the longest delay, {longest:g}, and the guard, {grid.guard}", "last_tap"
-            )
-
-    def _check_size(self, grid: Grid) -> None:
-        (last_tap, doppler), delays, source = self.spread(grid), self._survey(grid).delays, self._source(grid)
-        if doppler > grid.samples / 2:
-            problem = f"a Doppler of {doppler:g} bins is beyond half the sample rate, {grid.samples / 2:g} bins"
-            raise StudyError(problem, self._given(_DOPPLER_KEYS)[0] if self.fades else self._source_key)
-        count = delays.size if isinstance(source, Fading) else source.most_paths
-        if count > MAX_PATHS:
-            key = "paths_per_tap" if self.fades else self._source_key
-            raise StudyError(f"makes {count} paths, past the limit of {MAX_PATHS}", key)
-        if terms_bytes(count, last_tap + 1, bool((delays % 1).any()), doppler, grid) > MAX_WORK_BYTES:
-            problem = f"{count} paths on {last_tap + 1} taps need more than {MAX_WORK_BYTES >> 30} GB in this frame"
-            raise StudyError(f"{problem}; use fewer paths, rounded delays or a lower last_tap", self._source_key)
-
-    def _unit_slips(self, grid: Grid) -> list[str]:
-        survey, table = self._survey(grid), self._table
-        longest, doppler = float(survey.given_delays.max()), survey.max_doppler_bins or 0
-        if table is not None:
-            delay_key, doppler_key = (f"channel.{self._source_key}: {each}" for each in table.unit_columns)
-        else:
-            delay_key = "channel.delay_spread_ns" if self._is_scaled else f"channel.{self._source_key}"
-            doppler_key = f"channel.{''.join(self._given(_DOPPLER_KEYS))}"
-        # Sound in water has a spacing of a few hertz, and echoes long enough to span samples at that rate.
-        is_acoustic = grid.sample_rate_hz < 1e6 and longest > 0.5 and delay_key.endswith("s") and not self.profile
-        if (slip := units.spacing_slip(grid)) and (not is_acoustic or delay_key.endswith("_samples")):
-            return [slip]
-        slips = [units.decibel_slip("channel.powers_db", np.array(self.powers_db)) if self.powers_db else None]
-        if self.speed_kmh is not None and self.carrier_hz and self.fades:
-            slips.append(units.motion_slip(self.speed_kmh, self.carrier_hz, grid))
-        else:
-            slips.append(units.doppler_slip(doppler_key, doppler, grid))
-        if delay_key != "channel.profile":
-            slips.append(units.delay_slip(delay_key, longest, grid))
-        if isinstance(self._shift, float) and 0 < abs(self._shift) < 0.01:
-            slips.append(f"channel.shift_samples is {self._shift:g} samples; is the number in another unit?")
-        return [slip for slip in slips if slip]
-
-    def _doubt_table(self) -> None:
-        for doubt in self._table.doubts if self._table else ():
-            units.doubt(f"channel.{self._source_key}: {doubt}")
-
-    def _doubt_idle_keys(self, grid: Grid) -> None:
-        if not self.fades and (self._max_doppler_bins(grid) or self.paths_per_tap > 1):
-            units.doubt(
-                "this channel does not fade, so the keys for its Doppler range and paths_per_tap have no effect"
-            )
-        if self.fades and self.carrier_hz and not self._given(_DOPPLER_KEYS):
-            units.doubt("channel.carrier_hz has no effect without speed_kmh, so the channel is static")
-
-    def _doubt_taps(self, grid: Grid) -> None:
-        survey, last_tap = self._survey(grid), self.spread(grid).last_tap
-        remedy = "raise channel.last_tap" if last_tap < grid.guard else "round the delays"
-        is_placed = self._shift == "auto" or (self.fades and self._shift is None)
-        warn_of_cut(survey.cut_share(last_tap), last_tap, remedy if is_placed else SHIFT_REMEDY)
-        given, simulated = sorted_ = [survey.delay_spread(each) for each in (survey.given_delays, survey.delays)]
-        if self._rounds and max(sorted_) > _NOTICEABLE_SPREAD_RATIO * min(sorted_):
-            nanoseconds = 1e9 / grid.sample_rate_hz
-            units.doubt(
-                f"rounding the delays to samples of {nanoseconds:.4g} ns changes the delay spread from "
-                f"{given * nanoseconds:.3g} to {simulated * nanoseconds:.3g} ns"
-                f'{"" if simulated else ", so the fading is flat"}; set channel.delays = "fractional"'
-            )
+        check_keys(self, grid)
 
 
 @functools.lru_cache(maxsize=64)

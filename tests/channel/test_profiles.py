@@ -1,8 +1,13 @@
+import importlib.util
+import json
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import otfs_link as ol
+from otfs_link.channel.models import profiles
 from tests.helpers import SIGMAS
 
 GRID, DRAWS = ol.Grid(512, 128, guard=63), 3000
@@ -82,3 +87,33 @@ def test_tilted_draws_are_unbiased():
     faded = np.array([np.sum(np.abs(each.gains) ** 2) < 0.05 for each in paths])
     for values, expected in (np.array(weights), 1), (weights * faded, stats.gamma(3, scale=1 / 3).cdf(0.05)):
         assert abs(values.mean() - expected) < SIGMAS * stats.sem(values)
+
+
+@pytest.mark.parametrize(("profile", "spread_ns"), [("tdla30", 30), ("tdlb100", 100), ("tdlc300", 300)])
+def test_the_conformance_profiles_have_their_nominal_delay_spread(profile, spread_ns):
+    gains, delays, _ = draws(profile=profile, delays="fractional")
+    variance = np.cov(delays / GRID.sample_rate_hz * 1e9, aweights=np.mean(np.abs(gains) ** 2, axis=0), bias=True)
+    assert np.sqrt(variance) == pytest.approx(spread_ns, rel=SIGMAS / np.sqrt(DRAWS) / 2)
+    exact = profiles.named_profile(profile, 1e9, 0)
+    assert np.sqrt(np.cov(exact.delays, aweights=exact.powers, bias=True)) == pytest.approx(spread_ns, rel=0.005)
+
+
+def test_a_tap_of_16_paths_has_the_autocorrelation_j0():
+    grid, count = ol.Grid(8, 8, guard=0), 2000
+    channel, rng = (
+        ol.Channel(delays_ns=[0], powers_db=[0], paths_per_tap=16, max_doppler_bins=2),
+        np.random.default_rng(0),
+    )
+    taps = np.array([ol.propagate(np.ones(64), channel.draw(rng, grid, frame), grid) for frame in range(count)])
+    expected = special.j0(2 * np.pi * 2 * np.arange(64) / 64)
+    np.testing.assert_allclose(np.mean(taps * taps[:, :1].conj(), axis=0), expected, atol=SIGMAS / np.sqrt(count))
+    # Unlike a single path, it also fades within a frame.
+    assert np.corrcoef(np.abs(taps[:, 0]), np.abs(taps[:, 12]))[0, 1] < 0.2
+
+
+def test_tdl_tables_are_found_in_sionna_2s_oldest_release(tmp_path, monkeypatch):
+    for release in "ts_38_101_4_v19_2_2", "v19_2", "v16_1":
+        (folder := tmp_path / "phy/channel/tr38901/models" / release).mkdir(parents=True)
+        (folder / "TDL-A.json").write_text(json.dumps(release))
+    monkeypatch.setattr(importlib.util, "find_spec", lambda _: SimpleNamespace(submodule_search_locations=[tmp_path]))
+    assert profiles._tdl_table.__wrapped__("tdl-a") == "v16_1"

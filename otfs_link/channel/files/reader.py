@@ -1,21 +1,81 @@
 """Reads a path file of any format."""
 
+import re
+import warnings
 from pathlib import Path
 
-from otfs_link.channel.files.arrays import read_array_table
+import numpy as np
+
+from otfs_link.channel.files.arrays import array_columns
+from otfs_link.channel.files.columns import Columns
 from otfs_link.channel.files.table import PathTable, path_table
-from otfs_link.channel.files.text import read_text_table
+from otfs_link.channel.files.text import text_columns
+from otfs_link.channel.files.variables import Variables, hdf5_variables, mat_variables, numpy_variables
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_PATH_FILE_BYTES
 from otfs_link.text_files import decode, read_bytes
 
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_SAVE = "save it as CSV, or by np.savez"
+_OTHER_FORMATS = {
+    rb"(#[^\n]*\n)?# name: \S+\r?\n# type: ": "is in Octave's text format; in Octave, write it by save -v7",
+    rb"Octave-1-[LB]": "is in Octave's binary format; in Octave, write it by save -v7",
+    rb"\xd0\xcf\x11\xe0|PK\x03\x04.{26}(\[Content_Types|mimetype|_rels/|docProps/|xl/)": (
+        "is a workbook; save the sheet as CSV"
+    ),
+    rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ": "is compressed; unpack it",
+    rb"\x80[\x02-\x05]|PK\x03\x04.{26}[^/]{1,99}/data\.pkl": f"is a pickle or a torch file, unsafe to load; {_SAVE}",
+    rb"PAR1\x15": f"is a Parquet file; {_SAVE}",
+    rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:': f"is a JSON file; {_SAVE}",
+}
+
+
+def _variables(data: bytes, suffix: str) -> tuple[Variables, bool] | None:
+    """None for text. A file's first bytes count for more than its name. The flag marks MATLAB's."""
+    is_matlab = suffix == ".mat" or (data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"))
+    if _HDF5 in (data[:8], data[512:520]):
+        return hdf5_variables(data, is_matlab), is_matlab
+    if data.startswith(b"\x93NUMPY") or re.match(rb"PK\x03\x04.{26}[^/]{1,200}?\.npy", data, re.DOTALL):
+        return numpy_variables(data), False
+    if suffix == ".mat" and data and b"\0" not in data:
+        raise StudyError("it is text, not a MATLAB file; write it by save -v7, or name a table with a header .csv")
+    if is_matlab:
+        return mat_variables(data), True
+    return (numpy_variables(data), False) if suffix in (".npz", ".npy") else None
+
+
+def _array_file(data: bytes, suffix: str) -> tuple[Variables, bool] | None:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _variables(data, suffix)
+    except StudyError:
+        raise
+    except Exception as error:  # damaged files make these libraries raise almost anything
+        raise StudyError(f"it is not a readable {suffix} file ({error})") from None
+
+
+def _ranked(columns: Columns) -> Columns:
+    """A column that the user names may tell channels apart by any numbers, such as times."""
+    frames = columns.chosen["frame"]
+    ranks = np.where(np.isfinite(frames), np.unique(frames, return_inverse=True)[1], np.nan)
+    return columns._replace(chosen=columns.chosen | {"frame": ranks}) if np.nansum(frames % 1) else columns
+
 
 def read_path_file(path: Path, frame_column: str | None = None) -> PathTable:
+    """`frame_column` names the column that tells channels apart; "" says that none but `frame` does."""
     data, suffix = read_bytes(path, MAX_PATH_FILE_BYTES), path.suffix.lower()
     if suffix in (".xlsx", ".xls", ".ods"):
         raise StudyError(f"{path} is a workbook; save the sheet as CSV")
-    text = None if suffix in (".npz", ".mat") else decode(data, path).content
+    for start, problem in _OTHER_FORMATS.items():
+        if re.match(start, data[:1000], re.DOTALL):
+            raise StudyError(f"{path} {problem}")
     try:
-        return path_table(read_array_table(data, suffix)) if text is None else path_table(*read_text_table(text))
+        if found := _array_file(data, suffix):
+            columns = array_columns(found[0], frame_column, is_matlab=found[1])
+        else:
+            columns = text_columns(decode(data, path).content, frame_column)
+        return path_table(_ranked(columns) if frame_column else columns, is_grouped=frame_column == "")
     except StudyError as error:
-        raise StudyError(f"{path}: {error.problem}") from None
+        raise StudyError(
+            error.problem if str(path) in error.problem else f"{path}: {error.problem}", error.key
+        ) from None

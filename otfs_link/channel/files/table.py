@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.files.columns import ANTENNAS, SECONDS_PER_UNIT
+from otfs_link.channel.files import doubts
+from otfs_link.channel.files.columns import ANTENNAS, SECONDS_PER_UNIT, Columns, in_standard_form
 from otfs_link.channel.paths import PADDING_DELAY, snap_delays
 from otfs_link.channel.units import decibel_slip, phase_slip
 from otfs_link.errors import StudyError
@@ -14,6 +15,7 @@ from otfs_link.limits import MAX_GAIN, MAX_PATHS
 from otfs_link.waveform.grid import Grid
 
 EVERY_ANTENNA = -1
+_MOST_ANTENNAS = 10**6
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,6 @@ def _complex_gains(columns: dict[str, Array]) -> Array:
     return 10 ** (columns["gain_db"] / 20) * np.exp(1j * phases)
 
 
-def _place(row: int, lines: Array | None) -> str:
-    return f"entry {row + 1}" if lines is None else f"line {lines[row]}"
-
-
 def _antenna_indices(name: str, labels: Array) -> Array:
     """From 0. The lowest number is the first antenna, and a study checks that the highest is its last."""
     named = labels[labels != EVERY_ANTENNA]
@@ -80,59 +78,62 @@ def _antenna_indices(name: str, labels: Array) -> Array:
     return np.where(labels == EVERY_ANTENNA, EVERY_ANTENNA, labels - first).astype(np.int64)
 
 
-def _doubts(columns: dict[str, Array], kept: Array, lines: Array | None) -> list[str]:
-    names, values = list(columns)[:4], np.array(list(columns.values())[:4])
-    doubts: list[str | None] = []
-    # Plain padding has no delay and no gain left, whatever fills its other cells.
-    has_gain = np.nan_to_num(values[2:], neginf=0).any(axis=0) & (values[2] != -np.inf)
-    is_whole_gain_missing = np.isnan(values[2:]).all(axis=0)
-    is_lost = ~kept & (values[0] != PADDING_DELAY) & (has_gain | (np.nan_to_num(values[:2]).any(axis=0)))
-    is_lost &= ~is_whole_gain_missing & (has_gain | np.isnan(values[2:]).any(axis=0))
-    is_lost |= (np.isnan(values).sum(axis=0) == 1) & (values[0] != PADDING_DELAY) & (names[2] == "gain_db") & has_gain
-    if (rows := np.flatnonzero(is_lost)).size:
-        name = names[int(np.isnan(values[:, rows[0]]).argmax())]
-        more = f", as are {rows.size - 1} more" if rows.size > 1 else ""
-        doubts.append(f"{_place(rows[0], lines)}: {name} is not a number, so this path is dropped{more}")
-    if names[2] == "gain_db":
-        doubts += [decibel_slip("gain_db", values[2, kept]), phase_slip(names[3], values[3, kept])]
-    return [doubt for doubt in doubts if doubt]
-
-
-def path_table(columns: dict[str, Array], lines: Array | None = None, doubts: tuple[str, ...] = ()) -> PathTable:
-    """Check the columns, drop the padding, and group the rows by frame. Delay, Doppler and gain come first."""
+def _kept_rows(columns: dict[str, Array], gains: Array, lines: Array | None) -> Array:
+    """The rows that are not padding, once they are checked."""
     (delay_column, delays), (doppler_column, dopplers) = list(columns.items())[:2]
-    frames = columns.get("frame", np.zeros(delays.size))
-    labelled = {name: columns.get(name, np.full(delays.size, EVERY_ANTENNA)) for name in ANTENNAS}
-    kept = (delays != PADDING_DELAY) & ~np.isnan(list(columns.values())[:4]).any(axis=0)
-    with np.errstate(all="ignore"):
-        gains = _complex_gains(columns)
-        faults = {
-            f"{delay_column} must be finite and not negative (-1 marks padding)": ~(delays >= 0) | (delays > 1e30),
-            f"{doppler_column} must be finite": ~(np.abs(dopplers) < 1e30),
-            f"the gain must be finite and at most {MAX_GAIN:g}": ~(np.abs(gains) <= MAX_GAIN),
-            "frame must be a whole number": frames % 1 != 0,
-        } | {
-            f"{name} must be a whole number, counted from 0 or 1": (each % 1 != 0) | (each < -1) | (each > 1e6)
-            for name, each in labelled.items()
-        }
+    is_padding = (delays == PADDING_DELAY) | ((delays < 0) & (gains == 0))
+    kept = ~is_padding & ~np.isnan(list(columns.values())[:4]).any(axis=0)
+    faults = {
+        f"{delay_column} must be finite and not negative (-1 marks padding)": ~(delays >= 0) | (delays > 1e30),
+        f"{doppler_column} must be finite": ~(np.abs(dopplers) < 1e30),
+        f"the gain must be finite and at most {MAX_GAIN:g}": ~(np.abs(gains) <= MAX_GAIN),
+        "frame must be a whole number": columns["frame"] % 1 != 0,
+    }
+    for name in ANTENNAS:
+        is_wrong = (columns[name] % 1 != 0) | (columns[name] < EVERY_ANTENNA) | (columns[name] > _MOST_ANTENNAS)
+        faults[f"{name} must be a whole number, counted from 0 or from 1"] = is_wrong
     for problem, wrong in faults.items():
         if (rows := np.flatnonzero(wrong & kept)).size:
-            raise StudyError(f"{_place(rows[0], lines)}: {problem}")
+            raise StudyError(f"{doubts.place(rows[0], lines)}: {problem}")
     if not kept.any():
         raise StudyError("it holds no paths")
-    # A frame of padding alone is a channel too: one with no signal.
-    labels = np.unique(frames[np.isfinite(frames) & (kept | (frames >= 0))])
-    order = np.flatnonzero(kept)[np.argsort(frames[kept], kind="stable")]
-    starts = np.append(np.searchsorted(frames[order], labels), order.size).astype(np.int64)
-    antennas = np.array([_antenna_indices(name, each[order]) for name, each in labelled.items()])
-    if (most := np.diff(starts).max()) > MAX_PATHS and antennas.max() < 1:
+    return kept
+
+
+def path_table(given: Columns, *, is_grouped: bool = False) -> PathTable:
+    """Drop the padding, and group the rows by frame. `is_grouped` says that no other column tells channels apart."""
+    columns = in_standard_form(given.chosen)
+    names, size = list(columns)[:4], next(iter(columns.values())).size
+    for name, default in {"frame": 0, **dict.fromkeys(ANTENNAS, EVERY_ANTENNA)}.items():
+        columns.setdefault(name, np.full(size, float(default)))
+    with np.errstate(all="ignore"):
+        gains, frames = _complex_gains(columns), columns["frame"]
+        kept = _kept_rows(columns, gains, given.lines)
+        # A frame of padding alone is a channel too: one with no signal.
+        labels = np.unique(frames[np.isfinite(frames) & (kept | (frames >= 0))])
+        order = np.flatnonzero(kept)[np.argsort(frames[kept], kind="stable")]
+        starts = np.append(np.searchsorted(frames[order], labels), order.size).astype(np.int64)
+        written = np.array([columns[name][order] + 0.0 for name in names], "<f8")
+        antennas = np.array([_antenna_indices(name, columns[name][order]) for name in ANTENNAS])
+        has_antennas, found = antennas.max() > 0, [*given.doubts, doubts.lost_paths(columns, frames, given.lines)]
+        if not is_grouped:
+            others = {heading: values[order] for heading, values in given.others.items()}
+            index = doubts.unread_index(others, frames[order] if labels.size > 1 else None, written[0])
+            is_one = labels.size == 1 and not has_antennas and "frame" not in given.chosen
+            found.append(index or (doubts.many_as_one(gains[order], *written[:2]) if is_one else None))
+    if (most := np.diff(starts).max()) > MAX_PATHS and not has_antennas:
         raise StudyError(f"a channel has {most} paths, past the limit of {MAX_PATHS}; is the frame column missing?")
+    if names[2] == "gain_db":
+        found += (
+            decibel_slip("gain_db", written[2]),
+            phase_slip(names[3], written[3]),
+            doubts.zero_padding(written, starts),
+        )
     # The digest is of the numbers as written, which unlike their sines and powers are the same on every machine.
-    written = np.array([values[order] + 0.0 for values in list(columns.values())[:4]], "<f8")
-    digest = hashlib.sha256(repr(list(columns)[:4]).encode() + written.tobytes() + starts.astype("<i8").tobytes())
-    if antennas.max() > 0:
+    digest = hashlib.sha256(repr(names).encode() + written.tobytes() + starts.astype("<i8").tobytes())
+    if has_antennas:
         digest.update(antennas.astype("<i8").tobytes())
     return PathTable(
-        digest.hexdigest()[:16], (delay_column, doppler_column), gains[order], delays[order], dopplers[order],
-        starts, antennas, (*doubts, *_doubts(columns, kept, lines)),
+        digest.hexdigest()[:16], (names[0], names[1]), gains[order], written[0], written[1], starts, antennas,
+        tuple(filter(None, found)),
     )  # fmt: skip

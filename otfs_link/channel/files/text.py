@@ -9,13 +9,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from otfs_jit.memory import Array
-from otfs_link.channel.files.columns import BARE, COLUMNS, choose_columns, column_name
+from otfs_link.channel.files.columns import ANTENNAS, Columns, check_complex, choose_columns, column_name, header_score
+from otfs_link.channel.paths import PADDING_DELAY
 from otfs_link.errors import StudyError
 
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 200
+_LONGEST_CELL = 200
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)
+_COMPLEX = re.compile(r"\(?(?P<real>.*?[^e+-](?=[+-]))?(?P<imaginary>(\+-|[+-])?(?:[^+-]|(?<=e)[+-])*?)\*?[ij]\)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NOT_A_NUMBER = ("na", "n/a", "#n/a")
 
@@ -30,18 +32,20 @@ def _rows(lines: list[str], delimiter: str, first_line: int) -> Iterator[tuple[i
 
 
 def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """The first line that names the most known columns, with its delimiter and its names."""
+    """The first line that names the most known columns, with its delimiter and its headings."""
     most, found = 0, None
     for index, line in enumerate(lines[:_TITLE_LINES]):
         for delimiter in _DELIMITERS:
             text = line.lstrip("#% ")
-            names = [column_name(cell) for _, cells in _rows([text], delimiter, index + 1) for cell in cells]
+            names = [cell for _, cells in _rows([text], delimiter, index + 1) for cell in cells]
             # A comment that lists the columns gives way to a true header.
-            known = 2 * len(set(names) & (COLUMNS | BARE)) - (text != line.lstrip())
+            known = 2 * header_score(names) - (text != line.lstrip())
             if known > most:
                 most, found = known, (index, delimiter, names)
     if found is None:
-        raise StudyError("no header line names the columns, such as delay_samples, doppler_bins, gain_re, gain_im")
+        first = repr(next((line[:120] for line in lines if line.strip()), ""))
+        problem = "no header line names the columns, such as delay_samples, doppler_bins, gain_re, gain_im"
+        raise StudyError(f"{problem}; the file begins with {first}")
     return found
 
 
@@ -50,6 +54,7 @@ class _Numbers:
 
     def __init__(self) -> None:
         self._first: dict[tuple[str, bool], str] = {}
+        self.has_complex = False
 
     def read(self, cell: str, line: int, column: str) -> float:
         text = cell.lower().replace("\u2212", "-")
@@ -63,6 +68,16 @@ class _Numbers:
             self._first[kind] = f"line {line}: {reprlib.repr(cell)}"
         return float(text.replace(",", "."))
 
+    def read_complex(self, cell: str, line: int, column: str) -> tuple[float, float]:
+        """As Python, MATLAB and spreadsheets write them: (1+2j), 1 - 2i, 1+-2i, -i."""
+        text = "".join(cell.lower().replace("\u2212", "-").split())
+        if len(text) > _LONGEST_CELL or not (match := _COMPLEX.fullmatch(text)):
+            return self.read(cell, line, column), 0.0
+        self.has_complex = True
+        imaginary = match["imaginary"].removeprefix("+")
+        parts = match["real"] or "0", imaginary if imaginary.strip("-") else f"{imaginary}1"
+        return self.read(parts[0], line, column), self.read(parts[1], line, column)
+
     def check(self, delimiter: str) -> None:
         certain = [mark for mark, is_decimal in self._first if is_decimal]
         decimal = certain[0] if certain else "," if delimiter == ";" else "."
@@ -72,32 +87,78 @@ class _Numbers:
                 raise StudyError(f"{place} is ambiguous; {fix}")
 
 
-def read_text_table(text: str) -> tuple[dict[str, Array], Array]:
-    """The chosen columns, and each row's line."""
-    lines = text.split("\n")
-    start, delimiter, names = _find_header(lines)
-    try:
-        chosen = choose_columns(names)
-    except StudyError as error:
-        raise StudyError(f"line {start + 1}: {error.problem}") from None
-    places = [names.index(name) for name in chosen]
-    numbers, values, line_numbers = _Numbers(), array.array("d"), array.array("q")
+class _Labels:
+    """A column that only tells rows apart. Its texts are numbered in the order of their first rows."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, float] = {"": math.nan}
+        self.values = array.array("d")
+
+    def add(self, cell: str) -> None:
+        self.values.append(self._numbers.setdefault(cell, len(self._numbers)))
+
+    @property
+    def is_text(self) -> bool:
+        return not all(_NUMBER.fullmatch(cell.lower()) for cell in self._numbers if cell)
+
+
+def _body(lines: list[str], start: int, delimiter: str, headings: list[str]) -> Iterator[tuple[int, list[str]]]:
+    """The rows below the header, each as long as it, without comments and empty rows."""
     for line, cells in _rows(lines[start + 1 :], delimiter, start + 2):
         if not any(cells) or (cells[0].startswith(("#", "%")) and cells[0].lower() not in _NOT_A_NUMBER):
             continue
-        if any(cells[len(names) :]):
+        if any(cells[len(headings) :]):
             hint = "; decimal commas need semicolons between the cells" if delimiter == "," else ""
-            raise StudyError(f"line {line} has {len(cells)} cells, but the header has {len(names)}{hint}")
-        picked = [cells[place] if place < len(cells) else "" for place in places]
-        if picked[0][:1].isalpha() and [column_name(cell) for cell in picked] == chosen:
+            raise StudyError(f"line {line} has {len(cells)} cells, but the header has {len(headings)}{hint}")
+        yield line, cells + [""] * (len(headings) - len(cells))
+
+
+def text_columns(text: str, frame_column: str | None) -> Columns:
+    lines = text.split("\n")
+    start, delimiter, headings = _find_header(lines)
+    try:
+        places = choose_columns(headings, frame_column)
+    except StudyError as error:
+        raise StudyError(f"line {start + 1}: {error.problem}", error.key) from None
+    others = {place: _Labels() for place in range(len(headings)) if place not in places.values()}
+    names = [column_name(headings[place]) for place in places.values()]
+    described = len(places.keys() - {"frame", *ANTENNAS})
+    frame_at = list(places).index("frame") if frame_column else None
+    frame_labels, frame_cells = _Labels(), []
+    numbers, values, imaginary, line_numbers = _Numbers(), array.array("d"), array.array("d"), array.array("q")
+    for line, cells in _body(lines, start, delimiter, headings):
+        picked = [cells[place] for place in places.values()]
+        if picked[0][:1].isalpha() and [column_name(cell) for cell in picked] == names:
             continue
-        row = [numbers.read(cell, line, name) for cell, name in zip(picked, chosen, strict=True)]
-        is_padding = (
-            not any(picked[:4]) or row[0] == -1 or any(c and math.isnan(v) for c, v in zip(picked, row, strict=True))
-        )
-        if not is_padding and not all(picked):
-            raise StudyError(f"line {line}: {chosen[picked.index('')]} is empty")
+        row = []
+        for at, (column, cell) in enumerate(zip(places, picked, strict=True)):
+            if column == "gain":
+                real, part = numbers.read_complex(cell, line, names[at])
+                row.append(real)
+                imaginary.append(part)
+            elif at == frame_at:
+                row.append(0.0)
+                frame_labels.add(cell)
+                frame_cells.append(cell)
+            else:
+                row.append(numbers.read(cell, line, names[at]))
+        if not all(picked):
+            has_nan = any(cell and math.isnan(value) for cell, value in zip(picked, row, strict=True))
+            if any(picked[:described]) and row[0] != PADDING_DELAY and not has_nan:
+                raise StudyError(f"line {line}: {names[picked.index('')]} is empty")
         values.extend(row)
         line_numbers.append(line)
+        for place, labels in others.items():
+            labels.add(cells[place])
+    chosen = dict(zip(places, np.array(values).reshape(-1, len(places)).T, strict=True))
+    if frame_column:
+        as_numbers = (
+            numbers.read(cell, line, frame_column) for cell, line in zip(frame_cells, line_numbers, strict=True)
+        )
+        chosen["frame"] = np.array(frame_labels.values if frame_labels.is_text else list(as_numbers))
     numbers.check(delimiter)
-    return dict(zip(chosen, np.array(values).reshape(-1, len(chosen)).T, strict=True)), np.array(line_numbers)
+    if "gain" in chosen:
+        check_complex(headings[places["gain"]], numbers.has_complex, headings)
+        chosen["gain"] = np.stack([chosen["gain"], imaginary], axis=1).view(np.complex128)[:, 0]
+    labelled = {headings[place]: np.array(labels.values) for place, labels in others.items()}
+    return Columns(chosen, labelled, np.array(line_numbers))

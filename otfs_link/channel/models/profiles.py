@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from otfs_jit.memory import Array
+from otfs_link.errors import StudyError
 
 ProfileName = Literal[
     "awgn", "epa", "eva", "etu", "eva-9tap", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e", "tdla30", "tdlb100", "tdlc300"
@@ -50,9 +51,14 @@ def profile_of(delays_samples: Array, powers_db: tuple[float, ...], line_of_sigh
 def _tdl_table(name: str) -> dict:
     """Sionna's table, read without importing Sionna."""
     package = importlib.util.find_spec("sionna")
-    assert package is not None and package.submodule_search_locations
+    if package is None or not package.submodule_search_locations:
+        raise StudyError(f"{name} comes from Sionna's tables, and Sionna is not installed", "profile")
     folder = Path(package.submodule_search_locations[0], "phy", "channel", "tr38901", "models")
-    return json.loads((folder / f"{name.upper()}.json").read_text())
+    # Sionna 2 has a folder for each release of TR 38.901. The oldest has the tables of Sionna 1.
+    file = f"{name.upper()}.json"
+    if not (found := [*folder.glob(file), *sorted(folder.glob(f"v*/{file}"))]):
+        raise StudyError(f"the installed Sionna has no {file} in {folder}; install Sionna 1.2 or 2.2", "profile")
+    return json.loads(found[0].read_text())
 
 
 def named_profile(name: str, sample_rate_hz: float, delay_spread_ns: float) -> Profile:

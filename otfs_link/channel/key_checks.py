@@ -1,0 +1,115 @@
+"""Whether the keys of a `[channel]` table fit a grid, and whether they can mean what they say."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from otfs_link.channel import units
+from otfs_link.channel.models.listed import Listed
+from otfs_link.channel.taps import centring_shifts, warn_of_cut
+from otfs_link.channel.terms import terms_bytes
+from otfs_link.errors import StudyError
+from otfs_link.limits import MAX_PATHS, MAX_WORK_BYTES
+from otfs_link.waveform.grid import Grid
+
+if TYPE_CHECKING:
+    from otfs_link.channel.settings import Channel
+
+SHIFT_REMEDY = 'set channel.shift_samples = "auto"'
+_NOTICEABLE_SPREAD_RATIO = 1.5
+
+
+def _check_delays(channel: "Channel", grid: Grid) -> None:
+    survey = channel._survey(grid)
+    if survey.delays.min() < 0:
+        raise StudyError(f"moves a delay of {survey.given_delays.min():g} samples below 0", "shift_samples")
+    if (longest := survey.delays.max()) > grid.guard:
+        what = "delay_samples" if channel.paths else "delay"
+        problem = f"a {what} of {longest:g} samples is beyond frame.guard = {grid.guard}"
+        problem += f", which must be at least {math.ceil(longest)}"
+        moved = survey.delays + centring_shifts(survey.delays, survey.powers, survey.starts, grid.guard)
+        if channel._shift is None and moved.max() <= grid.guard:
+            problem += f"; or, to take out the paths' common delay, {SHIFT_REMEDY}"
+        elif longest > grid.delay_bins:
+            problem += "; are the delays in another unit?"
+        raise StudyError(problem, channel._source_key)
+    if channel.last_tap is not None and not longest <= channel.last_tap <= grid.guard:
+        raise StudyError(f"must lie between the longest delay, {longest:g}, and the guard, {grid.guard}", "last_tap")
+
+
+def _check_size(channel: "Channel", grid: Grid) -> None:
+    (last_tap, doppler), delays, source = channel.spread(grid), channel._survey(grid).delays, channel._source(grid)
+    if doppler > grid.samples / 2:
+        problem = f"a Doppler of {doppler:g} bins is beyond half the sample rate, {grid.samples / 2:g} bins"
+        raise StudyError(problem, (channel._doppler_key if channel.fades else None) or channel._source_key)
+    if (count := source.most_paths if isinstance(source, Listed) else delays.size) > MAX_PATHS:
+        raise StudyError(f"a channel has {count} paths, past the limit of {MAX_PATHS}", channel._source_key)
+    if terms_bytes(count, last_tap + 1, bool((delays % 1).any()), doppler, grid) > MAX_WORK_BYTES:
+        problem = f"{count} paths on {last_tap + 1} taps need more than {MAX_WORK_BYTES >> 30} GB in this frame"
+        raise StudyError(f"{problem}; use fewer paths, rounded delays or a lower last_tap", channel._source_key)
+
+
+def _unit_slips(channel: "Channel", grid: Grid) -> list[str]:
+    survey, source = channel._survey(grid), f"channel.{channel._source_key}"
+    longest, doppler = float(survey.given_delays.max()), survey.max_doppler_bins or 0
+    if channel._table is not None:
+        delay_key, doppler_key = (f"{source}: {column}" for column in channel._table.unit_columns)
+    else:
+        delay_key = "channel.delay_spread_ns" if channel._is_scaled else source
+        doppler_key = f"channel.{channel._doppler_key}"
+    # Sound in water has a spacing of a few hertz, and echoes long enough to span samples at that rate.
+    is_acoustic = grid.sample_rate_hz < 1e6 and longest > 0.5 and not (channel.profile or "_samples" in delay_key)
+    if (slip := units.spacing_slip(grid)) and not is_acoustic:
+        return [slip]
+    slips = [units.decibel_slip("channel.powers_db", np.array(channel.powers_db)) if channel.powers_db else None]
+    if channel.fades and channel.speed_kmh is not None and channel.carrier_hz:
+        slips.append(units.motion_slip(channel.speed_kmh, channel.carrier_hz, grid, is_cellular=bool(channel.profile)))
+    else:
+        slips.append(units.doppler_slip(doppler_key, doppler, grid, in_bins=doppler_key.endswith("_bins")))
+    if delay_key != "channel.profile":
+        slips.append(units.delay_slip(delay_key, longest, grid))
+    if isinstance(shift := channel._shift, float) and 0 < abs(shift) < 0.01:
+        slips.append(f"channel.shift_samples is {shift:g} samples; is the number in another unit?")
+    return [slip for slip in slips if slip]
+
+
+def doubt_table(channel: "Channel") -> None:
+    for doubt in channel._table.doubts if channel._table else ():
+        units.doubt(f"channel.{channel._source_key}: {f'{channel.file.name}: ' if channel.file else ''}{doubt}")
+
+
+def _doubt_idle_keys(channel: "Channel", grid: Grid) -> None:
+    if not channel.fades and (channel._max_doppler_bins(grid) or channel.paths_per_tap > 1):
+        units.doubt("this channel does not fade, so the keys for its Doppler range and paths_per_tap have no effect")
+    if channel.fades and channel.carrier_hz and channel._doppler_key is None:
+        units.doubt("channel.carrier_hz has no effect without speed_kmh, so the channel is static")
+
+
+def _doubt_taps(channel: "Channel", grid: Grid) -> None:
+    survey, last_tap = channel._survey(grid), channel.spread(grid).last_tap
+    is_placed = channel._shift == "auto" or (channel.fades and channel._shift is None)
+    remedy = "raise channel.last_tap" if last_tap < grid.guard else "round the delays"
+    warn_of_cut(survey.cut_share(last_tap), last_tap, remedy if is_placed else SHIFT_REMEDY)
+    nanoseconds = 1e9 / grid.sample_rate_hz
+    given, simulated = (nanoseconds * survey.delay_spread(each) for each in (survey.given_delays, survey.delays))
+    if channel._rounds and max(given, simulated) > _NOTICEABLE_SPREAD_RATIO * min(given, simulated):
+        flat = "" if simulated else ", so the channel is flat"
+        units.doubt(
+            f"rounding the delays to samples of {nanoseconds:.4g} ns changes the delay spread from {given:.4g} to "
+            f'{simulated:.4g} ns{flat}; set channel.delays = "fractional"'
+        )
+
+
+def check_keys(channel: "Channel", grid: Grid) -> None:
+    slips = _unit_slips(channel, grid)
+    try:
+        _check_delays(channel, grid)
+        _check_size(channel, grid)
+    except StudyError as error:
+        raise StudyError("; ".join([error.problem, *slips[:1]]), error.key) from None
+    doubt_table(channel)
+    for slip in slips:
+        units.doubt(slip)
+    _doubt_idle_keys(channel, grid)
+    _doubt_taps(channel, grid)
