@@ -84,4 +84,8 @@ class Stacked(NamedTuple):
     dopplers: Array  # (F, P)
 
     def paths(self, index: int) -> Paths:
-        return Paths(self.gains[index], self.delays, self.dopplers[index])
+        """These numbers are the package's own, and checking them would take longer than drawing them."""
+        gains, paths = self.gains[index].copy(), object.__new__(Paths)
+        gains = gains.ravel() if gains.size == len(gains) else gains
+        vars(paths).update(gains=gains, delays=self.delays.copy(), dopplers=self.dopplers[index].copy())
+        return paths

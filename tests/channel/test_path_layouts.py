@@ -297,3 +297,18 @@ def test_a_path_loss_is_taken_out(save, doubts, normalise, powers):
     found = [ol.Channel(file=file, normalise=normalise).draw(None, GRID, frame).gains for frame in range(3)]
     np.testing.assert_allclose(np.sum(np.abs(found) ** 2, axis=1), powers)
     assert found[0][1] / found[0][0] == pytest.approx(4 / 3)
+
+
+@pytest.mark.parametrize("labels", ["12", "ab"])
+def test_a_note_below_the_table_is_no_channel(tmp_path, labels):
+    table = f"ue,delay_us,gain,tx_antenna\n{labels[0]},0,1j,dipole\n{labels[1]},\uff12,1,dipole\n"
+    (file := tmp_path / "paths.csv").write_text(f"```csv\n{table}```\n", "utf-8")
+    assert_holds(file, [[1j], [1]], [[0], [2]], [[0], [0]], frame_column="ue")
+    file.write_text(f"{table}Exported on Monday\n", "utf-8")
+    with pytest.raises(ol.StudyError, match="line 4"):
+        ol.Channel(file=file, frame_column="ue")
+
+
+def test_a_workspaces_antenna_position_is_no_column(save):
+    with pytest.warns(ol.StudyWarning, match="rx_antenna is ignored"):
+        assert_holds(save("mat", COLUMNS | {"rx_antenna": [0.5, 1, 1.5, 2]}))

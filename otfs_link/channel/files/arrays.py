@@ -57,7 +57,9 @@ def _is_scalar(value: Value) -> bool:
 def _without_scalars(fields: Variables) -> Variables:
     """A workspace's counters and settings, such as `max_doppler` or `doppler_bins`, are no columns of its paths."""
     listed = {(column_of(name) or "").partition("_")[0] for name, value in fields.items() if not _is_scalar(value)}
-    if "gain" not in listed:
+    scalars = {column_name(name) for name, value in fields.items() if _is_scalar(value)}
+    is_one_path = len(scalars & {"gain_re", "gain_im", "gain_db", "phase_deg", "phase_rad"}) > 1
+    if is_one_path or "gain" not in listed:
         return fields
     needed = {"delay", "doppler", "phase"} - listed
     return {
@@ -149,6 +151,13 @@ def _sionna_fields(fields: Variables) -> Variables:
     return found
 
 
+def _is_per_path(names: dict[str, str], column: str, fields: Variables) -> bool:
+    delays, value = fields[next(iter(names.values()))], fields[names[column]]
+    if isinstance(value, np.ndarray) and isinstance(delays, np.ndarray):
+        return value.dtype.kind in "iuf" and (not value.size % max(delays.size, 1) or value.size in delays.shape)
+    return isinstance(value, list | np.ndarray)
+
+
 def _has_cells(values: list[Value]) -> bool:
     cells = [value for value in values if isinstance(value, list)]
     lengths = {tuple(cell.size if isinstance(cell, np.ndarray) else len(cell) for cell in each) for each in cells}
@@ -193,6 +202,8 @@ def array_columns(variables: Variables, frame_column: str | None, is_matlab: boo
         fields = _sionna_fields(fields)
     fields = _without_scalars(fields) | {name: fields[name] for name in fields if name == frame_column}
     names = _names(fields, frame_column)
+    # A workspace may describe its antennas under these names, by a type or a position.
+    idle = [names.pop(column) for column in ANTENNAS if column in names and not _is_per_path(names, column, fields)]
     arrays = {column: _column(column, name, fields[name]) for column, name in names.items()}
     if "gain" in arrays:
         check_complex(names["gain"], arrays["gain"].dtype.kind == "c", list(fields))
@@ -211,13 +222,13 @@ def array_columns(variables: Variables, frame_column: str | None, is_matlab: boo
         with contextlib.suppress(StudyError):
             if (labels := _labels(name, fields[name])).size == math.prod(shape) > 1 and len(shape) == 1:
                 others[name] = labels.ravel()
-    doubts: tuple[str, ...] = ()
+    doubts = tuple(f"{name} is ignored, since it has no number for each path" for name in idle)
     if len(shape) == 2 and all(shape):
         delay, given = next(iter(arrays.items()))
         if is_transposed:
-            doubts = (f"{_TRANSPOSED}, and were read so; transpose them to be sure",)
+            doubts += (f"{_TRANSPOSED}, and were read so; transpose them to be sure",)
         elif "frame" not in chosen and not has_cells:
-            doubts = _orientation_doubts(chosen, given)
+            doubts += _orientation_doubts(chosen, given)
         if given.size < math.prod(shape):  # shared delays cannot mark one channel's padding
             gains = next(each for name, each in chosen.items() if name.startswith("gain"))
             chosen[delay] = np.where(np.isnan(gains), PADDING_DELAY, chosen[delay])

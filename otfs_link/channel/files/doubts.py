@@ -45,9 +45,8 @@ def lost_paths(columns: dict[str, Array], frames: Array, lines: Array | None) ->
 
 def zero_padding(written: Array, starts: Array) -> str | None:
     """`written` (4, paths) has a gain in dB. A path of zeros alone is meant only as a channel's first."""
-    is_blank = ~written.any(axis=0)
     ends = starts[1:][np.diff(starts) > 1] - 1
-    if is_blank[ends].any():
+    if not written[:, ends].any(axis=0).all():
         return "a channel ends in a row of zeros, which with gain_db is a path of 0 dB; pad with NaN or a delay of -1"
     return None
 

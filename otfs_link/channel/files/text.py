@@ -5,10 +5,11 @@ import csv
 import math
 import re
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from otfs_jit.memory import Array
 from otfs_link.channel.files.columns import ANTENNAS, Columns, check_complex, choose_columns, column_name, header_score
 from otfs_link.channel.paths import PADDING_DELAY
 from otfs_link.errors import StudyError
@@ -19,6 +20,8 @@ _LONGEST_CELL = 200
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)
 _COMPLEX = re.compile(r"\(?(?P<real>.*?[^e+-](?=[+-]))?(?P<imaginary>(\+-|[+-])?(?:[^+-]|(?<=e)[+-])*?)\*?[ij]\)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# The typographic minus, and the full-width digits, signs and comma of East Asian keyboards.
+_PLAIN_SIGNS = {0x2212: "-"} | {ord(sign) + 0xFEE0: sign for sign in "0123456789+-.,"}
 _NOT_A_NUMBER = ("na", "n/a", "#n/a")
 
 
@@ -57,7 +60,7 @@ class _Numbers:
         self.has_complex = False
 
     def read(self, cell: str, line: int, column: str) -> float:
-        text = cell.lower().replace("\u2212", "-")
+        text = cell.lower()
         if not text or text in _NOT_A_NUMBER:
             return math.nan
         if not _NUMBER.fullmatch(text):
@@ -70,7 +73,7 @@ class _Numbers:
 
     def read_complex(self, cell: str, line: int, column: str) -> tuple[float, float]:
         """As Python, MATLAB and spreadsheets write them: (1+2j), 1 - 2i, 1+-2i, -i."""
-        text = "".join(cell.lower().replace("\u2212", "-").split())
+        text = "".join(cell.lower().split())
         if len(text) > _LONGEST_CELL or not (match := _COMPLEX.fullmatch(text)):
             return self.read(cell, line, column), 0.0
         self.has_complex = True
@@ -91,21 +94,35 @@ class _Labels:
     """A column that only tells rows apart. Its texts are numbered in the order of their first rows."""
 
     def __init__(self) -> None:
-        self._numbers: dict[str, float] = {"": math.nan}
-        self.values = array.array("d")
+        self._codes: dict[str, int] = {"": 0}
+        self._rows = array.array("q")
 
     def add(self, cell: str) -> None:
-        self.values.append(self._numbers.setdefault(cell, len(self._numbers)))
+        self._rows.append(self._codes.setdefault(cell, len(self._codes)))
+
+    @property
+    def count(self) -> int:
+        return len(self._codes) - 1
 
     @property
     def is_text(self) -> bool:
-        return not all(_NUMBER.fullmatch(cell.lower()) for cell in self._numbers if cell)
+        return not any(_NUMBER.fullmatch(cell.lower()) for cell in self._codes)
+
+    def codes(self) -> Array:
+        return np.where(self._rows, self._rows, np.nan)
+
+    def read(self, numbers: _Numbers, lines: Sequence[int], column: str) -> Array:
+        codes, firsts, index = np.unique(self._rows, return_index=True, return_inverse=True)
+        cells = list(self._codes)
+        return np.array(
+            [numbers.read(cells[code], lines[row], column) for code, row in zip(codes, firsts, strict=True)]
+        )[index]
 
 
 def _body(lines: list[str], start: int, delimiter: str, headings: list[str]) -> Iterator[tuple[int, list[str]]]:
     """The rows below the header, each as long as it, without comments and empty rows."""
     for line, cells in _rows(lines[start + 1 :], delimiter, start + 2):
-        if not any(cells) or (cells[0].startswith(("#", "%")) and cells[0].lower() not in _NOT_A_NUMBER):
+        if not any(cells) or (cells[0].startswith(("#", "%", "```")) and cells[0].lower() not in _NOT_A_NUMBER):
             continue
         if any(cells[len(headings) :]):
             hint = "; decimal commas need semicolons between the cells" if delimiter == "," else ""
@@ -114,51 +131,49 @@ def _body(lines: list[str], start: int, delimiter: str, headings: list[str]) -> 
 
 
 def text_columns(text: str, frame_column: str | None) -> Columns:
-    lines = text.split("\n")
+    lines = text.translate(_PLAIN_SIGNS).split("\n")
     start, delimiter, headings = _find_header(lines)
     try:
         places = choose_columns(headings, frame_column)
     except StudyError as error:
         raise StudyError(f"line {start + 1}: {error.problem}", error.key) from None
-    others = {place: _Labels() for place in range(len(headings)) if place not in places.values()}
-    names = [column_name(headings[place]) for place in places.values()]
-    described = len(places.keys() - {"frame", *ANTENNAS})
-    frame_at = list(places).index("frame") if frame_column else None
-    frame_labels, frame_cells = _Labels(), []
-    numbers, values, imaginary, line_numbers = _Numbers(), array.array("d"), array.array("d"), array.array("q")
+    described = {column: place for column, place in places.items() if column not in ("frame", *ANTENNAS)}
+    labels = {place: _Labels() for place in range(len(headings)) if place not in described.values()}
+    numbers, values, line_numbers = _Numbers(), array.array("d"), array.array("q")
+    names = [column_name(headings[place]) for place in described.values()]
     for line, cells in _body(lines, start, delimiter, headings):
-        picked = [cells[place] for place in places.values()]
+        picked = [cells[place] for place in described.values()]
         if picked[0][:1].isalpha() and [column_name(cell) for cell in picked] == names:
             continue
-        row = []
-        for at, (column, cell) in enumerate(zip(places, picked, strict=True)):
-            if column == "gain":
-                real, part = numbers.read_complex(cell, line, names[at])
-                row.append(real)
-                imaginary.append(part)
-            elif at == frame_at:
-                row.append(0.0)
-                frame_labels.add(cell)
-                frame_cells.append(cell)
-            else:
-                row.append(numbers.read(cell, line, names[at]))
-        if not all(picked):
-            has_nan = any(cell and math.isnan(value) for cell, value in zip(picked, row, strict=True))
-            if any(picked[:described]) and row[0] != PADDING_DELAY and not has_nan:
+        if "gain" in described:
+            row = [
+                *map(numbers.read, picked[:-1], [line] * 2, names),
+                *numbers.read_complex(picked[-1], line, names[-1]),
+            ]
+        else:
+            row = [numbers.read(cell, line, name) for cell, name in zip(picked, names, strict=True)]
+        if not all(picked) and row[0] != PADDING_DELAY:
+            has_nan = any(cell and math.isnan(value) for cell, value in zip(picked, row, strict=False))
+            # A note below the table must not pass for a channel with no paths.
+            is_note = bool(frame_column) and not _NUMBER.fullmatch(cells[places["frame"]] or "0")
+            if (any(picked) or is_note) and not has_nan:
                 raise StudyError(f"line {line}: {names[picked.index('')]} is empty")
         values.extend(row)
         line_numbers.append(line)
-        for place, labels in others.items():
-            labels.add(cells[place])
-    chosen = dict(zip(places, np.array(values).reshape(-1, len(places)).T, strict=True))
-    if frame_column:
-        as_numbers = (
-            numbers.read(cell, line, frame_column) for cell, line in zip(frame_cells, line_numbers, strict=True)
-        )
-        chosen["frame"] = np.array(frame_labels.values if frame_labels.is_text else list(as_numbers))
-    numbers.check(delimiter)
+        for place, column_labels in labels.items():
+            column_labels.add(cells[place])
+    if not line_numbers:
+        raise StudyError("it holds no paths")
+    table = np.array(values).reshape(len(line_numbers), -1)
+    chosen = dict(zip(described, table.T, strict=False))
     if "gain" in chosen:
         check_complex(headings[places["gain"]], numbers.has_complex, headings)
-        chosen["gain"] = np.stack([chosen["gain"], imaginary], axis=1).view(np.complex128)[:, 0]
-    labelled = {headings[place]: np.array(labels.values) for place, labels in others.items()}
-    return Columns(chosen, labelled, np.array(line_numbers))
+        chosen["gain"] = table[:, -2:].copy().view(np.complex128)[:, 0]
+    for column in (column for column in places if column not in described):
+        found = labels.pop(places[column])
+        if column == "frame" and frame_column and found.is_text:
+            chosen[column] = found.codes()
+        elif column == "frame" or not found.is_text or found.count > 1:  # one name for all, such as "dipole", is none
+            chosen[column] = found.read(numbers, line_numbers, column_name(headings[places[column]]))
+    numbers.check(delimiter)
+    return Columns(chosen, {headings[place]: each.codes() for place, each in labels.items()}, np.array(line_numbers))
