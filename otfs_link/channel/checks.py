@@ -37,7 +37,8 @@ def _doubt_gain(gain_db: float, snrs_db: Sequence[float], remedy: str) -> None:
 
 def _doubt_own(model: ChannelModel, survey: Survey, grid: Grid) -> None:
     name, last_tap = f"{type(model).__name__}.draw", spread_of(model, grid).last_tap
-    for slip in spacing_slip(grid), doppler_slip(name, survey.max_doppler_bins or 0, grid, in_bins=True):
+    doppler = 0.0 if survey.is_sampled else survey.max_doppler_bins
+    for slip in spacing_slip(grid), doppler_slip(name, doppler, grid, in_bins=True):
         if slip:
             doubt(slip)
     if (longest := survey.delays.max()) > last_tap:

@@ -52,7 +52,7 @@ def _check_size(channel: "Channel", grid: Grid) -> None:
 
 def _unit_slips(channel: "Channel", grid: Grid) -> list[str]:
     survey, source = channel._survey(grid), f"channel.{channel._source_key}"
-    longest, doppler = float(survey.given_delays.max()), survey.max_doppler_bins or 0
+    longest, doppler = float(survey.given_delays.max()), survey.max_doppler_bins
     if channel._table is not None:
         delay_key, doppler_key = (f"{source}: {column}" for column in channel._table.unit_columns)
     else:

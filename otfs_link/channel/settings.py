@@ -190,7 +190,7 @@ class Channel(ChannelModel):
         survey, last_tap = self._survey(grid), self._window(grid)
         if not (survey.delays % 1).any():
             last_tap = min(last_tap, int(survey.delays.max()))
-        return Spread(last_tap, survey.max_doppler_bins or 0.0)
+        return Spread(last_tap, survey.max_doppler_bins)
 
     def open_ended(self, grid: Grid) -> bool:
         is_fractional = bool((self._survey(grid).delays % 1).any())

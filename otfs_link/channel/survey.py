@@ -17,7 +17,8 @@ class Survey(NamedTuple):
     delays: Array  # as simulated
     powers: Array  # for one pair of antennas, on average
     starts: Array
-    max_doppler_bins: float | None
+    max_doppler_bins: float
+    is_sampled: bool = False  # then the Doppler is only a bound from below
 
     @property
     def channels(self) -> int:

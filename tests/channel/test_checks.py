@@ -155,3 +155,13 @@ def test_the_description_gives_what_is_simulated(tmp_path):
         "mean gain": "-17.0 dB",
     }
     assert "9.8% of the energy is cut" in dict(describe_channel(Traced(), GRID, Antennas()))["taps in use"]
+
+
+def test_the_doppler_of_sampled_gains_is_read_from_their_steps():
+    class Turning(ol.ChannelModel):
+        def draw(self, rng, grid, frame):
+            a = np.exp(2j * np.pi * np.outer([100, -400], np.arange(20)) / 1e4)
+            return ol.ImpulseResponse(a, [0, 1e-6], sampling_frequency_hz=1e4)
+
+    assert dict(describe_channel(Turning(), GRID, Antennas()))["highest Doppler"] == "at least 400 Hz, 0.4 bins"
+    assert dict(describe_channel(Traced(), GRID, Antennas()))["highest Doppler"] == "0 Hz, 0 bins (a static channel)"

@@ -42,6 +42,16 @@ def _powers(draw: Draw) -> Array:
     return np.mean(np.abs(gains.reshape(len(gains), -1)) ** 2, axis=1)
 
 
+def _doppler_bins(draw: Draw, grid: Grid) -> float:
+    """The highest. Of sampled gains, the highest of the paths' RMS Dopplers, which their steps show."""
+    if isinstance(draw, Paths):
+        return float(np.abs(draw.dopplers).max())
+    before, after = (each.reshape(len(each), -1) for each in (draw.a[..., :-1], draw.a[..., 1:]))
+    steps, sizes = (np.linalg.norm(each, axis=1) for each in (after - before, after + before))
+    turn = 2 * np.arctan2(steps, sizes).max()
+    return float(turn / (2 * np.pi) * (draw.sampling_frequency_hz or grid.sample_rate_hz) / grid.doppler_bin_hz)
+
+
 def shifted(draw: Draw, model: ChannelModel, grid: Grid) -> Draw:
     if (shift := pending_shift(model)) is None:
         return draw
@@ -72,12 +82,12 @@ def probe(model: ChannelModel, grid: Grid, count: int = _PROBES) -> list[Draw]:
 def probed_survey(model: ChannelModel, grid: Grid) -> Survey | None:
     if not (draws := probe(model, grid)):
         return None
-    dopplers = [float(np.abs(draw.dopplers).max()) for draw in draws if isinstance(draw, Paths)]
     given = [_delays(draw, grid) for draw in draws]
     return Survey(
         given_delays=np.concatenate(given),
         delays=np.concatenate([_delays(shifted(draw, model, grid), grid) for draw in draws]),
         powers=np.concatenate([_powers(draw) for draw in draws]),
         starts=np.cumsum([0, *map(len, given)]),
-        max_doppler_bins=max(dopplers, default=None),
+        max_doppler_bins=max(_doppler_bins(draw, grid) for draw in draws),
+        is_sampled=isinstance(draws[0], ImpulseResponse),
     )
