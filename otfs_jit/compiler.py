@@ -9,6 +9,7 @@ import gc
 import pickle
 import threading
 import time
+import typing
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,12 +17,12 @@ from numba.core import errors, event
 from numba.core.caching import NullCache
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
+from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.core.types.misc import unliteral
 
-from otfs_jit import disk_cache
+from otfs_jit import disk_cache, heap, rehearsal
 from otfs_jit.cache_key import cache_key
 
 try:
@@ -36,8 +37,11 @@ class _CheckedCache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
+    def key(self, sig: Any) -> str:
+        return cache_key(self._function, sig, cpu_target.target_context.codegen().magic_tuple())
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        payload = disk_cache.read(cache_key(self._function, sig, target_context.codegen().magic_tuple()))
+        payload = disk_cache.read(self.key(sig))
         if payload is None:
             return None
         # Numba would load all its typing rules here, which takes half a second. Loaded code needs only this.
@@ -45,7 +49,7 @@ class _CheckedCache(NullCache):
         return CompileResult._rebuild(target_context, *pickle.loads(payload))
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        disk_cache.write(cache_key(self._function, sig, data.codegen.magic_tuple()), dumps(data._reduce()))
+        disk_cache.write(self.key(sig), dumps(data._reduce()))
 
 
 class _CompileTimer(threading.local, event.Listener):
@@ -81,6 +85,7 @@ def _collecting_afterwards() -> Iterator[None]:
         if was_enabled:
             gc.collect(0)
             gc.enable()
+        heap.return_freed_memory()
 
 
 class _Helper(CPUDispatcher):
@@ -99,6 +104,7 @@ class _Kernel(CPUDispatcher):
     def __init__(self, function: Callable[..., Any], *_: Any) -> None:
         super().__init__(function, {}, _OPTIONS | {"nogil": True}, _Compiler)
         self._cache = _CheckedCache(function)
+        self._rehearsed: set[Any] = set()
         self._as_helper = _Helper(function, {}, _OPTIONS | {"no_cpython_wrapper": True}, _Compiler)
 
     @property
@@ -107,8 +113,41 @@ class _Kernel(CPUDispatcher):
         return self._as_helper._numba_type_
 
     def compile(self, sig: Any) -> Any:
-        with global_compiler_lock, _collecting_afterwards():
+        with global_compiler_lock:
+            key = self._cache.key(sig)
+            if disk_cache.read(key) is None:
+                with disk_cache.claim(key) as granted:
+                    if granted:
+                        return self._compile_anew(sig)
+                self.targetctx.refresh()  # loads Numba's rules, once for all children
+                if rehearsal.fork_rehearsal():
+                    _Kernel.__call__ = _Kernel._rehearse
+                    return lambda *_: _stand_in(self.py_func.__annotations__.get("return"))
+                disk_cache.wait_for(key)
             return super().compile(sig)
+
+    def _compile_anew(self, sig: Any) -> Any:
+        with _collecting_afterwards():
+            return super().compile(sig)
+
+    def _rehearse(self, *args: Any, **kws: Any) -> Any:
+        """What a call does in a rehearsal."""
+        named = {name: self.typeof_pyval(value) for name, value in kws.items()}
+        sig = tuple(self._compiler.fold_argument_types([self.typeof_pyval(value) for value in args], named)[1])
+        if sig not in self._rehearsed and sig not in self.overloads:
+            self._rehearsed.add(sig)
+            key = self._cache.key(sig)
+            with rehearsal.making_progress(), disk_cache.claim(key) as granted:
+                if granted and disk_cache.read(key) is None:
+                    self._compile_anew(sig)
+        return _stand_in(self.py_func.__annotations__.get("return"))
+
+
+def _stand_in(annotation: Any) -> Any:
+    """A result for a kernel that has not run. Ones are the least likely to stop its caller."""
+    if typing.get_origin(annotation) is tuple:
+        return tuple(map(_stand_in, typing.get_args(annotation)))
+    return annotation(1) if annotation in (bool, float, complex) else 1
 
 
 def kernel(function: Callable[..., Any]) -> Any:

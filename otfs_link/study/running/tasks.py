@@ -9,9 +9,11 @@ import numpy as np
 import threadpoolctl
 
 from otfs_jit.compiler import compute_clock
+from otfs_jit.rehearsal import allow_rehearsal
 from otfs_link.link.link import Link
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.trial import Trial
+from otfs_link.settings import Settings
 from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.study.storage.frames import RECORD, Chunk
 
@@ -58,6 +60,14 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
+def _is_self_contained(part: Any) -> bool:
+    """Whether a part of a study runs neither a user's code nor TensorFlow, which must never be rehearsed."""
+    if isinstance(part, Settings):
+        ours = type(part).__module__.startswith("otfs_link.") and getattr(part, "backend", None) != "sionna"
+        return ours and all(_is_self_contained(value) for _, value in part)
+    return all(map(_is_self_contained, part)) if isinstance(part, tuple | list) else not callable(part)
+
+
 class Worker:
     """Runs tasks in one thread. It holds the buffers of a few links at a time, however long the sweep."""
 
@@ -65,6 +75,7 @@ class Worker:
 
     def __init__(self, job: Job) -> None:
         self._job = job
+        self._may_rehearse = _is_self_contained([(link.channel, link.code, receiver) for link, receiver in job])
         self._recent: list[Link] = []
 
     def __call__(self, task: Task) -> Any:
@@ -73,7 +84,7 @@ class Worker:
         if len(self._recent) > self._MOST_LINKS:
             self._recent.pop().release()
         # The matrices are small, and the other cores have their own workers.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with _thread_pools().limit(limits=1, user_api="blas"), allow_rehearsal(self._may_rehearse):
             return task.run(self._job)
 
 

@@ -1,0 +1,97 @@
+import collections
+import os
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+from otfs_jit import disk_cache
+from otfs_jit.cache_key import cache_key
+from otfs_jit.compiler import inline
+
+KERNEL = """
+from otfs_jit.compiler import kernel
+from helper import twice
+from constant import OFFSET
+
+@kernel
+def answer(x):
+    return twice(x) + OFFSET
+
+print(answer(1), sum(answer.stats.cache_hits.values()))
+"""
+HELPER = "from otfs_jit.compiler import inline\n@inline\ndef twice(x):\n    return 2 * x\n"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("OTFS_LINK_CACHE", str(tmp_path))
+    return tmp_path
+
+
+def test_the_cache_serves_only_what_is_current_and_whole(tmp_path):
+    def result_and_hits(cache="cache", **files):
+        for name, text in files.items():
+            (tmp_path / f"{name}.py").write_text(text)
+        variables = os.environ | {"OTFS_LINK_CACHE": cache}
+        return subprocess.check_output(
+            [sys.executable, "-B", "main.py"], cwd=tmp_path, env=variables, text=True
+        ).split()
+
+    assert result_and_hits(main=KERNEL, helper=HELPER, constant="OFFSET = 0") == ["2", "0"]
+    assert result_and_hits() == ["2", "1"]
+    assert result_and_hits(constant="OFFSET = 10") == ["12", "0"]
+    assert result_and_hits(helper=HELPER.replace("2 *", "3 *")) == ["13", "0"]
+    for file in (tmp_path / "cache").iterdir():
+        file.write_bytes(file.read_bytes()[:-40] + bytes(40))
+    assert result_and_hits() == ["13", "0"]
+    assert result_and_hits(cache="main.py/cannot-be-written") == ["13", "0"]
+
+
+def test_the_key_covers_what_a_closure_holds_and_the_fields_of_a_named_tuple():
+    def key(held, fields="a b"):
+        helper = inline(lambda: held)
+        argument = collections.namedtuple("Pair", fields)(1, 2)
+        return cache_key(lambda pair: helper(), (numba.typeof(argument),), "processor")
+
+    values = [1, 1.0, (1, 2), (1, 3), np.arange(3), np.arange(3)[::-1], np.float32(1), "a"]
+    assert len({key(1, "b a"), *map(key, values)}) == len(values) + 1
+    assert key(np.arange(3)) == key(np.arange(3))
+
+
+def test_the_least_recently_used_entries_go_and_a_users_files_stay(folder, monkeypatch):
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 3500)
+    for key in "abc":
+        disk_cache.write(key, bytes(1000))
+    entry = next(folder.iterdir())
+    (folder / "copy of an entry").write_bytes(entry.read_bytes())
+    (folder / ("0" * 32)).write_bytes(bytes(9000))
+    (folder / f"{'1' * 32}.otfs-link").write_bytes(bytes(9000))
+    (folder / f"{'2' * 32}.otfs-link").mkdir()
+    users = {path for path in folder.iterdir() if path not in map(disk_cache._path, "abc")}
+    for age, path in enumerate([*users, *map(disk_cache._path, "abc")]):
+        os.utime(path, (age, age))
+
+    assert disk_cache.read("a") == bytes(1000)
+    disk_cache.write("d", bytes(1000))
+    assert [key for key in "abcd" if disk_cache.read(key)] == ["a", "c", "d"]
+    assert len(users) == 4 and all(path.exists() for path in users)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there are no claims")
+def test_a_claim_holds_one_entry_until_its_process_dies_and_a_hung_one_is_not_waited_for(folder, monkeypatch):
+    def is_free(key):
+        with disk_cache.claim(key) as granted:
+            return granted
+
+    program = "from otfs_jit.disk_cache import claim\nwith claim('a'):\n    print(flush=True)\n    input()"
+    with subprocess.Popen([sys.executable, "-c", program], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        assert not is_free("a") and is_free("b")
+        monkeypatch.setattr(disk_cache, "PATIENCE_SECONDS", 0.05)
+        disk_cache.wait_for("a")
+        assert not is_free("a")
+        holder.kill()
+    assert is_free("a")
