@@ -1,5 +1,6 @@
 """Path files as MATLAB, NumPy and ray tracers leave them."""
 
+import contextlib
 import io
 import struct
 import zlib
@@ -312,3 +313,40 @@ def test_a_note_below_the_table_is_no_channel(tmp_path, labels):
 def test_a_workspaces_antenna_position_is_no_column(save):
     with pytest.warns(ol.StudyWarning, match="rx_antenna is ignored"):
         assert_holds(save("mat", COLUMNS | {"rx_antenna": [0.5, 1, 1.5, 2]}))
+
+
+def test_any_mix_of_variables_gives_a_channel_or_a_message(save, doubts):
+    rng, read = np.random.default_rng(0), 0
+    shapes = [
+        (),
+        (0,),
+        (0, 3),
+        (3, 0),
+        (1,),
+        (3,),
+        (3, 1),
+        (1, 3),
+        (2, 3),
+        (3, 2),
+        (3, 3),
+        (2, 1, 3),
+        (2, 1, 2, 1, 1, 3, 1),
+    ]
+    groups = [("a", "tau"), ("gain", "delay_us"), ("gain_db", "phase_deg", "delay_taps"), tuple(COLUMNS)]
+
+    def variable(name, shape):
+        values = rng.choice([0, 1, 2, 0, 1, 2, 0.5, -1, np.nan], shape) * (1j if name == "gain" else 1)
+        odd = [np.array("text"), cells([values, values]), {"x": values}, np.full(shape, np.inf)]
+        return odd[rng.integers(4)] if rng.random() < 0.05 else values
+
+    for _ in range(200):
+        usual, kind = shapes[rng.integers(len(shapes))], rng.choice(ARRAYS[:2])
+        names = [*groups[rng.integers(4)], *rng.choice(["frame", "rx_antenna", "doppler_hz", "ue"], rng.integers(3))]
+        variables = {
+            str(name): variable(name, usual if rng.random() < 0.8 else shapes[rng.integers(len(shapes))])
+            for name in names
+        }
+        with contextlib.suppress(ol.StudyError):
+            doubts({"file": save(kind, variables), "frame_column": "ue" if rng.random() < 0.1 else None})
+            read += 1
+    assert read > 20
