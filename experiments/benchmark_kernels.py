@@ -10,13 +10,13 @@ from typing import Any
 import loky
 import numpy as np
 import psutil
+from otfs_link.detect.rake_options import RakeOptions
 
 from codes import LLR_LIMIT, LLR_STEPS, tables
 from codes.decoder import Decoder
 from experiments.common import in_turns, paper_study, seconds
 from otfs_jit.memory import Array, aligned, empty
 from otfs_link.detect.rake import rake_from
-from otfs_link.detect.rake_options import RakeOptions
 from otfs_link.link.trial import Trial
 from otfs_link.waveform.planes import from_planes
 

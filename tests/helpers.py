@@ -6,6 +6,12 @@ import numpy as np
 from scipy import stats
 
 import otfs_link as ol
+from otfs_link.channel.expansion import response_of
+from otfs_link.channel.spectra import Spectra
+from otfs_link.detect.seen import Seen
+from otfs_link.waveform.modem import layout_of
+from otfs_link.waveform.planes import to_planes
+from otfs_link.waveform.qam import constellation
 
 DATA = Path(__file__).parent / "data"
 SIGMAS = 4.5  # a sound statistical test then fails for one seed in 150,000
@@ -84,3 +90,18 @@ def quick_run(study, out=None, workers=1):
 def counts(results):
     """Everything but the time taken. NaN does not equal itself, so the rows are compared as text."""
     return [repr({key: value for key, value in record.items() if key != "seconds"}) for record in results]
+
+
+WAVEFORMS = [
+    *("otfs", "otsm", "cp-otfs", "rcp-otfs", "rzp-otfs", "ofdm", "dft-s-ofdm", "afdm", "ocdm"),
+    {"kind": "afdm", "span": "block"}, {"kind": "afdm", "c1": 0.0123, "c2": 0.0},
+    {"kind": "afdm", "span": "block", "c1": 0.0123}, {"kind": "ocdm", "span": "block"},
+]  # fmt: skip
+
+
+def seen_of(received, paths, grid, noise, qam=16, waveform="otfs"):
+    """One frame's blocks (M, N), as a detector takes them."""
+    layout = layout_of(waveform, grid)
+    response = response_of(paths, layout, grid.guard, np.ones(1))
+    planes = to_planes(received[None, None], layout.width)
+    return Seen(planes, Spectra(response), np.array([noise]), layout, constellation(qam))

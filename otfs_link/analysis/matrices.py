@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from otfs_link.channel.model import Draw
-from otfs_link.channel.propagation import otfs_terms
+from otfs_link.channel.propagation import otfs_taps
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.waveform.grid import Grid
 
@@ -31,7 +31,7 @@ def channel_matrix(paths: Draw, grid: Grid, domain: str = "delay-doppler") -> sp
     if domain not in _DOMAINS:
         raise ValueError(f"domain must be one of {', '.join(_DOMAINS)}, not {domain!r}")
     rows, bins, entries, parts = grid.delay_bins, grid.doppler_bins, 0, []
-    for delay, gains in otfs_terms(paths, grid).taps():
+    for delay, gains in otfs_taps(paths, grid):
         m, n, shift = np.arange(delay, rows)[:, None, None], np.arange(bins)[:, None], np.zeros(1, int)
         values = gains[delay:, :, None]
         if domain == "delay-doppler":

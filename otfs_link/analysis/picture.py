@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from otfs_link.channel.model import Draw
-from otfs_link.channel.propagation import otfs_terms
+from otfs_link.channel.propagation import otfs_taps
 from otfs_link.report.plot import new_figure, save
 from otfs_link.waveform.grid import Grid
 
@@ -18,7 +18,7 @@ _RANGE_DB = 50
 def plot_channel(paths: Draw, grid: Grid, path: str | os.PathLike[str] | None = None) -> Figure:
     """What an impulse at delay 0 and Doppler 0 becomes, in dB. With `path`, the figure is saved too."""
     response = np.zeros((grid.guard + 1, grid.doppler_bins), complex)
-    for delay, gains in otfs_terms(paths, grid).taps():
+    for delay, gains in otfs_taps(paths, grid):
         response[delay] = np.fft.fftshift(np.fft.fft(gains[delay], norm="forward"))
     levels = 20 * np.log10(np.maximum(np.abs(response), 1e-30))
     lowest = -(grid.doppler_bins // 2) - 0.5

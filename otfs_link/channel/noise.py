@@ -3,10 +3,10 @@
 import numpy as np
 
 from otfs_jit.compiler import kernel
-from otfs_jit.lanes import like, log, mac, pair, splat, sqrt
-from otfs_jit.memory import Array, empty, get, load, put
+from otfs_jit.lanes import like, log, pair, splat, sqrt
+from otfs_jit.memory import Array, empty, load, put
 from otfs_jit.vector_types import LANES
-from otfs_link.waveform.planes import lane_mask
+from otfs_link.waveform.planes import combine, lane_mask, per_frame, rows_of
 
 
 @kernel
@@ -26,20 +26,13 @@ def _box_muller(words: Array, mask: Array, noise: Array) -> None:
             put(noise, row, column, half * half * radius)
 
 
-@kernel
-def _add(signal: Array, noise: Array, amplitude: float, out: Array) -> None:
-    for row in range(signal.shape[0]):
-        for column in range(0, signal.shape[2], LANES):
-            put(out, row, column, mac(get(signal, row, column), get(noise, row, column), amplitude))
-
-
-def unit_noise(rng: np.random.Generator, rows: int, columns: int, width: int) -> Array:
-    noise = empty((rows, 2, width))
-    _box_muller(rng.bit_generator.random_raw(rows * width).view(np.int32), lane_mask(columns, width), noise)
+def unit_noise(words: Array, columns: int) -> Array:
+    """Planes (..., 2, width) from random uint64 `words` (..., width), one for each sample."""
+    width = words.shape[-1]
+    noise = empty((*words.shape[:-1], 2, width))
+    _box_muller(words.reshape(-1).view(np.int32), lane_mask(columns, width), rows_of(noise))
     return noise
 
 
-def add_noise(signal: Array, noise: Array, variance: float) -> Array:
-    out = empty(signal.shape)
-    _add(signal, noise, variance**0.5, out)
-    return out
+def add_noise(signal: Array, noise: Array, variances: Array) -> Array:
+    return combine(signal, 1.0, noise, per_frame(np.sqrt(variances)))

@@ -1,19 +1,23 @@
-"""One frame's channel in the form that kernels use, and what receivers derive from it."""
+"""The channels of a batch of frames, in the form that kernels use.
 
-import functools
-import math
+A tap's gain is a short sum of outer products, g(l, m, n) = sum over the tap's terms t of a_t(m) b_t(n), where m is
+the row of the received sample and n its block. All antenna pairs share the a.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from otfs_jit.compiler import inline, kernel
-from otfs_jit.lanes import Vector, conj, mac, splat
-from otfs_jit.memory import Array, empty, get, put, zeros
+from otfs_jit.lanes import Vector, mac, power, splat, total
+from otfs_jit.memory import Array, aligned, empty, get, put
+from otfs_jit.registers import get_for
 from otfs_jit.vector_types import LANES
-from otfs_link.channel.terms import Terms
-from otfs_link.waveform.column_fft import fft_columns
-from otfs_link.waveform.planes import to_planes
+from otfs_link.waveform.guards import Seam
+from otfs_link.waveform.planes import by_frame, from_planes
 from otfs_link.waveform.row_fft import row_width
 
 # Single precision carries no signal more than 100 dB above its rounding noise.
@@ -23,154 +27,165 @@ LEAST_NOISE, MOST_NOISE = 1e-10, 1e12
 class Taps(NamedTuple):
     delays: Array  # (L,)
     first: Array  # (L + 1,): each tap's first term
-    a: Array  # (M, terms) complex64
-    b: Array  # planes (terms, N)
+    columns: Array  # (terms,): each term's column of `a`
+    a: Array  # (frames or 1, rows, columns), float32 or complex64
+    b: Array  # planes (frames, receive * transmit * terms, N)
 
 
 @inline
-def tap_gain(taps: Taps, tap: int, m: int, column: int) -> Vector:
-    """g(l, m, n) for the blocks n of one vector."""
-    row, first = np.uint64(m), taps.first[np.uint64(tap)]
-    gain = get(taps.b, first, column) * taps.a[row, np.uint64(first)]
+def tap_gain(taps: Taps, frame: int, pair: int, tap: int, m: int, column: int, model: Vector) -> Vector:
+    """g(l, m, n) of one antenna pair, for as many blocks n as `model` has lanes."""
+    own, row = np.uint64(min(frame, taps.a.shape[0] - 1)), np.uint64(m)
+    first, base = taps.first[np.uint64(tap)], frame * taps.b.shape[1] + pair * taps.columns.size
+    gain = get_for(taps.b, base + first, column, model) * taps.a[own, row, taps.columns[np.uint64(first)]]
     for term in range(first + 1, taps.first[np.uint64(tap + 1)]):
-        gain = mac(gain, get(taps.b, term, column), taps.a[row, np.uint64(term)])
+        factor = taps.a[own, row, taps.columns[np.uint64(term)]]
+        gain = mac(gain, get_for(taps.b, base + term, column, model), factor)
     return gain
 
 
-@kernel
-def _add_echoes(delays: Array, a: Array, b: Array, sent: Array, start: Array, sign: float, out: Array) -> None:
-    """out = start + sign G sent; an empty `start` is zero. Blocks are cyclic; rows that `sent` lacks are zero."""
-    rows, width = out.shape[0], out.shape[2]
-    for m in range(rows):
-        for column in range(0, width, LANES):
-            put(out, m, column, get(start, m, column) if start.shape[0] else splat(0j))
-        for term in range(delays.size):
-            source = m - delays[term] if m >= delays[term] else m - delays[term] + rows
-            if source < sent.shape[0]:
-                gain = splat(a[m, term]) * sign
-                for column in range(0, width, LANES):
-                    echo = get(b, term, column) * get(sent, source, column)
-                    put(out, m, column, mac(get(out, m, column), echo, gain))
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The a of every term. A real one that all frames share is the fast form for taps with many paths."""
+
+    term_delays: Array  # (terms,) int64, ascending
+    columns: Array  # (terms,) uint32
+    a: Array  # (frames or 1, rows, columns), float32 or complex64
+
+    @cached_property
+    def first(self) -> Array:
+        return np.flatnonzero(np.diff(self.term_delays, prepend=-1, append=-1))
+
+    @cached_property
+    def delays(self) -> Array:
+        return self.term_delays[self.first[:-1]]
+
+    def of(self, frames: Array | slice) -> "Basis":
+        return self if len(self.a) == 1 else Basis(self.term_delays, self.columns, self.a[frames])
 
 
 @kernel
-def _add_lags(delays: Array, covariance: Array, b: Array, lags: Array) -> None:
-    for s in range(delays.size):
-        for t in range(delays.size):
-            lag = delays[s] - delays[t]
-            if lag >= 0:
-                weight = splat(covariance[s, t]) * (2.0 if lag else 1.0)
-                for column in range(0, b.shape[2], LANES):
-                    product = get(b, s, column) * conj(get(b, t, column))
-                    put(lags, lag, column, mac(get(lags, lag, column), product, weight))
+def _add_echoes(taps: Taps, sent: Array, before: Array, start: Array, sign: float, transmit: int, out: Array) -> None:
+    """out = start + sign G sent. An empty `start` is zero, and so are rows that `sent` and `before` lack."""
+    given, lead, model = sent.shape[1] // transmit, before.shape[1] // transmit, splat(0.0)
+    receive = taps.b.shape[1] // (taps.columns.size * transmit)
+    rows = out.shape[1] // receive
+    for frame in range(out.shape[0]):
+        for r in range(receive):
+            for m in range(rows):
+                at = (frame * receive + r) * rows + m
+                for column in range(0, out.shape[3], LANES):
+                    echoes = splat(0j)
+                    for t in range(transmit):
+                        for tap in range(taps.delays.size):
+                            source, signal = m - taps.delays[tap], frame * transmit + t
+                            if 0 <= source < given:
+                                sample = get(sent, signal * given + source, column)
+                            elif -lead <= source < 0:
+                                sample = get(before, (signal + 1) * lead + source, column)
+                            else:
+                                continue
+                            echoes = mac(echoes, tap_gain(taps, frame, r * transmit + t, tap, m, column, model), sample)
+                    put(out, at, column, mac(get(start, at, column), echoes, sign) if start.size else echoes * sign)
 
 
 @kernel
-def _add_taps(delays: Array, weights: Array, b: Array, impulse: Array) -> None:
-    for term in range(delays.size):
-        for column in range(0, b.shape[2], LANES):
-            put(
-                impulse,
-                delays[term],
-                column,
-                mac(get(impulse, delays[term], column), get(b, term, column), weights[term]),
-            )
-
-
-@kernel
-def _changes_by_input(delays: Array, a: Array, means: Array, changes: Array) -> None:
-    """Each term's departure from its mean, at the row where an input sample arrives."""
-    rows = a.shape[1]
-    for term in range(delays.size):
-        delay, mean = delays[term], means[term]
-        for m in range(delay, rows):
-            changes[term, m - delay] = a[term, m] - mean
-        for m in range(delay):
-            changes[term, rows - delay + m] = a[term, m] - mean
-
-
-@functools.lru_cache(maxsize=64)
-def _taps_of(term_delays: bytes) -> tuple[Array, Array]:
-    delays = np.frombuffer(term_delays, np.int64)
-    first = np.flatnonzero(np.diff(delays, prepend=-1, append=-1))
-    return delays[first[:-1]], first
+def _tap_energies(taps: Taps, energies: Array) -> None:
+    for frame in range(energies.shape[0]):
+        for tap in range(energies.shape[1]):
+            energy = splat(0.0)
+            for pair in range(taps.b.shape[1] // taps.columns.size):
+                for column in range(0, taps.b.shape[3], LANES):
+                    energy += power(tap_gain(taps, frame, pair, tap, 0, column, energy))
+            energies[frame, tap] = total(energy)
 
 
 class Response:
-    """Signals that meet a response are in units of `scale`, which keeps any channel within single precision."""
+    """`b` is planes (frames, receive, transmit, terms, 2, width), zero in the lanes beyond the `blocks`.
 
-    def __init__(self, terms: Terms, scale: float | None = None, whole: "Response | None" = None) -> None:
-        """`whole` is a response with the same `terms.a`, whose work on them is shared."""
-        self.rows, self.blocks = terms.a.shape[1], terms.b.shape[1]
-        self.width, self._whole = row_width(self.blocks), whole
-        delays, first = _taps_of(terms.delays.tobytes())
-        at_start = np.add.reduceat(terms.a[:, :1] * terms.b, first[:-1])
-        energy = float(np.vdot(at_start, at_start).real) / self.blocks
-        if scale is None:
-            scale = 1.0 if energy == 0 or 1e-3 < energy < 1e3 else 2.0 ** round(math.log2(energy) / 2)
-        self.scale, self.energy = scale, energy / scale**2
-        self.terms = terms if scale == 1 else terms._replace(b=terms.b / scale)
-        a = whole.taps.a if whole else np.ascontiguousarray(terms.a.T, np.complex64)
-        self.taps: Taps = Taps(delays, first, a, to_planes(self.terms.b, self.width))
+    Its gains are in units of each frame's `scale`, which keeps any channel within single precision, and so are the
+    signals that meet it. They include each transmit antenna's share of the power. A block has `rows` samples, and
+    `seam` says what precedes it.
+    """
 
-    def usable_noise(self, variance: float) -> float:
-        return min(max(variance, LEAST_NOISE * max(self.energy, 1e-3)), MOST_NOISE)
+    def __init__(self, basis: Basis, b: Array, rows: int, blocks: int, seam: Seam, scale: Array) -> None:
+        self.basis, self.b, self.rows, self.blocks, self.seam, self.scale = basis, b, rows, blocks, seam, scale
+        self.frames, self.receive, self.transmit = b.shape[:3]
+        self.width, self.delays = b.shape[-1], basis.delays
+        self.taps = Taps(basis.delays, basis.first, basis.columns, basis.a, by_frame(b))
+
+    def of(self, frames: Array | slice) -> "Response":
+        return Response(self.basis.of(frames), self.b[frames], self.rows, self.blocks, self.seam, self.scale[frames])
 
     def of_blocks(self, blocks: Array) -> "Response":
-        return Response(Terms(self.terms.delays, self.terms.a, self.terms.b[:, blocks]), 1.0, self)
+        """The channels that some of the blocks see, for a waveform that keeps its blocks apart."""
+        b = np.zeros((*self.b.shape[:-1], row_width(blocks.size)), np.float32)
+        b[..., : blocks.size] = self.b[..., blocks]
+        return Response(self.basis, aligned(b), self.rows, blocks.size, self.seam, self.scale)
 
-    def _through(self, sent: Array, start: Array, sign: float) -> Array:
-        out = empty((self.rows, 2, self.width))
-        _add_echoes(self.terms.delays, self.taps.a, self.taps.b, sent, start, sign, out)
+    @cached_property
+    def tap_energies(self) -> Array:
+        """(frames, L): at one receive antenna, over the first samples of the blocks."""
+        energies = np.empty((self.frames, self.delays.size))
+        _tap_energies(self.taps, energies)
+        return energies / (self.blocks * self.receive)
+
+    @cached_property
+    def energy(self) -> Array:
+        return self.tap_energies.sum(axis=1)
+
+    def usable_noise(self, variance: Array) -> Array:
+        return np.minimum(np.maximum(variance, LEAST_NOISE * np.maximum(self.energy, 1e-3)), MOST_NOISE)
+
+    def _through(self, sent: Array, start: Array | None, sign: float) -> Array:
+        out = empty((self.frames, self.receive, self.rows + self.seam.tail, 2, self.width))
+        flat, before = by_frame(out), self.seam.before(sent, int(self.delays[-1]))
+        before = by_frame(before) if before.size else flat[:, :0].copy()
+        _add_echoes(
+            self.taps, by_frame(sent), before, flat[:0] if start is None else by_frame(start), sign, self.transmit, flat
+        )
+        out[:, :, self.rows :, :, : self.blocks - 1] = 0
         return out
 
     def apply(self, sent: Array) -> Array:
-        """G s, block by block. A cyclic prefix or zero padding makes the channel cyclic."""
-        return self._through(sent, sent[:0], 1.0)
+        """G s. The signal may lack rows at the end of its blocks, which are then zero."""
+        return self._through(sent, None, 1.0)
 
     def residual(self, received: Array, sent: Array) -> Array:
         return self._through(sent, received, -1.0)
 
-    def _spectrum(self, weights: Array) -> Array:
-        impulse = zeros((int(self.taps.delays[-1]) + 1, 2, self.width))
-        _add_taps(self.terms.delays, weights, self.taps.b, impulse)
-        return fft_columns(impulse, self.rows, unitary=False)
+    def tap_gains(self, frame: int) -> Iterator[tuple[int, Array]]:
+        """Each tap's delay and its complex gains (receive, transmit, M, N)."""
+        a, first = self.basis.a[min(frame, len(self.basis.a) - 1), : self.rows], self.basis.first
+        for delay, start, stop in zip(self.delays, first, first[1:], strict=False):
+            b = from_planes(self.b[frame, :, :, start:stop], self.blocks)
+            yield int(delay), a[:, self.basis.columns[start:stop]] @ b
 
-    @cached_property
-    def _means(self) -> Array:
-        return self._whole._means if self._whole else self.terms.a.sum(axis=1) / self.rows
 
-    @cached_property
-    def _covariance(self) -> Array:
-        if self._whole:
-            return self._whole._covariance
-        changes = np.empty(self.terms.a.shape, np.complex64)
-        _changes_by_input(self.terms.delays, self.terms.a, self._means, changes)
-        return changes @ changes.conj().T / np.float32(self.rows)
+@kernel
+def _differences(x: Taps, y: Taps, tap_pairs: Array, rows: int, energies: Array) -> None:
+    zero = splat(0.0)
+    for frame in range(energies.shape[0]):
+        for pair in range(y.b.shape[1] // y.columns.size):
+            for i in range(tap_pairs.shape[0]):
+                for column in range(0, y.b.shape[3], LANES):
+                    error = energy = zero
+                    for m in range(rows):
+                        one = other = splat(0j)
+                        if tap_pairs[i, 0] >= 0:
+                            one = tap_gain(x, frame, pair, tap_pairs[i, 0], m, column, zero)
+                        if tap_pairs[i, 1] >= 0:
+                            other = tap_gain(y, frame, pair, tap_pairs[i, 1], m, column, zero)
+                        error, energy = error + power(one - other), energy + power(other)
+                    energies[frame, 0] += total(error)
+                    energies[frame, 1] += total(energy)
 
-    @cached_property
-    def mean_spectrum(self) -> Array:
-        """H(f, n) of each tap's mean over the block, as planes."""
-        return self._spectrum(self._means)
 
-    @cached_property
-    def start_spectrum(self) -> Array:
-        """H(f, n) of the paper's `Htf2`, which takes tap l at row l."""
-        return self._spectrum(self.terms.a[np.arange(len(self.terms.a)), self.terms.delays])
-
-    @cached_property
-    def _interference_lags(self) -> Array:
-        """The correlation of the taps' changes within a block, by the difference of their delays."""
-        lags = zeros((int(self.taps.delays[-1] - self.taps.delays[0]) + 1, 2, self.width))
-        _add_lags(self.terms.delays, self._covariance, self.taps.b, lags)
-        return lags
-
-    @property
-    def block_interference(self) -> Array:
-        """The power that unit-energy subcarriers leak into one another in each block, (width,)."""
-        return np.maximum(self._interference_lags[0, 0], 0)
-
-    @cached_property
-    def carrier_interference(self) -> Array:
-        """The same for each subcarrier that it falls on, as the real part of planes (M, N)."""
-        return fft_columns(self._interference_lags, self.rows, unitary=False)
+def error_energies(estimate: Response, truth: Response) -> Array:
+    """(frames, 2): the energies per received sample of the estimate's error and of the channel. Scales must agree."""
+    tap_pairs = np.full((max(estimate.delays[-1], truth.delays[-1]) + 1, 2), -1)
+    for side, response in enumerate((estimate, truth)):
+        tap_pairs[response.delays, side] = np.arange(response.delays.size)
+    energies = np.zeros((truth.frames, 2))
+    _differences(estimate.taps, truth.taps, tap_pairs[(tap_pairs >= 0).any(axis=1)], truth.rows, energies)
+    return energies * (truth.scale**2 / (truth.rows * truth.blocks * truth.receive))[:, None]

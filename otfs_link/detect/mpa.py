@@ -15,11 +15,11 @@ from otfs_jit.lanes import Vector, conj, exp, imag, mac, maximum, minimum, pair,
 from otfs_jit.memory import Array, empty, get, load, put, round_up, store, zeros
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.response import Response
+from otfs_link.detect.seen import Seen
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.waveform.demapper import Soft, precision_in_units
 from otfs_link.waveform.planes import from_planes, lane_mask, to_planes
 from otfs_link.waveform.qam import Qam, in_units, nearest_level
-from otfs_link.waveform.row_fft import bin_places
 
 _SURE = 0.99
 _NEGLIGIBLE = 1e-9
@@ -48,18 +48,21 @@ class _Work(NamedTuple):
 
 def _significant_edges(response: Response, most: int) -> tuple[_Edges, Array]:
     """The strongest edges, and the power of the rest in each row."""
-    spreads = response.terms._replace(b=np.fft.fft(response.terms.b, norm="forward"))
+
+    def spreads() -> Iterator[Array]:
+        return (np.fft.fft(gains[0, 0], norm="forward") for _, gains in response.tap_gains(0))
+
     powers, rest = [], np.zeros(response.rows)
-    for _, gains in spreads.taps():
+    for gains in spreads():
         strength = gains.real**2 + gains.imag**2
         powers.append(strength.mean(axis=0))
         rest += strength.sum(axis=1)
     flat = np.concatenate(powers)
     count = max(1, min(most, np.count_nonzero(flat > _NEGLIGIBLE * flat.sum())))
     tap, shifts = np.divmod(np.sort(np.argsort(-flat, kind="stable")[:count]), response.blocks)
-    delays = response.taps.delays[tap]
-    kept = spreads.a.T @ (spreads.b[:, shifts] * (spreads.delays[:, None] == delays))
-    return _Edges(delays, shifts, kept.astype(np.complex64)), np.maximum(rest - np.sum(np.abs(kept) ** 2, axis=1), 0)
+    kept = np.hstack([gains[:, shifts[tap == index]] for index, gains in enumerate(spreads())])
+    edges = _Edges(response.delays[tap], shifts, np.ascontiguousarray(kept, np.complex64))
+    return edges, np.maximum(rest - np.sum(np.abs(kept) ** 2, axis=1), 0)
 
 
 @inline
@@ -131,15 +134,13 @@ def _fold(doubled: Array, period: int) -> Array:
     return doubled[..., :period] + doubled[..., period : 2 * period]
 
 
-def message_passing(
-    received: Array, response: Response, rows: int, qam: Qam, noise: float,
-    *, iterations: int, damping: float, neighbours: int,
-) -> Iterator[Soft]:  # fmt: skip
-    """After each iteration, the estimates of the best one so far: that with the most symbols sure."""
+def message_passing(seen: Seen, *, iterations: int, damping: float, neighbours: int) -> Iterator[Soft]:
+    """After each iteration on one frame, the estimates of the best one so far: that with the most symbols sure."""
+    received, response, rows, qam, noise = seen.received[0, 0], seen.response, seen.layout.rows, seen.qam, seen.noise[0]
     bins, width = response.blocks, round_up(response.blocks)
     affordable = MAX_WORK_BYTES // 2 // (rows * width * _BYTES_PER_MESSAGE)
     edges, dropped = _significant_edges(response, min(neighbours * response.taps.delays.size, affordable))
-    count, floor = (edges.delays.size, (dropped + max(noise, _LEAST_NOISE * response.energy)).astype(np.float32))
+    count, floor = (edges.delays.size, (dropped + max(noise, _LEAST_NOISE * response.energy[0])).astype(np.float32))
     y = to_planes(np.fft.fft(from_planes(received, bins), norm="ortho"), bins)
     messages = _Messages(zeros((rows * count, 2, width)), empty((rows * count, width)))
     messages.variances.fill(1)
@@ -147,7 +148,7 @@ def message_passing(
     source = np.arange(response.rows)[:, None] - edges.delays
     unknown = np.where((source >= 0) & (source < rows), np.abs(edges.gains) ** 2, 0).sum(axis=1)
     left, variances = y, np.repeat(unknown[:, None], bins, axis=1)
-    wrapped, lanes = np.arange(bins + width) % bins, np.resize(np.argsort(bin_places(bins)), response.width)
+    wrapped, lanes = np.arange(bins + width) % bins, np.resize(np.argsort(seen.layout.places[1][0]), response.width)
     best_share = -1.0
     for _ in range(iterations):
         observed = Soft(left.take(wrapped, axis=2), variances.take(wrapped, axis=1))
@@ -156,7 +157,7 @@ def message_passing(
         mask = lane_mask(bins, width)
         share = _iterate(edges, messages, observed, floor, explained, symbols, mask, work, qam, damping) / (rows * bins)
         if share >= best_share:
-            best_share, best = (share, Soft(symbols.values.take(lanes, axis=2), symbols.variances.take(lanes, axis=1)))
+            best_share, best = share, Soft._make(part.take(lanes, axis=-1)[None, None] for part in symbols)
         yield best
         if share == 1 or (best_share > 0.95 and share < best_share - 0.2):
             return

@@ -1,6 +1,6 @@
 """OFDM's single-tap equaliser, and the variance that each estimate deserves.
 
-The MMSE estimate, rid of its bias, is Y / H, with variance (noise + ICI) / |H|^2.
+With one antenna the MMSE estimate, rid of its bias, is Y / H, with variance (noise + ICI) / |H|^2.
 """
 
 import numpy as np
@@ -9,10 +9,13 @@ from otfs_jit.compiler import kernel
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
 from otfs_jit.memory import Array, empty, get, load, put, store
 from otfs_jit.vector_types import LANES
-from otfs_link.channel.response import Response
-from otfs_link.detect.rake_delay_time import LEAST_POWER
+from otfs_link.detect.lmmse import filter_subcarriers, subcarrier_lmmse, unbiased
+from otfs_link.detect.rake.delay_time import LEAST_POWER
+from otfs_link.detect.seen import Seen
 from otfs_link.waveform.column_fft import fft_columns
-from otfs_link.waveform.demapper import Soft, per_row
+from otfs_link.waveform.demapper import Soft
+from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.planes import by_frame, combine
 
 # A subcarrier k places away causes the share 3 / (pi k)^2 of the interference.
 _NEXT, _SECOND = 3 / np.pi**2, 3 / (2 * np.pi) ** 2
@@ -20,55 +23,64 @@ _FAR = 1 - 2 * (_NEXT + _SECOND)
 
 
 @kernel
-def _divide(carriers: Array, spectrum: Array, interference: Array, share: float, noise: float, out: Soft) -> None:
-    width = carriers.shape[2]
-    for f in range(carriers.shape[0]):
+def _divide(carriers: Array, spectrum: Array, leaks: Array, share: float, noise: Array, known: Soft, out: Soft) -> None:
+    """Combines the receive antennas by maximal ratio. `known` symbols, if any, are added back, and scale the ICI."""
+    frames, receive, rows, _, width = carriers.shape
+    for frame in range(frames):
         for column in range(0, width, LANES):
-            h = get(spectrum, f, column)
-            inverse = 1.0 / maximum(power(h), LEAST_POWER)
-            leak = maximum(real(get(interference, f, column)), 0.0) * share
-            put(out.values, f, column, get(carriers, f, column) * conj(h) * inverse)
-            store(out.variances, f * width + column, (leak + noise) * inverse)
+            far, first = splat(0.0), frame * rows * width + column
+            for f in range(rows if known.values.size else 0):
+                far += load(known.variances, first + f * width) * (_FAR / rows)
+            for f in range(rows):
+                near, mean = splat(share), splat(0j)
+                if known.values.size:
+                    near, mean = far, get(known.values, frame * rows + f, column)
+                    for step, weight in (1, _NEXT), (2, _SECOND):
+                        below, above = (f - step + 2 * rows) % rows, (f + step) % rows
+                        around = load(known.variances, first + below * width) + load(
+                            known.variances, first + above * width
+                        )
+                        near += around * weight
+                combined, precision = splat(0j), splat(0.0)
+                for r in range(receive):
+                    at = (frame * receive + r) * rows + f
+                    h = get(spectrum, at, column)
+                    trust = 1.0 / (maximum(real(get(leaks, at, column)), 0.0) * near + noise[frame])
+                    combined = mac(combined, get(carriers, at, column) * conj(h), trust)
+                    precision = mac(precision, maximum(power(h), LEAST_POWER), trust)
+                variance = 1.0 / precision
+                put(out.values, frame * rows + f, column, mac(mean, combined, variance))
+                store(out.variances, first + f * width, variance)
 
 
-@kernel
-def _add_known(left: Array, spectrum: Array, interference: Array, known: Soft, noise: float, out: Soft) -> None:
-    rows, width, spread = left.shape[0], left.shape[2], known.variances
-    for column in range(0, width, LANES):
-        far = splat(0.0)
-        for f in range(rows):
-            far += load(spread, f * width + column) * (_FAR / rows)
-        for f in range(rows):
-            near = far
-            for step, weight in (1, _NEXT), (2, _SECOND):
-                below, above = (f - step + 2 * rows) % rows, (f + step) % rows
-                near += (load(spread, below * width + column) + load(spread, above * width + column)) * weight
-            h = get(spectrum, f, column)
-            inverse = 1.0 / maximum(power(h), LEAST_POWER)
-            leak = maximum(real(get(interference, f, column)), 0.0) * near
-            put(out.values, f, column, mac(get(known.values, f, column), get(left, f, column) * conj(h), inverse))
-            store(out.variances, f * width + column, (leak + noise) * inverse)
-
-
-def equalise(received: Array, response: Response, noise: float, *, counts_interference: bool = True) -> Soft:
-    carriers = fft_columns(received, response.rows)
-    out = Soft(carriers, empty((response.rows, response.width)))
-    _divide(carriers, response.mean_spectrum, response.carrier_interference, float(counts_interference), noise, out)
+def _one_layer(received: Array, seen: Seen, known: Soft | None, share: float) -> Soft:
+    shape = seen.response.frames, 1, seen.response.rows
+    out = Soft(empty((*shape, 2, seen.layout.width)), empty((*shape, seen.layout.width)))
+    _divide(
+        fft_columns(received, seen.response.rows), by_frame(seen.spectra.band(0)), seen.spectra.carrier_interference,
+        share, seen.noise.astype(np.float32), known or out.of(slice(0)), out,
+    )  # fmt: skip
     return out
 
 
-def flatten(soft: Soft, blocks: int) -> Soft:
-    """The MMSE-equalised frame with one gain and one variance for all its symbols."""
+def equalise(seen: Seen, *, counts_interference: bool = True) -> Soft:
+    """Several layers are told apart by LMMSE on each subcarrier."""
+    if seen.layout.transmit == 1:
+        return _one_layer(seen.received, seen, None, float(counts_interference))
+    carriers, variances = fft_columns(seen.received, seen.response.rows), np.ones((1, 1, 1, 1), np.float32)
+    return unbiased(*filter_subcarriers(seen, carriers, variances, 0, float(counts_interference)))
+
+
+def cancel_interference(seen: Seen, known: Soft) -> Soft:
+    """Equalise again, after taking away what the means `known` leak into other subcarriers and layers."""
+    if seen.layout.transmit > 1:
+        return subcarrier_lmmse(seen, known, 0)
+    known = seen.layout.knowing_pilots(known)
+    return _one_layer(seen.response.residual(seen.received, seen.layout.to_blocks(known.values)), seen, known, 1.0)
+
+
+def flatten(soft: Soft, layout: Layout) -> Soft:
+    """The MMSE-equalised frame with one gain and one variance for all the symbols of a layer."""
     gains = 1 / (1 + soft.variances)
-    gain = max(float(gains[:, :blocks].mean(dtype=np.float64)), LEAST_POWER)
-    missed = float((soft.variances * gains)[:, :blocks].mean(dtype=np.float64))
-    return Soft(soft.values * (gains / np.float32(gain))[:, None], per_row(missed / gain, len(gains)))
-
-
-def cancel_interference(received: Array, response: Response, noise: float, known: Soft) -> Soft:
-    """Equalise again, after taking away what the subcarriers' means, `known`, leak into one another."""
-    blocks = fft_columns(known.values, response.rows, inverse=True)
-    left = fft_columns(response.residual(received, blocks), response.rows)
-    out = Soft(left, empty(known.variances.shape))
-    _add_known(left, response.mean_spectrum, response.carrier_interference, known, noise, out)
-    return out
+    gain = np.maximum(layout.data_mean(gains), LEAST_POWER)
+    return Soft(combine(soft.values, gains / gain), layout.data_mean(soft.variances * gains) / gain)

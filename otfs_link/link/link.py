@@ -1,84 +1,232 @@
-"""A frame format, a channel and a code: all that receivers in one comparison share."""
+"""A transmitter and a receiver, on plain arrays. A study is a loop over them."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from otfs_link.channel.model import ChannelModel
-from otfs_link.channel.models.own import spread_of
-from otfs_link.coding.settings import Code, frame_code, frame_contents
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otfs_jit.memory import Array
+from otfs_link.channel.expansion import responses_of
+from otfs_link.channel.model import Draw, Spread, antenna_shape
+from otfs_link.channel.propagation import channels_for
+from otfs_link.channel.spectra import Spectra
+from otfs_link.checks import batch_array, bit_array, noise_level, whole_number
+from otfs_link.detect.seen import Given, Seen
 from otfs_link.errors import StudyError
+from otfs_link.estimation.front_end import with_estimated_channels
+from otfs_link.limits import MAX_WORK_BYTES
+from otfs_link.link.decoding import Decisions, FrameDecoder
+from otfs_link.link.outcome import public
+from otfs_link.link.pilot_keys import check_doppler, pilot_needs, resolved_doppler_bins
 from otfs_link.link.receiver import Receiver
-from otfs_link.link.settings import Frame
-from otfs_link.link.transmitter import Transmitter, bit_places, capacity
-from otfs_link.waveform.layout import Layout, layout_for
+from otfs_link.link.settings import LinkTables, Tables
+from otfs_link.link.transmitter import Transmitter
+from otfs_link.waveform.kinds import as_waveform
+from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.planes import from_planes, to_planes
 from otfs_link.waveform.qam import constellation
+
+_BATCH_SAMPLES = 1 << 16  # few enough for the processor's caches, and enough to hide Python's cost
+_BYTES_PER_SAMPLE = 48  # of each antenna pair's spectra
+
+Senders = list[tuple[Any, Transmitter]]
+
+
+@dataclass(frozen=True, eq=False)
+class Reception:
+    """`bits` (..., information bits); whether each frame is `solved`, which an uncoded one never is; the last
+    `estimates` of its data symbols with their `variances`; and the receiver's `iterations`."""
+
+    bits: Array
+    solved: Array
+    estimates: Array
+    variances: Array
+    iterations: Array
+    _decisions: list[Decisions] = field(repr=False)
 
 
 class Link:
-    def __init__(self, frame: Frame, channel: ChannelModel, code: Code | None, seed: int) -> None:
-        self.grid, self.qam = frame.grid, constellation(frame.qam)
-        self.channel, self.code, self.seed = channel, code, seed
-        self.spread = spread_of(channel, self.grid)
-        if not 0 <= self.spread.last_tap <= self.grid.guard:
-            problem = f"its last tap, {self.spread.last_tap}, must lie between 0 and frame.guard = {self.grid.guard}"
-            raise StudyError(problem, "channel")
-        self._transmitters: dict[Layout, Transmitter] = {}
+    """Takes a study's tables. Leading axes are a batch; several antennas add an axis in front of the samples.
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_transmitters": {}}
+    A receiver that estimates the channel is told its `spread`, which also sets AFDM's default chirp.
 
-    def layout(self, receiver: Receiver) -> Layout:
-        pilot_taps = self.spread.last_tap + 1 if receiver.csi == "estimated" else 0
-        return layout_for(receiver.waveform, self.grid, pilot_taps)
+    >>> link = Link({"delay_bins": 8, "doppler_bins": 4, "guard": 2, "qam": 4}, receiver={"kind": "ofdm"})
+    >>> link.information_bits, link.samples
+    (64, 40)
+    """
 
-    def check(self, receiver: Receiver, key: str) -> None:
-        """Refuse a receiver that cannot run on this link. `key` is its place in the study."""
-        layout = self.layout(receiver)
-        if receiver.csi == "estimated":
-            self._check_pilots(layout)
-        self._contents(receiver)
-        try:
-            receiver._check(self.grid, self.spread, self.code)
-        except StudyError as error:
-            raise error.within(key) from None
+    def __init__(
+        self, frame: Any, code: Any = None, receiver: Any = None, *,
+        antennas: Any = None, transport: Any = None, spread: Spread | None = None,
+    ) -> None:  # fmt: skip
+        given = {"frame": frame, "code": code, "receiver": receiver, "antennas": antennas, "transport": transport}
+        tables = LinkTables(**{name: table for name, table in given.items() if table is not None})
+        grid, open_ended = tables.frame.grid, spread is None
+        if spread is None:
+            spread = Spread(grid.guard, 0.0 if tables.receiver.csi == "perfect" else grid.doppler_bins / 2)
+        elif not (isinstance(spread, tuple) and len(spread) == 2 and 0 <= spread[1] <= grid.samples):
+            raise ValueError(f"spread must be Spread(last_tap, max_doppler_bins), not {spread!r}")
+        spread = Spread(whole_number("spread.last_tap", spread[0], 0, grid.guard), float(spread[1]))
+        self._assemble(tables, tables.receiver, spread, open_ended, [])
+        check_doppler([(self.receiver, self._layout, self.spread)])
 
-    def _check_pilots(self, layout: Layout) -> None:
-        last_tap, doppler = self.spread
-        if self.grid.guard < layout.least_guard:
-            problem = (
-                f'csi = "estimated" needs a guard of at least {layout.least_guard} for delays up to {last_tap} '
-                f"samples, not {self.grid.guard}"
+    def _assemble(self, tables: Tables, receiver: Receiver, spread: Spread, open_ended: bool, senders: Senders) -> None:
+        """Links with the same frames share a transmitter from `senders`."""
+        self.grid, self.antennas, self.receiver, self.spread = tables.frame.grid, tables.antennas, receiver, spread
+        transmit, receive = self.antennas.transmit, self.antennas.receive
+        if (needed := _BYTES_PER_SAMPLE * self.grid.samples * transmit * receive) > MAX_WORK_BYTES:
+            raise StudyError(f"need {needed >> 20} MB for this frame, past {MAX_WORK_BYTES >> 20}", "antennas")
+        needs = pilot_needs(receiver, spread, transmit, open_ended or tables.transport is not None)
+        if (sender := next((made for keys, made in senders if keys == (receiver.waveform, needs)), None)) is None:
+            try:
+                layout = Layout(as_waveform(receiver.waveform), self.grid, transmit, spread.max_doppler_bins, needs)
+            except StudyError as error:
+                raise error.within("receiver") if error.key == "waveform" else error from None
+            qam = constellation(tables.frame.qam)
+            senders.append(
+                ((receiver.waveform, needs), sender := Transmitter(layout, qam, tables.code, tables.transport))
             )
-            hint = "; channel.last_tap sets where fractional delays' tails end" if last_tap == self.grid.guard else ""
-            raise StudyError(problem + hint, "frame.guard")
-        if doppler > (resolved := self.grid.samples / layout.timing.period / 2):
-            problem = f'csi = "estimated" resolves Dopplers up to {resolved:.4g} bins, not {doppler:.4g}'
-            raise StudyError(problem, "channel")
+        self._sender, self._layout, self.waveform = sender, sender.layout, sender.layout.waveform
+        if needs is not None and open_ended and spread.max_doppler_bins == self.grid.doppler_bins / 2:  # unknown
+            self.spread = Spread(spread.last_tap, min(spread.max_doppler_bins, resolved_doppler_bins(self._layout)))
+        self.information_bits, self.codewords, self.capacity = sender.info_bits, sender.codewords, sender.capacity
+        self.samples, self.transmissions = self._layout.guard.samples, sender.transmissions
+        self._batch = max(1, _BATCH_SAMPLES // (self.grid.delay_bins * self._layout.width * max(transmit, receive)))
+        try:
+            receiver._check(sender, receive, spread)
+        except StudyError as error:
+            raise error.within("receiver") from None
 
-    def _contents(self, receiver: Receiver) -> tuple[int, int]:
-        bits = capacity(self.layout(receiver), self.qam)
-        return frame_contents(self.code, None, bits, qam_bits=self.qam.bits, layers=1)
+    @property
+    def energy_per_bit(self) -> float:
+        """Eb / Es, counting all that is sent: prefixes, pilots and padding."""
+        return self._layout.energy / self.information_bits
 
-    def codewords(self, receiver: Receiver) -> int:
-        return self._contents(receiver)[0]
+    @property
+    def bits_per_sample(self) -> float:
+        """Information bits for each sample sent, which is bit/s/Hz."""
+        return self.information_bits / self.samples
 
-    def info_bits(self, receiver: Receiver) -> int:
-        return self._contents(receiver)[1]
+    def _batches(self, frames: int) -> list[slice]:
+        return [slice(first, first + self._batch) for first in range(0, frames, self._batch)]
 
-    def energy_per_bit(self, receiver: Receiver) -> float:
-        """Eb / Es, counting all that is sent: cyclic prefix, pilots and padding."""
-        return self.layout(receiver).energy / self.info_bits(receiver)
+    def transmit(self, bits: ArrayLike, transmission: int = 0) -> Array:
+        """Bits (..., `information_bits`) to signals (..., `samples`) complex128, with their prefixes and pilots.
 
-    def spectral_efficiency(self, receiver: Receiver) -> float:
-        """Information bits per sample, which is bit/s/Hz."""
-        return self.info_bits(receiver) / (self.layout(receiver).timing.period * self.grid.doppler_bins)
+        With HARQ, `transmission` counts from 0.
+        """
+        checked, layout = bit_array("bits", bits, self.information_bits), self._layout
+        transmission, flat = (
+            whole_number("transmission", transmission, 0, self.transmissions - 1),
+            checked.reshape(-1, self.information_bits),
+        )
+        signals = np.empty((len(flat), layout.transmit, self.samples), complex)
+        for own in self._batches(len(flat)):
+            blocks = self._sender.blocks(self._sender.info_of(flat[own]), transmission)
+            signals[own] = layout.guard.add(from_planes(blocks, layout.blocks))
+        if layout.transmit > 1:
+            signals /= np.sqrt(layout.transmit)
+        return public(signals).reshape(*checked.shape[:-1], *public(signals).shape[1:])
 
-    def transmitter(self, layout: Layout) -> Transmitter:
-        if layout not in self._transmitters:
-            places, size = bit_places(layout, self.qam), layout.rows * self.qam.bits * layout.width
-            code = self.code and frame_code(self.code, None, places, size, qam_bits=self.qam.bits, layers=1)
-            self._transmitters[layout] = Transmitter(layout, self.qam, code)
-        return self._transmitters[layout]
+    def _detect(self, runs: Iterable[tuple[slice, Seen]], decoder: FrameDecoder) -> None:
+        for own, seen in runs:
+            part = decoder.of(own)
+            if self.receiver.csi != "perfect":
+                part.note_estimate(seen.response)
+            self.receiver._receive_batch(seen, part)
 
-    def release(self) -> None:
-        """Free the transmitters' memory. They are built again when needed."""
-        self._transmitters.clear()
+    def _estimated(self, received: Array, noise: Array, scale: Array) -> Iterable[tuple[slice, Seen]]:
+        aided = self.receiver.csi == "data-aided"
+        return with_estimated_channels(
+            received, noise, scale, self._layout, self._sender.qam, self.spread, data_aided=aided
+        )
+
+    def _seen(self, signals: Array, noise: Array, channels: list[Draw] | None) -> Iterable[tuple[slice, Seen]]:
+        layout = self._layout
+        blocks = layout.guard.remove(signals)[:, :, : layout.timing.rows]
+        if channels is None:
+            powers = np.mean(np.abs(signals) ** 2, axis=(1, 2))
+            scale = np.exp2(np.rint(np.log2(np.where(powers > 0, powers, 1)) / 2))
+            planes = to_planes(blocks / scale[:, None, None, None], layout.width)
+            yield from self._estimated(planes, np.clip(noise / scale**2, 1e-10, 1e12), scale)
+            return
+        for own, response in responses_of(channels, layout, self.grid.guard):
+            planes = to_planes(blocks[own] / response.scale[:, None, None, None], layout.width)
+            usable, known = (
+                response.usable_noise(noise[own] / response.scale**2),
+                Given(channels, np.arange(len(channels))[own]),
+            )
+            yield own, Seen(planes, Spectra(response), usable, layout, self._sender.qam, known)
+
+    def _channels(self, channel: Draw | Sequence[Draw] | None, frames: int) -> list[Draw] | None:
+        if not self.receiver._needs_signal:
+            raise ValueError(f'"{self.receiver.kind}" is a limit and decides no bits; use it in a study')
+        if self.receiver.csi != "perfect":
+            if channel is not None:
+                raise ValueError(
+                    f'channel must be left out: with csi = "{self.receiver.csi}" the receiver estimates it'
+                )
+            return None
+        if channel is None:
+            raise ValueError('channel is required, unless the receiver has csi = "estimated" or "data-aided"')
+        channels = channels_for("channel", channel, frames, self.grid)
+        if channels and (shape := antenna_shape(channels[0])) != self.antennas.shape:
+            raise ValueError(f"channel must be for {self.antennas.shape} receive and transmit antennas, not {shape}")
+        return channels
+
+    def _noise(self, noise_variance: ArrayLike | None, batch: tuple[int, ...]) -> Array:
+        if noise_variance is None and self.receiver.csi != "data-aided":
+            raise ValueError('noise_variance is required, unless the receiver has csi = "data-aided"')
+        if np.ndim(noise_variance) == 0:
+            return np.full(batch, noise_level(0 if noise_variance is None else noise_variance)).ravel()
+        levels = batch_array("noise_variance", noise_variance, float, batch)  # type: ignore[arg-type]
+        if levels.shape != batch or (levels < 0).any():
+            raise ValueError(f"noise_variance must be one number or have shape {batch}, and not be negative")
+        return levels.ravel()
+
+    def _decoders(self, frames: int, previous: Reception | None) -> list[FrameDecoder]:
+        sizes = [len(range(frames)[own]) for own in self._batches(frames)]
+        if previous is None:
+            return [FrameDecoder(Decisions(self._sender, size, keeps_estimates=True)) for size in sizes]
+        earlier = previous._decisions if isinstance(previous, Reception) else []
+        if [(each.format.info_bits, each.checked.size) for each in earlier] != [
+            (self.information_bits, n) for n in sizes
+        ]:
+            raise ValueError("previous must be what this link's receive gave for the same frames")
+        if any(each.transmission + 1 >= self.transmissions for each in earlier):
+            raise ValueError(f"previous has used all {self.transmissions} of transport.transmissions")
+        return [FrameDecoder(each.copy()).retransmission(np.ones(each.checked.size, bool)) for each in earlier]
+
+    def receive(
+        self, received: ArrayLike, noise_variance: ArrayLike | None = None,
+        channel: Draw | Sequence[Draw] | None = None, *, previous: Reception | None = None,
+    ) -> Reception:  # fmt: skip
+        """Signals (..., `samples`) to bits. `channel` is one for all frames, or a list with one for each.
+
+        With HARQ, pass the result for the transmission before as `previous`, and the two are combined.
+        """
+        layout, antennas = self._layout, (self.antennas.receive,) * (self.antennas.receive > 1)
+        signals = batch_array("received", received, np.complex128, (*antennas, self.samples))
+        batch = signals.shape[: -1 - len(antennas)]
+        signals = signals.reshape(-1, self.antennas.receive, self.samples)
+        noise, channels = self._noise(noise_variance, batch), self._channels(channel, frames := len(signals))
+        found = Reception(
+            np.empty((frames, self.information_bits), np.uint8), np.empty(frames, bool),
+            np.empty((frames, *layout.symbols_shape), complex), np.empty((frames, *layout.symbols_shape)),
+            np.empty(frames, int), [],
+        )  # fmt: skip
+        for own, decoder in zip(self._batches(frames), self._decoders(frames, previous), strict=True):
+            self._detect(self._seen(signals[own], noise[own], channels and channels[own]), decoder)
+            made = decoder.decisions
+            found.bits[own], found.solved[own] = self._sender.bits_of(made.info), made.checked
+            found.iterations[own] = made.iterations
+            for chosen, soft in made.symbols or ():
+                found.estimates[own][chosen] = public(layout.symbol_matrix(soft.values))
+                found.variances[own][chosen] = public(layout.variance_matrix(soft.variances))
+            if self.transmissions > 1:
+                made.symbols, made.responses = [], []
+                found._decisions.append(made)
+        arrays = found.bits, found.solved, found.estimates, found.variances, found.iterations
+        return Reception(*(each.reshape((*batch, *each.shape[1:]))[()] for each in arrays), found._decisions)  # type: ignore[call-arg]

@@ -1,21 +1,23 @@
-"""What one frame gives for one receiver at one SNR."""
+"""What frames give for one receiver at one SNR."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+
+import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.channel.model import Draw
 
+OUTCOME = np.dtype([
+    ("frame_error", bool), ("codeword_errors", int), ("bit_errors", int), ("iterations", int),
+    # Per sample, where the channel was estimated. The NMSE is the ratio of the two sums over frames.
+    ("estimate_error", float), ("channel_energy", float),
+    ("weight", float), ("transmissions", int), ("first_error", bool), ("undetected", bool),
+])  # fmt: skip
 
-class Outcome(NamedTuple):
-    frame_error: bool
-    codeword_errors: int
-    bit_errors: int
-    iterations: int
-    estimate_error: float = 0.0
-    """The energy of the channel estimate's error, per sample."""
-    channel_energy: float = 0.0
-    """The channel's own, where it was estimated. NMSE is the ratio of the two sums over frames."""
+
+def public(values: Array) -> Array:
+    """(frames, antennas, ...) as users see it: with an antenna axis only where there are several."""
+    return values[:, 0] if values.shape[1] == 1 else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,10 @@ class Iteration:
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """One frame in full. `bits` are the sent bits, in the order of each iteration's `llrs`."""
+    """One frame in full. `bits` are the sent bits, in the order of each iteration's `llrs`.
+
+    With HARQ, the arrays are the first transmission's, and the iterations and errors are of all `transmissions`.
+    """
 
     channel: Draw
     symbols: Array
@@ -41,3 +46,15 @@ class Replay:
     codeword_errors: int
     bit_errors: int
     weight: float
+    transmissions: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Frames along the first axis, each as a `Replay` has it. `channels` is a list."""
+
+    bits: Array
+    symbols: Array
+    received: Array
+    channels: list[Draw]
+    weights: Array

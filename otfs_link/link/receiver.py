@@ -1,78 +1,61 @@
-"""The base of all receivers, and what a user's own receiver works with."""
+"""The base of all receivers."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-import numpy as np
-from numpy.typing import ArrayLike
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, field_validator, model_validator
 
-from otfs_jit.memory import Array, zeros
-from otfs_link.channel.model import Draw, Spread
-from otfs_link.checks import finite_array
-from otfs_link.coding.settings import Code
+from otfs_link.channel.model import Spread
+from otfs_link.detect.seen import Seen
+from otfs_link.errors import StudyError
+from otfs_link.limits import MAX_BINS
 from otfs_link.link.decoding import FrameDecoder
-from otfs_link.link.front_end import Seen
-from otfs_link.settings import Settings
+from otfs_link.link.observation import Decoder, Observation
+from otfs_link.link.transmitter import Transmitter
+from otfs_link.settings import Real, Settings, Whole
 from otfs_link.text_files import printable
-from otfs_link.waveform.demapper import MOST_VARIANCE, Soft
-from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.planes import from_planes
+from otfs_link.waveform.base import Waveform
+from otfs_link.waveform.kinds import WAVEFORMS, as_waveform
+
+_PILOT_KEYS = "pilots", "pilot_energy", "pilot_subcarriers", "dmrs_symbols"
 
 
-@dataclass(frozen=True, eq=False)
-class Observation:
-    """`received` is (M N,) in time order, without OFDM's cyclic prefixes. `channel` is what `csi` allows."""
-
-    received: Array
-    channel: Draw
-    noise_variance: float
-    grid: Grid
-    qam: int
+def _name_or_waveform(given: Any) -> str | Waveform:
+    waveform = as_waveform(given)
+    return waveform.kind if type(waveform) is WAVEFORMS.get(waveform.kind) and not waveform._meaning() else waveform
 
 
-class Decoder:
-    """Takes a receiver's estimates of the data symbols. The last call of `decode` decides the frame."""
-
-    def __init__(self, decoder: FrameDecoder, layout: Layout) -> None:
-        self._decoder, self._layout = decoder, layout
-
-    def decode(self, estimates: ArrayLike, variance: ArrayLike) -> bool:
-        """Demap and decode unbiased `estimates` (data rows, N); `variance` broadcasts to them.
-
-        Returns whether every codeword passes its parity check, which is never in an uncoded study.
-        """
-        layout = self._layout
-        shape = layout.rows, layout.grid.doppler_bins
-        values, spread = (
-            finite_array("estimates", estimates, complex, shape),
-            finite_array("variance", variance, float),
-        )
-        if spread.min() < 0:
-            raise ValueError(f"variance must not be negative, not {spread.min()}")
-        variances = zeros((layout.rows, layout.width))
-        try:
-            variances[:, layout.places] = np.minimum(spread, MOST_VARIANCE)
-        except ValueError:
-            raise ValueError(f"variance must broadcast to shape {shape}, but has shape {spread.shape}") from None
-        return self._decoder.decode(Soft(layout.symbol_planes(values), variances))
-
-    def symbols(self) -> Array:
-        """The last `decode`'s hard decisions as symbols, (data rows, N), for decision feedback."""
-        if not self._decoder.passes:
-            raise RuntimeError("call decode before symbols")
-        return self._layout.symbol_matrix(self._decoder.hard_symbols())
+def _spelled_out(waveform: str | Waveform) -> Any:
+    return waveform if isinstance(waveform, str) else {"kind": waveform.label} | waveform._meaning()
 
 
-class Receiver(Settings):
+AnyWaveform = Annotated[str | InstanceOf[Waveform], BeforeValidator(_name_or_waveform), PlainSerializer(_spelled_out)]
+
+
+class _WaveformInBody(type(Settings)):  # type: ignore[misc]
+    """`waveform = "ofdm"` in a class's body sets the field's default, which pydantic allows only with its type."""
+
+    def __new__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> Any:
+        if "waveform" in namespace and any(isinstance(base, cls) for base in bases):
+            deferred, given = namespace.pop("__annotate_func__", None), namespace["waveform"]  # Python 3.14 defers
+            annotations = deferred(1) if deferred else namespace.get("__annotations__", {})
+            namespace["__annotations__"] = annotations | {"waveform": AnyWaveform}
+            namespace["waveform"] = _name_or_waveform(getattr(given, "default", given))
+        return super().__new__(cls, name, bases, namespace, **options)
+
+
+class Receiver(Settings, metaclass=_WaveformInBody):
     """Subclass this for a receiver of your own: fields are its options, and `receive` does its work."""
 
-    waveform: ClassVar[Literal["otfs", "ofdm"]] = "otfs"
     kind: ClassVar[str] = ""
+    _needs_signal: ClassVar[bool] = True
 
     name: str = Field(max_length=200)
-    csi: Literal["perfect", "estimated"] = "perfect"
+    waveform: AnyWaveform = "otfs"
+    csi: Literal["perfect", "estimated", "data-aided"] = "perfect"
+    pilots: Literal["comb", "dmrs"] = "comb"
+    pilot_energy: Annotated[Real, Field(gt=0, le=1e9)] | None = None
+    pilot_subcarriers: Annotated[Whole, Field(ge=1, le=MAX_BINS)] | None = None
+    dmrs_symbols: Annotated[tuple[Annotated[Whole, Field(ge=0)], ...], Field(min_length=1)] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -90,15 +73,35 @@ class Receiver(Settings):
         """Estimate the symbols and pass them to `decoder.decode`, once for each iteration."""
         raise NotImplementedError(f"{type(self).__name__} must define receive(observation, decoder)")
 
-    def _check(self, grid: Grid, spread: Spread, code: Code | None) -> None:
-        """Raise `StudyError` if this receiver cannot run in this study."""
+    def _pilot_keys(self) -> dict[str, Any]:
+        """A user's class may have given these names a meaning of its own."""
+        own, usual = type(self).model_fields, Receiver.model_fields
+        shared = (key for key in _PILOT_KEYS if key in own and own[key].annotation == usual[key].annotation)
+        return {key: usual[key].default for key in _PILOT_KEYS} | {key: getattr(self, key) for key in shared}
 
-    def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
-        """Returns the iterations. The built-in receivers override this, and work on planes."""
-        grid = seen.layout.grid
-        received = from_planes(seen.received, grid.doppler_bins).ravel(order="F") * seen.scale
-        observation = Observation(received, seen.channel, seen.noise * seen.scale**2, grid, 1 << seen.qam.bits)
-        self.receive(observation, Decoder(decoder, seen.layout))
-        if not decoder.passes:
-            raise RuntimeError(f"{type(self).__name__}.receive must call decoder.decode")
-        return decoder.passes
+    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
+        """Raise `StudyError` if this receiver cannot take these frames with so many antennas."""
+
+    def _refuse_waveform(self, sender: Transmitter, takes: str) -> StudyError:
+        problem = f'"{self.kind}" takes {takes}, not "{sender.layout.waveform.label}"'
+        return StudyError(f'{problem}; "lmmse", "soft-turbo" and "outage" take every waveform', "waveform")
+
+    def _receive_batch(self, seen: Seen, decoder: FrameDecoder) -> None:
+        for frame in range(seen.noise.size):
+            one = decoder.of(slice(frame, frame + 1))
+            self.receive(Observation._of(seen.of(slice(frame, frame + 1))), Decoder(one, seen.layout))
+            if not one.passes:
+                raise RuntimeError(f"{type(self).__name__}.receive must call decoder.decode")
+
+
+class BatchReceiver(Receiver):
+    """The built-in ones, which take many frames at once. `receive` is that on a batch of one."""
+
+    def receive(self, observation: Observation, decoder: Decoder) -> None:
+        self._detect(observation._seen, decoder._decoder)
+
+    def _receive_batch(self, seen: Seen, decoder: FrameDecoder) -> None:
+        (self._detect if type(self).receive is BatchReceiver.receive else super()._receive_batch)(seen, decoder)
+
+    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
+        raise NotImplementedError

@@ -1,12 +1,18 @@
-"""The `[frame]` table of a study."""
+"""The tables that describe a link."""
 
-from typing import Literal, Self
+import reprlib
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, InstanceOf, model_validator
 
+from otfs_link.channel.antennas import Antennas
+from otfs_link.coding.settings import Code, Transport, check_tables, frame_qam
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
-from otfs_link.settings import Real, Settings, Whole
+from otfs_link.link.receiver import Receiver
+from otfs_link.link.receivers import KINDS
+from otfs_link.settings import Real, Settings, Whole, suggestion
 from otfs_link.waveform.grid import Grid
 
 
@@ -15,7 +21,7 @@ class Frame(Settings):
     doppler_bins: Whole = Field(ge=1, le=MAX_BINS)
     guard: Whole = Field(ge=0, le=MAX_GUARD)
     subcarrier_spacing_hz: Real = Field(default=15e3, ge=1e-3, le=1e12)
-    qam: Literal[2, 4, 16, 64, 256, 1024]
+    qam: Literal[2, 4, 16, 64, 256, 1024] | None = None
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -29,3 +35,44 @@ class Frame(Settings):
     @property
     def grid(self) -> Grid:
         return Grid(self.delay_bins, self.doppler_bins, self.guard, self.subcarrier_spacing_hz)
+
+    def _meaning(self) -> dict[str, Any]:
+        return {key: value for key, value in super()._meaning().items() if key in self.model_fields_set}
+
+
+def _as_receiver(given: Any) -> Any:
+    if isinstance(given, Receiver):
+        return given
+    if not isinstance(given, Mapping):
+        raise ValueError(f"must be a table of keys or a Receiver, not {reprlib.repr(given)}")
+    options = dict(given)
+    if (kind := options.pop("kind", None)) is None:
+        raise StudyError(f"this key is required; choose from {', '.join(KINDS)}", "kind")
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise StudyError(f"unknown kind {reprlib.repr(kind)}; {suggestion(str(kind), KINDS)}", "kind")
+    return KINDS[kind](**options)
+
+
+AnyReceiver = Annotated[InstanceOf[Receiver], BeforeValidator(_as_receiver)]
+
+
+class Tables(Settings):
+    """What a study and a `Link` share."""
+
+    frame: Frame
+    code: Code | None = None
+    transport: Transport | None = None
+    antennas: Antennas = Field(default_factory=Antennas)
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        check_tables(self.code, self.transport)
+        keys = self.frame.model_dump(exclude_unset=True)
+        if (qam := frame_qam(keys.get("qam"), self.transport)) != self.frame.qam:
+            # It reads back, but counts as not given, so that a change of the MCS changes it too.
+            vars(self)["frame"] = Frame.model_construct(set(keys) - {"qam"}, **keys | {"qam": qam})
+        return self
+
+
+class LinkTables(Tables):
+    receiver: AnyReceiver = Field(default_factory=KINDS["soft-turbo"])

@@ -128,17 +128,20 @@ def fft_lanes(work: Array, plan: LanePlan, source: int) -> int:
 
 @kernel
 def _columns(source: Array, target: Array, plan: LanePlan, work: Array, inverse: bool, scale: float) -> None:
-    length = plan.roots.size
-    for column in range(0, source.shape[2], LANES):
-        for m in range(length):
-            put(work, m, 0, get(source, m, column) if m < source.shape[0] else splat(0j))
-        result = fft_lanes(work, plan, 0)
-        for m in range(length):
-            put(target, length - m if inverse and m else m, column, get(work, result + m, 0) * scale)
+    length, given = plan.roots.size, source.shape[1]
+    for signal in range(source.shape[0]):
+        for column in range(0, source.shape[3], LANES):
+            for m in range(length):
+                put(work, m, 0, get(source, signal * given + m, column) if m < given else splat(0j))
+            result = fft_lanes(work, plan, 0)
+            for m in range(length):
+                row = length - m if inverse and m else m
+                put(target, signal * length + row, column, get(work, result + m, 0) * scale)
 
 
 def fft_columns(planes: Array, length: int, *, inverse: bool = False, unitary: bool = True) -> Array:
-    """Between samples and subcarriers. Missing rows count as zeros."""
-    out = empty((length, *planes.shape[1:]))
-    _columns(planes, out, lane_plan(length), lane_scratch(length), inverse, length**-0.5 if unitary else 1.0)
+    """Between samples and subcarriers, on planes (..., rows, 2, width). Missing rows count as zeros."""
+    out = empty((*planes.shape[:-3], length, *planes.shape[-2:]))
+    source, target = (each.reshape(-1, *each.shape[-3:]) for each in (planes, out))
+    _columns(source, target, lane_plan(length), lane_scratch(length), inverse, length**-0.5 if unitary else 1.0)
     return out

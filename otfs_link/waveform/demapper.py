@@ -24,6 +24,7 @@ from otfs_jit.lanes import (
 )
 from otfs_jit.memory import Array, empty, get, load, store
 from otfs_jit.vector_types import LANES
+from otfs_link.waveform.planes import beside, rows_of, value_at
 from otfs_link.waveform.qam import Qam, in_units, plane_start
 
 LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e12
@@ -31,16 +32,17 @@ _FARTHEST = 1e6
 
 
 class Soft(NamedTuple):
-    """Symbols as planes, and their error variances: float32 (rows, width), or (rows, 1) for whole rows."""
+    """Symbols as a signal's planes, and their error variances beside it."""
 
     values: Array
     variances: Array
 
+    def of(self, frames: Array | slice) -> "Soft":
+        return Soft(self.values[frames], self.variances[frames])
 
-def per_row(variances: Array | float, rows: int) -> Array:
-    column = np.empty((rows, 1), np.float32)
-    column[:, 0] = np.minimum(variances, MOST_VARIANCE)
-    return column
+    def flat(self) -> "Soft":
+        """For kernels: one row after another."""
+        return Soft(rows_of(self.values), beside(self.values, self.variances))
 
 
 @inline
@@ -51,8 +53,7 @@ def precision_in_units(variance: Vector, qam: Qam) -> Vector:
 
 @inline
 def _observation(soft: Soft, row: int, column: int, qam: Qam) -> tuple[Vector, Vector]:
-    width = soft.variances.shape[1]
-    variance = splat(soft.variances[row, 0]) if width == 1 else load(soft.variances, row * width + column)
+    variance = value_at(soft.variances, row, column)
     y = in_units(get(soft.values, row, column), qam)
     return pair(clamp(real(y), _FARTHEST), clamp(imag(y), _FARTHEST)), precision_in_units(variance, qam)
 
@@ -170,16 +171,16 @@ def _level_scratch(qam: Qam) -> Array:
 
 def demap(soft: Soft, qam: Qam, priors: Array | None = None) -> Array:
     """Max-log LLRs as bit planes; with `priors`, the exact extrinsic LLRs."""
-    llrs = empty((len(soft.values), qam.bits, soft.values.shape[2]), np.int8)
+    llrs = empty((*soft.values.shape[:-2], qam.bits, soft.values.shape[-1]), np.int8)
     if priors is None:
-        _max_log(soft, llrs, qam)
+        _max_log(soft.flat(), rows_of(llrs), qam)
     else:
-        _log_map(soft, priors, llrs, _level_scratch(qam), qam)
+        _log_map(soft.flat(), rows_of(priors), rows_of(llrs), _level_scratch(qam), qam)
     return llrs
 
 
 def posterior_symbols(soft: Soft, qam: Qam, priors: Array) -> Soft:
     """Each symbol's mean and variance, given its estimate and its bits' prior LLRs."""
-    posterior = Soft(empty(soft.values.shape), empty((len(priors), priors.shape[2])))
-    _posterior(soft, priors, posterior, _level_scratch(qam), qam)
+    posterior = Soft(empty(soft.values.shape), empty((*priors.shape[:-2], priors.shape[-1])))
+    _posterior(soft.flat(), rows_of(priors), posterior.flat(), _level_scratch(qam), qam)
     return posterior

@@ -6,7 +6,11 @@ from numpy.typing import ArrayLike
 from otfs_jit.memory import Array
 from otfs_link.checks import finite_array
 from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.otfs import as_blocks, zero_padded
+
+
+def as_blocks(name: str, signal: ArrayLike, grid: Grid) -> Array:
+    """A time signal as (M, N): sample m + n M is row m of block n."""
+    return finite_array(name, signal, np.complex128, (grid.samples,)).reshape(grid.doppler_bins, -1).T
 
 
 def _matrix(name: str, values: ArrayLike) -> Array:
@@ -48,7 +52,8 @@ def modulate_windowed(
     symbols: ArrayLike, grid: Grid, *, pulse: ArrayLike | None = None, window: ArrayLike | None = None
 ) -> Array:
     """`modulate` with a transmit `pulse` (M,) and a time-frequency `window` (M, N); None is rectangular."""
-    time_frequency = isfft(zero_padded(symbols, grid))
+    checked = finite_array("symbols", symbols, np.complex128, (grid.data_rows, grid.doppler_bins))
+    time_frequency = isfft(np.pad(checked, ((0, grid.guard), (0, 0))))
     return heisenberg(_window("window", window, time_frequency.shape) * time_frequency, pulse)
 
 

@@ -1,163 +1,202 @@
-"""Where each waveform puts its data symbols and pilots, and how they become blocks of samples."""
+"""A waveform on one grid: where its data symbols and pilots lie in the planes, and how they become blocks."""
 
-import functools
-from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import Array, empty
-from otfs_link.waveform.column_fft import fft_columns
+from otfs_jit.memory import Array, aligned, zeros
+from otfs_link.waveform.base import Footprint, Waveform
+from otfs_link.waveform.demapper import Soft
 from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.planes import from_planes, to_planes
-from otfs_link.waveform.row_fft import bin_places, fft_rows, row_width
-
-_PILOT_SEED = 1
-
-
-class Timing(NamedTuple):
-    """Row m of block n is sample `start` + m + n `period` of the frame."""
-
-    start: int
-    period: int
+from otfs_link.waveform.guards import Guard, Seam
+from otfs_link.waveform.pilots import Embedded, OnGrid, PilotNeeds
+from otfs_link.waveform.planes import combine, from_planes, mean_over_blocks, mean_over_rows, to_planes
+from otfs_link.waveform.probing import check_guard, probe
+from otfs_link.waveform.row_fft import row_width
 
 
-@dataclass(frozen=True)
 class Layout:
-    """`pilot_taps` is the number of delay taps that the pilots must resolve; 0 sends none."""
+    """Symbols are a signal's planes of `rows` rows, in an order that suits the waveform's transform.
 
-    grid: Grid
-    pilot_taps: int = 0
+    They hold the data and any pilots on the grid. Embedded pilots lie in the rows of a block beyond them.
+    """
+
+    def __init__(
+        self, waveform: Waveform, grid: Grid, transmit: int = 1, max_doppler_bins: float = 0.0,
+        needs: PilotNeeds | None = None,
+    ) -> None:  # fmt: skip
+        check_guard(waveform)
+        self.waveform, self.grid, self.transmit = waveform._fitted(grid, max_doppler_bins), grid, transmit
+        self.max_doppler_bins = max_doppler_bins
+        self.guard = Guard(self.waveform.guard, grid, self.waveform._prefix_phases(grid))
+        self.pilots = None if needs is None else self.waveform._pilots(grid, needs)
+        self.blocks, self.width, self.timing = grid.doppler_bins, row_width(grid.doppler_bins), self.guard.timing
+        self.rows, self.seam = self.guard.rows, self.guard.seam
+        if isinstance(self.pilots, Embedded):  # their empty rows keep the blocks apart
+            self.rows, self.seam = self.pilots.data_rows, Seam("nothing")
+            self.timing = self.timing._replace(rows=grid.delay_bins)
+        self.footprint: Footprint = self.waveform._footprint or probe(self.waveform, self.rows, self.blocks)
 
     @property
-    def rows(self) -> int:
-        """The rows of data symbols."""
-        raise NotImplementedError
+    def on_grid(self) -> OnGrid | None:
+        return self.pilots if isinstance(self.pilots, OnGrid) else None
+
+    @cached_property
+    def is_data(self) -> Array:
+        """(rows, N), for the symbols in their own order."""
+        return np.ones((self.rows, self.blocks), bool) if self.on_grid is None else ~self.on_grid.reserved
+
+    @cached_property
+    def data_shape(self) -> tuple[int, int]:
+        """Of one antenna's data symbols, as users see them: without the pilots' columns, or else in rows of N."""
+        columns = self.is_data.any(axis=0)
+        width = int(columns.sum()) if self.is_data[:, columns].all() else self.blocks
+        return int(self.is_data.sum()) // width, width
 
     @property
-    def timing(self) -> Timing:
-        raise NotImplementedError
+    def symbols_shape(self) -> tuple[int, ...]:
+        """The same with the antenna axis, where there is one."""
+        return (self.transmit,) * (self.transmit > 1) + self.data_shape
 
-    @property
-    def places(self) -> Array:
-        """The lane of each column of symbols."""
-        raise NotImplementedError
-
-    @property
+    @cached_property
     def energy(self) -> float:
-        """All that a frame sends, in units of one data symbol's energy."""
-        raise NotImplementedError
+        """All that a frame sends, in units of the energy of one place of the grid over all antennas."""
+        by_row = np.zeros(self.grid.delay_bins)
+        by_row[: self.rows] = self.is_data.mean()
+        if self.pilots is not None:
+            pilots = np.mean(np.abs(self.pilots.values) ** 2, axis=(0, 2))
+            by_row += pilots.mean() if self.on_grid else pilots
+        repeated = by_row[by_row.size - self.grid.guard :].sum()
+        return round(float(by_row.sum() * self.blocks + repeated * self.guard.prefixes), 6)
 
-    @property
-    def least_guard(self) -> int:
-        """The guard that the pilots need."""
-        raise NotImplementedError
+    @cached_property
+    def places(self) -> tuple[Array, Array]:
+        """The row and the lane of every symbol, each (rows, N)."""
+        return self.waveform._places(self.rows, self.blocks)
 
-    def to_blocks(self, symbols: Array) -> Array:
-        """Planes of data symbols to planes (M, N) of samples, pilots included, without any cyclic prefix."""
-        raise NotImplementedError
+    @cached_property
+    def data_places(self) -> tuple[Array, Array]:
+        """The same of the data symbols, each of `data_shape`."""
+        row, lane = (index[self.is_data].reshape(self.data_shape) for index in self.places)
+        return row, lane
 
-    @property
-    def width(self) -> int:
-        return row_width(self.grid.doppler_bins)
+    @cached_property
+    def _real_parts(self) -> Array:
+        row, lane = self.data_places
+        return 2 * row * self.width + lane
 
     def symbol_planes(self, symbols: Array) -> Array:
-        return to_planes(symbols[:, np.argsort(self.places)], self.width)
+        """Complex data symbols (..., *data_shape) as planes, with zeros in the pilots' places."""
+        planes = zeros((*symbols.shape[:-2], self.rows * 2 * self.width))
+        planes[..., self._real_parts], planes[..., self._real_parts + self.width] = symbols.real, symbols.imag
+        return planes.reshape(*symbols.shape[:-2], self.rows, 2, self.width)
 
     def symbol_matrix(self, planes: Array) -> Array:
-        return from_planes(planes, self.grid.doppler_bins)[:, self.places]
+        flat = planes.reshape(*planes.shape[:-3], self.rows * 2 * self.width)
+        symbols = np.empty((*planes.shape[:-3], *self.data_shape), np.complex128)
+        symbols.real, symbols.imag = flat.take(self._real_parts, -1), flat.take(self._real_parts + self.width, -1)
+        return symbols
 
+    def variance_matrix(self, variances: Array) -> Array:
+        """Real values beside the symbols' planes, as (..., *data_shape) float64."""
+        row, lane = self.data_places
+        variances = np.broadcast_to(variances, (len(variances), self.transmit, *variances.shape[2:]))
+        if variances.shape[-1] == 1 and (variances.shape[-2] == 1 or (row == row[:, :1]).all()):
+            return np.repeat(variances.astype(float).take(row[:, 0], -2, mode="clip"), lane.shape[1], -1)
+        whole = np.broadcast_to(variances, (*variances.shape[:-2], self.rows, self.width))
+        return whole.reshape(*whole.shape[:-2], -1).take(row * self.width + lane, -1).astype(float)
 
-class OtfsLayout(Layout):
-    """The pilot is one symbol of Doppler 0 in the zero padding, clear of the data's echoes."""
-
-    @property
-    def rows(self) -> int:
-        return self.grid.data_rows
-
-    @property
-    def timing(self) -> Timing:
-        return Timing(0, self.grid.delay_bins)
-
-    @property
-    def places(self) -> Array:
-        return bin_places(self.grid.doppler_bins)
-
-    @property
-    def energy(self) -> float:
-        return self.grid.samples if self.pilot_taps else self.rows * self.grid.doppler_bins
-
-    @property
-    def least_guard(self) -> int:
-        return 2 * self.pilot_taps - 1
-
-    @property
-    def pilot_row(self) -> int:
-        return self.rows + self.pilot_taps - 1
-
-    @property
-    def pilot_amplitude(self) -> float:
-        """In every block. It gives the pilot the energy that the empty rows would have carried."""
-        return self.grid.guard**0.5
-
-    def to_blocks(self, symbols: Array) -> Array:
-        blocks = empty((self.grid.delay_bins, 2, self.width))
-        blocks[self.rows :] = 0
-        if self.pilot_taps:
-            blocks[self.pilot_row, 0, : self.grid.doppler_bins] = self.pilot_amplitude
-        return fft_rows(symbols, self.grid.doppler_bins, inverse=True, out=blocks)
-
-
-class OfdmLayout(Layout):
-    """The pilots are a comb of `guard` subcarriers: as many places and as much energy as OTFS gives its."""
-
-    @property
-    def rows(self) -> int:
-        return self.grid.data_rows if self.pilot_taps else self.grid.delay_bins
-
-    @property
-    def timing(self) -> Timing:
-        return Timing(self.grid.guard, self.grid.delay_bins + self.grid.guard)
-
-    @property
-    def places(self) -> Array:
-        return np.arange(self.grid.doppler_bins)
-
-    @property
-    def energy(self) -> float:
-        return self.timing.period * self.grid.doppler_bins
-
-    @property
-    def least_guard(self) -> int:
-        return self.pilot_taps
+    def variance_planes(self, variances: Array) -> Array:
+        """The inverse of `variance_matrix`."""
+        (row, lane), planes = self.data_places, zeros((*variances.shape[:-2], self.rows * self.width))
+        planes[..., row * self.width + lane] = variances
+        return planes.reshape(*variances.shape[:-2], self.rows, self.width)
 
     @cached_property
-    def pilot_carriers(self) -> Array:
-        return np.arange(self.grid.guard) * self.grid.delay_bins // self.grid.guard
+    def data_mask(self) -> Array:
+        return aligned(self.variance_planes(np.ones(self.data_shape)))
 
     @cached_property
-    def data_carriers(self) -> Array | slice:
-        return np.delete(np.arange(self.grid.delay_bins), self.pilot_carriers) if self.pilot_taps else slice(None)
+    def pilot_planes(self) -> Array:
+        """(transmit, rows, 2, width) of symbols for pilots on the grid; M rows of samples for embedded ones."""
+        assert self.pilots is not None
+        if self.on_grid is None:
+            return to_planes(self.pilots.values, self.width)
+        values = np.zeros((self.transmit, self.rows, self.width), complex)
+        values[:, *self.places] = self.pilots.values
+        return to_planes(values, self.width)
 
-    @cached_property
-    def pilots(self) -> Array:
-        """Fixed pseudo-random 4-QAM, (guard, N)."""
-        turns = np.random.default_rng(_PILOT_SEED).integers(4, size=(self.grid.guard, self.grid.doppler_bins))
-        return np.exp(0.5j * np.pi * (turns + 0.5))
-
-    def to_carriers(self, symbols: Array) -> Array:
-        if not self.pilot_taps:
+    def with_pilots(self, symbols: Array) -> Array:
+        """Symbols whose reserved places hold what is truly sent there."""
+        if self.on_grid is None:
             return symbols
-        carriers = empty((self.grid.delay_bins, 2, self.width))
-        carriers[self.data_carriers] = symbols
-        carriers[self.pilot_carriers] = to_planes(self.pilots, self.width)
-        return carriers
+        known = combine(symbols, self.data_mask)
+        known += self.pilot_planes
+        return known
+
+    def knowing_pilots(self, soft: Soft) -> Soft:
+        return soft if self.on_grid is None else Soft(self.with_pilots(soft.values), soft.variances * self.data_mask)
+
+    def data_mean(self, values: Array) -> Array:
+        """Of real values beside the symbols, over each antenna's data."""
+        if self.on_grid is None or values.shape[-2:] == (1, 1):
+            return mean_over_rows(mean_over_blocks(values, self.blocks))
+        whole = mean_over_rows(mean_over_blocks(values * self.data_mask, self.blocks))
+        return whole / np.float32(self.is_data.mean())
 
     def to_blocks(self, symbols: Array) -> Array:
-        return fft_columns(self.to_carriers(symbols), self.grid.delay_bins, inverse=True)
+        return self.waveform._transform(symbols, self.blocks, to_blocks=True)
 
+    def from_blocks(self, blocks: Array) -> Array:
+        return self.waveform._transform(blocks, self.blocks, to_blocks=False)
 
-@functools.cache
-def layout_for(waveform: str, grid: Grid, pilot_taps: int = 0) -> Layout:
-    return {"otfs": OtfsLayout, "ofdm": OfdmLayout}[waveform](grid, pilot_taps)
+    def sent_blocks(self, symbols: Array) -> Array:
+        """Data symbols to the samples of the blocks with all pilots. Rows at the end that are empty may be missing."""
+        data = self.to_blocks(self.with_pilots(symbols))
+        if not isinstance(self.pilots, Embedded):
+            return data
+        pilots = np.broadcast_to(self.pilot_planes, (len(data), *self.pilot_planes.shape))
+        return np.concatenate([data, pilots[:, :, self.rows :]], axis=2)
+
+    def without_embedded(self, received: Array) -> Array:
+        """Received planes without the rows that hold only the echoes of embedded pilots."""
+        if not isinstance(self.pilots, Embedded):
+            return received
+        data = aligned(received)
+        data[:, :, self.pilots.pilot_rows[0] :] = 0
+        return data
+
+    def received_signal(self, received: Array) -> Array:
+        """Received planes as complex samples in time order, without prefixes."""
+        return self.guard.in_time_order(from_planes(received, self.blocks))
+
+    @property
+    def on_subcarriers(self) -> bool:
+        """Whether the symbols are the subcarriers of each block, in their order."""
+        return self.footprint.subcarrier is True
+
+    def symbol_average(self, values: Array) -> Array:
+        """Each symbol's mean of real values by row, or by subcarrier if symbols keep to one, and by block."""
+        row, subcarrier, block = self.footprint
+        row = row if subcarrier is False else subcarrier
+        if block is False:
+            values = mean_over_blocks(values, self.blocks)
+        if row is False:
+            values = mean_over_rows(values)
+        if isinstance(row, bool) and isinstance(block, bool):
+            return values
+        index = (np.minimum(at, size - 1) for at, size in zip((row, block), values.shape[-2:], strict=True))
+        gathered = np.zeros((*values.shape[:-2], self.rows, self.width), np.float32)
+        gathered[..., : self.blocks] = values[..., *np.broadcast_arrays(*index, self.is_data)[:2]]
+        return gathered
+
+    def shared_variance(self, variances: Array, *, of_data: bool = False) -> Array:
+        """Symbols' variances, averaged over those that a filter cannot tell apart; pilots count unless `of_data`."""
+        row, subcarrier, block = self.footprint
+        if block is True and (row is True or subcarrier is True):
+            return variances
+        if block is not True:
+            return self.data_mean(variances) if of_data else mean_over_rows(mean_over_blocks(variances, self.blocks))
+        if self.on_grid is None or not of_data:
+            return mean_over_rows(variances)
+        return mean_over_rows(variances * self.data_mask) / np.maximum(mean_over_rows(self.data_mask), 1e-9)

@@ -1,24 +1,68 @@
-"""Between complex matrices and planes (rows, 2, width). A signal's lanes beyond its columns are zero."""
+"""Between complex arrays (..., columns) and planes (..., 2, width), and sums over planes.
+
+A signal is planes (frames, antennas, rows, 2, width). Real values beside it, such as variances, are
+(frames, antennas, rows, width), where the last two axes may have length 1.
+"""
 
 import functools
 
 import numpy as np
 
-from otfs_jit.compiler import kernel
-from otfs_jit.lanes import power, splat, total
-from otfs_jit.memory import Array, aligned, get, zeros
+from otfs_jit.compiler import inline, kernel
+from otfs_jit.lanes import Vector, mac, power, splat, total
+from otfs_jit.memory import Array, aligned, empty, get, load, put, zeros
 from otfs_jit.vector_types import LANES
 
 
-def to_planes(matrix: Array, width: int) -> Array:
-    planes = zeros((len(matrix), 2, width))
-    planes[:, 0, : matrix.shape[1]] = matrix.real
-    planes[:, 1, : matrix.shape[1]] = matrix.imag
+def to_planes(values: Array, width: int) -> Array:
+    planes = zeros((*values.shape[:-1], 2, width))
+    planes[..., 0, : values.shape[-1]] = values.real
+    planes[..., 1, : values.shape[-1]] = values.imag
     return planes
 
 
 def from_planes(planes: Array, columns: int) -> Array:
-    return planes[:, 0, :columns] + 1j * planes[:, 1, :columns].astype(np.float64)
+    values = np.empty((*planes.shape[:-2], columns), np.complex128)
+    values.real, values.imag = planes[..., 0, :columns], planes[..., 1, :columns]
+    return values
+
+
+def rows_of(planes: Array) -> Array:
+    """All rows of all frames and antennas, for a kernel that treats them alike."""
+    return planes.reshape(-1, *planes.shape[-2:])
+
+
+def by_frame(planes: Array) -> Array:
+    """(frames, rows of all antennas, 2, width)."""
+    return planes.reshape(len(planes), -1, *planes.shape[-2:])
+
+
+def beside(planes: Array, values: Array | float) -> Array:
+    """Real `values` that broadcast to a signal, as float32 (all its rows, width or 1) for `value_at`."""
+    shape = (*planes.shape[:-2], np.shape(values)[-1] if np.ndim(values) else 1)
+    if isinstance(values, np.ndarray) and values.shape == shape and values.dtype == np.float32:
+        return np.ascontiguousarray(values).reshape(-1, shape[-1])
+    full = np.empty(shape, np.float32)
+    full[...] = values
+    return full.reshape(-1, shape[-1])
+
+
+def per_frame(values: Array) -> Array:
+    """(frames,) as real values beside a signal."""
+    return values.reshape(-1, 1, 1, 1)
+
+
+@inline
+def value_at(values: Array, row: int, column: int) -> Vector:
+    return splat(values[row, 0]) if values.shape[1] == 1 else load(values, row * values.shape[1] + column)
+
+
+def mean_over_blocks(values: Array, blocks: int) -> Array:
+    return values if values.shape[-1] == 1 else values[..., :blocks].sum(axis=-1, keepdims=True) / blocks
+
+
+def mean_over_rows(values: Array) -> Array:
+    return values.sum(axis=-2, keepdims=True) / values.shape[-2]
 
 
 @functools.cache
@@ -36,6 +80,38 @@ def _row_energies(planes: Array, energies: Array) -> None:
 
 
 def row_energies(planes: Array) -> Array:
-    energies = np.empty(len(planes))
-    _row_energies(planes, energies)
+    energies = np.empty(planes.shape[:-2])
+    _row_energies(rows_of(planes), energies.reshape(-1))
     return energies
+
+
+@kernel
+def _combine(x: Array, x_weights: Array, y: Array, y_weights: Array, out: Array) -> None:
+    for row in range(x.shape[0]):
+        for column in range(0, x.shape[2], LANES):
+            value = get(x, row, column) * value_at(x_weights, row, column)
+            if y.shape[0]:
+                value = mac(value, get(y, row, column), value_at(y_weights, row, column))
+            put(out, row, column, value)
+
+
+def combine(x: Array, x_weights: Array | float, y: Array | None = None, y_weights: Array | float = 1.0) -> Array:
+    """A weighted sum of one or two signals."""
+    out, other = empty(x.shape), x[:0] if y is None else y
+    _combine(rows_of(x), beside(x, x_weights), rows_of(other), beside(x, y_weights), rows_of(out))
+    return out
+
+
+@kernel
+def _multiply(x: Array, factors: Array, out: Array) -> None:
+    for start in range(0, x.shape[0], factors.shape[0]):
+        for row in range(factors.shape[0]):
+            for column in range(0, x.shape[2], LANES):
+                put(out, start + row, column, get(x, start + row, column) * get(factors, row, column))
+
+
+def multiply(signal: Array, factors: Array) -> Array:
+    """Each frame and antenna of a signal times the planes `factors` (rows, 2, width)."""
+    out = empty(signal.shape)
+    _multiply(rows_of(signal), factors, rows_of(out))
+    return out

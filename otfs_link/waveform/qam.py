@@ -1,6 +1,6 @@
 """Unit-energy QAM with the labels of 3GPP TS 38.211, and its mapper and slicer.
 
-Bits live in *bit planes*, int8 (rows, bits per symbol, width), where a negative value is a 1. So LLRs
+Bits live in *bit planes*, int8 (..., rows, bits per symbol, width), where a negative value is a 1. So LLRs
 are bit planes too. BPSK lies on the diagonal, as in the standard: 4-QAM with one bit on both axes.
 """
 
@@ -14,6 +14,7 @@ from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import Vector, clamp, imag, like, nearest, pair, real, select, splat
 from otfs_jit.memory import Array, empty, get, load, put
 from otfs_jit.vector_types import LANES
+from otfs_link.waveform.planes import rows_of
 
 ORDERS = (2, 4, 16, 64, 256, 1024)
 
@@ -84,14 +85,14 @@ def _slice(estimates: Array, symbols: Array, qam: Qam) -> None:
 
 
 def map_bits(bits: Array, qam: Qam) -> Array:
-    symbols = empty((len(bits), 2, bits.shape[2]))
-    _map(bits, symbols, qam)
+    symbols = empty((*bits.shape[:-2], 2, bits.shape[-1]))
+    _map(rows_of(bits), rows_of(symbols), qam)
     return symbols
 
 
 def slice_planes(estimates: Array, qam: Qam) -> Array:
     symbols = empty(estimates.shape)
-    _slice(estimates, symbols, qam)
+    _slice(rows_of(estimates), rows_of(symbols), qam)
     return symbols
 
 

@@ -1,4 +1,4 @@
-"""A unitary FFT of any length along a row of planes.
+"""A unitary FFT of any length along a row of planes, or in its place the Hadamard transform.
 
 A row of N = R D values is read as R runs of D: an FFT across the runs, then a DFT along each, within the vector
 if D is 16 and else by a dense matrix. That leaves the bins out of order. Nothing undoes this while frames are
@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit.compiler import inline, kernel
-from otfs_jit.lanes import Vector, conj, exchange, mac, splat, times_j
+from otfs_jit.lanes import Vector, conj, exchange, like, mac, select, splat, times_j
 from otfs_jit.memory import Array, empty, get, load, put, round_up
 from otfs_jit.vector_types import LANES
 from otfs_link.waveform.column_fft import LanePlan, fft_lanes, lane_plan, lane_scratch, radices_of
-from otfs_link.waveform.planes import to_planes
+from otfs_link.waveform.planes import rows_of, to_planes
 
 _LONGEST_RUN = 256
 
@@ -25,6 +25,7 @@ class RowPlan(NamedTuple):
     twiddles: Array  # planes (R, D), with the unitary scale
     dense: Array  # planes (D, D)
     butterflies: Array  # planes (8, 16): each stage's signs, then each stage's twiddles
+    hadamard: int  # the length, if this is the Hadamard transform; else 0
 
 
 @functools.cache
@@ -37,7 +38,7 @@ def _run_length(length: int) -> int:
 
 
 @functools.cache
-def row_plan(length: int) -> RowPlan:
+def row_plan(length: int, hadamard: bool = False) -> RowPlan:
     run = _run_length(length)
     across, along = np.arange(length // run), np.arange(run)
     twiddles = np.exp(-2j * np.pi * np.outer(across, along) / length) / np.sqrt(length)
@@ -46,7 +47,10 @@ def row_plan(length: int) -> RowPlan:
     upper = lane & half > 0
     butterflies = to_planes(np.vstack([1 - 2 * upper, np.exp(-1j * np.pi * upper * (lane % half) / half)]), LANES)
     width = round_up(run)
-    return RowPlan(lane_plan(across.size), to_planes(twiddles, width), to_planes(dense, width), butterflies)
+    if hadamard:
+        twiddles = np.full((1, min(length, LANES)), length**-0.5)
+    tables = to_planes(twiddles, width), to_planes(dense, width), butterflies
+    return RowPlan(lane_plan(across.size), *tables, length * hadamard)
 
 
 @functools.cache
@@ -133,8 +137,32 @@ def _ifft_dense_runs(
 
 
 @kernel
+def _hadamard_row(source: Array, row: int, target: Array, to: int, plan: RowPlan) -> None:
+    """It is its own inverse. Stages that are longer than a short row would only copy it into the spare lanes."""
+    scale, signs = load(plan.twiddles, 0), plan.butterflies
+    for column in range(0, plan.hadamard, LANES):
+        z = get(source, row, column) * scale
+        z = mac(exchange(z, 8), z, load(signs, 0))
+        z = mac(exchange(z, 4), z, load(signs, 2 * LANES))
+        z = mac(exchange(z, 2), z, load(signs, 4 * LANES))
+        z = mac(exchange(z, 1), z, load(signs, 6 * LANES))
+        put(target, to, column, z * select(scale > 0.0, like(scale, 1.0), 0.0))
+    half = LANES
+    while half < plan.hadamard:
+        for column in range(0, plan.hadamard, LANES):
+            if not column & half:
+                low, high = get(target, to, column), get(target, to, column + half)
+                put(target, to, column, low + high)
+                put(target, to, column + half, low - high)
+        half *= 2
+
+
+@kernel
 def fft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
     runs = plan.twiddles.shape[0]
+    if plan.hadamard:
+        _hadamard_row(source, row, target, to, plan)
+        return
     if plan.dense.shape[0] != LANES:
         _fft_dense_runs(source, row, target, to, plan, work, middle)
         return
@@ -149,6 +177,9 @@ def fft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work
 def ifft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
     """The inverse of `fft_row`. Both ignore the source's lanes beyond N and zero the target's."""
     runs = plan.twiddles.shape[0]
+    if plan.hadamard:
+        _hadamard_row(source, row, target, to, plan)
+        return
     if plan.dense.shape[0] != LANES:
         _ifft_dense_runs(source, row, target, to, plan, work, middle)
         return
@@ -173,8 +204,8 @@ def _rows(source: Array, target: Array, plan: RowPlan, work: Array, middle: Arra
             fft_row(source, row, target, row, plan, work, middle)
 
 
-def fft_rows(planes: Array, length: int, *, inverse: bool = False, out: Array | None = None) -> Array:
-    """Between delay-time and delay-Doppler. `out` may have more rows."""
-    plan, out = row_plan(length), empty(planes.shape) if out is None else out
-    _rows(planes, out, plan, *row_scratch(plan), inverse)
+def fft_rows(planes: Array, plan: RowPlan, *, inverse: bool = False) -> Array:
+    """From delay-time to delay-Doppler, or back."""
+    out = empty(planes.shape)
+    _rows(rows_of(planes), rows_of(out), plan, *row_scratch(plan), inverse)
     return out

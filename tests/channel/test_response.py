@@ -6,11 +6,8 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.channel.noise import unit_noise
-from otfs_link.channel.response import Response
-from otfs_link.channel.terms import channel_terms
-from otfs_link.waveform.layout import OfdmLayout, OtfsLayout
 from otfs_link.waveform.planes import from_planes, to_planes
-from tests.helpers import SIGMAS, dense_channel, gaussian, random_paths, random_symbols
+from tests.helpers import SIGMAS, dense_channel, gaussian, random_paths, random_symbols, seen_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")
 channels = given(st.integers(8, 24), st.integers(1, 20), st.sampled_from([1, 4, 60]), st.booleans())
@@ -22,20 +19,24 @@ def test_propagate_and_its_kernel_equal_the_dense_matrix(rows, bins, count, frac
     paths = random_paths(rng, grid, count, fractional_delay=fractional)
     matrix, anything = dense_channel(paths, grid), gaussian(rng, grid.samples)
     np.testing.assert_allclose(ol.propagate(anything, paths, grid), matrix @ anything, atol=2e-6)
-    layout, symbols = OtfsLayout(grid), random_symbols(rng, grid, 16)
-    response = Response(channel_terms(paths, grid, layout.timing, grid.guard))
-    received = from_planes(response.apply(layout.to_blocks(layout.symbol_planes(symbols))), bins) * response.scale
+    seen, symbols = seen_of(np.zeros((rows, bins)), paths, grid, 0), random_symbols(rng, grid, 16)
+    received = from_planes(
+        seen.response.apply(seen.layout.to_blocks(seen.layout.symbol_planes(symbols[None, None]))), bins
+    )[0, 0]
     np.testing.assert_allclose(received.ravel(order="F"), matrix @ ol.modulate(symbols, grid), atol=2e-5)
 
 
 @channels
 def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, count, fractional):
     grid, rng = ol.Grid(rows, bins, guard=5), np.random.default_rng(rows * bins)
-    paths, layout, period = (random_paths(rng, grid, count, fractional_delay=fractional), OfdmLayout(grid), rows + 5)
-    response = Response(channel_terms(paths, grid, layout.timing, grid.guard), scale=1.0)
+    paths, period = random_paths(rng, grid, count, fractional_delay=fractional), rows + 5
+    seen = seen_of(np.zeros((rows, bins)), paths, grid, 0, waveform="ofdm")
+    layout, spectra, near = seen.layout, seen.spectra, np.arange(rows)
     matrix, inverse = dense_channel(paths, grid, period * bins), np.fft.ifft(np.eye(rows), norm="ortho")
     symbols = gaussian(rng, rows, bins)
-    received = from_planes(response.apply(layout.to_blocks(to_planes(symbols, layout.width))), bins)
+    received = from_planes(seen.response.apply(layout.to_blocks(to_planes(symbols[None, None], layout.width))), bins)[
+        0, 0
+    ]
     for n in range(bins):
         block = matrix[n * period + 5 : (n + 1) * period, n * period : (n + 1) * period] @ np.vstack(
             [inverse[-5:], inverse]
@@ -43,9 +44,13 @@ def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, 
         np.testing.assert_allclose(received[:, n], block @ symbols[:, n], atol=2e-5)
         carriers = inverse.conj() @ block
         leaks = np.sum(np.abs(carriers) ** 2, axis=1) - np.abs(carriers.diagonal()) ** 2
-        np.testing.assert_allclose(from_planes(response.mean_spectrum, bins)[:, n], carriers.diagonal(), atol=1e-5)
-        np.testing.assert_allclose(response.carrier_interference[:, 0, n], leaks, atol=1e-5)
-        np.testing.assert_allclose(response.block_interference[n], leaks.mean(), atol=1e-5)
+        band = np.array([carriers[near, (near - shift) % rows] for shift in (-1, 0, 1)])
+        np.testing.assert_allclose(from_planes(spectra.band(0), bins)[0, 0, 0, 0, :, n], band[1], atol=1e-5)
+        np.testing.assert_allclose(from_planes(spectra.band(1), bins)[0, 0, 0, ..., n], band, atol=1e-5)
+        np.testing.assert_allclose(spectra.carrier_interference[0, 0, :, 0, n], leaks, atol=1e-5)
+        np.testing.assert_allclose(spectra.block_interference[0, 0, 0, n], leaks.mean(), atol=1e-5)
+        farther = leaks - np.sum(np.abs(band[::2]) ** 2, axis=0)
+        np.testing.assert_allclose(spectra.leak_beyond(1)[0, 0, :, n], farther, atol=1e-5)
 
 
 @pytest.mark.parametrize("doppler", [2, -2])
@@ -67,7 +72,7 @@ def test_cut_tails_are_warned_of():
 
 
 def test_noise_is_white_circular_and_gaussian_with_unit_power():
-    planes = unit_noise(np.random.default_rng(0), 20_000, 100, 112)
+    planes = unit_noise(np.random.default_rng(0).bit_generator.random_raw((20_000, 112)), 100)
     noise = from_planes(planes, 100).ravel()
     tolerance = SIGMAS / np.sqrt(noise.size)
     assert not planes[:, :, 100:].any()

@@ -1,29 +1,20 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.special import softmax
 
 import otfs_link as ol
-from otfs_link.channel.propagation import otfs_terms
-from otfs_link.channel.response import Response
-from otfs_link.detect.lmmse import lmmse, mutual_information
 from otfs_link.detect.mpa import message_passing
-from otfs_link.detect.rake_variance import printed_variances
+from otfs_link.detect.rake.variance import printed_variances
 from otfs_link.detect.single_tap import printed_single_tap, single_tap
-from otfs_link.detect.tones import find_tones
-from otfs_link.waveform.layout import OtfsLayout
-from otfs_link.waveform.planes import from_planes, to_planes
-from otfs_link.waveform.qam import constellation
-from tests.helpers import dense_blocks, dense_channel, gaussian, noisy_frame, random_paths
+from otfs_link.estimation.tones import find_tones
+from tests.helpers import dense_channel, gaussian, noisy_frame, random_paths, seen_of
 
 
 def setting(seed, grid, noise, qam=16, **options):
     rng = np.random.default_rng(seed)
     paths = random_paths(rng, grid, **options)
     received = noisy_frame(rng, grid, paths, qam, noise)[1].reshape(grid.doppler_bins, -1).T
-    response = Response(otfs_terms(paths, grid), scale=1.0)
-    return paths, received, to_planes(received, response.width), response
+    return paths, received, seen_of(received, paths, grid, noise, qam)
 
 
 def tap_gains(paths, grid):
@@ -36,52 +27,38 @@ def tap_gains(paths, grid):
     )
 
 
-@given(st.integers(7, 40), st.integers(1, 20), st.sampled_from([1.0, 1e-2, 1e-7]))
-def test_lmmse_and_capacity_equal_a_dense_solve(rows, bins, noise):
-    grid = ol.Grid(rows, bins, guard=5)
-    paths, received, planes, response = setting(rows * bins, grid, noise)
-    blocks = dense_blocks(paths, grid)
-    inverses = [np.linalg.inv(g.conj().T @ g + noise * np.eye(grid.data_rows)) for g in blocks]
-    expected = [z @ g.conj().T @ r for z, g, r in zip(inverses, blocks, received.T, strict=True)]
-    found = lmmse(planes, response, grid.data_rows, noise)
-    np.testing.assert_allclose(from_planes(found.values, bins).T, expected, atol=5e-4)
-    np.testing.assert_allclose(found.missed, noise * np.mean([z.diagonal().real for z in inverses], axis=0), rtol=1e-3)
-    bits = -sum(np.linalg.slogdet(noise * z)[1] for z in inverses) / np.log(2)
-    assert mutual_information(response, grid.data_rows, noise) == pytest.approx(bits, rel=1e-4)
-
-
 def test_the_single_tap_equalisers_follow_their_formulas():
     grid = ol.Grid(30, 9, guard=4)
-    paths, received, planes, response = setting(0, grid, 0.05)
+    paths, received, seen = setting(0, grid, 0.05)
     g = tap_gains(paths, grid)
-    cases = ((printed_single_tap, g[range(5), range(5)], 0), (single_tap, g.mean(axis=1), g.var(axis=1).sum(axis=0)))
-    for equalise, taps, interference in cases:
+    cases = (
+        (printed_single_tap(seen), g[range(5), range(5)], 0),
+        (single_tap(seen).values, g.mean(axis=1), g.var(axis=1).sum(axis=0)),
+    )
+    for unbiased, (found, taps, interference) in enumerate(cases):
         h = np.fft.fft(taps, 30, axis=0)
         weights = h.conj() / (np.abs(h) ** 2 + 0.05 + interference)
-        found = equalise(planes, response, 26, 0.05)
-        np.testing.assert_allclose(
-            from_planes(found.values, 9), np.fft.ifft(weights * np.fft.fft(received, axis=0), axis=0)[:26], atol=1e-4
-        )
-        assert found.missed == pytest.approx(1 - np.mean(weights * h).real, rel=1e-4)
+        samples = np.fft.ifft(weights * np.fft.fft(received, axis=0), axis=0)[:26] / np.mean(weights * h) ** unbiased
+        np.testing.assert_allclose(seen.layout.symbol_matrix(found)[0, 0], np.fft.fft(samples, norm="ortho"), atol=1e-4)
 
 
 def test_the_printed_variance_follows_the_paper():
     grid = ol.Grid(20, 9, guard=4)
-    paths, residual, planes, response = setting(1, grid, 0.1)
+    paths, residual, seen = setting(1, grid, 0.1)
     nu = np.stack([gains[l : l + 16] for l, gains in enumerate(tap_gains(paths, grid))])
     eta = np.mean(np.abs(nu / np.sum(np.abs(nu) ** 2, axis=0)) ** 2, axis=2)
     expected = sum(eta[l] * residual.var(axis=1)[l : l + 16] for l in range(5))
-    np.testing.assert_allclose(printed_variances(planes, response, 16), expected, rtol=1e-4)
+    np.testing.assert_allclose(printed_variances(seen.received, seen.response, 16).ravel(), expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("qam", [2, 4, 16])
 def test_message_passing_equals_the_published_updates_on_the_dense_matrix(qam):
     grid, noise, points = ol.Grid(8, 6, guard=2), 0.15, ol.qam_points(qam)
-    paths, received, planes, response = setting(3, grid, noise, qam)
+    paths, received, seen = setting(3, grid, noise, qam)
     units = np.eye(36).reshape(36, 6, 6)
     h = np.transpose([ol.demodulate(dense_channel(paths, grid) @ ol.modulate(u, grid), grid).ravel() for u in units])
     y, chances = np.fft.fft(received, norm="ortho").ravel(), np.full((48, 36, qam), 1 / qam)
-    found = message_passing(planes, response, 6, constellation(qam), noise, iterations=3, damping=0.7, neighbours=6)
+    found = message_passing(seen, iterations=3, damping=0.7, neighbours=6)
     best = -1
     for soft in found:
         means, spreads = (
@@ -97,7 +74,7 @@ def test_message_passing_equals_the_published_updates_on_the_dense_matrix(qam):
                 sure,
                 np.sum(h.conj() * left / variances, axis=0) / np.sum(np.abs(h) ** 2 / variances, axis=0),
             )
-        np.testing.assert_allclose(OtfsLayout(grid).symbol_matrix(soft.values).ravel(), expected, atol=1e-3)
+        np.testing.assert_allclose(seen.layout.symbol_matrix(soft.values).ravel(), expected, atol=1e-3)
 
 
 def test_tones_off_the_grid_are_found_and_noise_is_not():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import otfs_link as ol
 from otfs_link.waveform.column_fft import fft_columns
 from otfs_link.waveform.planes import from_planes, to_planes
-from otfs_link.waveform.row_fft import bin_places, fft_rows, row_width
+from otfs_link.waveform.row_fft import bin_places, fft_rows, row_plan, row_width
 from tests.helpers import gaussian, random_symbols
 
 
@@ -19,13 +19,13 @@ def test_row_fft_equals_numpy_and_ignores_the_spare_lanes(length):
     values = gaussian(np.random.default_rng(length), 3, length)
     planes = to_planes(values, row_width(length))
     planes[:, :, length:] = 7
-    spectrum = fft_rows(planes, length)
+    spectrum = fft_rows(planes, row_plan(length))
     np.testing.assert_allclose(
         from_planes(spectrum, length)[:, bin_places(length)], np.fft.fft(values, norm="ortho"), atol=2e-5
     )
     assert not spectrum[:, :, length:].any()
     spectrum[:, :, length:] = 7
-    back = fft_rows(spectrum, length, inverse=True)
+    back = fft_rows(spectrum, row_plan(length), inverse=True)
     np.testing.assert_allclose(from_planes(back, length), values, atol=2e-5)
     assert not back[:, :, length:].any()
 

@@ -1,46 +1,42 @@
-"""OTFS with one linear equaliser. With a code, its output is decoded once."""
+"""One linear equaliser. With a code, its output is decoded once."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
-from otfs_jit.memory import Array
 from otfs_link.channel.model import Spread
-from otfs_link.channel.response import Response
-from otfs_link.coding.settings import Code
-from otfs_link.detect.lmmse import lmmse, work_bytes
-from otfs_link.detect.single_tap import Filtered, single_tap
+from otfs_link.detect.band.solver import work_bytes
+from otfs_link.detect.lmmse import lmmse
+from otfs_link.detect.seen import Seen
+from otfs_link.detect.single_tap import single_tap
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.decoding import FrameDecoder
-from otfs_link.link.front_end import Seen
-from otfs_link.link.receiver import Receiver
-from otfs_link.waveform.grid import Grid
+from otfs_link.link.receiver import BatchReceiver
+from otfs_link.link.transmitter import Transmitter
 
 
-class BandedReceiver(Receiver):
+class BandedReceiver(BatchReceiver):
     """One that factorises each block's band matrix."""
 
-    def _check(self, grid: Grid, spread: Spread, code: Code | None) -> None:
-        if (needed := work_bytes(grid.data_rows, spread.last_tap)) > MAX_WORK_BYTES:
-            raise StudyError(
-                f"needs {needed >> 20} MB for this frame and delay spread, past {MAX_WORK_BYTES >> 20}", "kind"
-            )
+    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
+        if (needed := work_bytes(sender.layout, receive, spread.last_tap)) > MAX_WORK_BYTES:
+            problem = f"needs {needed >> 20} MB for this frame, delay spread and antennas, past {MAX_WORK_BYTES >> 20}"
+            raise StudyError(problem, "kind")
 
 
-class _LinearReceiver(Receiver):
-    equalise: ClassVar[Callable[[Array, Response, int, float], Filtered]]
-
-    def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
-        filtered = type(self).equalise(seen.received, seen.response, seen.layout.rows, seen.noise)
-        decoder.decode(filtered.unbiased(seen.response.blocks))
-        return 1
-
-
-class SingleTapReceiver(_LinearReceiver):
+class SingleTapReceiver(BatchReceiver):
     kind: ClassVar[str] = "single-tap"
-    equalise = single_tap
+
+    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
+        if not sender.layout.guard.is_per_block:
+            takes = 'a waveform with a guard on each block (otfs, otsm, cp-otfs, ofdm, dft-s-ofdm, or span = "block")'
+            raise self._refuse_waveform(sender, takes)
+
+    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
+        decoder.decode(single_tap(seen), exact=seen.layout.on_subcarriers)
 
 
-class LmmseReceiver(_LinearReceiver, BandedReceiver):
+class LmmseReceiver(BandedReceiver):
     kind: ClassVar[str] = "lmmse"
-    equalise = lmmse
+
+    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
+        decoder.decode(lmmse(seen, exact=True), exact=seen.layout.on_subcarriers)

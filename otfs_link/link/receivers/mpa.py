@@ -2,31 +2,42 @@
 
 from typing import ClassVar
 
+import numpy as np
 from pydantic import Field
 
+from otfs_link.channel.model import Spread
 from otfs_link.detect.mpa import message_passing
+from otfs_link.detect.seen import Seen
+from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_BINS
 from otfs_link.link.decoding import FrameDecoder
-from otfs_link.link.front_end import Seen
-from otfs_link.link.receiver import Receiver
+from otfs_link.link.receiver import BatchReceiver
+from otfs_link.link.transmitter import Transmitter
 from otfs_link.settings import Iterations, Real, Whole
 
 
-class MpaReceiver(Receiver):
+class MpaReceiver(BatchReceiver):
     kind: ClassVar[str] = "mpa"
 
     iterations: Iterations = 30
     damping: Real | None = Field(default=None, gt=0, le=1)
     neighbours: Whole = Field(default=21, ge=1, le=MAX_BINS)
 
-    def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
+    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
+        if self.waveform != "otfs":
+            raise self._refuse_waveform(sender, '"otfs"')
+        if receive * sender.layout.transmit > 1:
+            others = '"rake", "turbo-rake", "lmmse" and "soft-turbo" take several'
+            raise StudyError(f'"mpa" takes one antenna at each end; {others}', "kind")
+
+    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
         # 0.7 is the published value, for 4-QAM. With it, the messages of larger constellations oscillate.
-        damping, count = self.damping or (0.7 if seen.qam.bits <= 2 else 0.4), 0
-        for soft in message_passing(
-            seen.received, seen.response, seen.layout.rows, seen.qam, seen.noise,
-            iterations=self.iterations, damping=damping, neighbours=self.neighbours,
-        ):  # fmt: skip
-            decoder.record(soft)
-            count += 1
-        decoder.decode(soft, recorded=True)
-        return count
+        damping = self.damping or (0.7 if seen.qam.bits <= 2 else 0.4)
+        for frame in range(seen.noise.size):
+            own, counts = slice(frame, frame + 1), np.zeros(1, int)
+            for soft in message_passing(
+                seen.of(own), iterations=self.iterations, damping=damping, neighbours=self.neighbours
+            ):
+                decoder.record(soft)
+                counts += 1
+            decoder.of(own).decode(soft, counts=counts)

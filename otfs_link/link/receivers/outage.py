@@ -2,17 +2,20 @@
 
 from typing import ClassVar, Literal
 
-from otfs_link.channel.response import Response
-from otfs_link.detect.lmmse import mutual_information
+from otfs_link.detect.band.solver import mutual_information
+from otfs_link.detect.seen import Seen
+from otfs_link.link.decoding import FrameDecoder
 from otfs_link.link.receivers.linear import BandedReceiver
 
 
 class OutageLimit(BandedReceiver):
-    """A frame fails when a Gaussian input over its OTFS data rows could not carry its information bits."""
+    """A frame fails when a Gaussian input in the place of its data symbols could not carry its information bits."""
 
     kind: ClassVar[str] = "outage"
+    _needs_signal: ClassVar[bool] = False
 
     csi: Literal["perfect"] = "perfect"
 
-    def fails(self, response: Response, rows: int, noise: float, info_bits: int) -> bool:
-        return mutual_information(response, rows, noise) < info_bits
+    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
+        bits = mutual_information(seen.response, seen.layout.rows, seen.noise)
+        decoder.add_information(bits * seen.layout.is_data.mean())

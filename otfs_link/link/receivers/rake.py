@@ -2,42 +2,55 @@
 
 from typing import ClassVar
 
+import numpy as np
+
 from otfs_link.channel.model import Spread
-from otfs_link.coding.settings import Code
-from otfs_link.detect.rake import first_symbols, rake_from, sweeps
-from otfs_link.detect.rake_options import RakeOptions
-from otfs_link.detect.rake_variance import Calibration
+from otfs_link.detect.rake.detector import first_symbols, rake_from, sweeps
+from otfs_link.detect.rake.options import RakeOptions
+from otfs_link.detect.rake.variance import Calibration
+from otfs_link.detect.seen import Seen
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.decoding import FrameDecoder
-from otfs_link.link.front_end import Seen
-from otfs_link.link.receiver import Receiver
-from otfs_link.waveform.demapper import Soft, per_row
-from otfs_link.waveform.grid import Grid
+from otfs_link.link.receiver import BatchReceiver
+from otfs_link.link.transmitter import Transmitter
+from otfs_link.waveform.demapper import Soft
 
 
-class RakeReceiver(Receiver, RakeOptions):
+class RowByRowReceiver(BatchReceiver):
+    """One that decides a row of symbols at a time, and so needs zero rows and a transform along each row."""
+
+    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
+        layout = sender.layout
+        if layout.guard.kind != "zero-rows" or layout.waveform._row_plan(layout.blocks) is None:
+            raise self._refuse_waveform(sender, '"otfs" and "otsm"')
+
+
+class RakeReceiver(RowByRowReceiver, RakeOptions):
     kind: ClassVar[str] = "rake"
 
-    def _check(self, grid: Grid, spread: Spread, code: Code | None) -> None:
-        if self.domain != "delay-time" and 3 * 16 * (spread.last_tap + 1) * grid.samples > MAX_WORK_BYTES:
+    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
+        super()._check(sender, receive, spread)
+        if self.domain != "delay-time" and receive * sender.layout.transmit > 1:
+            raise StudyError('takes one antenna at each end; "delay-time" takes several', "domain")
+        if self.domain != "delay-time" and 3 * 16 * (spread.last_tap + 1) * sender.layout.grid.samples > MAX_WORK_BYTES:
             raise StudyError('needs too much memory for this frame; "delay-time" gives the same result', "domain")
 
-    def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
-        response, rows, qam = seen.response, seen.layout.rows, seen.qam
-        needs_variances = decoder.coded or decoder.trace is not None
-        shadow = Calibration(response, rows, qam, seen.noise, self) if needs_variances else None
-        symbols = first_symbols(seen.received, response, rows, qam, seen.noise, self.start)
-        rake = rake_from(symbols, seen.received, response, qam, self)
+    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
+        if self.domain != "delay-time" and seen.noise.size > 1:
+            for frame in range(seen.noise.size):
+                self._detect(seen.of(slice(frame, frame + 1)), decoder.of(slice(frame, frame + 1)))
+            return
+        shadow = Calibration(seen, self) if decoder.needs_variances else None
+        rake, counts = rake_from(first_symbols(seen, self.start), seen, self), np.zeros(seen.noise.size, int)
 
         def output() -> Soft:
-            return Soft(rake.combined, per_row(shadow.variances(rake) if shadow else 0.0, rows))
+            return Soft(rake.combined, shadow.variances(rake) if shadow else np.zeros((counts.size, 1, 1, 1)))
 
-        count = 0
-        for count in sweeps(rake, self.iterations):  # noqa: B007
+        for active in sweeps(rake, counts.size, self.iterations):
+            counts += active
             if shadow:
-                shadow.sweep()
-            if decoder.trace is not None:
+                shadow.sweep(active)
+            if decoder.is_traced:
                 decoder.record(output())
-        decoder.decode(output(), recorded=True)
-        return count
+        decoder.decode(output(), counts=counts)

@@ -3,20 +3,19 @@
 from typing import ClassVar, Literal
 
 from otfs_link.channel.model import Spread
-from otfs_link.coding.settings import Code
-from otfs_link.detect.rake import first_symbols, rake_from
-from otfs_link.detect.rake_options import RakeOptions, Relaxation, Start
-from otfs_link.detect.rake_variance import Calibration, printed_variances
+from otfs_link.detect.rake.detector import first_symbols, rake_from
+from otfs_link.detect.rake.options import RakeOptions, Relaxation, Start
+from otfs_link.detect.rake.variance import Calibration, printed_variances
+from otfs_link.detect.seen import Seen
 from otfs_link.errors import StudyError
 from otfs_link.link.decoding import FrameDecoder
-from otfs_link.link.front_end import Seen
-from otfs_link.link.receiver import Receiver
+from otfs_link.link.receivers.rake import RowByRowReceiver
+from otfs_link.link.transmitter import Transmitter
 from otfs_link.settings import Iterations
-from otfs_link.waveform.demapper import Soft, per_row
-from otfs_link.waveform.grid import Grid
+from otfs_link.waveform.demapper import Soft
 
 
-class TurboRakeReceiver(Receiver):
+class TurboRakeReceiver(RowByRowReceiver):
     kind: ClassVar[str] = "turbo-rake"
 
     iterations: Iterations = 3
@@ -24,24 +23,27 @@ class TurboRakeReceiver(Receiver):
     start: Start = "block-mean"
     variance: Literal["calibrated", "residual"] = "calibrated"
 
-    def _check(self, grid: Grid, spread: Spread, code: Code | None) -> None:
-        if code is None:
+    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
+        super()._check(sender, receive, spread)
+        if not sender.codewords:
             raise StudyError('"turbo-rake" needs a [code] table; the uncoded detector is "rake"', "kind")
 
-    def _run(self, seen: Seen, decoder: FrameDecoder) -> int:
-        received, response, rows, qam = seen.received, seen.response, seen.layout.rows, seen.qam
-        options = RakeOptions(relaxation=self.relaxation, start=self.start)
-        shadow = Calibration(response, rows, qam, seen.noise, options) if self.variance == "calibrated" else None
-        symbols = first_symbols(received, response, rows, qam, seen.noise, self.start)
+    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
+        options = RakeOptions.model_construct(relaxation=self.relaxation, start=self.start)
+        shadow = Calibration(seen, options) if self.variance == "calibrated" else None
+        symbols = first_symbols(seen, self.start)
         while True:
-            rake = rake_from(symbols, received, response, qam, options)
+            rake = rake_from(symbols, seen, options)
             rake.sweep()
             if shadow:
                 shadow.sweep()
-            variances = shadow.variances(rake) if shadow else printed_variances(rake.residual, response, rows)
-            all_check = decoder.decode(Soft(rake.combined, per_row(variances, rows)))
-            if all_check or decoder.passes == self.iterations:
-                return decoder.passes
-            symbols = decoder.hard_symbols()
+                variances = shadow.variances(rake)
+            else:
+                variances = printed_variances(rake.residual, seen.response, seen.layout.rows)
+            going = ~decoder.decode(Soft(rake.combined, variances))
+            if not going.any() or decoder.passes == self.iterations:
+                return
+            decoder = decoder.of(going)
+            seen, symbols = seen.of(going).refined(decoder), decoder.hard_symbols()
             if shadow:
-                shadow.feed_back(decoder.expected_bit_errors())
+                shadow.feed_back(going, seen, decoder.expected_bit_errors())

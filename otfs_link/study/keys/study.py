@@ -11,16 +11,15 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, InstanceOf, model_validator
 
 from otfs_link.channel.checks import check_channel
+from otfs_link.channel.draws import check_antennas
 from otfs_link.channel.model import ChannelModel
 from otfs_link.channel.settings import Channel
-from otfs_link.coding.settings import Code
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_POINTS
-from otfs_link.link.link import Link
 from otfs_link.link.receiver import Receiver
-from otfs_link.link.receivers import KINDS
-from otfs_link.link.settings import Frame
-from otfs_link.settings import Settings, Whole, suggestion
+from otfs_link.link.scenario import Scenario
+from otfs_link.link.settings import AnyReceiver, Tables
+from otfs_link.settings import Whole
 from otfs_link.study.keys.changes import sweep_lists, varied
 from otfs_link.study.keys.snr import snr_points
 from otfs_link.study.keys.stop import Sampling, Stop
@@ -35,36 +34,20 @@ def _as_channel(given: Any) -> Any:
     return given
 
 
-def _as_receiver(given: Any) -> Any:
-    if isinstance(given, Receiver):
-        return given
-    if not isinstance(given, Mapping):
-        raise ValueError(f"must be a table of keys or a Receiver, not {reprlib.repr(given)}")
-    options = dict(given)
-    if (kind := options.pop("kind", None)) is None:
-        raise StudyError(f"this key is required; choose from {', '.join(KINDS)}", "kind")
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise StudyError(f"unknown kind {reprlib.repr(kind)}; {suggestion(str(kind), KINDS)}", "kind")
-    return KINDS[kind](**options)
-
-
 def _as_list(given: Any) -> Any:
     return [given] if isinstance(given, Mapping | Receiver) else given
 
 
 SnrPoints = Annotated[tuple[float, ...] | None, BeforeValidator(snr_points)]
-AnyReceiver = Annotated[InstanceOf[Receiver], BeforeValidator(_as_receiver)]
 
 
-class Study(Settings):
+class Study(Tables):
     """Takes the keys of a study file, with dictionaries for its tables. A study that exists can run."""
 
     seed: Whole = Field(default=1, ge=0, lt=2**64)
     snr_db: SnrPoints = None
     ebn0_db: SnrPoints = None
-    frame: Frame
     channel: Annotated[InstanceOf[ChannelModel], BeforeValidator(_as_channel)]
-    code: Code | None = None
     stop: Stop = Field(default_factory=Stop)
     sampling: Sampling = Field(default_factory=Sampling)
     receiver: Annotated[tuple[AnyReceiver, ...], BeforeValidator(_as_list), Field(min_length=1)]
@@ -87,8 +70,8 @@ class Study(Settings):
             except StudyError as error:
                 raise StudyError(f"{error.problem} (in the sweep, at {reprlib.repr(swept)})", error.key) from None
 
-    def _link(self) -> Link:
-        return Link(self.frame, self.channel, self.code, self.seed)
+    def _scenario(self) -> Scenario:
+        return Scenario(self, self.channel, self.seed)
 
     @model_validator(mode="after")
     def _can_run(self) -> Self:
@@ -103,11 +86,10 @@ class Study(Settings):
             list(self._variants())
             return self
         check_channel(self.channel, self.frame.grid, self.snr_db or self.ebn0_db or ())
+        check_antennas(self.channel, self.frame.grid, self.antennas)
         if self.sampling.method == "importance" and not self.channel.fades:
             raise StudyError("importance sampling tilts the fading, and this channel has none", "sampling.method")
-        link = self._link()
-        for index, receiver in enumerate(self.receiver):
-            link.check(receiver, f"receiver[{index}]")
+        self._scenario().check(self.receiver)
         return self
 
     def _check_sweep(self) -> None:

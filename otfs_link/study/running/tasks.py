@@ -10,14 +10,14 @@ import threadpoolctl
 
 from otfs_jit.compiler import compute_clock
 from otfs_jit.rehearsal import allow_rehearsal
-from otfs_link.link.link import Link
 from otfs_link.link.receiver import Receiver
+from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
 from otfs_link.settings import Settings
 from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.study.storage.frames import RECORD, Chunk
 
-Job = list[tuple[Link, Receiver]]
+Job = list[tuple[Scenario, Receiver]]
 
 
 class Tuning(NamedTuple):
@@ -42,11 +42,12 @@ class Batch(NamedTuple):
 
     def run(self, job: Job) -> list[Chunk]:
         records, seconds = (np.zeros((len(self.points), self.stop - self.first), RECORD), np.zeros(len(self.points)))
-        for offset in range(self.stop - self.first):
+        scenario, frames, names = job[self.curve][0], np.arange(self.first, self.stop), list(RECORD.names or ())
+        for part in scenario.link(job[self.curve][1])._batches(frames.size):
             clock = compute_clock()
-            trial = Trial(job[self.curve][0], self.first + offset, self.tilt)
+            trial = Trial(scenario, frames[part], self.tilt)
             for place, (curve, snr_db) in enumerate(self.points):
-                records[place, offset] = *trial.run(job[curve][1], snr_db), trial.weight
+                records[place, part] = trial.run(job[curve][1], snr_db)[names]
                 before, clock = clock, compute_clock()
                 seconds[place] += clock - before
         return [Chunk.of(self.first, float(spent), own) for spent, own in zip(seconds, records, strict=True)]
@@ -76,7 +77,7 @@ class Worker:
     def __init__(self, job: Job) -> None:
         self._job = job
         self._may_rehearse = _is_self_contained([(link.channel, link.code, receiver) for link, receiver in job])
-        self._recent: list[Link] = []
+        self._recent: list[Scenario] = []
 
     def __call__(self, task: Task) -> Any:
         link = self._job[task.curve][0]

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from otfs_link.link.link import Link
 from otfs_link.link.receiver import Receiver
+from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
 
 _FRAMES = 128
@@ -14,13 +14,13 @@ _FAILURE_GOAL = 0.45
 _MOST_LEVEL = 60.0
 
 
-def tune_tilt(link: Link, receiver: Receiver, snr_db: float) -> float:
+def tune_tilt(scenario: Scenario, receiver: Receiver, snr_db: float) -> float:
     """A staircase search, on log(1 + tilt), for the tilt at which about half of the frames fail."""
     level, reversals, failed_before, steps = 0.0, 0, False, []
     for step in range(_FRAMES):
-        trial = Trial(link, _FIRST_FRAME + step, math.expm1(level))
-        failed = trial.run(receiver, snr_db).frame_error
-        steps.append((level, trial.weight * failed))
+        (outcome,) = Trial(scenario, np.array([_FIRST_FRAME + step]), math.expm1(level)).run(receiver, snr_db)
+        failed = bool(outcome["frame_error"])
+        steps.append((level, outcome["weight"] * failed))
         reversals += failed != failed_before
         level += (_FAILURE_GOAL - failed) * 2 / (1 + reversals / 4)
         level, failed_before = min(max(level, 0.0), _MOST_LEVEL), failed

@@ -9,9 +9,9 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from otfs_link.link.link import Link
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.receivers.outage import OutageLimit
+from otfs_link.link.scenario import Scenario
 from otfs_link.settings import Settings
 from otfs_link.study.keys.changes import applies_to
 from otfs_link.study.keys.study import Study
@@ -43,7 +43,7 @@ class Curve:
 
 class Runnable(NamedTuple):
     curve: Curve
-    link: Link
+    link: Scenario
     receiver: Receiver
 
 
@@ -83,13 +83,13 @@ def _dotted(name: str, table: Settings | None) -> dict[str, Any]:
 
 def curves_of(study: Study) -> list[Runnable]:
     found: list[Runnable] = []
-    links: dict[str, Link] = {}
+    links: dict[str, Scenario] = {}
     seen, repeats = set(), Counter[str]()
     for swept, variant in study._variants():
         shared: dict[str, Any] = {"seed": variant.seed}
-        for name in "frame", "channel", "code", "sampling":
+        for name in "frame", "channel", "code", "sampling", "antennas", "transport":
             shared |= _dotted(name, getattr(variant, name))
-        link = links.setdefault(_digest(shared), variant._link())
+        link = links.setdefault(_digest(shared), variant._scenario())
         weighted = variant.sampling.method == "importance"
         for index, receiver in enumerate(variant.receiver):
             own = {key: value for key, value in swept.items() if applies_to(key, index, receiver)}
@@ -99,7 +99,7 @@ def curves_of(study: Study) -> list[Runnable]:
             meaning = shared | _dotted("receiver", receiver) | {"receiver.kind": receiver.kind}
             meaning.pop("receiver.name")
             repeats[key := _digest(meaning)] += 1
-            offset = 10 * math.log10(link.energy_per_bit(receiver))
+            offset = 10 * math.log10(link.link(receiver).energy_per_bit)
             is_limit = isinstance(receiver, OutageLimit)
             curve = Curve(
                 key=f"{key}-{repeats[key]}",
@@ -110,10 +110,10 @@ def curves_of(study: Study) -> list[Runnable]:
                 snrs_db=list(variant.snr_db or (round(ebn0 - offset, 9) for ebn0 in variant.ebn0_db or ())),
                 weighted=weighted,
                 is_limit=is_limit,
-                codewords=0 if is_limit else link.codewords(receiver),
-                bits=0 if is_limit else link.info_bits(receiver),
+                codewords=0 if is_limit else link.link(receiver).codewords,
+                bits=0 if is_limit else link.link(receiver).information_bits,
                 ebn0_offset_db=offset,
-                spectral_efficiency=link.spectral_efficiency(receiver),
+                spectral_efficiency=link.link(receiver).bits_per_sample,
             )
             found.append(Runnable(curve, link, receiver))
     return found

@@ -7,9 +7,10 @@ import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.channel.paths import Paths
-from otfs_link.detect.tones import find_tones
+from otfs_link.estimation.tones import find_tones
 from otfs_link.waveform.column_fft import fft_columns
-from otfs_link.waveform.layout import Layout, OfdmLayout, OtfsLayout
+from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.pilots import Comb, Embedded
 from otfs_link.waveform.planes import from_planes
 
 _REAL_PARAMETERS = 3  # of a tone; each absorbs half a noise variance
@@ -28,40 +29,38 @@ class _Soundings(NamedTuple):
     averaged: int  # over how many samples of the block
 
 
-def _sound_otfs(received: Array, layout: OtfsLayout, noise: float) -> _Soundings:
-    echoes = received[layout.pilot_row : layout.pilot_row + layout.pilot_taps]
-    samples = from_planes(echoes, layout.grid.doppler_bins) / layout.pilot_amplitude
-    return _Soundings(samples, noise / layout.pilot_amplitude**2, np.full(layout.pilot_taps, layout.pilot_row), 1)
+def _sound_embedded(received: Array, layout: Layout, pilots: Embedded, noise: float) -> _Soundings:
+    row = pilots.pilot_rows[0]
+    samples = from_planes(received[row : row + pilots.taps], layout.blocks) / pilots.amplitude
+    return _Soundings(samples, noise / pilots.amplitude**2, np.full(pilots.taps, layout.timing.start + row), 1)
 
 
 @functools.lru_cache(maxsize=8)
-def _comb(layout: OfdmLayout) -> tuple[Array, Array]:
+def _comb(pilots: Comb) -> tuple[Array, Array]:
     """The matrix from taps to pilot subcarriers, and its least-squares inverse."""
-    turns = np.outer(layout.pilot_carriers, np.arange(layout.pilot_taps)) / layout.grid.delay_bins
-    forward = np.exp(-2j * np.pi * turns)
+    forward = np.exp(-2j * np.pi * np.outer(pilots.carriers, np.arange(pilots.taps)) / pilots.values.shape[1])
     return forward, np.linalg.pinv(forward)
 
 
-def _sound_ofdm(received: Array, layout: OfdmLayout, noise: float) -> _Soundings:
-    grid, (forward, inverse) = layout.grid, _comb(layout)
-    carriers = fft_columns(received, grid.delay_bins)[layout.pilot_carriers]
-    seen = from_planes(carriers, grid.doppler_bins) * layout.pilots.conj()
-    samples = inverse @ seen
-    if spare := (grid.guard - layout.pilot_taps) * grid.doppler_bins:
+def _sound_comb(received: Array, layout: Layout, pilots: Comb, noise: float) -> _Soundings:
+    grid, (forward, inverse), sent = layout.grid, _comb(pilots), pilots.values[0, pilots.carriers]
+    seen = from_planes(fft_columns(received, grid.delay_bins)[pilots.carriers], grid.doppler_bins) / sent
+    samples, noise = inverse @ seen, noise / abs(sent[0, 0]) ** 2
+    if spare := (pilots.carriers.size - pilots.taps) * grid.doppler_bins:
         # The data leak into the pilots. What no tap explains shows how much.
         noise = max(noise, float(np.sum(np.abs(seen - forward @ samples) ** 2)) / spare)
-    times = grid.guard + (grid.delay_bins - 1) / 2 - np.arange(layout.pilot_taps)
-    return _Soundings(samples, noise * float(np.sum(np.abs(inverse) ** 2)) / layout.pilot_taps, times, grid.delay_bins)
+    times = grid.guard + (grid.delay_bins - 1) / 2 - np.arange(pilots.taps)
+    return _Soundings(samples, noise * float(np.sum(np.abs(inverse) ** 2)) / pilots.taps, times, grid.delay_bins)
 
 
-def estimate_channel(received: Array, layout: Layout, noise: float, max_doppler_bins: float) -> Estimate:
-    """It knows only the longest delay, which the layout's pilots allow for, and the highest Doppler."""
-    grid, period = layout.grid, layout.timing.period
-    if isinstance(layout, OtfsLayout):
-        soundings = _sound_otfs(received, layout, noise)
+def estimate_paths(received: Array, layout: Layout, noise: float, max_doppler_bins: float) -> Estimate:
+    """From one antenna's planes. It knows the longest delay that the pilots allow for, and the highest Doppler."""
+    grid, period, pilots = layout.grid, layout.timing.period, layout.pilots
+    if isinstance(pilots, Embedded):
+        soundings = _sound_embedded(received, layout, pilots, noise)
     else:
-        assert isinstance(layout, OfdmLayout)
-        soundings = _sound_ofdm(received, layout, noise)
+        assert isinstance(pilots, Comb)
+        soundings = _sound_comb(received, layout, pilots, noise)
     per_bin = 2 * np.pi / grid.samples
     tones = find_tones(soundings.samples, soundings.noise, min(np.pi, per_bin * max_doppler_bins * period))
     tap, index = np.nonzero(np.arange(tones.gains.shape[1]) < tones.counts[:, None])

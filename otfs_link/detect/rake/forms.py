@@ -3,34 +3,25 @@
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.response import Response
-from otfs_link.detect.rake_delay_time import LEAST_POWER
-from otfs_link.detect.rake_options import RakeOptions
+from otfs_link.detect.rake.delay_time import LEAST_POWER
+from otfs_link.detect.rake.options import RakeOptions
+from otfs_link.detect.seen import Seen
 from otfs_link.waveform.planes import from_planes, to_planes
-from otfs_link.waveform.qam import Qam
-from otfs_link.waveform.row_fft import bin_places
-
-
-def _to_doppler(values: Array) -> Array:
-    return np.fft.fft(values, norm="ortho")
-
-
-def _to_time(values: Array) -> Array:
-    return np.fft.ifft(values, norm="ortho")
 
 
 class _Form:
-    """x and c are delay-Doppler matrices (M', N)."""
+    """For one frame and one antenna. x and c are delay-Doppler matrices (M', N)."""
 
-    def __init__(self, received: Array, response: Response, x: Array, qam: Qam, options: RakeOptions) -> None:
-        self._received, self._response, self._qam, self._options = received, response, qam, options
-        self._x = _to_doppler(from_planes(x, response.blocks))
+    def __init__(self, seen: Seen, x: Array, options: RakeOptions) -> None:
+        self._seen, self._qam, self._options, response = seen, seen.qam, options, seen.response
+        self._to_doppler, self._to_time = seen.layout.waveform.from_blocks, seen.layout.waveform.to_blocks
+        self._x = self._to_doppler(from_planes(x[0, 0], response.blocks))
         self._c = self._x.copy()
-        self._delays = response.taps.delays
+        self._delays = response.delays
         # nu[m, i] is the gain with which row m reaches row m + delays[i].
-        self._nu = np.stack([gains[l : l + len(x)] for l, gains in response.terms.taps()], axis=1)
+        self._nu = np.stack([gains[0, 0, l : l + len(self._x)] for l, gains in response.tap_gains(0)], axis=1)
         self._strength = np.maximum(np.sum(np.abs(self._nu) ** 2, axis=1), LEAST_POWER)
-        self._prepare(from_planes(received, response.blocks))
+        self._prepare(from_planes(seen.received[0, 0], response.blocks))
 
     def _prepare(self, received: Array) -> None:
         raise NotImplementedError
@@ -48,7 +39,7 @@ class _Form:
         re, im = np.clip(2 * np.floor(axes / self._qam.unit / 2) + 1, -top, top) * self._qam.unit
         return re + 1j * im
 
-    def sweep(self) -> None:
+    def sweep(self, active: Array | None = None) -> None:
         options, rows = self._options, range(len(self._x))
         steps = [self._step(m) for m in rows] if options.update == "parallel" else None
         for m in rows:
@@ -57,45 +48,42 @@ class _Form:
             self._feed_back(m, x - self._x[m])
             self._x[m] = x
 
-    def _planes(self, symbols: Array) -> Array:
-        return to_planes(symbols[:, np.argsort(bin_places(self._response.blocks))], self._response.width)
-
     @property
     def estimates(self) -> Array:
-        return self._planes(self._x)
+        return self._seen.layout.symbol_planes(self._x[None, None])
 
     @property
     def combined(self) -> Array:
-        return self._planes(self._c)
+        return self._seen.layout.symbol_planes(self._c[None, None])
 
     @property
     def residual(self) -> Array:
-        return self._response.residual(self._received, to_planes(_to_time(self._x), self._response.width))
+        sent = to_planes(self._to_time(self._x)[None, None], self._seen.layout.width)
+        return self._seen.response.residual(self._seen.received, sent)
 
     @property
-    def residual_energy(self) -> float:
-        return float(np.square(self.residual, dtype=np.float64).sum())
-
-
-def _circulate(spectrum: Array, vectors: Array) -> Array:
-    """Multiply by the circulant matrices K whose eigenvalues are `spectrum`."""
-    return _to_doppler(spectrum * _to_time(vectors))
+    def residual_energy(self) -> Array:
+        return np.square(self.residual, dtype=np.float64).sum().reshape(1)
 
 
 class DelayDopplerRake(_Form):
     """Algorithm 1: c_m = x_m + D_m^-1 sum_l K_(m+l,l)^H dy_(m+l), with circulant K and D = sum_l K^H K."""
 
+    def _circulate(self, spectrum: Array, vectors: Array) -> Array:
+        """Multiply by the circulant matrices K whose eigenvalues are `spectrum`."""
+        return self._to_doppler(spectrum * self._to_time(vectors))
+
     def _prepare(self, received: Array) -> None:
-        self._dy = _to_doppler(received)
+        self._dy = self._to_doppler(received)
         for m, x in enumerate(self._x):
             self._feed_back(m, x)
 
     def _step(self, m: int) -> Array:
-        branches = _circulate(self._nu[m].conj(), self._dy[m + self._delays])
-        return _circulate(1 / self._strength[m], branches.sum(axis=0))
+        branches = self._circulate(self._nu[m].conj(), self._dy[m + self._delays])
+        return self._circulate(1 / self._strength[m], branches.sum(axis=0))
 
     def _feed_back(self, m: int, change: Array) -> None:
-        self._dy[m + self._delays] -= _circulate(self._nu[m], change)
+        self._dy[m + self._delays] -= self._circulate(self._nu[m], change)
 
 
 class TimeRake(_Form):
@@ -109,11 +97,11 @@ class TimeRake(_Form):
             lag = int(self._delays[i] - self._delays[j])
             m = np.arange(max(0, -lag), min(rows, rows - lag))
             self._band[m, self._reach + lag] += self._nu[m, i].conj() * self._nu[m + lag, j]
-        self._s = np.pad(_to_time(self._x), ((self._reach, self._reach), (0, 0)))
+        self._s = np.pad(self._to_time(self._x), ((self._reach, self._reach), (0, 0)))
 
     def _step(self, m: int) -> Array:
         product = np.sum(self._band[m] * self._s[m : m + 2 * self._reach + 1], axis=0)
-        return _to_doppler((self._z[m] - product) / self._strength[m])
+        return self._to_doppler((self._z[m] - product) / self._strength[m])
 
     def _feed_back(self, m: int, change: Array) -> None:
-        self._s[m + self._reach] += _to_time(change)
+        self._s[m + self._reach] += self._to_time(change)

@@ -1,0 +1,1 @@
+"""The banded solver behind every LMMSE filter and the outage limit."""

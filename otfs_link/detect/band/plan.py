@@ -1,0 +1,81 @@
+"""The order in which one block's unknowns are eliminated, which makes G^H G a band matrix.
+
+A block with zeros before it is a band as it stands. A cyclic block is *folded*: its two ends take turns, which
+doubles the band and is exact. Or a block is solved within a *window* that overlaps what precedes and follows it.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from otfs_jit.memory import Array
+
+FOLDED = -1
+
+
+class Shape(NamedTuple):
+    delays: tuple[int, ...]
+    unknowns: int  # of each transmit antenna, in a block
+    received: int  # rows of a block
+    transmit: int
+    joins: str
+    overlap: int  # samples on each side, or FOLDED
+
+
+class Plan(NamedTuple):
+    """An *equation* is a received row. Equations are sorted by the first unknown that they hold."""
+
+    rows: Array  # (equations,)
+    lanes: Array  # (equations,): the offset of its block in the lanes
+    counts: Array  # (equations,): how many unknowns it holds
+    positions: Array  # (equations, entries), ascending: those unknowns
+    taps: Array  # (equations, entries)
+    antennas: Array  # (equations, entries)
+    first: Array  # (unknowns + 1,): the first equation that begins at each unknown
+    sources: Array  # (unknowns,): its row in a signal, counted over all antennas
+    is_own: Array  # (unknowns,): false in the overlap
+    first_own: int
+    depth: int
+    margin: int  # the lanes that a window needs on each side
+
+
+@functools.lru_cache(maxsize=32)
+def plan_for(shape: Shape) -> Plan:
+    delays, (size, height, transmit, joins, overlap) = np.array(shape.delays), shape[1:]
+    blocks, rows = np.zeros(height, int), np.arange(height)
+    if joins != "nothing" and overlap != FOLDED:
+        reach = -(-overlap // size)
+        blocks, rows = (index.ravel() for index in np.mgrid[-reach : reach + 1, :height])
+        inside = np.abs(blocks * size + np.minimum(rows, size - 1) - (size - 1) / 2) < size / 2 + overlap
+        blocks, rows = blocks[inside], rows[inside]
+    source = rows[:, None] - delays
+    times, held = source + size * blocks[:, None], np.ones(source.shape, bool)
+    if joins == "nothing" or height > size:
+        held = (source < size) & ((source >= 0) | (joins != "nothing"))
+    if overlap == FOLDED:
+        order = np.column_stack([np.arange(size), np.arange(size)[::-1]]).ravel()[:size]
+        slots = np.argsort(order)[times % size]
+    else:
+        order = np.arange(min(times[held].min(), 0), max(times[held].max() + 1, size))
+        slots = times - order[0]
+    count = order.size * transmit
+    positions = np.where(held[..., None], slots[..., None] * transmit + np.arange(transmit), count).reshape(
+        rows.size, -1
+    )
+    entries = np.argsort(positions, axis=1)
+    positions, counts = np.take_along_axis(positions, entries, axis=1), held.sum(axis=1) * transmit
+    kept = np.argsort(positions[:, 0], kind="stable")[: np.count_nonzero(counts)]
+    positions, entries, counts = positions[kept], entries[kept], counts[kept]
+    margin = int(np.abs(blocks).max()) if joins == "previous" else 0
+    is_own = np.repeat((order >= 0) & (order < size), transmit)
+    tables = (
+        rows[kept], (blocks[kept] + margin) * (margin > 0), counts, positions, *np.divmod(entries, transmit),
+        np.searchsorted(positions[:, 0], np.arange(count + 1)),
+        (order[:, None] % size + size * np.arange(transmit)).ravel(),
+    )  # fmt: skip
+    depth = int((positions[np.arange(kept.size), counts - 1] - positions[:, 0]).max()) + 1
+    # Unsigned, which spares every look-up Numba's test for a negative index.
+    return Plan._make(
+        [*(np.ascontiguousarray(t, np.uint32) for t in tables), is_own, int(is_own.argmax()), depth, margin]
+    )

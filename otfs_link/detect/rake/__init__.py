@@ -1,0 +1,1 @@
+"""Thaj and Viterbo's Rake detector."""

@@ -1,0 +1,1 @@
+"""Channel estimates from pilots, and from the decoder's soft symbols."""

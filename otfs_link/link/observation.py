@@ -1,0 +1,136 @@
+"""One frame on plain arrays, for a user's own receiver. These are views of what the built-in receivers work with."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otfs_jit.memory import Array, aligned
+from otfs_link.channel.expansion import response_of
+from otfs_link.channel.model import Draw, antenna_shape
+from otfs_link.channel.spectra import Spectra
+from otfs_link.checks import finite_array, noise_level
+from otfs_link.detect.lmmse import lmmse
+from otfs_link.detect.seen import Given, Seen
+from otfs_link.link.decoding import FrameDecoder
+from otfs_link.link.outcome import public
+from otfs_link.waveform.demapper import MOST_VARIANCE, Soft
+from otfs_link.waveform.grid import Grid
+from otfs_link.waveform.layout import Layout
+
+
+class Extrinsic(NamedTuple):
+    estimates: Array
+    variances: Array
+
+
+class Posterior(NamedTuple):
+    means: Array
+    variances: Array
+
+
+def _as_soft(name: str, values: ArrayLike, variance: ArrayLike, layout: Layout) -> Soft:
+    whole, shape = (1, layout.transmit, *layout.data_shape), layout.symbols_shape
+    symbols, spread = finite_array(name, values, np.complex128, shape), finite_array("variance", variance, float)
+    if spread.size and spread.min() < 0:
+        raise ValueError(f"variance must not be negative, not {spread.min()}")
+    try:
+        np.broadcast_to(spread, shape)
+    except ValueError:
+        raise ValueError(f"variance must broadcast to shape {shape}, but has shape {spread.shape}") from None
+    spread = np.minimum(spread, MOST_VARIANCE)
+    if spread.size == 1:
+        return Soft(layout.symbol_planes(symbols.reshape(whole)), spread.astype(np.float32).reshape(1, 1, 1, 1))
+    variances = layout.variance_planes(np.broadcast_to(spread, shape).reshape(whole))
+    return Soft(layout.symbol_planes(symbols.reshape(whole)), variances)
+
+
+def _as_arrays(soft: Soft, layout: Layout) -> tuple[Array, Array]:
+    return public(layout.symbol_matrix(soft.values))[0], public(layout.variance_matrix(soft.variances))[0]
+
+
+class Decoder:
+    """Takes a receiver's estimates of the data symbols. The last call of `decode` decides the frame."""
+
+    def __init__(self, decoder: FrameDecoder, layout: Layout) -> None:
+        self._decoder, self._layout = decoder, layout
+
+    def decode(self, estimates: ArrayLike, variance: ArrayLike, *, iterative: bool = False) -> bool:
+        """Demap and decode unbiased `estimates`, shaped as the data symbols; `variance` broadcasts to them.
+
+        With `iterative`, the demapper takes the last call's output as priors, and the decoder keeps its messages.
+        Returns whether every codeword passes its check, which is never in an uncoded study.
+        """
+        soft = _as_soft("estimates", estimates, variance, self._layout)
+        return bool(self._decoder.decode(soft, iterative=iterative)[0])
+
+    def _after_decoding(self, name: str) -> FrameDecoder:
+        if not self._decoder.passes:
+            raise RuntimeError(f"call decode before {name}")
+        return self._decoder
+
+    def symbols(self) -> Array:
+        """The last `decode`'s hard decisions as symbols, for decision feedback."""
+        return public(self._layout.symbol_matrix(self._after_decoding("symbols").hard_symbols()))[0]
+
+    def soft_symbols(self) -> Posterior:
+        """Each symbol's posterior `.means` and `.variances` after the last `decode`."""
+        return Posterior(*_as_arrays(self._after_decoding("soft_symbols").soft_symbols(), self._layout))
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """`received` is in time order, without prefixes and embedded pilots. `channel` is what `csi` allows."""
+
+    received: Array
+    channel: Draw
+    noise_variance: float
+    grid: Grid
+    qam: int
+    _source: Seen | None = field(default=None, init=False, repr=False)
+
+    @classmethod
+    def _of(cls, seen: Seen) -> "Observation":
+        assert seen.knowledge is not None
+        layout, scale = seen.layout, float(seen.response.scale[0])
+        received, noise = public(layout.received_signal(seen.received))[0] * scale, float(seen.noise[0]) * scale**2
+        observation = cls(received, seen.knowledge.channel(0), noise, layout.grid, 1 << seen.qam.bits)
+        object.__setattr__(observation, "_source", seen)
+        return observation
+
+    @property
+    def _seen(self) -> Seen:
+        if self._source is None:
+            raise RuntimeError("only an observation that a study or a Link gives to a receiver can do this")
+        return self._source
+
+    def lmmse(self, means: ArrayLike | None = None, variance: ArrayLike = 1.0) -> Extrinsic:
+        """Cancel the prior `means`, filter by LMMSE, and remove the bias: extrinsic `.estimates` and `.variances`.
+
+        `variance` is the priors', and broadcasts to the data symbols.
+        """
+        seen, prior = self._seen, None
+        if means is not None or np.ndim(variance) or variance != 1:
+            prior = _as_soft(
+                "means", np.zeros(seen.layout.symbols_shape) if means is None else means, variance, seen.layout
+            )
+        return Extrinsic(*_as_arrays(lmmse(seen, prior, exact=means is None), seen.layout))
+
+    def refined(self, decoder: Decoder) -> "Observation":
+        """With `csi = "data-aided"`, the observation with the estimate that the last `decode` allows. Else itself."""
+        seen = self._seen.refined(decoder._after_decoding("refined"))
+        return self if seen is self._seen else self._of(seen)
+
+    def with_channel(self, channel: Draw, noise_variance: float | None = None) -> "Observation":
+        """The same samples with a channel estimate of your own."""
+        seen, old = self._seen, self._seen.response
+        if antenna_shape(channel) != (old.receive, old.transmit):
+            raise ValueError(f"channel must be for {old.receive} receive and {old.transmit} transmit antennas")
+        last_tap = seen.layout.pilots.taps - 1 if seen.layout.pilots else self.grid.guard
+        response = response_of(channel, seen.layout, last_tap, old.scale)
+        noise = (
+            seen.noise if noise_variance is None else response.usable_noise(noise_level(noise_variance) / old.scale**2)
+        )
+        knowledge = Given([channel], np.arange(1))
+        return self._of(Seen(aligned(seen.received), Spectra(response), noise, seen.layout, seen.qam, knowledge))

@@ -1,0 +1,49 @@
+"""From a receiver's keys to the pilots that its frames carry, and whether those can follow the channel."""
+
+import warnings
+from collections.abc import Iterable
+
+from otfs_link.channel.model import Spread
+from otfs_link.errors import StudyError, StudyWarning
+from otfs_link.link.receiver import Receiver
+from otfs_link.waveform.kinds import as_waveform
+from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.pilots import PilotNeeds
+
+
+def pilot_needs(receiver: Receiver, spread: Spread, transmit: int, may_take_data: bool) -> PilotNeeds | None:
+    """DMRS is sent even to a receiver that is told the channel, so that both carry the same block."""
+    keys = receiver._pilot_keys()
+    pattern = keys.pop("pilots")
+    if as_waveform(receiver.waveform).kind != "ofdm" and (pattern != "comb" or keys["pilot_subcarriers"]):
+        key = "pilots" if pattern != "comb" else "pilot_subcarriers"
+        raise StudyError('applies only to waveform = "ofdm"; the others have pilots of their own', f"receiver.{key}")
+    for key, needed in ("pilot_subcarriers", "comb"), ("dmrs_symbols", "dmrs"):
+        if keys[key] is not None and pattern != needed:
+            raise StudyError(f'applies only to pilots = "{needed}"', f"receiver.{key}")
+    if receiver.csi == "perfect" and pattern == "comb":
+        return None
+    return PilotNeeds(spread.last_tap + 1, spread.max_doppler_bins, transmit, may_take_data, pattern, *keys.values())
+
+
+def resolved_doppler_bins(layout: Layout) -> float:
+    assert layout.pilots is not None
+    return layout.grid.samples / (2 * layout.timing.period * layout.pilots.spacing)
+
+
+def check_doppler(links: Iterable[tuple[Receiver, Layout, Spread]]) -> None:
+    """Name the tightest limit that the channel passes. DMRS may be tried beyond its limit, which it then shows."""
+    passed = [
+        (receiver._pilot_keys()["pilots"] == "dmrs", resolved_doppler_bins(layout), receiver.name, layout, spread)
+        for receiver, layout, spread in links
+        if receiver.csi != "perfect" and spread.max_doppler_bins > resolved_doppler_bins(layout)
+    ]
+    for is_dmrs, limit, name, layout, (_, doppler) in sorted(passed, key=lambda each: each[:2]):
+        hertz = layout.grid.doppler_bin_hz
+        problem = (
+            f"the pilots of {name!r} resolve Dopplers up to {limit:.4g} bins ({limit * hertz:.4g} Hz), "
+            f"not {doppler:.4g} ({doppler * hertz:.4g} Hz)"
+        )
+        if not is_dmrs:
+            raise StudyError(problem, "channel")
+        warnings.warn(f"{problem}; add dmrs_symbols", StudyWarning, stacklevel=2)

@@ -1,0 +1,63 @@
+"""The random streams of frames. Each depends on the seed, its purpose and the frame's number alone."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from otfs_jit.memory import Array
+
+CHANNEL, BITS, NOISE, TAIL_NOISE = range(4)
+PURPOSES = 8  # a retransmission's streams are numbered on from these
+_FEW = 4
+_WARM_UP = 12
+
+
+def _hash_steps(start: int, factor: int, skipped: int, count: int) -> Array:
+    return np.array([start * pow(factor, skipped + i, 1 << 32) % (1 << 32) for i in range(count + 1)], np.uint32)
+
+
+# The constants of NumPy's SeedSequence, at the point where it has taken in the seed and the purpose.
+_MIXING, _OUTPUT = _hash_steps(0x43B0D7E5, 0x931E8875, 20, 4), _hash_steps(0x8B51F9DD, 0x58F38DED, 0, 6)
+
+
+def _hashed(values: Array, steps: Array) -> Array:
+    values = (values ^ steps[:-1]) * steps[1:]
+    return values ^ values >> 16
+
+
+@functools.lru_cache(maxsize=64)
+def _pool(seed: int, purpose: int) -> Array:
+    return np.random.SeedSequence(seed, spawn_key=(purpose,)).pool * np.uint32(0xCA01F9DD)
+
+
+def own_generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Generator]:
+    for frame in frames.tolist():
+        yield np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(purpose, frame))))
+
+
+def generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Generator]:
+    """The same streams from one generator that is set again, since making one costs more than a small frame."""
+    if frames.size < _FEW or frames.max() >> 32:
+        yield from own_generators(seed, purpose, frames)
+        return
+    pool = _pool(seed, purpose) - _hashed(frames.astype(np.uint32)[:, None], _MIXING) * np.uint32(0x4973F715)
+    words = _hashed((pool ^ pool >> 16).take([0, 1, 2, 3, 0, 1], axis=1), _OUTPUT).astype("<u4").view("<u8")
+    rng = np.random.Generator(source := np.random.SFC64(0))
+    state = dict(source.state)
+    for own in np.column_stack([words, np.ones(frames.size, np.uint64)]):
+        source.state = state | {"state": {"state": own}}  # type: ignore[assignment]
+        source.random_raw(_WARM_UP)
+        yield rng
+
+
+def random_words(seed: int, purpose: int, frames: Array, count: int) -> Array:
+    """(frames, count) uint64."""
+    words = [rng.bit_generator.random_raw((1, count)) for rng in generators(seed, purpose, frames)]
+    return words[0] if len(words) == 1 else np.concatenate(words)
+
+
+def random_bits(seed: int, frames: Array, count: int) -> Array:
+    """(frames, count) int8."""
+    words = random_words(seed, BITS, frames, -(-count // 64))
+    return np.unpackbits(words.view(np.uint8), axis=1, count=count).view(np.int8)

@@ -1,0 +1,32 @@
+"""The waveforms that a study file can name."""
+
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+from otfs_link.errors import StudyError
+from otfs_link.settings import suggestion
+from otfs_link.waveform.base import Waveform
+from otfs_link.waveform.kinds.afdm import Afdm, Ocdm
+from otfs_link.waveform.kinds.dft_s_ofdm import DftSpreadOfdm
+from otfs_link.waveform.kinds.ofdm import Ofdm
+from otfs_link.waveform.kinds.otfs import CpOtfs, Otfs, RcpOtfs, RzpOtfs
+from otfs_link.waveform.kinds.otsm import Otsm
+
+WAVEFORMS: dict[str, type[Waveform]] = {
+    waveform.kind: waveform for waveform in (Otfs, Otsm, CpOtfs, RcpOtfs, RzpOtfs, Ofdm, DftSpreadOfdm, Afdm, Ocdm)
+}
+
+
+def as_waveform(given: Any) -> Waveform:
+    """From a name, a table with `kind`, a `Waveform` or its class."""
+    if isinstance(given, type) and issubclass(given, Waveform):
+        return given()
+    if isinstance(given, Waveform):
+        return given
+    options = dict(given) if isinstance(given, Mapping) else {"kind": given}
+    if not isinstance(kind := options.pop("kind", None), str):
+        raise StudyError(f"must be a name, a table with a kind, or a Waveform, not {reprlib.repr(given)}")
+    if (name := kind.strip().lower().replace("_", "-")) not in WAVEFORMS:
+        raise StudyError(f"unknown waveform {reprlib.repr(kind)}; {suggestion(name, WAVEFORMS)}")
+    return WAVEFORMS[name](**options)

@@ -1,0 +1,53 @@
+"""Any waveform's transmitter and its inverse, on plain arrays in double precision."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otfs_jit.memory import Array
+from otfs_link.checks import batch_array
+from otfs_link.errors import StudyError
+from otfs_link.waveform.grid import Grid
+from otfs_link.waveform.kinds import as_waveform
+from otfs_link.waveform.layout import Layout
+
+
+def layout_of(waveform: Any, grid: Grid) -> Layout:
+    try:
+        chosen = as_waveform(waveform)
+    except StudyError as error:
+        raise error.within("waveform") from None
+    return Layout(chosen, grid)
+
+
+def _each(transform: Callable[[Array], Array], matrices: Array) -> Array:
+    for index in np.ndindex(matrices.shape[:-2]):
+        matrices[index] = transform(matrices[index])
+    return matrices
+
+
+def modulate(symbols: ArrayLike, grid: Grid, waveform: Any = "otfs") -> Array:
+    """Symbols (..., rows, N) to the time signal (..., samples) complex128, with its prefixes.
+
+    `waveform` is a name, a table or a `Waveform`. For "otfs", s = vec(X F_N^H), with M - guard rows.
+
+    >>> modulate([[1, 1]], Grid(delay_bins=2, doppler_bins=2, guard=1)).real.round(3)
+    array([1.414, 0.   , 0.   , 0.   ])
+    """
+    layout = layout_of(waveform, grid)
+    checked = batch_array("symbols", symbols, np.complex128, layout.data_shape)
+    return layout.guard.add(_each(layout.waveform.to_blocks, checked))
+
+
+def demodulate(received: ArrayLike, grid: Grid, waveform: Any = "otfs") -> Array:
+    """The time signal (..., samples) to all M rows of symbols, (..., M, N) complex128. Y = unvec(r) F_N for "otfs".
+
+    Prefixes and trailing zeros are dropped. A user's map is applied to the data rows alone.
+    """
+    layout = layout_of(waveform, grid)
+    signal = batch_array("received", received, np.complex128, (layout.guard.samples,))
+    blocks = layout.guard.remove(signal)[..., : grid.delay_bins, :]
+    _each(layout.waveform.from_blocks, blocks if layout.waveform.kind else blocks[..., : layout.rows, :])
+    return blocks

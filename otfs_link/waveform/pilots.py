@@ -1,0 +1,139 @@
+"""Where pilots lie and what they are. Amplitudes are beside data symbols of unit energy on each antenna."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from otfs_jit.memory import Array
+from otfs_link.errors import StudyError
+from otfs_link.waveform.grid import Grid
+
+_PILOT_SEED = 1
+_SLOT_SYMBOLS, _SLOT_DMRS = 14, (2, 11)
+
+
+class PilotNeeds(NamedTuple):
+    """What the pilots must resolve, and the receiver's keys for them."""
+
+    taps: int
+    max_doppler_bins: float
+    transmit: int
+    may_take_data: bool
+    """Whether pilots that outgrow the guard take places from the data, rather than being refused."""
+    pattern: str = "comb"
+    energy: float | None = None
+    subcarriers: int | None = None
+    dmrs_symbols: tuple[int, ...] | None = None
+
+    def energy_per_block(self, grid: Grid) -> float:
+        """By default what OTFS's empty rows would have carried."""
+        return self.energy or max(grid.guard, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Pilots:
+    taps: int
+    values: Array
+    """(transmit, M, N) complex, zero where there is no pilot."""
+    spacing: float
+    """The blocks from one sounding of the channel to the next."""
+
+
+@dataclass(frozen=True, eq=False)
+class Embedded(Pilots):
+    """One sample of each block for each antenna, with empty rows around it. `values` are samples, not symbols."""
+
+    data_rows: int
+    pilot_rows: tuple[int, ...]
+    amplitude: float
+
+
+@dataclass(frozen=True, eq=False)
+class OnGrid(Pilots):
+    """Pilots among the symbols. They and the places that they keep empty are `reserved`, (M, N) bool."""
+
+    reserved: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Comb(OnGrid):
+    carriers: Array
+    """They belong to the transmit antennas in turn."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dmrs(OnGrid):
+    symbols: tuple[int, ...]
+
+
+def _too_small_a_guard(least: int, grid: Grid, needs: PilotNeeds) -> StudyError:
+    antennas = f" and {needs.transmit} transmit antennas" if needs.transmit > 1 else ""
+    problem = f"the pilots need a guard of at least {least} for delays up to {needs.taps - 1} samples{antennas}"
+    return StudyError(f"{problem}, not {grid.guard}", "frame.guard")
+
+
+def _no_room(places: int, what: str, grid: Grid) -> StudyError:
+    problem = f"the pilots take {places} {what}, which leaves none of the {grid.delay_bins} for data"
+    return StudyError(f"{problem}; use more delay bins, or a lower channel.last_tap", "frame.delay_bins")
+
+
+def _random_points(*shape: int) -> Array:
+    """Fixed pseudo-random 4-QAM."""
+    return np.exp(0.5j * np.pi * (np.random.default_rng(_PILOT_SEED).integers(4, size=shape) + 0.5))
+
+
+def embedded_pilots(grid: Grid, needs: PilotNeeds, *, in_guard: bool) -> Embedded:
+    """Each antenna's pilot has Doppler 0, and lies clear of the echoes of the data and of the other pilots."""
+    taken = (needs.transmit + 1) * needs.taps - 1
+    if in_guard and taken > grid.guard and not needs.may_take_data:
+        raise _too_small_a_guard(taken, grid, needs)
+    if (data_rows := grid.delay_bins - max(taken, grid.guard * in_guard)) < 1:
+        raise _no_room(taken, "rows", grid)
+    rows = tuple(data_rows - 1 + needs.taps * (1 + antenna) for antenna in range(needs.transmit))
+    values = np.zeros((needs.transmit, grid.delay_bins, grid.doppler_bins), complex)
+    values[range(needs.transmit), rows] = amplitude = needs.energy_per_block(grid) ** 0.5
+    return Embedded(needs.taps, values, 1, data_rows, rows, amplitude)
+
+
+def comb_pilots(grid: Grid, needs: PilotNeeds) -> Comb:
+    """By default `guard` subcarriers of every symbol: as many places and as much energy as OTFS gives its pilot."""
+    least = needs.transmit * needs.taps
+    count = needs.subcarriers or (max(grid.guard, least) if needs.may_take_data else grid.guard)
+    if count < least and needs.subcarriers:
+        problem = f"must be at least {least}: {needs.taps} taps for each transmit antenna"
+        raise StudyError(problem, "receiver.pilot_subcarriers")
+    if count < least:
+        raise _too_small_a_guard(least, grid, needs)
+    if count >= grid.delay_bins:
+        raise _no_room(count, "subcarriers", grid)
+    count -= count % needs.transmit
+    carriers = np.arange(count) * grid.delay_bins // count
+    values = np.zeros((needs.transmit, grid.delay_bins, grid.doppler_bins), complex)
+    amplitude = (needs.energy_per_block(grid) * needs.transmit / count) ** 0.5
+    values[np.arange(count) % needs.transmit, carriers] = _random_points(count, grid.doppler_bins) * amplitude
+    return Comb(needs.taps, values, 1, values.any(axis=0), carriers)
+
+
+def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> Dmrs:
+    """Type 1 of TS 38.211 6.4.1.1.3: every second subcarrier, 3 dB up, in symbols that carry no data.
+
+    Antennas 0 and 1 take the even and the odd subcarriers; 2 and 3 share them, with alternating signs.
+    """
+    rows, columns = grid.delay_bins, grid.doppler_bins
+    usual = [n for n in range(columns) if n % _SLOT_SYMBOLS in _SLOT_DMRS] or [0]
+    symbols = tuple(sorted(set(needs.dmrs_symbols or usual)))
+    if symbols[-1] >= columns or len(symbols) == columns:
+        problem = f"must lie between 0 and {columns - 1}, and leave a symbol for data"
+        raise StudyError(problem, "receiver.dmrs_symbols")
+    if (resolved := rows // (2 if needs.transmit <= 2 else 4)) < needs.taps:
+        problem = f"DMRS on {rows} subcarriers tells {resolved} taps apart, and the channel has {needs.taps}"
+        raise StudyError(f'{problem}; use more delay bins, a lower channel.last_tap, or "comb"', "receiver.pilots")
+    values, reserved = np.zeros((needs.transmit, rows, columns), complex), np.zeros((rows, columns), bool)
+    points, reserved[:, symbols] = _random_points(-(-rows // 2), len(symbols)), True
+    for antenna in range(needs.transmit):
+        carriers = np.arange(antenna % 2, rows, 2)
+        energy = rows if needs.energy is None else needs.energy * columns / len(symbols)
+        cover = (-1.0) ** (np.arange(carriers.size) * (antenna // 2)) * (energy / carriers.size) ** 0.5
+        values[antenna][np.ix_(carriers, symbols)] = points[: carriers.size] * cover[:, None]
+    return Dmrs(needs.taps, values, max(np.diff(symbols), default=columns), reserved, symbols)
