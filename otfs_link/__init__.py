@@ -24,6 +24,7 @@ _MODULES = {
     "channel.settings": ("Channel",),
     "channel.propagation": ("propagate",),
     "detect.rake.detector": ("rake",),
+    "link.estimate": ("estimate_channel",),
     "link.link": ("Link",),
     "link.observation": ("Decoder", "Observation"),
     "link.receiver": ("Receiver",),

@@ -50,6 +50,12 @@ class Seen:
     layout: Layout
     qam: Qam
     knowledge: Knowledge | None = field(default=None, repr=False)
+    arrived: Array | None = field(default=None, repr=False)
+
+    @property
+    def whole(self) -> Array:
+        """The signal as it `arrived`, with all its pilots, before an estimator changed it."""
+        return self.received if self.arrived is None else self.arrived
 
     @property
     def response(self) -> Response:
@@ -60,7 +66,8 @@ class Seen:
         if (noise := self.noise[frames]).size == self.noise.size:
             return self
         knowledge = self.knowledge and self.knowledge.of(frames)
-        return Seen(self.received[frames], Spectra(self.response.of(frames)), noise, self.layout, self.qam, knowledge)
+        spectra, arrived = Spectra(self.response.of(frames)), None if self.arrived is None else self.arrived[frames]
+        return Seen(self.received[frames], spectra, noise, self.layout, self.qam, knowledge, arrived)
 
     def refined(self, decoder: Any) -> "Seen":
         """A turbo receiver calls this before each further pass."""

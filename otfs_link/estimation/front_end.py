@@ -1,24 +1,64 @@
 """From received frames with pilots to what a receiver is given."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.channel.expansion import response_of
-from otfs_link.channel.model import Spread
+from otfs_link.channel.model import Draw, Spread
 from otfs_link.channel.paths import Paths
 from otfs_link.channel.spectra import Spectra
 from otfs_link.detect.seen import Given, Seen
-from otfs_link.estimation.soundings import estimate_paths
+from otfs_link.estimation.estimator import Estimate, Estimator, estimator_for
+from otfs_link.estimation.tone_paths import estimate_paths
 from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.pilots import Comb
+from otfs_link.waveform.planes import combine
 from otfs_link.waveform.qam import Qam
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimated:
+    estimator: Estimator
+    estimate: Estimate
+    data_aided: bool
+
+    def channel(self, frame: int) -> Draw:
+        return self.estimator.paths(self.estimate, frame)
+
+    def of(self, frames: Array | slice) -> "_Estimated":
+        return replace(self, estimate=self.estimate.of(frames))
+
+    def seen(self, received: Array, layout: Layout, qam: Qam) -> Seen:
+        response, _, noise, error, absorbed = self.estimate
+        data = layout.without_embedded(received if absorbed is None else combine(received, 1.0, absorbed))
+        return Seen(data, Spectra(response), response.usable_noise(noise + error), layout, qam, self, received)
+
+    def refined(self, seen: Seen, decoder: Any) -> Seen:
+        if not self.data_aided:
+            return seen
+        estimate = self.estimator.refined(self.estimate, seen.whole, decoder.soft_symbols(), decoder.latest)
+        return replace(self, estimate=estimate).seen(seen.whole, seen.layout, seen.qam)
+
+
+def finds_tones(layout: Layout, receive: int, *, data_aided: bool) -> bool:
+    """Where `csi = "estimated"` is the tone finder, whose results stored studies hold."""
+    has_its_pilots = layout.waveform.kind == "otfs" or isinstance(layout.pilots, Comb)
+    return has_its_pilots and layout.transmit == receive == 1 and not data_aided
 
 
 def with_estimated_channels(
     received: Array, noise: Array, scale: Array, layout: Layout, qam: Qam, spread: Spread, *, data_aided: bool
 ) -> Iterator[tuple[slice, Seen]]:
-    """Runs of the frames. `received` and `noise` are in units of `scale`."""
+    """Runs of the frames. `received` and `noise` are in units of `scale`. Only the tone finder is told the noise."""
+    if not finds_tones(layout, received.shape[1], data_aided=data_aided):
+        estimator = estimator_for(layout, spread.max_doppler_bins)
+        known = _Estimated(estimator, estimator.from_pilots(received, scale), data_aided)
+        yield slice(None), known.seen(received, layout, qam)
+        return
     data = layout.without_embedded(received)
     for frame in range(len(received)):
         own = slice(frame, frame + 1)
@@ -26,4 +66,4 @@ def with_estimated_channels(
         paths = Paths(found.gains * scale[frame], found.delays, found.dopplers)
         response = response_of(paths, layout, spread.last_tap, scale[own])
         usable = response.usable_noise(noise[own] + error)
-        yield own, Seen(data[own], Spectra(response), usable, layout, qam, Given([paths], np.arange(1)))
+        yield own, Seen(data[own], Spectra(response), usable, layout, qam, Given([paths], np.arange(1)), received[own])

@@ -77,14 +77,14 @@ def _refine(left: Array, gains: Array, rates: Array, highest: float, noise: floa
             return
 
 
-def find_tones(samples: Array, noise: float, highest: float) -> Tones:
+def find_tones(samples: Array, noise: float, highest: float, most: int = _MOST_TONES) -> Tones:
     """`samples` is (taps, N), with noise of variance `noise`; no rate exceeds `highest` radians a sample."""
     taps, size = samples.shape
     candidates = 2 * np.pi * np.fft.fftfreq(_OVERSAMPLING * size)
     searched = np.flatnonzero(np.abs(candidates) <= highest + np.pi / candidates.size)
     cells = 1 + highest * size / np.pi
     threshold = size * noise * (math.log(cells) + _MARGIN_NATS)
-    most = min(_MOST_TONES, size, math.ceil(2 * cells) + 2)
+    most = min(most, _MOST_TONES, size, math.ceil(2 * cells) + 2)
     tones = Tones(np.zeros((taps, most), complex), np.zeros((taps, most)), np.zeros(taps, int), samples.copy())
     active = np.arange(taps)
     for count in range(1, most + 1):

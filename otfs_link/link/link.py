@@ -15,11 +15,11 @@ from otfs_link.channel.spectra import Spectra
 from otfs_link.checks import batch_array, bit_array, noise_level, whole_number
 from otfs_link.detect.seen import Given, Seen
 from otfs_link.errors import StudyError
-from otfs_link.estimation.front_end import with_estimated_channels
+from otfs_link.estimation.front_end import finds_tones, with_estimated_channels
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.decoding import Decisions, FrameDecoder
 from otfs_link.link.outcome import public
-from otfs_link.link.pilot_keys import check_doppler, pilot_needs, resolved_doppler_bins
+from otfs_link.link.pilot_keys import check_doppler, check_estimator_size, pilot_needs, resolved_doppler_bins
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.settings import LinkTables, Tables
 from otfs_link.link.transmitter import Transmitter
@@ -91,6 +91,10 @@ class Link:
         self._sender, self._layout, self.waveform = sender, sender.layout, sender.layout.waveform
         if needs is not None and open_ended and spread.max_doppler_bins == self.grid.doppler_bins / 2:  # unknown
             self.spread = Spread(spread.last_tap, min(spread.max_doppler_bins, resolved_doppler_bins(self._layout)))
+        if receiver.csi != "perfect" and not finds_tones(
+            self._layout, receive, data_aided=receiver.csi == "data-aided"
+        ):
+            check_estimator_size(self._layout, self.spread)
         self.information_bits, self.codewords, self.capacity = sender.info_bits, sender.codewords, sender.capacity
         self.samples, self.transmissions = self._layout.guard.samples, sender.transmissions
         self._batch = max(1, _BATCH_SAMPLES // (self.grid.delay_bins * self._layout.width * max(transmit, receive)))

@@ -18,6 +18,7 @@ from otfs_link.link.outcome import public
 from otfs_link.waveform.demapper import MOST_VARIANCE, Soft
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.planes import from_planes
 
 
 class Extrinsic(NamedTuple):
@@ -28,6 +29,16 @@ class Extrinsic(NamedTuple):
 class Posterior(NamedTuple):
     means: Array
     variances: Array
+
+
+class ObservedPilots(NamedTuple):
+    """Arrays (M, N), with any antennas in front: among the symbols for OFDM and the chirps, else among the samples."""
+
+    sent: Array
+    """Zero where there is no pilot. With several antennas it includes each one's share of the power."""
+    received: Array
+    heard: Array
+    """Where `received` holds the pilots' echoes, and none of the data's but what Doppler leaks."""
 
 
 def _as_soft(name: str, values: ArrayLike, variance: ArrayLike, layout: Layout) -> Soft:
@@ -105,6 +116,21 @@ class Observation:
             raise RuntimeError("only an observation that a study or a Link gives to a receiver can do this")
         return self._source
 
+    @property
+    def pilots(self) -> ObservedPilots:
+        """What an estimator of your own needs. Give its result to `with_channel`."""
+        layout, blocks = self._seen.layout, self._seen.whole
+        if layout.pilots is None:
+            raise RuntimeError('this frame has no pilots; give the receiver csi = "estimated" or "data-aided"')
+        if layout.on_grid is None:
+            received = from_planes(blocks, layout.blocks)
+        else:
+            received = from_planes(layout.from_blocks(blocks), layout.width)[..., *layout.places]
+        sent = layout.pilots.values[None] / layout.transmit**0.5
+        return ObservedPilots(
+            public(sent)[0], public(received)[0] * self._seen.response.scale[0], layout.pilots.heard.copy()
+        )
+
     def lmmse(self, means: ArrayLike | None = None, variance: ArrayLike = 1.0) -> Extrinsic:
         """Cancel the prior `means`, filter by LMMSE, and remove the bias: extrinsic `.estimates` and `.variances`.
 
@@ -133,4 +159,5 @@ class Observation:
             seen.noise if noise_variance is None else response.usable_noise(noise_level(noise_variance) / old.scale**2)
         )
         knowledge = Given([channel], np.arange(1))
-        return self._of(Seen(aligned(seen.received), Spectra(response), noise, seen.layout, seen.qam, knowledge))
+        data = aligned(seen.layout.without_embedded(seen.whole))
+        return self._of(Seen(data, Spectra(response), noise, seen.layout, seen.qam, knowledge, seen.whole))

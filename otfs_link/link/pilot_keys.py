@@ -5,10 +5,15 @@ from collections.abc import Iterable
 
 from otfs_link.channel.model import Spread
 from otfs_link.errors import StudyError, StudyWarning
+from otfs_link.estimation.basis import function_count
+from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.receiver import Receiver
 from otfs_link.waveform.kinds import as_waveform
 from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.pilots import PilotNeeds
+from otfs_link.waveform.pilots import Chirped, PilotNeeds
+
+_MOST_DOPPLER_BINS = 512
+_MOST_CHIRP_ENTRIES = MAX_WORK_BYTES // (6 * 16)  # six complex matrices
 
 
 def pilot_needs(receiver: Receiver, spread: Spread, transmit: int, may_take_data: bool) -> PilotNeeds | None:
@@ -29,6 +34,19 @@ def pilot_needs(receiver: Receiver, spread: Spread, transmit: int, may_take_data
 def resolved_doppler_bins(layout: Layout) -> float:
     assert layout.pilots is not None
     return layout.grid.samples / (2 * layout.timing.period * layout.pilots.spacing)
+
+
+def check_estimator_size(layout: Layout, spread: Spread) -> None:
+    """The estimator's matrices grow with the Doppler range, and for chirps with the taps as well."""
+    remedy = "state a lower highest Doppler or last_tap, or use a shorter frame"
+    if spread.max_doppler_bins > _MOST_DOPPLER_BINS:
+        problem = f"the estimator takes Dopplers up to {_MOST_DOPPLER_BINS} bins, not {spread.max_doppler_bins:g}"
+        raise StudyError(f"{problem}; state a lower highest Doppler, or use a shorter frame", "channel")
+    if isinstance(pilots := layout.pilots, Chirped):
+        unknowns = layout.transmit * pilots.taps * function_count(spread.max_doppler_bins)
+        if unknowns * max(int(pilots.heard.sum()), unknowns) > _MOST_CHIRP_ENTRIES:
+            problem = f"estimating {unknowns} coefficients from chirps needs more than {MAX_WORK_BYTES >> 30} GB"
+            raise StudyError(f"{problem}; {remedy}", "channel")
 
 
 def check_doppler(links: Iterable[tuple[Receiver, Layout, Spread]]) -> None:

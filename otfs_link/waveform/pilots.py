@@ -1,5 +1,6 @@
 """Where pilots lie and what they are. Amplitudes are beside data symbols of unit energy on each antenna."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,6 +40,11 @@ class Pilots:
     spacing: float
     """The blocks from one sounding of the channel to the next."""
 
+    @property
+    def heard(self) -> Array:
+        """(M, N) bool: the places that the pilots' echoes reach, and the data's do not."""
+        return self.values.any(axis=0)
+
 
 @dataclass(frozen=True, eq=False)
 class Embedded(Pilots):
@@ -47,6 +53,11 @@ class Embedded(Pilots):
     data_rows: int
     pilot_rows: tuple[int, ...]
     amplitude: float
+
+    @property
+    def heard(self) -> Array:
+        row = np.indices(self.values.shape[1:])[0]
+        return (self.pilot_rows[0] <= row) & (row < self.pilot_rows[-1] + self.taps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +76,15 @@ class Comb(OnGrid):
 @dataclass(frozen=True, eq=False)
 class Dmrs(OnGrid):
     symbols: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Chirped(OnGrid):
+    windows: Array
+
+    @property
+    def heard(self) -> Array:
+        return self.windows
 
 
 def _too_small_a_guard(least: int, grid: Grid, needs: PilotNeeds) -> StudyError:
@@ -137,3 +157,36 @@ def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> Dmrs:
         cover = (-1.0) ** (np.arange(carriers.size) * (antenna // 2)) * (energy / carriers.size) ** 0.5
         values[antenna][np.ix_(carriers, symbols)] = points[: carriers.size] * cover[:, None]
     return Dmrs(needs.taps, values, max(np.diff(symbols), default=columns), reserved, symbols)
+
+
+def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> Chirped:
+    """A pilot with empty places on both sides, as in Bemani et al., in each span of `length` symbols.
+
+    A delay of one sample moves a symbol by 2 `length` c1 places, and a Doppler bin by one. Where that confuses the two,
+    as in OCDM, several pilots are spread over the span: each sees the delays with other phases.
+    """
+    spans, step = grid.samples // length, -math.remainder(2 * length * c1, length)
+    reach = math.ceil(needs.max_doppler_bins / spans - 1e-9) + 1
+    doppler_places = 2 * reach + 1 if spans == 1 and needs.max_doppler_bins else 1
+    groups = min(needs.taps, math.ceil(doppler_places / max(abs(step), 1e-9) - 1e-6))
+    farthest = math.ceil(abs(step) * (needs.taps - 1) - 1e-6)
+    window = farthest + 2 * reach + 1
+    taken = (needs.transmit + 1) * window - 1
+    spare = -groups * taken % (grid.doppler_bins // spans)  # so that the data fill whole rows of N
+    if groups * (taken + 1) + spare > length:
+        problem = f"the pilots and their guards take {groups * taken + spare} of a span's {length} symbols"
+        remedies = "a lower channel.last_tap, or a larger frame" + (', or span = "frame"' if spans > 1 else "")
+        raise StudyError(f"{problem}, which leaves none for data; use {remedies}", "receiver.waveform")
+    starts = np.arange(groups)[:, None] * length // groups
+    values = np.zeros((needs.transmit, spans, length), complex)
+    reserved, heard = np.zeros((2, spans, length), bool)
+    reserved[:, starts + np.arange(taken)] = True
+    reserved[:, np.flatnonzero(~reserved[0])[:spare]] = True
+    heard[:, starts + window - 1 - reach - farthest * (step < 0) + np.arange(needs.transmit * window)] = True
+    amplitude = (needs.energy_per_block(grid) * grid.doppler_bins / (groups * spans)) ** 0.5
+    for antenna, points in enumerate(_random_points(needs.transmit, spans, groups)):
+        values[antenna][:, starts[:, 0] + (antenna + 1) * window - 1] = amplitude * points
+    values, reserved, heard = (
+        each.reshape(*each.shape[:-2], grid.doppler_bins, -1).swapaxes(-1, -2) for each in (values, reserved, heard)
+    )
+    return Chirped(needs.taps, values, 1, reserved, heard)

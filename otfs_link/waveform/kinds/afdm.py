@@ -18,6 +18,7 @@ from otfs_link.waveform.base import Footprint, Waveform
 from otfs_link.waveform.column_fft import fft_columns
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.guards import GuardKind
+from otfs_link.waveform.pilots import PilotNeeds, Pilots, chirp_pilots
 from otfs_link.waveform.planes import multiply, to_planes
 from otfs_link.waveform.row_fft import bin_places, fft_rows, row_plan
 
@@ -74,6 +75,10 @@ class ChirpWaveform(Waveform):
     def _prefix_phases(self, grid: Grid) -> Array:
         length = self._length(grid.delay_bins, grid.doppler_bins)
         return _turns(-self._chirps(length).c1 * length * (length + 2.0 * np.arange(-grid.guard, 0)))
+
+    def _pilots(self, grid: Grid, needs: PilotNeeds) -> Pilots:
+        length = self._length(grid.delay_bins, grid.doppler_bins)
+        return chirp_pilots(grid, needs, length, self._chirps(length).c1)
 
     def _places(self, rows: int, columns: int) -> tuple[Array, Array]:
         """Symbol c + N r of a frame's span lies in row r, so that a column FFT and a row FFT make the long one."""

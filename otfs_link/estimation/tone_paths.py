@@ -1,4 +1,4 @@
-"""Channel estimates from pilots. Both waveforms sample every tap once a block, then share one estimator."""
+"""The tone finder as a whole estimator, for one antenna: pilots sample every tap once a block, and give paths."""
 
 import functools
 from typing import NamedTuple

@@ -1,0 +1,126 @@
+"""How a tap may change over a frame: the few functions of time that its highest Doppler allows.
+
+    g(l, m, n) = sum over q of C[l, q] u_q(n period + m - offset_l)
+
+The u_q are the Karhunen-Loeve functions of the Jakes spectrum, scaled so that a tap of unit power has coefficients of
+unit variance. They span what the Slepian sequences of that band span, and so hold a tap of any spectrum within it.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from otfs_jit.memory import Array, zeros
+from otfs_link.channel.paths import Paths
+from otfs_link.waveform.layout import Layout
+
+_LEFT_OUT = 1e-8  # the share of a tap's power beyond the last function
+_NARROWER, _SLOWEST_TURN = 0.7, 0.1
+_WITHIN_BLOCK = 3e-3  # the polynomials' largest error, at the highest Doppler; their mean square error is 1e-6
+
+
+def function_count(max_doppler_bins: float) -> int:
+    """About how many functions a frame needs."""
+    return math.ceil(2 * max_doppler_bins + 3 * math.log(1 + 4 * max_doppler_bins)) + 1
+
+
+class TimeBasis:
+    """`offsets`, (transmit, taps), moves each tap's clock so that the pilots see all taps at the same times."""
+
+    def __init__(self, layout: Layout, max_doppler_bins: float, offsets: Array) -> None:
+        self._layout, self._offsets = layout, offsets
+        self.period, self.block_starts = layout.timing.period, layout.timing.period * np.arange(layout.blocks)
+        self.highest_rate = 2 * math.pi * max_doppler_bins / layout.grid.samples
+        self._earliest = -int(offsets.max())
+        last = self.block_starts[-1] + layout.timing.rows - 1
+        self._middle = (self._earliest + last) / 2
+        count = math.ceil(self.highest_rate * (last - self._earliest) / 4 * 1.1) + 8
+        self._rates = self.highest_rate * np.cos(np.pi / 2 * (np.arange(count) + 0.5) / count)
+        self._times = np.linspace(self._earliest, last, 6 * count)
+        _, sizes, mixes = np.linalg.svd(self._waves(self._times), full_matrices=False)
+        self._mixes = mixes[sizes**2 > _LEFT_OUT * self._times.size].T
+        self.size = self._mixes.shape[1]
+
+    def _waves(self, times: Array) -> Array:
+        angles = (times[..., None] - self._middle) * self._rates
+        return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1) / math.sqrt(self._rates.size)
+
+    def at(self, times: Array) -> Array:
+        """(..., Q)."""
+        return self._waves(times) @ self._mixes
+
+    def in_blocks(self, rows: Array) -> Array:
+        """At these rows of every block, (rows, N, Q)."""
+        return self.at(rows[:, None] + self.block_starts)
+
+    def over(self, first_row: float, rows: int) -> tuple[Array, Array]:
+        """Over these rows: the mean in each block, (N, Q), and the mean of u u^T in the frame, (Q, Q)."""
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        values = self.in_blocks(first_row + (rows - 1) / 2 + nodes * math.sqrt(rows**2 - 1) / 2)
+        weighted = (values * np.sqrt(weights / 2)[:, None, None]).reshape(-1, self.size)
+        return np.tensordot(weights / 2, values, 1), weighted.T @ weighted / self.block_starts.size
+
+    @cached_property
+    def _projection(self) -> Array:
+        return np.linalg.pinv(self.at(self._times)).T
+
+    def of_tones(self, rates: Array, time_zero: float) -> Array:
+        """The coefficients of e^(j rate (time - `time_zero`)), (tones, Q)."""
+        return np.exp(1j * np.outer(rates, self._times - time_zero)) @ self._projection
+
+    @cached_property
+    def bands(self) -> list[Array]:
+        """For the highest Doppler and ever lower ones: S such that the coefficients are S times white ones."""
+        found, rates = [np.eye(self.size)], self._rates * _NARROWER
+        while rates[0] * (self._times[-1] - self._earliest) > _SLOWEST_TURN:
+            tones = self.of_tones(rates, self._middle) / math.sqrt(rates.size)
+            _, sizes, mixes = np.linalg.svd(np.concatenate([tones.real, tones.imag]), full_matrices=False)
+            found.append((mixes.T * sizes)[:, sizes**2 > _LEFT_OUT])
+            rates = rates * _NARROWER
+        return found
+
+    @cached_property
+    def _polynomials(self) -> tuple[Array, Array, Array]:
+        """Orthogonal polynomials of the row; u at a few rows of each block; and each tap's map from these to those."""
+        layout, rows = self._layout, np.arange(self._layout.timing.rows)
+        half = max((rows[-1] - self._earliest) / 2, 0.5)
+        order, error = 1, self.highest_rate * half
+        while error > _WITHIN_BLOCK:
+            order += 1
+            error *= self.highest_rate * half / 2 / order
+        nodes = chebyshev.chebpts1(order)
+        at_nodes = zeros((self.size, order, layout.width))
+        at_nodes[..., : layout.blocks] = self.in_blocks(self._earliest + half * (1 + nodes)).transpose(2, 0, 1)
+        polynomials = np.linalg.qr(chebyshev.chebvander(np.linspace(-1, 1, rows.size), order - 1))[0].T
+        polynomials *= math.copysign(math.sqrt(rows.size), polynomials[0, 0])
+        to_series = np.linalg.inv(chebyshev.chebvander(nodes, order - 1))
+        shifts = [
+            polynomials @ chebyshev.chebvander((rows - offset - self._earliest) / half - 1, order - 1) @ to_series
+            for offset in self._offsets.ravel()
+        ]
+        maps = np.reshape(shifts, (*self._offsets.shape, 1, -1, order)) / rows.size
+        return polynomials, at_nodes.reshape(self.size, -1), maps.astype(np.float32)
+
+    @property
+    def polynomials(self) -> Array:
+        """(K, rows)."""
+        return self._polynomials[0]
+
+    def terms(self, coefficients: Array) -> Array:
+        """(F, R, T, L, Q) to each polynomial's weight in each block, as planes (F, R, T, L, K, 2, width)."""
+        _, at_nodes, maps = self._polynomials
+        parts = np.stack([coefficients.real, coefficients.imag], axis=-2, dtype=np.float32)
+        values = parts.reshape(len(parts), -1, self.size) @ at_nodes
+        return (maps @ values.reshape(*parts.shape[:-1], -1, self._layout.width)).swapaxes(-2, -3)
+
+    def paths(self, coefficients: Array) -> Paths:
+        """One frame's (R, T, L, Q) as the same channel: on each tap, a path for each of the basis's tones."""
+        cosines, sines = np.split(coefficients @ self._mixes.T / math.sqrt(4 * self._rates.size), 2, axis=-1)
+        rates, taps = np.concatenate([self._rates, -self._rates]), np.arange(self._offsets.shape[1])
+        gains = np.concatenate([cosines - 1j * sines, cosines + 1j * sines], axis=-1)
+        gains *= np.exp(1j * (taps - self._offsets - self._layout.timing.start - self._middle)[..., None] * rates)
+        gains = np.moveaxis(gains.reshape(*gains.shape[:2], -1), -1, 0)
+        dopplers = np.tile(rates * self._layout.grid.samples / (2 * math.pi), taps.size)
+        return Paths(gains[:, 0, 0] if gains[0].size == 1 else gains, np.repeat(taps, rates.size), dopplers)

@@ -1,0 +1,57 @@
+"""A few tones on each tap, for the frames where they promise a lower error than the rich model."""
+
+import math
+
+import numpy as np
+
+from otfs_jit.memory import Array
+from otfs_link.estimation.basis import TimeBasis
+from otfs_link.estimation.fit import Evidence, Fit, whitened
+from otfs_link.estimation.tones import find_tones
+
+_TONE_FREEDOM = 1.5  # a complex gain and a real rate
+_MOST_TONES = 0.4  # on a tap, beside the coefficients that the rich model spends on an echo
+
+
+class SparseModel:
+    """It looks at the taps at one `row` of every block."""
+
+    def __init__(self, basis: TimeBasis, row: float) -> None:
+        self._basis, self._at_row = basis, basis.at(row + basis.block_starts)
+        self._middle = row + basis.block_starts[-1] / 2
+
+    def _tones(self, samples: Array, noise: float, most: int) -> tuple[Array, int] | None:
+        """Each tap's coefficients, and the number of tones. None if the strongest tap takes `most` of them."""
+        basis, strongest = self._basis, np.argmax(np.sum(np.abs(samples) ** 2, axis=1))
+        search = noise, min(math.pi, basis.highest_rate * basis.period), most
+        if find_tones(samples[None, strongest], *search).counts[0] == most:
+            return None
+        tones = find_tones(samples, *search)
+        tap, index = np.nonzero(np.arange(tones.gains.shape[1]) < tones.counts[:, None])
+        each = tones.gains[tap, index, None] * basis.of_tones(tones.rates[tap, index] / basis.period, self._middle)
+        coefficients = np.zeros((len(samples), basis.size), complex)
+        np.add.at(coefficients, tap, each)
+        return coefficients, tap.size
+
+    def better(self, evidence: Evidence, rich: Fit) -> Fit:
+        """`rich`, or else the tones: Mallows's Cp decides."""
+        (*_, taps, size), (delays, powers) = rich.coefficients.shape, rich.statistics.echoes
+        strength = float(np.trace(evidence.gram))
+        reached = np.sinc(np.arange(taps) - delays[:, None]) ** 2 * (powers * strength)[:, None]
+        if np.minimum(reached, _TONE_FREEDOM).sum() > rich.freedom + _TONE_FREEDOM * delays.size:
+            return rich  # echoes between the taps would need a tone on too many of them
+        looks, strengths, vectors = whitened(evidence, self._basis.bands[0])
+        pairs, looks, to_looks = len(looks), looks.reshape(-1, strengths.size), vectors * np.sqrt(strengths)
+        noise, directions = np.vdot(self._at_row, self._at_row) / strength, self._at_row @ vectors
+        directions *= np.sqrt(noise / np.maximum(np.sum(directions**2, axis=0), 1e-100))
+        smooth = rich.coefficients.reshape(-1, size)
+        left = looks - smooth @ to_looks
+        most = math.ceil(_MOST_TONES * rich.freedom / max(delays.size, 1)) + 2
+        if (found := self._tones(smooth @ self._at_row.T + left @ directions.T, noise, most)) is None:
+            return rich
+        coefficients, freedom = found[0], (_TONE_FREEDOM if size > 1 else 1) * found[1] / pairs
+        sparse_left = looks - coefficients @ to_looks
+        if np.vdot(sparse_left, sparse_left).real - np.vdot(left, left).real > 2 * pairs * (rich.freedom - freedom):
+            return rich
+        covariance = np.eye(size) * freedom / strength
+        return Fit(coefficients.reshape(rich.coefficients.shape), covariance, freedom, rich.statistics, True)

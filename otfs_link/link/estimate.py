@@ -1,0 +1,56 @@
+"""The channel estimator on a frame of the user's."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otfs_link.channel.paths import Paths
+from otfs_link.checks import finite_array
+from otfs_link.estimation.estimator import estimator_for
+from otfs_link.link.link import Link
+from otfs_link.link.pilot_keys import check_estimator_size
+from otfs_link.waveform.planes import to_planes
+
+
+class ChannelEstimate(NamedTuple):
+    """`error_variance` is the power that the error of `channel` is expected to add to each received sample."""
+
+    channel: Paths
+    noise_variance: float
+    error_variance: float
+
+
+def estimate_channel(received: ArrayLike, link: Link) -> ChannelEstimate:
+    """The channel and the noise level from one frame's pilots: the first estimate of `csi = "data-aided"`.
+
+    `received` is (`link.samples`,), or (M N,) without prefixes as in a replay; several antennas add an axis in front.
+
+    >>> from otfs_link import Spread, propagate
+    >>> frame = {"delay_bins": 64, "doppler_bins": 8, "guard": 7, "qam": 4}
+    >>> link = Link(frame, receiver={"kind": "lmmse", "csi": "data-aided"}, spread=Spread(3, 1.0))
+    >>> sent = link.transmit(np.zeros(link.information_bits))
+    >>> received = propagate(sent, Paths([0.5], [2], [0.3]), link.grid)
+    >>> channel = estimate_channel(received, link).channel
+    >>> np.allclose(propagate(sent, channel, link.grid), received, atol=0.01)
+    True
+    """
+    if not isinstance(link, Link):
+        raise TypeError(f"link must be the Link that made the frame, not {type(link).__name__}")
+    if (layout := link._layout).pilots is None:
+        raise ValueError('link sends no pilots; give its receiver csi = "data-aided" or "estimated"')
+    check_estimator_size(layout, link.spread)
+    signals, receive, grid = finite_array("received", received, np.complex128), link.antennas.receive, link.grid
+    antennas = (receive,) * (receive > 1)
+    if signals.shape == (*antennas, link.samples):
+        blocks = layout.guard.remove(signals.reshape(receive, -1))[:, : layout.timing.rows]
+    elif signals.shape == (*antennas, grid.samples):
+        blocks = signals.reshape(receive, grid.doppler_bins, grid.delay_bins).swapaxes(1, 2)
+    else:
+        raise ValueError(f"received must be one frame, of shape {(*antennas, link.samples)}, not {signals.shape}")
+    scale = float(np.abs(blocks).max()) or 1.0
+    estimator = estimator_for(layout, link.spread.max_doppler_bins)
+    found = estimator.from_pilots(to_planes(blocks[None] / scale, layout.width), np.array([scale]))
+    return ChannelEstimate(
+        estimator.paths(found, 0), *(float(each[0]) * scale**2 for each in (found.noise, found.error))
+    )
