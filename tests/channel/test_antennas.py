@@ -8,15 +8,15 @@ import otfs_link as ol
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.draws import check_antennas, draw_channels
 from otfs_link.channel.impulse_response import gains_at
-from tests.helpers import SIGMAS, gaussian
+from tests.helpers import SIGMAS, agrees_with_rate, frames, gaussian, quick_run, small_study
 
 GRID = ol.Grid(100, 10, guard=30, subcarrier_spacing_hz=1e4)
 FLAT = ol.Channel(delays_ns=[0], powers_db=[0])
 
 
-def draws(channel, frames, tilt=0.0, **antennas):
-    rngs = (np.random.default_rng(frame) for frame in frames)
-    return draw_channels(channel, GRID, Antennas(**antennas), frames, rngs, tilt)
+def draws(channel, numbers, tilt=0.0, **antennas):
+    rngs = (np.random.default_rng(frame) for frame in numbers)
+    return draw_channels(channel, GRID, Antennas(**antennas), numbers, rngs, tilt)
 
 
 def many(channel, count, tilt=0.0, **antennas):
@@ -171,3 +171,11 @@ def test_each_antenna_may_have_its_own_delays():
     found = ol.ImpulseResponse(a.reshape(1, 2, 1, 1, 2, 1), tau.reshape(1, 2, 1, 1, 2))
     assert found.tau.tolist() == [0, 1e-6] and found.a.squeeze().tolist() == [[1, 0], [2, 3]]
     assert len(ol.Paths([1, 0], [0, -1], [0, 0])) == 1
+
+
+def test_a_study_sends_each_layer_along_its_named_paths(tmp_path):
+    (file := tmp_path / "h.csv").write_text("rx_antenna,tx_antenna,delay_samples,gain\n1,2,0,1j\n2,1,2,-1\n")
+    keys = {"antennas": {"transmit": 2, "receive": 2}, "snr_db": 9, "stop": frames(40), "receiver": {"kind": "lmmse"}}
+    (result,) = quick_run(small_study(channel={"file": file}, **keys))
+    # Two links without fading or crosstalk, each with half of the power.
+    assert agrees_with_rate(result["bit_errors"], result["bits"], stats.norm.sf(np.sqrt(10**0.9 / 2)))
