@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/installed
+SIONNA2 ?= .venv-sionna2
+TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint check-install figures comparisons benchmark
+.PHONY: demo test test-sionna2 lint check-install figures comparisons benchmark
 
 demo: $(READY)
 	$(BIN)/otfs-link run experiments/demo.toml --out results/demo
@@ -10,6 +12,10 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# The same tests with Sionna 2 and PyTorch in the place of Sionna 1.2 and TensorFlow.
+test-sionna2: $(SIONNA2)/installed
+	$(SIONNA2)/bin/pytest -q $(or $(TESTS),-n auto --maxprocesses 4 --dist loadfile)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -34,4 +40,12 @@ benchmark: $(READY)
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[cluster,dev]'
+	touch $@
+
+$(SIONNA2)/installed: pyproject.toml
+	$(PYTHON) -m venv $(SIONNA2)
+	$(SIONNA2)/bin/pip install --quiet '$(TORCH)' 'sionna-no-rt==2.2.*'
+	$(SIONNA2)/bin/pip install --quiet --editable '.[cluster,dev]'
+	$(SIONNA2)/bin/pip check
+	$(SIONNA2)/bin/python -c 'from codes import sionna_blocks; assert sionna_blocks.ON_TORCH'
 	touch $@
