@@ -1,7 +1,5 @@
 """Whether what is received can determine a codeword at all."""
 
-import math
-
 import numpy as np
 
 from codes.ldpc import LdpcCode
@@ -16,22 +14,21 @@ def guessed(bits: Array, llrs: Array) -> Array:
     return suspect
 
 
-def noiseless_iterations(code: LdpcCode, received: Array | None = None) -> float:
-    """The layered iterations after which every information bit is known, if the `received` bits are certain.
+def decodable(code: LdpcCode, received: Array | None = None) -> bool:
+    """Whether belief propagation finds every information bit when the `received` bits, by default all, are certain.
 
-    A check gives a bit once it knows all its others. Where that stalls, as in short codes of high rate that send too
-    little to recover their punctured bits, no belief propagation can decode, and the answer is infinite.
+    A check gives a bit once it knows all its others. That stalls in short codes of high rate, which send too little
+    to recover their punctured bits.
     """
     z, (first, columns, shifts) = code.lifting, code.edges
     unknown = np.ones(code.columns * z, bool)
     unknown[code.info_bits : code.info_columns * z] = False
     unknown[code.sent_positions if received is None else code.sent_positions[received]] = False
     layers = np.split(columns[:, None] * z + (shifts[:, None] + np.arange(z)) % z, first[1:-1])
-    iterations = 0
     while unknown[: code.info_bits].any():
-        before, iterations = np.count_nonzero(unknown), iterations + 1
+        before = np.count_nonzero(unknown)
         for bits in layers:
             unknown[bits[:, unknown[bits].sum(axis=0) == 1]] = False
         if np.count_nonzero(unknown) == before:
-            return math.inf
-    return iterations
+            return False
+    return True

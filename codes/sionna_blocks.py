@@ -1,12 +1,14 @@
 """Sionna's own encoder and decoder, of version 1 on TensorFlow or version 2 on PyTorch. Importing it imports them."""
 
 import contextlib
+import importlib
 import io
 import os
 import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.ldpc import LdpcCode
@@ -19,6 +21,7 @@ import sionna
 from sionna.phy.fec import ldpc
 
 ON_TORCH = not sionna.__version__.startswith("1.")
+framework: Any = importlib.import_module("torch" if ON_TORCH else "tensorflow")
 
 
 def encoder(info_bits: int, length: int, **options: Any) -> Any:
@@ -33,16 +36,21 @@ def decoder(for_encoder: Any, iterations: int, **options: bool) -> Any:
     return ldpc.LDPC5GDecoder(for_encoder, num_iter=iterations, prune_pcm=unsent > 0, **options)
 
 
-def xla(block: Any) -> Any:
-    """A block that takes and gives NumPy arrays. On TensorFlow it is compiled by XLA; on PyTorch it runs as it is."""
+def tensor(values: Any, dtype: DTypeLike = np.float32) -> Any:
+    array = np.array(values, dtype)
+    return framework.from_numpy(array) if ON_TORCH else framework.constant(array)
+
+
+def eager(block: Any) -> Any:
+    """A block that takes and gives NumPy arrays."""
     if ON_TORCH:
-        import torch
+        return framework.no_grad()(lambda values: block(tensor(values)).cpu().numpy())
+    return lambda values: block(tensor(values)).numpy()
 
-        return torch.no_grad()(lambda values: block(torch.tensor(values, dtype=torch.float32)).cpu().numpy())
-    import tensorflow as tf
 
-    compiled = tf.function(block, jit_compile=True)
-    return lambda values: compiled(tf.constant(values, tf.float32)).numpy()
+def xla(block: Any) -> Any:
+    """The same, compiled by XLA if Sionna runs on TensorFlow."""
+    return eager(block if ON_TORCH else framework.function(block, jit_compile=True))
 
 
 def _batches(words: Array, size: int) -> list[Array]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from codes import tables
-from codes.crc import CRC16, CRC24A, CRC24B
+from codes.crc import CRC16, CRC24A, CRC24B, Crc
 from codes.ldpc import LdpcCode
 from codes.rate_matching import interleaved_places, version_start
 from otfs_jit.memory import Array, zeros
@@ -54,9 +54,10 @@ class BlockFormat:
             words[..., self.share :] = CRC24B.parity(words[..., : self.share])
         return words
 
-    def words_pass(self, words: Array) -> Array:
-        """Whether each codeword passes its own CRC, which is the block's if it is the only one."""
-        return (CRC24B if self.codewords > 1 else self.crc).passes(words)
+    @property
+    def word_crc(self) -> Crc:
+        """What ends each codeword: the block's own CRC, if there is only one."""
+        return CRC24B if self.codewords > 1 else self.crc
 
     def joined(self, words: Array) -> tuple[Array, Array]:
         """The reverse of `segments`, and whether each block passes the block's CRC."""

@@ -51,7 +51,7 @@ class TransportCode(FrameCode):
         trusted = words.any(axis=2)
         if not trusted.all():
             trusted |= parity_holds & ~guessed(words, state.llrs[chosen])
-        solved = state.solved[chosen] | (trusted & self._block.words_pass(words))
+        solved = state.solved[chosen] | (trusted & self._block.word_crc.passes(words))
         state.info[chosen], delivered = self._block.joined(words)
         # If all codewords pass and the block does not, any of them may be the wrong one.
         solved[solved.all(axis=1) & ~delivered] = False

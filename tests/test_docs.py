@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import otfs_link as ol
-from otfs_link.coding.settings import Code
+from otfs_link.coding.settings import Code, Transport
 from otfs_link.link.receivers import KINDS
 from otfs_link.link.settings import Frame
 from otfs_link.study.keys.stop import Sampling, Stop
@@ -41,7 +41,7 @@ def unmentioned(page, names):
 
 
 def test_every_key_name_and_column_is_documented():
-    tables = ol.Study, Frame, ol.Channel, Code, Stop, Sampling, *KINDS.values()
+    tables = ol.Study, Frame, ol.Channel, Code, Transport, Stop, Sampling, *KINDS.values()
     assert unmentioned("study-file.md", [*KINDS, *(key for table in tables for key in table.model_fields)]) == []
     assert unmentioned("python.md", [name for name in ol.__all__ if callable(getattr(ol, name))]) == []
     assert unmentioned("results.md", quick_run(small_study())[0]) == []

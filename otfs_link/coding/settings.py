@@ -1,6 +1,5 @@
 """The `[code]` and `[transport]` tables of a study, and the frame's code that they describe."""
 
-import math
 import warnings
 from typing import Annotated, Literal, Self
 
@@ -10,7 +9,7 @@ from pydantic import Field, model_validator
 from codes import interleavers, tables
 from codes.decoder import CheckRule, Decoder
 from codes.encoder import Encoder
-from codes.evidence import noiseless_iterations
+from codes.evidence import decodable
 from codes.frame import FrameCode, Transmission, fill_frame
 from codes.ldpc import MAX_INFO_BITS, MAX_RATE, refusal, sionna_accepts
 from codes.mcs import MCS_TABLES, block_size
@@ -25,19 +24,7 @@ from otfs_link.settings import Iterations, Real, Settings, Whole
 MAX_LENGTH = 10**6
 MAX_TRANSMISSIONS = 32
 _SIONNA_BATCH = 16
-
-
-def _undecodable(needed: float, iterations: int, key: str) -> str | None:
-    if math.isinf(needed):
-        return "cannot be decoded at any SNR: it sends too little to recover its punctured bits"
-    if needed > iterations:
-        return f"cannot be decoded at any SNR with {key} = {iterations}: without noise it needs {needed}"
-    return None
-
-
-def why_undecodable(info_bits: int, length: int, iterations: int, key: str) -> str | None:
-    """The end of a sentence on a code that fails even without noise, or None. `key` names the iterations."""
-    return _undecodable(noiseless_iterations(tables.ldpc_code(info_bits, length)), iterations, key)
+UNDECODABLE = "cannot be decoded at any SNR: it sends too little to recover its punctured bits"
 
 
 class Code(Settings):
@@ -64,8 +51,8 @@ class Code(Settings):
             raise StudyError(f"Sionna's NR LDPC code refuses {name}: {why}{hint}", key)
         if self.backend == "sionna" and not sionna_accepts(self.info_bits, self.length):
             raise StudyError(f'Sionna cannot repeat bits, as {name} needs; use backend = "compiled"', "rate")
-        if (why := why_undecodable(self.info_bits, self.length, self.iterations, "code.iterations")) is not None:
-            warnings.warn(f"code.rate: the code of {name} {why}. Lower the rate", StudyWarning, stacklevel=2)
+        if not decodable(tables.ldpc_code(self.info_bits, self.length)):
+            warnings.warn(f"code.rate: the code of {name} {UNDECODABLE}. Lower the rate", StudyWarning, stacklevel=2)
         return self
 
     @property
@@ -89,7 +76,8 @@ class Transport(Settings):
             raise StudyError("the MCS sets the rate; remove either transport.rate or transport.mcs", "rate")
         if self.mcs is None and self.mcs_table != 1:
             raise StudyError("applies only with transport.mcs; remove it", "mcs_table")
-        if self.mcs is not None and not 0 <= self.mcs < (count := len(MCS_TABLES[self.mcs_table])):
+        count = len(MCS_TABLES[self.mcs_table])
+        if self.mcs is not None and not 0 <= self.mcs < count:
             raise StudyError(f"must be from 0 to {count - 1} with mcs_table = {self.mcs_table}, not {self.mcs}", "mcs")
         if not 1 <= len(self.redundancy_versions) <= MAX_TRANSMISSIONS:
             problem = f"must list 1 to {MAX_TRANSMISSIONS} versions, such as [0, 2, 3, 1]"
@@ -162,16 +150,16 @@ def frame_contents(
 
 def check_transport(code: Code | None, transport: Transport, capacity_bits: int, *, qam_bits: int, layers: int) -> None:
     """Warn of a block that all its transmissions together cannot deliver, even without noise."""
+    check_tables(code, transport)
     block = transport.block(capacity_bits, qam_bits, layers)
     mother = block.code(transport.versions)
     received = np.zeros(mother.length, bool)
     for version in transport.versions:
         received[selected(np.arange(mother.length), block.start(version), int(block.counts[0]))] = True
-    needed = noiseless_iterations(mother, received)
-    if (why := _undecodable(needed, (code or Code()).iterations, "code.iterations")) is not None:
+    if not decodable(mother, received):
         name = f"a block of {block.size} bits in {capacity_bits}, in redundancy versions {transport.versions},"
         remedy = "Lower the rate, or allow more transmissions" if 0 in transport.versions else "Send version 0 too"
-        warnings.warn(f"transport: {name} {why}. {remedy}", StudyWarning, stacklevel=2)
+        warnings.warn(f"transport: {name} {UNDECODABLE}. {remedy}", StudyWarning, stacklevel=2)
 
 
 def frame_code(

@@ -1,0 +1,98 @@
+"""Decoding LLRs of any size on the decoder's steps of 1/8, which end at 16.
+
+LLRs are taken at their word first. A codeword that then fails, and whose LLRs are far from the size that its rate
+calls for, is tried again with them scaled to that size: the steps may have rounded them away, or clipped them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from codes import LLR_LIMIT, LLR_STEPS
+from codes.decoder import CheckRule, Decoder
+from codes.evidence import guessed
+from codes.ldpc import LdpcCode
+from codes.rate_matching import add_selected
+from otfs_jit.memory import Array, empty
+
+CHUNK_BITS = 1 << 17
+"""Work in pieces of about this many LLRs, whose temporaries stay in the cache."""
+_FAR = 3
+_HUGE = 1e300
+
+
+class Words(NamedTuple):
+    bits: Array
+    solved: Array
+    posteriors: Array
+    """In steps, of the LLRs times `scales`."""
+    scales: Array
+
+    def llrs(self, given: Array) -> Array:
+        """The posteriors as finite float32. What the steps clipped off the `given` LLRs is put back."""
+        with np.errstate(over="ignore"):
+            step = (1 / LLR_STEPS / self.scales).clip(1e-30, 1e28).astype(np.float32)[:, None]
+            given = given.astype(np.float32, copy=False).clip(-1e30, 1e30)
+        clipped = given - np.minimum(np.maximum(given, -LLR_LIMIT * step), LLR_LIMIT * step)
+        return self.posteriors * step + clipped * ((given < 0) == (self.posteriors < 0))
+
+
+def chunks(rows: int, length: int, most_bits: int = CHUNK_BITS) -> list[slice]:
+    step = max(1, most_bits // length)
+    return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+def combine(totals: Array, start: int, llrs: Array) -> None:
+    """`add_selected` into float64 `totals`. Certainties that contradict each other cancel."""
+    add_selected(totals, start, llrs.astype(np.float64).clip(-_HUGE, _HUGE))
+
+
+def _steps(llrs: Array, scales: float | Array) -> Array:
+    with np.errstate(over="ignore"):
+        values = llrs * (LLR_STEPS * scales)
+    steps = empty(llrs.shape, np.int8)
+    return np.rint(values.clip(-LLR_LIMIT, LLR_LIMIT, out=values), out=steps, casting="unsafe")
+
+
+def _fitting_scales(llrs: Array, info_bits: int) -> Array:
+    """What brings each row's median size to that of BPSK near the code's threshold. Zeros and infinities stay out."""
+    sizes = np.sort(np.abs(llrs), axis=1)
+    zeros = np.count_nonzero(sizes == 0, axis=1)
+    finite = np.count_nonzero(sizes < min(_HUGE, float(np.finfo(sizes.dtype).max)), axis=1)
+    medians = sizes[np.arange(len(sizes)), np.minimum((zeros + finite) // 2, sizes.shape[1] - 1)].astype(float)
+    rates = np.minimum(info_bits / np.maximum(sizes.shape[1] - zeros, 1), 0.9)
+    return np.where(finite > zeros, -3 * np.log2(1 - rates) / medians.clip(1 / _HUGE, _HUGE), 1.0)
+
+
+class FloatDecoder:
+    """`check`, such as a CRC on rows of information bits, takes the place of the parity checks in the verdict."""
+
+    def __init__(
+        self, code: LdpcCode, iterations: int, rule: CheckRule, check: Callable[[Array], Array] | None = None
+    ) -> None:
+        self._code, self._decoder, self._check = code, Decoder(code, iterations, rule), check
+
+    def _attempt(self, steps: Array) -> Words:
+        bits, solved = empty((len(steps), self._code.info_bits), np.int8), np.zeros(len(steps), bool)
+        posteriors = empty(steps.shape, np.int8)
+        self._decoder.decode(steps.reshape(-1), solved, bits, posteriors.reshape(-1))
+        solved &= ~guessed(bits, steps)
+        if self._check is not None:
+            solved = (solved | bits.any(axis=1)) & self._check(bits)
+        return Words(bits, solved, posteriors, np.ones(len(steps)))
+
+    def decode(self, llrs: Array) -> Words:
+        """Rows of the code's length, without NaN."""
+        words = self._attempt(_steps(llrs, 1.0))
+        if words.solved.all():
+            return words
+        failed = np.flatnonzero(~words.solved)
+        scales = _fitting_scales(llrs[failed], self._code.info_bits)
+        if (far := (scales > _FAR) | (scales < 1 / _FAR)).any():
+            failed, scales = failed[far], scales[far]
+            again = self._attempt(_steps(llrs[failed], scales[:, None]))._replace(scales=scales)
+            better = again.solved | (scales > _FAR * LLR_STEPS)  # there the first attempt saw little but zeros
+            for kept, found in zip(words, again, strict=True):
+                kept[failed[better]] = found[better]
+        return words

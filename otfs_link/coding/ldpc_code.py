@@ -1,0 +1,114 @@
+"""The 5G NR LDPC code on plain arrays."""
+
+import functools
+import warnings
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from codes import ldpc, tables
+from codes.decoder import CheckRule
+from codes.encoder import Encoder
+from codes.evidence import decodable
+from codes.floats import FloatDecoder, chunks, combine
+from codes.rate_matching import selected
+from otfs_jit.memory import Array, empty
+from otfs_link.checks import whole_number
+from otfs_link.coding.arrays import bit_rows, code_rate, llr_rows, one_of
+from otfs_link.coding.settings import MAX_LENGTH, UNDECODABLE
+from otfs_link.errors import StudyWarning
+from otfs_link.limits import MAX_ITERATIONS
+
+# Kept outside the blocks, which so hold only their sizes and pickle as such.
+encoder_for = functools.lru_cache(maxsize=32)(Encoder)
+_decoders = functools.lru_cache(maxsize=32)(FloatDecoder)
+
+
+def decoder_for(code: ldpc.LdpcCode, iterations: int, decoder: str, check: Any = None) -> FloatDecoder:
+    iterations = whole_number("iterations", iterations, 1, MAX_ITERATIONS)
+    return _decoders(code, iterations, one_of("decoder", decoder, get_args(CheckRule)), check)
+
+
+@dataclass(frozen=True, eq=False)
+class DecodedWords:
+    """`bits` (..., information_bits) int8; the posterior `llrs` (..., length) float32; `solved` (...) bool."""
+
+    bits: Array
+    llrs: Array
+    solved: Array
+
+
+class LdpcCode:
+    """The code of a study's `[code]` table: TS 38.212 5.3.2, redundancy version 0, without the bit interleaver.
+
+    Give `length`, and either `rate` or `information_bits`. Below the mother code's rate, bits are repeated.
+
+    >>> code = LdpcCode(length=120, rate=0.5)
+    >>> bits = np.arange(code.information_bits) % 2
+    >>> found = code.decode(4.0 - 8.0 * code.encode(bits))
+    >>> bool(found.solved), bool((found.bits == bits).all())
+    (True, True)
+    """
+
+    def __init__(self, length: int, rate: float | None = None, *, information_bits: int | None = None) -> None:
+        self._length = whole_number("length", length, 1, MAX_LENGTH)
+        if rate is None and information_bits is None:
+            raise ValueError("give rate or information_bits")
+        from_rate = None if rate is None else round(self._length * code_rate(rate, 1))
+        if information_bits is None:
+            self._bits = int(from_rate or 0)
+        else:
+            self._bits = whole_number("information_bits", information_bits, ldpc.MIN_INFO_BITS, ldpc.MAX_INFO_BITS)
+        if from_rate not in (None, self._bits):
+            raise ValueError(f"rate {rate} means {from_rate} information_bits, not {self._bits}; give only one")
+        if (why := ldpc.refusal(self._bits, self._length)) is not None:
+            given = f"rate {rate}" if information_bits is None else f"information_bits {information_bits}"
+            hint = "; TransportBlock splits a longer block" if self._bits > ldpc.MAX_INFO_BITS else ""
+            raise ValueError(f"there is no code of length {length} with {given}: {why}{hint}")
+        if not decodable(tables.ldpc_code(self._bits, self._length)):
+            warnings.warn(f"{self!r} {UNDECODABLE}. Lower the rate", StudyWarning, stacklevel=2)
+
+    def __repr__(self) -> str:
+        return f"LdpcCode(length={self._length}, information_bits={self._bits})"
+
+    @property
+    def length(self) -> int:
+        return self._length
+
+    @property
+    def information_bits(self) -> int:
+        return self._bits
+
+    @property
+    def rate(self) -> float:
+        return self._bits / self._length
+
+    def encode(self, bits: ArrayLike) -> Array:
+        """(..., information_bits), each 0 or 1, to codewords (..., length) int8."""
+        rows, batch = bit_rows("bits", bits, self._bits)
+        code = tables.ldpc_code(self._bits, self._length)
+        words = empty((len(rows), code.length), np.int8)
+        if len(rows):
+            encoder_for(code).encode(rows, words.reshape(-1))
+        return selected(words, 0, self._length).reshape(*batch, self._length)
+
+    def decode(self, llrs: ArrayLike, iterations: int = 20, *, decoder: CheckRule = "min-star") -> DecodedWords:
+        """Decode log P(0) / P(1), (..., length). A codeword stops once it is `solved`: its parity checks hold."""
+        code = tables.ldpc_code(self._bits, self._length)
+        engine = decoder_for(code, iterations, decoder)
+        rows, batch = llr_rows("llrs", llrs, self._length)
+        bits, posteriors = np.empty((len(rows), self._bits), np.int8), np.empty(rows.shape, np.float32)
+        solved = np.empty(len(rows), bool)
+        for part in chunks(*rows.shape):
+            totals = rows[part]
+            if code.length < self._length:
+                totals = np.zeros((len(totals), code.length))
+                combine(totals, 0, rows[part])
+            words = engine.decode(totals)
+            bits[part], solved[part] = words.bits, words.solved
+            posteriors[part] = selected(words.llrs(totals), 0, self._length)
+        return DecodedWords(
+            bits.reshape(*batch, self._bits), posteriors.reshape(*batch, self._length), solved.reshape(batch)
+        )

@@ -1,0 +1,92 @@
+"""The compiled decoder in the place of Sionna's, on its tensors."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import loky
+import numpy as np
+
+from codes import ldpc, tables
+from codes.floats import CHUNK_BITS, chunks
+from codes.rate_matching import interleaved_places
+from otfs_jit.memory import Array
+from otfs_link.checks import whole_number
+from otfs_link.coding import tensors
+from otfs_link.coding.arrays import llr_rows, one_of
+from otfs_link.coding.ldpc_code import decoder_for
+from otfs_link.limits import MAX_ITERATIONS
+
+_LLR_MAX = 20.0  # Sionna's default
+_RULES = {"boxplus-phi": "min-star", "boxplus": "min-star", "offset-minsum": "offset-min-sum"}
+_CORES = loky.cpu_count()
+_LEAST_CHUNK_BITS = 1 << 14  # less is not worth a thread
+
+
+def _with_punctured_bits(code: ldpc.LdpcCode) -> ldpc.LdpcCode:
+    """The same code behind two columns of no check. These are then the punctured ones, and all others have LLRs."""
+    extra = ldpc.PUNCTURED_COLUMNS * code.lifting
+    shifts = np.pad(code.shifts, ((0, 0), (ldpc.PUNCTURED_COLUMNS, 0)), constant_values=-1)
+    return ldpc.LdpcCode(code.info_bits + extra, code.length + extra, code.lifting, shifts)
+
+
+class SionnaDecoder:
+    """Takes the place of `LDPC5GDecoder(encoder, ...)` of Sionna 1.2 or 2, and decodes on every core.
+
+    A call takes logits, log P(1) / P(0) of shape (..., n). It gives a tensor (..., k), or (..., n) without
+    `return_infobits`, in Sionna's precision: bits, or logits without `hard_out`. It works eagerly and inside
+    `tf.function`, but has no gradient and cannot be compiled by XLA.
+    """
+
+    def __init__(
+        self, encoder: Any, num_iter: int = 20, hard_out: bool = True, return_infobits: bool = True, *,
+        cn_update: str = "boxplus-phi", precision: str | None = None,
+    ) -> None:  # fmt: skip
+        if not all(hasattr(encoder, key) for key in ("k", "n", "z", "k_ldpc", "num_bits_per_symbol")):
+            raise TypeError(f"encoder must be Sionna's LDPC5GEncoder, not {type(encoder).__name__}")
+        for name, flag in ("hard_out", hard_out), ("return_infobits", return_infobits):
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {flag!r}")
+        from sionna.phy import config
+
+        self.encoder, self.num_iter = encoder, whole_number("num_iter", num_iter, 1, MAX_ITERATIONS)
+        self._hard, self._info = hard_out, return_infobits
+        self._rule = _RULES[one_of("cn_update", cn_update, tuple(_RULES))]
+        self.precision = one_of("precision", precision or config.precision, ("single", "double"))
+        self._dtype = np.dtype(np.float32 if self.precision == "single" else np.float64)
+        self._k, self._n = encoder.k, encoder.n
+        code = tables.ldpc_code(self._k, self._n, 1 if encoder.k_ldpc == 22 * encoder.z else 2)
+        self._code = _with_punctured_bits(code) if return_infobits and not hard_out else code
+        order = encoder.num_bits_per_symbol
+        self._places = None if order is None else interleaved_places(self._n, int(order))
+
+    def __call__(self, logits: Any, /, *, num_iter: int | None = None) -> Any:
+        iterations = self.num_iter if num_iter is None else whole_number("num_iter", num_iter, 1, MAX_ITERATIONS)
+        function = tensors.ArrayFunction(
+            lambda values: self._decode(values, iterations), self._n, self._k if self._info else self._n, self._dtype
+        )
+        return tensors.apply(function, logits, on_torch=hasattr(self.encoder, "register_buffer"))
+
+    def _decode(self, logits: Any, iterations: int) -> Array:
+        rows, batch = llr_rows("logits", logits, self._n)
+        engine = decoder_for(self._code, iterations, self._rule)
+        output = np.empty((len(rows), self._k if self._info else self._n), self._dtype)
+
+        def work(part: slice) -> None:
+            given = rows[part] if self._places is None else rows[part].take(self._places, axis=1)
+            llrs = np.zeros((len(given), self._code.length), given.dtype)
+            np.negative(given, out=llrs[:, -self._n :])
+            words = engine.decode(llrs)
+            if not self._hard:
+                found = -words.llrs(llrs)[:, : output.shape[1]].clip(-_LLR_MAX, _LLR_MAX)
+            else:
+                found = words.bits if self._info else words.posteriors < 0
+            output[part, slice(None) if self._info or self._places is None else self._places] = found
+
+        # Several pieces for each core, since failed codewords take longer than the others.
+        parts = chunks(len(rows), self._n, min(CHUNK_BITS, max(_LEAST_CHUNK_BITS, rows.size // (2 * _CORES))))
+        if len(parts) > 1 and _CORES > 1:
+            with ThreadPoolExecutor(_CORES) as pool:
+                list(pool.map(work, parts))
+        else:
+            list(map(work, parts))
+        return output.reshape(*batch, output.shape[1])

@@ -1,0 +1,149 @@
+"""A 5G NR transport block on plain arrays."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from codes.decoder import CheckRule
+from codes.floats import chunks, combine
+from codes.rate_matching import selected
+from codes.transport import BlockFormat
+from otfs_jit.memory import Array, empty
+from otfs_link.checks import whole_number
+from otfs_link.coding.arrays import bit_rows, code_rate, llr_rows, one_of
+from otfs_link.coding.ldpc_code import decoder_for, encoder_for
+from otfs_link.limits import MAX_FRAME_SAMPLES
+
+_MAX_BITS = 40 * MAX_FRAME_SAMPLES  # 1024-QAM on four layers
+_VERSIONS = (0, 2, 3, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class DecodedBlocks:
+    """`bits` (..., size) int8, and `solved` (...) bool: every CRC passes."""
+
+    bits: Array
+    solved: Array
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    try:
+        return list(values)
+    except TypeError:
+        raise ValueError(f"{name} must be a list with an entry for each transmission, not {values!r}") from None
+
+
+class TransportBlock:
+    """TS 38.212 6.2.1 to 6.2.6: CRCs, segmentation, LDPC, rate matching and the bit interleaver, but no scrambling.
+
+    A block of `size` bits is sent in `coded_bits`, over all `layers`. The `rate` is the MCS's, and picks the base
+    graph; by default it is size / coded_bits.
+
+    >>> block = TransportBlock(size=1352, coded_bits=7200, qam=4, rate=193 / 1024)
+    >>> bits = np.arange(block.size) % 2
+    >>> llrs = [1.0 - 2.0 * block.encode(bits, version) for version in (0, 2)]
+    >>> found = block.decode(llrs, redundancy_versions=[0, 2])
+    >>> bool(found.solved), bool((found.bits == bits).all())
+    (True, True)
+    """
+
+    def __init__(self, size: int, coded_bits: int, qam: int, rate: float | None = None, layers: int = 1) -> None:
+        size = whole_number("size", size, 1, _MAX_BITS)
+        coded_bits = whole_number("coded_bits", coded_bits, 1, _MAX_BITS)
+        self._qam: int = one_of("qam", qam, (2, 4, 16, 64, 256, 1024))
+        self._rate = size / coded_bits if rate is None else code_rate(rate, 1)
+        self._layers = whole_number("layers", layers, 1, 4)
+        qam_bits = self._qam.bit_length() - 1
+        if coded_bits % (place := qam_bits * self._layers):
+            raise ValueError(f"coded_bits must be a multiple of {place}, for qam and layers, not {coded_bits}")
+        self._format = BlockFormat(size, coded_bits, qam_bits, self._rate, self._layers)
+        if not self._format.counts[0]:
+            raise ValueError(f"coded_bits = {coded_bits} leaves nothing for some of the {self.codewords} codewords")
+        self._places, self._sent = self._format.places()
+        self._sources = np.empty(coded_bits, np.intp)
+        self._sources[self._places[self._sent]] = np.flatnonzero(self._sent)
+
+    def __repr__(self) -> str:
+        keys = "size", "coded_bits", "qam", "rate", "layers"
+        return f"TransportBlock({', '.join(f'{key}={getattr(self, key)}' for key in keys)})"
+
+    @property
+    def size(self) -> int:
+        return self._format.size
+
+    @property
+    def coded_bits(self) -> int:
+        return self._format.coded_bits
+
+    @property
+    def qam(self) -> int:
+        return self._qam
+
+    @property
+    def rate(self) -> float:
+        return self._rate
+
+    @property
+    def layers(self) -> int:
+        return self._layers
+
+    @property
+    def codewords(self) -> int:
+        """The code blocks that it is split into."""
+        return self._format.codewords
+
+    def encode(self, bits: ArrayLike, redundancy_version: int = 0) -> Array:
+        """(..., size), each 0 or 1, to (..., coded_bits) int8."""
+        version = whole_number("redundancy_version", redundancy_version, 0, 3)
+        rows, batch = bit_rows("bits", bits, self.size)
+        code, coded = self._format.code([version]), np.empty((len(rows), self.coded_bits), np.int8)
+        for part in chunks(len(rows), self.codewords * code.length):
+            segments = self._format.segments(rows[part])
+            words = empty((len(segments), self.codewords, code.length), np.int8)
+            encoder_for(code).encode(segments.reshape(-1, code.info_bits), words.reshape(-1))
+            sent = selected(words, self._format.start(version), self._sent.shape[1])
+            coded[part] = sent.reshape(len(words), -1).take(self._sources, axis=1)
+        return coded.reshape(*batch, self.coded_bits)
+
+    def decode(
+        self, llrs: Any, redundancy_versions: Iterable[int] | None = None, iterations: int = 20, *,
+        decoder: CheckRule = "min-star",
+    ) -> DecodedBlocks:  # fmt: skip
+        """Combine and decode a list of transmissions, each log P(0) / P(1) of shape (..., coded_bits).
+
+        Without `redundancy_versions`, a list has the versions 0, 2, 3, 1 in turn, and an array is one transmission.
+        """
+        transmissions, versions, batch = self._transmissions(llrs, redundancy_versions)
+        code = self._format.code(versions)
+        engine = decoder_for(code, iterations, decoder, self._format.word_crc.passes)
+        count = len(transmissions[0])
+        bits, solved = np.empty((count, self.size), np.int8), np.empty(count, bool)
+        for part in chunks(count, max(self.coded_bits, self.codewords * code.length)):
+            totals = np.zeros((len(solved[part]), self.codewords, code.length))
+            for rows, version in zip(transmissions, versions, strict=True):
+                values = rows[part].take(self._places, axis=1)
+                values[:, ~self._sent] = 0
+                combine(totals, self._format.start(version), values)
+            words = engine.decode(totals.reshape(-1, code.length))
+            bits[part], passed = self._format.joined(words.bits.reshape(len(totals), self.codewords, -1))
+            solved[part] = passed & words.solved.reshape(len(totals), -1).all(axis=1)
+        return DecodedBlocks(bits.reshape(*batch, self.size), solved.reshape(batch))
+
+    def _transmissions(self, llrs: Any, versions: Any) -> tuple[list[Array], list[int], tuple[int, ...]]:
+        is_list = isinstance(llrs, list | tuple) and not (llrs and np.isscalar(llrs[0]))
+        if versions is None:
+            versions = [_VERSIONS[i % 4] for i in range(len(llrs) if is_list else 1)]
+            given = llrs if is_list else [llrs]
+        else:
+            versions = _listed("redundancy_versions", versions)
+            given = [llrs] if len(versions) == 1 and not is_list else _listed("llrs", llrs)
+        if not given or len(given) != len(versions):
+            problem = f"not {len(given)} for {len(versions)}"
+            raise ValueError(f"llrs must list one transmission or more, as many as redundancy_versions, {problem}")
+        rows, batches = zip(*(llr_rows(f"llrs[{i}]", x, self.coded_bits) for i, x in enumerate(given)), strict=True)
+        if len(set(batches)) > 1:
+            raise ValueError(f"the transmissions in llrs must have one shape, not batches of {list(batches)}")
+        return list(rows), [whole_number("redundancy_versions", version, 0, 3) for version in versions], batches[0]
