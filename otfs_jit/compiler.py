@@ -10,6 +10,7 @@ import pickle
 import threading
 import time
 import typing
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -31,6 +32,7 @@ except (ImportError, AttributeError):  # a Numba with other internals
     _Compiler = Compiler  # type: ignore[misc]
 
 _OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_libraries: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 class _CheckedCache(NullCache):
@@ -75,20 +77,30 @@ def compute_clock() -> float:
 
 
 @contextlib.contextmanager
-def _collecting_afterwards() -> Iterator[None]:
-    """The compiler makes so many objects that the garbage collector would search all of memory again and again."""
+def _tidying_afterwards() -> Iterator[None]:
+    """Frees memory once. The compiler makes so many objects that the collector would search them again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
+        for library in _libraries:
+            library._shared_module = None  # a second copy of its IR, which Numba makes again to link it
         if was_enabled:
             gc.collect(0)
             gc.enable()
         heap.return_freed_memory()
 
 
-class _Helper(CPUDispatcher):
+class _Compiled(CPUDispatcher):
+    def add_overload(self, cres: Any) -> None:
+        """Keep a function without the compiler's notes on it, which only `inspect_types` reads."""
+        cres.fndesc.typemap = cres.fndesc.calltypes = None
+        super().add_overload(cres._replace(type_annotation=None, metadata=None))
+        _libraries.add(cres.library)
+
+
+class _Helper(_Compiled):
     """A function that only kernels call."""
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
@@ -100,7 +112,7 @@ class _Helper(CPUDispatcher):
         return super().get_call_template(args, kws)
 
 
-class _Kernel(CPUDispatcher):
+class _Kernel(_Compiled):
     def __init__(self, function: Callable[..., Any], *_: Any) -> None:
         super().__init__(function, {}, _OPTIONS | {"nogil": True}, _Compiler)
         self._cache = _CheckedCache(function)
@@ -127,7 +139,7 @@ class _Kernel(CPUDispatcher):
             return super().compile(sig)
 
     def _compile_anew(self, sig: Any) -> Any:
-        with _collecting_afterwards():
+        with _tidying_afterwards():
             return super().compile(sig)
 
     def _rehearse(self, *args: Any, **kws: Any) -> Any:

@@ -64,7 +64,7 @@ def fork_rehearsal() -> bool:
     for stream in (1, 2):
         os.dup2(nowhere.fileno(), stream)
     warnings.simplefilter("ignore")
-    np.empty = np.zeros  # type: ignore[assignment]  # so that the nonsense is the same each time
+    np.empty = np.zeros  # type: ignore[assignment, misc]  # so that the nonsense is the same each time
     return True
 
 
