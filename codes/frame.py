@@ -95,7 +95,7 @@ class FrameCode:
         return placement.frames(words)
 
     def _segments(self, info: Array) -> Array:
-        return np.ascontiguousarray(info, np.int8)
+        return aligned(info, np.int8)
 
     def start(self, frames: int) -> Decoding:
         bits = zeros((frames, self.codewords, self._word_bits), np.int8)

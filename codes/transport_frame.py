@@ -80,6 +80,7 @@ class TransportCode(FrameCode):
 
     def retransmit(self, state: Decoding, chosen: Array, transmission: int) -> None:
         super().retransmit(state, chosen, transmission)
+        state.bits = aligned(state.bits, np.int8)  # a deep copy of the state has lost the room for kernels to overrun
         state.output[chosen], state.stale[chosen], state.extrinsic[chosen] = 0, True, True
 
     def codeword_errors(self, state: Decoding, info: Array) -> Array:
