@@ -86,17 +86,37 @@ def _clear(work: Work, c: int, depth: int) -> None:
 
 
 @inline
-def _eliminate(work: Work, c: int, depth: int, reach: int, loading: Vector) -> None:
-    """Leaves 1 / D on the diagonal and L below it, and substitutes forwards."""
-    band, at, known = work.band, c * depth, fetch(work.solution, c)
-    inverse = 1.0 / (maximum(real(fetch(band, at)), 0.0) + like(real(known), loading))
-    keep(band, at, pair(inverse, inverse))
-    for k in range(1, reach):
-        entry, to = fetch(band, at + k) * inverse, at + k * depth - k
-        for i in range(k, reach):
-            keep(band, to + i, msub(fetch(band, to + i), fetch(band, at + i), conj(entry)))
-        keep(band, at + k, entry)
-        keep(work.solution, c + k, msub(fetch(work.solution, c + k), entry, known))
+def _pivot(work: Work, c: int, depth: int, loading: Vector) -> Vector:
+    inverse = 1.0 / (maximum(real(fetch(work.band, c * depth)), 0.0) + like(real(fetch(work.band, 0)), loading))
+    keep(work.band, c * depth, pair(inverse, inverse))
+    return inverse
+
+
+@inline
+def _eliminate_two(work: Work, c: int, depth: int, loadings: tuple[Vector, Vector]) -> None:
+    """Leaves 1 / D on the diagonal and L below it, and substitutes forwards. Two columns share one pass over the rest."""
+    band, one, other = work.band, c * depth, (c + 1) * depth - 1  # where each column's row c would lie
+    first_inverse = _pivot(work, c, depth, loadings[0])
+    first_known, second_known = fetch(work.solution, c), fetch(work.solution, c + 1)
+    if depth > 1:
+        entry = fetch(band, one + 1) * first_inverse
+        for i in range(1, depth):
+            keep(band, other + i, msub(fetch(band, other + i), fetch(band, one + i), conj(entry)))
+        keep(band, one + 1, entry)
+        second_known = msub(second_known, entry, first_known)
+        keep(work.solution, c + 1, second_known)
+    second_inverse = _pivot(work, c + 1, depth, loadings[1])
+    for k in range(2, depth + 1):
+        first = fetch(band, one + k) * first_inverse if k < depth else first_known * 0.0
+        second, to = fetch(band, other + k) * second_inverse, one + k * depth - k
+        for i in range(k, depth):
+            left = msub(fetch(band, to + i), fetch(band, one + i), conj(first))
+            keep(band, to + i, msub(left, fetch(band, other + i), conj(second)))
+        keep(band, to + depth, msub(fetch(band, to + depth), fetch(band, other + depth), conj(second)))
+        if k < depth:
+            keep(band, one + k, first)
+        keep(band, other + k, second)
+        keep(work.solution, c + k, msub(msub(fetch(work.solution, c + k), first, first_known), second, second_known))
 
 
 @inline
@@ -132,26 +152,33 @@ def _invert_column(work: Work, c: int, depth: int, reach: int) -> None:
 
 @kernel
 def solve(
-    taps: Taps, system: System, plan: Plan, work: Work, frames: Array, blocks: int, out: Array, shares: Array
-) -> None:
-    """`shares` gets loading times the inverse's diagonal; or if nothing is received, loading over the pivots."""
+    taps: Taps, system: System, plan: Plan, work: Work, frames: Array, blocks: int, first_share: int,
+    out: Array, shares: Array,
+) -> None:  # fmt: skip
+    """From unknown `first_share` on, `shares` gets loading times the inverse's diagonal.
+
+    If nothing is received, it gets loading over the pivots instead.
+    """
     count, depth = plan.sources.size, plan.depth
     for frame in frames:
         for column in range(0, blocks, REGISTER_LANES):
             for c in range(depth - 1):
                 _clear(work, c, depth)
-            for c in range(count):
-                _clear(work, c + depth - 1, depth)
-                for equation in range(plan.first[c], plan.first[c + 1]):
+            for c in range(0, count, 2):
+                for ahead in range(c + depth - 1, c + depth + 1):
+                    _clear(work, ahead, depth)
+                for equation in range(plan.first[c], plan.first[min(c + 2, count)]):
                     _add_equation(taps, system, plan, work, frame, equation, column)
-                _eliminate(work, c, depth, min(depth, count - c), _loading(system, plan, frame, c, column))
+                second = _loading(system, plan, frame, min(c + 1, count - 1), column)
+                _eliminate_two(work, c, depth, (_loading(system, plan, frame, c, column), second))
             for c in range(count - 1, plan.first_own - 1, -1):
                 at = frame * shares.shape[1] + plan.sources[c]
                 if system.received.size:
                     x = _substitute_back(work, c, depth, min(depth, count - c))
-                    _invert_column(work, c, depth, min(depth, count - c))
                     if plan.is_own[c]:
                         put_any(out, at, column, x)
-                if plan.is_own[c]:
+                    if c >= first_share:
+                        _invert_column(work, c, depth, min(depth, count - c))
+                if plan.is_own[c] and c >= first_share:
                     share = real(fetch(work.band, c * depth)) * _loading(system, plan, frame, c, column)
                     store(shares, at * shares.shape[2] + column, share)

@@ -18,6 +18,7 @@ _SINGLE_PRECISION_LOADING = 1e-4
 _OVERLAP = {True: 12.0, False: 2.0}
 _MOST_OVERLAP = 2048
 _FOLDING_COST = 4
+_MANY_BLOCKS = 12
 _NOTHING = {axes: np.empty((0,) * axes, np.float32) for axes in (3, 4)}
 
 
@@ -43,21 +44,32 @@ def _widened(values: Array, blocks: int, margin: int) -> Array:
     return values.take(np.arange(-margin, values.shape[-1] + margin) % blocks, axis=-1)
 
 
-def _solve(taps: Taps, system: System, shape: Shape, blocks: int, overlaps: Array, is_fine: Array) -> Filtered:
-    """Each frame is solved with its own overlap and precision, so that its result does not depend on its batch."""
-    frames, width = len(system.loading), system.loading.shape[-1]
+def _solve(
+    taps: Taps, system: System, shape: Shape, blocks: int, overlaps: Array, is_fine: Array, settled: Array | None = None
+) -> Filtered:
+    """Each frame is solved in its own way, so that its result does not depend on its batch.
+
+    With `settled`, the shares are found only so many rows into a block from its end, and mirrored to the rest.
+    """
+    frames, width, rows = len(system.loading), system.loading.shape[-1], shape.unknowns
     make = empty if round_up(blocks, REGISTER_LANES) == width else zeros
-    found = Filtered(*(make((frames, shape.transmit, shape.unknowns, *last)) for last in ((2, width), (width,))))
-    ways = 2 * overlaps + is_fine
-    for way in set(ways.tolist()):
-        plan = plan_for(shape._replace(overlap=way // 2))
-        count, dtype = plan.sources.size + plan.depth, np.float64 if way % 2 else np.float32
+    found = Filtered(*(make((frames, shape.transmit, rows, *last)) for last in ((2, width), (width,))))
+    depths = np.full(frames, rows) if settled is None else np.where((overlaps == FOLDED) | (2 * settled > rows), rows, settled)
+    ways = list(zip(overlaps.tolist(), is_fine.tolist(), depths.tolist(), strict=True))
+    for way in set(ways):
+        (overlap, fine, known), chosen = way, np.array([frame for frame in range(frames) if ways[frame] == way])
+        plan = plan_for(shape._replace(overlap=overlap))
+        count, dtype = plan.sources.size + plan.depth + 1, np.float64 if fine else np.float32
         work = Work(*(empty((n, 2, REGISTER_LANES), dtype) for n in (count * plan.depth, count, plan.depth)))
         b, *wide = (_widened(each, blocks, plan.margin) for each in (taps.b, *system[:3]))
         solve(
-            taps._replace(b=b), System._make([*wide, *system[3:]]), plan, work, np.flatnonzero(ways == way), blocks,
-            by_frame(found.values), found.missed.reshape(frames, -1, width),
+            taps._replace(b=b), System._make([*wide, *system[3:]]), plan, work, chosen, blocks,
+            plan.first_own + (rows - known) * shape.transmit, by_frame(found.values),
+            found.missed.reshape(frames, -1, width),
         )  # fmt: skip
+        for frame in chosen if known < rows else ():
+            missed = found.missed[frame]
+            missed[:, :known], missed[:, known:-known] = missed[:, : -known - 1 : -1], missed[:, -known, None]
     return found
 
 
@@ -72,23 +84,19 @@ def _lanes(loading: Array, response: Response) -> tuple[Array, Array]:
     )
 
 
-def _overlaps(response: Response, loading: Array, exact: bool) -> Array:
-    delays, joins = response.delays, response.seam.joins
-    if joins == "nothing" or not delays[-1]:
-        return np.zeros(response.frames, int)
-    shares = response.tap_energies / np.maximum(response.energy, 1e-30)[:, None]
+def _memories(response: Response, loading: Array, exact: bool) -> Array:
+    """How many samples each frame's filter reaches, in few sizes, so that frames share plans."""
+    delays, shares = response.delays, response.tap_energies / np.maximum(response.energy, 1e-30)[:, None]
     spread = np.sqrt(np.maximum((shares * delays**2).sum(axis=1) - (shares * delays).sum(axis=1) ** 2, 0))
-    needed = np.minimum(_OVERLAP[exact] * spread / np.sqrt(loading) + (1 + exact) * delays[-1], _MOST_OVERLAP)
-    overlaps = np.ceil(np.exp2(np.ceil(2 * np.log2(needed)) / 2)).astype(int)  # few sizes, so that frames share plans
-    if joins == "itself":
-        overlaps[exact | (response.rows + 2 * overlaps > _FOLDING_COST * response.rows)] = FOLDED
-    return overlaps
+    needed = np.clip(_OVERLAP[exact] * spread / np.sqrt(loading) + (1 + exact) * delays[-1], 1, _MOST_OVERLAP)
+    return np.ceil(np.exp2(np.ceil(2 * np.log2(needed)) / 2)).astype(int)
 
 
-def in_time(received: Array | None, response: Response, rows: int, loading: Array, *, exact: bool) -> Filtered:
+def in_time(received: Array | None, response: Response, rows: int, loading: Array, *, exact: bool, averaged: bool = False) -> Filtered:
     """(G^H G + diag(loading))^-1 G^H r over the first `rows` samples of each block.
 
-    Unless it must be `exact`, a filter that reaches beyond a block may be cut shorter.
+    Unless it must be `exact`, a filter that reaches beyond a block may be cut shorter. Shares that will be
+    `averaged` over many blocks need not follow the channel within a block, which halves the work.
     """
     seam, (lanes, least) = response.seam, _lanes(loading, response)
     height, weights = response.rows + seam.tail, _NOTHING[3]
@@ -101,8 +109,13 @@ def in_time(received: Array | None, response: Response, rows: int, loading: Arra
         _NOTHING[3] if seam.factors is None else seam.factor_planes, lanes, response.receive, response.transmit, height,
     )  # fmt: skip
     shape = Shape(tuple(response.delays.tolist()), rows, height, response.transmit, seam.joins, 0)
-    overlaps = _overlaps(response, least, exact)
-    return _solve(response.taps, system, shape, response.blocks, overlaps, least < _SINGLE_PRECISION_LOADING)
+    overlaps = np.zeros(response.frames, int)
+    memories = overlaps if exact and seam.joins != "previous" else _memories(response, least, exact)
+    if seam.joins != "nothing" and response.delays[-1]:
+        folds = (seam.joins == "itself") & (exact | (rows + 2 * memories > _FOLDING_COST * rows))
+        overlaps = np.where(folds, FOLDED, memories)
+    settled = memories if averaged and not exact and response.blocks >= _MANY_BLOCKS else None
+    return _solve(response.taps, system, shape, response.blocks, overlaps, least < _SINGLE_PRECISION_LOADING, settled)
 
 
 def in_frequency(carriers: Array, band: Array, response: Response, weights: Array | None, loading: Array) -> Filtered:
