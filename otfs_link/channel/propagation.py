@@ -13,7 +13,7 @@ from otfs_link.checks import finite_array
 from otfs_link.waveform.grid import Grid
 
 
-def check_channel(channel: Draw, grid: Grid) -> None:
+def check_delays(channel: Draw, grid: Grid) -> None:
     """Refuse a user's channel whose delays pass the guard, and warn if its sinc tails do."""
     delays = checked_delays(channel, grid, grid.guard)
     if (delays % 1).any():
@@ -21,7 +21,7 @@ def check_channel(channel: Draw, grid: Grid) -> None:
 
 
 def check_one_antenna(channel: Draw, grid: Grid) -> None:
-    check_channel(channel, grid)
+    check_delays(channel, grid)
     if antennas_of(channel) != (1, 1):
         raise ValueError(f"paths must be of one antenna pair here, not of {antennas_of(channel)}")
 
@@ -38,7 +38,7 @@ def channels_for(name: str, given: Draw | Sequence[Draw], frames: int, grid: Gri
         given = list(given.ravel())
     channels = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     for channel in channels:
-        check_channel(channel, grid)  # type: ignore[arg-type]
+        check_delays(channel, grid)  # type: ignore[arg-type]
     if not isinstance(given, Sequence):
         return [given] * frames
     if len(channels) != frames:

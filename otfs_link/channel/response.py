@@ -13,7 +13,7 @@ import numpy as np
 
 from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import Vector, mac, power, splat, total
-from otfs_jit.memory import Array, aligned, empty, get, put
+from otfs_jit.memory import Array, empty, get, put, zeros
 from otfs_jit.registers import get_for
 from otfs_jit.vector_types import LANES
 from otfs_link.waveform.guards import Seam
@@ -44,6 +44,23 @@ def tap_gain(taps: Taps, frame: int, pair: int, tap: int, m: int, column: int, m
     return gain
 
 
+@inline
+def fill_gains(taps: Taps, frame: int, pair: int, tap: int, m: int, gains: Array, to: int) -> None:
+    """The same for all blocks, as row `to` of `gains`. What the blocks share is looked up once."""
+    own, width = taps.a[np.uint64(min(frame, taps.a.shape[0] - 1)), np.uint64(m)], gains.shape[2]
+    first, stop = taps.first[np.uint64(tap)], taps.first[np.uint64(tap + 1)]
+    base, factor = frame * taps.b.shape[1] + pair * taps.columns.size, own[taps.columns[np.uint64(first)]]
+    if stop == first + 1:
+        for column in range(0, width, LANES):
+            put(gains, to, column, get(taps.b, base + first, column) * factor)
+        return
+    for column in range(0, width, LANES):
+        gain = get(taps.b, base + first, column) * factor
+        for term in range(first + 1, stop):
+            gain = mac(gain, get(taps.b, base + term, column), own[taps.columns[np.uint64(term)]])
+        put(gains, to, column, gain)
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
     """The a of every term. A real one that all frames share is the fast form for taps with many paths."""
@@ -65,28 +82,29 @@ class Basis:
 
 
 @kernel
-def _add_echoes(taps: Taps, sent: Array, before: Array, start: Array, sign: float, transmit: int, out: Array) -> None:
+def _add_echoes(
+    taps: Taps, sent: Array, before: Array, start: Array, sign: float, transmit: int, sums: Array, out: Array
+) -> None:
     """out = start + sign G sent. An empty `start` is zero, and so are rows that `sent` and `before` lack."""
-    given, lead, model = sent.shape[1] // transmit, before.shape[1] // transmit, splat(0.0)
+    given, lead = sent.shape[1] // transmit, before.shape[1] // transmit
     receive = taps.b.shape[1] // (taps.columns.size * transmit)
     rows = out.shape[1] // receive
-    for frame in range(out.shape[0]):
-        for r in range(receive):
-            for m in range(rows):
-                at = (frame * receive + r) * rows + m
-                for column in range(0, out.shape[3], LANES):
-                    echoes = splat(0j)
-                    for t in range(transmit):
-                        for tap in range(taps.delays.size):
-                            source, signal = m - taps.delays[tap], frame * transmit + t
-                            if 0 <= source < given:
-                                sample = get(sent, signal * given + source, column)
-                            elif -lead <= source < 0:
-                                sample = get(before, (signal + 1) * lead + source, column)
-                            else:
-                                continue
-                            echoes = mac(echoes, tap_gain(taps, frame, r * transmit + t, tap, m, column, model), sample)
-                    put(out, at, column, mac(get(start, at, column), echoes, sign) if start.size else echoes * sign)
+    for at in range(out.shape[0] * out.shape[1]):
+        frame, r, m = at // (receive * rows), at // rows % receive, at % rows
+        for t in range(transmit):
+            for tap in range(taps.delays.size):
+                source, signal = m - taps.delays[tap], frame * transmit + t
+                if -lead <= source < given:
+                    planes, row = (
+                        (sent, signal * given + source) if source >= 0 else (before, (signal + 1) * lead + source)
+                    )
+                    fill_gains(taps, frame, r * transmit + t, tap, m, sums, 1)
+                    for column in range(0, out.shape[3], LANES):
+                        put(sums, 0, column, mac(get(sums, 0, column), get(sums, 1, column), get(planes, row, column)))
+        for column in range(0, out.shape[3], LANES):
+            echoes = get(sums, 0, column) * sign
+            put(out, at, column, echoes + get(start, at, column) if start.size else echoes)
+            put(sums, 0, column, 0j)
 
 
 @kernel
@@ -119,9 +137,9 @@ class Response:
 
     def of_blocks(self, blocks: Array) -> "Response":
         """The channels that some of the blocks see, for a waveform that keeps its blocks apart."""
-        b = np.zeros((*self.b.shape[:-1], row_width(blocks.size)), np.float32)
+        b = zeros((*self.b.shape[:-1], row_width(blocks.size)))
         b[..., : blocks.size] = self.b[..., blocks]
-        return Response(self.basis, aligned(b), self.rows, blocks.size, self.seam, self.scale)
+        return Response(self.basis, b, self.rows, blocks.size, self.seam, self.scale)
 
     @cached_property
     def tap_energies(self) -> Array:
@@ -140,11 +158,22 @@ class Response:
     def _through(self, sent: Array, start: Array | None, sign: float) -> Array:
         out = empty((self.frames, self.receive, self.rows + self.seam.tail, 2, self.width))
         flat, before = by_frame(out), self.seam.before(sent, int(self.delays[-1]))
-        before = by_frame(before) if before.size else flat[:, :0].copy()
-        _add_echoes(
-            self.taps, by_frame(sent), before, flat[:0] if start is None else by_frame(start), sign, self.transmit, flat
+        before, sums = (
+            before.reshape(self.frames, self.transmit * before.shape[2], 2, self.width),
+            zeros((2, 2, self.width)),
         )
-        out[:, :, self.rows :, :, : self.blocks - 1] = 0
+        _add_echoes(
+            self.taps,
+            by_frame(sent),
+            before,
+            flat[:0] if start is None else by_frame(start),
+            sign,
+            self.transmit,
+            sums,
+            flat,
+        )
+        if self.seam.tail:
+            out[:, :, self.rows :, :, : self.blocks - 1] = 0
         return out
 
     def apply(self, sent: Array) -> Array:

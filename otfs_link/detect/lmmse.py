@@ -76,7 +76,9 @@ def lmmse(seen: Seen, prior: Soft | None = None, *, exact: bool = False) -> Soft
     if prior is not None and layout.on_subcarriers:
         prior = Soft(prior.values, mean_over_rows(prior.variances))
     loading = per_frame(seen.noise) / (_ONE if prior is None else prior.variances)
-    samples, missed = in_time(left, response, layout.rows, loading, exact=exact, averaged=layout.footprint.block is False)
+    samples, missed = in_time(
+        left, response, layout.rows, loading, exact=exact, averaged=layout.footprint.block is False
+    )
     if layout.footprint.subcarrier is False:
         return unbiased(layout.from_blocks(samples), layout.symbol_average(missed), prior)
     carriers, band = fft_columns(left[:, :, : response.rows].copy(), response.rows), _reach(layout, _MODEL_REACH)

@@ -54,7 +54,11 @@ def _solve(
     frames, width, rows = len(system.loading), system.loading.shape[-1], shape.unknowns
     make = empty if round_up(blocks, REGISTER_LANES) == width else zeros
     found = Filtered(*(make((frames, shape.transmit, rows, *last)) for last in ((2, width), (width,))))
-    depths = np.full(frames, rows) if settled is None else np.where((overlaps == FOLDED) | (2 * settled > rows), rows, settled)
+    depths = (
+        np.full(frames, rows)
+        if settled is None
+        else np.where((overlaps == FOLDED) | (2 * settled > rows), rows, settled)
+    )
     ways = list(zip(overlaps.tolist(), is_fine.tolist(), depths.tolist(), strict=True))
     for way in set(ways):
         (overlap, fine, known), chosen = way, np.array([frame for frame in range(frames) if ways[frame] == way])
@@ -92,7 +96,9 @@ def _memories(response: Response, loading: Array, exact: bool) -> Array:
     return np.ceil(np.exp2(np.ceil(2 * np.log2(needed)) / 2)).astype(int)
 
 
-def in_time(received: Array | None, response: Response, rows: int, loading: Array, *, exact: bool, averaged: bool = False) -> Filtered:
+def in_time(
+    received: Array | None, response: Response, rows: int, loading: Array, *, exact: bool, averaged: bool = False
+) -> Filtered:
     """(G^H G + diag(loading))^-1 G^H r over the first `rows` samples of each block.
 
     Unless it must be `exact`, a filter that reaches beyond a block may be cut shorter. Shares that will be

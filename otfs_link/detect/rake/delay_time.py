@@ -13,7 +13,7 @@ from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import conj, mac, maximum, msub, power, splat
 from otfs_jit.memory import Array, empty, get, put
 from otfs_jit.vector_types import LANES
-from otfs_link.channel.response import Taps, tap_gain
+from otfs_link.channel.response import Taps, fill_gains
 from otfs_link.detect.rake.options import RakeOptions
 from otfs_link.detect.seen import Seen
 from otfs_link.waveform.planes import row_energies
@@ -25,6 +25,7 @@ LEAST_POWER = 1e-20
 
 class _Work(NamedTuple):
     gains: Array  # nu of the current row, kept from combining for the update
+    rows: Array  # each branch's row of dy
     row: Array
     lanes: Array
     middle: Array
@@ -33,15 +34,17 @@ class _Work(NamedTuple):
 @inline
 def _combine(taps: Taps, frame: int, layer: int, m: int, x: Array, dy: Array, work: _Work, relaxation: float) -> None:
     (_, transmit, rows, _, width), receive, count = x.shape, dy.shape[1], taps.delays.size
+    for r in range(receive):
+        for tap in range(count):
+            row = m + taps.delays[tap]
+            fill_gains(taps, frame, r * transmit + layer, tap, row, work.gains, r * count + tap)
+            work.rows[r * count + tap] = (frame * receive + r) * dy.shape[2] + row
     for column in range(0, width, LANES):
         combined, strength = splat(0j), splat(0.0)
-        for r in range(receive):
-            for tap in range(count):
-                row = m + taps.delays[tap]
-                nu = tap_gain(taps, frame, r * transmit + layer, tap, row, column, strength)
-                put(work.gains, r * count + tap, column, nu)
-                combined += conj(nu) * get(dy, (frame * receive + r) * dy.shape[2] + row, column)
-                strength += power(nu)
+        for branch in range(work.rows.size):
+            nu = get(work.gains, branch, column)
+            combined += conj(nu) * get(dy, work.rows[branch], column)
+            strength += power(nu)
         own = get(x, (frame * transmit + layer) * rows + m, column)
         put(work.row, 0, column, mac(own, combined, relaxation / maximum(strength, LEAST_POWER)))
 
@@ -60,7 +63,7 @@ def _sweep(
     taps: Taps, active: Array, x: Array, dy: Array, combined: Array, work: _Work, plan: RowPlan, qam: Qam,
     relaxation: float, hardness: float, sequential: bool,
 ) -> None:  # fmt: skip
-    (frames, transmit, rows, _, width), receive, count = x.shape, dy.shape[1], taps.delays.size
+    frames, transmit, rows, _, width = x.shape
     for frame in range(frames):
         for m in range(rows if active[frame] else 0):
             for layer in range(transmit):
@@ -71,11 +74,9 @@ def _sweep(
                 for column in range(0, width, LANES):
                     change = get(work.row, 0, column) - get(x, at, column)
                     put(x, at, column, get(work.row, 0, column))
-                    for r in range(receive if sequential else 0):
-                        for tap in range(count):
-                            row = (frame * receive + r) * dy.shape[2] + m + taps.delays[tap]
-                            nu = get(work.gains, r * count + tap, column)
-                            put(dy, row, column, msub(get(dy, row, column), nu, change))
+                    for branch in range(work.rows.size if sequential else 0):
+                        row = work.rows[branch]
+                        put(dy, row, column, msub(get(dy, row, column), get(work.gains, branch, column), change))
 
 
 class DelayTimeRake:
@@ -87,7 +88,7 @@ class DelayTimeRake:
         assert plan is not None
         self._combined, self._plan = empty(x.shape), plan
         gains, row = empty((response.receive * response.delays.size, *x.shape[3:])), empty((1, *x.shape[3:]))
-        self._work = _Work(gains, row, *row_scratch(plan))
+        self._work = _Work(gains, np.empty(len(gains), int), row, *row_scratch(plan))
         self.residual = response.residual(seen.received, x)
 
     def sweep(self, active: Array | None = None) -> None:
