@@ -86,8 +86,9 @@ def test_noise_is_white_circular_and_gaussian_with_unit_power():
 
 @pytest.mark.parametrize("model", "AD")
 def test_an_impulse_response_equals_sionnas_time_domain_channel(model):
-    import tensorflow as tf
     from sionna.phy import channel, config
+
+    from codes import sionna_blocks
 
     config.seed = 1
     grid, lead = ol.Grid(64, 8, guard=15), 6
@@ -97,7 +98,7 @@ def test_an_impulse_response_equals_sionnas_time_domain_channel(model):
     taps = channel.cir_to_time_channel(rate, a, tau, -lead, grid.guard - lead)
     sent = gaussian(np.random.default_rng(0), grid.samples)
     expected = channel.ApplyTimeChannel(grid.samples, grid.guard + 1)(
-        tf.constant(sent[None, None, None], tf.complex64), taps
+        sionna_blocks.tensor(sent[None, None, None], np.complex64), taps
     )
     expected = expected.numpy().ravel()[: grid.samples]
     np.testing.assert_allclose(
