@@ -17,7 +17,7 @@ from otfs_jit.vector_types import LANES
 _MARGIN_NATS = 2.0
 _SCAN_STEP, _FIRST_STEP, _LEAST_STEP = 0.5, 1 / 16, 1e-4
 _FLAT = 0.5  # in nats: a search ends when its best delay's neighbours are this close
-_SETTLED = 1.0
+_SETTLED = 3.0  # an echo's move in samples, times the root of its gain
 _MOST_ROUNDS = 12
 _MOST_REMOVABLE = 1e5  # taking a stronger echo out of W would cancel all its digits
 
@@ -29,7 +29,7 @@ class Echoes(NamedTuple):
 
 class _Work(NamedTuple):
     looks: Array  # (K, L), or fewer rows with the same sum of outer products
-    count: int  # K
+    look_count: int  # K
     least_gain: float  # in nats, for an echo to be kept
     inverse: Array  # W, (L, L)
     whitened: Array  # looks W, (K, L)
@@ -83,7 +83,7 @@ def _try_delays(work: _Work, first: float, step: float) -> None:
             along = mac(along, load(work.shapes, l * LANES), work.whitened[k, l])
         power = mac(power, along, along)
     store(work.seen, 0, seen * 2.0)
-    store(work.ratios, 0, power / (seen * (2.0 * work.count)))
+    store(work.ratios, 0, power / (seen * (2.0 * work.look_count)))
 
 
 @inline
@@ -141,8 +141,8 @@ def _place(work: _Work, echoes: Echoes, i: int) -> float:
         best = _highest(work.ratios)
         delay, ratio = min(max(first + step * best, 0.0), work.looks.shape[1] - 1.0), work.ratios[best]
         beside = min(work.ratios[max(best - 1, 0)], work.ratios[min(best + 1, LANES - 1)])
-        gain = _gain(ratio, work.count)
-        if gain - _gain(beside, work.count) < _FLAT or step < _LEAST_STEP:
+        gain = _gain(ratio, work.look_count)
+        if gain - _gain(beside, work.look_count) < _FLAT or step < _LEAST_STEP:
             break
         step /= LANES // 2
     echoes.delays[i], echoes.powers[i] = delay, (ratio - 1) / work.seen[best] if gain > work.least_gain else 0.0
@@ -162,7 +162,7 @@ def _add_peaks(work: _Work, echoes: Echoes, count: int) -> int:
     while count < echoes.delays.size:
         peak = _highest(scan)
         # A much lower peak may be a side lobe of the highest, and waits for the next round.
-        if not (_gain(scan[peak], work.count) > work.least_gain / 2 and scan[peak] > highest / 16):
+        if not (_gain(scan[peak], work.look_count) > work.least_gain / 2 and scan[peak] > highest / 16):
             break
         scan[max(peak - 2, 0) : peak + 3] = 0.0
         echoes.delays[count] = peak * _SCAN_STEP
@@ -196,7 +196,7 @@ def learn_echoes(looks: Array, start: Echoes | None = None) -> Echoes:
     """`looks` is real, (K, L). An echo is kept if it explains more than chance would among L taps."""
     count, taps = looks.shape
     if count > 2 * taps:
-        looks = np.linalg.qr(looks, "r")
+        looks = np.asarray(np.linalg.qr(looks, "r"))
     shapes = (taps, taps), looks.shape, (taps, LANES), (LANES,), (LANES,), (2, taps), (2 * taps + LANES,)
     work = _Work(np.ascontiguousarray(looks), count, _MARGIN_NATS + math.log(taps) / 2, *map(np.empty, shapes))
     echoes, known = Echoes(np.empty(2 * taps), np.empty(2 * taps)), 0

@@ -1,6 +1,7 @@
 """The channel and the noise level of each frame: from the pilots, and then again with the decoder's soft symbols."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,15 +19,27 @@ from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.planes import combine, per_frame, row_energies
 
 _LEAST_NOISE = 1e-6  # beside the received power: the error of the basis's polynomials
+_GUESSED_NOISE = 0.1  # beside the received power, where the pilots leave no sample to measure it on
 _SETTLED, _MOST_FITS = 1.25, 8
 _LEAST_SHARE = 0.1  # of what the pilots hear, since a difference of two estimates may be negative
+_SIGMAS = 3.0
+_DOUBT = 1.5  # vague symbols err more than their residual shows; their weight falls by this power of their energy
+
+
+class FrameFit(NamedTuple):
+    latest: Fit
+    of_pilots: Fit
+    heard: float
+    """The noise on the pilots, with what leaks onto them."""
+    data_share: float = 0.0
+    """Of the evidence for `latest`."""
 
 
 class Estimate(NamedTuple):
     """Of a batch, in the units of the received samples."""
 
     response: Response
-    fits: list[Fit]
+    fits: list[FrameFit]
     noise: Array
     error: Array
     """The power that the estimate's error is expected to add to each received sample."""
@@ -45,7 +58,7 @@ def _energy(values: Array) -> float:
 
 def _mean_powers(planes: Array, samples: int) -> Array:
     """Of each frame, at one antenna."""
-    return row_energies(planes).reshape(len(planes), -1).sum(axis=1) / (planes.shape[1] * samples)
+    return np.maximum(row_energies(planes).reshape(len(planes), -1).sum(axis=1) / (planes.shape[1] * samples), 1e-24)
 
 
 class Estimator:
@@ -53,7 +66,7 @@ class Estimator:
 
     def __init__(self, layout: Layout, max_doppler_bins: float) -> None:
         assert layout.pilots is not None
-        self._layout, self._taps = layout, layout.pilots.taps
+        self._layout, self._taps, self._places = layout, layout.pilots.taps, int(layout.is_data.sum())
         self._pilots = sounder_for(layout, max_doppler_bins)
         self._basis = basis = self._pilots.basis
         self._terms = shared_basis(np.arange(self._taps), basis.polynomials.T)
@@ -68,72 +81,91 @@ class Estimator:
     def paths(self, estimate: Estimate, frame: int) -> Paths:
         """In the units of the true channel, whose gains do not include an antenna's share of the power."""
         gain = estimate.response.scale[frame] * self._layout.transmit**0.5
-        return self._basis.paths(estimate.fits[frame].coefficients * gain)
+        return self._basis.paths(estimate.fits[frame].latest.coefficients * gain)
 
-    def _least_noise(self, received: Array) -> Array:
-        return np.maximum(_LEAST_NOISE * _mean_powers(received, self._layout.grid.samples), 1e-30)
-
-    def _heard_noise(self, left: Array, spare: float, fit: Fit) -> float:
-        """What the fit leaves of the pilots' samples, over the degrees of freedom that it leaves them."""
-        free = max(self._pilots.samples - self._layout.transmit * fit.freedom * fit.pilot_share, 0.5)
-        return (spare + _energy(left)) / (free * len(left))
-
-    def _fit_pilots(self, values: Array, spare: float, least: float) -> tuple[Fit, float]:
-        """The fit needs the noise level, and shows it. They take turns until it settles."""
-        pilots, known = self._pilots, None
-        noise = max(pilots.first_noise(values, spare), least)
-        for _ in range(_MOST_FITS):
-            evidence = pilots.evidence(values, noise, known.profile if known else None)
-            fit, is_draft = fit_rich(evidence, self._basis, known), pilots.taps_overlap and known is None
-            assumed, known = noise, fit.statistics
-            noise = max(self._heard_noise(values - pilots.predict(fit.coefficients), spare, fit), least)
-            if 1 / _SETTLED < noise / assumed < _SETTLED and not is_draft:
-                break
-        return fit if pilots.row is None else self._sparse.better(evidence, fit), noise
-
-    def _estimate(self, fits: list[Fit], heard: Array, leak: Array | float, scale: Array) -> Estimate:
-        """`leak` is the share of the inter-carrier interference in `heard`. Detectors count that themselves."""
-        layout, coefficients = self._layout, np.stack([fit.coefficients for fit in fits])
-        terms = self._basis.terms(coefficients)
+    def _estimate(self, fits: list[FrameFit], leak: Array | float, scale: Array) -> Estimate:
+        """`leak` is the share of the inter-carrier interference that the pilots hear. Detectors count that apart."""
+        layout, coefficients = self._layout, np.stack([fit.latest.coefficients for fit in fits])
+        terms, heard = self._basis.terms(coefficients), np.array([fit.heard for fit in fits])
         b = aligned(terms).reshape(*terms.shape[:3], -1, 2, layout.width)
         response = Response(self._terms, b, layout.grid.delay_bins, layout.blocks, layout.seam, scale)
         changes = (coefficients @ self._changes * coefficients.conj()).real.reshape(len(fits), -1).sum(axis=1)
         noise = np.maximum(heard - leak * changes / response.receive, _LEAST_SHARE * heard)
-        error = layout.transmit * np.array([np.vdot(fit.covariance, self._gram) for fit in fits])
+        error = layout.transmit * np.array([np.vdot(fit.latest.covariance, self._gram) for fit in fits])
         return Estimate(response, fits, noise, np.maximum(error, 0))
 
+    def _heard_noise(self, left: Array, spare: float, freedom: float, power: float) -> float:
+        """What a fit leaves of the pilots' samples, over the degrees of freedom that it leaves them."""
+        free = max(self._pilots.samples - self._layout.transmit * freedom, 0) * len(left)
+        guessed = max(1 - free, 0) * _GUESSED_NOISE * power
+        return min(max((spare + _energy(left) + guessed) / max(free, 1), _LEAST_NOISE * power), power)
+
+    def _fit_pilots(self, values: Array, spare: float, power: float) -> FrameFit:
+        """The fit needs the noise level, and shows it. They take turns until it settles."""
+        pilots, known = self._pilots, None
+        noise = min(max(pilots.first_noise(values, spare), _LEAST_NOISE * power), power)
+        for _ in range(_MOST_FITS):
+            evidence = pilots.evidence(values, noise, known.profile if known else None)
+            fit, is_draft = fit_rich(evidence, self._basis, known), pilots.taps_overlap and known is None
+            assumed, known = noise, fit.statistics
+            noise = self._heard_noise(values - pilots.predict(fit.coefficients), spare, fit.freedom, power)
+            if 1 / _SETTLED < noise / assumed < _SETTLED and not is_draft:
+                break
+        if pilots.row is not None:
+            fit = self._sparse.better(evidence, fit)
+        return FrameFit(fit, fit, noise)
+
     def from_pilots(self, received: Array, scale: Array) -> Estimate:
-        fits, heard = zip(
-            *map(self._fit_pilots, *self._pilots.observe(received), self._least_noise(received)), strict=True
+        powers = _mean_powers(received, self._layout.grid.samples)
+        fits = list(map(self._fit_pilots, *self._pilots.observe(received), powers))
+        return self._estimate(fits, sum(self._pilots.leaks), scale)
+
+    def _fit_both(self, last: FrameFit, of_data: Evidence, left: Array, spare: float, power: float) -> FrameFit:
+        """`left` and `spare` are the pilots' sounding of what the `last` fit leaves."""
+        pilots, latest, first = self._pilots, last.latest, last.of_pilots
+        first_left = left + pilots.predict(latest.coefficients - first.coefficients)
+        heard = min(
+            self._heard_noise(left, spare, latest.freedom * (1 - last.data_share), power),
+            self._heard_noise(first_left, spare, first.freedom, power),
         )
-        return self._estimate(list(fits), np.array(heard), sum(self._pilots.leaks), scale)
+        of_pilots = pilots.evidence_near(left, latest.coefficients, heard)
+        both = Evidence(of_pilots.matched + of_data.matched, of_pilots.gram + of_data.gram)
+        fit, share = fit_rich(both, self._basis, latest.statistics), np.trace(of_data.gram) / np.trace(both.gram)
+        if latest.is_sparse or (pilots.row is None and latest is first):
+            fit = self._sparse.better(both, fit)
+        # Wrong symbols can mislead the fit. If it suits the pilots worse than chance allows, go only part of the way.
+        step, expected = (
+            fit.coefficients - first.coefficients,
+            first.freedom * share * len(left) * self._layout.transmit,
+        )
+        excess = (_energy(first_left - pilots.predict(step)) - _energy(first_left)) / heard
+        if excess > expected + _SIGMAS * (math.sqrt(expected) + 1):
+            taken = expected / excess
+            covariance = first.covariance + taken * (fit.covariance - first.covariance)
+            fit, share = (
+                fit._replace(coefficients=first.coefficients + taken * step, covariance=covariance),
+                share * taken,
+            )
+        return FrameFit(fit, first, heard, share)
 
     def refined(self, last: Estimate, received: Array, posterior: Soft, observed: Soft) -> Estimate:
         """One step of approximate message passing. `posterior` is the decoder's view of the symbols `observed`."""
-        layout, frames = self._layout, len(received)
-        symbols = extrinsic_symbols(posterior, observed, layout)
+        layout, symbols = self._layout, extrinsic_symbols(posterior, observed, self._layout)
+        data = layout.to_blocks(symbols)
         left = last.response.residual(received, layout.sent_blocks(symbols))
-        sounding = self._pilots.observe(left)
+        sounding, powers = self._pilots.observe(left), _mean_powers(received, layout.grid.samples)
         if last.absorbed is not None:
             left += last.absorbed
-        correlations = self._data.correlations(layout.to_blocks(symbols), left)
-        places = int(layout.is_data.sum())
-        energies, unexplained = _mean_powers(symbols, 1), _mean_powers(left, layout.grid.samples)
-        fits, heard, leverage, least = [], np.empty(frames), np.empty(frames), self._least_noise(received)
-        for frame, (fit, values, spare) in enumerate(zip(last.fits, *sounding, strict=True)):
-            heard[frame] = max(self._heard_noise(values, spare, fit), least[frame])
-            of_pilots = self._pilots.evidence_near(values, fit.coefficients, heard[frame])
-            noise = max(unexplained[frame], least[frame])
-            of_data = self._data.evidence(correlations[frame], fit.coefficients, energies[frame], noise)
-            both = Evidence(of_pilots.matched + of_data.matched, of_pilots.gram + of_data.gram)
-            share = np.trace(of_pilots.gram) / np.trace(both.gram)
-            new = fit_rich(both, self._basis, fit.statistics)
-            if fit.is_sparse or (self._pilots.row is None and fit.pilot_share == 1):
-                new = self._sparse.better(both, new)
-            fits.append(new._replace(pilot_share=share))
-            leverage[frame] = layout.transmit * new.freedom * (1 - share) / places
-        leak = self._pilots.leaks[0] * np.maximum(1 - energies / places, 0)
-        estimate = self._estimate(fits, heard, leak, last.response.scale)
+        energies = _mean_powers(symbols, 1)
+        unexplained = np.maximum(_mean_powers(left, layout.grid.samples), _LEAST_NOISE * powers)
+        unexplained /= np.minimum(energies / self._places, 1) ** _DOUBT
+        starts = (fit.latest.coefficients for fit in last.fits)
+        of_data = map(self._data.evidence, self._data.correlations(data, left), starts, energies, unexplained)
+        fits = list(map(self._fit_both, last.fits, of_data, *sounding, powers))
+        estimate = self._estimate(
+            fits, self._pilots.leaks[0] * np.maximum(1 - energies / self._places, 0), last.response.scale
+        )
+        leverage = np.array([fit.latest.freedom * fit.data_share for fit in fits]) * layout.transmit / self._places
         return estimate._replace(absorbed=combine(left, per_frame(np.minimum(leverage, 0.9))))
 
 

@@ -40,8 +40,6 @@ class Fit(NamedTuple):
     """The complex parameters that were in effect fitted, for one antenna pair."""
     statistics: Statistics
     is_sparse: bool = False
-    pilot_share: float = 1.0
-    """Of the evidence."""
 
 
 class Whitened(NamedTuple):

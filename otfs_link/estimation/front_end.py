@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from codes import LLR_LIMIT
+from otfs_jit.memory import Array, aligned
 from otfs_link.channel.expansion import response_of
 from otfs_link.channel.model import Draw, Spread
 from otfs_link.channel.paths import Paths
@@ -14,10 +15,19 @@ from otfs_link.channel.spectra import Spectra
 from otfs_link.detect.seen import Given, Seen
 from otfs_link.estimation.estimator import Estimate, Estimator, estimator_for
 from otfs_link.estimation.tone_paths import estimate_paths
+from otfs_link.waveform.demapper import Soft, demap, posterior_symbols
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.pilots import Comb
 from otfs_link.waveform.planes import combine
 from otfs_link.waveform.qam import Qam
+
+
+def _posterior(decoder: Any, qam: Qam) -> Soft:
+    """Given each symbol's estimate. Without an iterative pass, the code's share must be parted from its input."""
+    if decoder.was_iterative or not decoder.coded:
+        return decoder.soft_symbols()
+    added = decoder.feedback().astype(np.int16) - demap(decoder.latest, qam)
+    return posterior_symbols(decoder.latest, qam, aligned(added.clip(-LLR_LIMIT, LLR_LIMIT), np.int8))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +50,7 @@ class _Estimated:
     def refined(self, seen: Seen, decoder: Any) -> Seen:
         if not self.data_aided:
             return seen
-        estimate = self.estimator.refined(self.estimate, seen.whole, decoder.soft_symbols(), decoder.latest)
+        estimate = self.estimator.refined(self.estimate, seen.whole, _posterior(decoder, seen.qam), decoder.latest)
         return replace(self, estimate=estimate).seen(seen.whole, seen.layout, seen.qam)
 
 

@@ -12,41 +12,56 @@ from otfs_link.estimation.basis import TimeBasis
 from otfs_link.estimation.fit import Evidence
 from otfs_link.waveform.demapper import Soft
 from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.planes import combine, from_planes
+from otfs_link.waveform.planes import from_planes
 
-_MOST_SHARE = 0.9
-_CLASS_SHIFT = 22  # leaves the exponent of a float32 and one more bit: half an octave
+_MOST_SHARE = 0.9  # beyond it a posterior is little but its observation
+_CLASS_SHIFT, _CLASSES = 22, 512  # the exponent of a float32 and one more bit: half an octave
+_TRUST = 50.0  # in the decoder's calibration: that of a gain known to 10 %
 _SEGMENT_TURN = 0.2  # radians at the highest Doppler; it blurs only a correction, never the channel
 
 
 @kernel
-def _shares(posterior: Array, observed: Array, bits: Array, mask: Array, sums: Array, out: Array) -> None:
-    """The mean of posterior over observed variance, among the data symbols of a frame that are observed alike."""
-    for frame in range(out.shape[0]):
-        sums[:] = 0.0
-        for i in range(out.shape[1]):
-            if mask[i]:
-                kind = bits[frame, i] >> _CLASS_SHIFT & 511
-                sums[kind, 0] += posterior[frame, i]
-                sums[kind, 1] += observed[frame, i]
-        for kind in range(sums.shape[0]):
-            sums[kind, 0] = min(sums[kind, 0] / (sums[kind, 1] + 1e-30), _MOST_SHARE)
-        for i in range(out.shape[1]):
-            out[frame, i] = sums[bits[frame, i] >> _CLASS_SHIFT & 511, 0]
+def _extrinsic(posterior: Soft, observed: Soft, bits: Array, mask: Array, sums: Array, out: Array) -> None:
+    """Of one frame and antenna. Symbols observed with about the same variance are a class, and share weights."""
+    means, seen = posterior.values, observed.values
+    sums[:] = 0.0
+    for row in range(len(means)):
+        for n in range(means.shape[2]):
+            if mask[row, n]:
+                kind = bits[row, n] >> _CLASS_SHIFT & _CLASSES - 1
+                sums[kind, 0] += 1
+                sums[kind, 1] += posterior.variances[row, n]
+                sums[kind, 2] += observed.variances[row, n]
+                sums[kind, 3] += means[row, 0, n] ** 2 + means[row, 1, n] ** 2
+                sums[kind, 4] += means[row, 0, n] * seen[row, 0, n] + means[row, 1, n] * seen[row, 1, n]
+                sums[kind, 5] += seen[row, 0, n] ** 2 + seen[row, 1, n] ** 2
+    for own in sums:
+        share, weight = own[1] / (own[2] + 1e-30), 0.0
+        if own[0] and share < _MOST_SHARE:
+            agreed = (own[4] - share * own[5]) / (1 - share)
+            claimed = (own[3] - 2 * share * own[4] + share**2 * own[5]) / (1 - share) ** 2
+            trust = _TRUST * own[2] / own[0] + 1e-30
+            weight = min(max((agreed + trust) / (claimed + trust), 0.0), 1.0 / _MOST_SHARE) / (1 - share)
+        own[0], own[1] = weight, weight * share
+    for row in range(len(means)):
+        for n in range(means.shape[2]):
+            own = sums[bits[row, n] >> _CLASS_SHIFT & _CLASSES - 1]
+            for part in range(2):
+                out[row, part, n] = own[0] * means[row, part, n] - own[1] * seen[row, part, n] if mask[row, n] else 0.0
 
 
 def extrinsic_symbols(posterior: Soft, observed: Soft, layout: Layout) -> Array:
     """Posterior means, less the share that follows each symbol's own noise; zero where there are no data.
 
     What is left errs independently of that noise, as in expectation propagation, so least squares on it has no bias.
+    A decoder that fails is too sure of itself; the symbols are scaled to agree with their unbiased observations.
     """
-    shape, mask = posterior.variances.shape, layout.data_mask
-    noise = np.ascontiguousarray(np.broadcast_to(observed.variances, shape), np.float32).reshape(shape[0], -1)
-    shares, masks = np.empty(shape, np.float32), np.tile(mask.ravel(), shape[1])
-    flat = (each.reshape(noise.shape) for each in (posterior.variances, shares))
-    _shares(next(flat), noise, noise.view(np.int32), masks, np.empty((512, 2), np.float32), next(flat))
-    weights = mask / (1 - shares)
-    return combine(posterior.values, weights, observed.values, -shares * weights)
+    noise = np.ascontiguousarray(np.broadcast_to(observed.variances, posterior.variances.shape), np.float32)
+    out, sums = empty(posterior.values.shape), np.empty((_CLASSES, 6))
+    for at in np.ndindex(out.shape[:2]):
+        views = Soft(posterior.values[at], posterior.variances[at]), Soft(observed.values[at], noise[at])
+        _extrinsic(*views, noise[at].view(np.int32), layout.data_mask, sums, out[at])
+    return out
 
 
 @kernel

@@ -107,16 +107,17 @@ class CarrierSounder(_TapSounder):
         self._taps = layout.transmit, pilots.taps
         self.basis = TimeBasis(layout, max_doppler_bins, np.zeros(self._taps, int))
         carriers, self._symbols = (np.flatnonzero(pilots.values.any(axis=(0, axis))) for axis in (2, 1))
-        self._carriers, sent = carriers, pilots.values[:, carriers][..., self._symbols]
+        sent = pilots.values[:, carriers][..., self._symbols]
         first = sent[np.argmax(sent[..., 0] != 0, axis=0), np.arange(carriers.size)]
-        self._unturn = np.abs(first) / first  # what is left of each antenna's pilots is the same in every symbol
+        self._unturn = (np.abs(first) / first).T  # what is left of each antenna's pilots is the same in every symbol
         delays = np.exp(-2j * np.pi / self._rows * np.outer(carriers, np.arange(pilots.taps)))
-        forward = np.hstack([(own[:, :1] * self._unturn[:, :1]) * delays for own in sent])
-        inverse = np.linalg.pinv(forward)
-        gain = math.sqrt(len(inverse)) / np.linalg.norm(inverse)
-        self._forward, self._inverse, self.samples = forward / gain, inverse * gain, self._unturn.size
+        forward = np.hstack([(own[:, 0] * self._unturn[0])[:, None] * delays for own in sent])
+        directions, sizes, mixes = np.linalg.svd(forward, full_matrices=False)
+        gain = np.mean(sizes**-2) ** -0.5
+        self._directions, self._inverse = directions.conj(), mixes.conj() * (gain / sizes)[:, None]
+        self._real_parts, self.samples = 2 * layout.width * carriers + self._symbols[:, None], self._unturn.size
         self.row = None if isinstance(pilots, Dmrs) else (self._rows - 1) / 2
-        self._sees(self.basis.over(0, self._rows)[0][self._symbols] * gain, len(inverse))
+        self._sees(self.basis.over(0, self._rows)[0][self._symbols] * gain, len(mixes))
         distances = np.arange(1, self._rows)
         shares = np.fft.fft(np.r_[0, 1 / np.sin(np.pi * distances / self._rows) ** 2] * 3 / max(self._rows**2 - 1, 1))
         sources = layout.is_data[:, self._symbols[0]], np.mean(np.abs(pilots.values[..., self._symbols[0]]) ** 2, 0)
@@ -124,11 +125,13 @@ class CarrierSounder(_TapSounder):
         self.leaks = from_data, from_pilots
 
     def observe(self, received: Array) -> Sounding:
-        planes = fft_columns(received, self._rows)[..., self._carriers[:, None], :, self._symbols]
-        planes = np.moveaxis(planes, (0, 1), (2, 3))
-        seen = np.ascontiguousarray(planes, float).view(complex)[..., 0] * self._unturn
-        values = self._inverse @ seen
-        return Sounding(values.reshape(*values.shape[:2], *self._taps, -1), _energies(seen - self._forward @ values))
+        (frames, receive), width = received.shape[:2], received.shape[-1]
+        carriers = fft_columns(received, self._rows).reshape(frames, receive, -1)
+        seen = np.empty((frames, receive, *self._unturn.shape), complex)
+        seen.real, seen.imag = carriers.take(self._real_parts, -1), carriers.take(self._real_parts + width, -1)
+        along = (seen * self._unturn).reshape(frames, -1, seen.shape[-1]) @ self._directions
+        values = np.moveaxis((along @ self._inverse).reshape(frames, receive, -1, *self._taps), 2, -1)
+        return Sounding(np.ascontiguousarray(values), np.maximum(_energies(seen) - _energies(along), 0))
 
 
 class ChirpSounder(Sounder):

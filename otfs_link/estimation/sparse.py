@@ -10,7 +10,18 @@ from otfs_link.estimation.fit import Evidence, Fit, whitened
 from otfs_link.estimation.tones import find_tones
 
 _TONE_FREEDOM = 1.5  # a complex gain and a real rate
+_CLEAR_TAP = 6.0  # a tap's energy over one coefficient's noise, from which it gets a tone
 _MOST_TONES = 0.4  # on a tap, beside the coefficients that the rich model spends on an echo
+
+
+def _may_be_sparse(evidence: Evidence, rich: Fit) -> bool:
+    """A quick test. An echo between the taps reaches many of them, and needs a tone on each."""
+    (delays, powers), coefficients = rich.statistics.echoes, rich.coefficients
+    energies = (coefficients @ evidence.gram * coefficients.conj()).real.sum(axis=-1).mean(axis=(0, 1))
+    if np.count_nonzero(energies > _CLEAR_TAP) <= 1.5 * delays.size + 1:
+        return True
+    reached = np.sinc(np.arange(energies.size) - delays[:, None]) ** 2 * (powers * np.trace(evidence.gram))[:, None]
+    return np.minimum(reached, _TONE_FREEDOM).sum() < rich.freedom + _TONE_FREEDOM * delays.size
 
 
 class SparseModel:
@@ -33,21 +44,23 @@ class SparseModel:
         np.add.at(coefficients, tap, each)
         return coefficients, tap.size
 
+    def _samples(self, smooth: Array, left: Array, vectors: Array, noise: float) -> Array:
+        """The rich fit in every block, with what it `left` of the looks put back as white noise of that power."""
+        directions, sizes = np.linalg.qr(self._at_row @ vectors[:, ::-1])  # the best seen first
+        directions *= np.copysign(math.sqrt(noise), np.diag(sizes))
+        return smooth @ self._at_row.T + left[:, ::-1][:, : len(sizes)] @ directions.T
+
     def better(self, evidence: Evidence, rich: Fit) -> Fit:
         """`rich`, or else the tones: Mallows's Cp decides."""
-        (*_, taps, size), (delays, powers) = rich.coefficients.shape, rich.statistics.echoes
-        strength = float(np.trace(evidence.gram))
-        reached = np.sinc(np.arange(taps) - delays[:, None]) ** 2 * (powers * strength)[:, None]
-        if np.minimum(reached, _TONE_FREEDOM).sum() > rich.freedom + _TONE_FREEDOM * delays.size:
-            return rich  # echoes between the taps would need a tone on too many of them
+        if not _may_be_sparse(evidence, rich):
+            return rich
+        size, strength = self._basis.size, float(np.trace(evidence.gram))
         looks, strengths, vectors = whitened(evidence, self._basis.bands[0])
         pairs, looks, to_looks = len(looks), looks.reshape(-1, strengths.size), vectors * np.sqrt(strengths)
-        noise, directions = np.vdot(self._at_row, self._at_row) / strength, self._at_row @ vectors
-        directions *= np.sqrt(noise / np.maximum(np.sum(directions**2, axis=0), 1e-100))
-        smooth = rich.coefficients.reshape(-1, size)
+        smooth, noise = rich.coefficients.reshape(-1, size), np.vdot(self._at_row, self._at_row) / strength
         left = looks - smooth @ to_looks
-        most = math.ceil(_MOST_TONES * rich.freedom / max(delays.size, 1)) + 2
-        if (found := self._tones(smooth @ self._at_row.T + left @ directions.T, noise, most)) is None:
+        most = math.ceil(_MOST_TONES * rich.freedom / max(rich.statistics.echoes.delays.size, 1)) + 2
+        if (found := self._tones(self._samples(smooth, left, vectors, noise), noise, most)) is None:
             return rich
         coefficients, freedom = found[0], (_TONE_FREEDOM if size > 1 else 1) * found[1] / pairs
         sparse_left = looks - coefficients @ to_looks

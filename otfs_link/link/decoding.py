@@ -46,7 +46,7 @@ class FrameDecoder:
         self.passes, self.is_traced, self.coded = 0, decisions.trace is not None, self._code is not None
         self.needs_variances = self.coded or self.is_traced or decisions.symbols is not None
         self.latest: Soft | None = None
-        self._was_iterative = False
+        self.was_iterative = False
         self._posterior: Soft | None = None
 
     def of(self, frames: Array | slice) -> "FrameDecoder":
@@ -81,7 +81,7 @@ class FrameDecoder:
             priors = self.feedback()
         elif exact:
             priors = self._no_priors()
-        self.latest, self.passes, self._was_iterative, self._posterior = soft, self.passes + 1, iterative, None
+        self.latest, self.passes, self.was_iterative, self._posterior = soft, self.passes + 1, iterative, None
         traced = self._llrs(soft, priors) if self.is_traced else None
         if self._code is not None and decisions.state is not None:
             llrs = demap(soft, self._qam, priors).reshape(self.chosen.size, -1)
@@ -139,7 +139,7 @@ class FrameDecoder:
         """Posterior means and variances. The caller must not change them."""
         assert self.latest is not None
         if self._posterior is None:
-            heard = Soft(self.latest.values, _UNKNOWN) if self.coded and not self._was_iterative else self.latest
+            heard = Soft(self.latest.values, _UNKNOWN) if self.coded and not self.was_iterative else self.latest
             self._posterior = posterior_symbols(heard, self._qam, self.feedback())
         return self._posterior
 

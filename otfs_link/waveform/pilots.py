@@ -11,6 +11,7 @@ from otfs_link.errors import StudyError
 from otfs_link.waveform.grid import Grid
 
 _PILOT_SEED = 1
+_MARGIN_REACHES = 4
 _SLOT_SYMBOLS, _SLOT_DMRS = 14, (2, 11)
 
 
@@ -43,7 +44,7 @@ class Pilots:
     @property
     def heard(self) -> Array:
         """(M, N) bool: the places that the pilots' echoes reach, and the data's do not."""
-        return self.values.any(axis=0)
+        return np.count_nonzero(self.values, axis=0) > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,7 @@ def comb_pilots(grid: Grid, needs: PilotNeeds) -> Comb:
     values = np.zeros((needs.transmit, grid.delay_bins, grid.doppler_bins), complex)
     amplitude = (needs.energy_per_block(grid) * needs.transmit / count) ** 0.5
     values[np.arange(count) % needs.transmit, carriers] = _random_points(count, grid.doppler_bins) * amplitude
-    return Comb(needs.taps, values, 1, values.any(axis=0), carriers)
+    return Comb(needs.taps, values, 1, np.count_nonzero(values, axis=0) > 0, carriers)
 
 
 def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> Dmrs:
@@ -155,8 +156,8 @@ def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> Dmrs:
         carriers = np.arange(antenna % 2, rows, 2)
         energy = rows if needs.energy is None else needs.energy * columns / len(symbols)
         cover = (-1.0) ** (np.arange(carriers.size) * (antenna // 2)) * (energy / carriers.size) ** 0.5
-        values[antenna][np.ix_(carriers, symbols)] = points[: carriers.size] * cover[:, None]
-    return Dmrs(needs.taps, values, max(np.diff(symbols), default=columns), reserved, symbols)
+        values[antenna][carriers[:, None], symbols] = points[: carriers.size] * cover[:, None]
+    return Dmrs(needs.taps, values, float(max(np.diff(symbols), default=columns)), reserved, symbols)
 
 
 def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> Chirped:
@@ -172,6 +173,13 @@ def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> Chirp
     farthest = math.ceil(abs(step) * (needs.taps - 1) - 1e-6)
     window = farthest + 2 * reach + 1
     taken = (needs.transmit + 1) * window - 1
+    # Fractional Dopplers leak far. A frame has places to spare that keep the data further off.
+    margin = (
+        min(_MARGIN_REACHES * reach, max(length // groups - taken, 0) // 32)
+        if spans == 1 and needs.max_doppler_bins
+        else 0
+    )
+    taken += 2 * margin
     spare = -groups * taken % (grid.doppler_bins // spans)  # so that the data fill whole rows of N
     if groups * (taken + 1) + spare > length:
         problem = f"the pilots and their guards take {groups * taken + spare} of a span's {length} symbols"
@@ -181,6 +189,7 @@ def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> Chirp
     values = np.zeros((needs.transmit, spans, length), complex)
     reserved, heard = np.zeros((2, spans, length), bool)
     reserved[:, starts + np.arange(taken)] = True
+    starts += margin
     reserved[:, np.flatnonzero(~reserved[0])[:spare]] = True
     heard[:, starts + window - 1 - reach - farthest * (step < 0) + np.arange(needs.transmit * window)] = True
     amplitude = (needs.energy_per_block(grid) * grid.doppler_bins / (groups * spans)) ** 0.5

@@ -1,0 +1,98 @@
+"""Estimated channels in whole links."""
+
+import numpy as np
+import pytest
+
+import otfs_link as ol
+from tests.helpers import frames, quick_run, small_study
+
+FRAME = {"delay_bins": 128, "doppler_bins": 16, "guard": 15, "qam": 16}
+CODE = {"length": 1440, "rate": 0.5}
+RICH = {"profile": "eva", "delays": "fractional", "last_tap": 7, "paths_per_tap": 16, "max_doppler_bins": 2}
+SPARSE = {"delays_ns": [0, 1050, 3100], "powers_db": [0, -3, -6], "max_doppler_bins": 3}
+
+pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")
+
+
+def run(receivers, snr_db, count, channel=RICH, **tables):
+    named = [keys | {"name": str(index)} for index, keys in enumerate(receivers)]
+    keys = {"frame": FRAME, "code": CODE, "channel": channel, "stop": frames(count)} | tables
+    return quick_run(small_study(snr_db=snr_db, receiver=named, **keys))
+
+
+@pytest.mark.parametrize("keys", [{"kind": "soft-turbo"}, {"kind": "ofdm", "iterations": 3}], ids=str)
+def test_on_a_rich_channel_it_beats_the_tone_finder_and_nears_the_true_channel(keys):
+    aided, tones = run([keys | {"csi": "data-aided"}, keys | {"csi": "estimated"}], 10, 100)
+    (weaker,) = run([keys], 9.4, 100)
+    assert aided["nmse"] < tones["nmse"] / 2
+    assert aided["frame_errors"] <= weaker["frame_errors"] and aided["frame_errors"] < tones["frame_errors"]
+
+
+@pytest.mark.parametrize("kind", ["lmmse", "ofdm"])
+def test_on_a_sparse_channel_the_first_estimate_is_as_good_as_the_tone_finders(kind):
+    aided, tones = run([{"kind": kind, "csi": csi} for csi in ("data-aided", "estimated")], 10, 100, SPARSE)
+    assert aided["nmse"] < 1.1 * tones["nmse"]
+
+
+@pytest.mark.parametrize(
+    "keys", [{"kind": "soft-turbo", "waveform": "afdm"}, {"kind": "turbo-rake"}, {"kind": "ofdm"}], ids=str
+)
+@pytest.mark.parametrize(("snr_db", "most"), [(0, 1.15), (9, 0.95)])
+def test_soft_symbols_help_near_the_waterfall_and_do_no_harm_far_below(keys, snr_db, most):
+    first, last = run([keys | {"csi": "data-aided", "iterations": count} for count in (1, 3)], snr_db, 16)
+    assert last["nmse"] < most * first["nmse"]
+
+
+def test_the_noise_level_that_a_link_is_given_is_not_used():
+    link = ol.Link(FRAME, CODE, {"kind": "soft-turbo", "csi": "data-aided"}, spread=ol.Spread(7, 2))
+    received = ol.draw_frames(
+        small_study(frame=FRAME, code=CODE, channel=RICH, receiver=link.receiver), range(3), snr_db=9
+    ).received
+    np.testing.assert_array_equal(link.receive(received).estimates, link.receive(received, 100.0).estimates)
+
+
+class OwnEstimator(ol.Receiver):
+    """Least squares for one static tap."""
+
+    def receive(self, observation, decoder):
+        sent, received, heard = observation.pilots
+        gain = np.vdot(sent[heard], received[heard]) / np.vdot(sent[heard], sent[heard])
+        assert gain == pytest.approx(3e-5j, rel=0.01)
+        decoder.decode(*observation.with_channel(ol.Paths([gain], [0], [0])).lmmse())
+
+
+@pytest.mark.parametrize("waveform", ["otfs", "ofdm", "ocdm"])
+@pytest.mark.parametrize("csi", ["estimated", "data-aided"])
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+def test_a_users_receiver_sees_the_pilots(waveform, csi):
+    receiver = OwnEstimator(waveform=waveform, csi=csi)
+    (record,) = quick_run(
+        small_study(snr_db=135, channel={"paths": [{"gain": 3e-5j}]}, stop=frames(2), receiver=receiver)
+    )
+    assert record["bit_errors"] == 0
+
+
+class Slow(ol.ChannelModel):
+    def draw(self, rng, grid, frame):
+        return ol.Paths([0.8, 0.6j], [0, 4], rng.uniform(-0.3, 0.3, 2))
+
+
+@pytest.mark.parametrize("waveform", ["otfs", "ofdm", "afdm"])
+def test_a_model_without_a_spread_is_estimated(waveform):
+    (record,) = run([{"kind": "soft-turbo", "waveform": waveform, "csi": "data-aided"}], 20, 4, Slow())
+    assert record["frame_errors"] == 0 and record["nmse"] < 1e-3
+
+
+def test_dmrs_costs_little_beside_the_true_channel():
+    channel = {"profile": "tdlc300", "delays": "fractional", "paths_per_tap": 16, "max_doppler_hz": 100}
+    tables = {
+        "frame": {"delay_bins": 300, "doppler_bins": 14, "guard": 21},
+        "antennas": {"receive": 2},
+        "transport": {"mcs": 16},
+        "code": None,
+    }
+    (estimated,), (weaker,) = (
+        run([{"kind": "ofdm", "pilots": "dmrs", "csi": csi}], snr_db, 150, channel, **tables)
+        for csi, snr_db in (("estimated", 8.0), ("perfect", 7.7))
+    )
+    assert 20 < estimated["frame_errors"] <= weaker["frame_errors"]
