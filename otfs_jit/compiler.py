@@ -127,16 +127,21 @@ class _Kernel(_Compiled):
     def compile(self, sig: Any) -> Any:
         with global_compiler_lock:
             key = self._cache.key(sig)
-            if disk_cache.read(key) is None:
-                with disk_cache.claim(key) as granted:
-                    if granted:
-                        return self._compile_anew(sig)
+            if disk_cache.read(key) is not None:
+                return super().compile(sig)
+            with disk_cache.claim(key) as granted:
+                if granted and not (rehearsal.may_fork(unclaimed=True) and disk_cache.is_writable()):
+                    return self._compile_anew(sig)
+            if rehearsal.may_fork(unclaimed=granted):
                 self.targetctx.refresh()  # loads Numba's rules, once for all children
                 if rehearsal.fork_rehearsal():
                     _Kernel.__call__ = _Kernel._rehearse
-                    return lambda *_: _stand_in(self.py_func.__annotations__.get("return"))
-                disk_cache.wait_for(key)
-            return super().compile(sig)
+                    return self._rehearse
+            disk_cache.wait_for(key)
+            if disk_cache.read(key) is not None:
+                return super().compile(sig)
+            rehearsal.give_up()
+            return self._compile_anew(sig)
 
     def _compile_anew(self, sig: Any) -> Any:
         with _tidying_afterwards():

@@ -53,6 +53,10 @@ def read(key: str) -> bytes | None:
     return payload
 
 
+def is_writable() -> bool:
+    return os.access(_folder(), os.W_OK | os.X_OK)
+
+
 def write(key: str, payload: bytes) -> None:
     path = _path(key)
     draft = path.with_suffix(f".{uuid.uuid4().hex}{path.suffix}")

@@ -4,6 +4,8 @@ A worker that finds its next kernel being compiled elsewhere forks. The child go
 runs no kernel: it only compiles those that nobody has claimed, into the disk cache. Its arrays hold nonsense, which
 is why it is a process of its own. Nothing else that it makes or remembers reaches the worker, and however it ends,
 only time is lost.
+
+The compiler keeps some 70 MB that it cannot give back, so a worker may also leave all its compiling to a child.
 """
 
 import contextlib
@@ -26,16 +28,21 @@ _SET_PARENT_DEATH_SIGNAL = 1
 
 class _State(threading.local):
     may_fork = False
+    always = False
 
 
 _state = _State()
 
 
 @contextlib.contextmanager
-def allow_rehearsal(allowed: bool = True) -> Iterator[None]:
-    """Around code that has no effect outside its process, whatever its kernels return."""
+def allow_rehearsal(allowed: bool = True, *, always: bool = False) -> Iterator[None]:
+    """Around code that has no effect outside its process, whatever its kernels return.
+
+    With `always`, a child also compiles the kernels that no other process is compiling.
+    """
     # Elsewhere there is no fork, or the system's libraries do not survive one.
     _state.may_fork = allowed and sys.platform == "linux"
+    _state.always = always
     worker = os.getpid()
     try:
         yield
@@ -45,10 +52,17 @@ def allow_rehearsal(allowed: bool = True) -> Iterator[None]:
         _state.may_fork = False
 
 
+def may_fork(*, unclaimed: bool) -> bool:
+    return _state.may_fork and (_state.always or not unclaimed)
+
+
+def give_up() -> None:
+    """Fork no more in this task: what a child compiled has not arrived."""
+    _state.may_fork = False
+
+
 def fork_rehearsal() -> bool:
-    """True in the child. The worker gets False once the child has ended, or at once if it may not have one."""
-    if not _state.may_fork:
-        return False
+    """True in the child. The worker gets False once the child has ended, or at once if it cannot have one."""
     try:
         child = os.fork()
     except (OSError, RuntimeError):

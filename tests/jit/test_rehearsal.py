@@ -21,9 +21,9 @@ from otfs_jit.compiler import kernel
 
 disk_cache.PATIENCE_SECONDS, rehearsal._IDLE_SECONDS = 0.05, 0.5
 
-def scene(name, between=lambda count: None, allowed=True):
+def scene(name, between=lambda count: None, allowed=True, always=False):
     @kernel
-    def first(values) -> int:
+    def first(values, unused=0) -> int:
         values[0] = 10
         return len(name)
 
@@ -40,12 +40,12 @@ def scene(name, between=lambda count: None, allowed=True):
 
     claimed, tell = os.pipe()
     if (holder := os.fork()) == 0:
-        with disk_cache.claim(first._cache.key((numba.float64[::1],))):
+        with disk_cache.claim("another" if always else first._cache.key((numba.float64[::1], numba.types.Omitted(0)))):
             os.write(tell, b".")
             time.sleep(60)
         os._exit(0)
     os.read(claimed, 1)
-    with rehearsal.allow_rehearsal(allowed):
+    with rehearsal.allow_rehearsal(allowed, always=always):
         table()
     os.kill(holder, signal.SIGKILL)
     os.waitpid(holder, 0)
@@ -62,6 +62,9 @@ scene("noisy", on_nonsense(lambda: (print("wrong", flush=True), warnings.warn("w
 scene("raises", on_nonsense(lambda: 1 / 0))
 scene("dies", on_nonsense(lambda: os.kill(os.getpid(), signal.SIGKILL)))
 scene("never ends", on_nonsense(lambda: time.sleep(1e6)))
+scene("unclaimed", always=True)
+disk_cache.write = lambda key, payload: None
+scene("full disk", always=True)
 """
 
 
@@ -79,6 +82,8 @@ def test_a_rehearsal_compiles_ahead_and_leaves_no_other_trace_however_it_ends(tm
         ["raises", 15, False, False],
         ["dies", 15, False, False],
         ["never ends", 15, False, False],
+        ["unclaimed", 15, True, True],
+        ["full disk", 15, False, False],
     ]
 
 

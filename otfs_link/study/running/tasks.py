@@ -74,8 +74,8 @@ class Worker:
 
     _MOST_LINKS = 8
 
-    def __init__(self, job: Job) -> None:
-        self._job = job
+    def __init__(self, job: Job, *, remote: bool = False) -> None:
+        self._job, self._remote = job, remote
         self._may_rehearse = _is_self_contained([(link.channel, link.code, receiver) for link, receiver in job])
         self._recent: list[Scenario] = []
 
@@ -85,7 +85,7 @@ class Worker:
         if len(self._recent) > self._MOST_LINKS:
             self._recent.pop().release()
         # The matrices are small, and the other cores have their own workers.
-        with _thread_pools().limit(limits=1, user_api="blas"), allow_rehearsal(self._may_rehearse):
+        with _thread_pools().limit(limits=1, user_api="blas"), allow_rehearsal(self._may_rehearse, always=self._remote):
             return task.run(self._job)
 
 
@@ -95,5 +95,5 @@ _this_thread = threading.local()
 def run_remote(token: str, pickled_job: bytes, task: Task) -> Any:
     """A decoder's buffers cannot be shared, so each thread unpickles the job for itself, once."""
     if getattr(_this_thread, "token", None) != token:
-        _this_thread.worker, _this_thread.token = Worker(cloudpickle.loads(pickled_job)), token
+        _this_thread.worker, _this_thread.token = Worker(cloudpickle.loads(pickled_job), remote=True), token
     return _this_thread.worker(task)
