@@ -1,6 +1,6 @@
 """The base of all receivers."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, field_validator, model_validator
 
@@ -15,6 +15,11 @@ from otfs_link.settings import Real, Settings, Whole
 from otfs_link.text_files import printable
 from otfs_link.waveform.base import Waveform
 from otfs_link.waveform.kinds import WAVEFORMS, as_waveform
+
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass as _ModelClass
+else:
+    _ModelClass = type(Settings)
 
 _PILOT_KEYS = "pilots", "pilot_energy", "pilot_subcarriers", "dmrs_symbols"
 
@@ -31,7 +36,7 @@ def _spelled_out(waveform: str | Waveform) -> Any:
 AnyWaveform = Annotated[str | InstanceOf[Waveform], BeforeValidator(_name_or_waveform), PlainSerializer(_spelled_out)]
 
 
-class _WaveformInBody(type(Settings)):  # type: ignore[misc]
+class _WaveformInBody(_ModelClass):
     """`waveform = "ofdm"` in a class's body sets the field's default, which pydantic allows only with its type."""
 
     def __new__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> Any:

@@ -186,8 +186,9 @@ class Layout:
         if isinstance(row, bool) and isinstance(block, bool):
             return values
         index = (np.minimum(at, size - 1) for at, size in zip((row, block), values.shape[-2:], strict=True))
+        rows, lanes, _ = np.broadcast_arrays(*index, self.is_data)
         gathered = np.zeros((*values.shape[:-2], self.rows, self.width), np.float32)
-        gathered[..., : self.blocks] = values[..., *np.broadcast_arrays(*index, self.is_data)[:2]]
+        gathered[..., : self.blocks] = values[..., rows, lanes]
         return gathered
 
     def shared_variance(self, variances: Array, *, of_data: bool = False) -> Array:

@@ -46,7 +46,8 @@ def _check_unitary(waveform: Waveform, symbols: Array, other: Array) -> None:
     summed = _applied(waveform, "to_blocks", 1j * symbols + other) - _applied(waveform, "to_blocks", other)
     if not np.linalg.norm(summed - 1j * blocks) < _TOLERANCE * size:
         raise refuse("to_blocks is not linear over the complex numbers")
-    if not abs(np.vdot(other, blocks) - np.vdot(_applied(waveform, "from_blocks", other), symbols)) < 1e-3 * size:
+    adjoint = complex(np.vdot(_applied(waveform, "from_blocks", other), symbols))
+    if not abs(complex(np.vdot(other, blocks)) - adjoint) < 1e-3 * size:
         raise refuse("to_blocks does not keep symbols orthogonal")
 
 

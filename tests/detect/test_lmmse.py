@@ -29,10 +29,11 @@ class Case:
         q = np.arange(samples)
         kept = {samples: q % (rows + guard) >= guard, rows * bins + guard: q >= guard * (waveform != "rzp-otfs")}
         kept = q >= 0 if samples == rows * bins else kept[samples]
-        self.h = np.block([
-            [(dense_channel(ol.Paths(gains[:, r, t], delays, dopplers), grid, samples) @ modulator)[kept] for t in range(transmit)]
-            for r in range(receive)
-        ])  # fmt: skip
+
+        def pair(r, t):
+            return (dense_channel(ol.Paths(gains[:, r, t], delays, dopplers), grid, samples) @ modulator)[kept]
+
+        self.h = np.block([[pair(r, t) for t in range(transmit)] for r in range(receive)])
         sent = self.link.transmit(rng.integers(2, size=self.link.information_bits))
         self.received = ol.propagate(sent, self.paths, grid)
         self.received += np.sqrt(noise) * gaussian(rng, *self.received.shape)

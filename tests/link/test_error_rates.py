@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import otfs_link as ol
-from tests.helpers import SIGMAS, agrees_with_rate, frames, paper_study, quick_run, small_study
+from tests.helpers import SIGMAS, WAVEFORMS, agrees_with_rate, frames, paper_study, quick_run, small_study
 
 
 def awgn_ber(order, snr_db):
@@ -59,19 +59,56 @@ def test_the_anchor_of_the_authors_package_is_met():
 @pytest.mark.parametrize("kind", ["turbo-rake", "ofdm", "soft-turbo", "lmmse", "single-tap", "rake"])
 @pytest.mark.parametrize(("order", "waterfall_db"), [(4, 5), (16, 12), (64, 18)])
 def test_the_variance_given_to_the_demapper_is_calibrated(kind, order, waterfall_db):
-    # The single-tap filter also counts interference from the zero rows, and so errs on the safe side.
-    lowest = 0.6 if kind in ("single-tap", "soft-turbo") else 0.75
     study = paper_study(receiver={"kind": kind}).vary(
         {"frame.qam": order, "frame.doppler_bins": 64, "channel.max_doppler_bins": 8}
     )
     for snr_db in waterfall_db, waterfall_db + 12:
         replays = [ol.replay(study, frame, snr_db=snr_db) for frame in range(6)]
-        for index in {0, -1} if kind != "soft-turbo" else {0}:
+        for index in 0, -1:
             ratios = [
                 np.mean(np.abs(r.iterations[index].estimates - r.symbols) ** 2 / r.iterations[index].variances)
                 for r in replays
             ]
-            assert lowest < np.mean(ratios) < 1.33, (snr_db, index, ratios)
+            assert 0.9 < np.mean(ratios) < 1.1, (snr_db, index, ratios)
+
+
+@pytest.mark.parametrize("waveform", WAVEFORMS[1:10], ids=str)
+@pytest.mark.parametrize("antennas", [1, 2])
+def test_so_it_is_for_every_waveform(waveform, antennas):
+    study = small_study(
+        frame={"delay_bins": 128, "doppler_bins": 16, "guard": 8, "qam": 16}, code={"length": 1920, "rate": 0.5},
+        channel={"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9},
+        antennas={"transmit": antennas, "receive": antennas},
+    )  # fmt: skip
+    has_blocks = waveform not in ("rcp-otfs", "rzp-otfs", "afdm", "ocdm")
+    for kind, snr_db in itertools.product(("lmmse", "soft-turbo", "single-tap")[: 2 + has_blocks], (9, 21)):
+        own = study.vary({"receiver": {"kind": kind, "waveform": waveform}})
+        replays = [ol.replay(own, frame, snr_db=snr_db) for frame in range(4)]
+        ratios = [np.mean(np.abs(i.estimates - r.symbols) ** 2 / i.variances) for r in replays for i in r.iterations]
+        assert 0.9 < np.mean(ratios) < 1.1, (kind, snr_db, ratios)
+
+
+def test_the_otsm_authors_curve_is_met():
+    published = {"single-tap": (3.7e-2, 8e-3), "lmmse": (3e-2, 2.9e-3), "rake": (2.8e-2, 1.5e-3)}
+    study = small_study(
+        frame={"delay_bins": 64, "doppler_bins": 64, "guard": 4, "qam": 4},
+        channel={"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9}, snr_db=[10, 15], stop=frames(1000),
+        receiver=[{"kind": kind, "waveform": "otsm"} for kind in published],
+    )  # fmt: skip
+    for record, ber in zip(quick_run(study), itertools.chain(*published.values()), strict=True):
+        read_off_a_plot = 0.1 * ber
+        assert abs(record["ber"] - ber) < SIGMAS * standard_error(record) + read_off_a_plot, record
+
+
+@pytest.mark.parametrize(("rate", "snr_db"), [(0.5, 9), (0.9, 20)])
+def test_filtering_the_ici_beats_cancelling_it(rate, snr_db):
+    study = small_study(
+        frame={"delay_bins": 128, "doppler_bins": 16, "guard": 8, "qam": 16}, code={"length": 3840, "rate": rate},
+        channel={"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9}, snr_db=snr_db, stop=frames(150),
+        receiver=[{"kind": kind, "waveform": "ofdm", "iterations": 3} for kind in ("soft-turbo", "ofdm")],
+    )  # fmt: skip
+    filtering, cancelling = quick_run(study)
+    assert 0 < filtering["frame_errors"] < cancelling["frame_errors"]
 
 
 def test_the_printed_variance_is_several_times_too_small():

@@ -35,6 +35,7 @@ def test_a_length_that_splits_symbols_decodes_up_to_any_snr(receivers, channel):
         assert record["frame_errors"] == 0, record
 
 
+@pytest.mark.filterwarnings("ignore:every gain")
 @pytest.mark.parametrize("receivers", [ALL, ESTIMATED], ids=["perfect", "estimated"])
 @pytest.mark.parametrize(("gain", "snr_db"), [(0, 20), (0, 300), (1, -300)])
 def test_no_signal_gives_errors_and_no_nan(receivers, gain, snr_db):

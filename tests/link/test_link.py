@@ -62,9 +62,9 @@ def test_a_frames_outcome_does_not_depend_on_its_batch(receiver, harq):
     tables = {"transport": {"mcs": 7, "transmissions": 3}, "antennas": {"transmit": 2, "receive": 2}}
     study = small_study(frame=FRAME | {"guard": 8}, receiver=receiver, **tables if harq else {"code": CODE})
     scenario, numbers = study._scenario(), np.arange(24)
-    whole = Trial(scenario, numbers).run(study.receiver[0], 3 + 3 * harq)
-    parts = [Trial(scenario, part).run(study.receiver[0], 3 + 3 * harq) for part in np.split(numbers, [1, 2, 3, 11])]
-    assert 0 < whole["first_error"].sum() < 24
+    whole = Trial(scenario, numbers).run(study.receiver[0], 3)
+    parts = [Trial(scenario, part).run(study.receiver[0], 3) for part in np.split(numbers, [1, 2, 3, 11])]
+    assert whole["first_error"].any() and len(set(whole["iterations"])) > 1
     assert whole.tolist() == np.concatenate(parts).tolist()
 
 

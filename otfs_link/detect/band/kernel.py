@@ -94,7 +94,7 @@ def _pivot(work: Work, c: int, depth: int, loading: Vector) -> Vector:
 
 @inline
 def _eliminate_two(work: Work, c: int, depth: int, loadings: tuple[Vector, Vector]) -> None:
-    """Leaves 1 / D on the diagonal and L below it, and substitutes forwards. Two columns share one pass over the rest."""
+    """Leaves 1 / D on the diagonal and L below it, and substitutes forwards. Two columns share each pass."""
     band, one, other = work.band, c * depth, (c + 1) * depth - 1  # where each column's row c would lie
     first_inverse = _pivot(work, c, depth, loadings[0])
     first_known, second_known = fetch(work.solution, c), fetch(work.solution, c + 1)
