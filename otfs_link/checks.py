@@ -6,24 +6,42 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from otfs_jit.memory import Array
+from otfs_jit.memory import Array, aligned
+
+
+def as_array(name: str, values: Any) -> Array:
+    """A list, an array or a tensor as an array, which may be the user's own."""
+    try:
+        if hasattr(values, "detach"):  # PyTorch's
+            values = values.detach().cpu().resolve_conj()
+            values = (values.float() if values.is_floating_point() and values.element_size() < 4 else values).numpy()
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind in "biufc":
+        return array
+    if not np.can_cast(array.dtype, np.float32):  # as TensorFlow's bfloat16 can
+        raise ValueError(f"{name} must hold numbers, not {array.dtype}")
+    return array.astype(np.float32)
+
+
+def refuse_where(name: str, values: Array, wrong: Array, rule: str) -> None:
+    if wrong.any():
+        place = tuple(int(i) for i in np.argwhere(wrong)[0])
+        raise ValueError(f"{name} must {rule}, but {name}{list(place) if place else ''} is {values[place]}")
 
 
 def finite_array(name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int, ...] | None = None) -> Array:
     """A copy of `values` as `dtype`, or a ValueError that names the argument."""
-    try:
-        given = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    given = as_array(name, values)
     if not np.can_cast(given.dtype, dtype, "same_kind"):
-        kind = "numbers" if np.dtype(dtype).kind == "c" else "real numbers"
-        raise ValueError(f"{name} must hold {kind}, not {given.dtype}")
+        raise ValueError(f"{name} must hold real numbers, not {given.dtype}")
     if shape is not None and given.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {given.shape}")
-    if not (finite := np.isfinite(given)).all():
-        place = tuple(int(i) for i in np.argwhere(~finite)[0])
-        raise ValueError(f"{name} must be finite, but {name}{list(place) if place else ''} is {given[place]}")
-    return given.astype(dtype)
+    array = given.astype(dtype, order="C")
+    if not np.isfinite(array.reshape(-1).view(array.real.dtype)).all():
+        refuse_where(name, given, ~np.isfinite(array), "be finite")
+    return array
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
@@ -48,12 +66,9 @@ def noise_level(value: Any) -> float:
 
 def bit_array(name: str, values: ArrayLike, length: int | None = None) -> Array:
     """Bits of any numeric type, `length` along the last axis, as int8."""
-    given = (
-        values if isinstance(values, np.ndarray) and values.dtype.kind in "biu" else finite_array(name, values, complex)
-    )
+    given = as_array(name, values)
     if not given.ndim or length not in (None, given.shape[-1]):
         raise ValueError(f"{name} must have shape (..., {length or 'bits'}), not {given.shape}")
-    if (wrong := (given != 0) & (given != 1)).any():
-        place = [int(i) for i in np.argwhere(wrong)[0]]
-        raise ValueError(f"{name} must be 0 or 1, but {name}{place} is {np.real_if_close(given[tuple(place)])}")
-    return np.ascontiguousarray(given.real, np.int8)
+    ones = given == 1
+    refuse_where(name, given, ~ones & (given != 0), "be 0 or 1")
+    return aligned(ones, np.int8)

@@ -78,7 +78,11 @@ class Basis:
         return self.term_delays[self.first[:-1]]
 
     def of(self, frames: Array | slice) -> "Basis":
-        return self if len(self.a) == 1 else Basis(self.term_delays, self.columns, self.a[frames])
+        if len(self.a) == 1:
+            return self
+        narrowed = Basis(self.term_delays, self.columns, self.a[frames])
+        vars(narrowed).update(first=self.first, delays=self.delays)
+        return narrowed
 
 
 @kernel

@@ -1,7 +1,7 @@
 """A transmitter and a receiver, on plain arrays. A study is a loop over them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -185,9 +185,9 @@ class Link:
     def _noise(self, noise_variance: ArrayLike | None, batch: tuple[int, ...]) -> Array:
         if noise_variance is None and self.receiver.csi != "data-aided":
             raise ValueError('noise_variance is required, unless the receiver has csi = "data-aided"')
-        if np.ndim(noise_variance) == 0:
+        if noise_variance is None or np.ndim(noise_variance) == 0:
             return np.full(batch, noise_level(0 if noise_variance is None else noise_variance)).ravel()
-        levels = batch_array("noise_variance", noise_variance, float, batch)  # type: ignore[arg-type]
+        levels = batch_array("noise_variance", noise_variance, float, batch)
         if levels.shape != batch or (levels < 0).any():
             raise ValueError(f"noise_variance must be one number or have shape {batch}, and not be negative")
         return levels.ravel()
@@ -219,7 +219,7 @@ class Link:
         signals = signals.reshape(-1, self.antennas.receive, self.samples)
         noise, channels = self._noise(noise_variance, batch), self._channels(channel, frames := len(signals))
         found = Reception(
-            np.empty((frames, self.information_bits), np.uint8), np.empty(frames, bool),
+            np.empty((frames, self.information_bits), np.int8), np.empty(frames, bool),
             np.empty((frames, *layout.symbols_shape), complex), np.empty((frames, *layout.symbols_shape)),
             np.empty(frames, int), [],
         )  # fmt: skip
@@ -234,5 +234,5 @@ class Link:
             if self.transmissions > 1:
                 made.symbols, made.responses = [], []
                 found._decisions.append(made)
-        arrays = found.bits, found.solved, found.estimates, found.variances, found.iterations
-        return Reception(*(each.reshape((*batch, *each.shape[1:]))[()] for each in arrays), found._decisions)  # type: ignore[call-arg]
+        arrays = {name: each for name, each in vars(found).items() if isinstance(each, np.ndarray)}
+        return replace(found, **{name: each.reshape((*batch, *each.shape[1:]))[()] for name, each in arrays.items()})

@@ -13,6 +13,7 @@ from otfs_link.channel.spectra import Spectra
 from otfs_link.checks import finite_array, noise_level
 from otfs_link.detect.lmmse import lmmse
 from otfs_link.detect.seen import Given, Seen
+from otfs_link.detect.single_tap import single_tap
 from otfs_link.link.decoding import FrameDecoder
 from otfs_link.link.outcome import public
 from otfs_link.waveform.demapper import MOST_VARIANCE, Soft
@@ -142,6 +143,10 @@ class Observation:
                 "means", np.zeros(seen.layout.symbols_shape) if means is None else means, variance, seen.layout
             )
         return Extrinsic(*_as_arrays(lmmse(seen, prior, exact=means is None), seen.layout))
+
+    def single_tap(self) -> Extrinsic:
+        """The same from the cheaper single-tap filter, which does nearly as well where the margin is wide."""
+        return Extrinsic(*_as_arrays(single_tap(self._seen), self._seen.layout))
 
     def refined(self, decoder: Decoder) -> "Observation":
         """With `csi = "data-aided"`, the observation with the estimate that the last `decode` allows. Else itself."""

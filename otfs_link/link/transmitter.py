@@ -80,7 +80,7 @@ class Transmitter:
         return planes.reshape(len(planes), int(np.prod(self.planes_shape))).take(self.bit_places, axis=1)
 
     def bits_of(self, info: Array) -> Array:
-        return (info if self.codewords else self.in_symbol_order(info)).astype(np.uint8)
+        return info if self.codewords else self.in_symbol_order(info)
 
     def bit_planes(self, info: Array, transmission: int = 0) -> Array:
         return -info if self.code is None else self.code.encode(info, transmission).reshape(-1, *self.planes_shape)

@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from otfs_jit.memory import Array, aligned, zeros
+from otfs_jit.memory import Array, aligned, empty, zeros
 from otfs_link.waveform.base import Footprint, Waveform
 from otfs_link.waveform.demapper import Soft
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.guards import Guard, Seam
 from otfs_link.waveform.pilots import Embedded, OnGrid, PilotNeeds
-from otfs_link.waveform.planes import combine, from_planes, mean_over_blocks, mean_over_rows, to_planes
+from otfs_link.waveform.planes import combine, from_planes, gather, mean_over_blocks, mean_over_rows, scatter, to_planes
 from otfs_link.waveform.probing import check_guard, probe
 from otfs_link.waveform.row_fft import row_width
 
@@ -81,40 +81,44 @@ class Layout:
         return row, lane
 
     @cached_property
-    def _real_parts(self) -> Array:
-        row, lane = self.data_places
-        return 2 * row * self.width + lane
+    def _offsets(self) -> dict[int, Array]:
+        """Where each datum's parts lie in an antenna's planes, for values of one part and of two."""
+        (row, lane), part = self.data_places, np.arange(2)
+        both = (2 * row[..., None] + part) * self.width + lane[..., None]
+        return {1: (row * self.width + lane).astype(np.uint32).ravel(), 2: both.astype(np.uint32).ravel()}
 
     def symbol_planes(self, symbols: Array) -> Array:
         """Complex data symbols (..., *data_shape) as planes, with zeros in the pilots' places."""
-        planes = zeros((*symbols.shape[:-2], self.rows * 2 * self.width))
-        planes[..., self._real_parts], planes[..., self._real_parts + self.width] = symbols.real, symbols.imag
-        return planes.reshape(*symbols.shape[:-2], self.rows, 2, self.width)
+        planes = zeros((*symbols.shape[:-2], self.rows, 2, self.width))
+        scatter(np.ascontiguousarray(symbols, np.complex128).view(np.float64), self._offsets[2], planes)
+        return planes
 
     def symbol_matrix(self, planes: Array) -> Array:
-        flat = planes.reshape(*planes.shape[:-3], self.rows * 2 * self.width)
         symbols = np.empty((*planes.shape[:-3], *self.data_shape), np.complex128)
-        symbols.real, symbols.imag = flat.take(self._real_parts, -1), flat.take(self._real_parts + self.width, -1)
+        gather(planes, self._offsets[2], symbols.view(np.float64))
         return symbols
 
     def variance_matrix(self, variances: Array) -> Array:
-        """Real values beside the symbols' planes, as (..., *data_shape) float64."""
-        row, lane = self.data_places
-        variances = np.broadcast_to(variances, (len(variances), self.transmit, *variances.shape[2:]))
-        if variances.shape[-1] == 1 and (variances.shape[-2] == 1 or (row == row[:, :1]).all()):
-            return np.repeat(variances.astype(float).take(row[:, 0], -2, mode="clip"), lane.shape[1], -1)
-        whole = np.broadcast_to(variances, (*variances.shape[:-2], self.rows, self.width))
-        return whole.reshape(*whole.shape[:-2], -1).take(row * self.width + lane, -1).astype(float)
+        """Real values beside the symbols' planes, as (frames, transmit, *data_shape) float64."""
+        planes, matrix = (
+            empty((len(variances), self.transmit, self.rows, self.width)),
+            np.empty((len(variances), self.transmit, *self.data_shape)),
+        )
+        planes[...] = variances
+        gather(planes, self._offsets[1], matrix)
+        return matrix
 
     def variance_planes(self, variances: Array) -> Array:
         """The inverse of `variance_matrix`."""
-        (row, lane), planes = self.data_places, zeros((*variances.shape[:-2], self.rows * self.width))
-        planes[..., row * self.width + lane] = variances
-        return planes.reshape(*variances.shape[:-2], self.rows, self.width)
+        planes = zeros((*variances.shape[:-2], self.rows, self.width))
+        scatter(np.require(variances, np.float64, ["C", "W"]), self._offsets[1], planes)
+        return planes
 
     @cached_property
     def data_mask(self) -> Array:
-        return aligned(self.variance_planes(np.ones(self.data_shape)))
+        mask = zeros((self.rows, self.width))
+        mask[self.data_places] = 1
+        return mask
 
     @cached_property
     def pilot_planes(self) -> Array:

@@ -115,3 +115,24 @@ def multiply(signal: Array, factors: Array) -> Array:
     out = empty(signal.shape)
     _multiply(rows_of(signal), factors, rows_of(out))
     return out
+
+
+@kernel
+def _move(planes: Array, offsets: Array, values: Array, to_planes: bool) -> None:
+    for signal in range(len(values)):
+        own, listed = planes[signal], values[signal]
+        for i in range(np.uint64(offsets.size if to_planes else 0)):
+            own[offsets[i]] = listed[i]
+        for i in range(np.uint64(0 if to_planes else offsets.size)):
+            listed[i] = own[offsets[i]]
+
+
+def gather(planes: Array, offsets: Array, values: Array) -> None:
+    """Fill each run of `offsets.size` float64 `values` from those places of its part of the `planes`."""
+    if runs := values.size // offsets.size:
+        _move(planes.reshape(runs, -1), offsets, values.reshape(runs, -1), False)
+
+
+def scatter(values: Array, offsets: Array, planes: Array) -> None:
+    if runs := values.size // offsets.size:
+        _move(planes.reshape(runs, -1), offsets, values.reshape(runs, -1), True)

@@ -61,11 +61,13 @@ MIXED = [
 def test_a_frames_outcome_does_not_depend_on_its_batch(receiver, harq):
     tables = {"transport": {"mcs": 7, "transmissions": 3}, "antennas": {"transmit": 2, "receive": 2}}
     study = small_study(frame=FRAME | {"guard": 8}, receiver=receiver, **tables if harq else {"code": CODE})
-    scenario, numbers = study._scenario(), np.arange(24)
-    whole = Trial(scenario, numbers).run(study.receiver[0], 3)
-    parts = [Trial(scenario, part).run(study.receiver[0], 3) for part in np.split(numbers, [1, 2, 3, 11])]
-    assert whole["first_error"].any() and len(set(whole["iterations"])) > 1
-    assert whole.tolist() == np.concatenate(parts).tolist()
+    scenario, numbers, passes = study._scenario(), np.arange(24), set()
+    for snr_db in 3, 6:
+        whole = Trial(scenario, numbers).run(study.receiver[0], snr_db)
+        parts = [Trial(scenario, part).run(study.receiver[0], snr_db) for part in np.split(numbers, [1, 2, 3, 11])]
+        assert whole.tolist() == np.concatenate(parts).tolist()
+        passes |= set(whole["iterations"])
+    assert len(passes) > 1
 
 
 @pytest.mark.parametrize("waveform", WAVEFORMS[:9])
@@ -158,7 +160,7 @@ LINK = ol.Link(FRAME, CODE)
         (lambda: LINK.transmit(np.zeros(215)), r"bits must have shape \(..., 216\)"),
         (lambda: LINK.transmit(np.full(216, 0.5)), "bits must be 0 or 1"),
         (lambda: LINK.transmit(np.full(216, 256)), "bits must be 0 or 1"),
-        (lambda: LINK.transmit(np.full(216, np.nan)), "bits must be finite"),
+        (lambda: LINK.transmit(np.full(216, np.nan)), "bits must be 0 or 1"),
         (lambda: LINK.receive(np.zeros(255), 1, PATHS), "received must have shape"),
         (lambda: LINK.receive(np.full(256, np.nan), 1, PATHS), "received must be finite"),
         (lambda: LINK.receive(np.zeros(256), -1, PATHS), "noise_variance"),

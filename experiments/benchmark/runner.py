@@ -1,21 +1,20 @@
-"""Speed, as ratios to peers in the same run. Run it on an idle machine. docs/performance.md reads it."""
+"""The runner: workers, Dask, memory and starting up."""
 
 import contextlib
+import functools
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import loky
 import psutil
 
 import otfs_link as ol
-from experiments import benchmark_kernels as kernels
-from experiments.common import HERE, in_turns, paper_study, seconds
+from experiments.benchmark.cases import HEADLINE, SMALL
+from experiments.common import HERE, in_turns, seconds
 from otfs_link.study.running import executors
 from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.running.tasks import Job, Task
@@ -24,13 +23,6 @@ from otfs_link.study.storage.curves import curves_of
 from otfs_link.study.storage.store import Store
 
 ROUNDS = 5
-TURBO = {"snr_db": 22, "receiver": {"kind": "turbo-rake", "iterations": 3}}
-SMALL = TURBO | {
-    "frame": {"delay_bins": 64, "doppler_bins": 16, "guard": 4, "qam": 4},
-    "channel": {"profile": "eva", "max_doppler_bins": 2},
-    "code": {"length": 960, "rate": 0.5},
-    "snr_db": 14,
-}
 
 
 def job_of(study: ol.Study) -> Job:
@@ -60,22 +52,8 @@ class ResidentMegabytes:
         return psutil.Process().memory_info().rss / 1e6
 
 
-def whole_link(sionna: Callable[[], float]) -> None:
-    cores = loky.cpu_count()
-    print(f"\nWhole link against Sionna's XLA decoder alone, both on {cores} cores")
-    for kind in "turbo-rake", "ofdm", "soft-turbo":
-        study, frames = paper_study(TURBO | {"receiver": {"kind": kind}}), 300 * cores
-        with worker_pool(study, cores) as pool:
-            ours, theirs = in_turns(ROUNDS, lambda: coordinate(study, frames, pool) / frames, sionna)  # noqa: B023
-            memory = pool.submit(ResidentMegabytes()).result()
-        print(
-            f"  {kind:12}{ours * 1e3:6.2f} ms a frame, Sionna {theirs * 1e3:.0f} ms: {theirs / ours:4.0f} times; "
-            f"worker {memory:.0f} MB"
-        )
-
-
-def scaling(name: str, changes: dict[str, Any], frames: int) -> None:
-    study = paper_study(changes)
+def scaling(name: str, keys: dict[str, Any], frames: int) -> None:
+    study = ol.Study(**keys)
     with worker_pool(study, 1) as one, worker_pool(study, 2) as two:
         alone, paired = in_turns(
             ROUNDS, lambda: coordinate(study, frames, one), lambda: coordinate(study, 2 * frames, two) / 2
@@ -84,7 +62,7 @@ def scaling(name: str, changes: dict[str, Any], frames: int) -> None:
 
 
 def long_frames() -> None:
-    short = paper_study(TURBO)
+    short = ol.Study(**HEADLINE)
     long = short.vary({"frame.doppler_bins": 1280, "channel.max_doppler_bins": 160})
     with worker_pool(short, 1) as one, worker_pool(long, 1) as other:
         few, many = in_turns(
@@ -94,15 +72,15 @@ def long_frames() -> None:
 
 
 def memory_growth() -> None:
-    study = paper_study(SMALL)
+    study = ol.Study(**SMALL)
     with worker_pool(study, 1) as pool, tempfile.TemporaryDirectory() as folder:
         readings = []
-        for frames in 5000, 100_000:
+        for frames in 20_000, 200_000:
             coordinate(study, frames, pool, Path(folder, str(frames)))
             readings.append((pool.submit(ResidentMegabytes()).result(), ResidentMegabytes().run([])))
     (worker, own), (worker_later, own_later) = readings
     print(
-        f"\nOver 100,000 small frames a worker grows by {worker_later - worker:.1f} MB, "
+        f"\nOver 200,000 small frames a worker grows by {worker_later - worker:.1f} MB, "
         f"the coordinator by {own_later - own:.1f} MB"
     )
 
@@ -128,7 +106,7 @@ def coordinator_cost() -> None:
     """Processor time for each batch. This process holds the coordinator, the Dask client and the scheduler."""
     import distributed
 
-    study, batches = paper_study(SMALL | {"code": None, "receiver": {"kind": "ofdm"}, "snr_db": "0:1:9"}), []
+    study, batches = ol.Study(**SMALL | {"code": None, "receiver": {"kind": "ofdm"}, "snr_db": "0:1:9"}), []
     with contextlib.ExitStack() as stack:
         cluster = distributed.LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
         client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
@@ -151,21 +129,27 @@ def coordinator_cost() -> None:
     )
 
 
+def dask_worker() -> None:
+    import distributed
+
+    study, frames = ol.Study(**HEADLINE), 600
+    with contextlib.ExitStack() as stack:
+        cluster = distributed.LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+        client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        pools = worker_pool(study, 1), executors.dask_cluster(job_of(study), client)
+        timers = (functools.partial(coordinate, study, frames, stack.enter_context(pool)) for pool in pools)
+        local, remote = in_turns(ROUNDS, *timers)
+    print(
+        f"\nA Dask worker takes {remote / local:.2f} times a local one's time ({local / frames * 1e3:.2f} ms a frame)"
+    )
+
+
 def main() -> None:
-    with kernels.pinned_process() as one_core:
-        print(one_core.submit(kernels.report).result())
-    with loky.ProcessPoolExecutor(1) as all_cores:
-        # loky replaces a process that grows after its first task.
-        all_cores.submit(kernels.sionna_seconds, 3840).result()
-        whole_link(lambda: all_cores.submit(kernels.sionna_seconds, 3840).result())
     print("\nFrames a second, by workers")
-    scaling("512 x 128", TURBO, 400)
-    scaling("64 x 16", SMALL, 3000)
+    scaling("512 x 128", HEADLINE, 400)
+    scaling("64 x 16", SMALL, 15_000)
+    dask_worker()
     long_frames()
     memory_growth()
     start_up()
     coordinator_cost()
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,33 @@
+"""What waveforms, antennas and estimation cost, on one core."""
+
+import functools
+from typing import Any
+
+from experiments.benchmark.cases import HEADLINE, RICH, WATERFALL
+from experiments.benchmark.timer import frame_seconds
+from experiments.common import in_turns
+from otfs_link.waveform.kinds import WAVEFORMS
+
+ROUNDS = 3
+
+
+def _against_first(title: str, frames: int, cases: dict[str, dict[str, Any]]) -> None:
+    times = in_turns(ROUNDS, *(functools.partial(frame_seconds, keys, frames) for keys in cases.values()))
+    ratios = ", ".join(f"{name} {time / times[0]:.2f}" for name, time in list(zip(cases, times, strict=True))[1:])
+    print(f"  {title}: {next(iter(cases))} {times[0] * 1e3:.1f} ms; {ratios}", flush=True)
+
+
+def main() -> None:
+    print("\nTimes the first of each line")
+    for snr_db, frames in (14, 16), (22, 32):
+        receivers = {name: {"kind": "soft-turbo", "waveform": name} for name in WAVEFORMS}
+        cases = {name: WATERFALL | {"snr_db": snr_db, "receiver": keys} for name, keys in receivers.items()}
+        _against_first(f"512 x 128, soft turbo, {snr_db} dB", frames, cases)
+    arrays = {f"{t} x {r}": {"antennas": {"transmit": t, "receive": r}} for t, r in ((1, 1), (1, 2), (2, 2))}
+    for kind in "turbo-rake", "soft-turbo", "ofdm", "lmmse":
+        cases = {name: HEADLINE | {"receiver": {"kind": kind}} | keys for name, keys in arrays.items()}
+        _against_first(f"512 x 128, {kind}, 22 dB", 24, cases)
+    _against_first("rich channel, soft turbo", 32, {name: RICH | keys for name, keys in arrays.items()})
+    for receiver in {"kind": "soft-turbo"}, {"kind": "ofdm", "iterations": 3}:
+        cases = {csi: RICH | {"receiver": receiver | {"csi": csi}} for csi in ("perfect", "data-aided")}
+        _against_first(f"rich channel, {receiver['kind']}", 60, cases)

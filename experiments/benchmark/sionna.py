@@ -1,0 +1,53 @@
+"""Against Sionna: our whole link beside its decoder alone, decoder beside decoder, and chain beside chain."""
+
+import functools
+from collections.abc import Callable
+
+import loky
+import numpy as np
+
+import otfs_link as ol
+from experiments import benchmark_sionna_decoder, sionna_mimo, sionna_pusch
+from experiments.benchmark.cases import CASES
+from experiments.benchmark.runner import ResidentMegabytes, coordinate, worker_pool
+from experiments.common import in_turns, seconds
+
+ROUNDS = 3
+BATCH_BITS = 96 * 3840
+
+
+@functools.cache
+def _sionna_decoder(length: int) -> Callable[[], object]:
+    from codes import sionna_blocks
+
+    decode = sionna_blocks.xla(sionna_blocks.decoder(sionna_blocks.encoder(length // 2, length), 20))
+    return functools.partial(
+        decode, np.random.default_rng(0).standard_normal((BATCH_BITS // length, length), np.float32)
+    )
+
+
+def codeword_seconds(length: int) -> float:
+    """In a large batch. Sionna never stops early, so its LLRs do not matter."""
+    return float(np.median([seconds(_sionna_decoder(length)) for _ in range(5)])) / (BATCH_BITS // length)
+
+
+def main() -> None:
+    cores = loky.cpu_count()
+    print(f"\nThe whole link against Sionna's XLA decoder alone on its codewords, both on {cores} cores")
+    with loky.ProcessPoolExecutor(1) as peer:
+        peer.submit(codeword_seconds, 3840).result()  # loky replaces a process that grows after its first task
+        for name, (keys, frames) in CASES.items():
+            if (study := ol.Study(**keys)).code is None:
+                continue
+            count, codewords = 3 * cores * frames, study._scenario().link(study.receiver[0]).codewords
+            with worker_pool(study, cores) as pool:
+                ours, theirs = in_turns(
+                    ROUNDS,
+                    lambda: coordinate(study, count, pool) / count,  # noqa: B023
+                    lambda: peer.submit(codeword_seconds, study.code.length).result() * codewords,  # noqa: B023
+                )
+                memory = pool.submit(ResidentMegabytes()).result()
+            times = f"{ours * 1e3:7.3f} ms a frame, Sionna {theirs * 1e3:6.1f} ms: {theirs / ours:4.0f} times"
+            print(f"  {name:32}{times}; worker {memory:.0f} MB", flush=True)
+    for part in benchmark_sionna_decoder.report, sionna_mimo.speed, sionna_pusch.speed:
+        print(f"\n{part()}", flush=True)
