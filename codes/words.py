@@ -1,22 +1,26 @@
 """Kernel helpers that move bits or LLRs between the sent codeword and the full word."""
 
+from typing import Any
+
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from codes.registers import element
 from otfs_jit.compiler import inline
-from otfs_jit.memory import LINE_BYTES, Array, load_line, store
+from otfs_jit.memory import Array
 
 Sizes = tuple[int, int, int, int]
 
 
-@inline
-def copy_bytes(target: Array, to: int, source: Array, start: int, count: int) -> None:
-    """Copy exactly `count` bytes between flat arrays."""
-    if count < LINE_BYTES:
-        for i in range(count):
-            target[to + i] = source[start + i]
-        return
-    last = count - LINE_BYTES
-    for i in range(0, last, LINE_BYTES):
-        store(target, to + i, load_line(source, start + i))
-    store(target, to + last, load_line(source, start + last))
+@intrinsic
+def copy_bytes(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    """Copy `count` bytes between C-contiguous arrays, at flat indices. The two runs must not overlap."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        ends = (element(context, builder, sig.args[i], args[i], args[i + 1]) for i in (0, 2))
+        cgutils.raw_memcpy(builder, *ends, args[4], 1)
+
+    return types.void(target, types.intp, source, types.intp, types.intp), codegen
 
 
 @inline

@@ -12,7 +12,7 @@ from experiments.common import seconds
 from otfs_link.link.trial import Trial
 
 STAGES = {
-    "LDPC decoder": ("_decode",),
+    "LDPC decoder": ("decode_words",),
     "LMMSE filter": ("solve",),
     "Rake sweep": ("_sweep",),
     "channel and residual": ("_add_echoes", "_sum_groups", "_sparse_terms", "_add_lags"),

@@ -1,3 +1,5 @@
+from typing import get_args
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from codes import LLR_LIMIT, LLR_STEPS, sionna_blocks, tables
-from codes.decoder import Decoder
+from codes.decoder import CheckRule, Decoder
 from codes.encoder import Encoder
 from codes.ldpc import sionna_accepts
 from otfs_jit.memory import aligned, empty
@@ -50,14 +52,14 @@ def awgn_llrs(sent, rate, ebn0_db, noise):
 def check_round_trip(k, n):
     rng = np.random.default_rng(k)
     code, info, sent = encoded(k, n, 3, rng)
-    np.testing.assert_array_equal(sent.reshape(3, n), sionna_blocks.encoder(k, n)(info.astype(np.float32)))
+    np.testing.assert_array_equal(sent.reshape(3, n), sionna_blocks.xla(sionna_blocks.encoder(k, n))(info))
     llrs = 1e6 * (1 - 2 * sent)
     solved, found, output, _ = decoded(Decoder(code, 20), llrs, info)
     np.testing.assert_array_equal(output < 0, sent)
     # A few very short codes of high rate send too little to recover their punctured bits, in any decoder.
     if not (solved.all() and (found == info).all()):
-        reference = sionna_blocks.decoder(sionna_blocks.encoder(k, n), 20)(-llrs.reshape(3, n).astype(np.float32))
-        assert (reference != info).numpy().any()
+        reference = sionna_blocks.xla(sionna_blocks.decoder(sionna_blocks.encoder(k, n), 20))(-llrs.reshape(3, n))
+        assert (reference != info).any()
 
 
 @pytest.mark.parametrize(("k", "n"), CODES)
@@ -106,7 +108,7 @@ def test_the_decoder_is_not_behind_sionnas(k, n, ebn0_db):
     assert stats.binomtest(int(np.sum(ours & ~theirs)), int(np.sum(ours != theirs)), alternative="greater").pvalue > 0.5
 
 
-@pytest.mark.parametrize("rule", ["min-star", "offset-min-sum", "normalised-min-sum"])
+@pytest.mark.parametrize("rule", get_args(CheckRule))
 @pytest.mark.parametrize(("k", "n", "flipped"), [(336, 672, 0.01), (1920, 3840, 0.02), (3456, 3840, 0.0005)])
 def test_huge_llrs_with_a_few_wrong_signs_leave_no_floor(rule, k, n, flipped):
     rng = np.random.default_rng(1)
@@ -116,36 +118,3 @@ def test_huge_llrs_with_a_few_wrong_signs_leave_no_floor(rule, k, n, flipped):
     assert solved.all() and iterations < 500 * 10
     np.testing.assert_array_equal(found, info)
     np.testing.assert_array_equal(output < 0, sent)
-
-
-def plain_layered_min_sum(code, llrs, iterations):
-    """Offset min-sum in steps of 1/32, layer after layer. Returns the posteriors of the sent bits."""
-    z, (first, columns, shifts) = code.lifting, code.edges
-    word = np.zeros(code.columns * z, int)
-    word[code.info_bits : code.info_columns * z] = 4 * LLR_LIMIT
-    word[code.sent_positions] = 4 * llrs
-    bits, messages = (columns[:, None] * z + (np.arange(z) + shifts[:, None]) % z, np.zeros((columns.size, z), int))
-    for _ in range(iterations):
-        for edges in map(slice, first, first[1:]):
-            incoming = word[bits[edges]] - messages[edges]
-            signs, sizes = np.where(incoming < 0, -1, 1), np.minimum(np.abs(incoming), 1000)
-            least, second = np.sort(sizes, axis=0)[:2]
-            messages[edges] = signs.prod(axis=0) * signs * np.maximum(np.where(sizes == least, second, least) - 13, 0)
-            word[bits[edges]] = incoming + messages[edges]
-    return word[code.sent_positions]
-
-
-@pytest.mark.parametrize(("k", "n"), [(336, 672), (120, 360), (1920, 3840), (3520, 4000)])
-def test_posteriors_equal_a_plain_layered_decoder_also_when_resumed(k, n):
-    rng = np.random.default_rng(2)
-    code, info, sent = encoded(k, n, 1, rng)
-    llrs = (
-        np.rint(awgn_llrs(sent, k / n, -1, rng.standard_normal(n)) * LLR_STEPS).clip(-LLR_LIMIT, LLR_LIMIT).astype(int)
-    )
-    decoder = Decoder(code, 2, "offset-min-sum")
-    messages = decoder.new_messages(1)
-    for iterations in 2, 4:
-        output = decoded(decoder, llrs / LLR_STEPS, info, messages=messages, resume=iterations > 2)[2]
-        np.testing.assert_allclose(
-            output, (plain_layered_min_sum(code, llrs, iterations) / 4).clip(-LLR_LIMIT, LLR_LIMIT), atol=0.76
-        )

@@ -1,0 +1,215 @@
+"""The fixed-point decoder's loop over codewords and iterations: loading, stopping and storing."""
+
+from codes import LLR_LIMIT
+from codes.layers import BYTE_BIAS, Work, update_layer
+from codes.registers import HALF, WIDTH, count_lanes, excess, holds_bytes, item, load_halves, load_lanes, widen
+from codes.words import Sizes, copy_bytes, depuncture, puncture
+from otfs_jit.compiler import inline, kernel
+from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, select
+from otfs_jit.memory import Array, store
+
+_BYTE_LIMIT = 121  # of an LLR, so that the largest message of 8 bits outweighs it
+_FIRST_LOOK = 4  # the iteration from which every second one may give up
+
+
+@inline
+def _bias(work: Work) -> int:
+    return BYTE_BIAS if holds_bytes(work.summaries) else 0
+
+
+@inline
+def _as_posteriors(llrs: Vector, work: Work, coarse: int) -> Vector:
+    model = load_lanes(work.posteriors, 0)
+    if holds_bytes(work.summaries):
+        if coarse:
+            wide = like(model, llrs)
+            return (wide + (wide >> 1 & 1) >> 1) + BYTE_BIAS  # rounded to even
+        return like(model, clamp(llrs, _BYTE_LIMIT)) + BYTE_BIAS
+    return like(model, llrs) << 2
+
+
+@inline
+def _as_llrs(value: Vector, work: Work, coarse: int) -> Vector:
+    if holds_bytes(work.summaries):
+        value <<= coarse
+    else:
+        value = select(value < 0, value, value + 3) >> 2  # away from zero, which keeps the sign
+    return like(load_lanes(work.word, 0), clamp(value, LLR_LIMIT))
+
+
+@inline
+def _load_word(slot: int, work: Work, z: int) -> None:
+    """Take `work.word` in, rotated as an iteration leaves it."""
+    posteriors, word, stride = work.posteriors, work.word, work.stride
+    start, halves, coarse = slot * work.apart, stride // HALF - 2, item(work.coarse, slot)
+    for column in range(work.columns):
+        source = z + column * stride - item(work.natural, column * halves)
+        for i in range(0, z, WIDTH):
+            source -= z if source >= z else 0
+            at = column * z + source
+            llrs = select(load_lanes(work.ramp, source) < 0, load_lanes(word, at), load_lanes(word, at - z))
+            store(posteriors, start + i, _as_posteriors(llrs, work, coarse))
+            source += WIDTH
+        store(posteriors, start + z, load_lanes(posteriors, start))
+        start += stride
+
+
+@inline
+def _store_word(slot: int, work: Work, sizes: Sizes, extrinsic: bool, solved: bool) -> None:
+    """Fill `work.bits` and `work.llrs`."""
+    z, start, half, coarse = sizes[0], slot * work.apart, 0, item(work.coarse, slot)
+    for column in range(work.columns):
+        for at in range(column * z, column * z + z, WIDTH):
+            low, high = item(work.natural, half), item(work.natural, half + 1)
+            value = load_halves(work.posteriors, start + low, high - low)
+            llrs = _as_llrs(value - _bias(work), work, coarse)
+            if at < sizes[1]:
+                store(work.bits, at, llrs >> 7 & 1)
+            if extrinsic and solved:
+                llrs = select(llrs < 0, like(llrs, -LLR_LIMIT), LLR_LIMIT)
+            elif extrinsic:
+                llrs = _as_llrs(value - _as_posteriors(load_lanes(work.word, at), work, coarse), work, coarse)
+            store(work.llrs, at, llrs)
+            half += 2
+
+
+@inline
+def _clear_messages(slot: int, work: Work, messages: Array) -> None:
+    owned, blank = load_lanes(work.owned, slot * WIDTH), like(load_lanes(messages, 0), _bias(work))
+    for i in range(0, item(work.first, work.layers) * work.vectors * WIDTH, WIDTH):
+        store(messages, i, select(owned < 0, blank, load_lanes(messages, i)))
+
+
+@inline
+def _failing(work: Work, busy: int) -> int:
+    """Bit s says that a parity check of slot s fails. It looks no further once all `busy` slots fail."""
+    vectors, apart, at, found = work.vectors, work.apart, 0, 0
+    zero = like(load_lanes(work.posteriors, 0), 0)
+    in_first = widen(load_lanes(work.owned, 0)) << 15
+    for layer in range(work.layers):
+        degree = item(work.first, layer + 1) - item(work.first, layer)
+        for vector in range(layer * vectors, (layer + 1) * vectors):
+            signs = zero
+            for edge in range(at, at + degree):
+                signs ^= load_halves(work.posteriors, item(work.tests, edge), apart) - _bias(work)
+            signs &= load_lanes(work.checked, vector * WIDTH)
+            at += degree
+            if any_lane(signs < 0):
+                found |= any_lane(signs & in_first < 0) + 2 * any_lane(signs & (in_first ^ -1) < 0)
+                if found & busy == busy:
+                    return found
+    return found
+
+
+@inline
+def _count_votes(layer: int, work: Work) -> None:
+    """Add up the messages of the layer just updated. Those of a check that fails are negative."""
+    signed = unsigned = like(load_lanes(work.checked, 0), 0)
+    for vector in range(work.vectors):
+        vote = widen(load_lanes(work.summaries, (3 * vector + 2) * WIDTH)) - _bias(work)
+        vote &= load_lanes(work.checked, (layer * work.vectors + vector) * WIDTH)
+        signed, unsigned = signed + vote, unsigned + magnitude(vote)
+    so_far = -1 if layer else 0
+    store(work.votes, 0, (load_lanes(work.votes, 0) & so_far) + signed)
+    store(work.votes, WIDTH, (load_lanes(work.votes, WIDTH) & so_far) + unsigned)
+
+
+@inline
+def _is_hopeless(slot: int, work: Work, iteration: int, iterations: int) -> bool:
+    """Whether the checks agree too little for the codeword to be solved in the iterations that are left.
+
+    The agreement is 0 where checks hold only by chance, and 1 where all hold. Erased checks have no weight.
+    The bound is fitted to lie under the paths that solved codewords of rate 1/2 take with min-star.
+    """
+    lanes, signed, unsigned = WIDTH >> (work.slots - 1), 0, 0
+    for lane in range(slot * lanes, (slot + 1) * lanes):
+        signed, unsigned = signed + item(work.votes, lane), unsigned + item(work.votes, WIDTH + lane)
+    agreement = (signed / unsigned + work.margin) / work.boldness  # NaN if all is erased
+    if unsigned << item(work.coarse, slot) > work.overrated:  # such a codeword wanders, and may be solved at any time
+        agreement *= 2
+    return agreement < 0.05 * iteration and agreement < 0.6 - 0.025 * (iterations - iteration)
+
+
+@inline
+def _needs_coarse_steps(work: Work, sizes: Sizes) -> bool:
+    """Where a quarter of the LLRs are saturated, some of those may be wrong, and messages need the range to undo it."""
+    large = known = sizes[1] - sizes[2]  # the filler does not count
+    for i in range(0, work.columns * sizes[0], WIDTH):
+        size = magnitude(load_lanes(work.word, i))
+        large, known = large + count_lanes(excess(size, _BYTE_LIMIT) > 0), known + WIDTH - count_lanes(size == 0)
+    return 4 * large > known
+
+
+@inline
+def _start(slot: int, work: Work, sizes: Sizes, messages: Array, sums: Array, resume: bool) -> None:
+    """`sums` is empty, or has each bit's sum of kept messages, then their steps. It holds the LLRs until the end."""
+    if holds_bytes(messages):
+        work.coarse[slot] = coarse = item(sums, sums.size - 1) if resume else _needs_coarse_steps(work, sizes)
+        owned, knees = load_lanes(work.owned, slot * WIDTH), load_lanes(work.knees, 0)
+        store(work.knees, 0, select(owned < 0, 9 if coarse else 19, knees))
+        if sums.size:
+            sums[-1] = coarse
+    _load_word(slot, work, sizes[0])
+    for i in range(0, sums.size - WIDTH, WIDTH):
+        llrs = load_lanes(work.posteriors, i)
+        if resume:
+            store(work.posteriors, i, llrs + load_lanes(sums, i))
+        store(sums, i, llrs)
+    if not resume:
+        _clear_messages(slot, work, messages)
+
+
+@inline
+def _keep_sums(work: Work, sums: Array) -> None:
+    for i in range(0, sums.size - WIDTH, WIDTH):
+        store(sums, i, load_lanes(work.posteriors, i) - load_lanes(sums, i))
+
+
+@kernel
+def decode_words(
+    llrs: Array, solved: Array, info: Array, output: Array, workspace: Array, kept: Array, kept_sums: Array,
+    iterations: int, give_up: bool, extrinsic: bool, resume: bool,
+) -> int:  # fmt: skip
+    """Each slot takes the next codeword as soon as it is done with one. `busy` has a bit for each slot.
+
+    `kept` has one row of messages for all codewords, or, with one slot, a row for each. That row ends with the sums of
+    the messages, and `kept_sums` is the same memory as 16-bit numbers.
+    """
+    work = workspace[0]
+    sizes = _, k, _, length = item(work.sizes, 0), item(work.sizes, 1), item(work.sizes, 2), item(work.sizes, 3)
+    first_sum = item(work.first, work.layers) * work.vectors * WIDTH >> holds_bytes(kept)
+    waiting = spent = row = busy = 0
+    while True:
+        looking = 0
+        for slot in range(work.slots):
+            while waiting < solved.size and item(solved, waiting):
+                waiting += 1
+            if not busy >> slot & 1 and waiting < solved.size:
+                work.codeword[slot], work.iteration[slot], row = waiting, 0, waiting if len(kept) > 1 else 0
+                depuncture(work.word, llrs, waiting * length, sizes)
+                _start(slot, work, sizes, kept[row], kept_sums[row][first_sum:], resume)
+                waiting, busy = waiting + 1, busy | 1 << slot
+            work.iteration[slot] = iteration = item(work.iteration, slot) + 1
+            looking |= (give_up and iteration >= _FIRST_LOOK and iteration & 1 == 0) << slot
+        if not busy:
+            return spent
+        for layer in range(work.layers):
+            update_layer(layer, work, kept[row])
+            if looking & busy:
+                _count_votes(layer, work)
+        failing = _failing(work, busy)
+        for slot in range(work.slots):
+            codeword, iteration = item(work.codeword, slot), item(work.iteration, slot)
+            passed = not failing >> slot & 1
+            if busy >> slot & 1 and (
+                passed
+                or iteration >= iterations
+                or (looking >> slot & 1 and _is_hopeless(slot, work, iteration, iterations))
+            ):
+                if extrinsic and not passed:
+                    depuncture(work.word, llrs, codeword * length, sizes)
+                _store_word(slot, work, sizes, extrinsic, passed)
+                copy_bytes(info, codeword * k, work.bits, 0, k)
+                puncture(work.llrs, output, codeword * length, sizes)
+                _keep_sums(work, kept_sums[row][first_sum:])
+                solved[codeword], spent, busy = passed, spent + iteration, busy ^ 1 << slot

@@ -1,0 +1,117 @@
+"""One layer of the fixed-point decoder. Posteriors have 16 bits, and the messages' type chooses the check rule.
+
+Min-star has messages of 8 bits, in steps of 1/8 or 1/4. They are stored plus 128, which makes them cheap to widen,
+and so are the posteriors. The min-sum rules, whose curves 8 bits would move, have 16 bits in steps of 1/32.
+"""
+
+from typing import Any, TypeAlias
+
+from codes.ldpc import CORE_LAYERS
+from codes.registers import (
+    WIDTH,
+    average,
+    excess,
+    flip,
+    holds_bytes,
+    item,
+    larger,
+    load_halves,
+    load_lanes,
+    narrow,
+    smaller,
+    store_halves,
+    widen,
+)  # fmt: skip
+from otfs_jit.compiler import inline
+from otfs_jit.lanes import Vector, like, magnitude, select
+from otfs_jit.memory import Array, store
+
+Work: TypeAlias = Any
+"""The record of codes/workspace.py."""
+BYTE_BIAS = 128
+_WORD_LIMIT = 1000  # low enough that no sum of messages overflows
+
+
+@inline
+def _box_plus(small: Vector, apart: Vector, half: Vector, knee: Vector) -> Vector:
+    """The sum-product rule for magnitudes `small` and `small + apart`, with log(1 + e^-x) as max(0, 5/8 - x/4)."""
+    correction = average(average(excess(knee, apart), 0), 0)  # (knee + 1 - apart) / 4, rounded
+    return larger(excess(small, correction), half)
+
+
+@inline
+def _min_star(least: Vector, second: Vector, third: Vector, knee: Vector) -> tuple[Vector, Vector]:
+    """One half is rounded down and one up, so that the messages are neither too bold nor too shy."""
+    rest = _box_plus(second, third - second, average(excess(second, 1), 0), knee)
+    small = smaller(least, rest)
+    return rest ^ BYTE_BIAS, _box_plus(small, larger(least, rest) - small, average(small, 0), knee) ^ BYTE_BIAS
+
+
+@inline
+def _min_sum(size: Vector, work: Work) -> Vector:
+    size = smaller(size, _WORD_LIMIT)
+    return excess(size - (size >> work.shift), work.offset)
+
+
+@inline
+def _update(degree: int, first: int, work: Work, messages: Array) -> None:
+    posteriors, inputs, summaries = work.posteriors, work.inputs, work.summaries
+    vectors, apart, step = work.vectors, work.apart, WIDTH >> (work.slots - 1)
+    for vector in range(vectors):
+        at = first * vectors + vector * degree
+        signs = like(load_lanes(messages, 0), 0)
+        least = second = third = signs + (128 if holds_bytes(messages) else 32767)
+        for edge in range(degree):
+            value = load_halves(posteriors, item(work.reads, at + edge), apart)
+            value -= widen(load_lanes(messages, (at + edge) * WIDTH))
+            store(inputs, (vector * degree + edge) * WIDTH, value)
+            short = narrow(value, messages)
+            signs ^= short
+            size = magnitude(short)
+            third = smaller(third, larger(second, size))
+            second = smaller(second, larger(least, size))
+            least = smaller(least, size)
+        if holds_bytes(messages):
+            to_least, to_others = _min_star(least, second, third, load_lanes(work.knees, 0))
+        else:
+            to_least, to_others = _min_sum(second, work), _min_sum(least, work)
+        store(summaries, 3 * vector * WIDTH, least)
+        store(summaries, (3 * vector + 1) * WIDTH, flip(to_least, signs))  # a byte 128 + x turns into 128 - x
+        store(summaries, (3 * vector + 2) * WIDTH, flip(to_others, signs))
+    for vector in range(vectors):
+        at = first * vectors + vector * degree
+        least = load_lanes(summaries, 3 * vector * WIDTH)
+        to_least = load_lanes(summaries, (3 * vector + 1) * WIDTH)
+        to_others = load_lanes(summaries, (3 * vector + 2) * WIDTH)
+        for edge in range(degree):
+            value = load_lanes(inputs, (vector * degree + edge) * WIDTH)
+            short = narrow(value, messages)
+            message = flip(select(magnitude(short) == least, to_least, to_others), short)
+            store(messages, (at + edge) * WIDTH, message)
+            store_halves(posteriors, item(work.writes, first + edge) + vector * step, apart, value + widen(message))
+
+
+@inline
+def update_layer(layer: int, work: Work, messages: Array) -> None:
+    first = item(work.first, layer)
+    degree = item(work.first, layer + 1) - first
+    # The common degrees are spelled out, so that the compiler unrolls the loops over their edges.
+    if degree == 4:
+        _update(4, first, work, messages)
+    elif degree == 5:
+        _update(5, first, work, messages)
+    elif degree == 6:
+        _update(6, first, work, messages)
+    elif degree == 7:
+        _update(7, first, work, messages)
+    elif degree == 8:
+        _update(8, first, work, messages)
+    elif degree == 10:
+        _update(10, first, work, messages)
+    else:
+        _update(degree, first, work, messages)
+    # Repeat each column's first vector behind it. A parity column beyond the core is never rotated.
+    posteriors, apart, z = work.posteriors, work.apart, item(work.sizes, 0)
+    for edge in range(first, first + degree - (layer >= CORE_LAYERS)):
+        start = item(work.writes, edge)
+        store_halves(posteriors, start + z, apart, load_halves(posteriors, start, apart))

@@ -1,0 +1,172 @@
+"""Integer vectors of as many lanes as a machine register has bytes. Lanes never mix, so the width changes no result.
+
+16-bit lanes fill two registers, the vector's *halves*. Bytes hold the same lanes in `BYTE_ORDER`, since x86 packs and
+unpacks within groups of 16 bytes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import codegen, config, types
+from numba.extending import intrinsic
+
+from otfs_jit.lanes import call_llvm
+from otfs_jit.vector_types import VectorType, split
+
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_AVX2 = "+avx2" in _FEATURES
+WIDTH = 64 if _AVX2 and "+avx512bw" in _FEATURES else 32
+HALF = WIDTH // 2
+BYTE_ORDER = np.arange(WIDTH).reshape(2, -1, 8).transpose(1, 0, 2).ravel()
+_WORDS = VectorType(types.int16, WIDTH)
+
+
+def _shuffle(builder: Any, x: Any, y: Any, picks: Any) -> Any:
+    return builder.shuffle_vector(x, y, ir.VectorType(ir.IntType(32), len(picks))([int(pick) for pick in picks]))
+
+
+def _halves(builder: Any, x: Any) -> list[Any]:
+    return [_shuffle(builder, x, x, range(first, first + HALF)) for first in (0, HALF)]
+
+
+def _call(builder: Any, name: str, x: Any, y: Any) -> Any:
+    return call_llvm(builder, f"llvm.{name}.v{x.type.count}{x.type.element.intrinsic_name}", x.type, x, y)
+
+
+def element(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    assert kind.layout == "C"
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+
+
+def _half_pointers(context: Any, builder: Any, kind: Any, array: Any, index: Any, apart: Any) -> list[Any]:
+    half = ir.VectorType(ir.IntType(16), HALF).as_pointer()
+    starts = (element(context, builder, kind, array, start) for start in (apart.type(0), apart))
+    return [builder.bitcast(builder.gep(start, [index]), half) for start in starts]
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """An element of a flat array as a 64-bit number, without Numba's test for a negative index."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.sext(builder.load(element(context, builder, array, *args)), ir.IntType(64))
+
+    return types.int64(array, types.intp), codegen
+
+
+@intrinsic
+def load_lanes(_: Any, array: Any, index: Any) -> Any:
+    kind = VectorType(array.dtype, WIDTH)
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        start = element(context, builder, array, *args)
+        return builder.load(builder.bitcast(start, context.get_value_type(kind).as_pointer()), align=1)
+
+    return kind(array, types.intp), codegen
+
+
+@intrinsic
+def load_halves(_: Any, array: Any, index: Any, apart: Any) -> Any:
+    """16-bit lanes: the low half from `index`, and the high half from `index + apart`."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        low, high = (builder.load(at, align=1) for at in _half_pointers(context, builder, array, *args))
+        return _shuffle(builder, low, high, range(WIDTH))
+
+    return _WORDS(array, types.intp, types.intp), codegen
+
+
+@intrinsic
+def store_halves(_: Any, array: Any, index: Any, apart: Any, words: Any) -> Any:
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        for half, at in zip(_halves(builder, args[3]), _half_pointers(context, builder, array, *args[:3]), strict=True):
+            builder.store(half, at, align=1)
+
+    return types.void(array, types.intp, types.intp, _WORDS), codegen
+
+
+@intrinsic
+def holds_bytes(_: Any, array: Any) -> Any:
+    """A constant to the compiler."""
+    return types.boolean(array), lambda *_: ir.IntType(1)(array.dtype.bitwidth == 8)
+
+
+@intrinsic
+def count_lanes(_: Any, mask: Any) -> Any:
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.ctpop(builder.zext(builder.bitcast(args[0], ir.IntType(WIDTH)), ir.IntType(64)))
+
+    return types.int64(mask), codegen
+
+
+@intrinsic
+def narrow(_: Any, words: Any, array: Any) -> Any:
+    """16-bit lanes in the element type of `array`, saturated."""
+    kind = VectorType(array.dtype, WIDTH)
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        x, lanes = args[0], context.get_value_type(kind)
+        if kind == _WORDS:
+            return x
+        if _AVX2:
+            name = "avx2.packsswb" if WIDTH == 32 else "avx512.packsswb.512"
+            return call_llvm(builder, f"llvm.x86.{name}", lanes, *_halves(builder, x))
+        x = _call(builder, "smax", _call(builder, "smin", x, x.type([127] * WIDTH)), x.type([-128] * WIDTH))
+        return builder.trunc(_shuffle(builder, x, x, BYTE_ORDER), lanes)
+
+    return kind(_WORDS, array), codegen
+
+
+@intrinsic
+def widen(_: Any, x: Any) -> Any:
+    """Unsigned bytes as 16-bit lanes. Those stay as they are."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        if x == _WORDS:
+            return args[0]
+        beside_zeros = (np.argsort(BYTE_ORDER)[:, None] + [0, WIDTH]).ravel()
+        spread = _shuffle(builder, args[0], args[0].type(None), beside_zeros)
+        return builder.bitcast(spread, context.get_value_type(_WORDS))
+
+    return _WORDS(x), codegen
+
+
+def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def function(_: Any, x: Any, y: Any) -> Any:
+        kind = x if isinstance(x, VectorType) else y
+
+        def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            (p,), (q,) = split(context, builder, args[0], x, kind), split(context, builder, args[1], y, kind)
+            return emit(builder, p, q)
+
+        return kind(x, y), codegen
+
+    return function
+
+
+def _flip(builder: Any, x: Any, sign: Any) -> Any:
+    if not _AVX2 or WIDTH > 32:
+        return builder.select(builder.icmp_signed("<", sign, x.type(None)), builder.sub(x.type(None), x), x)
+    sign = builder.or_(sign, x.type([1] * WIDTH))  # psign makes 0 of a sign of 0
+    if x.type.element.width == 8:
+        return call_llvm(builder, "llvm.x86.avx2.psign.b", x.type, x, sign)
+    pairs = zip(_halves(builder, x), _halves(builder, sign), strict=True)
+    low, high = (call_llvm(builder, "llvm.x86.avx2.psign.w", p.type, p, q) for p, q in pairs)
+    return _shuffle(builder, low, high, range(WIDTH))
+
+
+def _average(builder: Any, x: Any, y: Any) -> Any:
+    wide = ir.VectorType(ir.IntType(2 * x.type.element.width), WIDTH)
+    both = builder.add(builder.add(builder.zext(x, wide), builder.zext(y, wide)), wide([1] * WIDTH))
+    return builder.trunc(builder.lshr(both, wide([1] * WIDTH)), x.type)
+
+
+flip = _binary(_flip)  # -x where y is negative, else x
+# The rest take their lanes as unsigned.
+smaller = _binary(lambda builder, x, y: _call(builder, "umin", x, y))
+larger = _binary(lambda builder, x, y: _call(builder, "umax", x, y))
+excess = _binary(lambda builder, x, y: _call(builder, "usub.sat", x, y))  # max(x - y, 0)
+average = _binary(_average)  # rounded up

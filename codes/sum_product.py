@@ -1,0 +1,105 @@
+"""The exact layered sum-product decoder, in single precision. It is a reference, written to be plain."""
+
+import numpy as np
+
+from codes import LLR_LIMIT, LLR_STEPS
+from codes.ldpc import CORE_LAYERS, LdpcCode
+from otfs_jit.compiler import inline, kernel
+from otfs_jit.lanes import Vector, exp, log, magnitude, maximum, select, splat
+from otfs_jit.memory import Array, empty, load, round_up, store, zeros
+from otfs_jit.vector_types import LANES
+
+_CERTAIN = 1e4
+_LEAST_ODDS = 1e-26  # where `exp` stops: a message is at most 60
+
+
+class SumProduct:
+    def __init__(self, code: LdpcCode, iterations: int) -> None:
+        self._code, self._iterations = code, iterations
+        z, (_, columns, shifts) = code.lifting, code.edges
+        self._bits = (columns[:, None] * z + (shifts[:, None] + np.arange(z)) % z).astype(np.uint32)
+
+    def new_messages(self, codewords: int) -> Array:
+        return empty((codewords, len(self._bits), round_up(self._code.lifting)))
+
+    def decode(
+        self, llrs: Array, solved: Array, info: Array, output: Array, extrinsic: bool, kept: Array | None, resume: bool
+    ) -> int:
+        code, spent, own = self._code, 0, self.new_messages(1)[0]
+        first, checks = code.edges[0], max(code.parity_sent, CORE_LAYERS * code.lifting)
+        work = zeros((3, int(np.diff(first).max()), own.shape[1]))
+        for codeword in np.flatnonzero(~solved):
+            sent = np.s_[codeword * code.length : (codeword + 1) * code.length]
+            word, messages = np.zeros(code.columns * code.lifting, np.float32), own if kept is None else kept[codeword]
+            word[code.info_bits : code.info_columns * code.lifting] = _CERTAIN
+            word[code.sent_positions] = channel = llrs[sent] / np.float32(LLR_STEPS)
+            if not resume:
+                messages.fill(0)
+            iterations, solved[codeword] = _decode(word, messages, first, self._bits, work, checks, self._iterations)
+            spent += iterations
+            info[codeword] = word[: code.info_bits] < 0
+            values: Array = word[code.sent_positions]
+            if extrinsic:
+                values = np.where(values < 0, -_CERTAIN, _CERTAIN) if solved[codeword] else values - channel
+            steps = np.rint(values * LLR_STEPS).clip(-LLR_LIMIT, LLR_LIMIT)
+            output[sent] = np.where(values < 0, np.minimum(steps, -1), steps)  # a 1 stays negative
+        return spent
+
+
+@inline
+def _combine(x: Vector, y: Vector) -> Vector:
+    """The odds that the sum of two bits is wrong, from theirs. Nothing cancels, however large the LLRs are."""
+    return (x + y) / (1.0 + x * y)
+
+
+@inline
+def _update_layer(word: Array, messages: Array, bits: Array, work: Array) -> None:
+    (degree, z), width = bits.shape, messages.shape[1]
+    inputs, odds, before = work[0], work[1], work[2]
+    for edge in range(degree):
+        for i in range(z):
+            inputs[edge, i] = word[bits[edge, i]] - messages[edge, i]
+    for i in range(0, z, LANES):
+        sign, left, right = splat(1.0), splat(0.0), splat(0.0)
+        for at in range(i, degree * width, width):
+            value = load(inputs, at)
+            store(odds, at, exp(0.0 - magnitude(value)))
+            store(before, at, left)
+            sign, left = select(value < 0, 0.0 - sign, sign), _combine(left, load(odds, at))
+        for at in range(i + (degree - 1) * width, -1, -width):
+            size = 0.0 - log(maximum(_combine(load(before, at), right), _LEAST_ODDS))
+            store(messages, at, select(load(inputs, at) < 0, 0.0 - sign, sign) * size)
+            right = _combine(right, load(odds, at))
+    for edge in range(degree):
+        for i in range(z):
+            word[bits[edge, i]] = inputs[edge, i] + messages[edge, i]
+
+
+@inline
+def _parity_holds(word: Array, first: Array, bits: Array, checks: int) -> bool:
+    z = bits.shape[1]
+    for layer in range(first.size - 1):
+        for i in range(min(z, checks - layer * z)):
+            odd = False
+            for edge in range(first[layer], first[layer + 1]):
+                odd ^= word[bits[edge, i]] < 0
+            if odd:
+                return False
+    return True
+
+
+@kernel
+def _decode(
+    word: Array, messages: Array, first: Array, bits: Array, work: Array, checks: int, iterations: int
+) -> tuple[int, bool]:
+    """Turn the channel's LLRs in `word` into posteriors, going on from `messages`."""
+    for edge in range(len(bits)):
+        for i in range(bits.shape[1]):
+            word[bits[edge, i]] += messages[edge, i]
+    for iteration in range(iterations):
+        for layer in range(first.size - 1):
+            start, stop = first[layer], first[layer + 1]
+            _update_layer(word, messages[start:stop], bits[start:stop], work)
+        if _parity_holds(word, first, bits, checks):
+            return iteration + 1, True
+    return iterations, False

@@ -1,0 +1,111 @@
+"""The fixed-point decoder's tables and scratch memory. The lanes of a vector lie along the lifting size z.
+
+A column's posteriors are stored in the rotation of the layer that wrote them last, with the first vector repeated
+behind them. Any rotation of any vector is then one load, whatever z is.
+
+A vector has one *slot* for a codeword, or two with a half each, which wastes fewer lanes where z is small.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from codes import LLR_LIMIT, LLR_STEPS
+from codes.ldpc import CORE_LAYERS, LdpcCode
+from codes.registers import BYTE_ORDER, HALF, WIDTH
+from otfs_jit.memory import Array, empty, round_up
+
+_Z, _LAYERS, _COLUMNS, _EDGES, _DEGREE = 384, 46, 68, 316, 19  # of the largest NR code
+_VECTORS = _Z // WIDTH
+LARGEST_PAIRED = 112  # two codewords of a larger z would not fit the first-level cache
+
+
+class Rule(NamedTuple):
+    message_type: type[np.integer]  # 8 bits mean min-star
+    boldness: float  # in giving up: a rule that overrates its messages recovers from a lower agreement
+    offset: int = 0  # a min-sum check sends x - offset - (x >> shift)
+    shift: int = 15
+
+
+def _record(message_type: type[np.integer]) -> np.dtype:
+    """One record serves all codes. Numba compiles and calls it faster than a dozen arrays."""
+    arrays = {
+        "posteriors": (np.int16, _COLUMNS * (_Z + WIDTH)),  # slot by slot, column by column
+        "inputs": (np.int16, _DEGREE * _Z),  # a layer's posteriors less their old messages
+        "summaries": (message_type, 3 * _Z),  # for each vector: the least input, the message to it, and to the others
+        "knees": (message_type, WIDTH),  # min-star's constant, for each lane's steps
+        "votes": (np.int32, 2 * WIDTH),  # each lane's sum of messages, then of their magnitudes
+        "ramp": (np.int8, 2 * _Z),  # z times -1, then zeros. It also lets loading look z places before `word`.
+        "word": (np.int8, _COLUMNS * _Z + WIDTH),
+        "llrs": (np.int8, _COLUMNS * _Z + WIDTH),
+        "bits": (np.int8, _COLUMNS * _Z + WIDTH),
+        "checked": (np.int16, _LAYERS * _Z),  # -1 for the checks whose own parity bit is sent
+        "owned": (message_type, 2 * WIDTH),  # for each slot, -1 in its lanes of a message
+        "reads": (np.int32, _EDGES * _VECTORS),  # layer by vector by edge: where to read within an iteration
+        "tests": (np.int32, _EDGES * _VECTORS),  # the same between iterations
+        "natural": (np.int32, 2 * _COLUMNS * _VECTORS),  # column by half: where to read unrotated between iterations
+        "writes": (np.int32, _EDGES),  # where an edge's column starts
+        "first": (np.int32, _LAYERS + 1),  # each layer's first edge
+        "sizes": (np.int64, 4),
+        "codeword": (np.int64, 2),  # in each slot
+        "iteration": (np.int64, 2),
+        "coarse": (np.int64, 2),  # 1 if the steps are 1/4
+    }
+    whole = dict.fromkeys(["layers", "columns", "stride", "vectors", "slots", "apart", "offset", "shift"], np.int64)
+    real = dict.fromkeys(["margin", "boldness", "overrated"], np.float64)
+    lines = [(name, kind, round_up(count, 64 // np.dtype(kind).itemsize)) for name, (kind, count) in arrays.items()]
+    return np.dtype([*lines, *whole.items(), *real.items()], align=True)
+
+
+def column_stride(code: LdpcCode) -> int:
+    return round_up(code.lifting, WIDTH) + WIDTH
+
+
+def message_count(code: LdpcCode, slots: int) -> int:
+    return int(code.edges[1].size * round_up(slots * code.lifting, WIDTH))
+
+
+def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
+    """An array of one record, for one thread."""
+    first, columns, shifts = code.edges
+    z, step, stride = code.lifting, WIDTH // slots, column_stride(code)
+    starts, offsets = np.arange(code.columns) * stride, np.arange(0, z, step)
+    rotation, turns = np.zeros(code.columns, np.int64), np.empty(columns.size, np.int64)
+    for _ in range(2):  # the first round leaves the rotations that an iteration starts from
+        for edge, column in enumerate(columns):
+            turns[edge], rotation[column] = shifts[edge] - rotation[column], shifts[edge]
+
+    def places(turns: Array) -> Array:
+        layers = np.split(starts[columns] + (turns + offsets[:, None]) % z, first[1:-1], axis=1)
+        return np.concatenate(layers, axis=None)
+
+    layer, check = np.arange(code.layers)[:, None], (offsets[:, None] + np.arange(WIDTH) % step).ravel()
+    lanes = BYTE_ORDER if rule.message_type is np.int8 else np.arange(WIDTH)
+    tables = {
+        "ramp": np.full(z, -1),
+        "word": np.repeat([0, LLR_LIMIT], [code.info_bits, code.info_columns * z - code.info_bits]),
+        "checked": -1 * ((check < z) & ((layer < CORE_LAYERS) | (layer * z + check < code.parity_sent))),
+        "owned": -1 * (lanes // step == np.arange(slots)[:, None]),
+        "reads": places(turns),
+        "tests": places(shifts - rotation[columns]),
+        "natural": starts[:, None] + (np.arange(0, stride - WIDTH, HALF) - rotation[:, None]) % z,
+        "writes": starts[columns],
+        "first": first,
+        "sizes": np.array(code.sizes),
+    }
+    numbers = {
+        "layers": code.layers, "columns": code.columns, "stride": stride, "vectors": offsets.size, "slots": slots,
+        "apart": HALF if slots == 1 else code.columns * stride, "offset": rule.offset, "shift": rule.shift,
+        # The checks of a short code agree more or less by chance, and those of a low rate agree late.
+        "margin": 5 / math.sqrt(code.layers * z), "boldness": rule.boldness * min(1, 2 * code.info_bits / code.length),
+        # Where true LLRs leave a codeword stuck, its messages are under 1 on average.
+        "overrated": 1.2 * code.layers * z * LLR_STEPS * (1 if rule.message_type is np.int8 else 4),
+    }  # fmt: skip
+    work = empty((1,), _record(rule.message_type))
+    work.view(np.uint8).fill(0)
+    for name, table in tables.items():
+        work[name][0, : table.size] = table.ravel()
+    for name, number in numbers.items():
+        work[name] = number
+    return work
