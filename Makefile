@@ -32,7 +32,7 @@ figures: $(READY)
 
 comparisons: $(READY)
 	$(BIN)/python -m experiments.receivers
-	$(BIN)/python -m experiments.otfs_or_ofdm
+	$(BIN)/python -m experiments.comparison
 
 benchmark: $(READY)
 	$(BIN)/python -m experiments.benchmark

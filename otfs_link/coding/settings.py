@@ -23,6 +23,7 @@ from otfs_link.settings import Iterations, Real, Settings, Whole
 
 MAX_LENGTH = 10**6
 MAX_TRANSMISSIONS = 32
+_LEAST_BLOCK = 24
 _SIONNA_BATCH = 16
 UNDECODABLE = "cannot be decoded at any SNR: it sends too little to recover its punctured bits"
 
@@ -65,15 +66,17 @@ class Transport(Settings):
     mcs: Whole | None = None
     mcs_table: Whole = Field(default=1, ge=1, le=len(MCS_TABLES))
     rate: Real | None = Field(default=None, gt=0, le=MAX_RATE)
+    bits_per_sample: Real | None = Field(default=None, gt=0)
     transmissions: Whole = Field(default=1, ge=1, le=MAX_TRANSMISSIONS)
     redundancy_versions: tuple[Annotated[Whole, Field(ge=0, le=3)], ...] = (0, 2, 3, 1)
 
     @model_validator(mode="after")
     def _exists(self) -> Self:
-        if self.mcs is None and self.rate is None:
-            raise StudyError("give either mcs, or rate together with frame.qam", "mcs")
-        if self.mcs is not None and self.rate is not None:
-            raise StudyError("the MCS sets the rate; remove either transport.rate or transport.mcs", "rate")
+        given = [key for key in ("mcs", "rate", "bits_per_sample") if getattr(self, key) is not None]
+        if not given:
+            raise StudyError("give either mcs, or rate or bits_per_sample together with frame.qam", "mcs")
+        if len(given) > 1:
+            raise StudyError(f"each sets the rate; remove either transport.{given[1]} or transport.{given[0]}", given[1])
         if self.mcs is None and self.mcs_table != 1:
             raise StudyError("applies only with transport.mcs; remove it", "mcs_table")
         count = len(MCS_TABLES[self.mcs_table])
@@ -97,8 +100,19 @@ class Transport(Settings):
         """The redundancy version of each transmission. A list that is too short starts again."""
         return [self.redundancy_versions[i % len(self.redundancy_versions)] for i in range(self.transmissions)]
 
+    def for_frame(self, samples: int, capacity_bits: int) -> "Transport":
+        """With the rate at which a frame of so many samples carries `bits_per_sample`, if that is given."""
+        if self.bits_per_sample is None:
+            return self
+        if (rate := max(round(self.bits_per_sample * samples), _LEAST_BLOCK) / capacity_bits) > MAX_RATE:
+            problem = f"needs a code rate of {rate:.3f}, above {MAX_RATE}; lower it, or raise frame.qam"
+            raise StudyError(problem, "transport.bits_per_sample")
+        return self.model_copy(update={"rate": rate})
+
     def block(self, capacity_bits: int, qam_bits: int, layers: int) -> BlockFormat:
-        block = BlockFormat(block_size(capacity_bits, self.code_rate), capacity_bits, qam_bits, self.code_rate, layers)
+        # The standard's sizes lie up to 3 % apart, which would spoil a comparison at one spectral efficiency.
+        size = round(capacity_bits * self.code_rate) if self.bits_per_sample else block_size(capacity_bits, self.code_rate)
+        block = BlockFormat(size, capacity_bits, qam_bits, self.code_rate, layers)
         if (needed := block.codewords * block.word_bits) > capacity_bits:
             problem = f"the block has {needed} bits with its CRC, but the frame holds only {capacity_bits}"
             raise StudyError(f"{problem}; use a larger frame or a lower rate", "transport")

@@ -17,9 +17,11 @@ class Transmitter:
     """A frame's format. Its *info* is int8 (frames, bits) if it is coded, and else its bit planes, as 0 and 1."""
 
     def __init__(self, layout: Layout, qam: Qam, code: Code | None, transport: Transport | None) -> None:
-        self.layout, self.qam, self._tables = layout, qam, (code, transport)
+        self.layout, self.qam = layout, qam
         self.planes_shape = layout.transmit, layout.rows, qam.bits, layout.width
         self.capacity = layout.transmit * layout.data_shape[0] * layout.data_shape[1] * qam.bits
+        transport = transport and transport.for_frame(layout.guard.samples, self.capacity)
+        self._tables = code, transport
         sizes = {"qam_bits": qam.bits, "layers": layout.transmit}
         self.codewords, self.info_bits = frame_contents(code, transport, self.capacity, **sizes)
         self.has_crc, self.transmissions = transport is not None, transport.transmissions if transport else 1

@@ -110,3 +110,16 @@ def test_the_mcs_sets_the_order_and_may_be_changed():
     assert (study.frame.qam, study.vary({"transport.mcs": 20, "frame.guard": 6}).frame.qam) == (16, 64)
     with pytest.raises(ol.StudyError, match=r"frame\.qam"):
         study.vary({"frame.qam": 4})
+
+
+def test_bits_per_sample_gives_every_waveform_the_same_efficiency():
+    receivers = [
+        {"kind": "soft-turbo", "waveform": name, "csi": csi, "name": name + csi}
+        for name in ("otfs", "ofdm", "rcp-otfs")
+        for csi in ("perfect", "estimated")
+    ]
+    study = small_study(transport={"bits_per_sample": 1.1}, snr_db=40, stop=frames(3), receiver=receivers)
+    for record in quick_run(study):
+        assert abs(record["spectral_efficiency"] - 1.1) <= 0.5 / 256 and record["fer"] == 0
+    with pytest.raises(ol.StudyError, match=r"transport\.bits_per_sample: needs a code rate of 1\.067.*otfsperfect"):
+        study.vary({"transport.bits_per_sample": 1.8008})
