@@ -76,7 +76,9 @@ class Transport(Settings):
         if not given:
             raise StudyError("give either mcs, or rate or bits_per_sample together with frame.qam", "mcs")
         if len(given) > 1:
-            raise StudyError(f"each sets the rate; remove either transport.{given[1]} or transport.{given[0]}", given[1])
+            raise StudyError(
+                f"each sets the rate; remove either transport.{given[1]} or transport.{given[0]}", given[1]
+            )
         if self.mcs is None and self.mcs_table != 1:
             raise StudyError("applies only with transport.mcs; remove it", "mcs_table")
         count = len(MCS_TABLES[self.mcs_table])
@@ -111,7 +113,9 @@ class Transport(Settings):
 
     def block(self, capacity_bits: int, qam_bits: int, layers: int) -> BlockFormat:
         # The standard's sizes lie up to 3 % apart, which would spoil a comparison at one spectral efficiency.
-        size = round(capacity_bits * self.code_rate) if self.bits_per_sample else block_size(capacity_bits, self.code_rate)
+        size = (
+            round(capacity_bits * self.code_rate) if self.bits_per_sample else block_size(capacity_bits, self.code_rate)
+        )
         block = BlockFormat(size, capacity_bits, qam_bits, self.code_rate, layers)
         if (needed := block.codewords * block.word_bits) > capacity_bits:
             problem = f"the block has {needed} bits with its CRC, but the frame holds only {capacity_bits}"
