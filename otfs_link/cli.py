@@ -6,27 +6,51 @@ import sys
 import warnings
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from otfs_link.errors import RunError, StudyError
+from otfs_link.errors import RunError, StudyError, collected_warnings
 from otfs_link.limits import MAX_WORKERS
+from otfs_link.report.metrics import METRICS
 from otfs_link.text_files import printable
 from otfs_link.version import __version__
 
+if TYPE_CHECKING:
+    from otfs_link.report.results import Results
+
+_EXAMPLES = importlib.resources.files("otfs_link.study") / "examples"
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-Metric = StrEnum("Metric", ["fer", "ber", "iterations", "throughput"])
+Metric = StrEnum("Metric", list(METRICS))  # type: ignore[misc]
 Axis = StrEnum("Axis", ["esn0", "ebn0"])
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")]
 AxisOption = Annotated[Axis, typer.Option(help="Es/N0 or Eb/N0.")]
+FerOption = Annotated[float | None, typer.Option(metavar="P", help="The target frame error rate.")]
+BerOption = Annotated[float | None, typer.Option(metavar="P", help="The target bit error rate.")]
+ThroughputOption = Annotated[
+    float | None,
+    typer.Option(metavar="T", help="The target throughput: a share of the highest with [transport], else bit/s/Hz."),
+]
 
 
 def _say(message: object) -> None:
     print(printable(str(message)), file=sys.stderr)
+
+
+def _examples() -> list[str]:
+    return sorted(file.name.removesuffix(".toml") for file in _EXAMPLES.iterdir() if file.name.endswith(".toml"))
+
+
+def _results(folder: Path) -> "Results":
+    import otfs_link as ol
+
+    results = ol.Results.load(folder)
+    for warning in results.warnings:
+        _say(f"Warning: {warning}")
+    return results
 
 
 def _show_version(asked: bool) -> None:
@@ -43,16 +67,38 @@ def _options(
 
 
 @app.command()
-def init(study: StudyFile) -> None:
+def init(
+    study: Annotated[Path | None, typer.Argument(metavar="STUDY.toml", help="By default NAME.toml.")] = None,
+    example: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(_examples())}.")] = "first",
+) -> None:
     """Write a commented study that runs as it is."""
-    example = importlib.resources.files("otfs_link.study").joinpath("example.toml").read_bytes()
+    if (name := example.strip().lower()) not in _examples():
+        raise StudyError(f"there is no example {example!r}; choose from {', '.join(_examples())}")
+    study = study or Path(f"{name}.toml")
     try:
         study.parent.mkdir(parents=True, exist_ok=True)
         with study.open("xb") as file:
-            file.write(example)
+            file.write((_EXAMPLES / f"{name}.toml").read_bytes())
     except OSError as error:
         raise StudyError(f"cannot write {study}: {error.strerror}") from None
     _say(f"Wrote {study}. Next: otfs-link run {study} --out results")
+
+
+@app.command()
+def check(study: StudyFile) -> None:
+    """Show what a study would simulate, and its warnings, without running it."""
+    import otfs_link as ol
+
+    with collected_warnings() as doubts:
+        loaded = ol.Study.load(study)
+
+    from otfs_link.report.tables import summary_text
+    from otfs_link.study.storage.curves import curves_of
+    from otfs_link.study.summary import summary
+
+    print(summary_text(summary(loaded, curves_of(loaded))))
+    for doubt in doubts:
+        print(f"Warning: {printable(doubt)}")
 
 
 @app.command()
@@ -85,35 +131,45 @@ def plot(
         Path | None, typer.Option(metavar="FILE", help="A .png, .pdf or .svg; DIR/curves.png by default.")
     ] = None,
 ) -> None:
-    """Draw again from stored results."""
-    import otfs_link as ol
-
+    """Draw again from stored results. A PDF or SVG file has the width of a paper's column."""
     path = out or folder / "curves.png"
-    ol.Results.load(folder).plot(path, metric=metric, axis=axis)
+    _results(folder).plot(path, metric=metric, axis=axis)
     _say(f"Wrote {path}")
 
 
 @app.command()
 def compare(
     folder: Folder,
-    fer: Annotated[float | None, typer.Option(metavar="P", help="The target frame error rate.")] = None,
-    ber: Annotated[float | None, typer.Option(metavar="P", help="The target bit error rate.")] = None,
+    fer: FerOption = None,
+    ber: BerOption = None,
+    throughput: ThroughputOption = None,
     axis: AxisOption = Axis.esn0,
 ) -> None:
-    """The SNR that each receiver needs for a target error rate, and the gains, with 95 % intervals."""
-    import otfs_link as ol
+    """The SNR that each receiver needs for a target, and the gains, with 95 % intervals."""
+    print(_results(folder).compare(fer=fer, ber=ber, throughput=throughput, axis=axis))
 
-    print(ol.Results.load(folder).compare(fer=fer, ber=ber, axis=axis))
+
+@app.command()
+def report(
+    folder: Folder,
+    fer: FerOption = None,
+    ber: BerOption = None,
+    throughput: ThroughputOption = None,
+    axis: Annotated[Axis | None, typer.Option(help="Es/N0 or Eb/N0; by default the study's.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="DIR/report.html by default.")] = None,
+) -> None:
+    """Write one self-contained page: curves, gains, the table, warnings, the study and its method."""
+    path, title = out or folder / "report.html", folder.resolve().name
+    _results(folder).report(path, fer=fer, ber=ber, throughput=throughput, axis=axis, title=title)
+    _say(f"Wrote {path}")
 
 
 @app.command()
 def export(folder: Folder, file: Annotated[Path, typer.Argument(metavar="FILE", help="A .mat or .csv file.")]) -> None:
     """Write the results table for MATLAB, or as CSV."""
-    import otfs_link as ol
-
     if file.suffix.lower() not in (".mat", ".csv"):
         raise StudyError(f"the file's name must end in .mat or .csv, not {file.name!r}")
-    results = ol.Results.load(folder)
+    results = _results(folder)
     (results.to_mat if file.suffix.lower() == ".mat" else results.to_csv)(file)
 
 

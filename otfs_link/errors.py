@@ -1,5 +1,9 @@
 """What the package raises and warns about."""
 
+import contextlib
+import warnings
+from collections.abc import Iterator
+
 
 class StudyError(ValueError):
     """A mistake in a study or its files. `key` is the dotted study key at fault, if there is one."""
@@ -22,3 +26,16 @@ class StudyWarning(UserWarning):
 
 class RunError(RuntimeError):
     """A valid study could not go on: a worker failed, or the disk is full. What was stored resumes."""
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Holds back the `StudyWarning`s of a block. After it, the list has their messages, each once."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", StudyWarning)
+        yield messages
+    messages += dict.fromkeys(str(each.message) for each in caught if each.category is StudyWarning)
+    for each in caught:
+        if each.category is not StudyWarning:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

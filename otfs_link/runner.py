@@ -1,6 +1,8 @@
 """Runs a study."""
 
 import contextlib
+import dataclasses
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,14 +13,18 @@ from otfs_link.channel.settings import Channel
 from otfs_link.checks import whole_number
 from otfs_link.errors import StudyError, StudyWarning
 from otfs_link.limits import MAX_WORKERS
+from otfs_link.report.files import write_text
 from otfs_link.report.progress import Progress
 from otfs_link.report.results import PathLike, Results
+from otfs_link.report.tables import summary_text
 from otfs_link.study.keys.study import Study
 from otfs_link.study.running import executors
 from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.statistics.points import Point, stored_points
 from otfs_link.study.storage.curves import Runnable, curves_of
-from otfs_link.study.storage.store import Store
+from otfs_link.study.storage.probe import check_probes, versions
+from otfs_link.study.storage.store import Notes, Store
+from otfs_link.study.summary import given_keys, summary
 
 
 def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: Any, progress: bool) -> None:
@@ -28,7 +34,8 @@ def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: 
         return
     with Progress(coordinator, points) if progress else contextlib.nullcontext(lambda _: None) as on_tick:
         on_tick(1)
-        job = [(link, receiver) for _, link, receiver in runnables]
+        check_probes([runnables[index] for index in {point.curve_index for point in coordinator.open_points}], store)
+        job = [(runnable.scenario, runnable.receiver) for runnable in runnables]
         if scheduler is not None:
             place = executors.dask_cluster(job, scheduler)
         else:
@@ -41,7 +48,7 @@ def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: 
 
 
 def _doubt(point: Point, runnable: Runnable) -> str | None:
-    tally, channel = point.tally, runnable.link.channel
+    tally, channel = point.tally, runnable.scenario.channel
     if point.tilt and tally.few_weights_dominate:
         return (
             f"a few weights dominate ({tally.effective_errors:.1f} effective errors), so the interval may be too "
@@ -55,14 +62,20 @@ def _doubt(point: Point, runnable: Runnable) -> str | None:
 
 def _report(store: Store, runnables: list[Runnable], study: Study, folder: Path | None) -> Results:
     results = Results(store)
+    doubts = [
+        f"{point.tally.curve.label} at {point.tally.snr_db:g} dB: {doubt}"
+        for point in results._points
+        if (doubt := _doubt(point, runnables[point.curve_index]))
+    ]
+    results._notes = dataclasses.replace(results._notes, warnings=[*study._warnings, *doubts])
+    store.set_notes(results._notes)
     if folder is not None and results:
         results.to_csv(folder / "results.csv")
         results.plot(folder / "curves.png", axis="esn0" if study.snr_db else "ebn0")
-    for point in results._points:
-        if doubt := _doubt(point, runnables[point.curve_index]):
-            warnings.warn(
-                f"{point.tally.curve.label} at {point.tally.snr_db:g} dB: {doubt}", StudyWarning, stacklevel=3
-            )
+        if results.warnings or (folder / "warnings.txt").exists():
+            write_text("".join(f"{warning}\n" for warning in results.warnings), folder / "warnings.txt")
+    for doubt in doubts:
+        warnings.warn(doubt, StudyWarning, stacklevel=3)
     return results
 
 
@@ -81,8 +94,11 @@ def run(
         raise StudyError("give either workers or a scheduler; a cluster brings its own workers")
     workers = loky.cpu_count() if workers is None else whole_number("workers", workers, 1, MAX_WORKERS)
     runnables, folder = curves_of(study), None if out is None else Path(out)
+    notes = Notes(versions(), given_keys(study), summary(study, runnables), list(study._warnings))
     with Store(folder, writing=True) as store:
-        store.begin([runnable.curve for runnable in runnables])
+        store.begin([runnable.curve for runnable in runnables], notes, [runnable.former for runnable in runnables])
+        if progress:
+            print(summary_text(notes.summary, short=True), file=sys.stderr)
         try:
             _simulate(runnables, store, workers, scheduler, progress)
         except KeyboardInterrupt:

@@ -1,9 +1,11 @@
 """The base of every table of a study: frozen, strict about keys, with errors that name them."""
 
 import difflib
+import functools
+import re
 import reprlib
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -16,6 +18,8 @@ Whole = Annotated[int, Field(strict=True)]
 Real = Annotated[float, Field(strict=True)]
 Iterations = Annotated[Whole, Field(ge=1, le=MAX_ITERATIONS)]
 
+_FRACTION = re.compile(r"\s*(\d{1,9}(?:\.\d+)?)\s*/\s*([1-9]\d{0,8})\s*")
+
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word."""
@@ -24,8 +28,34 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+def folded(word: str) -> str:
+    """A key or a choice without what people type differently: case, spaces around it, dashes, -ize."""
+    return re.sub("[\u2010-\u2015\u2212]", "-", word.strip().lower()).replace("ize", "ise")
+
+
+def _choices(annotation: Any) -> frozenset[Any]:
+    """The types and the literal values that a field takes."""
+    if get_origin(annotation) is Literal:
+        return frozenset(get_args(annotation))
+    inner = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]
+    return frozenset().union(*map(_choices, inner)) if inner else frozenset([annotation])
+
+
+@functools.lru_cache(maxsize=256)
+def _field_choices(table: type[BaseModel]) -> dict[str, frozenset[Any]]:
+    return {name: _choices(field.annotation) for name, field in table.model_fields.items()}
+
+
+def _as_meant(value: Any, choices: frozenset[Any]) -> Any:
+    """Reads "EVA" as "eva", "1/2" as 0.5, and 1e6 as a whole number, where the field leaves no doubt."""
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, float) and int in choices and float not in choices and value.is_integer():
+        return int(value)
+    if not isinstance(value, str) or str in choices or value in choices:
+        return value
+    if float in choices and (fraction := _FRACTION.fullmatch(value)):
+        return float(fraction[1]) / float(fraction[2])
+    return next((each for each in choices if isinstance(each, str) and folded(each) == folded(value)), value)
 
 
 class Settings(BaseModel):
@@ -47,8 +77,13 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _accept_numpy(cls, keys: Any) -> Any:
-        return {key: _plain(value) for key, value in keys.items()} if isinstance(keys, dict) else keys
+    def _accept_spellings(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict):
+            return keys
+        choices = _field_choices(cls)
+        if "normalize" in keys and "normalise" in choices.keys() - keys.keys():
+            keys = {"normalise" if key == "normalize" else key: value for key, value in keys.items()}
+        return {key: _as_meant(value, choices.get(key, frozenset())) for key, value in keys.items()}
 
     def _meaning(self) -> dict[str, Any]:
         """The keys that decide results, as JSON. Defaults are left out, so a later release may add keys."""

@@ -45,10 +45,12 @@ def test_a_first_afternoon_beside_a_folder_named_codes(tmp_path):
     assert program("init", "study.toml", cwd=tmp_path).returncode == 0
     done = program("run", "study.toml", "--out", "out", cwd=tmp_path)
     assert done.returncode == 0 and "points done" in done.stderr and "Warning" not in done.stderr
+    assert done.stderr.index("sample rate 1.92 MHz") < done.stderr.index("points done")
     assert len(done.stdout.splitlines()) == 2 + len(column(tmp_path / "out", "fer")) == 12
     (tmp_path / "out/curves.png").unlink()
     assert program("plot", "out", cwd=tmp_path).returncode == 0 and (tmp_path / "out/curves.png").exists()
     assert "gain, dB" in program("compare", "out", "--fer", "0.1", cwd=tmp_path).stdout
+    assert program("report", "out", cwd=tmp_path).returncode == 0 and (tmp_path / "out/report.html").exists()
     program("export", "out", "out.mat", cwd=tmp_path)
     assert scipy.io.loadmat(tmp_path / "out.mat")["fer"].ravel().tolist() == column(tmp_path / "out", "fer")
 
@@ -61,6 +63,7 @@ def test_a_first_afternoon_beside_a_folder_named_codes(tmp_path):
         (["run", "wrong.toml", "--out", "out"], "frame.gaurd: unknown key"),
         (["run", "study.toml", "--out", "wrong.toml"], "cannot write to the results folder"),
         (["run", "study.toml", "--out", "out", "--workers", "0"], "--workers"),
+        (["init", "--example", "papr"], "choose from"),
         (["plot", "."], "holds no results"),
         (["compare", "out", "--fer", "0.1"], "holds no results"),
     ],
@@ -72,9 +75,21 @@ def test_a_mistake_exits_with_2_and_no_traceback(study, arguments, message):
     assert study.read_text() == CODED and not (study.parent / "out").exists()
 
 
+def test_check_shows_what_would_run_and_its_warnings(study):
+    study.write_text(CODED.replace("max_doppler_bins = 1.5", "speed_kmh = 500, carrier_hz = 4"))
+    done = program("check", study)
+    assert done.returncode == 0 and not done.stderr and list(study.parent.iterdir()) == [study]
+    # 35 rows of 16 symbols hold 1120 bits.
+    facts = "sample rate 0.6 MHz", "duration 1.067 ms", "2 LDPC codewords (400, 200) and 320 bits left over"
+    assert [
+        fact for fact in (*facts, "9 paths", "mean gain", "Warning: ", "carrier_hz") if fact not in done.stdout
+    ] == []
+
+
 def test_a_script_needs_no_main_guard_and_nothing_imports_tensorflow(study, tmp_path):
     (tmp_path / "script.py").write_text("""
 import sys
+sys.modules["psutil"] = None
 import otfs_link.cli
 assert not {"numpy", "numba", "pydantic"} & set(sys.modules)
 import otfs_link as ol
@@ -87,8 +102,8 @@ class Spy(ol.Receiver):
 print("once", len(ol.run(ol.Study.load("study.toml").vary({"receiver": Spy()}), "out", workers=2)))
 assert "tensorflow" not in sys.modules
 """)
-    done = python("script.py", cwd=tmp_path)
-    assert (done.returncode, done.stdout) == (0, "once 2\n"), done.stderr
+    done = python("script.py", cwd=tmp_path, PATH="")  # nor psutil and pgrep, with which loky ends workers
+    assert (done.returncode, done.stdout) == (0, "once 2\n") and "Traceback" not in done.stderr, done.stderr
 
 
 def test_a_users_module_named_codes_gets_a_clear_message(study, tmp_path):

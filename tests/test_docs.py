@@ -53,6 +53,10 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("file", sorted((ROOT / "experiments").rglob("*.toml")), ids=lambda file: file.name)
-def test_the_experiments_studies_are_valid(file):
-    assert ol.Study.load(file).frame.delay_bins == 512
+STUDIES = sorted([*(ROOT / "experiments").rglob("*.toml"), *(ROOT / "otfs_link").rglob("*.toml")])
+
+
+@pytest.mark.filterwarnings("error::otfs_link.StudyWarning")
+@pytest.mark.parametrize("file", STUDIES, ids=lambda file: file.name)
+def test_the_repositorys_studies_give_no_warning(file):
+    assert ol.Study.load(file).receiver

@@ -12,7 +12,7 @@ from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.receivers import KINDS
-from otfs_link.settings import Real, Settings, Whole, suggestion
+from otfs_link.settings import Real, Settings, Whole, folded, suggestion
 from otfs_link.waveform.grid import Grid
 
 
@@ -48,9 +48,9 @@ def _as_receiver(given: Any) -> Any:
     options = dict(given)
     if (kind := options.pop("kind", None)) is None:
         raise StudyError(f"this key is required; choose from {', '.join(KINDS)}", "kind")
-    if not isinstance(kind, str) or kind not in KINDS:
+    if not isinstance(kind, str) or folded(kind) not in KINDS:
         raise StudyError(f"unknown kind {reprlib.repr(kind)}; {suggestion(str(kind), KINDS)}", "kind")
-    return KINDS[kind](**options)
+    return KINDS[folded(kind)](**options)
 
 
 AnyReceiver = Annotated[InstanceOf[Receiver], BeforeValidator(_as_receiver)]

@@ -28,6 +28,11 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink()
 
 
+def write_text(text: str, path: Path) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
 def _as_text(value: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from taking text for a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value

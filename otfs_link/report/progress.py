@@ -1,7 +1,9 @@
-"""Progress on standard error: live rows on a terminal, a line now and then in a log or a notebook."""
+"""Progress: live rows on a terminal, a bar in a notebook, and a line now and then in a log."""
 
 import datetime
+import html
 import time
+from typing import Any
 
 from rich.console import Console
 from rich.live import Live
@@ -30,30 +32,59 @@ class Progress:
         self._coordinator, self._points = coordinator, points
         self._console = Console(stderr=True, force_jupyter=False)
         self._live = Live(console=self._console, auto_refresh=False, transient=True, redirect_stdout=False)
-        self._is_live = self._console.is_terminal and not self._console.is_dumb_terminal
+        self._in_notebook = Console().is_jupyter
+        self._in_terminal = self._console.is_terminal and not self._console.is_dumb_terminal and not self._in_notebook
+        self._output: Any = None
         self._started, self._due = time.monotonic(), 0.0
 
     def __enter__(self) -> "Progress":
-        if self._is_live:
+        if self._in_terminal:
             self._live.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._live.stop()
+        if self._in_notebook:
+            self._show_bar([self._done()])
+
+    def _done(self) -> str:
+        done = len(self._points) - len(self._coordinator.open_points)
+        frames = sum(point.tally.frames for point in self._points)
+        gone = _clock(time.monotonic() - self._started)
+        return f"{done} of {len(self._points)} points done, {frames} frames, {gone} gone"
+
+    def _left(self, workers: int) -> str:
+        """One figure where it is within a factor of two of both ends of the likely range."""
+        if (seconds := self._coordinator.seconds_left()) is None:
+            return "" if self._coordinator.has_counted else ", starting (a first run compiles kernels)"
+        least, most = (each / workers for each in seconds)
+        if most <= 3 * least or most < 2:
+            return f", about {_clock((least * most) ** 0.5)} left"
+        return f", {_clock(least)} to {_clock(most)} left"
+
+    def _show_bar(self, lines: list[str]) -> None:
+        """A display that is updated in place needs no widget extension, and stays in the saved notebook."""
+        from IPython.display import display
+
+        missing = sum(1 - point.tally.frames / point.tally.expected_frames() for point in self._coordinator.open_points)
+        bar = f'<progress value="{1 - missing / len(self._points):.3f}" style="width: 100%"></progress>'
+        text = "\n".join(lines)
+        shown = {"text/html": f"{bar}<pre>{html.escape(text)}</pre>", "text/plain": text}
+        if self._output is None:
+            self._output = display(shown, raw=True, display_id=True)
+        else:
+            self._output.update(shown, raw=True)
 
     def __call__(self, workers: int) -> None:
         if (now := time.monotonic()) < self._due:
             return
-        self._due = now + (_LIVE_SECONDS if self._is_live else _LOG_SECONDS)
-        left, running = self._coordinator.seconds_left(), self._coordinator.open_points
-        frames = sum(point.tally.frames for point in self._points)
-        summary = (
-            f"{len(self._points) - len(running)} of {len(self._points)} points done, {frames} frames, "
-            f"{_clock(now - self._started)} gone, "
-            + ("starting (a first run compiles kernels)" if left is None else f"about {_clock(left / workers)} left")
-        )
-        if self._is_live:
-            rows = [_row(point) for point in running if point.tally.frames][:_LIVE_ROWS]
+        self._due = now + (_LIVE_SECONDS if self._in_terminal or self._in_notebook else _LOG_SECONDS)
+        summary = self._done() + self._left(workers)
+        begun = [point for point in self._coordinator.open_points if point.tally.frames]
+        rows = [_row(point) for point in begun[:_LIVE_ROWS]]
+        if self._in_notebook:
+            self._show_bar([summary, *rows])
+        elif self._in_terminal:
             self._live.update(Text("\n".join([*rows, summary]), no_wrap=True, overflow="ellipsis"), refresh=True)
         else:
             self._console.out(summary, highlight=False)

@@ -1,23 +1,34 @@
-"""Tables for the terminal, as plain text."""
+"""Tables of results, as cells and as plain text for the terminal."""
 
 import math
+from typing import Any, NamedTuple
 
 from rich.cells import cell_len
 
 from otfs_link.report.files import Records
 from otfs_link.text_files import printable
 
+_TEXT_COLUMNS = ("receiver", "over", "note")
+_SHORT_ROWS = 12
 
-def _table(header: list[str], rows: list[list[str]], left: tuple[str, ...]) -> str:
-    cells = [header, *([printable(cell) for cell in row] for row in rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
 
-    def padded(cell: str, width: int, name: str) -> str:
-        space = " " * (width - cell_len(cell))
-        return cell + space if name in left else space + cell
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
 
-    return "\n".join("  ".join(map(padded, row, widths, header)).rstrip() for row in cells)
+    def is_text(self, column: int) -> bool:
+        return self.header[column] in _TEXT_COLUMNS
+
+    def __str__(self) -> str:
+        cells = [self.header, *([printable(cell) for cell in row] for row in self.rows)]
+        widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+        cells.insert(1, ["-" * width for width in widths])
+
+        def padded(column: int, cell: str) -> str:
+            space = " " * (widths[column] - cell_len(cell))
+            return cell + space if self.is_text(column) else space + cell
+
+        return "\n".join("  ".join(padded(*each) for each in enumerate(row)).rstrip() for row in cells)
 
 
 def _number(value: float, form: str) -> str:
@@ -28,29 +39,51 @@ def _range(low: float, high: float, form: str) -> str:
     return "-" if math.isnan(low) else f"{low:{form}} to {high:{form}}"
 
 
-def results_table(labels: list[str], records: Records) -> str:
-    estimated = any(record["nmse"] for record in records)
-    header = ["receiver", "Es/N0", "Eb/N0", "frames", "errors", "FER", "95 % interval", "BER", "iterations"]
+def results_table(labels: list[str], records: Records) -> Table:
+    estimated, blocks = any(record["nmse"] for record in records), any("block_bits" in record for record in records)
+
+    def cells(r: dict[str, Any]) -> list[str]:
+        row = [f"{r['snr_db']:.2f}", f"{r['ebn0_db']:.2f}", str(r["frames"]), str(r["frame_errors"])]
+        row += f"{r['fer']:.2e}", _range(r["fer_low"], r["fer_high"], ".1e")
+        if blocks:
+            row += f"{r['first_fer']:.2e}", f"{r['throughput']:.3f}"
+            row += _range(r["throughput_low"], r["throughput_high"], ".3f"), f"{r['throughput_bps_hz']:.3f}"
+        else:
+            row += _number(r["ber"], ".2e"), f"{r['mean_iterations']:.2f}"
+        return row + [_number(r["channel_nmse_db"], ".1f")] * estimated
+
+    header = ["receiver", "Es/N0", "Eb/N0", "frames", "errors", "FER", "95 % interval"]
+    header += ["first FER", "throughput", "95 % interval", "bit/s/Hz"] if blocks else ["BER", "iterations"]
+    rows = [[label, *cells(record)] for label, record in zip(labels, records, strict=True)]
+    return Table(header + ["NMSE, dB"] * estimated, rows)
+
+
+def required_table(labels: list[str], required: Records, heading: str) -> Table:
     rows = [
-        [
-            label, f"{r['snr_db']:.2f}", f"{r['ebn0_db']:.2f}", str(r["frames"]), str(r["frame_errors"]),
-            f"{r['fer']:.2e}", _range(r["fer_low"], r["fer_high"], ".1e"), _number(r["ber"], ".2e"),
-            f"{r['mean_iterations']:.2f}", *[f"{r['nmse']:.1e}"] * estimated,
-        ]
-        for label, r in zip(labels, records, strict=True)
-    ]  # fmt: skip
-    return _table(header + ["NMSE"] * estimated, rows, ("receiver",))
-
-
-def comparison_tables(labels: list[str], required: Records, gains: Records, heading: str) -> str:
-    needs = [
         [label, _number(r["snr_db"], ".2f"), _range(r["snr_low_db"], r["snr_high_db"], ".2f"), r["note"]]
         for label, r in zip(labels, required, strict=True)
     ]
-    text = _table(["receiver", heading, "95 % interval", "note"], needs, ("receiver", "note"))
-    pairs = [
+    return Table(["receiver", heading, "95 % interval", "note"], rows)
+
+
+def gains_table(gains: Records) -> Table:
+    rows = [
         [g["receiver"], g["over"], f"{g['gain_db']:+.2f}", _range(g["gain_low_db"], g["gain_high_db"], "+.2f")]
         for g in gains
     ]
-    header = ["receiver", "over", "gain, dB", "95 % interval"]
-    return f"{text}\n\n{_table(header, pairs, ('receiver', 'over'))}" if gains else text
+    return Table(["receiver", "over", "gain, dB", "95 % interval"], rows)
+
+
+def summary_text(rows: list[tuple[str, str]], *, short: bool = False) -> str:
+    """Labels and texts. The short form has only the first text of each label, and few receivers."""
+    shown = rows
+    if short:
+        firsts = {label: next(text for other, text in rows if other == label) for label, _ in rows}
+        shown = list(firsts.items())[:_SHORT_ROWS]
+    labels = [printable(label) if at == 0 or shown[at - 1][0] != label else "" for at, (label, _) in enumerate(shown)]
+    width = min(max(map(cell_len, labels)), 28)
+    lines = [
+        f"{label}{' ' * (width - cell_len(label))}  {printable(text)}"
+        for label, (_, text) in zip(labels, shown, strict=True)
+    ]
+    return "\n".join(lines + ["(`otfs-link check` shows the rest)"] * (len(shown) < len(rows)))

@@ -7,7 +7,9 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
+import dask
 import distributed
 import numpy as np
 import psutil
@@ -120,6 +122,47 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_counts(unbroken, tmp_path,
     os.kill(victim, signal.SIGKILL)
     assert process.wait() == 0
     assert counts(ol.Results.load(tmp_path)) == expected
+
+
+def test_a_study_outlives_ten_deaths_of_its_only_worker(tmp_path):
+    lives = str(tmp_path)
+
+    class Mortal(ol.ChannelModel):
+        """Its worker is killed at each of frames 5 and 20 four times, which Dask gives up on, and twice at 30."""
+
+        def draw(self, rng, grid, frame):
+            if frame in (5, 20, 30) and distributed.worker.thread_state.__dict__.get("key"):
+                died = sum(name.startswith(f"{frame}-") for name in os.listdir(lives))
+                if died < (2 if frame == 30 else 4):
+                    Path(lives, f"{frame}-{died}").touch()
+                    os.kill(os.getpid(), signal.SIGKILL)
+            return ol.Paths([rng.standard_normal()], [0], [0])
+
+        def spread(self, grid):
+            return ol.Spread(0, 0)
+
+    study = small_study(channel=Mortal(), receiver={"kind": "outage"}, snr_db=5, stop=frames(40))
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})  # or the cluster gives the worker up
+    with patient, distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as connected:
+        results = ol.run(study, scheduler=connected, progress=False)
+    assert len(os.listdir(lives)) == 10 and counts(results) == counts(quick_run(study))
+
+
+def test_workers_that_always_die_end_the_study_with_a_remedy():
+    class Fatal(ol.Receiver):
+        def receive(self, observation, decoder):
+            os._exit(1)
+
+    with pytest.raises(ol.RunError, match="running again resumes"):
+        quick_run(small_study(receiver=Fatal()), workers=2)
+
+
+@pytest.mark.parametrize(("name", "other"), [("__version__", "9.9"), ("code_digest", lambda: "other")])
+def test_workers_with_another_version_are_refused(client, monkeypatch, name, other):
+    monkeypatch.setattr(f"otfs_link.study.running.executors.{name}", other)
+    with pytest.raises(ol.RunError, match="install the same on every node"):
+        ol.run(small_study(), scheduler=client, progress=False)
 
 
 @pytest.fixture(params=["processes", "cluster"])

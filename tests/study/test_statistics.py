@@ -1,8 +1,10 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import otfs_link as ol
 from otfs_link.report.results import Results
@@ -28,6 +30,7 @@ def test_the_interval_is_clopper_and_pearsons(trials, share):
 def records_of(failed, weights=1.0):
     records = np.zeros(len(failed), RECORD)
     records["frame_error"], records["bit_errors"], records["weight"] = failed, 5 * failed, weights
+    records["transmissions"], records["first_error"] = 1, failed
     return records
 
 
@@ -50,6 +53,29 @@ def test_a_point_stops_at_the_same_frame_however_it_is_batched(cuts, stop):
         or record["frame_errors"] == 37
         or 0.49 < (record["fer_high"] - record["fer_low"]) / record["fer"] <= 0.5
     )
+
+
+def faded_shares(rng, shape, snr_db, branches, bits):
+    """The wrong bits of 4-QAM frames in flat fading, and the exact BER."""
+    snr = 10 ** (snr_db / 10) / branches / 2
+    mu, k = np.sqrt(snr / (1 + snr)), np.arange(branches)
+    exact = ((1 - mu) / 2) ** branches * np.sum(special.comb(branches - 1 + k, k) * ((1 + mu) / 2) ** k)
+    return rng.binomial(bits, special.erfc(np.sqrt(snr * rng.gamma(branches, size=shape))) / 2), exact
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "branches", "count"), [(10, 1, 30), (20, 1, 30), (20, 1, 100), (30, 1, 1000), (10, 3, 300)]
+)
+def test_the_bers_interval_covers_about_95_times_in_100(snr_db, branches, count):
+    curve, runs = dataclasses.replace(curves_of(small_study(stop=frames(count)))[0].curve, bits=1920), 600
+    wrong, exact = faded_shares(np.random.default_rng(0), (runs, count), snr_db, branches, curve.bits)
+    covered = 0
+    for own in wrong:
+        records, tally = records_of(own > 0), Tally(curve, 0)
+        records["bit_errors"] = own
+        tally.add(Chunk.of(0, 0, records))
+        covered += (record := tally.record())["ber_low"] <= exact <= record["ber_high"]
+    assert agrees_with_rate(covered, runs, 0.95)
 
 
 def flat_outage(**changes):

@@ -1,22 +1,33 @@
+import contextlib
 import csv
+import runpy
 import shutil
 import sqlite3
+import sys
 
+import numpy as np
 import pytest
 
 import otfs_link as ol
 from otfs_link.link.trial import Trial
+from otfs_link.study.storage.formats import STEPS
+from otfs_link.study.storage.frames import FORMAT
+from otfs_link.study.storage.probe import versions
 from otfs_link.study.storage.store import Store
-from tests.helpers import DATA, counts, quick_run, small_study
+from tests.helpers import DATA, counts, frames, quick_run, small_study
 
 
 @pytest.fixture
 def simulated(monkeypatch):
     """The receiver and SNR of every frame that is simulated in this process."""
     seen, run = [], Trial.run
-    monkeypatch.setattr(
-        Trial, "run", lambda self, receiver, snr_db: seen.append((receiver.name, snr_db)) or run(self, receiver, snr_db)
-    )
+
+    def counted(trial, receiver, snr_db):
+        outcomes = run(trial, receiver, snr_db)
+        seen.extend([(receiver.name, snr_db)] * outcomes.size)
+        return outcomes
+
+    monkeypatch.setattr(Trial, "run", counted)
     return seen
 
 
@@ -95,20 +106,104 @@ def test_a_table_without_its_store_is_not_overwritten(tmp_path):
     assert (tmp_path / "results.csv").read_text() == "a week of work"
 
 
-@pytest.mark.filterwarnings("ignore:.*weights dominate")
-def test_a_store_of_format_1_opens_whole_and_resumes(tmp_path, simulated):
-    folder = shutil.copytree(DATA / "format-1", tmp_path / "copy")
+def assert_holds_its_table(results, folder):
+    """The BER's interval was too narrow in format 1's time."""
     with (folder / "results.csv").open() as file:
         rows = list(csv.DictReader(file))
-    study = ol.Study.load(folder / "study.toml")
-    for results in ol.Results.load(folder), quick_run(study, folder):
-        for row, record in zip(rows, results, strict=True):
-            for key, text in row.items():
-                assert record[key] == (
-                    text or None
-                    if record[key] is None or key == "receiver"
-                    else pytest.approx(float(text), nan_ok=True)
-                )
-    assert not simulated
+    for row, record in zip(rows, results, strict=True):
+        for key, text in row.items():
+            if record[key] is None or isinstance(record[key], str):
+                assert (record[key] or "") == text
+            elif key not in ("ber_low", "ber_high") or folder.name == "format-2":
+                assert record[key] == pytest.approx(float(text), nan_ok=True)
+
+
+def stored_format(folder):
+    with contextlib.closing(sqlite3.connect(folder / "store.sqlite")) as database:
+        return database.execute("PRAGMA user_version").fetchone()[0]
+
+
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+@pytest.mark.parametrize("name", ["format-1"])
+def test_a_store_of_each_format_opens_whole_and_resumes(tmp_path, name):
+    folder = shutil.copytree(DATA / name, tmp_path / "copy")
+    study, stored = ol.Study.load(folder / "study.toml"), ol.Results.load(folder)
+    assert_holds_its_table(stored, DATA / name)
+    assert quick_run(study, folder).records == stored.records and stored_format(folder) == FORMAT
     more = quick_run(study.vary({"stop.max_frames": 60}), folder)
-    assert len(simulated) == 20 * len(rows) and {record["frames"] for record in more} == {60}
+    for record, before in zip(more, stored, strict=True):
+        assert record["frames"] == 60 and record["seconds"] > before["seconds"]
+        assert 0 <= record["frame_errors"] - before["frame_errors"] <= 20
+    assert ol.Results.load(folder).records == more.records
+
+
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+def test_reading_or_refusing_leaves_a_folder_of_format_1_as_it_is(tmp_path):
+    folder = shutil.copytree(DATA / "format-1", tmp_path / "copy")
+    before = (folder / "store.sqlite").read_bytes()
+    with pytest.raises(ol.StudyError, match=r"^seed"):
+        quick_run(ol.Study.load(folder / "study.toml").vary({"seed": 6}), folder)
+    for path in folder / "store.sqlite", folder:
+        path.chmod(0o555)
+    results = ol.Results.load(folder)
+    results.report(tmp_path / "report.html")
+    folder.chmod(0o755)
+    assert (folder / "store.sqlite").read_bytes() == before
+    assert [record["waveform"] for record in results[:6:2]] == ["otfs", "ofdm", "otfs"]
+    assert results[0]["bits_per_sample"] == 200 / 256
+    assert results[2]["channel_nmse_db"] == pytest.approx(10 * np.log10(results[2]["nmse"]))
+
+
+def test_an_upgrade_that_fails_midway_changes_nothing(tmp_path, monkeypatch):
+    folder = shutil.copytree(DATA / "format-1", tmp_path / "copy")
+    with monkeypatch.context() as patch, pytest.raises(ol.RunError), Store(folder, writing=True) as store:
+        patch.setattr("otfs_link.study.storage.store.STEPS", (STEPS[0], (*STEPS[1], "DROP TABLE absent")))
+        store.begin(store.curves())
+    assert (folder / "store.sqlite").read_bytes() == (DATA / "format-1/store.sqlite").read_bytes()
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="format 1 knew a class by its bytecode")
+def test_a_store_of_format_1_made_with_a_users_classes_resumes(tmp_path):
+    folder = shutil.copytree(DATA / "format-1-own-classes", tmp_path / "copy")
+
+    def study(old="", new=""):
+        (folder / "script.py").write_text((DATA / "format-1-own-classes/script.py").read_text().replace(old, new))
+        return runpy.run_path(str(folder / "script.py"))["study"]
+
+    stored = ol.Results.load(folder)
+    assert [record["waveform"] for record in stored[:6:2]] == ["otfs", "ofdm", "otfs"]
+    with pytest.raises(ol.StudyError, match=r"^channel\.class"):
+        quick_run(study("[0], [0]", "[0], [1]"), folder)
+    with pytest.raises(ol.StudyError, match=r"^frame\.qam"):
+        quick_run(study('"qam": 4', '"qam": 16'), folder)
+    assert quick_run(study("[1.0, 1.5]", "[1.5]"), folder).records == stored.records[6:]
+    assert_holds_its_table(quick_run(study(), folder), DATA / "format-1-own-classes")
+    longer = study().vary({"stop.max_frames": 20})
+    assert counts(quick_run(longer, folder)) == counts(quick_run(longer))
+    with pytest.raises(ol.StudyError, match=r"^channel\.class"):
+        quick_run(study("2j * np.pi", "1j * np.pi"), folder)
+
+
+@pytest.mark.parametrize("changed", ["random stream", "channel"])
+def test_frames_of_another_kind_are_not_added_to_stored_ones(tmp_path, monkeypatch, changed):
+    class Other(np.random.Generator):
+        def standard_normal(self, *shape, **options):
+            super().standard_normal()
+            return super().standard_normal(*shape, **options)
+
+    study = small_study(stop=frames(5))
+    stored = quick_run(study, tmp_path)
+    monkeypatch.setattr(np.random, *(("Generator", Other) if changed == "channel" else ("SFC64", np.random.PCG64)))
+    monkeypatch.setitem(versions(), "numpy", "99.0")
+    assert quick_run(study, tmp_path).records == stored.records
+    with pytest.raises(ol.StudyError, match=f"another {changed}.*go back to numpy {np.__version__}"):
+        quick_run(study.vary({"stop": frames(10)}), tmp_path)
+    assert ol.Results.load(tmp_path).records == stored.records
+
+
+def test_warnings_are_kept_with_the_results(tmp_path):
+    with pytest.warns(ol.StudyWarning, match="does not fade") as caught:
+        study = small_study(channel={"profile": "awgn", "max_doppler_bins": 1}, sweep={"seed": [1, 2]})
+        quick_run(study, tmp_path)
+    assert ol.Results.load(tmp_path).warnings == [str(each.message) for each in caught] and len(caught) == 1
+    assert (tmp_path / "warnings.txt").read_text() == f"{caught[0].message}\n"

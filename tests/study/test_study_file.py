@@ -2,6 +2,7 @@ import contextlib
 import importlib.resources
 import re
 import tomllib
+import warnings
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import otfs_link as ol
 from otfs_link.study.storage.curves import curves_of
 from tests.helpers import counts, quick_run, small_study
 
-EXAMPLE = importlib.resources.files("otfs_link.study").joinpath("example.toml").read_text()
+EXAMPLE = importlib.resources.files("otfs_link.study").joinpath("examples/first.toml").read_text()
 
 
 class TooLong(ol.ChannelModel):
@@ -41,6 +42,42 @@ def test_a_name_in_a_legacy_code_page_is_read_with_a_warning(load):
 
 
 @pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"eva"', '"EVA"'), ('"turbo-rake"', '" Turbo-Rake"'), ("[frame]", "[Frame]"), ("snr_db", "SNR_dB"),
+        ("rate = 0.5", 'rate = "1/2"'), ("rate = 0.5", "rate = 512/1024"), ("max_frames = 500", "max_frames = 5e2"),
+        ("guard = 11", "\u3000guard\xa0=\u202f11\u200b"), ('"eva"', "\u201ceva\u201d"), ('"eva"', "\u2018eva\u2019"),
+        ('"turbo-rake"', '"turbo\u2011rake"'),
+    ],
+)  # fmt: skip
+def test_a_study_as_people_type_it_is_the_clean_one(load, old, new):
+    assert old in EXAMPLE
+    typed, clean = load(EXAMPLE.replace(old, new, 1)), load(EXAMPLE)
+    assert typed == clean and [r.curve for r in curves_of(typed)] == [r.curve for r in curves_of(clean)]
+
+
+def test_swept_values_as_people_type_them_are_the_clean_ones():
+    def swept(rates, rule):
+        return small_study(code={"length": 200, "rate": 0.5}, sweep={"code.rate": rates, "code.decoder": [rule]})
+
+    assert swept(["1/2", "3/4"], "Normalized-Min-Sum") == swept([0.5, 0.75], "normalised-min-sum")
+    with pytest.raises(ol.StudyError, match="each once"):
+        swept(["1/2", 0.5], "min-star")
+
+
+def test_a_name_keeps_what_is_mended_elsewhere(load):
+    name = "Rake\xa0\u2013 \u201c1/2\u201d # Normalized"
+    assert load(EXAMPLE.replace("Turbo Rake", name)).receiver[0].name == name
+
+
+@pytest.mark.parametrize(("old", "new"), [("Turbo Rake", "性能"), ("Turbo Rake", "ュ"), ("guard =", "guard\u3000=")])
+def test_a_japanese_code_page_is_named_as_the_cause(load, old, new):
+    assert load(("# 性能の比較\n" + EXAMPLE).encode("cp932")) == load(EXAMPLE)
+    with warnings.catch_warnings(action="error"), pytest.raises((ol.StudyError, ol.StudyWarning), match="as UTF-8"):
+        load(EXAMPLE.replace(old, new, 1).encode("cp932"))
+
+
+@pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("guard = 11", "gaurd = 11", "frame.gaurd: unknown key; did you mean 'guard'?"),
@@ -52,6 +89,12 @@ def test_a_name_in_a_legacy_code_page_is_read_with_a_warning(load):
         ("guard = 11", "guard = 128", "frame.guard: must be less"),
         ("guard = 11", "guard = true", "frame.guard: must be a valid integer"),
         ("guard = 11", "guard = ", "line 8"),
+        ("guard = 11", "guard = 11\nGuard = 12", "Guard: is given twice"),
+        ("guard = 11", "guard = 11.5", "frame.guard: must be a valid integer"),
+        ("rate = 0.5", "rate = 0,5", "write a decimal point"),
+        ("rate = 0.5", "rate = 1/0", "code.rate: must be a valid number"),
+        ('"eva"', "eva", "put text between quotes"),
+        ('profile = "eva"', r'file = "C:\data\paths.csv"', "write a path with /"),
         ("qam = 16", "qam = 8", "frame.qam: must be 2, 4"),
         ("length = 1920", "length = 16000", "code.length: a codeword of 16000 bits is longer than the frame's 14976"),
         ("length = 1920", "length = 20", "code.length: Sionna"),

@@ -29,6 +29,28 @@ def sweep_lists(sweep: Any) -> Any:
     return flat
 
 
+def with_swept_mcs(keys: dict[str, Any]) -> dict[str, Any]:
+    """A `[transport]` table may leave its MCS or its rate to the sweep. It takes the first value."""
+    table, sweep = keys.get("transport"), keys.get("sweep")
+    if not isinstance(table, Mapping) or not isinstance(sweep, Mapping):
+        return keys
+    try:
+        lists = sweep_lists(sweep)
+    except StudyError as error:
+        raise error.within("sweep") from None
+    firsts = {name: lists[f"transport.{name}"][0] for name in ("mcs", "rate") if f"transport.{name}" in lists}
+    return keys | {"transport": firsts | dict(table)}
+
+
+def value_at(study: Any, key: str) -> Any:
+    """What a study holds under a dotted key, or None."""
+    name, _, option = key.partition(".")
+    tables = [getattr(study, name, None)]
+    if name.startswith("receiver"):
+        tables = [receiver for index, receiver in enumerate(study.receiver) if applies_to(key, index, receiver)]
+    return getattr(tables[0], option, None) if option and tables else None
+
+
 def applies_to(key: str, index: int, receiver: Receiver) -> bool:
     """Whether a dotted key bears on a receiver: `receiver.x` does on all that have the option x."""
     match = _KEY.fullmatch(key)

@@ -17,7 +17,7 @@ def _check_count(count: float) -> None:
 
 def _from_range(text: str) -> list[float]:
     try:
-        parts = [float(part) for part in text.split(":")]
+        parts = [float(part) for part in text.replace("\u2212", "-").split(":")]
     except ValueError:
         parts = []
     if len(parts) not in (1, 3) or not all(map(math.isfinite, parts)):

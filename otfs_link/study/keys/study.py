@@ -4,26 +4,29 @@ import itertools
 import math
 import os
 import reprlib
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, InstanceOf, model_validator
+from pydantic import BeforeValidator, Field, InstanceOf, PrivateAttr, model_validator
 
 from otfs_link.channel.checks import check_channel
 from otfs_link.channel.draws import check_antennas
 from otfs_link.channel.model import ChannelModel
 from otfs_link.channel.settings import Channel
-from otfs_link.errors import StudyError
+from otfs_link.errors import StudyError, StudyWarning, collected_warnings
 from otfs_link.limits import MAX_POINTS
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.settings import AnyReceiver, Tables
 from otfs_link.settings import Whole
-from otfs_link.study.keys.changes import sweep_lists, varied
+from otfs_link.study.keys.changes import sweep_lists, value_at, varied, with_swept_mcs
 from otfs_link.study.keys.snr import snr_points
 from otfs_link.study.keys.stop import Sampling, Stop
 from otfs_link.study.keys.study_file import read_study_file
+
+_MOST_WARNINGS = 20
 
 
 def _as_channel(given: Any) -> Any:
@@ -52,10 +55,33 @@ class Study(Tables):
     sampling: Sampling = Field(default_factory=Sampling)
     receiver: Annotated[tuple[AnyReceiver, ...], BeforeValidator(_as_list), Field(min_length=1)]
     sweep: Annotated[dict[str, tuple[Any, ...]], BeforeValidator(sweep_lists)] = Field(default_factory=dict)
+    _warnings: tuple[str, ...] = PrivateAttr(default=())
+    """Those that building the study gave. They are kept with its results."""
+
+    def __init__(self, /, **keys: Any) -> None:
+        with collected_warnings() as doubts:
+            super().__init__(**with_swept_mcs(keys))
+        if len(doubts) > _MOST_WARNINGS:
+            doubts[_MOST_WARNINGS:] = [f"there are {len(doubts) - _MOST_WARNINGS} more warnings, in the sweep"]
+        self._warn(*doubts)
+
+    def _warn(self, *doubts: str) -> None:
+        self._warnings += doubts
+        for doubt in doubts:
+            warnings.warn(doubt, StudyWarning, stacklevel=3)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
-        return cls(**read_study_file(Path(path)))
+        keys, doubt = read_study_file(Path(path))
+        try:
+            study = cls(**keys)
+        except StudyError as error:
+            if not doubt or ("\\x" not in ascii(str(error)) and str(error).isascii()):
+                raise
+            raise StudyError(f"{error.problem}; {doubt}, so save it as UTF-8", error.key) from None
+        if doubt:
+            study._warn(f"{doubt}; if a name looks wrong, save it as UTF-8")
+        return study
 
     def vary(self, changes: Mapping[str, Any]) -> "Study":
         """A copy with keys changed: `seed`, `frame.qam`, `receiver.relaxation`, `receiver[0].iterations`."""
@@ -66,9 +92,11 @@ class Study(Tables):
         for values in itertools.product(*self.sweep.values()):
             swept = dict(zip(self.sweep, values, strict=True))
             try:
-                yield swept, self.vary({"sweep": None} | swept) if swept else self
+                with collected_warnings():
+                    variant = self.vary({"sweep": None} | swept) if swept else self
             except StudyError as error:
                 raise StudyError(f"{error.problem} (in the sweep, at {reprlib.repr(swept)})", error.key) from None
+            yield swept, variant
 
     def _scenario(self) -> Scenario:
         return Scenario(self, self.channel, self.seed)
@@ -83,7 +111,7 @@ class Study(Tables):
             if name in names[:index]:
                 raise StudyError(f"two receivers are named {name!r}; give each its own", f"receiver[{index}].name")
         if self.sweep:
-            list(self._variants())
+            self._check_variants()
             return self
         check_channel(self.channel, self.frame.grid, self.snr_db or self.ebn0_db or ())
         check_antennas(self.channel, self.frame.grid, self.antennas)
@@ -91,6 +119,19 @@ class Study(Tables):
             raise StudyError("importance sampling tilts the fading, and this channel has none", "sampling.method")
         self._scenario().check(self.receiver)
         return self
+
+    def _check_variants(self) -> None:
+        """Also spells each swept text as its table does: "EVA" as "eva", and "1/2" as 0.5."""
+        spellings: dict[tuple[str, Any], Any] = {}
+        for swept, variant in self._variants():
+            for doubt in variant._warnings:
+                warnings.warn(doubt, StudyWarning, stacklevel=2)
+            for key, value in swept.items():
+                if isinstance(value, str) and isinstance(meant := value_at(variant, key), str | float):
+                    spellings[key, value] = meant
+        for key, values in self.sweep.items():
+            self.sweep[key] = tuple(spellings.get((key, value), value) for value in values)
+        self._check_sweep()
 
     def _check_sweep(self) -> None:
         for key, values in self.sweep.items():

@@ -1,13 +1,47 @@
-"""Reads a study file into plain keys."""
+"""Reads a study file into plain keys, however it was saved or typed."""
 
+import re
 import tomllib
-import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from otfs_link.errors import StudyError, StudyWarning
+from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_STUDY_FILE_BYTES
+from otfs_link.settings import folded
 from otfs_link.text_files import decode, read_bytes
+
+# Strings and comments come first, so that nothing within them is touched.
+_TYPED = re.compile(
+    r"""(?P<kept>"{3}(?s:\\.|[^\\])*?"{3}|'{3}(?s:.)*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)"""
+    r"""|[\u201c\u201d\u201e](?P<quoted>[^\u201c\u201d"\n]*)[\u201c\u201d"]|[\u2018\u2019](?P<single>[^\u2019"\n]*)\u2019"""
+    r"|(?<![\w.])(?P<fraction>\d[\d.]{0,20} ?/ ?\d+)|(?P<space>[^\S\n])|(?P<minus>[\u2212\u2013])|[\u200b\u2060\ufeff]"
+)
+
+
+class StudyFile(NamedTuple):
+    keys: dict[str, Any]
+    doubt: str
+    """Of the file's encoding, where that bears on a key or a value."""
+
+
+def _as_toml(match: re.Match[str]) -> str:
+    kind = match.lastgroup or ""
+    if kind in ("quoted", "single", "fraction"):
+        return f'"{match[kind]}"'
+    return {"kept": match[0], "space": " ", "minus": "-"}.get(kind, "")
+
+
+def _with_folded_keys(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_folded_keys(each) for each in value]
+    if not isinstance(value, dict):
+        return value
+    table: dict[str, Any] = {}
+    for key, each in value.items():
+        if folded(key) in table:
+            raise StudyError("is given twice, in two spellings", key)
+        table[folded(key)] = _with_folded_keys(each)
+    return table
 
 
 def _beside(folder: Path, name: Any) -> Any:
@@ -16,18 +50,37 @@ def _beside(folder: Path, name: Any) -> Any:
     return str(folder / name) if isinstance(name, str) else name
 
 
-def read_study_file(path: Path) -> dict[str, Any]:
+def _explained(error: Exception, content: str) -> str:
+    """The parser's message, with the line that it is about."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = content.split("\n")[int(place[1]) - 1].strip() if place else ""
+    if "\\" in line and line.isascii():
+        hint = "; write a path with / or between single quotes"
+    elif re.match(r"[^=#]*=\s*[+-]?\d+,\d", line):
+        hint = "; write a decimal point, and a list between [ and ]"
+    elif re.match(r"[^=#]*=\s*\[?\s*([A-Za-z]|[\d.-]+:)", line):
+        hint = "; put text between quotes"
+    else:
+        hint = ""
+    return f"{error}: {line[:80]}{hint}" if line else str(error)
+
+
+def read_study_file(path: Path) -> StudyFile:
     text = decode(read_bytes(path, MAX_STUDY_FILE_BYTES), path)
+    content = _TYPED.sub(_as_toml, text.content) + "\n"
+    doubt = f"{path} is not UTF-8 and was read as Windows-1252" if text.guessed else ""
     try:
-        keys = tomllib.loads(text.content + "\n")
+        keys = _with_folded_keys(tomllib.loads(content))
+    except StudyError:
+        raise
     except (ValueError, RecursionError) as error:
-        curly = any(quote in text.content for quote in "\u201c\u201d")
-        raise StudyError(f"{path} is not valid TOML: {error}{'; use straight quotes' if curly else ''}") from None
-    if text.guessed and not repr(keys).isascii():
-        message = f"{path} is not UTF-8 and was read as Windows-1252; if a name looks wrong, save it as UTF-8"
-        warnings.warn(message, StudyWarning, stacklevel=3)
+        problem = f"is not valid TOML: {_explained(error, content)}"
+        if doubt and not problem.isascii():
+            raise StudyError(f"{doubt}, in which it {problem}; save it as UTF-8") from None
+        raise StudyError(f"{path} {problem}") from None
+    doubt = "" if repr(keys).isascii() else doubt
     sweep = keys["sweep"] if isinstance(keys.get("sweep"), dict) else {}
     for table, key in (keys.get("channel"), "file"), (sweep.get("channel"), "file"), (sweep, "channel.file"):
         if isinstance(table, dict) and key in table:
             table[key] = _beside(path.absolute().parent, table[key])
-    return keys
+    return StudyFile(keys, doubt)

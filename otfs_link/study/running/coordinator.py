@@ -1,7 +1,7 @@
 """Hands out batches and counts their frames in order, so that no result depends on who ran what, or when."""
 
 import queue
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -18,28 +18,39 @@ _SECONDS_PER_WORKER = 0.02  # batches grow with the cluster, so that about 50 a 
 _MOST_BATCH_POINTS = 64
 _MOST_BATCH_RECORDS = 1 << 18
 _TICK_SECONDS = 0.25
+_MOST_LOSSES = 3  # of one task, with no success of any in between
+_DEVIATIONS = 1.5  # of a point's count of errors, for the range of the time left
 
 
 class Coordinator:
     def __init__(self, runnables: list[Runnable], points: list[Point], store: Store) -> None:
         self._store = store
-        self._open: dict[int, list[Point]] = defaultdict(list)  # by link
+        self._open: dict[int, list[Point]] = defaultdict(list)  # by scenario
         for point in points:
             if not point.tally.finished and not point.skipped:
-                self._open[id(runnables[point.curve_index].link)].append(point)
+                self._open[id(runnables[point.curve_index].scenario)].append(point)
         self._costs: dict[Point, float] = {}
         self._horizons = {point: point.tally.expected_frames() for point in self.open_points}
+        self._losses: Counter[int] = Counter()  # by the task's id
 
     @property
     def open_points(self) -> list[Point]:
         return [point for points in self._open.values() for point in points]
 
-    def seconds_left(self) -> float | None:
-        """Compute time, over all workers."""
-        if not self._costs:
+    @property
+    def has_counted(self) -> bool:
+        return bool(self._costs)
+
+    def seconds_left(self) -> tuple[float, float] | None:
+        """The likely least and most compute time, over all workers. None until every open point has begun."""
+        points = self.open_points
+        if not all(point in self._costs and point.tally.frames > 1 for point in points):
             return None
-        usual = sorted(self._costs.values())[len(self._costs) // 2]
-        return sum((self._horizons[p] - p.tally.frames) * self._costs.get(p, usual) for p in self.open_points)
+        least, most = (
+            sum((p.tally.expected_frames(deviations) - p.tally.frames) * self._costs[p] for p in points)
+            for deviations in (-_DEVIATIONS, _DEVIATIONS)
+        )
+        return least, most
 
     def _next_task(self, workers: int) -> tuple[Task, list[Point]] | None:
         for points in self._open.values():
@@ -64,6 +75,8 @@ class Coordinator:
             frames = min(int(seconds / sum(self._costs[p] for p in members)), _MOST_BATCH_RECORDS // len(members))
             # Near the end, smaller batches keep every worker busy.
             frames = min(frames, max(frames // 4, (horizon - lead.issued) // workers))
+            # A point that is about to end does not ride along for a whole batch.
+            frames = min(frames, max(frames // 8, min(self._horizons[point] for point in members) - lead.issued))
         stop = min(
             lead.issued + max(frames, 1),
             horizon,
@@ -93,17 +106,22 @@ class Coordinator:
 
     def _close(self, finished: Point) -> None:
         """Drop a finished point, and the higher SNRs that it lets the study skip."""
-        for link, points in list(self._open.items()):
+        for scenario, points in list(self._open.items()):
             if finished in points:
                 points[:] = [point for point in points if not point.tally.finished and not point.skipped]
                 if not points:
-                    del self._open[link]
+                    del self._open[scenario]
 
-    def _collect(self, future: Any, task: Task, members: list[Point]) -> None:
-        try:
-            result = future.result()
-        except Exception as error:
-            raise RunError(f"the simulation failed with {type(error).__name__}: {error}") from error
+    def _note_loss(self, task: Task, error: BaseException) -> None:
+        self._losses[id(task)] += 1
+        if self._losses[id(task)] >= _MOST_LOSSES:
+            raise RunError(
+                "workers keep dying before they finish a batch, perhaps for lack of memory or at a wall time; "
+                "what was counted is stored, and running again resumes"
+            ) from error
+
+    def _collect(self, result: Any, task: Task, members: list[Point]) -> None:
+        self._losses.clear()
         if isinstance(task, Tuning):
             members[0].tilt = result
             self._store.add_tilt(members[0].tally.curve, task.snr_db, result)
@@ -116,17 +134,32 @@ class Coordinator:
         """`on_tick` is called often, with the number of workers."""
         running: dict[Any, tuple[Task, list[Point]]] = {}
         done: queue.SimpleQueue = queue.SimpleQueue()
+
+        def submit(task: Task, members: list[Point]) -> None:
+            future = executor.submit(task)
+            running[future] = task, members
+            future.add_done_callback(done.put)
+
         while self._open:
             workers = executor.workers()
             while len(running) < executor.queued_per_worker * workers and (work := self._next_task(workers)):
-                future = executor.submit(work[0])
-                running[future] = work
-                future.add_done_callback(done.put)
+                submit(*work)
             try:
                 future = done.get(timeout=_TICK_SECONDS)
             except queue.Empty:
                 pass
             else:
-                self._collect(future, *running.pop(future))
+                task, members = running.pop(future)
+                try:
+                    result = future.result()
+                except executor.losses as error:
+                    self._note_loss(task, error)
+                    submit(task, members)
+                except RunError:
+                    raise
+                except Exception as error:
+                    raise RunError(f"the simulation failed with {type(error).__name__}: {error}") from error
+                else:
+                    self._collect(result, task, members)
             self._store.commit_if_due()
             on_tick(workers)

@@ -16,6 +16,7 @@ import loky
 
 from otfs_link.errors import RunError, StudyError
 from otfs_link.study.running.tasks import Job, Task, Worker, run_remote
+from otfs_link.version import __version__, code_digest
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _CONNECT_SECONDS = 10
@@ -26,6 +27,8 @@ class Executor(NamedTuple):
     """Returns a future."""
     workers: Callable[[], int]
     queued_per_worker: int = 2
+    losses: tuple[type[BaseException], ...] = ()
+    """What a future raises when its worker died. The task may then be submitted again."""
 
 
 @contextlib.contextmanager
@@ -67,9 +70,24 @@ def _run_local(task: Task) -> Any:
 def local_processes(job: Job, workers: int) -> Iterator[Executor]:
     """loky starts workers without running the user's script again, so it needs no main guard."""
     arguments = cloudpickle.dumps(job), os.getpid()
-    pool = loky.ProcessPoolExecutor(workers, initializer=_start_local_worker, initargs=arguments, env=_ONE_THREAD)
+    # Without psutil and pgrep, loky warns that it cannot look for a worker's children. It has none.
+    warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")
+
+    def start() -> Any:
+        return loky.ProcessPoolExecutor(workers, initializer=_start_local_worker, initargs=arguments, env=_ONE_THREAD)
+
+    def submit(task: Task) -> Any:
+        nonlocal pool
+        try:
+            return pool.submit(_run_local, task)
+        except loky.BrokenProcessPool:
+            pool.shutdown(kill_workers=True)
+            pool = start()
+            return pool.submit(_run_local, task)
+
+    pool = start()
     try:
-        yield Executor(lambda task: pool.submit(_run_local, task), lambda: workers)
+        yield Executor(submit, lambda: workers, losses=(loky.process_executor.TerminatedWorkerError,))
     finally:
         pool.shutdown(kill_workers=True)
 
@@ -85,16 +103,44 @@ def _connect(address: str) -> Any:
         raise StudyError(f"cannot reach a Dask scheduler at {address!r}: {error}") from None
 
 
+def _checked_call(token: str, task: Task) -> Callable[[bytes], Any]:
+    """A closure travels as its code, and so runs on a worker with any version of the toolkit, or with none."""
+    pickled_task, version, code = cloudpickle.dumps(task), __version__, code_digest()
+
+    def call(pickled_job: bytes) -> Any:
+        import pickle
+
+        import otfs_link
+        from otfs_link import errors
+        from otfs_link import version as own
+
+        if otfs_link.__version__ != version or getattr(own, "code_digest", str)() != code:
+            found = f"version {otfs_link.__version__}" if otfs_link.__version__ != version else "other source code"
+            raise errors.RunError(
+                f"a worker has otfs-link with {found}, and this is version {version}; install the same on every "
+                "node, and run again to resume"
+            )
+        from otfs_link.study.running import tasks
+
+        return tasks.run_remote(token, pickled_job, pickle.loads(pickled_task))
+
+    return call
+
+
 @contextlib.contextmanager
 def dask_cluster(job: Job, scheduler: Any) -> Iterator[Executor]:
     """`scheduler` is an address or a client. Dask runs a lost worker's tasks again elsewhere."""
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(_connect(scheduler)) if isinstance(scheduler, str) else scheduler
         token = uuid.uuid4().hex
-        # A task, not scattered data, so that the scheduler can make it again when its holders die.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            pickled_job = client.submit(bytes, cloudpickle.dumps(job), key=f"otfs-link-job-{token}")
-        stack.callback(pickled_job.cancel)
+
+        def send_job() -> Any:
+            # A task, not scattered data, so that the scheduler can make it again when its holders die.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                return client.submit(bytes, cloudpickle.dumps(job), key=f"otfs-link-job-{uuid.uuid4().hex}")
+
+        pickled_job = send_job()
+        stack.callback(lambda: pickled_job.cancel())
         counted = [0.0, 1.0]
 
         def workers() -> int:
@@ -106,9 +152,14 @@ def dask_cluster(job: Job, scheduler: Any) -> Iterator[Executor]:
             return int(counted[1])
 
         def submit(task: Task) -> Any:
-            # Dask would search a tuple for other tasks' keys; a closure passes as it is.
-            return client.submit(
-                lambda data: run_remote(token, data, task), pickled_job, key=f"otfs-link-{uuid.uuid4().hex}"
-            )
+            nonlocal pickled_job
+            try:
+                if pickled_job.status in ("error", "cancelled"):
+                    pickled_job = send_job()
+                return client.submit(_checked_call(token, task), pickled_job, key=f"otfs-link-{uuid.uuid4().hex}")
+            except Exception as error:
+                raise RunError(f"lost the Dask scheduler ({error}); run again to resume") from error
 
-        yield Executor(submit, workers)
+        from distributed import KilledWorker
+
+        yield Executor(submit, workers, losses=(KilledWorker, concurrent.futures.CancelledError))

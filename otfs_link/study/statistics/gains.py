@@ -1,7 +1,8 @@
-"""The SNR that each curve needs for a target error rate, and the gains between curves.
+"""The SNR that each curve needs for a target error rate or throughput, and the gains between curves.
 
-The logarithm of the rate is interpolated between the two points around the target. Intervals come from a
-Bayesian bootstrap that gives frame i the same weight in every curve, so the luck that curves share cancels.
+The logarithm of the rate is interpolated between the two points around the target; for a throughput, the rate is
+the share of transmissions that deliver nothing. Intervals come from a Bayesian bootstrap that gives frame i the same
+weight in every curve, so the luck that curves share cancels.
 """
 
 import itertools
@@ -25,18 +26,19 @@ class _Sample(NamedTuple):
     frames: int
     failed: Array
     values: Array
+    repeats: Array
+    """What the failed frames add to the rate's denominator, beyond one each."""
 
 
 def _sample(point: Point, metric: str) -> _Sample:
-    failed, values = [], []
+    parts = []
     for chunk in point.stored:
         records = chunk.records()[: max(point.tally.frames - chunk.first, 0)]
-        own = records["weight"] * (
-            records["frame_error"] if metric == "fer" else records["bit_errors"] / point.tally.curve.bits
-        )
-        failed.append(chunk.first + np.flatnonzero(own))
-        values.append(own[own != 0])
-    return _Sample(point.tally.frames, np.concatenate(failed), np.concatenate(values))
+        repeats = records["weight"] * (records["transmissions"] - 1.0) * (metric == "loss")
+        wrong = records["bit_errors"] / point.tally.curve.bits if metric == "ber" else records["frame_error"]
+        failed = np.flatnonzero(own := records["weight"] * wrong + repeats)
+        parts.append((chunk.first + failed, own[failed], repeats[failed]))
+    return _Sample(point.tally.frames, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _resampled_rates(samples: list[_Sample]) -> Array:
@@ -50,8 +52,9 @@ def _resampled_rates(samples: list[_Sample]) -> Array:
         running = np.vstack([np.zeros(_RESAMPLES), np.cumsum(weights, axis=0)])
         for row, sample in enumerate(samples):
             own = slice(*np.searchsorted(sample.failed, [block[0], block[-1] + 1]))
-            errors[row] += sample.values[own] @ weights[np.searchsorted(block, sample.failed[own])]
-            frames[row] += running[np.searchsorted(block, sample.frames)]
+            chosen = weights[np.searchsorted(block, sample.failed[own])]
+            errors[row] += sample.values[own] @ chosen
+            frames[row] += running[np.searchsorted(block, sample.frames)] + sample.repeats[own] @ chosen
     ends, place = np.unique([sample.frames for sample in samples], return_inverse=True)
     clean = np.diff(ends - np.searchsorted(failed, ends), prepend=0)
     frames += np.cumsum(rng.standard_gamma(clean[:, None], (ends.size, _RESAMPLES)), axis=0)[place]
@@ -70,16 +73,20 @@ def _crossing(snrs: Array, rates: Array, target: float) -> Array:
 
 def _around_target(points: list[Point], metric: str, target: float) -> tuple[list[Point], str]:
     """Up to two points on each side of the target, or none and the reason."""
-    rates = [getattr(point.tally, metric) for point in points]
+    rates, full = [getattr(point.tally, metric) for point in points], points[0].tally.curve.full_throughput
+
+    def at(index: int) -> str:
+        value = f"{full * (1 - rates[index]):.3g}" if metric == "loss" else f"{rates[index]:.2g}"
+        return f"{value} at {points[index].tally.snr_db:g} dB"
+
     if math.isnan(rates[0]):
         return [], "a limit has no BER"
+    if target <= 0:
+        return [], f"cannot reach the target: it carries at most {full:.3g} bit/s/Hz"
     if rates[-1] > target:
-        return ([], f"does not reach the target: {rates[-1]:.2g} at {points[-1].tally.snr_db:g} dB; add higher SNRs")
+        return [], f"does not reach the target: {at(-1)}; add higher SNRs"
     if max(rates) <= target:
-        return (
-            [],
-            f"does not cross the target: already {rates[0]:.2g} at {points[0].tally.snr_db:g} dB; add lower SNRs",
-        )
+        return [], f"does not cross the target: already {at(0)}; add lower SNRs"
     last = max(i for i, rate in enumerate(rates) if rate > target)
     after = points[last + 1].tally
     if rates[last + 1] > 0:
@@ -94,7 +101,8 @@ def _around_target(points: list[Point], metric: str, target: float) -> tuple[lis
 
 def _unseen_rate(before: Point, clean: Point, metric: str) -> float:
     """The rate of half an error, of the size that errors had at the point before."""
-    size = getattr(before.tally, metric) * before.tally.frames / before.tally.frame_errors
+    tally, whole = before.tally, metric == "loss" and before.tally.curve.most_transmissions > 1
+    size = 1.0 if whole else getattr(tally, metric) * tally.frames / tally.frame_errors
     return _UNSEEN_ERRORS * size / clean.tally.frames
 
 
@@ -111,11 +119,14 @@ def compare(
     curves: list[list[Point]], metric: str, target: float, *, per_bit: bool
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """The two tables of a `Comparison`."""
-    chosen = [_around_target(points, metric, target) for points in curves]
+    targets = [target] * len(curves)
+    if metric == "throughput":
+        metric, targets = "loss", [1 - target / points[0].tally.curve.full_throughput for points in curves]
+    chosen = [_around_target(points, metric, own) for points, own in zip(curves, targets, strict=True)]
     samples = [_sample(point, metric) for points, _ in chosen for point in points]
     resampled = iter(_resampled_rates(samples) if samples else ())
     rng, required, found = np.random.default_rng(_SEED + 1), [], []
-    for all_points, (points, note) in zip(curves, chosen, strict=True):
+    for all_points, (points, note), own_target in zip(curves, chosen, targets, strict=True):
         curve, snr, bounds = all_points[0].tally.curve, math.nan, [math.nan] * 2
         if points:
             rates = np.array([[getattr(point.tally, metric), *next(resampled)] for point in points])
@@ -123,7 +134,7 @@ def compare(
             if note:
                 spread = rng.standard_gamma(_UNSEEN_ERRORS, _RESAMPLES) / _UNSEEN_ERRORS
                 rates[1] = _unseen_rate(points[0], points[1], metric) * np.append(1, spread)
-            crossings = _crossing(snrs, rates, target)
+            crossings = _crossing(snrs, rates, own_target)
             snr, bounds = float(crossings[0]), _interval(crossings[1:])
             found.append((curve.label, crossings))
         values = dict(zip(("snr_db", "snr_low_db", "snr_high_db"), (snr, *bounds), strict=True))

@@ -17,6 +17,19 @@ def binomial_interval(errors: Any, frames: Any) -> tuple[Any, Any]:
     return np.where(errors > 0, low, 0.0), np.where(errors < frames, high, 1.0)
 
 
+def _equivalent_interval(rate: Any, trials: Any) -> tuple[Any, Any]:
+    errors = rate * trials
+    low = scipy.special.betaincinv(errors, trials - errors + 1, TAIL)
+    return low, scipy.special.betaincinv(errors + 1, np.maximum(trials - errors, 1e-9), 1 - TAIL)
+
+
+def _equivalent_trials(total: Any, squares: Any, frames: Any) -> Any:
+    """The size of the plain binomial sample that would have the same mean and variance."""
+    rate, spread = np.minimum(total / frames, 1.0), np.maximum(squares - total**2 / frames, 0)
+    certain = (spread <= 1e-12 * squares) | (rate == 1)
+    return np.where(certain, frames, rate * (1 - rate) * frames**2 / np.where(certain, 1.0, spread))
+
+
 def weighted_interval(total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
     """From the sum and the sum of squares of the failed frames' weights.
 
@@ -25,12 +38,28 @@ def weighted_interval(total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
     """
     failed = (total > 0) & (squares > 0)
     total, squares = np.where(failed, total, 1.0), np.where(failed, squares, 1.0)
-    rate = np.minimum(total / frames, 1.0)
-    spread = np.maximum(squares - total**2 / frames, 0)
-    certain = (spread <= 1e-12 * squares) | (rate == 1)
-    equivalent = np.where(certain, frames, rate * (1 - rate) * frames**2 / np.where(certain, 1.0, spread))
-    errors = rate * equivalent
-    low = scipy.special.betaincinv(errors, equivalent - errors + 1, TAIL)
-    high = scipy.special.betaincinv(errors + 1, np.maximum(equivalent - errors, 1e-9), 1 - TAIL)
+    low, high = _equivalent_interval(np.minimum(total / frames, 1.0), _equivalent_trials(total, squares, frames))
     unseen = np.minimum(MOST_WEIGHT * binomial_interval(0, frames)[1], 1.0)
     return np.where(failed, low, 0.0), np.where(failed, high, unseen)
+
+
+def burst_interval(total: float, squares: float, frames: int, most_trials: float) -> tuple[float, float]:
+    """For a BER, from the sum and the sum of squares of the frames' shares of wrong bits.
+
+    A few frames hold most of the errors, so their variance is itself uncertain. Korn and Graubard's factor allows
+    for that, with the degrees of freedom of the equal bursts that would say as much.
+    """
+    trials = min(float(_equivalent_trials(total, squares, frames)), most_trials)
+    freedom = max(total**2 / squares - 1, 1)
+    factor = (scipy.special.ndtri(TAIL) / scipy.special.stdtrit(freedom, TAIL)) ** 2
+    # A share of a frame never varies more than a whole frame's failure does.
+    low, high = _equivalent_interval(min(total / frames, 1.0), max(trials * factor, min(trials, frames)))
+    return float(low), float(high)
+
+
+def ratio_interval(share: float, total: float, residual_squares: float) -> tuple[float, float]:
+    """For share = sum x / sum y, with 0 < share < 1, from sum y and the sum of (x - share y)^2."""
+    variance = share * (1 - share)
+    # Where every block needs as many transmissions, the sample shows no spread: allow for one that differs.
+    low, high = _equivalent_interval(share, variance * total**2 / (max(residual_squares, 0) + 4 * variance))
+    return float(low), float(high)

@@ -9,24 +9,39 @@ from typing import Any
 
 import numpy as np
 
+from otfs_jit.memory import Array
 from otfs_link.study.keys.stop import Stop
-from otfs_link.study.statistics.intervals import binomial_interval, weighted_interval
+from otfs_link.study.statistics.intervals import binomial_interval, burst_interval, ratio_interval, weighted_interval
 from otfs_link.study.storage.curves import Curve
-from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.frames import RECORD, Chunk
 
 _LEAST_ERRORS_FOR_WIDTH = 30  # fewer weights than this do not show their own spread
-_SUMS = ("errors", "squares", "bit_errors", "bit_squares", "iterations", "weights", "estimate_error", "energy")
+
+
+def _terms(records: Array) -> dict[str, Array]:
+    """What each frame adds to each weighted sum."""
+    weights = records["weight"]
+    failed, bits, first = (weights * records[name] for name in ("frame_error", "bit_errors", "first_error"))
+    repeats = weights * (records["transmissions"] - 1.0)
+    return {
+        "errors": failed, "squares": failed**2, "bit_errors": bits, "bit_squares": bits**2,
+        "first_errors": first, "first_squares": first**2,
+        "repeats": repeats, "repeat_squares": repeats**2, "failed_repeats": failed * repeats,
+        "weights": weights, "iterations": weights * records["iterations"],
+        "estimate_error": weights * records["estimate_error"], "energy": weights * records["channel_energy"],
+    }  # fmt: skip
+
+
+_SUMS = tuple(_terms(np.zeros(0, RECORD)))
+_COUNTS = ("codeword_errors", "bit_errors", "transmissions", "first_error", "undetected")
 
 
 class Tally:
     def __init__(self, curve: Curve, snr_db: float) -> None:
         self.curve, self.snr_db, self.stop = curve, snr_db, Stop(**curve.stop)
-        self.frames = self.frame_errors = self.codeword_errors = self.bit_errors = 0
+        self.frames = self.frame_errors = 0
         self.seconds, self._heaviest, self.finished = 0.0, 0.0, False
-        self._sums = np.zeros(len(_SUMS))
-
-    def _sum(self, name: str) -> float:
-        return float(self._sums[_SUMS.index(name)])
+        self._sums, self._counts = dict.fromkeys(_SUMS, 0.0), dict.fromkeys(_COUNTS, 0)
 
     def _interval(self, errors: Any, total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
         return weighted_interval(total, squares, frames) if self.curve.weighted else binomial_interval(errors, frames)
@@ -35,11 +50,10 @@ class Tally:
         """Count the next frames, as far as the stopping rule goes."""
         assert chunk.first == self.frames and not self.finished
         offered, stop = chunk.records(), self.stop
-        weights = offered["weight"]
-        failed, bits = weights * offered["frame_error"], weights * offered["bit_errors"]
-        others = (weights * offered[name] for name in ("estimate_error", "channel_energy"))
-        terms = np.column_stack([failed, failed**2, bits, bits**2, weights * offered["iterations"], weights, *others])
-        sums = np.cumsum(np.vstack([self._sums, terms]), axis=0)[1:]
+        sums = np.array(list(_terms(offered).values()))
+        failed = sums[0].copy()
+        sums[:, 0] += list(self._sums.values())
+        sums = np.cumsum(sums, axis=1, out=sums).T
         frames = self.frames + 1 + np.arange(offered.size)
         errors = self.frame_errors + np.cumsum(offered["frame_error"], dtype=np.int64)
         enough = errors >= (stop.frame_errors or math.inf)
@@ -50,59 +64,100 @@ class Tally:
         ends = np.flatnonzero((enough & (frames >= stop.min_frames)) | (frames >= stop.max_frames))
         last = ends[0] if ends.size else offered.size - 1
         counted = offered[: last + 1]
-        self.finished, self._sums = bool(ends.size), sums[last].copy()
+        self.finished, self._sums = bool(ends.size), dict(zip(_SUMS, sums[last].tolist(), strict=True))
         self.frames, self.frame_errors = int(frames[last]), int(errors[last])
-        self.codeword_errors += int(counted["codeword_errors"].sum())
-        self.bit_errors += int(counted["bit_errors"].sum())
+        self._counts = {name: count + int(counted[name].sum()) for name, count in self._counts.items()}
         self._heaviest = max(self._heaviest, float(failed[: last + 1].max()))
         self.seconds += chunk.seconds * counted.size / offered.size
 
     @property
     def fer(self) -> float:
-        return min(self._sum("errors") / self.frames, 1.0)
+        return min(self._sums["errors"] / self.frames, 1.0)
 
     @property
     def ber(self) -> float:
-        return self._sum("bit_errors") / (self.frames * self.curve.bits) if self.curve.bits else math.nan
+        return self._sums["bit_errors"] / (self.frames * self.curve.bits) if self.curve.bits else math.nan
+
+    @property
+    def loss(self) -> float:
+        """The share of transmissions that deliver no block. Only failures are weighted, as for the FER."""
+        return min((self._sums["errors"] + self._sums["repeats"]) / (self.frames + self._sums["repeats"]), 1.0)
 
     @property
     def effective_errors(self) -> float:
         """How many errors of equal weight would carry as much information."""
-        return self._sum("errors") ** 2 / self._sum("squares") if self._sum("squares") else 0.0
+        return self._sums["errors"] ** 2 / self._sums["squares"] if self._sums["squares"] else 0.0
 
     @property
     def few_weights_dominate(self) -> bool:
         few = min(_LEAST_ERRORS_FOR_WIDTH, self.frame_errors / 10)
-        return self._heaviest > self._sum("errors") / 5 or self.effective_errors < few
+        return self._heaviest > self._sums["errors"] / 5 or self.effective_errors < few
 
     @property
     def is_below_skip(self) -> bool:
         return self.fer < (self.stop.skip_below_fer or 0) or self.ber < (self.stop.skip_below_ber or 0)
 
-    def expected_frames(self) -> int:
-        """A guess at where the point will stop. It only steers batching and the time left."""
-        stop, needed = self.stop, math.inf
-        if stop.frame_errors:
-            needed = stop.frame_errors * (self.frames + 1) / (self.frame_errors + 1)
-        if stop.relative_width:
-            goal = (4 / stop.relative_width) ** 2
-            needed = min(needed, max(goal * (self.frames + 1) / (self.effective_errors + 1), _LEAST_ERRORS_FOR_WIDTH))
-        return math.ceil(min(max(needed, stop.min_frames, 1.02 * self.frames + 1), stop.max_frames))
+    def expected_frames(self, deviations: float = 0.0) -> int:
+        """A guess at where the point will stop, or with `deviations` a high or a low one.
 
-    def _ber_interval(self) -> tuple[float, float]:
+        It only steers batching and the time left.
+        """
+
+        def needed(goal: float, errors: float) -> float:
+            likely = max(math.sqrt(errors + 1) - deviations / 2, 0) ** 2
+            return self.frames + max(goal - errors, 0) * (self.frames + 1) / max(likely, 1e-12)
+
+        stop, frames = self.stop, math.inf
+        if stop.frame_errors:
+            frames = needed(stop.frame_errors, self.frame_errors)
+        if stop.relative_width:
+            for_width = needed((4 / stop.relative_width) ** 2, self.effective_errors)
+            for_width *= max(1 - self.fer, 0.1) if self.frames else 1
+            frames = min(frames, max(for_width, needed(_LEAST_ERRORS_FOR_WIDTH, self.frame_errors)))
+        return math.ceil(min(max(frames, stop.min_frames, 1.02 * self.frames + 1), stop.max_frames))
+
+    def _fer_interval(self) -> tuple[Any, Any]:
+        return self._interval(self.frame_errors, self._sums["errors"], self._sums["squares"], self.frames)
+
+    def _ber_interval(self) -> tuple[Any, Any]:
         """Bit errors come in bursts, so the sample is of frames, each with its share of wrong bits."""
         if not (bits := self.curve.bits):
             return math.nan, math.nan
-        if not self.bit_errors:
-            return 0.0, float(self._interval(0, 0.0, 0.0, self.frames)[1])
-        low, high = weighted_interval(self._sum("bit_errors") / bits, self._sum("bit_squares") / bits**2, self.frames)
-        return float(low), float(high)
+        if not self._sums["bit_squares"]:
+            return 0.0, self._interval(0, 0.0, 0.0, self.frames)[1]
+        most = math.inf if self.curve.weighted else self.frames * bits
+        return burst_interval(self._sums["bit_errors"] / bits, self._sums["bit_squares"] / bits**2, self.frames, most)
+
+    def _loss_interval(self) -> tuple[Any, Any]:
+        sums, loss, most = self._sums, self.loss, self.curve.most_transmissions
+        if most == 1 or loss == 1:
+            return self._fer_interval()
+        if loss == 0:  # a block that has not been seen may use every transmission
+            unseen = float(self._fer_interval()[1])
+            return 0.0, most * unseen / (1 + (most - 1) * unseen)
+        kept = 1 - loss
+        squares = sums["squares"] + 2 * kept * sums["failed_repeats"] + kept**2 * sums["repeat_squares"]
+        return ratio_interval(loss, self.frames + sums["repeats"], squares - self.frames * loss**2)
+
+    def _transport_columns(self) -> dict[str, Any]:
+        total, squares = self._sums["first_errors"], self._sums["first_squares"]
+        low, high = self._interval(self._counts["first_error"], total, squares, self.frames)
+        return {
+            "block_bits": self.curve.block_bits,
+            "transmissions": self._counts["transmissions"],
+            "first_fer": min(total / self.frames, 1.0),
+            "first_fer_low": float(low),
+            "first_fer_high": float(high),
+            "undetected_errors": self._counts["undetected"],
+        }
 
     def record(self) -> dict[str, Any]:
         """The point's row of the results table."""
-        curve, energy = self.curve, self._sum("energy")
-        low, high = self._interval(self.frame_errors, self._sum("errors"), self._sum("squares"), self.frames)
-        ber_low, ber_high = self._ber_interval()
+        curve, energy = self.curve, self._sums["energy"]
+        nmse = self._sums["estimate_error"] / energy if energy else 0.0
+        (low, high), (ber_low, ber_high) = self._fer_interval(), self._ber_interval()
+        least_loss, most_loss = self._loss_interval()
+        unit = curve.full_throughput
         return {
             "receiver": curve.name,
             "snr_db": self.snr_db,
@@ -113,16 +168,22 @@ class Tally:
             "fer_low": float(low),
             "fer_high": float(high),
             "codewords": self.frames * curve.codewords,
-            "codeword_errors": self.codeword_errors,
+            "codeword_errors": self._counts["codeword_errors"],
             "bits": self.frames * curve.bits,
-            "bit_errors": self.bit_errors,
+            "bit_errors": self._counts["bit_errors"],
             "ber": self.ber,
-            "mean_iterations": self._sum("iterations") / (self._sum("weights") or 1.0),
+            "mean_iterations": self._sums["iterations"] / (self._sums["weights"] or 1.0),
             "seconds": self.seconds,
-            "ber_low": ber_low,
-            "ber_high": ber_high,
+            "ber_low": float(ber_low),
+            "ber_high": float(ber_high),
             "effective_errors": self.effective_errors,
-            "nmse": self._sum("estimate_error") / energy if energy else 0.0,
+            "nmse": nmse,
             "spectral_efficiency": curve.spectral_efficiency,
-            "throughput": curve.spectral_efficiency * (1 - self.fer),
-        }
+            "throughput": unit * (1 - self.loss),
+            "throughput_low": unit * (1 - float(most_loss)),
+            "throughput_high": unit * (1 - float(least_loss)),
+            "throughput_bps_hz": curve.spectral_efficiency * (1 - self.loss),
+            "waveform": curve.waveform,
+            "bits_per_sample": curve.spectral_efficiency,
+            "channel_nmse_db": 10 * math.log10(nmse) if nmse else math.nan,
+        } | (self._transport_columns() if curve.block_bits else {})

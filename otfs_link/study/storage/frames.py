@@ -8,10 +8,12 @@ import numpy as np
 from otfs_jit.memory import Array
 
 # Part of the store's format. All but the weight are the fields of `Outcome`.
-RECORD = np.dtype([
+_FORMAT_1 = np.dtype([
     ("frame_error", "u1"), ("codeword_errors", "<u4"), ("bit_errors", "<u4"), ("iterations", "<u4"),
     ("estimate_error", "<f8"), ("channel_energy", "<f8"), ("weight", "<f8"),
 ])  # fmt: skip
+RECORD = np.dtype([*_FORMAT_1.descr, ("transmissions", "u1"), ("first_error", "u1"), ("undetected", "u1")])
+FORMAT = 2
 
 
 class Chunk(NamedTuple):
@@ -20,10 +22,17 @@ class Chunk(NamedTuple):
     first: int
     seconds: float
     packed: bytes
+    format: int = FORMAT
 
     @classmethod
     def of(cls, first: int, seconds: float, records: Array) -> "Chunk":
-        return cls(first, seconds, zlib.compress(records.tobytes()))
+        return cls(first, seconds, zlib.compress(records.tobytes(), level=1))
 
     def records(self) -> Array:
-        return np.frombuffer(zlib.decompress(self.packed), RECORD)
+        if self.format == FORMAT:
+            return np.frombuffer(zlib.decompress(self.packed), RECORD)
+        stored = np.frombuffer(zlib.decompress(self.packed), _FORMAT_1)
+        records = np.zeros(stored.size, RECORD)
+        records[list(_FORMAT_1.names or ())] = stored
+        records["transmissions"], records["first_error"] = 1, stored["frame_error"]
+        return records

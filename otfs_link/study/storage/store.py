@@ -3,10 +3,11 @@
 import contextlib
 import dataclasses
 import json
+import re
 import sqlite3
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,36 +15,44 @@ import filelock
 
 from otfs_link.errors import RunError, StudyError
 from otfs_link.study.storage.curves import Curve
-from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.formats import STEPS, stored_curve
+from otfs_link.study.storage.frames import FORMAT, Chunk
 from otfs_link.version import __version__
 
-FORMAT_VERSION = 1
 FILE_NAME = "store.sqlite"
 _COMMIT_SECONDS = 0.5
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE studies (id INTEGER PRIMARY KEY, package_version TEXT NOT NULL, curves TEXT NOT NULL);
-CREATE TABLE curves (key TEXT PRIMARY KEY, curve TEXT NOT NULL);
-CREATE TABLE tilts (curve TEXT, snr_db REAL, tilt REAL NOT NULL, PRIMARY KEY (curve, snr_db));
-CREATE TABLE chunks (
-    curve TEXT, snr_db REAL, first INTEGER, seconds REAL NOT NULL, packed BLOB NOT NULL,
-    PRIMARY KEY (curve, snr_db, first)
-);
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
-"""
+
+
+@dataclasses.dataclass(frozen=True)
+class Notes:
+    """What a reader should know of a study, beside its counts. Format 1 kept only the toolkit's version."""
+
+    versions: dict[str, str] = dataclasses.field(default_factory=dict)
+    keys: dict[str, Any] = dataclasses.field(default_factory=dict)
+    summary: list[tuple[str, str]] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
 
 def _conflict(new: Curve, old: Curve) -> str | None:
     """The first key that differs, though neither study sweeps it. Receivers of other names may differ freely."""
-    swept = {
-        f"{key.partition('.')[0].partition('[')[0]}.{key.partition('.')[2]}".strip(".") for key in new.swept | old.swept
-    }
+    swept = {re.sub(r"\[\d+\]", "", key) for key in new.swept | old.swept}
     for key in sorted(new.meaning | old.meaning, key=lambda key: key != "receiver.kind"):
         comparable = key not in swept and (new.name == old.name or not key.startswith("receiver."))
         if comparable and new.meaning.get(key) != old.meaning.get(key):
             return key
     return None
+
+
+def _speakers(curves: Iterable[Curve]) -> Iterable[Curve]:
+    """Curves of one name and one study differ only in swept keys, so one of them speaks for all."""
+    return {
+        (curve.name, curve.meaning.get("receiver.class"), curve.meaning.get("channel.class"), *curve.swept): curve
+        for curve in curves
+    }.values()
+
+
+def _as_json(value: Any) -> str:
+    return json.dumps(value, default=vars)
 
 
 class Store:
@@ -82,14 +91,22 @@ class Store:
             raise StudyError(f"cannot write to the results folder {folder}: {error.strerror}") from None
 
     def _check_format(self) -> None:
-        (version,) = self._db.execute("PRAGMA user_version").fetchone()
-        if version == 0 and not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
+        (self._format,) = self._db.execute("PRAGMA user_version").fetchone()
+        if self._format == 0 and not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
             if not self._writing:
                 raise StudyError(f"{self._folder} holds no results yet")
-            self._db.executescript(_SCHEMA)
-        elif version != FORMAT_VERSION:
-            problem = f"has format {version}, and otfs-link {__version__} reads format {FORMAT_VERSION}"
+            self._upgrade()
+            self.commit()
+        elif not 1 <= self._format <= FORMAT:
+            problem = f"has format {self._format}, and otfs-link {__version__} reads formats 1 to {FORMAT}"
             raise StudyError(f"the store in {self._folder} {problem}; upgrade otfs-link, or choose another folder")
+
+    def _upgrade(self) -> None:
+        """It takes effect with the next commit."""
+        if self._format < FORMAT:
+            self._pending += [(statement, ()) for step in STEPS[self._format :] for statement in step]
+            self._pending.append((f"PRAGMA user_version = {FORMAT}", ()))
+            self._format = FORMAT
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -101,42 +118,76 @@ class Store:
         except (sqlite3.DatabaseError, zlib.error, json.JSONDecodeError) as error:
             raise StudyError(f"the {FILE_NAME} in {self._folder} is damaged ({error}); it was left as it is") from None
 
-    def begin(self, curves: list[Curve]) -> None:
-        """Make `curves` the current study, unless that would change the meaning of stored counts."""
+    def begin(self, curves: list[Curve], notes: Notes | None = None, formers: list[Curve] | None = None) -> None:
+        """Make `curves` the current study, unless that would change the meaning of stored counts.
+
+        `formers` are the same curves as format 1 knew them. Frames stored under those keys move to today's.
+        """
         with self._explained():
-            counted = "SELECT curve FROM curves WHERE EXISTS (SELECT 1 FROM chunks WHERE chunks.curve = key)"
-            stored = [Curve(**json.loads(text)) for (text,) in self._db.execute(counted)]
-            # Curves of one name and one study differ only in swept keys, so one of them speaks for all.
-            for old in {(curve.name, *curve.swept): curve for curve in stored}.values():
-                for new in {curve.name: curve for curve in curves}.values():
-                    if (key := _conflict(new, old)) is not None:
+            counted = "SELECT key, curve FROM curves WHERE EXISTS (SELECT 1 FROM chunks WHERE chunks.curve = key)"
+            stored = {key: stored_curve(json.loads(text)) for key, text in self._db.execute(counted)}
+            pairs = list(zip(curves, formers or curves, strict=True))
+            for old in _speakers(stored.values()):
+                for new, former in {pair[0].name: pair for pair in pairs}.values():
+                    if (key := _conflict(new, old)) and (former_key := _conflict(former, old)):
+                        # A class that is known in its former way is not the cause.
+                        key = former_key if former.meaning.get(key) == old.meaning.get(key) else key
                         here, there = (repr(c.meaning[key]) if key in c.meaning else "unset" for c in (new, old))
                         whose = f" for {new.name!r}" if key.startswith("receiver.") else ""
                         problem = f"is {here}{whose}, but {there} in the results stored in {self._folder}"
                         raise StudyError(f"{problem}; choose another folder", key)
-            texts = [json.dumps(dataclasses.asdict(curve)) for curve in curves]
-            study = __version__, f"[{', '.join(texts)}]"
-            if study != self._db.execute("SELECT package_version, curves FROM studies ORDER BY id DESC").fetchone():
-                self._pending.append(("INSERT INTO studies VALUES (NULL, ?, ?)", study))
-                for curve, text in zip(curves, texts, strict=True):
-                    self._pending.append(("INSERT OR REPLACE INTO curves VALUES (?, ?)", (curve.key, text)))
+            same = curves == self.curves() and self.notes().versions == (notes or Notes()).versions
+        self._upgrade()
+        for curve, former in pairs:
+            if former.key in stored and curve.key not in stored:
+                for table in "chunks", "tilts":
+                    moving = f"UPDATE OR REPLACE {table} SET curve = ? WHERE curve = ?"
+                    self._pending.append((moving, (curve.key, former.key)))
+        if not same:
+            self._pending.append(("INSERT INTO studies VALUES (NULL, ?, ?, '{}')", (__version__, _as_json(curves))))
+            self._pending += [("INSERT OR REPLACE INTO curves VALUES (?, ?)", (c.key, _as_json(c))) for c in curves]
+        self.set_notes(notes or Notes())
+
+    def set_notes(self, notes: Notes) -> None:
+        last = "UPDATE studies SET notes = ? WHERE id = (SELECT max(id) FROM studies) AND notes != ?"
+        self._pending.append((last, (_as_json(notes),) * 2))
         self.commit()
+
+    def _last_study(self, columns: str) -> Any:
+        return self._db.execute(f"SELECT {columns} FROM studies ORDER BY id DESC").fetchone()
 
     def curves(self) -> list[Curve]:
         """Those of the study that ran last."""
         with self._explained():
-            row = self._db.execute("SELECT curves FROM studies ORDER BY id DESC").fetchone()
-            return [Curve(**keys) for keys in json.loads(row[0])] if row else []
+            row = self._last_study("curves")
+            return [stored_curve(keys) for keys in json.loads(row[0])] if row else []
+
+    def notes(self) -> Notes:
+        with self._explained():
+            if (row := self._last_study("*")) is None:
+                return Notes()
+            return Notes(**{"versions": {"otfs-link": row[1]}} | (json.loads(row[3]) if len(row) > 3 else {}))
 
     def chunks(self, curve: Curve, snr_db: float) -> list[Chunk]:
-        query = "SELECT first, seconds, packed FROM chunks WHERE curve = ? AND snr_db = ? ORDER BY first"
+        # All columns, whichever there are: a run may upgrade the store while it is being read.
+        query = "SELECT * FROM chunks WHERE curve = ? AND snr_db = ? ORDER BY first"
         with self._explained():
-            found, frames = [Chunk(*row) for row in self._db.execute(query, (curve.key, snr_db))], 0
+            found, frames = [Chunk(*(*row, 1)[2:6]) for row in self._db.execute(query, (curve.key, snr_db))], 0
             for chunk in found:
                 if chunk.first != frames:
                     raise sqlite3.DatabaseError(f"frame {frames} of {curve.name!r} is missing")
                 frames += chunk.records().size
         return found
+
+    def probe(self, curve: Curve) -> dict[str, Any] | None:
+        """What a probe frame was like when this curve's stored frames were made."""
+        query = "SELECT probe FROM probes WHERE curve = ? AND EXISTS (SELECT 1 FROM chunks WHERE curve = ?)"
+        with self._explained():
+            row = self._format > 1 and self._db.execute(query, (curve.key,) * 2).fetchone()
+            return json.loads(row[0]) if row else None
+
+    def add_probe(self, curve: Curve, probe: dict[str, Any]) -> None:
+        self._pending.append(("INSERT OR REPLACE INTO probes VALUES (?, ?)", (curve.key, _as_json(probe))))
 
     def tilt(self, curve: Curve, snr_db: float) -> float | None:
         with self._explained():
@@ -149,7 +200,7 @@ class Store:
         self._pending.append(("INSERT INTO tilts VALUES (?, ?, ?)", (curve.key, snr_db, tilt)))
 
     def add_chunk(self, curve: Curve, snr_db: float, chunk: Chunk) -> None:
-        self._pending.append(("INSERT INTO chunks VALUES (?, ?, ?, ?, ?)", (curve.key, snr_db, *chunk)))
+        self._pending.append(("INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?)", (curve.key, snr_db, *chunk)))
 
     def commit_if_due(self) -> None:
         if time.monotonic() - self._committed > _COMMIT_SECONDS:
@@ -159,6 +210,7 @@ class Store:
         """Write all that is pending, or none of it."""
         pending, self._pending = self._pending, []
         with self._explained(), self._db:
+            self._db.execute("BEGIN")  # Python would begin none before a change of tables
             for statement, values in pending:
                 self._db.execute(statement, values)
         self._committed = time.monotonic()

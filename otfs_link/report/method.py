@@ -1,0 +1,157 @@
+"""A paragraph of method, for a paper, from the keys that the store holds."""
+
+from typing import Any
+
+from otfs_link.channel.antennas import Antennas
+from otfs_link.channel.settings import Channel
+from otfs_link.coding.settings import Code, Transport
+from otfs_link.link.settings import Frame
+from otfs_link.settings import Settings
+from otfs_link.study.keys.stop import Stop
+from otfs_link.study.storage.curves import Curve
+
+_TABLES: dict[str, type[Settings]] = {
+    "frame": Frame, "channel": Channel, "antennas": Antennas, "code": Code, "transport": Transport,
+}  # fmt: skip
+_KNOWLEDGE = {
+    "perfect": "perfect channel knowledge",
+    "estimated": "a channel estimate from pilots",
+    "data-aided": "a data-aided channel estimate",
+}
+_SPECTRA = {"jakes": "Jakes's", "uniform": "a uniform", "uniform-positive": "a one-sided uniform"}
+
+
+def _listed(words: list[str], last: str = "or") -> str:
+    words = list(dict.fromkeys(words))
+    return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, dict):
+        return _listed([f"{_spelled(each)} ({name})" for name, each in value.items()], "and")
+    if isinstance(value, int) and value > 9999:
+        return f"{value:,}"
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+class _Keys:
+    """`keys["frame.qam"]` is the value in words, or all its values if it is swept; "" if it has none."""
+
+    def __init__(self, curves: list[Curve]) -> None:
+        self._curves = curves
+
+    def values(self, key: str, default: Any = None) -> list[Any]:
+        table, _, name = key.partition(".")
+        if default is None and table in _TABLES and name in _TABLES[table].model_fields:
+            field = _TABLES[table].model_fields[name]
+            default = None if field.is_required() else field.default
+        return [value for curve in self._curves if (value := curve.meaning.get(key, default)) is not None]
+
+    def scaled(self, key: str, unit: float) -> str:
+        return _listed([_spelled(value / unit) for value in self.values(key)])
+
+    def __getitem__(self, key: str) -> str:
+        return _listed([_spelled(value) for value in self.values(key)])
+
+
+def _frame(keys: _Keys) -> str:
+    text = (
+        f"A frame had M = {keys['frame.delay_bins']} delay bins (subcarriers, "
+        f"{keys.scaled('frame.subcarrier_spacing_hz', 1e3)} kHz apart), N = {keys['frame.doppler_bins']} Doppler bins "
+        f"(blocks) and a guard of {keys['frame.guard']} samples"
+    )
+    orders = [] if keys["transport.mcs"] else ["BPSK" if qam == 2 else f"{qam}-QAM" for qam in keys.values("frame.qam")]
+    text += f", and carried {_listed(orders)}." if orders else "."
+    sent, heard = keys["antennas.transmit"], keys["antennas.receive"]
+    if (sent, heard) != ("1", "1"):
+        text += f" There were {sent} transmit and {heard} receive antennas"
+        correlated = any(keys.values("antennas.correlation"))
+        text += (
+            f", with a correlation of {keys['antennas.correlation']} between an array's ends." if correlated else "."
+        )
+    return text
+
+
+def _channel(keys: _Keys) -> str:
+    if keys["channel.class"]:
+        return f"The channel was drawn by the class {keys['channel.class'].partition(' with')[0]}."
+    if keys["channel.file"] or keys["channel.paths"]:
+        return f"The channel's paths were {'read from a file' if keys['channel.file'] else 'fixed'}."
+    if keys["channel.profile"] == "awgn":
+        return "The channel added only white Gaussian noise."
+    profiles = [profile.upper() for profile in keys.values("channel.profile")]
+    text = f"the {_listed(profiles)} profile" if profiles else "a given power delay profile"
+    if any(profile.startswith("TDL-") for profile in profiles):
+        text += f" at a delay spread of {keys['channel.delay_spread_ns']} ns"
+    delays = keys.values("channel.delays", "rounded")
+    kinds = _listed(["delays rounded to samples" if kind == "rounded" else "fractional delays" for kind in delays])
+    text = f"The channel was drawn anew for each frame from {text}, with {kinds}"
+    text += f" and {keys['channel.paths_per_tap']} path{'s' * (keys['channel.paths_per_tap'] != '1')} for each tap"
+    if keys["channel.speed_kmh"] and keys["channel.carrier_hz"]:
+        highest = f"for {keys['channel.speed_kmh']} km/h at {keys.scaled('channel.carrier_hz', 1e9)} GHz"
+    elif keys["channel.max_doppler_hz"]:
+        highest = f"up to {keys['channel.max_doppler_hz']} Hz"
+    elif keys["channel.max_doppler_bins"]:
+        highest = f"up to {keys['channel.max_doppler_bins']} Doppler bins"
+    else:
+        return f"{text}, and was constant over a frame."
+    spectra = _listed([_SPECTRA.get(name, name) for name in keys.values("channel.doppler_spectrum")])
+    return f"{text}. Doppler shifts followed {spectra} spectrum, {highest}."
+
+
+def _code(keys: _Keys, curves: list[Curve]) -> str:
+    decoding = f"decoded in at most {keys['code.iterations']} iterations for each pass"
+    if keys["code.length"]:
+        size = f"length {keys['code.length']} and rate {keys['code.rate']}"
+        return f"The code was the 5G NR LDPC code of {size}, {decoding}."
+    if not curves[0].block_bits:
+        return "No code was used."
+    rate = f"MCS {keys['transport.mcs']} of table {keys['transport.mcs_table']}"
+    rate = rate if keys["transport.mcs"] else f"rate {keys['transport.rate']}"
+    text = f"Each frame held one 5G NR transport block, at {rate}, {decoding}."
+    if keys["transport.transmissions"] != "1":
+        text += (
+            f" A block was sent at most {keys['transport.transmissions']} times, with soft combining, and each "
+            "retransmission had a new channel draw and new noise. Throughput is blocks delivered over transmissions."
+        )
+    return text
+
+
+def _receivers(curves: list[Curve]) -> str:
+    texts = []
+    for name in dict.fromkeys(curve.name for curve in curves):
+        own = [curve for curve in curves if curve.name == name]
+        keys, waveforms = _Keys(own), _listed([curve.waveform.upper() for curve in own])
+        kind = keys["receiver.class"].partition(" with")[0] or keys["receiver.kind"]
+        parts = (
+            [f"{waveforms} with the {kind} receiver"] if not own[0].is_limit else [f"the outage limit of {waveforms}"]
+        )
+        parts += [f"at most {keys['receiver.iterations']} iterations"] * bool(keys["receiver.iterations"])
+        parts.append(_listed([_KNOWLEDGE.get(csi, csi) for csi in keys.values("receiver.csi", "perfect")]))
+        texts.append(f"\u201c{name}\u201d ({', '.join(parts)})")
+    return f"The curves are {_listed(texts, 'and')}."
+
+
+def _statistics(curves: list[Curve]) -> str:
+    stops = [Stop(**curve.stop) for curve in curves]
+
+    def each(name: str) -> str:
+        return _listed([_spelled(value) for stop in stops if (value := getattr(stop, name))])
+
+    goals = [f"{each('frame_errors')} frame errors"] * bool(each("frame_errors"))
+    goals += [f"a 95 % interval of {each('relative_width')} times the rate"] * bool(each("relative_width"))
+    text = f"Each point ran until {_listed([*goals, each('max_frames') + ' frames'])}"
+    text += f", and for at least {each('min_frames')} frames." if each("min_frames") != "1" else "."
+    if any(curve.weighted for curve in curves):
+        text += " Fading was importance-sampled, and 95 % intervals are Korn and Graubard's."
+    else:
+        text += " The 95 % intervals of frame error rates are Clopper and Pearson's."
+    return f"{text} Those of gains come from a bootstrap that resamples frames for all curves together."
+
+
+def method(curves: list[Curve], version: str) -> str:
+    keys = _Keys(curves)
+    start = f"The results come from Monte Carlo simulation with otfs-link {version}."
+    shared = "All receivers saw the same channel draws." if len({curve.name for curve in curves}) > 1 else ""
+    parts = start, _frame(keys), _channel(keys), _code(keys, curves), _receivers(curves), shared, _statistics(curves)
+    return " ".join(filter(None, parts))

@@ -1,0 +1,14 @@
+"""What can be plotted against what: for each name, a column of the results and the label of its axis."""
+
+METRICS = {
+    "fer": ("fer", "Frame error rate"),
+    "ber": ("ber", "Bit error rate"),
+    "first_fer": ("first_fer", "Error rate of the first transmission"),
+    "iterations": ("mean_iterations", "Mean iterations"),
+    "throughput": ("throughput", "Throughput (bit/s/Hz)"),
+    "throughput_bps_hz": ("throughput_bps_hz", "Throughput (bit/s/Hz)"),
+    "channel_nmse_db": ("channel_nmse_db", "Channel estimate's NMSE (dB)"),
+    "nmse": ("channel_nmse_db", "Channel estimate's NMSE (dB)"),
+}
+RATES = ("fer", "ber", "first_fer")
+AXES = {"esn0": ("snr_db", "$E_s/N_0$ (dB)"), "ebn0": ("ebn0_db", "$E_b/N_0$ (dB)")}

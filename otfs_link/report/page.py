@@ -1,0 +1,162 @@
+"""The report: one HTML page that needs no other file, no script and no network."""
+
+import base64
+import json
+import re
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from otfs_link.report import plot
+from otfs_link.report.method import method
+from otfs_link.report.metrics import METRICS
+from otfs_link.report.tables import Table, gains_table
+from otfs_link.study.storage.curves import Curve
+
+if TYPE_CHECKING:
+    from otfs_link.report.results import Results
+
+_MOST_COMPARED_CURVES = 200
+_ALL_PAIRS_UP_TO = 6  # curves
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 68rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { margin-bottom: 0; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd; } p { max-width: 48rem; }
+.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(28rem, 100%), 1fr)); gap: 1rem; }
+img { width: 100%; } .wide { overflow-x: auto; margin: 1rem 0; } .aside { color: #555; font-size: 0.9rem; }
+table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
+th, td { padding: 0.15rem 0.7rem; text-align: right; white-space: nowrap; vertical-align: top; }
+.text { text-align: left; white-space: normal; min-width: 9rem; } thead th { border-bottom: 1px solid #888; }
+tbody tr:nth-child(even) { background: #f5f6f7; } pre { background: #f5f6f7; padding: 1rem; white-space: pre-wrap; }
+.warnings { background: #fff4dd; border-left: 4px solid #e69f00; padding: 0.7rem 1rem 0.7rem 2rem; }
+@media print { body { font-size: 10pt; margin: 0; } img, tr { break-inside: avoid; } h2 { break-after: avoid; } }
+"""
+
+
+def _table(table: Table) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        kinds = [' class="text"' * table.is_text(column) for column in range(len(cells))]
+        return f"<tr>{''.join(f'<{tag}{k}>{escape(c)}</{tag}>' for k, c in zip(kinds, cells, strict=True))}</tr>\n"
+
+    body = "".join(row(cells, "td") for cells in table.rows)
+    return f'<div class="wide"><table><thead>{row(table.header, "th")}</thead><tbody>{body}</tbody></table></div>'
+
+
+def _facts(rows: list[tuple[str, str]]) -> str:
+    body = "".join(f'<tr><th class="text">{escape(a)}</th><td class="text">{escape(b)}</td></tr>\n' for a, b in rows)
+    return f'<div class="wide"><table><tbody>{body}</tbody></table></div>'
+
+
+def _toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[\w-]+", key, re.ASCII) else json.dumps(key)
+
+
+def _toml_value(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{_toml_key(key)} = {_toml_value(each)}' for key, each in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml_value, value))}]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _toml(keys: dict[str, Any]) -> str:
+    def lines(table: dict[str, Any]) -> str:
+        return "".join(f"{_toml_key(key)} = {_toml_value(value)}\n" for key, value in table.items())
+
+    tables = {name: table for name, table in keys.items() if isinstance(table, dict)}
+    text = lines({key: value for key, value in keys.items() if key not in tables and key != "receiver"})
+    text += "".join(f"\n[{name}]\n{lines(table)}" for name, table in tables.items() if table)
+    return text + "".join(f"\n[[receiver]]\n{lines(table)}" for table in keys["receiver"])
+
+
+def _keys_of(curves: list[Curve]) -> dict[str, Any]:
+    """For a store of format 1, which kept no study but its curves."""
+    keys: dict[str, Any] = {"seed": curves[0].meaning["seed"], "snr_db": curves[0].snrs_db}
+    receivers: dict[str, dict[str, Any]] = {}
+    sweep: dict[str, dict[Any, None]] = {}
+    for curve in reversed(curves):
+        receivers[curve.name] = {"name": curve.name}
+        for key, value in curve.meaning.items():
+            table, _, name = key.partition(".")
+            if name:
+                (receivers[curve.name] if table == "receiver" else keys.setdefault(table, {}))[name] = value
+    for curve in curves:
+        for key, value in curve.swept.items():
+            sweep.setdefault(key, {})[value] = None
+    keys |= {"stop": curves[0].stop, "sweep": {key: list(values) for key, values in sweep.items()}}
+    return keys | {"receiver": [receivers[name] for name in dict.fromkeys(curve.name for curve in curves)]}
+
+
+def _plots(results: "Results", curves: list[Curve], axis: str) -> str:
+    metrics = ["fer", "ber"] if results._default_metric == "fer" else ["ber", "fer"]
+    if curves[0].block_bits:
+        metrics = [
+            "throughput_bps_hz",
+            "throughput",
+            "fer",
+            *["first_fer"] * any(c.most_transmissions > 1 for c in curves),
+        ]
+    metrics += ["channel_nmse_db"] * any(record["nmse"] for record in results)
+    images = [
+        f'<img alt="{escape(METRICS[metric][1])} against SNR" src="data:image/svg+xml;base64,'
+        f'{base64.b64encode(plot.as_svg(results.plot(metric=metric, axis=axis))).decode()}">'
+        for metric in metrics
+    ]
+    aside = "Bands are 95 % intervals. An arrow is the upper bound of a point without errors."
+    return f'<div class="plots">{"".join(images)}</div><p class="aside">{aside}</p>'
+
+
+def _usual_target(results: "Results", curves: list[Curve]) -> dict[str, float]:
+    """The lowest power of ten that the most curves cross, between points with errors."""
+    if curves[0].block_bits:
+        return {"throughput": 0.7}
+    metric = results._default_metric
+    rates = [[rate for point in points if (rate := getattr(point.tally, metric)) > 0] for points in results._by_curve()]
+
+    def crossing(target: float) -> int:
+        return sum(own[-1] <= target < max(own) for own in rates if own)
+
+    best = max((10.0**-power for power in range(9, 0, -1)), key=crossing)
+    return {metric: best if crossing(best) else 0.1}
+
+
+def _differences(one: Curve, other: Curve) -> int:
+    return (one.name != other.name) + sum(other.swept.get(key, value) != value for key, value in one.swept.items())
+
+
+def _gains(results: "Results", curves: list[Curve], axis: str, target: dict[str, float]) -> str:
+    if len(curves) > _MOST_COMPARED_CURVES:
+        return "<p>There are too many curves to list their gains here; <code>otfs-link compare</code> gives them.</p>"
+    comparison = results.compare(**(target or _usual_target(results, curves)), axis=axis)
+    gains, by_label = comparison.gains, {curve.label: curve for curve in curves}
+    aside = "A gain is how much less SNR the first needs. Intervals cover chance, not the interpolation between SNRs."
+    if len(curves) > _ALL_PAIRS_UP_TO:
+        gains = [gain for gain in gains if _differences(by_label[gain["receiver"]], by_label[gain["over"]]) == 1]
+        aside += " Listed are the pairs that differ in one respect."
+    return _table(comparison._needs) + (f'{_table(gains_table(gains))}<p class="aside">{aside}</p>' if gains else "")
+
+
+def page(results: "Results", title: str, axis: str, target: dict[str, float]) -> str:
+    curves, notes = [points[0].tally.curve for points in results._by_curve()], results._notes
+    frames = sum(record["frames"] for record in results)
+    lead = f"{len(curves)} curve{'s' * (len(curves) > 1)}, {len(results)} points, {frames:,} frames."
+    items = "".join(f"<li>{escape(warning)}</li>" for warning in results.warnings)
+    none = "<p>None.</p>" if notes.keys else "<p>The version that made these results did not keep its warnings.</p>"
+    warnings = {"Warnings": f'<ul class="warnings">{items}</ul>' if items else none}
+    sections = (warnings if items else {}) | {
+        "Curves": _plots(results, curves, axis),
+        "Gains": _gains(results, curves, axis, target),
+        "Method": f"<p>{escape(method(curves, notes.versions['otfs-link']))}</p>",
+        "Table": _table(results._table()),
+        **warnings,
+        "Study": f"{_facts(notes.summary)}<pre>{escape(_toml(notes.keys or _keys_of(curves)), quote=False)}</pre>",
+        "Versions": _facts(list(notes.versions.items())),
+    }
+    body = "\n".join(f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items())
+    return f"""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{escape(title)}</title><style>{_STYLE}</style></head>
+<body><h1>{escape(title)}</h1><p class="aside">An otfs-link study: {lead}</p>
+{body}
+</body></html>
+"""
