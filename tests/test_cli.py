@@ -21,7 +21,7 @@ receiver = [{ kind = "turbo-rake" }, { kind = "ofdm" }]
 
 def python(*arguments, cwd=None, **variables):
     return subprocess.run(
-        [sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, env=os.environ | variables
+        [sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, env=os.environ | variables, timeout=600
     )
 
 

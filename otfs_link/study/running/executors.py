@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import loky
+from loky.backend.context import LokyContext
+from loky.backend.process import LokyProcess
 
 from otfs_link.errors import RunError, StudyError
 from otfs_link.study.running.tasks import Job, Task, Worker, run_remote
@@ -66,15 +68,26 @@ def _run_local(task: Task) -> Any:
     return run_remote("local", _local_job, task)
 
 
+class _Process(LokyProcess):
+    def kill(self) -> None:
+        """Without psutil and pgrep, loky falls back on this method, which its own processes cannot carry out."""
+        self.terminate()
+
+
+class _Context(LokyContext):
+    Process = _Process
+
+
 @contextlib.contextmanager
 def local_processes(job: Job, workers: int) -> Iterator[Executor]:
     """loky starts workers without running the user's script again, so it needs no main guard."""
     arguments = cloudpickle.dumps(job), os.getpid()
-    # Without psutil and pgrep, loky warns that it cannot look for a worker's children. It has none.
-    warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")
+    warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")  # of that fallback
 
     def start() -> Any:
-        return loky.ProcessPoolExecutor(workers, initializer=_start_local_worker, initargs=arguments, env=_ONE_THREAD)
+        return loky.ProcessPoolExecutor(
+            workers, context=_Context(), initializer=_start_local_worker, initargs=arguments, env=_ONE_THREAD
+        )
 
     def submit(task: Task) -> Any:
         nonlocal pool
