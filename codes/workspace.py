@@ -22,13 +22,13 @@ LARGEST_PAIRED = 112  # two codewords of a larger z would not fit the first-leve
 
 
 class Rule(NamedTuple):
-    message_type: type[np.integer]  # 8 bits mean min-star
+    message_type: type[np.int8 | np.int16]  # 8 bits mean min-star
     boldness: float  # in giving up: a rule that overrates its messages recovers from a lower agreement
     offset: int = 0  # a min-sum check sends x - offset - (x >> shift)
     shift: int = 15
 
 
-def _record(message_type: type[np.integer]) -> np.dtype:
+def _record(message_type: type[np.int8 | np.int16]) -> np.dtype:
     """One record serves all codes. Numba compiles and calls it faster than a dozen arrays."""
     arrays = {
         "posteriors": (np.int16, _COLUMNS * (_Z + WIDTH)),  # slot by slot, column by column
@@ -56,6 +56,10 @@ def _record(message_type: type[np.integer]) -> np.dtype:
     real = dict.fromkeys(["margin", "boldness", "overrated"], np.float64)
     lines = [(name, kind, round_up(count, 64 // np.dtype(kind).itemsize)) for name, (kind, count) in arrays.items()]
     return np.dtype([*lines, *whole.items(), *real.items()], align=True)
+
+
+# Numba recognises the same object much faster than an equal one.
+_RECORDS = {message_type: _record(message_type) for message_type in (np.int8, np.int16)}
 
 
 def column_stride(code: LdpcCode) -> int:
@@ -102,7 +106,7 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
         # Where true LLRs leave a codeword stuck, its messages are under 1 on average.
         "overrated": 1.2 * code.layers * z * LLR_STEPS * (1 if rule.message_type is np.int8 else 4),
     }  # fmt: skip
-    work = empty((1,), _record(rule.message_type))
+    work = empty((1,), _RECORDS[rule.message_type])
     work.view(np.uint8).fill(0)
     for name, table in tables.items():
         work[name][0, : table.size] = table.ravel()
