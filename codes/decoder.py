@@ -9,7 +9,7 @@ from codes.ldpc import LdpcCode
 from codes.registers import WIDTH
 from codes.sum_product import SumProduct
 from codes.workspace import LARGEST_PAIRED, Rule, column_stride, message_count, workspace
-from otfs_jit.memory import Array, empty, zeros
+from otfs_jit.memory import Array, empty
 
 CheckRule = Literal["min-star", "offset-min-sum", "normalised-min-sum", "sum-product"]
 _RULES = {
@@ -38,7 +38,7 @@ class _FixedPoint:
             work, messages, sums = taken = self._spare[slots].pop()
         except IndexError:  # the first call, or other threads hold them all
             work = workspace(self._code, slots, self._rule)
-            messages = zeros((1, message_count(self._code, slots)), self._rule.message_type)
+            messages = work["messages"][:, : message_count(self._code, slots)]
             taken = work, messages, (sums := messages.view(np.int16))
         if kept is not None:
             messages, sums = kept, kept.view(np.int16)

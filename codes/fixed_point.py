@@ -2,10 +2,10 @@
 
 from codes import LLR_LIMIT
 from codes.layers import BYTE_BIAS, Work, update_layer
-from codes.registers import HALF, WIDTH, count_lanes, excess, holds_bytes, item, load_halves, load_lanes, widen
+from codes.registers import WIDTH, count_lanes, excess, holds_bytes, item, load_halves, load_lanes, widen
 from codes.words import Sizes, copy_bytes, depuncture, puncture
 from otfs_jit.compiler import inline, kernel
-from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, select
+from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, maximum, minimum, select
 from otfs_jit.memory import Array, store
 
 _BYTE_LIMIT = 121  # of an LLR, so that the largest message of 8 bits outweighs it
@@ -34,22 +34,21 @@ def _as_llrs(value: Vector, work: Work, coarse: int) -> Vector:
         value <<= coarse
     else:
         value = select(value < 0, value, value + 3) >> 2  # away from zero, which keeps the sign
-    return like(load_lanes(work.word, 0), clamp(value, LLR_LIMIT))
+    return maximum(like(load_lanes(work.word, 0), minimum(maximum(value, -128), 127)), -LLR_LIMIT)
 
 
 @inline
-def _load_word(slot: int, work: Work, z: int) -> None:
-    """Take `work.word` in, rotated as an iteration leaves it."""
-    posteriors, word, stride = work.posteriors, work.word, work.stride
-    start, halves, coarse = slot * work.apart, stride // HALF - 2, item(work.coarse, slot)
+def _load_word(slot: int, work: Work, z: int, first_layer: int) -> None:
+    """Take `work.word` in, rotated as `first_layer`, which is 0 or 1, expects it."""
+    posteriors, word, ramp, stride, coarse = work.posteriors, work.word, work.ramp, work.stride, item(work.coarse, slot)
+    start = slot * work.apart
     for column in range(work.columns):
-        source = z + column * stride - item(work.natural, column * halves)
-        for i in range(0, z, WIDTH):
-            source -= z if source >= z else 0
+        source = item(work.rotations, 2 * column + first_layer)
+        for i in range(start, start + z, WIDTH):
             at = column * z + source
-            llrs = select(load_lanes(work.ramp, source) < 0, load_lanes(word, at), load_lanes(word, at - z))
-            store(posteriors, start + i, _as_posteriors(llrs, work, coarse))
-            source += WIDTH
+            llrs = select(load_lanes(ramp, source) < 0, load_lanes(word, at), load_lanes(word, at - z))
+            store(posteriors, i, _as_posteriors(llrs, work, coarse))
+            source += WIDTH if source + WIDTH < z else WIDTH - z
         store(posteriors, start + z, load_lanes(posteriors, start))
         start += stride
 
@@ -74,9 +73,11 @@ def _store_word(slot: int, work: Work, sizes: Sizes, extrinsic: bool, solved: bo
 
 
 @inline
-def _clear_messages(slot: int, work: Work, messages: Array) -> None:
-    owned, blank = load_lanes(work.owned, slot * WIDTH), like(load_lanes(messages, 0), _bias(work))
-    for i in range(0, item(work.first, work.layers) * work.vectors * WIDTH, WIDTH):
+def _clear_messages(work: Work, messages: Array, slots: int, layers: int) -> None:
+    """`slots` has a bit for each slot to clear."""
+    owned = load_lanes(work.owned, 0) & -(slots & 1) | load_lanes(work.owned, WIDTH) & -(slots >> 1)
+    blank = like(owned, _bias(work))
+    for i in range(0, item(work.first, layers) * work.vectors * WIDTH, WIDTH):
         store(messages, i, select(owned < 0, blank, load_lanes(messages, i)))
 
 
@@ -141,22 +142,20 @@ def _needs_coarse_steps(work: Work, sizes: Sizes) -> bool:
 
 
 @inline
-def _start(slot: int, work: Work, sizes: Sizes, messages: Array, sums: Array, resume: bool) -> None:
+def _start(slot: int, work: Work, sizes: Sizes, sums: Array, resume: bool, first_layer: int) -> None:
     """`sums` is empty, or has each bit's sum of kept messages, then their steps. It holds the LLRs until the end."""
-    if holds_bytes(messages):
+    if holds_bytes(work.summaries):
         work.coarse[slot] = coarse = item(sums, sums.size - 1) if resume else _needs_coarse_steps(work, sizes)
         owned, knees = load_lanes(work.owned, slot * WIDTH), load_lanes(work.knees, 0)
         store(work.knees, 0, select(owned < 0, 9 if coarse else 19, knees))
         if sums.size:
             sums[-1] = coarse
-    _load_word(slot, work, sizes[0])
+    _load_word(slot, work, sizes[0], first_layer)
     for i in range(0, sums.size - WIDTH, WIDTH):
         llrs = load_lanes(work.posteriors, i)
         if resume:
             store(work.posteriors, i, llrs + load_lanes(sums, i))
         store(sums, i, llrs)
-    if not resume:
-        _clear_messages(slot, work, messages)
 
 
 @inline
@@ -178,23 +177,29 @@ def decode_words(
     work = workspace[0]
     sizes = _, k, _, length = item(work.sizes, 0), item(work.sizes, 1), item(work.sizes, 2), item(work.sizes, 3)
     first_sum = item(work.first, work.layers) * work.vectors * WIDTH >> holds_bytes(kept)
+    # The first layer reads both punctured columns, so it has nothing to say in the first iteration. Skipping it leaves
+    # its messages blank, and two vectors of those are enough to spare clearing all others.
+    skipped = 1 if work.slots == 1 and work.vectors > 1 and kept_sums.shape[1] == first_sum else 0
     waiting = spent = row = busy = 0
     while True:
-        looking = 0
+        looking, before = 0, busy
         for slot in range(work.slots):
             while waiting < solved.size and item(solved, waiting):
                 waiting += 1
             if not busy >> slot & 1 and waiting < solved.size:
                 work.codeword[slot], work.iteration[slot], row = waiting, 0, waiting if len(kept) > 1 else 0
                 depuncture(work.word, llrs, waiting * length, sizes)
-                _start(slot, work, sizes, kept[row], kept_sums[row][first_sum:], resume)
+                _start(slot, work, sizes, kept_sums[row][first_sum:], resume, skipped)
                 waiting, busy = waiting + 1, busy | 1 << slot
             work.iteration[slot] = iteration = item(work.iteration, slot) + 1
             looking |= (give_up and iteration >= _FIRST_LOOK and iteration & 1 == 0) << slot
         if not busy:
             return spent
-        for layer in range(work.layers):
-            update_layer(layer, work, kept[row])
+        messages, fresh = kept[row], skipped if busy != before else 0
+        if busy != before and not resume:
+            _clear_messages(work, messages, busy ^ before, 1 if skipped else work.layers)
+        for layer in range(fresh, work.layers):
+            update_layer(layer, work, messages, fresh > 0)
             if looking & busy:
                 _count_votes(layer, work)
         failing = _failing(work, busy)

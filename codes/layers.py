@@ -54,16 +54,16 @@ def _min_sum(size: Vector, work: Work) -> Vector:
 
 
 @inline
-def _update(degree: int, first: int, work: Work, messages: Array) -> None:
+def _update(degree: int, first: int, work: Work, messages: Array, fresh: bool) -> None:
     posteriors, inputs, summaries = work.posteriors, work.inputs, work.summaries
     vectors, apart, step = work.vectors, work.apart, WIDTH >> (work.slots - 1)
     for vector in range(vectors):
         at = first * vectors + vector * degree
-        signs = like(load_lanes(messages, 0), 0)
+        old, signs = 0 if fresh else at, like(load_lanes(messages, 0), 0)
         least = second = third = signs + (128 if holds_bytes(messages) else 32767)
         for edge in range(degree):
             value = load_halves(posteriors, item(work.reads, at + edge), apart)
-            value -= widen(load_lanes(messages, (at + edge) * WIDTH))
+            value -= widen(load_lanes(messages, (old + edge) * WIDTH))
             store(inputs, (vector * degree + edge) * WIDTH, value)
             short = narrow(value, messages)
             signs ^= short
@@ -92,24 +92,25 @@ def _update(degree: int, first: int, work: Work, messages: Array) -> None:
 
 
 @inline
-def update_layer(layer: int, work: Work, messages: Array) -> None:
+def update_layer(layer: int, work: Work, messages: Array, fresh: bool) -> None:
+    """With `fresh`, the first layer's messages, which are blank, stand in for the old ones."""
     first = item(work.first, layer)
     degree = item(work.first, layer + 1) - first
     # The common degrees are spelled out, so that the compiler unrolls the loops over their edges.
     if degree == 4:
-        _update(4, first, work, messages)
+        _update(4, first, work, messages, fresh)
     elif degree == 5:
-        _update(5, first, work, messages)
+        _update(5, first, work, messages, fresh)
     elif degree == 6:
-        _update(6, first, work, messages)
+        _update(6, first, work, messages, fresh)
     elif degree == 7:
-        _update(7, first, work, messages)
+        _update(7, first, work, messages, fresh)
     elif degree == 8:
-        _update(8, first, work, messages)
+        _update(8, first, work, messages, fresh)
     elif degree == 10:
-        _update(10, first, work, messages)
+        _update(10, first, work, messages, fresh)
     else:
-        _update(degree, first, work, messages)
+        _update(degree, first, work, messages, fresh)
     # Repeat each column's first vector behind it. A parity column beyond the core is never rotated.
     posteriors, apart, z = work.posteriors, work.apart, item(work.sizes, 0)
     for edge in range(first, first + degree - (layer >= CORE_LAYERS)):

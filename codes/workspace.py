@@ -31,6 +31,7 @@ class Rule(NamedTuple):
 def _record(message_type: type[np.int8 | np.int16]) -> np.dtype:
     """One record serves all codes. Numba compiles and calls it faster than a dozen arrays."""
     arrays = {
+        "messages": (message_type, _EDGES * _Z),  # unless the caller keeps them
         "posteriors": (np.int16, _COLUMNS * (_Z + WIDTH)),  # slot by slot, column by column
         "inputs": (np.int16, _DEGREE * _Z),  # a layer's posteriors less their old messages
         "summaries": (message_type, 3 * _Z),  # for each vector: the least input, the message to it, and to the others
@@ -45,6 +46,7 @@ def _record(message_type: type[np.int8 | np.int16]) -> np.dtype:
         "reads": (np.int32, _EDGES * _VECTORS),  # layer by vector by edge: where to read within an iteration
         "tests": (np.int32, _EDGES * _VECTORS),  # the same between iterations
         "natural": (np.int32, 2 * _COLUMNS * _VECTORS),  # column by half: where to read unrotated between iterations
+        "rotations": (np.int32, 2 * _COLUMNS),  # of each column: between iterations, and after the first layer
         "writes": (np.int32, _EDGES),  # where an edge's column starts
         "first": (np.int32, _LAYERS + 1),  # each layer's first edge
         "sizes": (np.int64, 4),
@@ -80,6 +82,9 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
         for edge, column in enumerate(columns):
             turns[edge], rotation[column] = shifts[edge] - rotation[column], shifts[edge]
 
+    after_first = rotation.copy()
+    after_first[columns[: first[1]]] = shifts[: first[1]]
+
     def places(turns: Array) -> Array:
         layers = np.split(starts[columns] + (turns + offsets[:, None]) % z, first[1:-1], axis=1)
         return np.concatenate(layers, axis=None)
@@ -94,6 +99,7 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
         "reads": places(turns),
         "tests": places(shifts - rotation[columns]),
         "natural": starts[:, None] + (np.arange(0, stride - WIDTH, HALF) - rotation[:, None]) % z,
+        "rotations": np.c_[rotation, after_first] % z,
         "writes": starts[columns],
         "first": first,
         "sizes": np.array(code.sizes),
