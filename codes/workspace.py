@@ -75,7 +75,7 @@ def message_count(code: LdpcCode, slots: int) -> int:
 def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
     """An array of one record, for one thread."""
     first, columns, shifts = code.edges
-    z, step, stride = code.lifting, WIDTH // slots, column_stride(code)
+    z, step, stride, checks = code.lifting, WIDTH // slots, column_stride(code), code.layers * code.lifting
     starts, offsets = np.arange(code.columns) * stride, np.arange(0, z, step)
     rotation, turns = np.zeros(code.columns, np.int64), np.empty(columns.size, np.int64)
     for _ in range(2):  # the first round leaves the rotations that an iteration starts from
@@ -108,9 +108,9 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
         "layers": code.layers, "columns": code.columns, "stride": stride, "vectors": offsets.size, "slots": slots,
         "apart": HALF if slots == 1 else code.columns * stride, "offset": rule.offset, "shift": rule.shift,
         # The checks of a short code agree more or less by chance, and those of a low rate agree late.
-        "margin": 5 / math.sqrt(code.layers * z), "boldness": rule.boldness * min(1, 2 * code.info_bits / code.length),
+        "margin": 4 / math.sqrt(checks) + 70 / checks, "boldness": rule.boldness * min(1, 2 * code.info_bits / code.length),
         # Where true LLRs leave a codeword stuck, its messages are under 1 on average.
-        "overrated": 1.2 * code.layers * z * LLR_STEPS * (1 if rule.message_type is np.int8 else 4),
+        "overrated": 1.2 * checks * LLR_STEPS * (1 if rule.message_type is np.int8 else 4),
     }  # fmt: skip
     work = empty((1,), _RECORDS[rule.message_type])
     work.view(np.uint8).fill(0)
