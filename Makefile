@@ -4,7 +4,7 @@ READY := .venv/installed
 SIONNA2 ?= .venv-sionna2
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-sionna2 lint check-install figures comparisons benchmark
+.PHONY: demo test test-sionna2 lint check-install notebooks figures comparisons benchmark
 
 demo: $(READY)
 	$(BIN)/otfs-link run experiments/demo.toml --out results/demo
@@ -26,6 +26,11 @@ check-install: $(READY)
 	rm -rf dist
 	$(BIN)/python -m build --wheel
 	PYTHON=$(BIN)/python bash .ci/check-install dist/*.whl
+
+notebooks: $(READY)
+	$(BIN)/pip install --quiet --editable '.[notebooks]'
+	$(BIN)/python -m docs.notebooks
+	@echo "Open them with: source .venv/bin/activate && jupyter lab notebooks"
 
 figures: $(READY)
 	$(BIN)/python -m experiments.redraw

@@ -1,5 +1,6 @@
-"""The manual's examples run, and its references are complete."""
+"""The manual's examples run, its claims about them hold, and its references are complete."""
 
+import importlib.util
 import os
 import re
 import subprocess
@@ -7,50 +8,138 @@ import sys
 from pathlib import Path
 
 import pytest
+from nbclient import NotebookClient
 
 import otfs_link as ol
+from docs.notebooks import DOCS, TUTORIALS, notebook_of
+from otfs_link.channel.antennas import Antennas
 from otfs_link.coding.settings import Code, Transport
 from otfs_link.link.receivers import KINDS
 from otfs_link.link.settings import Frame
 from otfs_link.study.keys.stop import Sampling, Stop
-from tests.helpers import quick_run, small_study
+from otfs_link.waveform.kinds import WAVEFORMS
+from tests.helpers import frames, quick_run, small_study
 
-ROOT = Path(__file__).parent.parent
-DOCS = ROOT / "docs"
+ROOT = DOCS.parent
+PAGES = sorted(DOCS.glob("*.md"))
+# A block marked `py` or `console` is shown and not run.
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "channels.md", "extending.md"])
-def test_the_examples_run(page, tmp_path):
-    examples = EXAMPLE.findall((DOCS / page).read_text(encoding="utf-8"))
+def text_of(page):
+    return (DOCS / page).read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def activated(monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+
+
+@pytest.mark.parametrize(
+    "page", [page.name for page in PAGES if page not in TUTORIALS and EXAMPLE.search(text_of(page))]
+)
+def test_the_examples_run(page, tmp_path, activated):
     steps = [
         code if kind == "python" else f"subprocess.run(['bash', '-ec', {code!r}], check=True)"
-        for kind, code in examples
+        for kind, code in EXAMPLE.findall(text_of(page))
     ]
-    (tmp_path / "page.py").write_text("\n".join(["import subprocess", *steps]))
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    done = subprocess.run(
-        [sys.executable, "page.py"], cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
-    )
-    assert steps and done.returncode == 0, done.stderr
+    (tmp_path / "page.py").write_text("\n".join(["import subprocess", *steps]), encoding="utf-8")
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "StudyWarning" not in done.stderr, done.stderr
+
+
+class WatchingClient(NotebookClient):
+    """Keeps each state of each progress bar, of which a notebook holds only the last."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.bars = {}
+
+    def process_message(self, msg, cell, cell_index):
+        content = msg["content"]
+        if bar := re.search(r'<progress value="(.*?)"', content.get("data", {}).get("text/html", "")):
+            self.bars.setdefault(content["transient"]["display_id"], []).append(float(bar[1]))
+        return super().process_message(msg, cell, cell_index)
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_the_tutorials_run_as_notebooks(page, tmp_path, activated, monkeypatch):
+    text = text_of(page)
+    if "import keras" in text and not importlib.util.find_spec("keras"):
+        pytest.skip("Keras is optional beside Sionna 2")
+    if not importlib.util.find_spec("tensorflow"):
+        monkeypatch.setenv("KERAS_BACKEND", "torch")
+    for name in "IPYTHONDIR", "JUPYTER_DATA_DIR":  # the developer's own may name another Python
+        monkeypatch.setenv(name, str(tmp_path / name))
+    client = WatchingClient(notebook_of(page), timeout=600)
+    cells = [cell for cell in client.execute(cwd=tmp_path).cells if cell.cell_type == "code"]
+    outputs = [output for cell in cells for output in cell.outputs]
+
+    assert len(cells) == len(EXAMPLE.findall(text))
+    assert [output.text for output in outputs if "StudyWarning" in output.get("text", "")] == []
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == text.count("\n![")
+    assert len(client.bars) == text.count("ol.run(")
+    assert all(values[0] < values[-1] == 1 for values in client.bars.values()), client.bars
+
+
+def test_the_manuals_soft_turbo_is_within_a_fifth_of_a_decibel():
+    """On the same frames, it loses fewer than the built-in one does with 0.2 dB less."""
+    names = {"ol": ol, "__name__": __name__}
+    exec(re.search(r"^class SoftTurbo\b.*?(?=^\S)", text_of("extending.md"), re.DOTALL | re.MULTILINE)[0], names)
+
+    def lost(receiver, snr_db):
+        study = small_study(
+            snr_db=[snr_db],
+            frame={"delay_bins": 128, "doppler_bins": 32, "guard": 11, "qam": 16},
+            channel={"profile": "etu", "speed_kmh": 300, "carrier_hz": 4e9},
+            code={"length": 1920, "rate": 0.75},
+            stop=frames(300),
+            receiver=[receiver],
+        )
+        return quick_run(study)[0]["frame_errors"]
+
+    handicapped = lost({"kind": "soft-turbo"}, 12.8)
+    assert lost(names["SoftTurbo"](), 13) < handicapped < lost(names["SoftTurbo"](iterations=2), 13)
 
 
 def unmentioned(page, names):
-    text = (DOCS / page).read_text(encoding="utf-8")
-    return [name for name in names if not re.search(rf"`\[*{re.escape(name)}\b", text)]
+    text = text_of(page)
+    return sorted({name for name in names if not re.search(rf'`[\[".]*{re.escape(name)}\b', text)})
 
 
-def test_every_key_name_and_column_is_documented():
-    tables = ol.Study, Frame, ol.Channel, Code, Transport, Stop, Sampling, *KINDS.values()
-    assert unmentioned("study-file.md", [*KINDS, *(key for table in tables for key in table.model_fields)]) == []
+def test_every_key_is_documented():
+    tables = ol.Study, Frame, ol.Channel, Antennas, Code, Transport, Stop, Sampling, *KINDS.values()
+    keys = [key for table in tables for key in table.model_fields]
+    assert unmentioned("study-file.md", [*KINDS, *WAVEFORMS, *keys]) == []
+
+
+def test_every_public_name_is_documented():
     assert unmentioned("python.md", [name for name in ol.__all__ if callable(getattr(ol, name))]) == []
+
+
+def test_all_that_a_users_receiver_is_offered_is_documented():
+    names = [*ol.Observation.__dataclass_fields__, *dir(ol.Observation), *dir(ol.Decoder)]
+    assert unmentioned("extending.md", [name for name in names if not name.startswith("_")]) == []
+
+
+def test_every_column_is_documented():
     assert unmentioned("results.md", quick_run(small_study())[0]) == []
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(DOCS.glob("*.md"))], ids=lambda page: page.name)
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", text_of(page), flags=re.DOTALL | re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    def leads_somewhere(file, anchor):
+        target = page.parent / file if file else page
+        return target.exists() and (not anchor or anchor in anchors(target))
+
+    links = re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", text_of(page))
+    assert [link for link in links if not leads_somewhere(*link)] == []
 
 
 STUDIES = sorted([*(ROOT / "experiments").rglob("*.toml"), *(ROOT / "otfs_link").rglob("*.toml")])
