@@ -26,7 +26,7 @@ ROUNDS = 5
 
 
 def job_of(study: ol.Study) -> Job:
-    return [(link, receiver) for _, link, receiver in curves_of(study)]
+    return [(each.scenario, each.receiver) for each in curves_of(study)]
 
 
 def coordinate(study: ol.Study, frames: int, executor: executors.Executor, folder: Path | None = None) -> float:

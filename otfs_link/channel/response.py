@@ -4,12 +4,14 @@ A tap's gain is a short sum of outer products, g(l, m, n) = sum over the tap's t
 the row of the received sample and n its block. All antenna pairs share the a.
 """
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import Vector, mac, power, splat, total
@@ -22,6 +24,7 @@ from otfs_link.waveform.row_fft import row_width
 
 # Single precision carries no signal more than 100 dB above its rounding noise.
 LEAST_NOISE, MOST_NOISE = 1e-10, 1e12
+_NODES = 12
 
 
 class Taps(NamedTuple):
@@ -196,22 +199,33 @@ class Response:
 
 
 @kernel
-def _differences(x: Taps, y: Taps, tap_pairs: Array, rows: int, energies: Array) -> None:
+def _differences(x: Taps, y: Taps, tap_pairs: Array, rows: Array, weights: Array, energies: Array) -> None:
     zero = splat(0.0)
     for frame in range(energies.shape[0]):
         for pair in range(y.b.shape[1] // y.columns.size):
             for i in range(tap_pairs.shape[0]):
                 for column in range(0, y.b.shape[3], LANES):
                     error = energy = zero
-                    for m in range(rows):
+                    for node in range(rows.size):
+                        m, weight = rows[node], weights[node]
                         one = other = splat(0j)
                         if tap_pairs[i, 0] >= 0:
                             one = tap_gain(x, frame, pair, tap_pairs[i, 0], m, column, zero)
                         if tap_pairs[i, 1] >= 0:
                             other = tap_gain(y, frame, pair, tap_pairs[i, 1], m, column, zero)
-                        error, energy = error + power(one - other), energy + power(other)
+                        error, energy = mac(error, power(one - other), weight), mac(energy, power(other), weight)
                     energies[frame, 0] += total(error)
                     energies[frame, 1] += total(energy)
+
+
+@functools.cache
+def _quadrature(rows: int) -> tuple[Array, Array]:
+    """A few rows, and weights that sum any smooth function over a block. Pilots follow no faster channel."""
+    if rows <= 8 * _NODES:
+        return np.arange(rows), np.ones(rows)
+    nodes = np.rint((legendre.leggauss(_NODES)[0] + 1) / 2 * (rows - 1)).astype(int)
+    polynomials = legendre.legvander(np.linspace(-1, 1, rows), _NODES - 1)
+    return nodes, np.linalg.solve(polynomials[nodes].T, polynomials.sum(axis=0))
 
 
 def error_energies(estimate: Response, truth: Response) -> Array:
@@ -220,5 +234,5 @@ def error_energies(estimate: Response, truth: Response) -> Array:
     for side, response in enumerate((estimate, truth)):
         tap_pairs[response.delays, side] = np.arange(response.delays.size)
     energies = np.zeros((truth.frames, 2))
-    _differences(estimate.taps, truth.taps, tap_pairs[(tap_pairs >= 0).any(axis=1)], truth.rows, energies)
+    _differences(estimate.taps, truth.taps, tap_pairs[(tap_pairs >= 0).any(axis=1)], *_quadrature(truth.rows), energies)
     return energies * (truth.scale**2 / (truth.rows * truth.blocks * truth.receive))[:, None]

@@ -28,7 +28,7 @@ from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.planes import from_planes, to_planes
 from otfs_link.waveform.qam import constellation
 
-_BATCH_SAMPLES = 1 << 16  # few enough for the processor's caches, and enough to hide Python's cost
+_BATCH_SAMPLES = 1 << 17  # few enough for the processor's caches, and enough to hide Python's cost
 _FEW_FRAMES = 4  # large frames push Python itself out of those caches, so they share its cost too
 _BYTES_PER_SAMPLE = 48  # of each antenna pair's spectra
 
@@ -99,7 +99,7 @@ class Link:
         self.information_bits, self.codewords, self.capacity = sender.info_bits, sender.codewords, sender.capacity
         self.samples, self.transmissions = self._layout.guard.samples, sender.transmissions
         size = self.grid.delay_bins * self._layout.width * max(transmit, receive)
-        self._batch = max(1, _BATCH_SAMPLES // size, min(_FEW_FRAMES, _FEW_FRAMES * _BATCH_SAMPLES // size))
+        self._batch = max(1, _BATCH_SAMPLES // size, min(_FEW_FRAMES, 2 * _BATCH_SAMPLES // size))
         try:
             receiver._check(sender, receive, spread)
         except StudyError as error:

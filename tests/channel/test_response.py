@@ -6,6 +6,7 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.channel.noise import unit_noise
+from otfs_link.channel.response import error_energies
 from otfs_link.waveform.planes import from_planes, to_planes
 from tests.helpers import SIGMAS, dense_channel, gaussian, random_paths, random_symbols, seen_of
 
@@ -111,3 +112,16 @@ def test_an_impulse_response_equals_sionnas_time_domain_channel(model):
 def test_a_short_impulse_response_is_refused():
     with pytest.raises(ValueError, match="10 time steps, but the frame needs 32"):
         ol.propagate(np.ones(32), ol.ImpulseResponse(np.ones((1, 10)), [0]), ol.Grid(8, 4, guard=1))
+
+
+@pytest.mark.parametrize("rows", [20, 300])
+def test_an_estimates_error_is_summed_over_all_taps_and_samples(rows):
+    grid, rng = ol.Grid(rows, 5, guard=5), np.random.default_rng(rows)
+    channels = [random_paths(rng, grid, count) for count in (3, 40)]
+    estimate, truth = (seen_of(np.zeros((rows, 5)), paths, grid, 0).response for paths in channels)
+    gains = np.zeros((2, 6, grid.samples), complex)
+    for own, paths in zip(gains, channels, strict=True):
+        for h, l, k in zip(paths.gains, paths.delays.astype(int), paths.dopplers, strict=True):
+            own[l] += h * np.exp(2j * np.pi * k * (np.arange(grid.samples) - l) / grid.samples)
+    expected = [np.sum(np.abs(each) ** 2) / grid.samples for each in (gains[0] - gains[1], gains[1])]
+    np.testing.assert_allclose(error_energies(estimate, truth)[0], expected, rtol=1e-4)
