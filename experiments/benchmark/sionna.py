@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 import loky
 import numpy as np
+import psutil
 
 import otfs_link as ol
 from experiments import benchmark_sionna_decoder, sionna_mimo, sionna_pusch
-from experiments.benchmark.cases import CASES
+from experiments.benchmark.cases import CASES, DECODER_CASES
 from experiments.benchmark.runner import ResidentMegabytes, coordinate, worker_pool
+from experiments.benchmark.timer import decoder_seconds
 from experiments.common import in_turns, seconds
 
 ROUNDS = 3
@@ -17,21 +19,40 @@ BATCH_BITS = 96 * 3840
 
 
 @functools.cache
-def _sionna_decoder(length: int) -> Callable[[], object]:
+def _sionna_decoder(length: int, codewords: int) -> Callable[[], object]:
     from codes import sionna_blocks
 
     decode = sionna_blocks.xla(sionna_blocks.decoder(sionna_blocks.encoder(length // 2, length), 20))
-    return functools.partial(
-        decode, np.random.default_rng(0).standard_normal((BATCH_BITS // length, length), np.float32)
-    )
+    return functools.partial(decode, np.random.default_rng(0).standard_normal((codewords, length), np.float32))
 
 
-def codeword_seconds(length: int) -> float:
-    """In a large batch. Sionna never stops early, so its LLRs do not matter."""
-    return float(np.median([seconds(_sionna_decoder(length)) for _ in range(5)])) / (BATCH_BITS // length)
+def codeword_seconds(length: int, codewords: int | None = None) -> float:
+    """By default in a large batch. Sionna never stops early, so its LLRs do not matter."""
+    codewords = codewords or BATCH_BITS // length
+    return float(np.median([seconds(_sionna_decoder(length, codewords)) for _ in range(5)])) / codewords
+
+
+def _pin() -> None:
+    if hasattr(process := psutil.Process(), "cpu_affinity"):
+        process.cpu_affinity(process.cpu_affinity()[:1])
+
+
+def decoders() -> str:
+    lines = ["The decoder against Sionna's under XLA, both on one core, for a call"]
+    for name, (length, codewords, ebn0_db) in DECODER_CASES.items():
+        timers = (
+            functools.partial(decoder_seconds, length, codewords, ebn0_db),
+            functools.partial(codeword_seconds, length, codewords),
+        )
+        ours, each = in_turns(ROUNDS, *timers)
+        theirs = each * codewords
+        lines.append(f"  {name:32}{ours * 1e3:7.3f} ms, Sionna {theirs * 1e3:6.1f} ms: {theirs / ours:4.0f} times")
+    return "\n".join(lines)
 
 
 def main() -> None:
+    with loky.ProcessPoolExecutor(1, initializer=_pin) as one_core:
+        print(f"\n{one_core.submit(decoders).result()}")
     cores = loky.cpu_count()
     print(f"\nThe whole link against Sionna's XLA decoder alone on its codewords, both on {cores} cores")
     with loky.ProcessPoolExecutor(1) as peer:

@@ -2,14 +2,19 @@
 
 import collections
 import cProfile
+import functools
 import pstats
 
 import numpy as np
 
 import otfs_link as ol
-from experiments.benchmark.cases import CASES
-from experiments.common import seconds
+from experiments.benchmark.cases import CASES, HEADLINE
+from experiments.common import in_turns, seconds
+from otfs_jit.memory import Array
+from otfs_link.detect.rake.detector import first_symbols, rake_from
+from otfs_link.detect.rake.options import RakeOptions
 from otfs_link.link.trial import Trial
+from otfs_link.waveform.planes import from_planes
 
 STAGES = {
     "LDPC decoder": ("decode_words",),
@@ -23,7 +28,30 @@ STAGES = {
 }
 
 
+def _numpy_sweep(nu: Array, delays: Array, strength: Array, x: Array, dy: Array) -> None:
+    """Algorithm 2 for 64-QAM, with all taps and blocks of a row at once, and its gains made beforehand."""
+    for m in range(len(x)):
+        c = np.fft.fft(x[m] + (nu[m].conj() * dy[m + delays]).sum(axis=0) / strength[m], norm="ortho")
+        levels = np.clip(2 * np.floor(c.view(np.float32) * np.float32(42**0.5 / 2)) + 1, -7, 7) / np.float32(42**0.5)
+        new = np.fft.ifft(levels.view(np.complex64), norm="ortho")
+        dy[m + delays] -= nu[m] * (new - x[m])
+        x[m] = new
+
+
+def sweep() -> None:
+    study = ol.Study(**HEADLINE)
+    scenario = study._scenario()
+    ((_, seen),) = Trial(scenario, np.arange(1))._see(scenario.link(study.receiver[0]), 22)
+    rows, response, rake = seen.layout.rows, seen.response, rake_from(first_symbols(seen, "zero"), seen, RakeOptions())
+    nu = np.stack([gains[0, 0, l : l + rows] for l, gains in response.tap_gains(0)], axis=1).astype(np.complex64)
+    dy = from_planes(seen.received[0, 0], response.blocks).astype(np.complex64)
+    plain = functools.partial(_numpy_sweep, nu, response.delays, np.sum(np.abs(nu) ** 2, axis=1), 0 * dy[:rows], dy)
+    ours, theirs = in_turns(50, *(lambda call=call: min(seconds(call), seconds(call)) for call in (rake.sweep, plain)))
+    print(f"\nA Rake sweep at 512 x 128: {ours * 1e3:.2f} ms, NumPy {theirs * 1e3:.1f} ms: {theirs / ours:.0f} times")
+
+
 def main() -> None:
+    sweep()
     print("\nShares of a frame's time. The rest is Python, NumPy and the random generator")
     for name, (keys, frames) in CASES.items():
         study = ol.Study(**keys)
