@@ -107,7 +107,10 @@ def _code(keys: _Keys, curves: list[Curve]) -> str:
     if not curves[0].block_bits:
         return "No code was used."
     rate = f"MCS {keys['transport.mcs']} of table {keys['transport.mcs_table']}"
-    rate = rate if keys["transport.mcs"] else f"rate {keys['transport.rate']}"
+    if keys["transport.bits_per_sample"]:
+        rate = f"the code rate that gave each waveform {keys['transport.bits_per_sample']} bit/s/Hz"
+    elif not keys["transport.mcs"]:
+        rate = f"rate {keys['transport.rate']}"
     text = f"Each frame held one 5G NR transport block, at {rate}, {decoding}."
     if keys["transport.transmissions"] != "1":
         text += (

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from otfs_link.errors import StudyError
 from otfs_link.report.files import Records, replacing
 from otfs_link.report.metrics import AXES, METRICS, RATES
+from otfs_link.study.keys.changes import RATE_KEYS
 from otfs_link.study.storage.curves import Curve, label_of
 
 FORMATS = (".png", ".pdf", ".svg")
@@ -21,7 +22,7 @@ FORMATS = (".png", ".pdf", ".svg")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = "osD^vP<>X"
 _MOST_LEGEND_ROWS = 40
-_MCS_KEYS = {"transport.mcs", "transport.rate"}
+_MCS_KEYS = {f"transport.{name}" for name in RATE_KEYS}
 
 Drawn = list[tuple[Curve, Records]]
 
@@ -41,15 +42,25 @@ SCREEN = Size(6.4, 4.6, 10, 1.0, 90)
 COLUMN = Size(3.5, 2.7, 8, 0.7, 58)  # of an IEEE paper
 
 
+class _ShownFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain Figure only once pyplot has been used."""
+        _write(self, image := io.BytesIO(), "png", dpi=100)
+        return image.getvalue()
+
+
 def new_figure(width: float = SCREEN.width, height: float = SCREEN.height) -> Figure:
-    return Figure(figsize=(width, height), layout="constrained")
+    return _ShownFigure(figsize=(width, height), layout="constrained")
 
 
-def _write(figure: Figure, file: Any, kind: str, **settings: Any) -> None:
+def _write(figure: Figure, file: Any, kind: str, dpi: int = 160, fonts: str = "path") -> None:
     # Publishers refuse Type 3 fonts. A name in a script that the font lacks is no reason for a page of warnings.
-    with rc_context({"pdf.fonttype": 42, "svg.hashsalt": "otfs-link", **settings}), warnings.catch_warnings():
+    with (
+        rc_context({"pdf.fonttype": 42, "svg.hashsalt": "otfs-link", "svg.fonttype": fonts}),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(file, dpi=160, format=kind, metadata={"Date": None} if kind == "svg" else None)
+        figure.savefig(file, dpi=dpi, format=kind, metadata={"Date": None} if kind == "svg" else None)
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -61,7 +72,7 @@ def save(figure: Figure, path: Path) -> None:
 
 def as_svg(figure: Figure) -> bytes:
     """Its text is left to the browser, which has fonts for every script."""
-    _write(figure, file := io.BytesIO(), "svg", **{"svg.fonttype": "none"})
+    _write(figure, file := io.BytesIO(), "svg", fonts="none")
     return file.getvalue()
 
 

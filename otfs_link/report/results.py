@@ -76,6 +76,10 @@ class Results(Sequence[dict[str, Any]]):
     def __repr__(self) -> str:
         return str(self._table())
 
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        """A notebook would list a sequence's items."""
+        printer.text(repr(self))
+
     def _table(self) -> Table:
         return results_table([point.tally.curve.label for point in self._points], self.records)
 

@@ -81,7 +81,7 @@ def summary_text(rows: list[tuple[str, str]], *, short: bool = False) -> str:
         firsts = {label: next(text for other, text in rows if other == label) for label, _ in rows}
         shown = list(firsts.items())[:_SHORT_ROWS]
     labels = [printable(label) if at == 0 or shown[at - 1][0] != label else "" for at, (label, _) in enumerate(shown)]
-    width = min(max(map(cell_len, labels)), 28)
+    width = min(max(map(cell_len, labels)), 40)
     lines = [
         f"{label}{' ' * (width - cell_len(label))}  {printable(text)}"
         for label, (_, text) in zip(labels, shown, strict=True)

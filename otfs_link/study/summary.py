@@ -43,6 +43,8 @@ def _contents(runnable: Runnable) -> str:
 
 def _stop(runnable: Runnable) -> Rows:
     stop = runnable.curve.stop
+    if "min_frames" in stop and stop["min_frames"] == stop.get("max_frames"):
+        return [("stop", f"after {stop['max_frames']} frames")]
     return [("stop", ", ".join(f"{key} = {value:g}" for key, value in stop.items()))]
 
 

@@ -1,9 +1,16 @@
+import base64
 import csv
+import html.parser
+import math
+import tomllib
+from xml.etree import ElementTree
 
+import numpy
 import pandas
 import pytest
 import scipy.io
 
+import otfs_link as ol
 from tests.helpers import quick_run, small_study
 
 NAMES = ['=SUM(A1), "x"', r"_$\frac$ [/bold] [red]Zoë", "-1 + 日本\u3000\u200d"]
@@ -72,3 +79,53 @@ def test_pandas_and_matlab_take_the_results(run, tmp_path):
 def test_a_study_without_errors_still_plots(tmp_path, metric):
     figure = quick_run(small_study(snr_db=60, channel={"profile": "awgn"})).plot(tmp_path / "plot.png", metric=metric)
     assert figure.axes[0].get_yscale() == "log"
+
+
+def test_a_pdf_has_the_width_of_a_column_and_no_type_3_font(run, tmp_path):
+    run[1].plot(tmp_path / "plot.pdf")
+    content = (tmp_path / "plot.pdf").read_bytes()
+    assert b"/MediaBox [ 0 0 252 " in content and b"/Type3" not in content
+
+
+def test_the_estimates_error_is_drawn_for_the_receivers_that_estimate(run):
+    results = quick_run(small_study(receiver=[{"kind": "ofdm"}, {"kind": "ofdm", "name": "own", "csi": "estimated"}]))
+    (line,) = results.plot(metric="channel_nmse_db").axes[0].lines
+    assert line.get_ydata() == pytest.approx([10 * math.log10(record["nmse"]) for record in results[2:]])
+    with pytest.raises(ol.StudyError, match="needs a receiver that estimates"):
+        run[1].plot(metric="channel_nmse_db")
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.texts = set(), [], []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def test_the_report_stands_alone_and_its_study_runs_again(tmp_path):
+    name = '<script>alert("1")</script> & <b>Zoë'
+    with pytest.warns(ol.StudyWarning) as caught:
+        study = small_study(
+            snr_db=[5, 15, 30], channel={"profile": "etu", "speed_kmh": 300, "carrier_hz": 4},
+            receiver=[{"kind": "rake", "name": name}, {"kind": "ofdm"}], sweep={"receiver.blend": [1.0]},
+        )  # fmt: skip
+    quick_run(study, tmp_path)
+    results = ol.Results.load(tmp_path)
+    results.report(tmp_path / "report.html", ber=0.05, title=name)
+    page, gain = Page(tmp_path / "report.html"), results.compare(ber=0.05).gains[0]
+    assert not page.tags & {"script", "b", "link"} and len(page.sources) == 2
+    for source in page.sources:
+        picture = base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"), validate=True)
+        assert name in "".join(ElementTree.fromstring(picture).itertext())
+    shown = f"{name}, blend = 1.0", str(caught[0].message), f"{gain['gain_db']:+.2f}", numpy.__version__
+    assert [text for text in shown if text not in page.texts] == []
+    assert any("ETU profile" in text and "20 frame errors or 60 frames" in text for text in page.texts)
+    with pytest.warns(ol.StudyWarning):
+        assert ol.Study(**tomllib.loads(next(text for text in page.texts if "[frame]" in text))) == study

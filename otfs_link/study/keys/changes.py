@@ -10,6 +10,7 @@ from otfs_link.errors import StudyError
 from otfs_link.link.receiver import Receiver
 from otfs_link.settings import Settings, suggestion
 
+RATE_KEYS = ("mcs", "rate", "bits_per_sample")
 _KEY = re.compile(r"(\w+)(?:\[(\d{1,9})\])?(?:\.(\w+))?")
 
 
@@ -30,7 +31,7 @@ def sweep_lists(sweep: Any) -> Any:
 
 
 def with_swept_mcs(keys: dict[str, Any]) -> dict[str, Any]:
-    """A `[transport]` table may leave its MCS or its rate to the sweep. It takes the first value."""
+    """A `[transport]` table may leave what sets its rate to the sweep. It takes the first value."""
     table, sweep = keys.get("transport"), keys.get("sweep")
     if not isinstance(table, Mapping) or not isinstance(sweep, Mapping):
         return keys
@@ -38,7 +39,7 @@ def with_swept_mcs(keys: dict[str, Any]) -> dict[str, Any]:
         lists = sweep_lists(sweep)
     except StudyError as error:
         raise error.within("sweep") from None
-    firsts = {name: lists[f"transport.{name}"][0] for name in ("mcs", "rate") if f"transport.{name}" in lists}
+    firsts = {name: lists[f"transport.{name}"][0] for name in RATE_KEYS if f"transport.{name}" in lists}
     return keys | {"transport": firsts | dict(table)}
 
 

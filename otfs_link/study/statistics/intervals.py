@@ -61,5 +61,6 @@ def ratio_interval(share: float, total: float, residual_squares: float) -> tuple
     """For share = sum x / sum y, with 0 < share < 1, from sum y and the sum of (x - share y)^2."""
     variance = share * (1 - share)
     # Where every block needs as many transmissions, the sample shows no spread: allow for one that differs.
-    low, high = _equivalent_interval(share, variance * total**2 / (max(residual_squares, 0) + 4 * variance))
+    # Near a share of 0 or 1, the binomial interval already does.
+    low, high = _equivalent_interval(share, variance * total**2 / (max(residual_squares, 0) + (4 * variance) ** 2))
     return float(low), float(high)

@@ -1,0 +1,50 @@
+"""Batches and the time left, with an executor that invents frames of a known cost."""
+
+import concurrent.futures
+
+import numpy as np
+import pytest
+
+from otfs_link.study.running.coordinator import Coordinator
+from otfs_link.study.running.executors import Executor
+from otfs_link.study.statistics.points import stored_points
+from otfs_link.study.storage.curves import curves_of
+from otfs_link.study.storage.frames import RECORD, Chunk
+from otfs_link.study.storage.store import Store
+from tests.helpers import small_study
+
+
+def coordinate(study, frame_seconds, seed=0):
+    """FER is 10^(-SNR / 10). Gives each batch's compute time, and after each the time left as it was foreseen."""
+    runnables, rng, spent, foreseen = curves_of(study), np.random.default_rng(seed), [], []
+
+    def submit(batch):
+        records, chunks = np.ones(batch.stop - batch.first, RECORD), []
+        for _, snr_db in batch.points:
+            records["frame_error"] = rng.random(records.size) < 10 ** (-snr_db / 10)
+            chunks.append(Chunk.of(batch.first, 1e-3 + frame_seconds * records.size, records))
+        spent.append(sum(chunk.seconds for chunk in chunks))
+        (future := concurrent.futures.Future()).set_result(chunks)
+        return future
+
+    with Store(None, writing=True) as store:
+        points = stored_points([runnable.curve for runnable in runnables], store)
+        coordinator = Coordinator(runnables, points, store)
+        coordinator.run(Executor(submit, lambda: 1, 1), lambda _: foreseen.append(coordinator.seconds_left()))
+    return np.array(spent), foreseen, points
+
+
+def test_batches_of_cheap_frames_grow_at_once_and_waste_little():
+    spent, _, points = coordinate(small_study(snr_db="0:5:30", stop={"frame_errors": 100}), 60e-6)
+    assert spent.size < 1.2 * spent.sum() / 0.25 + 30
+    assert spent.sum() < 1.1 * 60e-6 * sum(point.tally.frames for point in points)
+
+
+@pytest.mark.parametrize("stop", [{"frame_errors": 50, "max_frames": 2500}, {"relative_width": 0.5}])
+def test_the_time_left_is_within_a_factor_of_two_and_unknown_before_every_point_began(stop):
+    spent, foreseen, _ = coordinate(small_study(snr_db="5:5:20", stop=stop | {"skip_below_fer": 1e-3}), 0.01)
+    left = spent.sum() - spent.cumsum()
+    known = np.array([(*range_, true) for range_, true in zip(foreseen, left, strict=True) if range_ and true > 5])
+    least, most, true = known.T
+    assert foreseen[0] is None and (narrow := most <= 3 * least).mean() > 0.5
+    assert np.mean(np.abs(np.log2(np.sqrt(least * most) / true))[narrow] < 1) > 0.95
