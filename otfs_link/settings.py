@@ -4,6 +4,7 @@ import difflib
 import functools
 import re
 import reprlib
+import unicodedata
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, get_args, get_origin
 
@@ -29,8 +30,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def folded(word: str) -> str:
-    """A key or a choice without what people type differently: case, spaces around it, dashes, -ize."""
-    return re.sub("[\u2010-\u2015\u2212]", "-", word.strip().lower()).replace("ize", "ise")
+    """A key or a choice without what people type differently: case, width, spaces around it, dashes, -ize."""
+    return re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", word).strip().lower()).replace(
+        "ize", "ise"
+    )
 
 
 def _choices(annotation: Any) -> frozenset[Any]:

@@ -123,7 +123,7 @@ def test_all_that_a_users_receiver_is_offered_is_documented():
 
 
 def test_every_column_is_documented():
-    assert unmentioned("results.md", quick_run(small_study())[0]) == []
+    assert unmentioned("results.md", quick_run(small_study(transport={"rate": 0.5}, stop=frames(1)))[0]) == []
 
 
 def anchors(page):

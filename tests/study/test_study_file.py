@@ -47,7 +47,7 @@ def test_a_name_in_a_legacy_code_page_is_read_with_a_warning(load):
         ('"eva"', '"EVA"'), ('"turbo-rake"', '" Turbo-Rake"'), ("[frame]", "[Frame]"), ("snr_db", "SNR_dB"),
         ("rate = 0.5", 'rate = "1/2"'), ("rate = 0.5", "rate = 512/1024"), ("max_frames = 500", "max_frames = 5e2"),
         ("guard = 11", "\u3000guard\xa0=\u202f11\u200b"), ('"eva"', "\u201ceva\u201d"), ('"eva"', "\u2018eva\u2019"),
-        ('"turbo-rake"', '"turbo\u2011rake"'),
+        ('"turbo-rake"', '"turbo\u2011rake"'), ('"eva"', '"\uff45\uff56\uff41"'),
     ],
 )  # fmt: skip
 def test_a_study_as_people_type_it_is_the_clean_one(load, old, new):

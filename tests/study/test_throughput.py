@@ -54,7 +54,9 @@ def test_the_interval_covers_about_95_times_in_100(chances, count, drawn_with):
     assert agrees_with_rate(*coverage(chances, count, drawn_with), 0.95)
 
 
-@pytest.mark.parametrize("chances", [[0, 0.98, 0.02, 0, 0], [0, 0, 0.02, 0.98, 0], [0.98, 0.02, 0, 0, 0], [0, 0, 0, 0.02, 0.98]])
+@pytest.mark.parametrize(
+    "chances", [[0, 0.98, 0.02, 0, 0], [0, 0, 0.02, 0.98, 0], [0.98, 0.02, 0, 0, 0], [0, 0, 0, 0.02, 0.98]]
+)
 def test_the_interval_holds_where_nearly_all_blocks_are_alike(chances):
     covered, runs = coverage(chances, 50)
     assert covered / runs > 0.95 - SIGMAS * np.sqrt(0.95 * 0.05 / runs)
