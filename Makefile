@@ -4,7 +4,7 @@ READY := .venv/installed
 SIONNA2 ?= .venv-sionna2
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-sionna2 lint check-install notebooks figures comparisons benchmark
+.PHONY: demo test test-sionna2 lint check-install notebooks figures comparisons conformance benchmark
 
 demo: $(READY)
 	$(BIN)/otfs-link run experiments/demo.toml --out results/demo
@@ -38,6 +38,9 @@ figures: $(READY)
 comparisons: $(READY)
 	$(BIN)/python -m experiments.receivers
 	$(BIN)/python -m experiments.comparison
+
+conformance: $(READY)
+	$(BIN)/python -m experiments.conformance $(STUDY)
 
 benchmark: $(READY)
 	$(BIN)/python -m experiments.benchmark
