@@ -7,6 +7,7 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 from otfs_link.report import plot
+from otfs_link.report.files import Records
 from otfs_link.report.method import method
 from otfs_link.report.metrics import METRICS
 from otfs_link.report.tables import Table, gains_table
@@ -88,7 +89,7 @@ def _keys_of(curves: list[Curve]) -> dict[str, Any]:
 
 def _plots(results: "Results", curves: list[Curve], axis: str) -> str:
     metrics = ["fer", "ber"] if results._default_metric == "fer" else ["ber", "fer"]
-    if curves[0].block_bits:
+    if results._is_about_throughput:
         metrics = [
             "throughput_bps_hz",
             "throughput",
@@ -105,9 +106,9 @@ def _plots(results: "Results", curves: list[Curve], axis: str) -> str:
     return f'<div class="plots">{"".join(images)}</div><p class="aside">{aside}</p>'
 
 
-def _usual_target(results: "Results", curves: list[Curve]) -> dict[str, float]:
+def _usual_target(results: "Results") -> dict[str, float]:
     """The lowest power of ten that the most curves cross, between points with errors."""
-    if curves[0].block_bits:
+    if results._is_about_throughput:
         return {"throughput": 0.7}
     metric = results._default_metric
     rates = [[rate for point in points if (rate := getattr(point.tally, metric)) > 0] for points in results._by_curve()]
@@ -119,19 +120,26 @@ def _usual_target(results: "Results", curves: list[Curve]) -> dict[str, float]:
     return {metric: best if crossing(best) else 0.1}
 
 
-def _differences(one: Curve, other: Curve) -> int:
-    return (one.name != other.name) + sum(other.swept.get(key, value) != value for key, value in one.swept.items())
+def _telling(gains: Records, curves: list[Curve]) -> Records:
+    """The pairs that differ in one respect; and of those, if there are any, the ones that differ in the receiver."""
+    by_label, pairs = {curve.label: curve for curve in curves}, []
+    for gain in gains:
+        one, other = by_label[gain["receiver"]], by_label[gain["over"]]
+        keys = [key for key, value in one.swept.items() if other.swept.get(key, value) != value]
+        if len(keys := keys + ["receiver"] * (one.name != other.name)) == 1:
+            pairs.append((gain, keys[0]))
+    return [gain for gain, key in pairs if key.startswith("receiver")] or [gain for gain, _ in pairs]
 
 
 def _gains(results: "Results", curves: list[Curve], axis: str, target: dict[str, float]) -> str:
     if len(curves) > _MOST_COMPARED_CURVES:
         return "<p>There are too many curves to list their gains here; <code>otfs-link compare</code> gives them.</p>"
-    comparison = results.compare(**(target or _usual_target(results, curves)), axis=axis)
-    gains, by_label = comparison.gains, {curve.label: curve for curve in curves}
+    comparison = results.compare(**(target or _usual_target(results)), axis=axis)
+    gains = comparison.gains
     aside = "A gain is how much less SNR the first needs. Intervals cover chance, not the interpolation between SNRs."
     if len(curves) > _ALL_PAIRS_UP_TO:
-        gains = [gain for gain in gains if _differences(by_label[gain["receiver"]], by_label[gain["over"]]) == 1]
-        aside += " Listed are the pairs that differ in one respect."
+        gains = _telling(gains, curves)
+        aside += " Only like is compared with like here; <code>otfs-link compare</code> gives all pairs."
     return _table(comparison._needs) + (f'{_table(gains_table(gains))}<p class="aside">{aside}</p>' if gains else "")
 
 

@@ -22,7 +22,7 @@ FORMATS = (".png", ".pdf", ".svg")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = "osD^vP<>X"
 _MOST_LEGEND_ROWS = 40
-_MCS_KEYS = {f"transport.{name}" for name in RATE_KEYS}
+_MCS_KEYS = {*(f"transport.{name}" for name in RATE_KEYS), "transport.mcs_table", "frame.qam"}
 
 Drawn = list[tuple[Curve, Records]]
 
@@ -104,14 +104,10 @@ def _draw_envelope(axes: Any, members: Drawn, x_column: str, style: dict[str, An
     return axes.plot(places, best, **style | {"linewidth": 1.4 * style["linewidth"]})[0]
 
 
-def sweeps_mcs(curves: list[Curve]) -> bool:
-    return any(_MCS_KEYS & set(curve.swept) for curve in curves)
-
-
 def _by_envelope(curves: Drawn) -> list[tuple[str, Drawn]]:
     groups: dict[str, Drawn] = defaultdict(list)
     for curve, records in curves:
-        others = {k: v for k, v in curve.swept.items() if k not in {*_MCS_KEYS, "transport.mcs_table", "frame.qam"}}
+        others = {k: v for k, v in curve.swept.items() if k not in _MCS_KEYS}
         groups[f"{label_of(curve.name, others)}, best MCS"].append((curve, records))
     return list(groups.items())
 
@@ -142,17 +138,18 @@ def draw_curves(curves: Drawn, metric: str, axis: str, size: Size = SCREEN) -> F
     shown = [(curve, records) for curve, records in curves if _has_values(curve, records, column)]
     if column == "throughput" and any(curve.block_bits for curve, _ in shown):
         y_label = "Throughput (blocks per transmission)"
-    envelopes = column == "throughput_bps_hz" and sweeps_mcs([curve for curve, _ in shown])
+    envelopes = column == "throughput_bps_hz" and any(curve.sweeps_mcs for curve, _ in shown)
     groups = _by_envelope(shown) if envelopes else [(each[0].label, [each]) for each in shown]
     figure = new_figure(size.width, size.height)
     axes, lines = figure.add_subplot(), []
-    styles = zip(itertools.cycle(COLOURS), itertools.cycle(MARKERS))
+    styles = zip(itertools.cycle(itertools.product(("-", "-.", ":"), COLOURS)), itertools.cycle(MARKERS))
     for _, members in groups:
         style: dict[str, Any] = {"markersize": 5 * size.scale, "linewidth": 1.4 * size.scale}
         if members[0][0].is_limit:
             style |= {"color": "black", "linestyle": "--"}
         else:
-            colour, marker = next(styles)
+            (line, colour), marker = next(styles)
+            style |= {"linestyle": line}
             style |= {"color": colour, "marker": marker, "markerfacecolor": "white", "markeredgewidth": size.scale}
         if envelopes:
             lines.append(_draw_envelope(axes, members, x_column, style))

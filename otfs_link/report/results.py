@@ -81,7 +81,12 @@ class Results(Sequence[dict[str, Any]]):
         printer.text(repr(self))
 
     def _table(self) -> Table:
-        return results_table([point.tally.curve.label for point in self._points], self.records)
+        labels = [point.tally.curve.label for point in self._points]
+        return results_table(labels, self.records, throughput=self._is_about_throughput)
+
+    @property
+    def _is_about_throughput(self) -> bool:
+        return any(point.tally.curve.most_transmissions > 1 or point.tally.curve.sweeps_mcs for point in self._points)
 
     @property
     def _default_metric(self) -> str:
@@ -125,7 +130,7 @@ class Results(Sequence[dict[str, Any]]):
         from otfs_link.report import plot  # Matplotlib is slow to import
 
         curves = [(points[0].tally.curve, [point.tally.record() for point in points]) for points in self._by_curve()]
-        metric = metric or ("throughput_bps_hz" if plot.sweeps_mcs([c for c, _ in curves]) else self._default_metric)
+        metric = metric or ("throughput_bps_hz" if any(c.sweeps_mcs for c, _ in curves) else self._default_metric)
         _check_choice("metric", metric, METRICS)
         _check_choice("axis", axis, AXES)
         if metric == "first_fer" and not all(metric in record for record in self.records):

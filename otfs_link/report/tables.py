@@ -39,13 +39,13 @@ def _range(low: float, high: float, form: str) -> str:
     return "-" if math.isnan(low) else f"{low:{form}} to {high:{form}}"
 
 
-def results_table(labels: list[str], records: Records) -> Table:
-    estimated, blocks = any(record["nmse"] for record in records), any("block_bits" in record for record in records)
+def results_table(labels: list[str], records: Records, *, throughput: bool) -> Table:
+    estimated = any(record["nmse"] for record in records)
 
     def cells(r: dict[str, Any]) -> list[str]:
         row = [f"{r['snr_db']:.2f}", f"{r['ebn0_db']:.2f}", str(r["frames"]), str(r["frame_errors"])]
         row += f"{r['fer']:.2e}", _range(r["fer_low"], r["fer_high"], ".1e")
-        if blocks:
+        if throughput:
             row += f"{r['first_fer']:.2e}", f"{r['throughput']:.3f}"
             row += _range(r["throughput_low"], r["throughput_high"], ".3f"), f"{r['throughput_bps_hz']:.3f}"
         else:
@@ -53,7 +53,7 @@ def results_table(labels: list[str], records: Records) -> Table:
         return row + [_number(r["channel_nmse_db"], ".1f")] * estimated
 
     header = ["receiver", "Es/N0", "Eb/N0", "frames", "errors", "FER", "95 % interval"]
-    header += ["first FER", "throughput", "95 % interval", "bit/s/Hz"] if blocks else ["BER", "iterations"]
+    header += ["first FER", "throughput", "95 % interval", "bit/s/Hz"] if throughput else ["BER", "iterations"]
     rows = [[label, *cells(record)] for label, record in zip(labels, records, strict=True)]
     return Table(header + ["NMSE, dB"] * estimated, rows)
 
@@ -68,7 +68,7 @@ def required_table(labels: list[str], required: Records, heading: str) -> Table:
 
 def gains_table(gains: Records) -> Table:
     rows = [
-        [g["receiver"], g["over"], f"{g['gain_db']:+.2f}", _range(g["gain_low_db"], g["gain_high_db"], "+.2f")]
+        [g["receiver"], g["over"], f"{g['gain_db']:+z.2f}", _range(g["gain_low_db"], g["gain_high_db"], "+z.2f")]
         for g in gains
     ]
     return Table(["receiver", "over", "gain, dB", "95 % interval"], rows)

@@ -19,6 +19,7 @@ _MOST_BATCH_POINTS = 64
 _MOST_BATCH_RECORDS = 1 << 18
 _TICK_SECONDS = 0.25
 _MOST_LOSSES = 3  # of one task, with no success of any in between
+_MEMORY = 0.9  # of a point's earlier batches, at each new one
 _DEVIATIONS = 1.5  # of a point's count of errors, for the range of the time left
 
 
@@ -29,7 +30,8 @@ class Coordinator:
         for point in points:
             if not point.tally.finished and not point.skipped:
                 self._open[id(runnables[point.curve_index].scenario)].append(point)
-        self._costs: dict[Point, float] = {}
+        self._costs: dict[Point, float] = {}  # of a frame, for the next batch
+        self._recent: dict[Point, tuple[float, float]] = {}  # seconds and frames, steadier, for the time left
         self._horizons = {point: point.tally.expected_frames() for point in self.open_points}
         self._losses: Counter[int] = Counter()  # by the task's id
 
@@ -46,8 +48,9 @@ class Coordinator:
         points = self.open_points
         if not all(point in self._costs and point.tally.frames > 1 for point in points):
             return None
+        costs = [seconds / frames for seconds, frames in map(self._recent.__getitem__, points)]
         least, most = (
-            sum((p.tally.expected_frames(deviations) - p.tally.frames) * self._costs[p] for p in points)
+            sum((p.tally.expected_frames(deviations) - p.tally.frames) * c for p, c in zip(points, costs, strict=True))
             for deviations in (-_DEVIATIONS, _DEVIATIONS)
         )
         return least, most
@@ -94,6 +97,8 @@ class Coordinator:
         tally, cost = point.tally, max(chunk.seconds / frames, 1e-7)
         # A first batch pays for setting up; the estimate must be quick to forget it.
         self._costs[point] = min(cost * 2, (self._costs.get(point, cost) + cost) / 2)
+        earlier_seconds, earlier_frames = self._recent.get(point, (0.0, 0.0))
+        self._recent[point] = _MEMORY * earlier_seconds + chunk.seconds, _MEMORY * earlier_frames + frames
         point.early[chunk.first] = chunk
         while not tally.finished and tally.frames in point.early:
             following = point.early.pop(tally.frames)

@@ -89,6 +89,8 @@ def local_processes(job: Job, workers: int) -> Iterator[Executor]:
             workers, context=_Context(), initializer=_start_local_worker, initargs=arguments, env=_ONE_THREAD
         )
 
+    pool = start()
+
     def submit(task: Task) -> Any:
         nonlocal pool
         try:
@@ -98,7 +100,6 @@ def local_processes(job: Job, workers: int) -> Iterator[Executor]:
             pool = start()
             return pool.submit(_run_local, task)
 
-    pool = start()
     try:
         yield Executor(submit, lambda: workers, losses=(loky.process_executor.TerminatedWorkerError,))
     finally:

@@ -11,7 +11,7 @@ from otfs_link.link.receiver import Receiver
 from otfs_link.link.receivers.outage import OutageLimit
 from otfs_link.link.scenario import Scenario
 from otfs_link.settings import Settings
-from otfs_link.study.keys.changes import applies_to
+from otfs_link.study.keys.changes import RATE_KEYS, applies_to
 from otfs_link.study.keys.study import Study
 from otfs_link.study.storage.fingerprint import digest
 from otfs_link.study.storage.identity import Identities
@@ -49,6 +49,10 @@ class Curve:
     def full_throughput(self) -> float:
         """Throughput is in blocks for each transmission where there are transport blocks, and else in bit/s/Hz."""
         return 1.0 if self.block_bits else self.spectral_efficiency
+
+    @property
+    def sweeps_mcs(self) -> bool:
+        return any(f"transport.{name}" in self.swept for name in RATE_KEYS)
 
     @property
     def label(self) -> str:

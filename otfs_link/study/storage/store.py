@@ -166,13 +166,15 @@ class Store:
         with self._explained():
             if (row := self._last_study("*")) is None:
                 return Notes()
-            return Notes(**{"versions": {"otfs-link": row[1]}} | (json.loads(row[3]) if len(row) > 3 else {}))
+            keys: dict[str, Any] = {"versions": {"otfs-link": row[1]}}
+            return Notes(**keys | (json.loads(row[3]) if len(row) > 3 else {}))
 
     def chunks(self, curve: Curve, snr_db: float) -> list[Chunk]:
-        # All columns, whichever there are: a run may upgrade the store while it is being read.
+        # All columns, whichever there are: a run may upgrade the store while it is being read. No format means 1.
         query = "SELECT * FROM chunks WHERE curve = ? AND snr_db = ? ORDER BY first"
         with self._explained():
-            found, frames = [Chunk(*(*row, 1)[2:6]) for row in self._db.execute(query, (curve.key, snr_db))], 0
+            rows = self._db.execute(query, (curve.key, snr_db))
+            found, frames = [Chunk._make((*row, 1)[2:6]) for row in rows], 0
             for chunk in found:
                 if chunk.first != frames:
                     raise sqlite3.DatabaseError(f"frame {frames} of {curve.name!r} is missing")
