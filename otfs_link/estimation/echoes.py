@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit.compiler import inline, kernel
-from otfs_jit.lanes import like, mac
-from otfs_jit.memory import Array, load, store
+from otfs_jit.lanes import Vector, like, mac, maximum, minimum, total
+from otfs_jit.memory import Array, load, round_up, store
 from otfs_jit.vector_types import LANES
 
 _MARGIN_NATS = 2.0
@@ -20,6 +20,7 @@ _FLAT = 0.5  # in nats: a search ends when its best delay's neighbours are this 
 _SETTLED = 3.0  # an echo's move in samples, times the root of its gain
 _MOST_ROUNDS = 12
 _MOST_REMOVABLE = 1e5  # taking a stronger echo out of W would cancel all its digits
+_ROUNDER = 1.5 * 2.0**52
 
 
 class Echoes(NamedTuple):
@@ -31,13 +32,12 @@ class _Work(NamedTuple):
     looks: Array  # (K, L), or fewer rows with the same sum of outer products
     look_count: int  # K
     least_gain: float  # in nats, for an echo to be kept
-    inverse: Array  # W, (L, L)
-    whitened: Array  # looks W, (K, L)
+    matrix: Array  # W above looks W, in rows of whole vectors
     shapes: Array  # (L, LANES): a sinc in each lane
     seen: Array  # (LANES,): a W a of each
     ratios: Array  # (LANES,): the looks' power along each, over what the model expects
-    column: Array  # (2, L)
-    scan: Array  # (2 L + LANES + 1,)
+    column: Array  # two rows: one echo's a and W a
+    scan: Array  # (2 L + LANES,)
 
 
 @inline
@@ -50,37 +50,54 @@ def _highest(values: Array) -> int:
 
 
 @inline
-def _fill_sinc(delay: float, out: Array) -> None:
+def fill_sinc(delay: float, taps: int, out: Array) -> None:
+    """sinc(l - delay) on the taps, and zeros beyond."""
     whole = round(delay)
     sine = math.sin(math.pi * (delay - whole)) / math.pi
     for l in range(out.size):
-        out[l] = 1.0 if l == delay else (1 - 2 * ((l - whole) & 1)) * sine / (delay - l)
+        out[l] = (1.0 if l == delay else (1 - 2 * ((l - whole) & 1)) * sine / (delay - l)) if l < taps else 0.0
+
+
+@inline
+def dot(x: Array, i: int, y: Array, j: int) -> float:
+    """Of row i of x and row j of y, which hold whole vectors."""
+    width = x.shape[1]
+    products = load(x, i * width) * load(y, j * width)
+    for at in range(LANES, width, LANES):
+        products = mac(products, load(x, i * width + at), load(y, j * width + at))
+    return total(products)
+
+
+@inline
+def _sine(delays: Vector) -> Vector:
+    """sin(pi delays) / pi, up to its sign."""
+    part = delays - ((delays + _ROUNDER) - _ROUNDER)
+    square, series = part * part * math.pi**2, like(part, 1.0)
+    for n in range(16, 0, -2):
+        series = 1.0 - series * square * (1 / (n * (n + 1)))
+    return part * series
 
 
 @kernel
 def _try_delays(work: _Work, first: float, step: float) -> None:
     """Fill `seen` and `ratios` for the delays first + step i."""
-    looks, taps = work.whitened.shape
+    matrix, shapes, taps = work.matrix, work.shapes, work.looks.shape[1]
     for lane in range(LANES):
-        delay = min(max(first + step * lane, 0.0), taps - 1.0) + 1e-12  # so that no lane divides by zero
-        whole = round(delay)
-        work.seen[lane] = delay
-        work.ratios[lane] = (1 - 2 * (whole & 1)) * math.sin(math.pi * (delay - whole)) / math.pi
-    delays, sine = load(work.seen, 0), load(work.ratios, 0)
-    for l in range(taps):
-        store(work.shapes, l * LANES, sine / (delays - l))
-        sine = 0.0 - sine
+        work.seen[lane] = first + step * lane
+    delays = minimum(maximum(load(work.seen, 0), 0.0), taps - 1.0) + 1e-12  # so that no lane divides by zero
+    sine = _sine(delays)
     seen = power = zero = like(delays, 0.0)
     for l in range(taps):
-        shape = load(work.shapes, l * LANES)
-        row = shape * (0.5 * work.inverse[l, l])
+        shape, sine = sine / (delays - l), 0.0 - sine
+        store(shapes, l * LANES, shape)
+        row = shape * (0.5 * matrix[l, l])
         for other in range(l):
-            row = mac(row, load(work.shapes, other * LANES), work.inverse[l, other])
+            row = mac(row, load(shapes, other * LANES), matrix[l, other])
         seen = mac(seen, row, shape)
-    for k in range(looks):
+    for k in range(taps, len(matrix)):
         along = zero
         for l in range(taps):
-            along = mac(along, load(work.shapes, l * LANES), work.whitened[k, l])
+            along = mac(along, load(shapes, l * LANES), matrix[k, l])
         power = mac(power, along, along)
     store(work.seen, 0, seen * 2.0)
     store(work.ratios, 0, power / (seen * (2.0 * work.look_count)))
@@ -97,36 +114,28 @@ def _add_echo(work: _Work, delay: float, power: float) -> None:
     """Update W by the matrix inversion lemma. A negative power takes an echo out."""
     if power == 0:
         return
-    looks, taps = work.whitened.shape
-    shape, column = work.column[0], work.column[1]
-    _fill_sinc(delay, shape)
-    column[:] = 0.0
-    for l in range(taps):
-        for other in range(taps):
-            column[other] += work.inverse[l, other] * shape[l]
-    seen = 0.0
-    for l in range(taps):
-        seen += column[l] * shape[l]
-    weight = power / (1 + power * seen)
-    for l in range(taps):
-        factor = weight * column[l]
-        for other in range(taps):
-            work.inverse[l, other] -= factor * column[other]
-    for k in range(looks):
-        along = 0.0
-        for l in range(taps):
-            along += work.whitened[k, l] * shape[l]
-        for l in range(taps):
-            work.whitened[k, l] -= weight * along * column[l]
+    matrix, column, taps, width = work.matrix, work.column, work.looks.shape[1], work.matrix.shape[1]
+    fill_sinc(delay, taps, column[0])
+    for at in range(0, width, LANES):
+        sums = load(matrix, at) * column[0, 0]
+        for l in range(1, taps):
+            sums = mac(sums, load(matrix, l * width + at), column[0, l])
+        store(column, width + at, sums)
+    weight = -power / (1 + power * dot(column, 0, column, 1))
+    for row in range(len(matrix)):
+        factor = weight * (column[1, row] if row < taps else dot(matrix, row, column, 0))
+        for at in range(0, width, LANES):
+            store(matrix, row * width + at, mac(load(matrix, row * width + at), load(column, width + at), factor))
 
 
 @kernel
 def _rebuild(work: _Work, echoes: Echoes, count: int) -> None:
-    work.inverse[:] = 0.0
-    for l in range(work.looks.shape[1]):
-        work.inverse[l, l] = 1.0
-        for k in range(work.looks.shape[0]):
-            work.whitened[k, l] = work.looks[k, l]
+    looks, taps = work.looks.shape
+    work.matrix[:] = 0.0
+    for l in range(taps):
+        work.matrix[l, l] = 1.0
+        for k in range(looks):
+            work.matrix[taps + k, l] = work.looks[k, l]
     for i in range(count):
         _add_echo(work, echoes.delays[i], echoes.powers[i])
 
@@ -194,10 +203,10 @@ def _learn(work: _Work, echoes: Echoes, count: int) -> int:
 
 def learn_echoes(looks: Array, start: Echoes | None = None) -> Echoes:
     """`looks` is real, (K, L). An echo is kept if it explains more than chance would among L taps."""
-    count, taps = looks.shape
+    (count, taps), width = looks.shape, round_up(looks.shape[1])
     if count > 2 * taps:
         looks = np.asarray(np.linalg.qr(looks, "r"))
-    shapes = (taps, taps), looks.shape, (taps, LANES), (LANES,), (LANES,), (2, taps), (2 * taps + LANES,)
+    shapes = (taps + len(looks), width), (taps, LANES), (LANES,), (LANES,), (2, width), (2 * taps + LANES,)
     work = _Work(np.ascontiguousarray(looks), count, _MARGIN_NATS + math.log(taps) / 2, *map(np.empty, shapes))
     echoes, known = Echoes(np.empty(2 * taps), np.empty(2 * taps)), 0
     if start is not None:

@@ -3,6 +3,7 @@
 The model is rich: a few echoes at any delays, each of which fades over a whole Doppler band.
 """
 
+import bisect
 import math
 from typing import NamedTuple
 
@@ -11,9 +12,9 @@ import numpy as np
 from otfs_jit.memory import Array
 from otfs_link.estimation.basis import TimeBasis
 from otfs_link.estimation.echoes import Echoes, learn_echoes
+from otfs_link.estimation.wiener import Profile, profile_of, wiener
 
 _UNSEEN, _WELL_SEEN = 1e-10, 0.1  # beside the best seen function of time
-_BLUR_SAMPLES, _BLUR_POWER = 0.35, 1500.0
 _BAND_NATS = 4.0  # that another Doppler band must gain
 
 
@@ -22,14 +23,15 @@ class Evidence(NamedTuple):
 
     matched: Array
     gram: Array
+    modes: tuple[Array, Array] | None = None
+    """Those of `gram` in the widest band, where they are known beforehand."""
 
 
 class Statistics(NamedTuple):
     echoes: Echoes
     band: int
     """An index into the basis's `bands`."""
-    profile: Array
-    """Orthogonal rows B, such that B^T B is the covariance of the taps that stand out of the noise."""
+    profile: Profile
 
 
 class Fit(NamedTuple):
@@ -50,41 +52,34 @@ class Whitened(NamedTuple):
     vectors: Array
 
 
-def whitened(evidence: Evidence, band: Array) -> Whitened:
-    strengths, vectors = np.linalg.eigh(band.T @ evidence.gram @ band)
+def modes(gram: Array, band: Array) -> tuple[Array, Array]:
+    """`Whitened`'s strengths, ascending, and its vectors."""
+    strengths, vectors = np.linalg.eigh(band.T @ gram @ band)
     unseen = np.searchsorted(strengths, _UNSEEN * strengths[-1])
-    strengths, vectors = strengths[unseen:], band @ vectors[:, unseen:]
+    return strengths[unseen:], band @ vectors[:, unseen:]
+
+
+def whitened(evidence: Evidence, basis: TimeBasis, band: int) -> Whitened:
+    strengths, vectors = (None if band else evidence.modes) or modes(evidence.gram, basis.bands[band])
     matched = evidence.matched.reshape(-1, *evidence.matched.shape[2:])
     return Whitened(matched @ (vectors / np.sqrt(strengths)), strengths, vectors)
 
 
-def _delay_profile(seen: Whitened, start: Echoes | None) -> tuple[Echoes, Array, Array]:
-    """The echoes; and the taps' covariance, as its eigenvalues (rank, 1) and rows B such that it is B^T B."""
-    first, taps = np.searchsorted(seen.strengths, _WELL_SEEN * seen.strengths[-1]), seen.looks.shape[1]
-    unit = float(seen.strengths[first:].sum()) / (seen.strengths.size - first)
-    looks = np.ascontiguousarray(seen.looks[..., first:] * math.sqrt(2)).view(float).swapaxes(1, 2).reshape(-1, taps)
-    delays, powers = learn_echoes(looks, start and Echoes(start.delays, start.powers * unit))
-    shapes = np.sinc(np.arange(taps) - (delays + np.array([[0], [_BLUR_SAMPLES], [-_BLUR_SAMPLES]]))[..., None])
-    # Few looks cannot tell an echo from a cluster, so the strong ones get a little power on their slope as well.
-    blur = min(_BLUR_POWER / len(looks) ** 2 / powers.max(initial=1), 1)
-    slopes = (shapes[1] - shapes[2]) * np.sqrt(blur / 4 * powers)[:, None]
-    rows = np.concatenate([shapes[0] * np.sqrt(powers)[:, None], slopes]) / math.sqrt(unit)
-    eigenvalues, mixes = np.linalg.eigh(rows @ rows.T)
-    return Echoes(delays, powers / unit), np.maximum(eigenvalues, 0)[:, None], mixes.T @ rows
+def _delay_profile(seen: Whitened, start: Echoes | None) -> tuple[Echoes, Profile]:
+    strengths, taps = seen.strengths.tolist(), seen.looks.shape[1]
+    first = bisect.bisect(strengths, _WELL_SEEN * strengths[-1])
+    unit = sum(strengths[first:]) / (len(strengths) - first)
+    looks = (seen.looks.view(float)[..., 2 * first :] * math.sqrt(2)).swapaxes(1, 2).reshape(-1, taps)
+    echoes = learn_echoes(looks, start and Echoes(start.delays, start.powers * unit))
+    return Echoes(echoes.delays, echoes.powers / unit), profile_of(echoes, len(looks), taps, unit)
 
 
-def _likelihood(seen: Whitened, powers: Array, rows: Array) -> float:
-    """In nats, up to a constant."""
-    kept, along = 1 / (1 + powers * seen.strengths), rows @ seen.looks
-    return float(np.sum((along.real**2 + along.imag**2) * (kept * seen.strengths) + np.log(kept)))
-
-
-def _best_band(evidence: Evidence, bands: list[Array], start: int, now: float, *profile: Array) -> int:
+def _best_band(evidence: Evidence, basis: TimeBasis, start: int, now: float, profile: Profile) -> int:
     """The highest Doppler is only a bound. Narrow the band, or widen it again, while the frame gets more likely."""
     best, highest = start, now + _BAND_NATS
-    for others in range(start + 1, len(bands)), range(start - 1, -1, -1):
+    for others in range(start + 1, len(basis.bands)), range(start - 1, -1, -1):
         for other in others:
-            if (likelihood := _likelihood(whitened(evidence, bands[other]), *profile)) > highest:
+            if (likelihood := wiener(profile, *whitened(evidence, basis, other)[:2]).likelihood) > highest:
                 best, highest = other, likelihood
             elif likelihood < highest - _BAND_NATS:
                 break
@@ -94,16 +89,16 @@ def _best_band(evidence: Evidence, bands: list[Array], start: int, now: float, *
 def fit_rich(evidence: Evidence, basis: TimeBasis, start: Statistics | None) -> Fit:
     """LMMSE: a Wiener gain for each eigenvector of the taps' covariance and each function of time."""
     band = start.band if start else 0
-    seen = whitened(evidence, basis.bands[band])
-    echoes, powers, rows = _delay_profile(seen, start.echoes if start else None)
+    seen = whitened(evidence, basis, band)
+    echoes, profile = _delay_profile(seen, start.echoes if start else None)
+    found = wiener(profile, seen.looks, seen.strengths)
     if band or seen.strengths.size > 2:  # two looks in time say too little of the Doppler
-        last, band = band, _best_band(evidence, basis.bands, band, _likelihood(seen, powers, rows), powers, rows)
+        last, band = band, _best_band(evidence, basis, band, found.likelihood, profile)
         if band != last:
-            seen = whitened(evidence, basis.bands[band])
-            echoes, powers, rows = _delay_profile(seen, echoes)
-    kept, mixes = 1 / (1 + powers * seen.strengths), basis.bands[band]
-    coefficients = rows.T @ (kept * np.sqrt(seen.strengths) * (rows @ seen.looks)) @ seen.vectors.T
-    covariance = powers.sum() * mixes @ mixes.T - (seen.vectors * (powers * (1 - kept)).sum(axis=0)) @ seen.vectors.T
-    freedom = kept.size - float(kept.sum()) + echoes.delays.size / 2 / len(seen.looks)
-    statistics = Statistics(echoes, band, rows[kept[:, -1] < 0.5])
-    return Fit(coefficients.reshape(evidence.matched.shape), covariance, freedom, statistics)
+            seen = whitened(evidence, basis, band)
+            echoes, profile = _delay_profile(seen, echoes)
+            found = wiener(profile, seen.looks, seen.strengths)
+    mixes, coefficients = basis.bands[band], (found.values @ seen.vectors.T).reshape(evidence.matched.shape)
+    covariance = profile.powers.sum() * mixes @ mixes.T - (seen.vectors * found.explained) @ seen.vectors.T
+    freedom = found.freedom + echoes.delays.size / 2 / len(seen.looks)
+    return Fit(coefficients, covariance, freedom, Statistics(echoes, band, profile))

@@ -7,7 +7,8 @@ import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.estimation.basis import TimeBasis
-from otfs_link.estimation.fit import Evidence
+from otfs_link.estimation.fit import Evidence, modes
+from otfs_link.estimation.wiener import Profile
 from otfs_link.waveform.column_fft import fft_columns
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.pilots import Chirped, Dmrs, Embedded
@@ -51,7 +52,7 @@ class Sounder:
         """A frame's noise, from the directions that the channel reaches least. It errs upwards."""
         raise NotImplementedError
 
-    def evidence(self, values: Array, noise: float, profile: Array | None) -> Evidence:
+    def evidence(self, values: Array, noise: float, profile: Profile | None) -> Evidence:
         """`profile` is that of an earlier `Fit` of the same values, which helps where `taps_overlap`."""
         raise NotImplementedError
 
@@ -65,6 +66,7 @@ class _TapSounder(Sounder):
 
     def _sees(self, seen: Array, taps: int) -> None:
         self._seen, self._gram, self._spare = seen, seen.T @ seen, self.samples - taps * len(seen)
+        self._modes = modes(self._gram, self.basis.bands[0])
         directions, sizes, _ = np.linalg.svd(seen)
         strong = np.count_nonzero(sizes**2 > _QUIET * sizes[0] ** 2)
         self._quiet = directions[:, min(strong, len(seen) - (not self._spare)) :]
@@ -76,8 +78,9 @@ class _TapSounder(Sounder):
         quiet = values @ self._quiet
         return (spare + np.vdot(quiet, quiet).real) / (len(values) * self._spare + quiet.size)
 
-    def evidence(self, values: Array, noise: float, profile: Array | None) -> Evidence:
-        return Evidence(values @ (self._seen / noise), self._gram / noise)
+    def evidence(self, values: Array, noise: float, profile: Profile | None) -> Evidence:
+        strengths, vectors = self._modes
+        return Evidence(values @ (self._seen / noise), self._gram / noise, (strengths / noise, vectors))
 
     def evidence_near(self, left: Array, coefficients: Array, noise: float) -> Evidence:
         return self.evidence(left + self.predict(coefficients), noise, None)
@@ -177,9 +180,10 @@ class ChirpSounder(Sounder):
         left = values - self.predict(values @ self._smoother)
         return (spare + np.vdot(left, left).real) / (len(values) * self._free)
 
-    def _lmmse(self, values: Array, noise: float, profile: Array) -> Array:
+    def _lmmse(self, values: Array, noise: float, learnt: Profile) -> Array:
         """Exact, for C = B^T w with white w."""
         transmit, taps, size = self._shape
+        profile = learnt.rows[learnt.powers * self._gram.max() > noise, :taps]  # what stands out of the noise
         if not len(profile):
             return np.zeros((len(values), *self._shape), complex)
         unknowns = transmit * len(profile) * size
@@ -190,7 +194,7 @@ class ChirpSounder(Sounder):
         weights = np.linalg.solve(normal, matched.T).T
         return profile.T @ weights.reshape(len(values), transmit, len(profile), size)
 
-    def evidence(self, values: Array, noise: float, profile: Array | None) -> Evidence:
+    def evidence(self, values: Array, noise: float, profile: Profile | None) -> Evidence:
         means = values @ self._smoother if profile is None else self._lmmse(values, noise, profile)
         return self.evidence_near(values - self.predict(means), means.reshape(-1, *self._shape), noise)
 

@@ -55,7 +55,7 @@ class SparseModel:
         if not _may_be_sparse(evidence, rich):
             return rich
         size, strength = self._basis.size, float(np.trace(evidence.gram))
-        looks, strengths, vectors = whitened(evidence, self._basis.bands[0])
+        looks, strengths, vectors = whitened(evidence, self._basis, 0)
         pairs, looks, to_looks = len(looks), looks.reshape(-1, strengths.size), vectors * np.sqrt(strengths)
         smooth, noise = rich.coefficients.reshape(-1, size), np.vdot(self._at_row, self._at_row) / strength
         left = looks - smooth @ to_looks

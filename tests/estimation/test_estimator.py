@@ -7,9 +7,10 @@ from scipy.special import j0
 import otfs_link as ol
 from otfs_link.channel.expansion import response_of
 from otfs_link.channel.response import error_energies
-from otfs_link.estimation.echoes import learn_echoes
+from otfs_link.estimation.echoes import Echoes, learn_echoes
 from otfs_link.estimation.estimator import estimator_for
 from otfs_link.estimation.soft_pilots import DataSounder, extrinsic_symbols
+from otfs_link.estimation.wiener import profile_of, wiener
 from otfs_link.waveform.demapper import Soft, posterior_symbols
 from otfs_link.waveform.planes import to_planes
 from otfs_link.waveform.qam import constellation
@@ -140,6 +141,21 @@ def test_the_learnt_echoes_maximise_the_dense_likelihood(power):
     found = learn_echoes(looks)
     assert likelihood(*found) > likelihood(DELAYS, power * POWERS) - (0 if power < 1e3 else 60)
     assert learn_echoes(rng.standard_normal((40, 12))).delays.size == 0
+
+
+@pytest.mark.parametrize(("count", "taps"), [(0, 3), (1, 1), (4, 20), (9, 6)])
+def test_the_wiener_filter_is_the_dense_one(count, taps):
+    rng, strengths = np.random.default_rng(count), np.array([0.01, 1.0, 7.0])
+    echoes, looks = Echoes(rng.uniform(0, taps - 1, count), 10 ** rng.uniform(0, 6, count)), gaussian(rng, 2, taps, 3)
+    found = wiener(profile_of(echoes, 10**9, taps, 5.0), looks, strengths)  # so many looks leave no blur
+    shapes = np.sinc(np.arange(taps) - echoes.delays[:, None])
+    prior = shapes.T * echoes.powers @ shapes / 5
+    covariances, columns = np.eye(taps) + strengths[:, None, None] * prior, looks.T
+    gains = strengths[:, None, None] * prior @ np.linalg.inv(covariances)
+    np.testing.assert_allclose(found.values.T * np.sqrt(strengths)[:, None, None], gains @ columns, atol=1e-3)
+    assert found.freedom == pytest.approx(np.einsum("qll", gains).sum(), abs=1e-3)
+    expected = np.vdot(columns, gains @ columns).real - 2 * np.linalg.slogdet(covariances)[1].sum()
+    assert found.likelihood == pytest.approx(expected, abs=1e-2)
 
 
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm", "afdm"])

@@ -1,0 +1,123 @@
+"""The taps' covariance that echoes imply, and the LMMSE filter under it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from otfs_jit.compiler import kernel
+from otfs_jit.memory import Array, load, round_up, store
+from otfs_jit.vector_types import LANES
+from otfs_link.estimation.echoes import Echoes, dot, fill_sinc
+
+_BLUR_SAMPLES, _BLUR_POWER = 0.35, 1500.0
+_FAINT = 1e-4  # beside the noise
+_ORTHOGONAL, _MOST_SWEEPS = 1e-8, 20  # a squared cosine; the rotation that meets it leaves far less
+
+
+class Profile(NamedTuple):
+    """The taps' covariance is B^T B for the orthogonal `rows` B, whose energies are `powers`. Rows end in padding."""
+
+    rows: Array
+    powers: Array
+
+
+@kernel
+def _orthogonalise(rows: Array, powers: Array) -> None:
+    """Jacobi's one-sided method: rotations of two rows leave B^T B as it is."""
+    width = rows.shape[1]
+    for _ in range(_MOST_SWEEPS):
+        rotated = False
+        for i in range(len(rows)):
+            powers[i] = dot(rows, i, rows, i)
+            for j in range(i):
+                cross = dot(rows, i, rows, j) if min(powers[i], powers[j]) > _FAINT else 0.0
+                if abs(cross) > 0 and cross * cross > _ORTHOGONAL**2 * powers[i] * powers[j]:
+                    rotated |= cross * cross > _ORTHOGONAL * powers[i] * powers[j]
+                    half = (powers[j] - powers[i]) / 2
+                    tangent = cross / (half + math.copysign(math.sqrt(half * half + cross * cross), half))
+                    cosine = 1 / math.sqrt(1 + tangent * tangent)
+                    powers[i], powers[j] = powers[i] - tangent * cross, powers[j] + tangent * cross
+                    for at in range(0, width, LANES):
+                        x, y = load(rows, i * width + at) * cosine, load(rows, j * width + at) * cosine
+                        store(rows, i * width + at, x - y * tangent)
+                        store(rows, j * width + at, y + x * tangent)
+        if not rotated:
+            return
+
+
+@kernel
+def _fill_profile(
+    delays: Array, echo_powers: Array, blur: float, unit: float, taps: int, rows: Array, powers: Array
+) -> int:
+    count, strongest, kept = delays.size, blur, 0
+    for i in range(count):
+        strongest = max(strongest, echo_powers[i])
+    for i in range(count):
+        shape, slope, size = rows[i], rows[count + i], math.sqrt(echo_powers[i])
+        fill_sinc(delays[i] + _BLUR_SAMPLES, taps, slope)
+        fill_sinc(delays[i] - _BLUR_SAMPLES, taps, shape)
+        for l in range(taps):
+            slope[l] = (slope[l] - shape[l]) * (size * math.sqrt(blur / strongest) / 2)
+        fill_sinc(delays[i], taps, shape)
+        for l in range(taps):
+            shape[l] *= size
+    _orthogonalise(rows, powers)
+    for i in range(2 * count):
+        if powers[i] > _FAINT:
+            powers[kept] = powers[i] / unit
+            for l in range(taps):
+                rows[kept, l] = rows[i, l] / math.sqrt(unit)
+            kept += 1
+    return kept
+
+
+def profile_of(echoes: Echoes, looks: int, taps: int, unit: float) -> Profile:
+    """The echoes' powers are beside the noise, and the profile's in a `unit` of that.
+
+    Few `looks` cannot tell an echo from a cluster, so the strong echoes get a little power on their slope as well.
+    """
+    rows, powers = np.empty((2 * echoes.delays.size, round_up(taps))), np.empty(2 * echoes.delays.size)
+    kept = _fill_profile(*echoes, _BLUR_POWER / looks**2, unit, taps, rows, powers)
+    return Profile(rows[:kept], powers[:kept])
+
+
+class Filtered(NamedTuple):
+    values: Array
+    """The estimate of w, as `looks`."""
+    explained: Array
+    """For each function: the power, summed over the taps, that its looks take from the error."""
+    freedom: float
+    likelihood: float
+    """In nats, up to a constant."""
+
+
+@kernel
+def _filter(
+    rows: Array, powers: Array, looks: Array, strengths: Array, out: Array, explained: Array
+) -> tuple[float, float]:
+    """`looks` and `out` have a row for each pair, function and real or imaginary part."""
+    width, freedom, likelihood = rows.shape[1], 0.0, 0.0
+    for q in range(strengths.size):
+        for i in range(powers.size):
+            kept = 1 / (1 + powers[i] * strengths[q])
+            freedom, explained[q] = freedom + 1 - kept, explained[q] + powers[i] * (1 - kept)
+            likelihood += math.log(kept) * (len(looks) // (2 * strengths.size))
+            for first in range(2 * q, len(looks), 2 * strengths.size):
+                for look in range(first, first + 2):
+                    along = dot(rows, i, looks, look)
+                    likelihood += along * along * kept * strengths[q]
+                    along *= kept * math.sqrt(strengths[q])
+                    for at in range(0, width, LANES):
+                        store(out, look * width + at, load(out, look * width + at) + load(rows, i * width + at) * along)
+    return freedom, likelihood
+
+
+def wiener(profile: Profile, looks: Array, strengths: Array) -> Filtered:
+    """For looks = w sqrt(strengths) + unit noise, (pairs, L, functions), where w follows the profile."""
+    (pairs, taps, size), width = looks.shape, profile.rows.shape[1]
+    parts, explained = np.zeros((2, pairs, 2 * size, width)), np.zeros(size)
+    parts[0, ..., :taps] = looks.view(float).swapaxes(1, 2)
+    given, found = parts.reshape(2, -1, width)
+    freedom, likelihood = _filter(*profile, given, strengths, found, explained)
+    return Filtered(parts[1, ..., :taps].swapaxes(1, 2).copy().view(complex), explained, freedom, likelihood)
