@@ -3,7 +3,7 @@
 import importlib.util
 import os
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
@@ -35,17 +35,19 @@ def activated(monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
 
 
+@pytest.mark.filterwarnings("error::otfs_link.StudyWarning")
 @pytest.mark.parametrize(
     "page", [page.name for page in PAGES if page not in TUTORIALS and EXAMPLE.search(text_of(page))]
 )
-def test_the_examples_run(page, tmp_path, activated):
+def test_the_examples_run(page, tmp_path, activated, monkeypatch):
+    """In this process, which saves loading Sionna and the kernels for each page."""
     steps = [
         code if kind == "python" else f"subprocess.run(['bash', '-ec', {code!r}], check=True)"
         for kind, code in EXAMPLE.findall(text_of(page))
     ]
     (tmp_path / "page.py").write_text("\n".join(["import subprocess", *steps]), encoding="utf-8")
-    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0 and "StudyWarning" not in done.stderr, done.stderr
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(tmp_path / "page.py"), run_name="__main__")
 
 
 class WatchingClient(NotebookClient):
