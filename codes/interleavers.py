@@ -3,6 +3,8 @@
 Stored results depend on them, so they are computed here: Sionna 2 draws another one from the same seed.
 """
 
+import functools
+
 import numpy as np
 
 from otfs_jit.memory import Array
@@ -22,6 +24,7 @@ def _philox(counters: Array, key: tuple[int, int]) -> Array:
     return np.stack([a, b, c, d])
 
 
+@functools.lru_cache(maxsize=8)
 def random_permutation(size: int) -> Array:
     """`RandomInterleaver(seed=1)`: the order of TensorFlow's stateless float32 draws, with ties left in place."""
     mixed = _philox(np.array([[_SEED[0]], [0], [_SEED[1]], [0]], np.uint64), _SEEDING_KEY)

@@ -5,9 +5,10 @@ of polynomials over the block instead.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -21,11 +22,12 @@ from otfs_link.channel.model import Draw
 from otfs_link.channel.paths import Paths
 from otfs_link.channel.response import Basis, Response
 from otfs_link.channel.taps import tap_weights
-from otfs_link.channel.terms import TOLERANCE, checked_delays, interpolation_order, with_antenna_axes
+from otfs_link.channel.terms import TOLERANCE, antennas_of, checked_delays, interpolation_order, with_antenna_axes
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.planes import to_planes
 
 _MOST_POLYNOMIALS = 24
+_SMALL_RESPONSE = 40_000  # gains of a frame, which then cost less than a run of its own
 
 
 class _Sparse(NamedTuple):
@@ -36,9 +38,9 @@ class _Sparse(NamedTuple):
 
 class _Rich(NamedTuple):
     basis: Basis
-    groups: Array  # (paths,): paths of one delay are summed first
+    shares: Array  # (frames or 1, paths, groups): paths are first summed in groups, such as those of one delay
     nodes: Array  # the values of m - l at which that sum is taken
-    weights: Array  # (taps, groups)
+    weights: Array | None  # (taps, groups), unless the groups are the taps
     shifts: Array  # (taps, order, nodes): from those nodes to the basis, for each tap
 
 
@@ -78,7 +80,11 @@ def _form(path_delays: bytes, last_tap: int, rows: int, highest_rate: float) -> 
         delay, path = np.nonzero(weights[groups].T)
         return _Sparse(delay.copy(), path.copy(), weights[groups[path], delay])
     basis, nodes, shifts = _polynomials(taps.tobytes(), rows, order)
-    return _Rich(basis, groups, nodes, np.ascontiguousarray(weights[:, taps].T, np.float32), shifts)
+    if distinct.size > taps.size:
+        return _Rich(basis, np.ascontiguousarray(weights[None, groups][..., taps]), nodes, None, shifts)
+    return _Rich(
+        basis, np.eye(distinct.size)[None, groups], nodes, np.ascontiguousarray(weights[:, taps].T, np.float32), shifts
+    )
 
 
 @inline
@@ -116,22 +122,21 @@ def _sparse_terms(form: _Sparse, gains: Array, rates: Array, start: int, phasors
 
 
 @kernel
-def _sum_groups(groups: Array, times: Array, gains: Array, rates: Array, phasors: Array, sums: Array) -> None:
-    frames, paths, pairs = gains.shape
+def _sum_groups(shares: Array, times: Array, gains: Array, rates: Array, phasors: Array, sums: Array) -> None:
+    """Each group's sum at the `times`, for the `shares` (frames or 1, paths, groups) that paths have in it."""
+    (frames, paths, pairs), groups = gains.shape, shares.shape[2]
     for frame in range(frames):
         for path in range(paths):
+            own = shares[min(frame, len(shares) - 1), path]
             for node in range(times.size):
                 turn = _turn(rates[frame, path] * times[node])
-                for pair in range(pairs):
-                    to = ((frame * pairs + pair) * sums.shape[1] + groups[path]) * times.size + node
-                    gain = gains[frame, path, pair] * turn
-                    for column in range(0, phasors.shape[2], LANES):
-                        put(
-                            sums,
-                            to,
-                            column,
-                            mac(get(sums, to, column), get(phasors, frame * paths + path, column), gain),
-                        )
+                for group in range(groups):
+                    for pair in range(pairs if own[group] else 0):
+                        to = ((frame * pairs + pair) * groups + group) * times.size + node
+                        gain = gains[frame, path, pair] * turn * own[group]
+                        for column in range(0, phasors.shape[2], LANES):
+                            phasor = get(phasors, frame * paths + path, column)
+                            put(sums, to, column, mac(get(sums, to, column), phasor, gain))
 
 
 def _scales(energies: Array) -> Array:
@@ -148,6 +153,11 @@ def paths_response(
     scale: Array | None = None,
 ) -> Response:  # fmt: skip
     """Frames that share their `delays` (paths,), with `gains` (frames, paths, receive, transmit)."""
+    rate = max_doppler_bins * (2 * math.pi / layout.grid.samples)
+    return _expanded(gains, dopplers, _form(delays.tobytes(), last_tap, layout.timing.rows, rate), layout, scale)
+
+
+def _expanded(gains: Array, dopplers: Array, form: _Sparse | _Rich, layout: Layout, scale: Array | None) -> Response:
     (frames, paths, receive, transmit), (start, period, rows) = gains.shape, layout.timing
     per_bin, width = 2 * math.pi / layout.grid.samples, layout.width
     if scale is None:
@@ -155,16 +165,16 @@ def paths_response(
     gains = np.ascontiguousarray(gains.reshape(frames, paths, -1) / (scale[:, None, None] * transmit**0.5))
     rates, phasors = np.ascontiguousarray(dopplers * per_bin), zeros((frames * paths, 2, width))
     _fill_phasors(rates.reshape(-1), period, layout.blocks, phasors)
-    form = _form(delays.tobytes(), last_tap, rows, max_doppler_bins * per_bin)
     if isinstance(form, _Sparse):
         terms = form.paths.size
         a, b = np.empty((frames, rows, terms), np.complex64), empty((frames, receive, transmit, terms, 2, width))
         _sparse_terms(form, gains, rates, start, phasors, a, b)
         return _response(Basis(form.delays, np.arange(terms, dtype=np.uint32), a), b, layout, scale)
-    (taps, groups), order, signals = form.weights.shape, form.nodes.size, frames * receive * transmit
+    taps, groups, order, signals = len(form.shifts), form.shares.shape[2], form.nodes.size, frames * receive * transmit
     sums, b = zeros((signals, groups, order, 2, width)), empty((frames, receive, transmit, taps * order, 2, width))
-    _sum_groups(form.groups, form.nodes + start, gains, rates, phasors, sums)
-    by_tap = (form.weights @ sums.reshape(signals, groups, -1)).reshape(signals, taps, order, -1)
+    _sum_groups(form.shares, form.nodes + start, gains, rates, phasors, sums)
+    by_tap = sums if form.weights is None else form.weights @ sums.reshape(signals, groups, -1)
+    by_tap = by_tap.reshape(signals, taps, order, -1)
     np.matmul(form.shifts, by_tap, out=b.reshape(by_tap.shape))
     return _response(form.basis, b, layout, scale)
 
@@ -204,26 +214,39 @@ def response_of(channel: Draw, layout: Layout, last_tap: int, scale: Array | Non
     return paths_response(gains, delays, channel.dopplers[None], layout, last_tap, highest, scale)
 
 
-def responses_of(channels: Sequence[Draw], layout: Layout, last_tap: int) -> Iterator[tuple[slice, Response]]:
-    """Runs of frames whose paths have the same delays, each with its response, which is that of its frames alone."""
+def _common_order(channel: Draw, layout: Layout, last_tap: int) -> int:
+    """The polynomials on every tap of a small frame, in few sizes; 0 if it is better off with a form of its own."""
+    if not isinstance(channel, Paths) or layout.grid.samples * (last_tap + 1) > _SMALL_RESPONSE:
+        return 0
+    half_turn = math.pi * np.abs(channel.dopplers).max() * (layout.timing.rows + last_tap) / layout.grid.samples
+    order = (interpolation_order(half_turn, _MOST_POLYNOMIALS) + 1) // 4 * 4 + 2
+    return order * (order < _MOST_POLYNOMIALS)
 
-    def form_of(channel: Draw) -> object:
-        if not isinstance(channel, Paths):
-            return object()
-        rate = float(np.abs(channel.dopplers).max()) * (2 * math.pi / layout.grid.samples)
-        form = _form(checked_delays(channel, layout.grid, last_tap).tobytes(), last_tap, layout.timing.rows, rate)
-        return channel.delays.tobytes(), channel.gains.shape, isinstance(form, _Rich) and form.nodes.size
 
-    first, forms = 0, [form_of(channel) for channel in channels] if len(channels) > 1 else [None]
-    for stop in range(1, len(channels) + 1):
-        if stop < len(channels) and forms[stop] == forms[first]:
-            continue
-        run = [channel for channel in channels[first:stop] if isinstance(channel, Paths)]
-        if len(run) > 1:
-            gains = np.stack([with_antenna_axes(paths.gains, 0) for paths in run])
-            dopplers = np.stack([paths.dopplers for paths in run])
-            highest = float(np.abs(dopplers).max())
-            yield slice(first, stop), paths_response(gains, run[0].delays, dopplers, layout, last_tap, highest)
-        else:
-            yield slice(first, stop), response_of(channels[first], layout, last_tap)
-        first = stop
+def _common_response(
+    channels: Sequence[Any], layout: Layout, last_tap: int, order: int, scale: Array | None
+) -> Response:
+    most, antennas = max(map(len, channels)), antennas_of(channels[0])
+    gains, (delays, dopplers) = np.zeros((len(channels), most, *antennas), complex), np.zeros((2, len(channels), most))
+    for frame, paths in enumerate(channels):
+        own = frame, slice(len(paths))
+        gains[own], dopplers[own] = with_antenna_axes(paths.gains, 0), paths.dopplers
+        delays[own] = checked_delays(paths, layout.grid, last_tap)
+    basis, nodes, shifts = _polynomials(np.arange(last_tap + 1).tobytes(), layout.timing.rows, order)
+    shares = tap_weights(delays.ravel(), last_tap).reshape(*delays.shape, -1)
+    return _expanded(gains, dopplers, _Rich(basis, shares, nodes, None, shifts), layout, scale)
+
+
+def responses_of(
+    channels: Sequence[Draw], layout: Layout, last_tap: int, scale: Array | None = None
+) -> Iterator[tuple[slice, Response]]:
+    """Runs of frames with their responses. Small frames take one form whatever their delays, so as to share a run."""
+    first = 0
+    for order, run in itertools.groupby(channels, lambda channel: _common_order(channel, layout, last_tap)):
+        for part in [list(run)] if order else ([channel] for channel in run):
+            own, first = slice(first, first + len(part)), first + len(part)
+            given = None if scale is None else scale[own]
+            if order:
+                yield own, _common_response(part, layout, last_tap, order, given)
+            else:
+                yield own, response_of(part[0], layout, last_tap, given)

@@ -139,7 +139,9 @@ def message_passing(seen: Seen, *, iterations: int, damping: float, neighbours: 
     received, response, rows, qam, noise = seen.received[0, 0], seen.response, seen.layout.rows, seen.qam, seen.noise[0]
     bins, width = response.blocks, round_up(response.blocks)
     affordable = MAX_WORK_BYTES // 2 // (rows * width * _BYTES_PER_MESSAGE)
-    edges, dropped = _significant_edges(response, min(neighbours * response.taps.delays.size, affordable))
+    edges, dropped = _significant_edges(
+        response, min(neighbours * int(np.count_nonzero(response.tap_energies)), affordable)
+    )
     count, floor = (edges.delays.size, (dropped + max(noise, _LEAST_NOISE * response.energy[0])).astype(np.float32))
     y = to_planes(np.fft.fft(from_planes(received, bins), norm="ortho"), bins)
     messages = _Messages(zeros((rows * count, 2, width)), empty((rows * count, width)))

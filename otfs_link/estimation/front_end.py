@@ -8,7 +8,7 @@ import numpy as np
 
 from codes import LLR_LIMIT
 from otfs_jit.memory import Array, aligned
-from otfs_link.channel.expansion import response_of
+from otfs_link.channel.expansion import responses_of
 from otfs_link.channel.model import Draw, Spread
 from otfs_link.channel.paths import Paths
 from otfs_link.channel.spectra import Spectra
@@ -69,11 +69,10 @@ def with_estimated_channels(
         known = _Estimated(estimator, estimator.from_pilots(received, scale), data_aided)
         yield slice(None), known.seen(received, layout, qam)
         return
-    data = layout.without_embedded(received)
-    for frame in range(len(received)):
-        own = slice(frame, frame + 1)
-        found, error = estimate_paths(received[frame, 0], layout, float(noise[frame]), spread.max_doppler_bins)
-        paths = Paths(found.gains * scale[frame], found.delays, found.dopplers)
-        response = response_of(paths, layout, spread.last_tap, scale[own])
-        usable = response.usable_noise(noise[own] + error)
-        yield own, Seen(data[own], Spectra(response), usable, layout, qam, Given([paths], np.arange(1)), received[own])
+    data, channels, errors = layout.without_embedded(received), [], np.empty(len(received))
+    for frame, planes in enumerate(received):
+        found, errors[frame] = estimate_paths(planes[0], layout, float(noise[frame]), spread.max_doppler_bins)
+        channels.append(Paths(found.gains * scale[frame], found.delays, found.dopplers))
+    for own, response in responses_of(channels, layout, spread.last_tap, scale):
+        usable, known = response.usable_noise(noise[own] + errors[own]), Given(channels, np.arange(len(channels))[own])
+        yield own, Seen(data[own], Spectra(response), usable, layout, qam, known, received[own])

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from codes import LLR_STEPS
-from otfs_jit.memory import Array, zeros
+from otfs_jit.memory import Array, empty, zeros
 from otfs_link.channel.response import Response
 from otfs_link.link.outcome import Iteration, public
 from otfs_link.link.transmitter import Transmitter
@@ -18,10 +18,12 @@ _CERTAIN, _UNKNOWN = np.zeros((1, 1, 1, 1), np.float32), np.full((1, 1, 1, 1), M
 class Decisions:
     """What one receiver has made of a batch of frames. It knows their format, and nothing of their content."""
 
-    def __init__(self, transmitter: Transmitter, frames: int, *, keeps_estimates: bool = False) -> None:
-        self.format, code = transmitter, transmitter.code
-        self.state = None if code is None else code.start(frames)
-        self.info = zeros((frames, *transmitter.planes_shape), np.int8) if self.state is None else self.state.info
+    def __init__(
+        self, transmitter: Transmitter, frames: int, *, keeps_estimates: bool = False, is_limit: bool = False
+    ) -> None:
+        self.format, self.code = transmitter, None if is_limit else transmitter.code
+        self.state = None if self.code is None else self.code.start(frames)
+        self.info = empty((frames, *transmitter.planes_shape), np.int8) if self.state is None else self.state.info
         self.checked, self.iterations = np.zeros(frames, bool), np.zeros(frames, int)
         self.transmission = 0
         self.information: Array | None = None
@@ -33,7 +35,7 @@ class Decisions:
         self.trace: list[Iteration] | None = None
 
     def copy(self) -> "Decisions":
-        shared = [self.format] if self.state is None else [self.format, self.state.transmission]
+        shared = [self.format, self.code, self.state and self.state.transmission]
         return copy.deepcopy(self, {id(each): each for each in shared})
 
 
@@ -42,7 +44,7 @@ class FrameDecoder:
 
     def __init__(self, decisions: Decisions, chosen: Array | None = None) -> None:
         self.decisions, self.chosen = decisions, np.arange(decisions.checked.size) if chosen is None else chosen
-        self._format, self._qam, self._code = decisions.format, decisions.format.qam, decisions.format.code
+        self._format, self._qam, self._code = decisions.format, decisions.format.qam, decisions.code
         self.passes, self.is_traced, self.coded = 0, decisions.trace is not None, self._code is not None
         self.needs_variances = self.coded or self.is_traced or decisions.symbols is not None
         self.latest: Soft | None = None
@@ -62,7 +64,7 @@ class FrameDecoder:
         """For the next transmission of some of its frames, which is combined with the earlier ones."""
         decisions, chosen = self.decisions, self.chosen[frames]
         decisions.transmission, decisions.responses = decisions.transmission + 1, []
-        if self._code is not None and decisions.state is not None and decisions.information is None:
+        if self._code is not None and decisions.state is not None:
             self._code.retransmit(decisions.state, chosen, decisions.transmission)
         return FrameDecoder(decisions, chosen)
 

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
 from otfs_link.channel.expansion import responses_of
-from otfs_link.channel.model import Draw, Spread, antenna_shape
-from otfs_link.channel.propagation import channels_for
+from otfs_link.channel.model import Draw, Spread
 from otfs_link.channel.spectra import Spectra
-from otfs_link.checks import batch_array, bit_array, noise_level, whole_number
+from otfs_link.checks import batch_array, bit_array, whole_number
 from otfs_link.detect.seen import Given, Seen
 from otfs_link.errors import StudyError
 from otfs_link.estimation.front_end import finds_tones, with_estimated_channels
 from otfs_link.limits import MAX_WORK_BYTES
+from otfs_link.link.arguments import given_channels, given_noise, given_spread
 from otfs_link.link.decoding import Decisions, FrameDecoder
 from otfs_link.link.outcome import public
 from otfs_link.link.pilot_keys import check_doppler, check_estimator_size, pilot_needs, resolved_doppler_bins
@@ -24,7 +24,7 @@ from otfs_link.link.receiver import Receiver
 from otfs_link.link.settings import LinkTables, Tables
 from otfs_link.link.transmitter import Transmitter
 from otfs_link.waveform.kinds import as_waveform
-from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.layout import layout_for
 from otfs_link.waveform.planes import from_planes, to_planes
 from otfs_link.waveform.qam import constellation
 
@@ -64,13 +64,8 @@ class Link:
     ) -> None:  # fmt: skip
         given = {"frame": frame, "code": code, "receiver": receiver, "antennas": antennas, "transport": transport}
         tables = LinkTables(**{name: table for name, table in given.items() if table is not None})
-        grid, open_ended = tables.frame.grid, spread is None
-        if spread is None:
-            spread = Spread(grid.guard, 0.0 if tables.receiver.csi == "perfect" else grid.doppler_bins / 2)
-        elif not (isinstance(spread, tuple) and len(spread) == 2 and 0 <= spread[1] <= grid.samples):
-            raise ValueError(f"spread must be Spread(last_tap, max_doppler_bins), not {spread!r}")
-        spread = Spread(whole_number("spread.last_tap", spread[0], 0, grid.guard), float(spread[1]))
-        self._assemble(tables, tables.receiver, spread, open_ended, [])
+        known = given_spread(spread, tables.receiver, tables.frame.grid)
+        self._assemble(tables, tables.receiver, known, spread is None, [])
         check_doppler([(self.receiver, self._layout, self.spread)])
 
     def _assemble(self, tables: Tables, receiver: Receiver, spread: Spread, open_ended: bool, senders: Senders) -> None:
@@ -82,19 +77,16 @@ class Link:
         needs = pilot_needs(receiver, spread, transmit, open_ended or tables.transport is not None)
         if (sender := next((made for keys, made in senders if keys == (receiver.waveform, needs)), None)) is None:
             try:
-                layout = Layout(as_waveform(receiver.waveform), self.grid, transmit, spread.max_doppler_bins, needs)
+                layout = layout_for(as_waveform(receiver.waveform), self.grid, transmit, spread.max_doppler_bins, needs)
             except StudyError as error:
                 raise error.within("receiver") if error.key == "waveform" else error from None
-            qam = constellation(tables.frame.qam)
-            senders.append(
-                ((receiver.waveform, needs), sender := Transmitter(layout, qam, tables.code, tables.transport))
-            )
+            sender = Transmitter(layout, constellation(tables.frame.qam), tables.code, tables.transport)
+            senders.append(((receiver.waveform, needs), sender))
         self._sender, self._layout, self.waveform = sender, sender.layout, sender.layout.waveform
         if needs is not None and open_ended and spread.max_doppler_bins == self.grid.doppler_bins / 2:  # unknown
             self.spread = Spread(spread.last_tap, min(spread.max_doppler_bins, resolved_doppler_bins(self._layout)))
-        if receiver.csi != "perfect" and not finds_tones(
-            self._layout, receive, data_aided=receiver.csi == "data-aided"
-        ):
+        aided = receiver.csi == "data-aided"
+        if receiver.csi != "perfect" and not finds_tones(self._layout, receive, data_aided=aided):
             check_estimator_size(self._layout, self.spread)
         self.information_bits, self.codewords, self.capacity = sender.info_bits, sender.codewords, sender.capacity
         self.samples, self.transmissions = self._layout.guard.samples, sender.transmissions
@@ -124,10 +116,8 @@ class Link:
         With HARQ, `transmission` counts from 0.
         """
         checked, layout = bit_array("bits", bits, self.information_bits), self._layout
-        transmission, flat = (
-            whole_number("transmission", transmission, 0, self.transmissions - 1),
-            checked.reshape(-1, self.information_bits),
-        )
+        transmission = whole_number("transmission", transmission, 0, self.transmissions - 1)
+        flat = checked.reshape(-1, self.information_bits)
         signals = np.empty((len(flat), layout.transmit, self.samples), complex)
         for own in self._batches(len(flat)):
             blocks = self._sender.blocks(self._sender.info_of(flat[own]), transmission)
@@ -160,46 +150,17 @@ class Link:
             return
         for own, response in responses_of(channels, layout, self.grid.guard):
             planes = to_planes(blocks[own] / response.scale[:, None, None, None], layout.width)
-            usable, known = (
-                response.usable_noise(noise[own] / response.scale**2),
-                Given(channels, np.arange(len(channels))[own]),
-            )
+            usable = response.usable_noise(noise[own] / response.scale**2)
+            known = Given(channels, np.arange(len(channels))[own])
             yield own, Seen(planes, Spectra(response), usable, layout, self._sender.qam, known)
-
-    def _channels(self, channel: Draw | Sequence[Draw] | None, frames: int) -> list[Draw] | None:
-        if not self.receiver._needs_signal:
-            raise ValueError(f'"{self.receiver.kind}" is a limit and decides no bits; use it in a study')
-        if self.receiver.csi != "perfect":
-            if channel is not None:
-                raise ValueError(
-                    f'channel must be left out: with csi = "{self.receiver.csi}" the receiver estimates it'
-                )
-            return None
-        if channel is None:
-            raise ValueError('channel is required, unless the receiver has csi = "estimated" or "data-aided"')
-        channels = channels_for("channel", channel, frames, self.grid)
-        if channels and (shape := antenna_shape(channels[0])) != self.antennas.shape:
-            raise ValueError(f"channel must be for {self.antennas.shape} receive and transmit antennas, not {shape}")
-        return channels
-
-    def _noise(self, noise_variance: ArrayLike | None, batch: tuple[int, ...]) -> Array:
-        if noise_variance is None and self.receiver.csi != "data-aided":
-            raise ValueError('noise_variance is required, unless the receiver has csi = "data-aided"')
-        if noise_variance is None or np.ndim(noise_variance) == 0:
-            return np.full(batch, noise_level(0 if noise_variance is None else noise_variance)).ravel()
-        levels = batch_array("noise_variance", noise_variance, float, batch)
-        if levels.shape != batch or (levels < 0).any():
-            raise ValueError(f"noise_variance must be one number or have shape {batch}, and not be negative")
-        return levels.ravel()
 
     def _decoders(self, frames: int, previous: Reception | None) -> list[FrameDecoder]:
         sizes = [len(range(frames)[own]) for own in self._batches(frames)]
         if previous is None:
             return [FrameDecoder(Decisions(self._sender, size, keeps_estimates=True)) for size in sizes]
         earlier = previous._decisions if isinstance(previous, Reception) else []
-        if [(each.format.info_bits, each.checked.size) for each in earlier] != [
-            (self.information_bits, n) for n in sizes
-        ]:
+        shapes = [(each.format.info_bits, each.checked.size) for each in earlier]
+        if shapes != [(self.information_bits, size) for size in sizes]:
             raise ValueError("previous must be what this link's receive gave for the same frames")
         if any(each.transmission + 1 >= self.transmissions for each in earlier):
             raise ValueError(f"previous has used all {self.transmissions} of transport.transmissions")
@@ -217,7 +178,8 @@ class Link:
         signals = batch_array("received", received, np.complex128, (*antennas, self.samples))
         batch = signals.shape[: -1 - len(antennas)]
         signals = signals.reshape(-1, self.antennas.receive, self.samples)
-        noise, channels = self._noise(noise_variance, batch), self._channels(channel, frames := len(signals))
+        frames, noise = len(signals), given_noise(noise_variance, batch, self.receiver)
+        channels = given_channels(channel, frames, self.receiver, self.grid, self.antennas)
         found = Reception(
             np.empty((frames, self.information_bits), np.int8), np.empty(frames, bool),
             np.empty((frames, *layout.symbols_shape), complex), np.empty((frames, *layout.symbols_shape)),

@@ -148,7 +148,7 @@ class Trial:
     def run(self, receiver: Receiver, snr_db: float, trace: list[Iteration] | None = None) -> Array:
         """The frames' outcomes, after all the transmissions that each needs."""
         link, outcomes = self._scenario.link(receiver), np.zeros(self._frames.size, OUTCOME)
-        decisions = Decisions(link._sender, self._frames.size)
+        decisions = Decisions(link._sender, self._frames.size, is_limit=not receiver._needs_signal)
         decisions.trace, outcomes["weight"] = trace, 1
         self._transmit(link, snr_db, decoder := FrameDecoder(decisions), outcomes)
         self._count_errors(decisions, outcomes)

@@ -1,6 +1,6 @@
 """A waveform on one grid: where its data symbols and pilots lie in the planes, and how they become blocks."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -205,3 +205,14 @@ class Layout:
         if self.on_grid is None or not of_data:
             return mean_over_rows(variances)
         return mean_over_rows(variances * self.data_mask) / np.maximum(mean_over_rows(self.data_mask), 1e-9)
+
+
+_recent_layout = lru_cache(maxsize=16)(Layout)
+
+
+def layout_for(
+    waveform: Waveform, grid: Grid, transmit: int = 1, max_doppler_bins: float = 0.0, needs: PilotNeeds | None = None
+) -> Layout:
+    """Built-in waveforms share their layouts, and so all that is cached for them."""
+    make = _recent_layout if type(waveform).__module__.startswith("otfs_link.") else Layout
+    return make(waveform, grid, transmit, max_doppler_bins, needs)

@@ -11,7 +11,7 @@ from otfs_link.checks import batch_array
 from otfs_link.errors import StudyError
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds import as_waveform
-from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.layout import Layout, layout_for
 
 
 def layout_of(waveform: Any, grid: Grid) -> Layout:
@@ -19,7 +19,7 @@ def layout_of(waveform: Any, grid: Grid) -> Layout:
         chosen = as_waveform(waveform)
     except StudyError as error:
         raise error.within("waveform") from None
-    return Layout(chosen, grid)
+    return layout_for(chosen, grid)
 
 
 def _each(transform: Callable[[Array], Array], matrices: Array) -> Array:

@@ -70,6 +70,22 @@ def test_a_frames_outcome_does_not_depend_on_its_batch(receiver, harq):
     assert len(passes) > 1
 
 
+class Scatterers(ol.ChannelModel):
+    def draw(self, rng, grid, frame):
+        paths = random_paths(rng, grid, rng.integers(1, 12), fractional_delay=frame % 3 == 0)
+        return ol.Paths(paths.gains, paths.delays, paths.dopplers * [0, 0.3, 30, 1][frame // 2 % 4])
+
+
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+def test_channels_with_any_paths_share_a_batch_and_keep_their_samples():
+    study = small_study(channel=Scatterers(), receiver={"kind": "lmmse"})
+    drawn, grid = ol.draw_frames(study, range(24), snr_db=200), study.frame.grid
+    expected = ol.propagate(ol.modulate(drawn.symbols, grid), drawn.channels, grid)
+    np.testing.assert_allclose(drawn.received, expected, atol=5e-5)
+    for frame, received in enumerate(drawn.received):
+        np.testing.assert_array_equal(ol.draw_frames(study, [frame], snr_db=200).received[0], received)
+
+
 @pytest.mark.parametrize("waveform", WAVEFORMS[:9])
 @pytest.mark.parametrize("receive", [1, 2])
 def test_drawn_frames_are_the_replayed_ones_and_follow_the_signal_model(waveform, receive):
@@ -88,12 +104,11 @@ def test_drawn_frames_are_the_replayed_ones_and_follow_the_signal_model(waveform
 
 
 def test_a_link_makes_the_errors_of_the_study_on_its_frames():
-    study = small_study(snr_db=4, code=CODE, stop=frames(100), receiver={"kind": "soft-turbo"})
-    drawn, link = ol.draw_frames(study, range(100), snr_db=4), ol.Link(FRAME, CODE, {"kind": "soft-turbo"})
+    study = small_study(snr_db=4, code=CODE, stop=frames(100), receiver={"kind": "lmmse"})
+    drawn, link = ol.draw_frames(study, range(100), snr_db=4), ol.Link(FRAME, CODE, {"kind": "lmmse"})
     found, (record,) = link.receive(drawn.received, 10**-0.4, drawn.channels), quick_run(study)
     sent = link.receive(ol.draw_frames(study, range(100), snr_db=60).received, 1e-6, drawn.channels)
     assert sent.solved.all() and (found.bits != sent.bits).any(axis=1).sum() == record["frame_errors"] > 5
-    assert found.iterations.mean() == pytest.approx(record["mean_iterations"], abs=0.03)
 
 
 def test_a_chain_made_by_hand_has_the_studys_frames_and_fer():

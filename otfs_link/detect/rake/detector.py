@@ -21,7 +21,7 @@ from otfs_link.detect.single_tap import printed_single_tap, single_tap
 from otfs_link.waveform.general import as_blocks
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds.otfs import Otfs
-from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.layout import layout_for
 from otfs_link.waveform.planes import to_planes
 from otfs_link.waveform.qam import constellation, slice_planes
 
@@ -71,7 +71,7 @@ def rake(
     >>> rake(received, paths, grid, qam=4, noise_variance=0.01).estimates.ravel().round(2)
     array([ 0.71+0.71j, -0.71-0.71j])
     """
-    settings, shape, layout = RakeOptions(**options), constellation(qam), Layout(Otfs(), grid)
+    settings, shape, layout = RakeOptions(**options), constellation(qam), layout_for(Otfs(), grid)
     variance, blocks = noise_level(noise_variance), as_blocks("received", received, grid)
     check_one_antenna(paths, grid)
     response = response_of(paths, layout, grid.guard)

@@ -1,0 +1,50 @@
+"""Checks of what a user tells a `Link` about the channel and the noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otfs_jit.memory import Array
+from otfs_link.channel.antennas import Antennas
+from otfs_link.channel.model import Draw, Spread, antenna_shape
+from otfs_link.channel.propagation import channels_for
+from otfs_link.checks import batch_array, noise_level, whole_number
+from otfs_link.link.receiver import Receiver
+from otfs_link.waveform.grid import Grid
+
+
+def given_spread(spread: Spread | None, receiver: Receiver, grid: Grid) -> Spread:
+    if spread is None:
+        return Spread(grid.guard, 0.0 if receiver.csi == "perfect" else grid.doppler_bins / 2)
+    if not (isinstance(spread, tuple) and len(spread) == 2 and 0 <= spread[1] <= grid.samples):
+        raise ValueError(f"spread must be Spread(last_tap, max_doppler_bins), not {spread!r}")
+    return Spread(whole_number("spread.last_tap", spread[0], 0, grid.guard), float(spread[1]))
+
+
+def given_channels(
+    channel: Draw | Sequence[Draw] | None, frames: int, receiver: Receiver, grid: Grid, antennas: Antennas
+) -> list[Draw] | None:
+    if not receiver._needs_signal:
+        raise ValueError(f'"{receiver.kind}" is a limit and decides no bits; use it in a study')
+    if receiver.csi != "perfect":
+        if channel is not None:
+            raise ValueError(f'channel must be left out: with csi = "{receiver.csi}" the receiver estimates it')
+        return None
+    if channel is None:
+        raise ValueError('channel is required, unless the receiver has csi = "estimated" or "data-aided"')
+    channels = channels_for("channel", channel, frames, grid)
+    if channels and (shape := antenna_shape(channels[0])) != antennas.shape:
+        raise ValueError(f"channel must be for {antennas.shape} receive and transmit antennas, not {shape}")
+    return channels
+
+
+def given_noise(noise_variance: ArrayLike | None, batch: tuple[int, ...], receiver: Receiver) -> Array:
+    if noise_variance is None and receiver.csi != "data-aided":
+        raise ValueError('noise_variance is required, unless the receiver has csi = "data-aided"')
+    if noise_variance is None or np.ndim(noise_variance) == 0:
+        return np.full(batch, noise_level(0 if noise_variance is None else noise_variance)).ravel()
+    levels = batch_array("noise_variance", noise_variance, float, batch)
+    if levels.shape != batch or (levels < 0).any():
+        raise ValueError(f"noise_variance must be one number or have shape {batch}, and not be negative")
+    return levels.ravel()
