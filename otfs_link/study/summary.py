@@ -70,7 +70,7 @@ def summary(study: Study, runnables: list[Runnable]) -> Rows:
             rows.append((label, f"{text} (at {at})" if at else text))
     snrs = study.snr_db or study.ebn0_db or ()
     axis = f"{'Es' if study.snr_db else 'Eb'}/N0 {snrs[0]:g}" + f" to {snrs[-1]:g}" * (len(snrs) > 1)
-    return [*rows, ("points", f"{len(runnables) * len(snrs)}, on {len(runnables)} curves; {axis} dB")]
+    return [*rows, ("points", f"{len(runnables) * len(snrs)}; {axis} dB")]
 
 
 def given_keys(value: Any) -> Any:

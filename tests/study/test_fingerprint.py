@@ -96,6 +96,20 @@ def test_comments_and_what_it_never_uses_do_not_count(identity, old, new):
     assert identity(old, new) == identity()
 
 
+def test_an_installed_library_does_not_count_wherever_it_lies(identity, tmp_path):
+    (tmp_path / "target/own_library-1.0.dist-info").mkdir(parents=True)
+    (tmp_path / "target/own_library").mkdir()
+
+    def with_library(value):
+        (file := tmp_path / "target/own_library/__init__.py").write_text(f"def inner(x):\n    return {value}\n")
+        return identity(
+            "double = ",
+            f"import runpy\ninner = runpy.run_path({str(file)!r}, run_name='own_library')['inner']\ndouble = ",
+        )
+
+    assert with_library(1) == with_library(22)
+
+
 def test_a_file_edited_after_its_import_does_not_speak_for_the_running_code(tmp_path):
     def loaded(body):
         (tmp_path / "script.py").write_text(f"class Mine:\n    def f(self, x):\n        return {body}\n")

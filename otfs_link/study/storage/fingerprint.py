@@ -19,10 +19,12 @@ import sysconfig
 import types
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 _TOOLKIT = ("otfs_link", "otfs_jit", "codes")
 _MUTATORS = {"append", "extend", "insert", "add", "update", "setdefault", "pop", "remove", "clear", "fill"}
+_MOST_DEPTH = 40  # a checkout of a large library looks like the user's own code
 _UNSPOKEN = {"annotation", "returns", "kind", "type_comment"}
 
 
@@ -50,27 +52,31 @@ def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _nested(constant)
 
 
+@functools.lru_cache(maxsize=64)
+def _definitions(source: str, flags: int) -> tuple[set[tuple[int, str]], dict[tuple[int, str], list[ast.AST]]]:
+    """A file's functions: by first line and digest as compiled, and as syntax by first line and name."""
+    trees: dict[tuple[int, str], list[ast.AST]] = {}
+    try:
+        module = ast.parse(source)
+        # A notebook compiles each statement by itself, and that can give other instructions.
+        parts = module, *(ast.Module([statement], []) for statement in module.body)
+        made = [each for part in parts for each in _nested(compile(part, "", "exec", flags, dont_inherit=True))]
+    except SyntaxError:
+        return set(), trees
+    for node in ast.walk(module):
+        if isinstance(node, ast.FunctionDef | ast.Lambda):
+            line = min(each.lineno for each in [node, *getattr(node, "decorator_list", ())])
+            trees.setdefault((line, getattr(node, "name", "<lambda>")), []).append(node)
+    return {(each.co_firstlineno, digest(compiled(each))) for each in made}, trees
+
+
 def _syntax(code: types.CodeType, names: dict[str, Any]) -> ast.AST | None:
     """The statement that defines a function, if its source still compiles to that function."""
     linecache.checkcache(code.co_filename)
-    flags = code.co_flags & __future__.annotations.compiler_flag
-    try:
-        module = ast.parse("".join(linecache.getlines(code.co_filename, names)))
-        # A notebook compiles each statement by itself, and that can give other instructions.
-        parts = module, *(ast.Module([statement], []) for statement in module.body)
-        made = (each for part in parts for each in _nested(compile(part, "", "exec", flags, dont_inherit=True)))
-        if not any(each.co_firstlineno == code.co_firstlineno and compiled(each) == compiled(code) for each in made):
-            return None
-    except SyntaxError:
-        return None
-    found: list[Any] = [
-        node
-        for node in ast.walk(module)
-        if isinstance(node, ast.FunctionDef | ast.Lambda)
-        and getattr(node, "name", "<lambda>") == code.co_name
-        and min(each.lineno for each in [node, *getattr(node, "decorator_list", ())]) == code.co_firstlineno
-    ]
-    return found[0] if len(found) == 1 else None
+    source, line = "".join(linecache.getlines(code.co_filename, names)), code.co_firstlineno
+    made, trees = _definitions(source, code.co_flags & __future__.annotations.compiler_flag)
+    found = trees.get((line, code.co_name), [])
+    return found[0] if len(found) == 1 and (line, digest(compiled(code))) in made else None
 
 
 def _spelled(node: Any) -> Any:
@@ -101,14 +107,23 @@ def _changed_in_place(tree: ast.AST) -> Iterator[str]:
             yield getattr(target, "id", None) or getattr(target, "attr", "")
 
 
+def _is_installed(package: str, file: str) -> bool:
+    """Whether Python or an installer put it there, into any folder."""
+    if file.startswith(("<frozen", sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())):
+        return True
+    homes = [folder.parent for folder in Path(file).parents if folder.name == package] or [Path(file).parent]
+    return Path(file).is_absolute() and _has_records(homes[-1])
+
+
 @functools.cache
-def _library_folders() -> tuple[str, ...]:
-    return "<frozen", sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()
+def _has_records(folder: Path) -> bool:
+    return any(folder.glob("*.dist-info"))
 
 
 class _Walk:
     def __init__(self, packages: set[str], state: set[str]) -> None:
-        self._packages, self._seen = packages, set[int]()
+        self._packages, self._seen, self._depth = packages, set[int](), 0
+        self._is_installed = functools.cache(_is_installed)
         self.state = state
         """Names that the code itself changes, such as counters and caches. Their values say nothing of it."""
 
@@ -117,7 +132,7 @@ class _Walk:
         if package in _TOOLKIT or package in sys.builtin_module_names:
             return False
         file = file or getattr(sys.modules.get(module or ""), "__file__", None) or ""
-        return package in self._packages or not file.startswith(_library_folders())
+        return package in self._packages or not self._is_installed(package, file)
 
     def named(self, values: dict[str, Any], used: list[str] | None = None) -> dict[str, Any]:
         names = [name for name in sorted(values) if name not in self.state or callable(values[name])]
@@ -130,12 +145,14 @@ class _Walk:
             return ascii(value)
         if hasattr(type(value), "__array_interface__") and not value.dtype.hasobject:
             return [value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
-        if id(value) in self._seen:
+        if id(value) in self._seen or self._depth == _MOST_DEPTH:
             return None
         self._seen.add(id(value))
+        self._depth += 1
         try:
             return self._compound(value, used or [])
         finally:
+            self._depth -= 1
             if not isinstance(value, type | types.FunctionType):
                 self._seen.remove(id(value))
 
