@@ -155,6 +155,7 @@ def _statistics(curves: list[Curve]) -> str:
 def method(curves: list[Curve], version: str) -> str:
     keys = _Keys(curves)
     start = f"The results come from Monte Carlo simulation with otfs-link {version}."
-    shared = "All receivers saw the same channel draws." if len({curve.name for curve in curves}) > 1 else ""
+    paired = len({curve.name for curve in curves}) > 1 and not any(curve.weighted for curve in curves)
+    shared = "All receivers saw the same channel draws." if paired else ""  # a tilt is each point's own
     parts = start, _frame(keys), _channel(keys), _code(keys, curves), _receivers(curves), shared, _statistics(curves)
     return " ".join(filter(None, parts))

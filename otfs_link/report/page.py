@@ -71,7 +71,10 @@ def _toml(keys: dict[str, Any]) -> str:
 
 def _keys_of(curves: list[Curve]) -> dict[str, Any]:
     """For a store of format 1, which kept no study but its curves."""
-    keys: dict[str, Any] = {"seed": curves[0].meaning["seed"], "snr_db": curves[0].snrs_db}
+    snrs = curves[0].snrs_db
+    per_bit = [round(snr + curves[0].ebn0_offset_db, 8) for snr in snrs]
+    axis = min({"snr_db": snrs}, {"ebn0_db": per_bit}, key=lambda each: len(str(each.values())))  # as it was typed
+    keys: dict[str, Any] = {"seed": curves[0].meaning["seed"], **axis}
     receivers: dict[str, dict[str, Any]] = {}
     sweep: dict[str, dict[Any, None]] = {}
     for curve in reversed(curves):

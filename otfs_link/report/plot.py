@@ -135,15 +135,14 @@ def _has_values(curve: Curve, records: Records, column: str) -> bool:
 
 def draw_curves(curves: Drawn, metric: str, axis: str, size: Size = SCREEN) -> Figure:
     (column, y_label), (x_column, x_label) = METRICS[metric], AXES[axis]
-    shown = [(curve, records) for curve, records in curves if _has_values(curve, records, column)]
-    if column == "throughput" and any(curve.block_bits for curve, _ in shown):
+    if column == "throughput" and any(curve.block_bits for curve, _ in curves):
         y_label = "Throughput (blocks per transmission)"
-    envelopes = column == "throughput_bps_hz" and any(curve.sweeps_mcs for curve, _ in shown)
-    groups = _by_envelope(shown) if envelopes else [(each[0].label, [each]) for each in shown]
+    envelopes = column == "throughput_bps_hz" and any(curve.sweeps_mcs for curve, _ in curves)
+    groups = _by_envelope(curves) if envelopes else [(each[0].label, [each]) for each in curves]
     figure = new_figure(size.width, size.height)
-    axes, lines = figure.add_subplot(), []
+    axes, lines, labels = figure.add_subplot(), [], []
     styles = zip(itertools.cycle(itertools.product(("-", "-.", ":"), COLOURS)), itertools.cycle(MARKERS))
-    for _, members in groups:
+    for label, members in groups:
         style: dict[str, Any] = {"markersize": 5 * size.scale, "linewidth": 1.4 * size.scale}
         if members[0][0].is_limit:
             style |= {"color": "black", "linestyle": "--"}
@@ -151,12 +150,15 @@ def draw_curves(curves: Drawn, metric: str, axis: str, size: Size = SCREEN) -> F
             (line, colour), marker = next(styles)
             style |= {"linestyle": line}
             style |= {"color": colour, "marker": marker, "markerfacecolor": "white", "markeredgewidth": size.scale}
+        if not _has_values(*members[0], column):  # it has taken its colour, so that colours are the same in all plots
+            continue
+        labels.append(label)
         if envelopes:
             lines.append(_draw_envelope(axes, members, x_column, style))
         else:
             lines.append(_draw(axes, *members[0], column, x_column, style))
     if column in RATES:
-        if not any(record[column] > 0 or column != "ber" for _, records in shown for record in records):
+        if not any(record[column] > 0 or column != "ber" for _, records in curves for record in records):
             axes.set_ylim(1e-6, 1)
         axes.set_yscale("log")
         axes.set_ylim(top=min(axes.get_ylim()[1], 1.1))
@@ -166,5 +168,5 @@ def draw_curves(curves: Drawn, metric: str, axis: str, size: Size = SCREEN) -> F
     axes.grid(which="major", alpha=0.4, linewidth=0.8 * size.scale)
     axes.grid(which="minor", alpha=0.12, linewidth=0.8 * size.scale)
     if lines:
-        _legend(figure, lines[:_MOST_LEGEND_ROWS], [label for label, _ in groups[:_MOST_LEGEND_ROWS]], size)
+        _legend(figure, lines[:_MOST_LEGEND_ROWS], labels[:_MOST_LEGEND_ROWS], size)
     return figure

@@ -90,6 +90,7 @@ def test_a_pdf_has_the_width_of_a_column_and_no_type_3_font(run, tmp_path):
 def test_the_estimates_error_is_drawn_for_the_receivers_that_estimate(run):
     results = quick_run(small_study(receiver=[{"kind": "ofdm"}, {"kind": "ofdm", "name": "own", "csi": "estimated"}]))
     (line,) = results.plot(metric="channel_nmse_db").axes[0].lines
+    assert line.get_color() == results.plot().axes[0].lines[1].get_color()
     assert line.get_ydata() == pytest.approx([10 * math.log10(record["nmse"]) for record in results[2:]])
     with pytest.raises(ol.StudyError, match="needs a receiver that estimates"):
         run[1].plot(metric="channel_nmse_db")

@@ -148,6 +148,7 @@ def test_reading_or_refusing_leaves_a_folder_of_format_1_as_it_is(tmp_path):
     results = ol.Results.load(folder)
     results.report(tmp_path / "report.html")
     folder.chmod(0o755)
+    assert "ebn0_db = [4.0, 9.0]" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert (folder / "store.sqlite").read_bytes() == before
     assert [record["waveform"] for record in results[:6:2]] == ["otfs", "ofdm", "otfs"]
     assert results[0]["bits_per_sample"] == 200 / 256

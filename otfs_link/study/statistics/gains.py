@@ -77,7 +77,7 @@ def _around_target(points: list[Point], metric: str, target: float) -> tuple[lis
 
     def at(index: int) -> str:
         value = f"{full * (1 - rates[index]):.3g}" if metric == "loss" else f"{rates[index]:.2g}"
-        return f"{value} at {points[index].tally.snr_db:g} dB"
+        return f"{value} at {points[index].tally.snr_db:.4g} dB"
 
     if math.isnan(rates[0]):
         return [], "a limit has no BER"
@@ -94,9 +94,9 @@ def _around_target(points: list[Point], metric: str, target: float) -> tuple[lis
     if _unseen_rate(points[last], points[last + 1], metric) >= target / 2:
         return (
             [],
-            f"does not reach the target: {after.frames} frames at {after.snr_db:g} dB cannot show it; add frames",
+            f"does not reach the target: {after.frames} frames at {after.snr_db:.4g} dB cannot show it; add frames",
         )
-    return points[last : last + 2], f"rough: no errors at {after.snr_db:g} dB"
+    return points[last : last + 2], f"rough: no errors at {after.snr_db:.4g} dB"
 
 
 def _unseen_rate(before: Point, clean: Point, metric: str) -> float:
