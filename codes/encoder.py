@@ -5,7 +5,7 @@ import numpy as np
 from codes.ldpc import CORE_LAYERS, LdpcCode
 from codes.words import Sizes, copy_bytes, puncture
 from otfs_jit.compiler import inline, kernel
-from otfs_jit.memory import LINE_BYTES, Array, load_line, store, zeros
+from otfs_jit.memory import LINE_BYTES, Array, load_line, store
 
 
 class Encoder:
@@ -18,8 +18,8 @@ class Encoder:
     def encode(self, info: Array, sent: Array) -> None:
         """Encode `info` (codewords, k) into the start of the flat array `sent`."""
         code = self._code
-        word = zeros((code.columns * code.lifting,), np.int8)
-        doubled = zeros((code.columns * 2 * code.lifting,), np.int8)
+        word = np.zeros(code.columns * code.lifting + LINE_BYTES, np.int8)
+        doubled = np.empty(code.columns * 2 * code.lifting + LINE_BYTES, np.int8)
         _encode(info.reshape(-1), sent, *code.edges, code.sizes, self._core_shift, word, doubled)
 
 

@@ -16,7 +16,7 @@ from otfs_jit.lanes import call_llvm
 from otfs_jit.vector_types import VectorType, split
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-_AVX2 = "+avx2" in _FEATURES
+_AVX2 = "+avx2" in _FEATURES or (config.CPU_NAME == "haswell" and not _FEATURES)
 WIDTH = 64 if _AVX2 and "+avx512bw" in _FEATURES else 32
 HALF = WIDTH // 2
 BYTE_ORDER = np.arange(WIDTH).reshape(2, -1, 8).transpose(1, 0, 2).ravel()
@@ -114,7 +114,8 @@ def narrow(_: Any, words: Any, array: Any) -> Any:
             name = "avx2.packsswb" if WIDTH == 32 else "avx512.packsswb.512"
             return call_llvm(builder, f"llvm.x86.{name}", lanes, *_halves(builder, x))
         x = _call(builder, "smax", _call(builder, "smin", x, x.type([127] * WIDTH)), x.type([-128] * WIDTH))
-        return builder.trunc(_shuffle(builder, x, x, BYTE_ORDER), lanes)
+        x = builder.trunc(x, lanes)
+        return _shuffle(builder, x, x, BYTE_ORDER)
 
     return kind(_WORDS, array), codegen
 
