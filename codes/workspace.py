@@ -108,7 +108,8 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
         "layers": code.layers, "columns": code.columns, "stride": stride, "vectors": offsets.size, "slots": slots,
         "apart": HALF if slots == 1 else code.columns * stride, "offset": rule.offset, "shift": rule.shift,
         # The checks of a short code agree more or less by chance, and those of a low rate agree late.
-        "margin": 4 / math.sqrt(checks) + 70 / checks, "boldness": rule.boldness * min(1, 2 * code.info_bits / code.length),
+        "margin": 4 / math.sqrt(checks) + 70 / checks,
+        "boldness": rule.boldness * min(1, 2 * code.info_bits / code.length),
         # Where true LLRs leave a codeword stuck, its messages are under 1 on average.
         "overrated": 1.2 * checks * LLR_STEPS * (1 if rule.message_type is np.int8 else 4),
     }  # fmt: skip
