@@ -75,7 +75,9 @@ def _walk(study: ol.Study, snrs: list[int], frames: int, limit_db: float, store:
 
 def measure(base: ol.Study, case: Case, receiver: ol.Receiver) -> dict[str, Any]:
     study = case_study(base, case, receiver)
-    frames = math.ceil(base.stop.max_frames * min(1, _NARROW_BLOCKS / case.blocks))
+    frames = base.stop.max_frames
+    if case.blocks > _NARROW_BLOCKS:  # these take most of the time, above all with a banded filter
+        frames = math.ceil(frames / (2 if receiver.kind == "ofdm" else 8))
     with tempfile.TemporaryDirectory() as store:  # a stored result would say nothing of today's code
         scouted = _walk(study, [round(case.limit_db - 3)], math.ceil(frames / _SCOUTING_SHARE), case.limit_db, store)
         nearest = min(scouted, key=lambda point: abs(point["throughput"] - THROUGHPUT))
