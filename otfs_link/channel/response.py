@@ -48,20 +48,28 @@ def tap_gain(taps: Taps, frame: int, pair: int, tap: int, m: int, column: int, m
 
 
 @inline
-def fill_gains(taps: Taps, frame: int, pair: int, tap: int, m: int, gains: Array, to: int) -> None:
-    """The same for all blocks, as row `to` of `gains`. What the blocks share is looked up once."""
-    own, width = taps.a[np.uint64(min(frame, taps.a.shape[0] - 1)), np.uint64(m)], gains.shape[2]
+def _put_gain(gain: Vector, times: Array, row: int, out: Array, to: int, column: int) -> None:
+    put(out, to, column, gain if row < 0 else mac(get(out, to, column), gain, get(times, row, column)))
+
+
+@inline
+def row_gains(taps: Taps, frame: int, pair: int, tap: int, m: int, times: Array, row: int, out: Array, to: int) -> None:
+    """The same for all blocks, with what they share looked up once.
+
+    With a `row` of `times`, their product is added to row `to` of `out`. With -1, the gains are put there.
+    """
+    own, width = taps.a[np.uint64(min(frame, taps.a.shape[0] - 1)), np.uint64(m)], out.shape[2]
     first, stop = taps.first[np.uint64(tap)], taps.first[np.uint64(tap + 1)]
     base, factor = frame * taps.b.shape[1] + pair * taps.columns.size, own[taps.columns[np.uint64(first)]]
     if stop == first + 1:
         for column in range(0, width, LANES):
-            put(gains, to, column, get(taps.b, base + first, column) * factor)
+            _put_gain(get(taps.b, base + first, column) * factor, times, row, out, to, column)
         return
     for column in range(0, width, LANES):
         gain = get(taps.b, base + first, column) * factor
         for term in range(first + 1, stop):
             gain = mac(gain, get(taps.b, base + term, column), own[taps.columns[np.uint64(term)]])
-        put(gains, to, column, gain)
+        _put_gain(gain, times, row, out, to, column)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +113,7 @@ def _add_echoes(
                     planes, row = (
                         (sent, signal * given + source) if source >= 0 else (before, (signal + 1) * lead + source)
                     )
-                    fill_gains(taps, frame, r * transmit + t, tap, m, sums, 1)
-                    for column in range(0, out.shape[3], LANES):
-                        put(sums, 0, column, mac(get(sums, 0, column), get(sums, 1, column), get(planes, row, column)))
+                    row_gains(taps, frame, r * transmit + t, tap, m, planes, max(row, 0), sums, 0)
         for column in range(0, out.shape[3], LANES):
             echoes = get(sums, 0, column) * sign
             put(out, at, column, echoes + get(start, at, column) if start.size else echoes)
@@ -167,7 +173,7 @@ class Response:
         flat, before = by_frame(out), self.seam.before(sent, int(self.delays[-1]))
         before, sums = (
             before.reshape(self.frames, self.transmit * before.shape[2], 2, self.width),
-            zeros((2, 2, self.width)),
+            zeros((1, 2, self.width)),
         )
         _add_echoes(
             self.taps,

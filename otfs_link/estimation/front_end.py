@@ -74,5 +74,5 @@ def with_estimated_channels(
         found, errors[frame] = estimate_paths(planes[0], layout, float(noise[frame]), spread.max_doppler_bins)
         channels.append(Paths(found.gains * scale[frame], found.delays, found.dopplers))
     for own, response in responses_of(channels, layout, spread.last_tap, scale):
-        usable, known = response.usable_noise(noise[own] + errors[own]), Given(channels, np.arange(len(channels))[own])
-        yield own, Seen(data[own], Spectra(response), usable, layout, qam, known, received[own])
+        usable, given = response.usable_noise(noise[own] + errors[own]), Given(channels, np.arange(len(channels))[own])
+        yield own, Seen(data[own], Spectra(response), usable, layout, qam, given, received[own])

@@ -197,4 +197,5 @@ class Link:
                 made.symbols, made.responses = [], []
                 found._decisions.append(made)
         arrays = {name: each for name, each in vars(found).items() if isinstance(each, np.ndarray)}
-        return replace(found, **{name: each.reshape((*batch, *each.shape[1:]))[()] for name, each in arrays.items()})
+        shaped: dict[str, Any] = {name: each.reshape((*batch, *each.shape[1:]))[()] for name, each in arrays.items()}
+        return replace(found, **shaped)

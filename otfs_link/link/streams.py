@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from otfs_jit.compiler import kernel
 from otfs_jit.memory import Array
 
 CHANNEL, BITS, NOISE, TAIL_NOISE = range(4)
@@ -36,25 +37,48 @@ def own_generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random
         yield np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(purpose, frame))))
 
 
+@kernel
+def _run_sfc64(states: Array, skipped: int, words: Array) -> None:
+    """NumPy's SFC64 for each frame, without a call for each word. It leaves the states where it ends."""
+    for frame in range(len(states)):
+        a, b, c, count = states[frame, 0], states[frame, 1], states[frame, 2], states[frame, 3]
+        for i in range(-skipped, words.shape[1]):
+            word = a + b + count
+            a, b, c = b ^ b >> np.uint64(11), c + (c << np.uint64(3)), (c << np.uint64(24) | c >> np.uint64(40)) + word
+            count += np.uint64(1)
+            if i >= 0:
+                words[frame, np.uint64(i)] = word
+        states[frame, 0], states[frame, 1], states[frame, 2], states[frame, 3] = a, b, c, count
+
+
+def _start(seed: int, purpose: int, frames: Array, count: int) -> tuple[Array, Array]:
+    """The first `count` words of each frame's stream, and the states behind them."""
+    states, words = np.ones((frames.size, 4), np.uint64), np.empty((frames.size, count), np.uint64)
+    if frames.max() >> 32:
+        sequences = (np.random.SeedSequence(seed, spawn_key=(purpose, frame)) for frame in frames.tolist())
+        states[:, :3] = [each.generate_state(3, np.uint64) for each in sequences]
+    else:
+        pool = _pool(seed, purpose) - _hashed(frames.astype(np.uint32)[:, None], _MIXING) * np.uint32(0x4973F715)
+        states[:, :3] = _hashed((pool ^ pool >> 16).take([0, 1, 2, 3, 0, 1], axis=1), _OUTPUT).view("<u8")
+    _run_sfc64(states, _WARM_UP, words)
+    return words, states
+
+
 def generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Generator]:
     """The same streams from one generator that is set again, since making one costs more than a small frame."""
-    if frames.size < _FEW or frames.max() >> 32:
+    if frames.size < _FEW:
         yield from own_generators(seed, purpose, frames)
         return
-    pool = _pool(seed, purpose) - _hashed(frames.astype(np.uint32)[:, None], _MIXING) * np.uint32(0x4973F715)
-    words = _hashed((pool ^ pool >> 16).take([0, 1, 2, 3, 0, 1], axis=1), _OUTPUT).astype("<u4").view("<u8")
     rng = np.random.Generator(source := np.random.SFC64(0))
     state = dict(source.state)
-    for own in np.column_stack([words, np.ones(frames.size, np.uint64)]):
+    for own in _start(seed, purpose, frames, 0)[1]:
         source.state = state | {"state": {"state": own}}  # type: ignore[assignment]
-        source.random_raw(_WARM_UP)
         yield rng
 
 
 def random_words(seed: int, purpose: int, frames: Array, count: int) -> Array:
     """(frames, count) uint64."""
-    words = [rng.bit_generator.random_raw((1, count)) for rng in generators(seed, purpose, frames)]
-    return words[0] if len(words) == 1 else np.concatenate(words)
+    return _start(seed, purpose, frames, count)[0]
 
 
 def random_bits(seed: int, frames: Array, count: int) -> Array:

@@ -47,6 +47,8 @@ def test_the_streams_are_numpys_in_any_batch(seed, purpose, first):
     sequences = (np.random.SeedSequence(seed, spawn_key=(purpose, int(frame))) for frame in numbers)
     expected = [np.random.SFC64(each).random_raw(3) for each in sequences]
     np.testing.assert_array_equal(streams.random_words(seed, purpose, numbers, 3), expected)
+    drawn = [rng.bit_generator.random_raw(3) for rng in streams.generators(seed, purpose, numbers)]
+    np.testing.assert_array_equal(drawn, expected)
 
 
 MIXED = [

@@ -13,7 +13,7 @@ from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import conj, mac, maximum, msub, power, splat
 from otfs_jit.memory import Array, empty, get, put
 from otfs_jit.vector_types import LANES
-from otfs_link.channel.response import Taps, fill_gains
+from otfs_link.channel.response import Taps, row_gains
 from otfs_link.detect.rake.options import RakeOptions
 from otfs_link.detect.seen import Seen
 from otfs_link.waveform.planes import row_energies
@@ -37,7 +37,7 @@ def _combine(taps: Taps, frame: int, layer: int, m: int, x: Array, dy: Array, wo
     for r in range(receive):
         for tap in range(count):
             row = m + taps.delays[tap]
-            fill_gains(taps, frame, r * transmit + layer, tap, row, work.gains, r * count + tap)
+            row_gains(taps, frame, r * transmit + layer, tap, row, dy, -1, work.gains, r * count + tap)
             work.rows[r * count + tap] = (frame * receive + r) * dy.shape[2] + row
     for column in range(0, width, LANES):
         combined, strength = splat(0j), splat(0.0)
