@@ -38,6 +38,7 @@ figures: $(READY)
 comparisons: $(READY)
 	$(BIN)/python -m experiments.receivers
 	$(BIN)/python -m experiments.comparison
+	$(BIN)/python -m experiments.estimation
 
 conformance: $(READY)
 	$(BIN)/python -m experiments.conformance $(STUDY)

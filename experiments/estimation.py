@@ -78,7 +78,6 @@ def bracket(case: Case, waveform: str) -> ol.Results:
 def costs(case: Case, waveform: str) -> list[dict[str, Any]]:
     results, rows = bracket(case, waveform), []
     compared = results.compare(fer=TARGET_FER)
-    seconds = {csi: sum(r["seconds"] for r in results if r["receiver"] == csi) for csi in ("perfect", *case.csi)}
     for csi in case.csi:
         gain = next(each for each in compared.gains if {each["receiver"], each["over"]} == {"perfect", csi})
         sign = 1 if gain["over"] == csi else -1
@@ -86,7 +85,6 @@ def costs(case: Case, waveform: str) -> list[dict[str, Any]]:
         figures = {
             "perfect_snr_db": compared.required[0]["snr_db"],
             "cost_db": sign * gain["gain_db"], "cost_low_db": low, "cost_high_db": high,
-            "time_ratio": seconds[csi] / seconds["perfect"],
         }  # fmt: skip
         rows.append(
             {"case": case.name, "waveform": waveform, "csi": csi} | {k: round(v, 2) for k, v in figures.items()}
@@ -98,7 +96,7 @@ def costs(case: Case, waveform: str) -> list[dict[str, Any]]:
 def floor() -> None:
     for waveform in "otfs", "ofdm":
         for record in run(Case("main", {}, {}), waveform, [11.9], 8000):
-            print(waveform, *(record[key] for key in ("receiver", "snr_db", "frames", "frame_errors", "seconds")))
+            print(waveform, *(record[key] for key in ("receiver", "snr_db", "frames", "frame_errors")))
 
 
 def main() -> None:
