@@ -66,8 +66,8 @@ def with_estimated_channels(
     """Runs of the frames. `received` and `noise` are in units of `scale`. Only the tone finder is told the noise."""
     if not finds_tones(layout, received.shape[1], data_aided=data_aided):
         estimator = estimator_for(layout, spread.max_doppler_bins)
-        known = _Estimated(estimator, estimator.from_pilots(received, scale), data_aided)
-        yield slice(None), known.seen(received, layout, qam)
+        estimated = _Estimated(estimator, estimator.from_pilots(received, scale), data_aided)
+        yield slice(None), estimated.seen(received, layout, qam)
         return
     data, channels, errors = layout.without_embedded(received), [], np.empty(len(received))
     for frame, planes in enumerate(received):
