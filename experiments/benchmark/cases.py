@@ -29,7 +29,7 @@ WATERFALL = PAPER | {"snr_db": 14, "receiver": {"kind": "soft-turbo"}}
 
 # Each with the frames of one timing.
 CASES: dict[str, tuple[dict[str, Any], int]] = {
-    "512 x 128, turbo Rake, 22 dB": (HEADLINE, 200),
+    "512 x 128, turbo Rake, 22 dB": (HEADLINE, 500),
     "64 x 16, turbo Rake": (SMALL, 2000),
     "64 x 16, uncoded lmmse": (SMALL | {"code": None, "receiver": {"kind": "lmmse"}}, 2000),
     "512 x 128, soft turbo, 14 dB": (WATERFALL, 40),

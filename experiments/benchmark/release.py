@@ -16,7 +16,7 @@ from experiments.benchmark.cases import CASES, DECODER_CASES
 from experiments.common import HERE, in_turns, seconds
 
 FIRST_RELEASE = "102f117"
-ROUNDS = 3
+ROUNDS = 5
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
 
 

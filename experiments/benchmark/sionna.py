@@ -60,7 +60,7 @@ def main() -> None:
         for name, (keys, frames) in CASES.items():
             if (study := ol.Study(**keys)).code is None:
                 continue
-            count, codewords = 3 * cores * frames, study._scenario().link(study.receiver[0]).codewords
+            count, codewords = 2 * cores * frames, study._scenario().link(study.receiver[0]).codewords
             with worker_pool(study, cores) as pool:
                 ours, theirs = in_turns(
                     ROUNDS,
