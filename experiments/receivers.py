@@ -19,6 +19,7 @@ PLAIN = {"stop": {"frame_errors": 80, "max_frames": 5000}}
 PRINTED = {"kind": "turbo-rake", "relaxation": 1.25, "start": "block-start", "variance": "residual"}
 RECEIVERS = {
     "outage": ({"kind": "outage"}, TILTED, (15, 15, 15)),
+    "soft-turbo 5 on ofdm": ({"kind": "soft-turbo", "waveform": "ofdm"}, TILTED, (17, 17, 17)),
     "ofdm 3": ({"kind": "ofdm", "iterations": 3}, TILTED, (18, 18, 18)),
     "soft-turbo 5": ({"kind": "soft-turbo"}, TILTED, (18, 18, 18)),
     "ofdm": ({"kind": "ofdm"}, PLAIN, (18, 20, 21)),
@@ -26,17 +27,7 @@ RECEIVERS = {
     "turbo-rake 1": ({"kind": "turbo-rake", "iterations": 1}, PLAIN, (22, 23, 27)),
     "as printed": (PRINTED, PLAIN, (22, 24, 39)),
 }
-MIDDLE_ONLY = {
-    "soft-turbo 15": {"receiver": {"kind": "soft-turbo", "iterations": 15}},
-    **{
-        f"{kind} {iterations} guard 40 {csi}": {
-            "frame.guard": 40,
-            "receiver": {"kind": kind, "iterations": iterations, "csi": csi},
-        }
-        for kind, iterations in (("soft-turbo", 5), ("ofdm", 3))
-        for csi in ("perfect", "estimated")
-    },
-}
+MIDDLE_ONLY = {"soft-turbo 15": {"receiver": {"kind": "soft-turbo", "iterations": 15}}}
 
 
 def measure(name: str, channel: str, changes: dict[str, Any], guess_db: float) -> dict[str, Any]:

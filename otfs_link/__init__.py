@@ -1,4 +1,4 @@
-"""Coded link-level simulation of zero-padded OTFS and BICM-OFDM.
+"""Coded link-level simulation of OTFS, OFDM and their rivals.
 
 The names listed here are the public interface; the modules behind them are not. Each loads on first use.
 """

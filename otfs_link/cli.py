@@ -63,7 +63,7 @@ def _show_version(asked: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Coded link-level simulation of zero-padded OTFS and BICM-OFDM."""
+    """Coded link-level simulation of OTFS, OFDM and their rivals."""
 
 
 @app.command()
