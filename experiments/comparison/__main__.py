@@ -1,4 +1,4 @@
-"""Runs the two study files of this folder, and writes a table and a figure beside each."""
+"""Runs the study files of this folder, and writes a table and a figure for each part."""
 
 import sys
 from pathlib import Path
@@ -14,6 +14,7 @@ PARTS = {"error-rates": error_rates, "throughput": throughput}
 if __name__ == "__main__":
     for name in sys.argv[1:] or PARTS:
         file = Path(__file__).with_name(f"{name}.toml")
-        table = PARTS[name].table(ol.run(ol.Study.load(file), STORES / "comparison" / name))
+        studies = sorted(file.parent.glob(f"{name}*.toml"), reverse=True)
+        table = PARTS[name].table(*(ol.run(ol.Study.load(each), STORES / "comparison" / each.stem) for each in studies))
         write_csv(table, file.with_suffix(".csv"))
         save(PARTS[name].draw(table), file.with_suffix(".png"))

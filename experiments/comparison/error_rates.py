@@ -1,4 +1,4 @@
-"""Each waveform's Eb/N0 for a frame error rate, and its gain over OFDM in the same cell."""
+"""Each waveform's Eb/N0 for a frame error rate, and its gain over OFDM at the QAM order that suits OFDM best."""
 
 import itertools
 import math
@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 import otfs_link as ol
 from otfs_link.report.files import Records
 from otfs_link.report.plot import COLOURS, MARKERS, new_figure
+from otfs_link.study.statistics.gains import compare
 
 BASELINE, TARGETS = "OFDM", (1e-2, 1e-1)
 CELL = "transport.bits_per_sample", "antennas.receive", "receiver.csi", "channel.speed_kmh"
+QAM = "frame.qam"
 _GAIN = "gain_db", "gain_low_db", "gain_high_db"
 
 
@@ -22,42 +24,58 @@ def _gain(gains: dict[tuple[str, str], list[float]], own: str, baseline: str) ->
     return gains.get((own, baseline), [0.0] * 3 if own == baseline else [math.nan] * 3)
 
 
-def table(results: ol.Results) -> Records:
-    rows, labels = [], [points[0].tally.curve.label for points in results._by_curve()]
+def table(*studies: ol.Results) -> Records:
+    """The studies share their draws, so one bootstrap pairs them all."""
+    rows, curves = [], [points for results in studies for points in results._by_curve()]
     for target in TARGETS:
-        found = results.compare(fer=target, axis="ebn0")
-        gains = {(each["receiver"], each["over"]): [each[key] for key in _GAIN] for each in found.gains}
-        for label, needs in zip(labels, found.required, strict=True):
-            gain = _gain(gains, label, label.replace(needs["receiver"], BASELINE, 1))
+        required, pairs = compare(curves, "fer", target, per_bit=True)
+        gains = {(each["receiver"], each["over"]): [each[key] for key in _GAIN] for each in pairs}
+        by_label = {points[0].tally.curve.label: needs for points, needs in zip(curves, required, strict=True)}
+        for label, needs in by_label.items():
+            cell = {key: needs[key] for key in CELL}
+            rivals = [
+                name for name, each in by_label.items() if (cell | {"receiver": BASELINE}).items() <= each.items()
+            ]
+            best = min(rivals, key=lambda name: (math.isnan(by_label[name]["snr_db"]), by_label[name]["snr_db"]))
             numbers = {key.replace("snr", "ebn0"): value for key, value in needs.items() if key.startswith("snr")}
-            rounded = {key: round(value, 2) for key, value in (numbers | dict(zip(_GAIN, gain, strict=True))).items()}
-            cell = {key: needs[key] for key in (*CELL, "receiver")}
-            rows.append({"fer": target} | cell | rounded | {"note": needs["note"]})
+            numbers |= zip(_GAIN, _gain(gains, label, best), strict=True)
+            names = {key: needs[key] for key in (QAM, "receiver")}
+            rounded = {key: round(value, 2) for key, value in numbers.items()}
+            rows.append(
+                {"fer": target} | cell | names | rounded | {"ofdm_qam": by_label[best][QAM], "note": needs["note"]}
+            )
     return rows
 
 
 def draw(rows: Records) -> Figure:
-    def values(key: str) -> list[Any]:
-        return list(dict.fromkeys(row[key] for row in rows))
+    def values(*keys: str) -> list[Any]:
+        return list(dict.fromkeys(tuple(row[key] for key in keys) for row in rows))
 
-    efficiencies, columns = values(CELL[0]), list(itertools.product(values(CELL[1]), values(CELL[2])))
-    figure, rivals = new_figure(2.5 * len(columns), 5.6), [name for name in values("receiver") if name != BASELINE]
-    panels = figure.subplots(len(efficiencies), len(columns), sharex=True, sharey=True, squeeze=False)
-    for (i, efficiency), (j, (antennas, csi)) in itertools.product(enumerate(efficiencies), enumerate(columns)):
-        axes, keys = panels[i, j], dict(zip(("fer", *CELL), (TARGETS[0], efficiency, antennas, csi), strict=False))
-        axes.axhline(0, color="black", linewidth=1, label=BASELINE)
-        for k, name in enumerate(rivals):
+    row_keys, column_keys = (CELL[0], QAM), CELL[1:3]
+    lines, columns = values(*row_keys), values(*column_keys)
+    rivals = [name for (name,) in values("receiver") if name != BASELINE]
+    styles = [(BASELINE, "black", "."), *zip(rivals, COLOURS, MARKERS, strict=False)]
+    figure = new_figure(2.5 * len(columns), 2.6 * len(lines))
+    panels = figure.subplots(len(lines), len(columns), sharex=True, sharey=True, squeeze=False)
+    for (i, line), (j, column) in itertools.product(enumerate(lines), enumerate(columns)):
+        axes, keys = (
+            panels[i, j],
+            dict(zip(("fer", *row_keys, *column_keys), (TARGETS[0], *line, *column), strict=True)),
+        )
+        axes.axhline(0, color="grey", linewidth=1)
+        for k, (name, colour, marker) in enumerate(styles):
             own = [row for row in rows if (keys | {"receiver": name}).items() <= row.items()]
-            speeds = [row[CELL[3]] + 12 * (k - (len(rivals) - 1) / 2) for row in own]  # apart, to show each bar
+            speeds = [row[CELL[3]] + 10 * (k - len(rivals) / 2) for row in own]  # apart, to show each bar
             gain, low, high = ([row[key] for row in own] for key in _GAIN)
-            axes.plot(speeds, gain, color=COLOURS[k], marker=MARKERS[k], markersize=4, linewidth=1.2, label=name)
-            axes.vlines(speeds, low, high, color=COLOURS[k], linewidth=1)
-        knowledge = "true channel" if csi == "perfect" else f"{csi} channel"
-        axes.set_title(f"{efficiency:g} bit/s/Hz, 1 x {antennas}\n{knowledge}", fontsize=10)
-        axes.set_xticks(values(CELL[3]))
+            axes.plot(speeds, gain, color=colour, marker=marker, markersize=4, linewidth=1.2, label=name)
+            axes.vlines(speeds, low, high, color=colour, linewidth=1)
+        axes.set_xticks([speed for (speed,) in values(CELL[3])])
         axes.grid(alpha=0.4)
-    figure.supylabel(f"Gain over OFDM in $E_b/N_0$ at FER {TARGETS[0]:g} (dB)", fontsize=11)
-    for axes in panels[-1]:
-        axes.set_xlabel("Speed (km/h)")
+    for axes, (efficiency, qam) in zip(panels[:, 0], lines, strict=True):
+        axes.set_ylabel(f"{efficiency:g} bit/s/Hz, {qam}-QAM")
+    for top, bottom, (antennas, csi) in zip(panels[0], panels[-1], columns, strict=True):
+        top.set_title(f"1 x {antennas}, {'true' if csi == 'perfect' else csi} channel", fontsize=10)
+        bottom.set_xlabel("Speed (km/h)")
+    figure.supylabel(f"Gain in $E_b/N_0$ at FER {TARGETS[0]:g}, over OFDM with its best QAM (dB)", fontsize=11)
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
     return figure

@@ -15,8 +15,9 @@ SPEED, BASELINE = "channel.speed_kmh", "OFDM"
 def table(results: ol.Results) -> Records:
     """`mean_snr_db` is the mean power sent over the noise, which counts pilots and empty rows as Es/N0 does not."""
     best: dict[tuple[Any, ...], dict[str, Any]] = {}
-    for record in sorted(results, key=lambda record: record["throughput_bps_hz"]):
-        best[record[SPEED], record["receiver"], record["snr_db"]] = record
+    for record in results:
+        cell = record[SPEED], record["receiver"], record["snr_db"]
+        best[cell] = max(best.get(cell, record), record, key=lambda each: each["throughput_bps_hz"])
     return [
         {key: record[key] for key in (SPEED, "receiver", "snr_db", "transport.mcs")}
         | {"mean_snr_db": round(record["ebn0_db"] + 10 * math.log10(record["bits_per_sample"]), 2)}
@@ -24,8 +25,7 @@ def table(results: ol.Results) -> Records:
             f"bps_hz{end}": round(record[f"throughput{end}"] * record["bits_per_sample"], 3)
             for end in ("", "_low", "_high")
         }
-        for record in results
-        if best[record[SPEED], record["receiver"], record["snr_db"]] is record
+        for record in best.values()
     ]
 
 
