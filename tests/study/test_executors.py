@@ -22,7 +22,7 @@ STUDY = """
 snr_db = [8, 14, 20]
 frame = { delay_bins = 32, doppler_bins = 8, guard = 5, qam = 4 }
 channel = { profile = "etu", max_doppler_bins = 1.5 }
-stop = { frame_errors = 1500, max_frames = 10000 }
+stop = { frame_errors = 5000, max_frames = 30000 }
 receiver = [{ kind = "rake" }, { kind = "ofdm" }]
 """
 
@@ -88,10 +88,12 @@ def test_ctrl_c_leaves_the_table_and_plot_so_far(unbroken, tmp_path, workers):
 
 def test_a_full_disk_gives_a_message_and_a_store_that_resumes(unbroken, tmp_path):
     file, expected = unbroken
-    process = start(file, tmp_path, 1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000)))
+    quick_run(ol.Study.load(file).vary({"stop.max_frames": 100}), tmp_path)
+    before, room = stored_frames(tmp_path), (tmp_path / "store.sqlite").stat().st_size + 20_000
+    process = start(file, tmp_path, 1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
     messages = process.communicate()[1]
     assert process.returncode == 1 and "if the disk is full" in messages and "Traceback" not in messages
-    assert stored_frames(tmp_path) > 0
+    assert stored_frames(tmp_path) >= before == 600
     assert counts(quick_run(ol.Study.load(file), tmp_path, workers=2)) == expected
 
 
