@@ -18,11 +18,11 @@ from otfs_jit.lanes import mac
 from otfs_jit.memory import Array, empty, get, put, zeros
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.impulse_response import ImpulseResponse, gains_at
-from otfs_link.channel.model import Draw
+from otfs_link.channel.model import Draw, antenna_shape
 from otfs_link.channel.paths import Paths
 from otfs_link.channel.response import Basis, Response
 from otfs_link.channel.taps import tap_weights
-from otfs_link.channel.terms import TOLERANCE, antennas_of, checked_delays, interpolation_order, with_antenna_axes
+from otfs_link.channel.terms import TOLERANCE, checked_delays, interpolation_order, with_antenna_axes
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.planes import to_planes
 
@@ -226,7 +226,7 @@ def _common_order(channel: Draw, layout: Layout, last_tap: int) -> int:
 def _common_response(
     channels: Sequence[Any], layout: Layout, last_tap: int, order: int, scale: Array | None
 ) -> Response:
-    most, antennas = max(map(len, channels)), antennas_of(channels[0])
+    most, antennas = max(map(len, channels)), antenna_shape(channels[0])
     gains, (delays, dopplers) = np.zeros((len(channels), most, *antennas), complex), np.zeros((2, len(channels), most))
     for frame, paths in enumerate(channels):
         own = frame, slice(len(paths))

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
-from otfs_link.channel.model import Draw
+from otfs_link.channel.model import Draw, antenna_shape
 from otfs_link.channel.taps import cut_share, warn_of_cut
-from otfs_link.channel.terms import antennas_of, checked_delays, exact_taps, path_powers
+from otfs_link.channel.terms import checked_delays, exact_taps, path_powers
 from otfs_link.checks import finite_array
 from otfs_link.waveform.grid import Grid
 
@@ -22,8 +22,8 @@ def check_delays(channel: Draw, grid: Grid) -> None:
 
 def check_one_antenna(channel: Draw, grid: Grid) -> None:
     check_delays(channel, grid)
-    if antennas_of(channel) != (1, 1):
-        raise ValueError(f"paths must be of one antenna pair here, not of {antennas_of(channel)}")
+    if antenna_shape(channel) != (1, 1):
+        raise ValueError(f"paths must be of one antenna pair here, not of {antenna_shape(channel)}")
 
 
 def otfs_taps(paths: Draw, grid: Grid) -> Iterator[tuple[int, Array]]:
@@ -43,14 +43,14 @@ def channels_for(name: str, given: Draw | Sequence[Draw], frames: int, grid: Gri
         return [given] * frames
     if len(channels) != frames:
         raise ValueError(f"{name} must be one channel, or one for each of the {frames} frames, not {len(channels)}")
-    if len(shapes := set(map(antennas_of, given))) > 1:
+    if len(shapes := set(map(antenna_shape, given))) > 1:
         raise ValueError(f"{name} must all have the same antennas, not {sorted(shapes)}")
     return list(given)
 
 
 def _through(signals: Array, channel: Draw, grid: Grid) -> Array:
     samples = signals.shape[-1]
-    received = np.zeros((len(signals), antennas_of(channel)[0], samples), complex)
+    received = np.zeros((len(signals), antenna_shape(channel)[0], samples), complex)
     for delay, gains in exact_taps(channel, grid, samples) if samples else ():
         for antenna in range(signals.shape[1] if delay < samples else 0):
             received[..., delay:] += gains[:, antenna, delay:] * signals[:, None, antenna, : samples - delay]
@@ -69,7 +69,7 @@ def propagate(sent: ArrayLike, paths: Draw | Sequence[Draw], grid: Grid) -> Arra
     """
     signal = finite_array("sent", sent, np.complex128)
     sample = channels_for("paths", paths, len(paths) if isinstance(paths, Sequence) else 1, grid)
-    receive, transmit = antennas_of(sample[0]) if sample else (1, 1)
+    receive, transmit = antenna_shape(sample[0]) if sample else (1, 1)
     own = 1 + (transmit > 1)
     if signal.ndim < own or (transmit > 1 and signal.shape[-2] != transmit):
         raise ValueError(f"sent must have shape (..., {f'{transmit}, ' * (transmit > 1)}samples), not {signal.shape}")

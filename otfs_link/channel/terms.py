@@ -41,12 +41,6 @@ def with_antenna_axes(gains: Array, trailing: int) -> Array:
     return gains[:, None, None] if gains.ndim == 1 + trailing else gains
 
 
-def antennas_of(channel: Draw) -> tuple[int, int]:
-    """Receive and transmit."""
-    gains = with_antenna_axes(channel.gains, 0) if isinstance(channel, Paths) else with_antenna_axes(channel.a, 1)
-    return gains.shape[1], gains.shape[2]
-
-
 def exact_taps(channel: Draw, grid: Grid, samples: int) -> Iterator[tuple[int, Array]]:
     """Each tap's delay l and g(l, q) for the first `samples` q, (receive, transmit, samples), in double precision."""
     weights = tap_weights(checked_delays(channel, grid, grid.guard), grid.guard)

@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
-from otfs_jit.memory import Array
-from otfs_link.channel.impulse_response import ImpulseResponse, delays_in_samples
+from otfs_link.channel.impulse_response import ImpulseResponse
 from otfs_link.channel.model import ChannelModel, Draw, Shift, Spread, antenna_shape
 from otfs_link.channel.paths import Paths, snap_delays
 from otfs_link.channel.settings import Channel
 from otfs_link.channel.survey import Survey
 from otfs_link.channel.taps import centring_shifts
+from otfs_link.channel.terms import path_delays, path_powers
 from otfs_link.errors import StudyError
 from otfs_link.waveform.grid import Grid
 
@@ -33,15 +33,6 @@ def spread_of(model: ChannelModel, grid: Grid) -> Spread:
     return Spread(min(last_tap, grid.guard), spread.max_doppler_bins)
 
 
-def _delays(draw: Draw, grid: Grid) -> Array:
-    return draw.delays if isinstance(draw, Paths) else delays_in_samples(draw, grid.sample_rate_hz)
-
-
-def _powers(draw: Draw) -> Array:
-    gains = draw.gains if isinstance(draw, Paths) else draw.a
-    return np.mean(np.abs(gains.reshape(len(gains), -1)) ** 2, axis=1)
-
-
 def _doppler_bins(draw: Draw, grid: Grid) -> float:
     """The highest. Of sampled gains, the highest of the paths' RMS Dopplers, which their steps show."""
     if isinstance(draw, Paths):
@@ -55,7 +46,7 @@ def _doppler_bins(draw: Draw, grid: Grid) -> float:
 def shifted(draw: Draw, model: ChannelModel, grid: Grid) -> Draw:
     if (shift := pending_shift(model)) is None:
         return draw
-    given, powers = _delays(draw, grid), _powers(draw)
+    given, powers = path_delays(draw, grid), path_powers(draw)
     if shift == "auto":
         delays = given + centring_shifts(given, powers, np.array([0, given.size]), spread_of(model, grid).last_tap)
     else:
@@ -82,11 +73,11 @@ def probe(model: ChannelModel, grid: Grid, count: int = _PROBES) -> list[Draw]:
 def probed_survey(model: ChannelModel, grid: Grid) -> Survey | None:
     if not (draws := probe(model, grid)):
         return None
-    given = [_delays(draw, grid) for draw in draws]
+    given = [path_delays(draw, grid) for draw in draws]
     return Survey(
         given_delays=np.concatenate(given),
-        delays=np.concatenate([_delays(shifted(draw, model, grid), grid) for draw in draws]),
-        powers=np.concatenate([_powers(draw) for draw in draws]),
+        delays=np.concatenate([path_delays(shifted(draw, model, grid), grid) for draw in draws]),
+        powers=np.concatenate([path_powers(draw) for draw in draws]),
         starts=np.cumsum([0, *map(len, given)]),
         max_doppler_bins=max(_doppler_bins(draw, grid) for draw in draws),
         is_sampled=isinstance(draws[0], ImpulseResponse),
