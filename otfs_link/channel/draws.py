@@ -8,7 +8,7 @@ import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.files.table import EVERY_ANTENNA
+from otfs_link.channel.key_checks import IDLE_CORRELATION, check_listed_antennas
 from otfs_link.channel.model import ChannelModel, Draw, antenna_shape
 from otfs_link.channel.models.fading import Fading
 from otfs_link.channel.models.own import probe, shifted
@@ -71,25 +71,6 @@ def draw_channels(
     return Draws(lambda index: source.paths(frames[index], shape), np.ones(len(frames)), source.stacked(frames, shape))
 
 
-def _check_listed(channel: Channel, antennas: Antennas) -> None:
-    assert channel._table is not None
-    named = channel._table.antennas
-    for side, column, count, rows in zip(("receive", "transmit"), ("rx", "tx"), antennas.shape, named, strict=True):
-        if (listed := rows.max() + 1) and listed != count:
-            raise StudyError(
-                f"is {count}, but {column}_antenna in channel.{channel._source_key} counts {listed}; make them agree "
-                "(an antenna that no path reaches needs a path of gain 0)",
-                f"antennas.{side}",
-            )
-    unnamed = (named == EVERY_ANTENNA).all(axis=1) & (np.array(antennas.shape) > 1)
-    if antennas.transmit > 1 and unnamed.any():
-        doubt(
-            f"this channel is the same for every {'transmit' if unnamed[1] else 'receive'} antenna, so the antennas "
-            f"cannot tell the {antennas.transmit} layers apart; use a fading profile, or paths with rx_antenna "
-            "and tx_antenna"
-        )
-
-
 def check_antennas(model: ChannelModel, grid: Grid, antennas: Antennas) -> None:
     """Refuse a channel for other antennas, and warn of keys that cannot mean what they say. Errors have whole keys."""
     correlated = [c for c, count in zip(antennas.correlations, antennas.shape, strict=True) if c and count > 1]
@@ -97,10 +78,11 @@ def check_antennas(model: ChannelModel, grid: Grid, antennas: Antennas) -> None:
         for draw in probe(model, grid, 1):
             _check_shape(draw, model, antennas)
     elif not model.fades:
-        _check_listed(model, antennas)
+        check_listed_antennas(model, antennas)
+        return
     elif antennas.transmit > 1 and 1 in correlated:
         doubt(f"with antennas.correlation = 1 the antennas cannot tell the {antennas.transmit} layers apart")
-    if any(antennas.correlations) and not (is_built_in(model) and model.fades):
-        doubt("antennas.correlation has no effect: it applies to fading profiles, and this channel is used as given")
+    if any(antennas.correlations) and not is_built_in(model):
+        doubt(IDLE_CORRELATION)
     elif any(antennas.correlations) and not correlated:
         doubt("antennas.correlation has no effect on an array of one antenna")

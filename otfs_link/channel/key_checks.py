@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from otfs_link.channel import units
+from otfs_link.channel.antennas import Antennas
+from otfs_link.channel.files.table import EVERY_ANTENNA
 from otfs_link.channel.models.listed import Listed
 from otfs_link.channel.taps import centring_shifts, warn_of_cut
 from otfs_link.channel.terms import terms_bytes
@@ -17,6 +19,9 @@ if TYPE_CHECKING:
     from otfs_link.channel.settings import Channel
 
 SHIFT_REMEDY = 'set channel.shift_samples = "auto"'
+IDLE_CORRELATION = (
+    "antennas.correlation has no effect: it applies to fading profiles, and this channel is used as given"
+)
 _NOTICEABLE_SPREAD_RATIO = 1.5
 
 
@@ -77,6 +82,28 @@ def _unit_slips(channel: "Channel", grid: Grid) -> list[str]:
 def doubt_table(channel: "Channel") -> None:
     for doubt in channel._table.doubts if channel._table else ():
         units.doubt(f"channel.{channel._source_key}: {f'{channel.file.name}: ' if channel.file else ''}{doubt}")
+
+
+def check_listed_antennas(channel: "Channel", antennas: Antennas) -> None:
+    """For paths or a file. Errors have whole keys."""
+    assert channel._table is not None
+    named = channel._table.antennas
+    for side, column, count, rows in zip(("receive", "transmit"), ("rx", "tx"), antennas.shape, named, strict=True):
+        if (listed := rows.max() + 1) and listed != count:
+            raise StudyError(
+                f"is {count}, but {column}_antenna in channel.{channel._source_key} counts {listed}; make them agree "
+                "(an antenna that no path reaches needs a path of gain 0)",
+                f"antennas.{side}",
+            )
+    unnamed = (named == EVERY_ANTENNA).all(axis=1) & (np.array(antennas.shape) > 1)
+    if antennas.transmit > 1 and unnamed.any():
+        units.doubt(
+            f"this channel is the same for every {'transmit' if unnamed[1] else 'receive'} antenna, so the antennas "
+            f"cannot tell the {antennas.transmit} layers apart; use a fading profile, or paths with rx_antenna "
+            "and tx_antenna"
+        )
+    if any(antennas.correlations):
+        units.doubt(IDLE_CORRELATION)
 
 
 def _doubt_idle_keys(channel: "Channel", grid: Grid) -> None:

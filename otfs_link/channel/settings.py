@@ -1,6 +1,8 @@
 """The `[channel]` table of a study."""
 
 import functools
+import reprlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -19,7 +21,7 @@ from otfs_link.channel.antennas import MAX_RECEIVE, MAX_TRANSMIT, Antennas
 from otfs_link.channel.files.columns import Columns
 from otfs_link.channel.files.reader import read_path_file
 from otfs_link.channel.files.table import EVERY_ANTENNA, PathTable, path_table
-from otfs_link.channel.key_checks import check_keys, doubt_table
+from otfs_link.channel.key_checks import check_keys, check_listed_antennas, doubt_table
 from otfs_link.channel.model import ChannelModel, Spread
 from otfs_link.channel.models.fading import Fading
 from otfs_link.channel.models.listed import Listed
@@ -65,6 +67,17 @@ def _fixed_table(paths: tuple[FixedPath, ...]) -> PathTable:
         named = [getattr(path, key) for path in paths]
         columns[key] = np.array([EVERY_ANTENNA if each is None else each for each in named], float)
     return path_table(Columns(columns, {}), is_grouped=True)
+
+
+def _as_antennas(given: Any) -> Antennas:
+    if isinstance(given, Antennas):
+        return given
+    if not isinstance(given, Mapping):
+        raise StudyError(f'must be a table of keys, such as {{"receive": 2}}, not {reprlib.repr(given)}', "antennas")
+    try:
+        return Antennas(**given)
+    except StudyError as error:
+        raise error.within("antennas") from None
 
 
 class Channel(ChannelModel):
@@ -196,16 +209,31 @@ class Channel(ChannelModel):
         is_fractional = bool((self._survey(grid).delays % 1).any())
         return is_fractional and self.last_tap is None and type(self).spread is Channel.spread
 
-    def draw(self, rng: np.random.Generator, grid: Grid, frame: int) -> Paths:
-        return self.draw_tilted(rng, grid, frame, 0.0)[0]
+    def draw(self, rng: np.random.Generator, grid: Grid, frame: int, *, antennas: Any = None) -> Paths:
+        """The channel of frame number `frame`, as a study with this `[antennas]` table draws it from `rng`.
 
-    def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Paths, float]:
+        Without `antennas`, a profile has one at each end, and paths or a file have those that they name.
+
+        >>> table = {"transmit": 2, "receive": 4, "correlation": 0.3}
+        >>> Channel(profile="eva").draw(np.random.default_rng(0), Grid(64, 16, 7), 0, antennas=table).gains.shape
+        (9, 4, 2)
+        """
+        keys = {} if antennas is None else {"antennas": antennas}  # a subclass's `draw_tilted` need not take them
+        return self.draw_tilted(rng, grid, frame, 0.0, **keys)[0]
+
+    def draw_tilted(
+        self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float, *, antennas: Any = None
+    ) -> tuple[Paths, float]:
         source = self._source(grid)
+        arrays = _ONE_ANTENNA if antennas is None else _as_antennas(antennas)
         if isinstance(source, Fading):
-            stacked, weights = source.draw(_ONE_ANTENNA, 1, [rng], tilt)
+            stacked, weights = source.draw(arrays, 1, [rng], tilt)
             return stacked.paths(0), float(weights[0])
         assert self._table is not None
-        return source.paths(frame, self._table.antenna_shape), 1.0
+        if antennas is None:
+            return source.paths(frame, self._table.antenna_shape), 1.0
+        check_listed_antennas(self, arrays)
+        return source.paths(frame, arrays.shape), 1.0
 
     def check(self, grid: Grid) -> None:
         check_keys(self, grid)
