@@ -6,14 +6,6 @@ from codes.ldpc import LdpcCode
 from otfs_jit.memory import Array
 
 
-def guessed(bits: Array, llrs: Array) -> Array:
-    """Which codewords were decoded to zeros for want of evidence. Such a word passes every parity check and CRC."""
-    suspect = np.asarray(~bits.any(axis=-1))
-    if suspect.any():
-        suspect[suspect] = np.count_nonzero(llrs[suspect] > 0, axis=-1) < bits.shape[-1]
-    return suspect
-
-
 def decodable(code: LdpcCode, received: Array | None = None) -> bool:
     """Whether belief propagation finds every information bit when the `received` bits, by default all, are certain.
 

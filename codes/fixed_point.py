@@ -2,7 +2,7 @@
 
 from codes import LLR_LIMIT
 from codes.layers import BYTE_BIAS, Work, update_layer
-from codes.registers import WIDTH, count_lanes, excess, holds_bytes, item, load_halves, load_lanes, widen
+from codes.registers import WIDTH, count_lanes, excess, holds_bytes, item, load_halves, load_lanes, smaller, widen
 from codes.words import Sizes, copy_bytes, depuncture, puncture
 from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, maximum, minimum, select
@@ -63,7 +63,7 @@ def _store_word(slot: int, work: Work, sizes: Sizes, extrinsic: bool, solved: bo
             value = load_halves(work.posteriors, start + low, high - low)
             llrs = _as_llrs(value - _bias(work), work, coarse)
             if at < sizes[1]:
-                store(work.bits, at, llrs >> 7 & 1)
+                store(work.bits, at, (llrs - load_lanes(work.coins, at)) >> 7 & 1)
             if extrinsic and solved:
                 llrs = select(llrs < 0, like(llrs, -LLR_LIMIT), LLR_LIMIT)
             elif extrinsic:
@@ -83,7 +83,7 @@ def _clear_messages(work: Work, messages: Array, slots: int, layers: int) -> Non
 
 @inline
 def _failing(work: Work, busy: int) -> int:
-    """Bit s says that a parity check of slot s fails. It looks no further once all `busy` slots fail."""
+    """Bit s says that a parity check of slot s fails, or has a tied bit. It stops once all `busy` slots fail."""
     vectors, apart, at, found = work.vectors, work.apart, 0, 0
     zero = like(load_lanes(work.posteriors, 0), 0)
     in_first = widen(load_lanes(work.owned, 0)) << 15
@@ -91,9 +91,12 @@ def _failing(work: Work, busy: int) -> int:
         degree = item(work.first, layer + 1) - item(work.first, layer)
         for vector in range(layer * vectors, (layer + 1) * vectors):
             signs = zero
+            least = zero - 1  # unsigned, so it ends as 0 only with a tie
             for edge in range(at, at + degree):
-                signs ^= load_halves(work.posteriors, item(work.tests, edge), apart) - _bias(work)
-            signs &= load_lanes(work.checked, vector * WIDTH)
+                value = load_halves(work.posteriors, item(work.tests, edge), apart) - _bias(work)
+                signs ^= value
+                least = smaller(least, value)
+            signs = select(least == 0, zero - 1, signs) & load_lanes(work.checked, vector * WIDTH)
             at += degree
             if any_lane(signs < 0):
                 found |= any_lane(signs & in_first < 0) + 2 * any_lane(signs & (in_first ^ -1) < 0)

@@ -11,7 +11,6 @@ import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.decoder import CheckRule, Decoder
-from codes.evidence import guessed
 from codes.ldpc import LdpcCode
 from codes.rate_matching import add_selected
 from otfs_jit.memory import Array, empty
@@ -20,6 +19,7 @@ CHUNK_BITS = 1 << 17
 """Work in pieces of about this many LLRs, whose temporaries stay in the cache."""
 _FAR = 3
 _HUGE = 1e300
+_TINY = np.float32(1e-35)  # below any step
 
 
 class Words(NamedTuple):
@@ -28,14 +28,6 @@ class Words(NamedTuple):
     posteriors: Array
     """In steps, of the LLRs times `scales`."""
     scales: Array
-
-    def llrs(self, given: Array) -> Array:
-        """The posteriors as finite float32. What the steps clipped off the `given` LLRs is put back."""
-        with np.errstate(over="ignore"):
-            step = (1 / LLR_STEPS / self.scales).clip(1e-30, 1e28).astype(np.float32)[:, None]
-            given = given.astype(np.float32, copy=False).clip(-1e30, 1e30)
-        clipped = given - np.minimum(np.maximum(given, -LLR_LIMIT * step), LLR_LIMIT * step)
-        return self.posteriors * step + clipped * ((given < 0) == (self.posteriors < 0))
 
 
 def chunks(rows: int, length: int, most_bits: int = CHUNK_BITS) -> list[slice]:
@@ -72,14 +64,15 @@ class FloatDecoder:
         self, code: LdpcCode, iterations: int, rule: CheckRule, check: Callable[[Array], Array] | None = None
     ) -> None:
         self._code, self._decoder, self._check = code, Decoder(code, iterations, rule), check
+        self._coins = code.coins[code.sent_positions]
+        self._leanings = _TINY * (1 - 2 * self._coins)
 
     def _attempt(self, steps: Array) -> Words:
         bits, solved = empty((len(steps), self._code.info_bits), np.int8), np.zeros(len(steps), bool)
         posteriors = empty(steps.shape, np.int8)
         self._decoder.decode(steps.reshape(-1), solved, bits, posteriors.reshape(-1))
-        solved &= ~guessed(bits, steps)
         if self._check is not None:
-            solved = (solved | bits.any(axis=1)) & self._check(bits)
+            solved = self._check(bits)
         return Words(bits, solved, posteriors, np.ones(len(steps)))
 
     def decode(self, llrs: Array) -> Words:
@@ -96,3 +89,18 @@ class FloatDecoder:
             for kept, found in zip(words, again, strict=True):
                 kept[failed[better]] = found[better]
         return words
+
+    def coded_bits(self, words: Words) -> Array:
+        """Hard decisions on the bits that are sent."""
+        return words.posteriors < self._coins
+
+    def llrs(self, words: Words, given: Array) -> Array:
+        """The posteriors as finite float32. What the steps clipped off the `given` LLRs is put back.
+
+        A tie leans to its coin by next to nothing, so that the signs are the hard decisions.
+        """
+        with np.errstate(over="ignore"):
+            step = (1 / LLR_STEPS / words.scales).clip(1e-30, 1e28).astype(np.float32)[:, None]
+            given = given.astype(np.float32, copy=False).clip(-1e30, 1e30)
+        clipped = given - np.minimum(np.maximum(given, -LLR_LIMIT * step), LLR_LIMIT * step)
+        return words.posteriors * step + clipped * (clipped * np.sign(words.posteriors) > 0) + self._leanings

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from codes import ties
 from otfs_jit.memory import Array
 
 CORE_LAYERS = 4
@@ -82,6 +83,11 @@ class LdpcCode:
     def sizes(self) -> tuple[int, int, int, int]:
         """For kernels: z, the information bits, the place of the first parity bit, the length."""
         return self.lifting, self.info_bits, self.info_columns * self.lifting, self.length
+
+    @cached_property
+    def coins(self) -> Array:
+        """What a tie decides in each place of the full word. They count from the last information bit."""
+        return ties.coins(-self.info_bits, self.columns * self.lifting)
 
     @cached_property
     def sent_positions(self) -> Array:

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.ldpc import LdpcCode
+from codes.ties import hard_bits
 from otfs_jit.memory import Array
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
@@ -90,7 +91,8 @@ class Decoder:
         llrs, output = llrs.reshape(-1, code.length), output.reshape(-1, code.length)
         for words in _batches(np.flatnonzero(~solved), self._batch):
             posteriors, passed = self._posteriors(llrs[words] / LLR_STEPS)
-            solved[words], info[words] = passed, posteriors[:, : code.info_bits] < 0
+            solved[words] = passed
+            info[words] = hard_bits(posteriors[:, : code.info_bits], code.coins[: code.info_bits])
             steps = posteriors[:, code.sent_positions] * LLR_STEPS
             if extrinsic:
                 steps = np.where(passed[:, None], np.sign(steps) * LLR_LIMIT, steps - llrs[words])
@@ -103,4 +105,5 @@ class Decoder:
         word[:, code.info_bits : code.info_columns * code.lifting] = self._certain
         word[:, code.sent_positions] = llrs
         posteriors = -self._decode(-word)  # Sionna's LLRs are log P(1) / P(0)
-        return posteriors, ~((self._checks @ (posteriors < 0).T.astype(np.float32)) % 2).any(axis=0)
+        odd = (self._checks @ (posteriors < 0).T.astype(np.float32)) % 2
+        return posteriors, ~odd.any(axis=0) & posteriors.all(axis=1)

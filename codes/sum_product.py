@@ -4,6 +4,7 @@ import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.ldpc import CORE_LAYERS, LdpcCode
+from codes.ties import hard_bits
 from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import Vector, exp, log, magnitude, maximum, select, splat
 from otfs_jit.memory import Array, empty, load, round_up, store, zeros
@@ -37,12 +38,12 @@ class SumProduct:
                 messages.fill(0)
             iterations, solved[codeword] = _decode(word, messages, first, self._bits, work, checks, self._iterations)
             spent += iterations
-            info[codeword] = word[: code.info_bits] < 0
+            info[codeword] = hard_bits(word[: code.info_bits], code.coins[: code.info_bits])
             values: Array = word[code.sent_positions]
             if extrinsic:
                 values = np.where(values < 0, -_CERTAIN, _CERTAIN) if solved[codeword] else values - channel
-            steps = np.rint(values * LLR_STEPS).clip(-LLR_LIMIT, LLR_LIMIT)
-            output[sent] = np.where(values < 0, np.minimum(steps, -1), steps)  # a 1 stays negative
+            least = 0 if extrinsic else 1  # a posterior keeps its sign, which is the decision
+            output[sent] = np.sign(values) * np.rint(np.abs(values) * LLR_STEPS).clip(least, LLR_LIMIT)
         return spent
 
 
@@ -82,6 +83,8 @@ def _parity_holds(word: Array, first: Array, bits: Array, checks: int) -> bool:
         for i in range(min(z, checks - layer * z)):
             odd = False
             for edge in range(first[layer], first[layer + 1]):
+                if word[bits[edge, i]] == 0:
+                    return False
                 odd ^= word[bits[edge, i]] < 0
             if odd:
                 return False

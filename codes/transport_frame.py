@@ -7,7 +7,6 @@ import numpy as np
 from codes import LLR_LIMIT
 from codes.decoder import CheckRule, Decoder
 from codes.encoder import Encoder
-from codes.evidence import guessed
 from codes.frame import Decoding, FrameCode, Transmission
 from codes.placement import Placement
 from codes.transport import BlockFormat, scrambling_sequence
@@ -48,10 +47,7 @@ class TransportCode(FrameCode):
         self._receive(state, chosen, llrs, np.zeros_like(state.solved))
         parity_holds = self._decode_words(state, chosen, soft)[chosen]
         words = state.bits[chosen]
-        trusted = words.any(axis=2)
-        if not trusted.all():
-            trusted |= parity_holds & ~guessed(words, state.llrs[chosen])
-        solved = state.solved[chosen] | (trusted & self._block.word_crc.passes(words))
+        solved = state.solved[chosen] | self._block.word_crc.passes(words)
         state.info[chosen], delivered = self._block.joined(words)
         # If all codewords pass and the block does not, any of them may be the wrong one.
         solved[solved.all(axis=1) & ~delivered] = False

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
-from codes.ldpc import CORE_LAYERS, LdpcCode
+from codes.ldpc import CORE_LAYERS, PUNCTURED_COLUMNS, LdpcCode
 from codes.registers import BYTE_ORDER, HALF, WIDTH
 from otfs_jit.memory import Array, empty, round_up
 
-_Z, _LAYERS, _COLUMNS, _EDGES, _DEGREE = 384, 46, 68, 316, 19  # of the largest NR code
+_Z, _LAYERS, _EDGES, _DEGREE = 384, 46, 316, 19  # of the largest NR code
+_COLUMNS = 68 + PUNCTURED_COLUMNS  # SionnaDecoder puts two in front, to get the LLRs of the punctured ones
 _VECTORS = _Z // WIDTH
 LARGEST_PAIRED = 112  # two codewords of a larger z would not fit the first-level cache
 
@@ -41,6 +42,7 @@ def _record(message_type: type[np.int8 | np.int16]) -> np.dtype:
         "word": (np.int8, _COLUMNS * _Z + WIDTH),
         "llrs": (np.int8, _COLUMNS * _Z + WIDTH),
         "bits": (np.int8, _COLUMNS * _Z + WIDTH),
+        "coins": (np.int8, _COLUMNS * _Z),
         "checked": (np.int16, _LAYERS * _Z),  # -1 for the checks whose own parity bit is sent
         "owned": (message_type, 2 * WIDTH),  # for each slot, -1 in its lanes of a message
         "reads": (np.int32, _EDGES * _VECTORS),  # layer by vector by edge: where to read within an iteration
@@ -94,6 +96,7 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
     tables = {
         "ramp": np.full(z, -1),
         "word": np.repeat([0, LLR_LIMIT], [code.info_bits, code.info_columns * z - code.info_bits]),
+        "coins": code.coins[: code.info_bits],
         "checked": -1 * ((check < z) & ((layer < CORE_LAYERS) | (layer * z + check < code.parity_sent))),
         "owned": -1 * (lanes // step == np.arange(slots)[:, None]),
         "reads": places(turns),

@@ -108,7 +108,7 @@ class LdpcCode:
                 combine(totals, 0, rows[part])
             words = engine.decode(totals)
             bits[part], solved[part] = words.bits, words.solved
-            posteriors[part] = selected(words.llrs(totals), 0, self._length)
+            posteriors[part] = selected(engine.llrs(words, totals), 0, self._length)
         return DecodedWords(
             bits.reshape(*batch, self._bits), posteriors.reshape(*batch, self._length), solved.reshape(batch)
         )

@@ -77,9 +77,9 @@ class SionnaDecoder:
             np.negative(given, out=llrs[:, -self._n :])
             words = engine.decode(llrs)
             if not self._hard:
-                found = -words.llrs(llrs)[:, : output.shape[1]].clip(-_LLR_MAX, _LLR_MAX)
+                found = -engine.llrs(words, llrs)[:, : output.shape[1]].clip(-_LLR_MAX, _LLR_MAX)
             else:
-                found = words.bits if self._info else words.posteriors < 0
+                found = words.bits if self._info else engine.coded_bits(words)
             output[part, slice(None) if self._info or self._places is None else self._places] = found
 
         # Several pieces for each core, since failed codewords take longer than the others.

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 
 from codes import LLR_STEPS
+from codes.ties import untied
 from otfs_jit.memory import Array, empty, zeros
 from otfs_link.channel.response import Response
 from otfs_link.link.outcome import Iteration, public
@@ -135,7 +136,7 @@ class FrameDecoder:
 
     def hard_symbols(self) -> Array:
         """The decoder's hard coded bits, interleaved and mapped."""
-        return map_bits(self.feedback() if self.coded else self._sliced_bits(), self._qam)
+        return map_bits(untied(self.feedback()) if self.coded else self._sliced_bits(), self._qam)
 
     def soft_symbols(self) -> Soft:
         """Posterior means and variances. The caller must not change them."""
