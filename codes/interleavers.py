@@ -1,6 +1,6 @@
-"""The permutations of Sionna 1.2's interleavers. Output i is input permutation[i].
+"""The interleavers' permutations. Output i is input permutation[i].
 
-Stored results depend on them, so they are computed here: Sionna 2 draws another one from the same seed.
+Stored results depend on Sionna 1.2's, so they are computed here: Sionna 2 draws another one from the same seed.
 """
 
 import functools
@@ -38,3 +38,21 @@ def row_column_permutation(size: int, depth: int) -> Array:
     """`RowColumnInterleaver`: write rows of `depth`, and read by columns."""
     order = np.arange(-(-size // depth) * depth, dtype=np.uint32).reshape(-1, depth).T.ravel()
     return order[order < size]
+
+
+def symbol_order(size: int, qam_bits: int) -> Array:
+    """Of `size` bits: `random_permutation` of their symbols, each of which stays whole."""
+    return (qam_bits * random_permutation(size // qam_bits)[:, None] + np.arange(qam_bits, dtype=np.uint32)).ravel()
+
+
+def symbol_permutation(size: int, length: int, qam_bits: int) -> Array:
+    """The bit interleaver of TS 38.212 5.4.2.2 within each codeword of `length`, then `symbol_order`.
+
+    A codeword fills the first bit of each of its symbols, then the second, and so on. So its systematic bits get the
+    most reliable ones. That rule is the clause's, and also serves codewords that begin or end within a symbol.
+    """
+    sources = np.arange(size, dtype=np.uint32)
+    words = sources[: size // length * length].reshape(-1, length)
+    places = np.argsort((words % qam_bits).astype(np.uint8), axis=1, kind="stable")
+    np.put_along_axis(words, places, words.copy(), axis=1)
+    return sources[symbol_order(size, qam_bits)]

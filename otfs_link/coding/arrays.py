@@ -40,6 +40,10 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     return choices[choices.index(value)]
 
 
+def bits_per_symbol(qam: Any) -> int:
+    return int(one_of("qam", qam, (2, 4, 16, 64, 256, 1024))).bit_length() - 1
+
+
 def code_rate(value: Any, most: float) -> float:
     try:
         if not isinstance(value, str | bool) and 0 < value <= most:

@@ -1,6 +1,6 @@
 """A study's interleaver on plain arrays."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,31 +8,43 @@ from numpy.typing import ArrayLike
 from codes import interleavers
 from otfs_jit.memory import Array
 from otfs_link.checks import whole_number
-from otfs_link.coding.arrays import numbers, one_of
+from otfs_link.coding.arrays import bits_per_symbol, numbers, one_of
 from otfs_link.limits import MAX_FRAME_SAMPLES
 
 _MAX_LENGTH = 40 * MAX_FRAME_SAMPLES  # 1024-QAM on four antennas
+Kind = Literal["random", "row-column", "symbol"]
 
 
 class Interleaver:
     """The permutation that a study applies to a frame of `length` bits: output i is input `permutation[i]`.
 
-    `"row-column"` writes rows of `depth` and reads by columns.
+    `"row-column"` writes rows of `depth` and reads by columns. `"symbol"` applies the bit interleaver of TS 38.212
+    5.4.2.2 for `qam` to each codeword, by default one of the whole length, and then shuffles whole symbols.
 
     >>> Interleaver(6, "row-column", depth=3).interleave([10, 11, 12, 13, 14, 15])
     array([10, 13, 11, 14, 12, 15])
     """
 
     def __init__(
-        self, length: int, kind: Literal["random", "row-column"] = "random", *, depth: int | None = None
-    ) -> None:
+        self, length: int, kind: Kind = "random", *,
+        depth: int | None = None, qam: int | None = None, codeword_length: int | None = None,
+    ) -> None:  # fmt: skip
         length = whole_number("length", length, 1, _MAX_LENGTH)
-        if one_of("kind", kind, ("random", "row-column")) == "row-column":
-            order = interleavers.row_column_permutation(length, whole_number("depth", depth, 1, MAX_FRAME_SAMPLES))
-        elif depth is None:
-            order = interleavers.random_permutation(length)
-        else:
+        kind = one_of("kind", kind, get_args(Kind))
+        if kind != "row-column" and depth is not None:
             raise ValueError('depth applies only to kind="row-column"')
+        if kind != "symbol" and (qam is not None or codeword_length is not None):
+            raise ValueError('qam and codeword_length apply only to kind="symbol"')
+        if kind == "row-column":
+            order = interleavers.row_column_permutation(length, whole_number("depth", depth, 1, MAX_FRAME_SAMPLES))
+        elif kind == "symbol":
+            qam_bits = bits_per_symbol(qam)
+            if length % qam_bits:
+                raise ValueError(f"length must be a multiple of {qam_bits}, the bits of a symbol, not {length}")
+            word = length if codeword_length is None else whole_number("codeword_length", codeword_length, 1, length)
+            order = interleavers.symbol_permutation(length, word, qam_bits)
+        else:
+            order = interleavers.random_permutation(length)
         self._order, self._inverse = order.astype(np.intp), np.empty(length, np.intp)
         self._inverse[self._order] = np.arange(length)
 

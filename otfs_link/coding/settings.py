@@ -34,7 +34,7 @@ class Code(Settings):
     iterations: Iterations = 20
     backend: Literal["compiled", "sionna"] = "compiled"
     decoder: CheckRule = "min-star"
-    interleaver: Literal["random", "row-column"] = "random"
+    interleaver: Literal["random", "row-column", "symbol"] = "random"
     interleaver_depth: Whole | None = Field(default=None, ge=1, le=MAX_FRAME_SAMPLES)
 
     @model_validator(mode="after")
@@ -69,6 +69,7 @@ class Transport(Settings):
     bits_per_sample: Real | None = Field(default=None, gt=0)
     transmissions: Whole = Field(default=1, ge=1, le=MAX_TRANSMISSIONS)
     redundancy_versions: tuple[Annotated[Whole, Field(ge=0, le=3)], ...] = (0, 2, 3, 1)
+    interleaver: Literal["none", "symbol"] = "none"
 
     @model_validator(mode="after")
     def _exists(self) -> Self:
@@ -136,7 +137,8 @@ def check_tables(code: Code | None, transport: Transport | None) -> None:
     if transport is not None and code.backend != "compiled":
         raise StudyError('[transport] runs only on backend = "compiled"; remove this key', "code.backend")
     if transport is not None and code.interleaver != "random":
-        raise StudyError("[transport] has the bit interleaver of TS 38.212; remove this key", "code.interleaver")
+        remedy = 'remove this key; transport.interleaver = "symbol" spreads the symbols over the frame'
+        raise StudyError(f"[transport] has the bit interleaver of TS 38.212, so {remedy}", "code.interleaver")
 
 
 def frame_qam(given: int | None, transport: Transport | None) -> int:
@@ -188,10 +190,14 @@ def frame_code(
     code = code or Code()
     if transport is not None:
         block = transport.block(places.size, qam_bits, layers)
+        if transport.interleaver == "symbol":
+            places = places[np.argsort(interleavers.symbol_order(places.size, qam_bits))]
         return TransportCode(block, transport.versions, places, size, code.iterations, code.decoder)
     assert code.length is not None
     if code.interleaver == "random":
         permutation = interleavers.random_permutation(places.size)
+    elif code.interleaver == "symbol":
+        permutation = interleavers.symbol_permutation(places.size, code.length, qam_bits)
     else:
         depth = code.interleaver_depth or max(1, code.length // qam_bits)
         permutation = interleavers.row_column_permutation(places.size, depth)

@@ -13,7 +13,7 @@ from codes.rate_matching import selected
 from codes.transport import BlockFormat
 from otfs_jit.memory import Array, empty
 from otfs_link.checks import whole_number
-from otfs_link.coding.arrays import bit_rows, code_rate, llr_rows, one_of
+from otfs_link.coding.arrays import bit_rows, bits_per_symbol, code_rate, llr_rows
 from otfs_link.coding.ldpc_code import decoder_for, encoder_for
 from otfs_link.limits import MAX_FRAME_SAMPLES
 
@@ -53,10 +53,10 @@ class TransportBlock:
     def __init__(self, size: int, coded_bits: int, qam: int, rate: float | None = None, layers: int = 1) -> None:
         size = whole_number("size", size, 1, _MAX_BITS)
         coded_bits = whole_number("coded_bits", coded_bits, 1, _MAX_BITS)
-        self._qam: int = one_of("qam", qam, (2, 4, 16, 64, 256, 1024))
+        qam_bits = bits_per_symbol(qam)
+        self._qam = 1 << qam_bits
         self._rate = size / coded_bits if rate is None else code_rate(rate, 1)
         self._layers = whole_number("layers", layers, 1, 4)
-        qam_bits = self._qam.bit_length() - 1
         if coded_bits % (place := qam_bits * self._layers):
             raise ValueError(f"coded_bits must be a multiple of {place}, for qam and layers, not {coded_bits}")
         self._format = BlockFormat(size, coded_bits, qam_bits, self._rate, self._layers)

@@ -50,8 +50,10 @@ class Transmitter:
     def code(self) -> FrameCode | None:
         if not self.codewords:
             return None
-        # A transport block fills one column after another, as 5G fills OFDM symbols.
-        places = self._places().transpose((2, 1, 0, 3) if self.has_crc else (1, 2, 0, 3)).ravel()
+        # Without an interleaver, a transport block fills one column after another, as 5G fills OFDM symbols.
+        transport = self._tables[1]
+        by_columns = transport is not None and transport.interleaver == "none"
+        places = self._places().transpose((2, 1, 0, 3) if by_columns else (1, 2, 0, 3)).ravel()
         size = int(np.prod(self.planes_shape))
         return frame_code(*self._tables, places, size, qam_bits=self.qam.bits, layers=self.layout.transmit)
 
