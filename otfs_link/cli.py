@@ -96,7 +96,7 @@ def check(study: StudyFile) -> None:
     from otfs_link.study.storage.curves import curves_of
     from otfs_link.study.summary import summary
 
-    print(summary_text(summary(loaded, curves_of(loaded))))
+    print(summary_text(summary(loaded, curves_of(loaded, quick=True), quick=True)))
     for doubt in doubts:
         print(f"Warning: {printable(doubt)}")
 

@@ -17,6 +17,7 @@ from otfs_link.report.files import write_text
 from otfs_link.report.progress import Progress
 from otfs_link.report.results import PathLike, Results
 from otfs_link.report.tables import summary_text
+from otfs_link.study.keys.spelling import given_keys
 from otfs_link.study.keys.study import Study
 from otfs_link.study.running import executors
 from otfs_link.study.running.coordinator import Coordinator
@@ -24,7 +25,7 @@ from otfs_link.study.statistics.points import Point, stored_points
 from otfs_link.study.storage.curves import Runnable, curves_of
 from otfs_link.study.storage.probe import check_probes, versions
 from otfs_link.study.storage.store import Notes, Store
-from otfs_link.study.summary import given_keys, summary
+from otfs_link.study.summary import summary
 
 
 def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: Any, progress: bool) -> None:

@@ -1,8 +1,6 @@
 """The report: one HTML page that needs no other file, no script and no network."""
 
 import base64
-import json
-import re
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +9,7 @@ from otfs_link.report.files import Records
 from otfs_link.report.method import method
 from otfs_link.report.metrics import METRICS
 from otfs_link.report.tables import Table, gains_table
+from otfs_link.study.keys.spelling import toml_key, toml_value
 from otfs_link.study.storage.curves import Curve
 
 if TYPE_CHECKING:
@@ -47,21 +46,9 @@ def _facts(rows: list[tuple[str, str]]) -> str:
     return f'<div class="wide"><table><tbody>{body}</tbody></table></div>'
 
 
-def _toml_key(key: str) -> str:
-    return key if re.fullmatch(r"[\w-]+", key, re.ASCII) else json.dumps(key)
-
-
-def _toml_value(value: Any) -> str:
-    if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_toml_key(key)} = {_toml_value(each)}' for key, each in value.items())} }}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml_value, value))}]"
-    return json.dumps(value, ensure_ascii=False)
-
-
 def _toml(keys: dict[str, Any]) -> str:
     def lines(table: dict[str, Any]) -> str:
-        return "".join(f"{_toml_key(key)} = {_toml_value(value)}\n" for key, value in table.items())
+        return "".join(f"{toml_key(key)} = {toml_value(value)}\n" for key, value in table.items())
 
     tables = {name: table for name, table in keys.items() if isinstance(table, dict)}
     text = lines({key: value for key, value in keys.items() if key not in tables and key != "receiver"})

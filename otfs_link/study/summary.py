@@ -4,8 +4,8 @@ from collections import defaultdict
 from typing import Any
 
 from otfs_link.channel.summary import describe_channel
-from otfs_link.settings import Settings
 from otfs_link.study.keys.study import Study
+from otfs_link.study.keys.sweep import are_numbers, count, quick_combinations
 from otfs_link.study.storage.curves import Runnable
 
 Rows = list[tuple[str, str]]
@@ -52,8 +52,23 @@ def _at(swept: dict[str, Any]) -> str:
     return ", ".join(f"{key} = {value}" for key, value in swept.items())
 
 
-def summary(study: Study, runnables: list[Runnable]) -> Rows:
-    """A row stands once if it is the same over a sweep, and else once for each text, with the values that give it."""
+def _curve_count(study: Study, runnables: list[Runnable]) -> int:
+    """From the curves on a sweep's edges. Each stands for those that differ from it in the numbers alone."""
+    if len(list(quick_combinations(study.sweep))) == count(study.sweep):
+        return len(runnables)
+    numeric = {key for key, values in study.sweep.items() if are_numbers(values)}
+    families = {
+        (curve.name, *((key, None if key in numeric else value) for key, value in curve.swept.items())): curve.swept
+        for curve, *_ in runnables
+    }
+    return sum(count({key: study.sweep[key] for key in numeric & swept.keys()}) for swept in families.values())
+
+
+def summary(study: Study, runnables: list[Runnable], *, quick: bool = False) -> Rows:
+    """A row stands once if it is the same over a sweep, and else once for each text, with the values that give it.
+
+    `quick` is as `curves_of` had it.
+    """
     texts: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
     links = list({id(runnable.scenario): runnable for runnable in runnables}.values())
     for runnable in links if len(links) <= _MOST_VARIANTS else [*links[: _MOST_VARIANTS - 1], links[-1]]:
@@ -64,26 +79,14 @@ def summary(study: Study, runnables: list[Runnable]) -> Rows:
         texts[f"receiver {runnable.curve.name}"].setdefault(_contents(runnable), runnable.curve.swept)
     rows = []
     for label, own in texts.items():
-        varying = {key for swept in own.values() for key in swept if len({s.get(key) for s in own.values()}) > 1}
+        varying = {key for key in study.sweep if len({swept.get(key) for swept in own.values()}) > 1}
         for text, swept in list(own.items())[:_MOST_VARIANTS]:
             at = _at({key: value for key, value in swept.items() if key in varying})
             rows.append((label, f"{text} (at {at})" if at else text))
     snrs = study.snr_db or study.ebn0_db or ()
     axis = f"{'Es' if study.snr_db else 'Eb'}/N0 {snrs[0]:g}" + f" to {snrs[-1]:g}" * (len(snrs) > 1)
-    return [*rows, ("points", f"{len(runnables) * len(snrs)}; {axis} dB")]
-
-
-def given_keys(value: Any) -> Any:
-    """A study or a table as JSON, with the keys that were given."""
-    if isinstance(value, Settings):
-        cls = type(value)
-        keys = {name: each for name, each in value if name in value.model_fields_set and each is not None}
-        kind = {"kind": cls.kind} if hasattr(cls, "kind") and "kind" not in keys else {}
-        head = kind if cls.__module__.startswith("otfs_link.") else {"class": cls.__name__}
-        dumped = value.model_dump(mode="json", include={name for name in keys if not _has_tables(keys[name])})
-        return head | {name: dumped[name] if name in dumped else given_keys(each) for name, each in keys.items()}
-    return [given_keys(each) for each in value] if isinstance(value, tuple) else value
-
-
-def _has_tables(value: Any) -> bool:
-    return isinstance(value, Settings) or (isinstance(value, tuple) and any(map(_has_tables, value)))
+    rows.append(("points", f"{(_curve_count(study, runnables) if quick else len(runnables)) * len(snrs)}; {axis} dB"))
+    if quick and (checked := len(list(quick_combinations(study.sweep)))) < count(study.sweep):
+        edges = f"{checked} of {count(study.sweep)} combinations, on the sweep's edges"
+        rows.append(("checked", f"{edges}; `run` checks all before it starts"))
+    return rows

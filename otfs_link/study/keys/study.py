@@ -1,11 +1,9 @@
 """A study: what to simulate, and when to stop."""
 
-import itertools
-import math
 import os
 import reprlib
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -21,10 +19,20 @@ from otfs_link.link.receiver import Receiver
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.settings import AnyReceiver, Tables
 from otfs_link.settings import Whole
-from otfs_link.study.keys.changes import sweep_lists, value_at, varied, with_swept_mcs
+from otfs_link.study.keys.changes import Variant, receiver_option, value_at, varied
 from otfs_link.study.keys.snr import snr_points
+from otfs_link.study.keys.spelling import as_cell
 from otfs_link.study.keys.stop import Sampling, Stop
 from otfs_link.study.keys.study_file import read_study_file
+from otfs_link.study.keys.sweep import (
+    Combination,
+    Sweep,
+    check_sweep,
+    count,
+    quick_combinations,
+    sweep_lists,
+    with_required_keys,
+)
 
 _MOST_WARNINGS = 20
 
@@ -41,11 +49,15 @@ def _as_list(given: Any) -> Any:
     return [given] if isinstance(given, Mapping | Receiver) else given
 
 
+def _in_sweep(error: StudyError, values: dict[str, Any]) -> StudyError:
+    return StudyError(f"{error.problem} (in the sweep, at {reprlib.repr(values)})", error.key)
+
+
 SnrPoints = Annotated[tuple[float, ...] | None, BeforeValidator(snr_points)]
 
 
 class Study(Tables):
-    """Takes the keys of a study file, with dictionaries for its tables. A study that exists can run."""
+    """Takes the keys of a study file, with dictionaries for its tables. Mistakes are refused at once."""
 
     seed: Whole = Field(default=1, ge=0, lt=2**64)
     snr_db: SnrPoints = None
@@ -54,13 +66,13 @@ class Study(Tables):
     stop: Stop = Field(default_factory=Stop)
     sampling: Sampling = Field(default_factory=Sampling)
     receiver: Annotated[tuple[AnyReceiver, ...], BeforeValidator(_as_list), Field(min_length=1)]
-    sweep: Annotated[dict[str, tuple[Any, ...]], BeforeValidator(sweep_lists)] = Field(default_factory=dict)
+    sweep: Annotated[Sweep, BeforeValidator(sweep_lists)] = Field(default_factory=dict)
     _warnings: tuple[str, ...] = PrivateAttr(default=())
     """Those that building the study gave. They are kept with its results."""
 
     def __init__(self, /, **keys: Any) -> None:
         with collected_warnings() as doubts:
-            super().__init__(**with_swept_mcs(keys))
+            super().__init__(**with_required_keys(keys))
         if len(doubts) > _MOST_WARNINGS:
             doubts[_MOST_WARNINGS:] = [f"there are {len(doubts) - _MOST_WARNINGS} more warnings, in the sweep"]
         self._warn(*doubts)
@@ -69,6 +81,12 @@ class Study(Tables):
         self._warnings += doubts
         for doubt in doubts:
             warnings.warn(doubt, StudyWarning, stacklevel=3)
+
+    def _warn_too(self, doubts: Iterable[str]) -> None:
+        """Of combinations that building the study did not check."""
+        for doubt in doubts:
+            if doubt not in self._warnings and len(self._warnings) < _MOST_WARNINGS:
+                self._warn(doubt)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
@@ -84,19 +102,37 @@ class Study(Tables):
         return study
 
     def vary(self, changes: Mapping[str, Any]) -> "Study":
-        """A copy with keys changed: `seed`, `frame.qam`, `receiver.relaxation`, `receiver[0].iterations`."""
-        return varied(self, changes)
+        """A copy with keys changed: `seed`, `frame.qam`, `receiver.waveform.c1`, `receiver[0].iterations`.
 
-    def _variants(self) -> Iterator[tuple[dict[str, Any], "Study"]]:
-        """Each combination of the swept values, and the study that it makes."""
-        for values in itertools.product(*self.sweep.values()):
-            swept = dict(zip(self.sweep, values, strict=True))
+        A receiver that cannot take a value stays as it is, as long as another takes it.
+        """
+        variant = varied(self, changes)
+        for error in variant.refused.values():
+            raise error
+        return variant.study
+
+    def _variants(self, combinations: Iterable[Combination]) -> Iterator[tuple[dict[str, Any], Variant]]:
+        """Each combination's values as the results hold them, and the study that they make."""
+        if not self.sweep:
+            yield {}, Variant(self, [frozenset()] * len(self.receiver), {})
+            return
+        taken: set[tuple[str, Any]] = set()
+        refused: dict[tuple[str, Any], StudyError] = {}
+        for places in combinations:
+            values = {key: own[place] for (key, own), place in zip(self.sweep.items(), places, strict=True)}
+            swept = {key: as_cell(value) for key, value in values.items()}
             try:
                 with collected_warnings():
-                    variant = self.vary({"sweep": None} | swept) if swept else self
+                    variant = varied(self, {"sweep": None} | values)
             except StudyError as error:
-                raise StudyError(f"{error.problem} (in the sweep, at {reprlib.repr(swept)})", error.key) from None
+                raise _in_sweep(error, values) from None
+            taken.update(item for item in swept.items() if item[0] not in variant.refused)
+            for key, cause in variant.refused.items():
+                refused.setdefault((key, swept[key]), _in_sweep(cause, values))
             yield swept, variant
+        for item, cause in refused.items():
+            if item not in taken:
+                raise cause
 
     def _scenario(self) -> Scenario:
         return Scenario(self, self.channel, self.seed)
@@ -123,27 +159,22 @@ class Study(Tables):
     def _check_variants(self) -> None:
         """Also spells each swept text as its table does: "EVA" as "eva", and "1/2" as 0.5."""
         spellings: dict[tuple[str, Any], Any] = {}
-        for swept, variant in self._variants():
+        for swept, (variant, taken, _) in self._variants(quick_combinations(self.sweep)):
             for doubt in variant._warnings:
                 warnings.warn(doubt, StudyWarning, stacklevel=2)
-            for key, value in swept.items():
-                if isinstance(value, str) and isinstance(meant := value_at(variant, key), str | float):
-                    spellings[key, value] = meant
+            for receiver, keys in zip(variant.receiver, taken, strict=True):
+                for key in keys & swept.keys():
+                    option = receiver_option(key)
+                    meant = value_at(receiver, option) if option else value_at(variant, key)
+                    if isinstance(meant, str | float):
+                        spellings.setdefault((key, swept[key]), meant)
         for key, values in self.sweep.items():
-            self.sweep[key] = tuple(spellings.get((key, value), value) for value in values)
+            self.sweep[key] = tuple(spellings.get((key, v), v) if isinstance(v, str) else v for v in values)
         self._check_sweep()
 
     def _check_sweep(self) -> None:
-        for key, values in self.sweep.items():
-            if (
-                key.startswith(("snr_db", "ebn0_db", "sweep"))
-                or key.endswith(".name")
-                or ("." not in key and key != "seed")
-            ):
-                raise StudyError("cannot be swept; name a key within a table, such as code.rate", f"sweep.{key}")
-            if not all(isinstance(value, str | int | float) for value in values) or len(set(values)) < len(values):
-                raise StudyError("must list numbers or texts, each once", f"sweep.{key}")
-        points = len(self.snr_db or self.ebn0_db or ()) * len(self.receiver) * math.prod(map(len, self.sweep.values()))
+        check_sweep(self.sweep)
+        points = len(self.snr_db or self.ebn0_db or ()) * len(self.receiver) * count(self.sweep)
         if points > MAX_POINTS:
             raise StudyError(
                 f"the study has {points} points, past the limit of {MAX_POINTS}", "sweep" if self.sweep else "receiver"

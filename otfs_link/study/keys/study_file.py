@@ -80,7 +80,8 @@ def read_study_file(path: Path) -> StudyFile:
         raise StudyError(f"{path} {problem}") from None
     doubt = "" if repr(keys).isascii() else doubt
     sweep = keys["sweep"] if isinstance(keys.get("sweep"), dict) else {}
-    for table, key in (keys.get("channel"), "file"), (sweep.get("channel"), "file"), (sweep, "channel.file"):
+    channels = swept if isinstance(swept := sweep.get("channel"), list) else [swept]
+    for table, key in (keys.get("channel"), "file"), (sweep, "channel.file"), *((each, "file") for each in channels):
         if isinstance(table, dict) and key in table:
             table[key] = _beside(path.absolute().parent, table[key])
     return StudyFile(keys, doubt)

@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from otfs_link.errors import collected_warnings
 from otfs_link.link.link import Link
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.receivers.outage import OutageLimit
 from otfs_link.link.scenario import Scenario
 from otfs_link.settings import Settings
-from otfs_link.study.keys.changes import RATE_KEYS, applies_to
+from otfs_link.study.keys.changes import RATE_KEYS, receiver_option
 from otfs_link.study.keys.study import Study
+from otfs_link.study.keys.sweep import combinations, quick_combinations
 from otfs_link.study.storage.fingerprint import digest
 from otfs_link.study.storage.identity import Identities
 
@@ -20,7 +22,7 @@ _SHARED_TABLES = ("frame", "channel", "code", "sampling", "antennas", "transport
 
 
 def label_of(name: str, swept: dict[str, Any]) -> str:
-    return ", ".join([name, *(f"{key.rpartition('.')[2]} = {value}" for key, value in swept.items())])
+    return ", ".join([name, *(f"{key.partition('.')[2] or key} = {value}" for key, value in swept.items())])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,10 +73,16 @@ class _Keys:
     """Gives curves their keys, by one way of identifying tables."""
 
     def __init__(self, identity: Callable[[Settings], dict[str, Any]]) -> None:
-        self._identity, self._repeats = identity, Counter[str]()
+        self._identity = identity
+        self._repeats = Counter[str]()
+        self._latest: dict[str, tuple[Settings, dict[str, Any]]] = {}  # most tables stay the same over a sweep
 
     def _dotted(self, name: str, table: Settings | None) -> dict[str, Any]:
-        return {} if table is None else {f"{name}.{key}": value for key, value in self._identity(table).items()}
+        if table is None:
+            return {}
+        if name not in self._latest or self._latest[name][0] is not table:
+            self._latest[name] = table, {f"{name}.{key}": value for key, value in self._identity(table).items()}
+        return self._latest[name][1]
 
     def shared(self, study: Study) -> dict[str, Any]:
         meaning: dict[str, Any] = {"seed": study.seed}
@@ -105,28 +113,57 @@ def _books(study: Study, link: Link) -> dict[str, Any]:
     }
 
 
-def curves_of(study: Study) -> list[Runnable]:
+class _Member(NamedTuple):
+    """One receiver at one combination of the swept values that bear on it."""
+
+    variant: Study
+    receiver: Receiver
+    swept: dict[str, Any]
+
+
+def _members(study: Study, quick: bool) -> list[_Member]:
+    """A receiver that a value leaves as it is runs once, and not at all if other swept values make the same one."""
+    members: dict[Any, _Member] = {}
+    alike: dict[Any, dict[frozenset[str], list[Receiver]]] = defaultdict(lambda: defaultdict(list))
+    peers = []
+    for swept, (variant, taken, _) in study._variants((quick_combinations if quick else combinations)(study.sweep)):
+        study._warn_too(variant._warnings)
+        shared = tuple(value for key, value in swept.items() if not receiver_option(key))
+        for index, (receiver, keys) in enumerate(zip(variant.receiver, taken, strict=True)):
+            own = {key: value for key, value in swept.items() if key in keys}
+            if (index, *own.items()) not in members:
+                members[index, *own.items()] = _Member(variant, receiver, own)
+                alike[index, shared][frozenset(own)].append(receiver)
+                peers.append(alike[index, shared])
+
+    def is_repeat(member: _Member, by_keys: dict[frozenset[str], list[Receiver]]) -> bool:
+        fuller = (other for keys, others in by_keys.items() if keys > member.swept.keys() for other in others)
+        return any(type(other) is type(member.receiver) and dict(other) == dict(member.receiver) for other in fuller)
+
+    return [member for member, by_keys in zip(members.values(), peers, strict=True) if not is_repeat(member, by_keys)]
+
+
+def curves_of(study: Study, *, quick: bool = False) -> list[Runnable]:
+    """Checks every combination of a sweep. With `quick`, a large sweep gives only the curves on its edges."""
     found: list[Runnable] = []
     scenarios: dict[str, Scenario] = {}
-    seen, identities = set(), Identities()
+    identities = Identities()
     keys, former_keys = _Keys(identities.of), _Keys(identities.in_format_1)
-    for swept, variant in study._variants():
+    for variant, receiver, swept in _members(study, quick):
         shared, former_shared = keys.shared(variant), former_keys.shared(variant)
-        scenario = scenarios.setdefault(digest(shared), variant._scenario())
+        with collected_warnings():  # the study has given them
+            if (name := digest(shared)) not in scenarios:
+                scenarios[name] = variant._scenario()
+            link = scenarios[name].link(receiver)
         weighted = variant.sampling.method == "importance"
-        for index, receiver in enumerate(variant.receiver):
-            own = {key: value for key, value in swept.items() if applies_to(key, index, receiver)}
-            if (index, *own.items()) in seen:
-                continue
-            seen.add((index, *own.items()))
-            curve = Curve(
-                name=receiver.name,
-                swept=own,
-                stop=variant.stop._with_default_goal(weighted)._meaning(),
-                weighted=weighted,
-                **keys.of_curve(shared, receiver),
-                **_books(variant, scenario.link(receiver)),
-            )
-            former = dataclasses.replace(curve, **former_keys.of_curve(former_shared, receiver))
-            found.append(Runnable(curve, scenario, receiver, former))
+        curve = Curve(
+            name=receiver.name,
+            swept=swept,
+            stop=variant.stop._with_default_goal(weighted)._meaning(),
+            weighted=weighted,
+            **keys.of_curve(shared, receiver),
+            **_books(variant, link),
+        )
+        former = dataclasses.replace(curve, **former_keys.of_curve(former_shared, receiver))
+        found.append(Runnable(curve, scenarios[name], receiver, former))
     return found

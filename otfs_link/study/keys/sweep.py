@@ -1,0 +1,108 @@
+"""The `[sweep]` table of a study, and the combinations of its values."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from otfs_link.errors import StudyError
+from otfs_link.study.keys.changes import RATE_KEYS, receiver_option
+from otfs_link.study.keys.spelling import as_cell
+
+Sweep = dict[str, tuple[Any, ...]]
+Combination = tuple[int, ...]
+"""The place of each key's value in its list."""
+
+_QUICK_COMBINATIONS = 500  # each takes a few milliseconds to check
+_QUICK_NUMBERS = 150
+_REQUIRED = {
+    "frame": ("delay_bins", "doppler_bins", "guard", "qam"),
+    "channel": ("profile", "paths", "file", "delays_ns", "powers_db"),
+    "code": ("length", "rate"),
+    "transport": RATE_KEYS,
+}
+
+
+def sweep_lists(sweep: Any) -> Any:
+    """Each dotted key with its values. TOML reads an unquoted `code.rate = [...]` as a table within a table."""
+    if not isinstance(sweep, Mapping):
+        return sweep
+    flat: dict[Any, Any] = {}
+    for key, values in sweep.items():
+        if isinstance(values, Mapping):
+            flat |= sweep_lists({f"{key}.{inner}": each for inner, each in values.items()})
+        elif isinstance(values, str) or not isinstance(values, Sequence | np.ndarray) or not len(values):
+            raise StudyError("must be a list of one or more values", str(key))
+        else:
+            flat[key] = tuple(each.tolist() if isinstance(each, np.generic | np.ndarray) else each for each in values)
+    return flat
+
+
+def _lacks_qam(keys: dict[str, Any]) -> bool:
+    return isinstance(keys.get("frame"), Mapping) and "qam" not in keys["frame"]
+
+
+def with_required_keys(keys: dict[str, Any]) -> dict[str, Any]:
+    """A study may leave to its sweep a key that it cannot do without. The key takes the first value."""
+    if not isinstance(keys.get("sweep"), Mapping):
+        return keys
+    try:
+        firsts = {key: values[0] for key, values in sweep_lists(keys["sweep"]).items()}
+    except StudyError as error:
+        raise error.within("sweep") from None
+    keys = dict(keys)
+    for name, required in _REQUIRED.items():
+        if name in firsts:
+            keys.setdefault(name, firsts[name])
+        own = {key: firsts[f"{name}.{key}"] for key in required if f"{name}.{key}" in firsts}
+        if own and isinstance(table := keys.get(name), Mapping):
+            keys[name] = own | dict(table)
+        elif own and table is None and (name == "channel" or (name == "transport" and _lacks_qam(keys))):
+            keys[name] = own
+    return keys
+
+
+def check_sweep(sweep: Sweep) -> None:
+    for key, values in sweep.items():
+        if key.startswith(("snr_db", "ebn0_db", "sweep")) or key.endswith(".name"):
+            raise StudyError("cannot be swept; name a key within a table, such as code.rate", f"sweep.{key}")
+        if key.startswith("receiver") and not receiver_option(key):
+            problem = "cannot be swept; list the receivers in the study, or name a key such as receiver.kind"
+            raise StudyError(problem, f"sweep.{key}")
+        if key == "transport" and any(value is None for value in values):
+            raise StudyError("must list tables: without one, the throughput has another unit", "sweep.transport")
+        if len(set(map(as_cell, values))) < len(values):
+            raise StudyError("must list its values each once", f"sweep.{key}")
+
+
+def combinations(sweep: Sweep) -> Iterable[Combination]:
+    return itertools.product(*(range(len(values)) for values in sweep.values()))
+
+
+def count(sweep: Sweep) -> int:
+    return math.prod(map(len, sweep.values()))
+
+
+def are_numbers(values: Iterable[Any]) -> bool:
+    return all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+
+
+def _ends_and_middle(values: tuple[Any, ...]) -> tuple[list[int], list[int]]:
+    """Only numbers have a middle."""
+    if not are_numbers(values) or len(values) < 3:
+        return list(range(len(values))), []
+    least, *middle, greatest = sorted(range(len(values)), key=values.__getitem__)
+    return [least, greatest], middle[:: math.ceil(len(middle) / _QUICK_NUMBERS)]
+
+
+def quick_combinations(sweep: Sweep) -> Iterable[Combination]:
+    """All of a small sweep. Of a large one its edges, where limits are passed first: each key's values, with the other
+    numbers at their least and greatest.
+    """
+    if count(sweep) <= _QUICK_COMBINATIONS:
+        return combinations(sweep)
+    ends, middles = zip(*map(_ends_and_middle, sweep.values()), strict=True)
+    edges = [itertools.product(*ends[:axis], middle, *ends[axis + 1 :]) for axis, middle in enumerate(middles)]
+    return sorted(itertools.chain(itertools.product(*ends), *edges))
