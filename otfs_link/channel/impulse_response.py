@@ -14,6 +14,8 @@ from otfs_link.limits import MAX_GUARD, MAX_PATHS
 
 def _by_path(a: Array, tau: Array) -> Array:
     """`a` as (paths, receive, transmit, steps)."""
+    if a.ndim and tau.ndim and 1 < a.shape[-1] == tau.shape[-1] and tau.shape[-1] not in a.shape[:-1]:
+        raise ValueError(f"a, of shape {a.shape}, must end in an axis of time steps; if static, pass a[..., None]")
     is_plain = a.ndim >= 2 and math.prod(a.shape[:-2]) == 1
     if is_plain and (a.ndim != 4 or tau.size == a.shape[-2]):
         return a.reshape(a.shape[-2], 1, 1, a.shape[-1])

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import struct
 import zlib
 
@@ -20,6 +21,7 @@ COLUMNS = {"delay_samples": DELAYS, "doppler_bins": DOPPLERS, "gain_re": GAINS.r
 AUTHORS = {"chan_coef": GAINS, "delay_taps": DELAYS, "Doppler_taps": DOPPLERS}
 FLAT = {name: values.ravel() for name, values in COLUMNS.items()}
 FIRST = {name: values[0] for name, values in COLUMNS.items()}
+NAMES = itertools.count()
 
 
 def cells(rows):
@@ -42,13 +44,21 @@ def write_hdf5(group, name, value):
     if isinstance(value, dict) or np.asarray(value).dtype.names:
         inner = group.create_group(name)
         for field in value if isinstance(value, dict) else value.dtype.names:
-            write_hdf5(inner, field, value[field])
+            written = write_hdf5(inner, field, value[field])
+            if not isinstance(value, dict):
+                written.attrs.pop("MATLAB_class", None)
         return inner
+    if isinstance(value, str):
+        text = group.create_dataset(name, data=np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None])
+        text.attrs["MATLAB_class"] = np.bytes_("char")
+        return text
     value = np.atleast_2d(value).T
     if value.dtype == object:
         store = group.file.require_group("#refs#")
-        references = [[write_hdf5(store, str(len(store)), cell).ref] for cell in value.ravel()]
-        return group.create_dataset(name, data=references, dtype=h5py.ref_dtype)
+        references = [[write_hdf5(store, str(next(NAMES)), cell).ref] for cell in value.ravel()]
+        cell = group.create_dataset(name, data=references, dtype=h5py.ref_dtype)
+        cell.attrs["MATLAB_class"] = np.bytes_("cell")
+        return cell
     if value.dtype.kind == "c":
         value = np.rec.fromarrays([value.real, value.imag], names=["real", "imag"])
     return group.create_dataset(name, data=value)
@@ -112,6 +122,111 @@ def test_structs_and_cells(save, kind):
         ol.Channel(file=save(kind, {"down": AUTHORS, "up": AUTHORS}))
     with pytest.raises(ol.StudyError, match="same lengths"):
         ol.Channel(file=save(kind, {name: cells(rows) for name, rows in (ragged | {"chan_coef": GAINS}).items()}))
+
+
+def channel_of(gains, delays):
+    return {"gain": np.array(gains, complex), "delay_us": np.array(delays, float)}
+
+
+def by_field(structs):
+    return {name: [each[name] for each in structs] for name in structs[0]}
+
+
+def as_cells(structs):
+    return {name: cells(rows) for name, rows in by_field(structs).items()}
+
+
+def as_array(structs):
+    return struct_array(by_field(structs))
+
+
+NESTINGS = {
+    "gain{k}": as_cells,
+    "a{k}": lambda each: dict(zip(("a", "tau"), map(np.multiply, as_cells(each).values(), (1, 1e-6)), strict=True)),
+    "results.gain{k}": lambda each: {"results": as_cells(each)},
+    "channels(k).gain": lambda each: {"channels": as_array(each)},
+    "data{k}.gain": lambda each: {"data": cells([one if one["gain"].size else np.zeros((0, 0)) for one in each])},
+    "results.channels{k}.gain": lambda each: {"results": {"seed": 3, "channels": cells(each)}},
+    "a.b.c.channels(k).cir.gain": lambda each: {"a": {"b": {"c": {"channels": struct_array({"cir": each})}}}},
+    "runs(i).channels{k}.gain": lambda each: {"runs": struct_array({"channels": [cells(each[:3]), cells(each[3:])]})},
+    "channels{k}.paths(p).gain": lambda each: {"channels": cells([{"paths": struct_array(one)} for one in each])},
+    "channels{k}(p).gain": lambda each: {"channels": cells([struct_array(one) for one in each])},
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["mat", "v7.3"])
+@pytest.mark.parametrize("nesting", NESTINGS)
+def test_each_cell_or_struct_is_a_channel_whatever_its_length(save, kind, nesting):
+    for counts in [2, 3, 1, 2], [1, 1, 1, 1], [2, 0, 1, 4], [1, 0, 1, 1]:
+        channels = [channel_of(0.1j * (1 + k + np.arange(n)), k + 2 * np.arange(n)) for k, n in enumerate(counts)]
+        expected = by_field([each if each["gain"].size else channel_of([0], [0]) for each in channels])
+        static = [0 * each for each in expected["delay_us"]]
+        assert_holds(save(kind, NESTINGS[nesting](channels)), *expected.values(), static)
+
+
+@pytest.mark.parametrize("kind", ["mat", "v7.3"])
+def test_structs_of_one_path_each_are_not_summed_in_silence(save, doubts, kind):
+    one = GAINS[:1], DELAYS[:1], DOPPLERS[:1]
+    for variables in {"h": struct_array(FIRST)}, FIRST | {"gain_re": cells(FIRST["gain_re"])}:
+        assert "3 cells or structs of one path each are read as one" in doubts({"file": save(kind, variables)})
+        assert not doubts({"file": save(kind, variables), "frame_column": ""})
+        assert_holds(save(kind, variables), *one, frame_column="")
+    assert_holds(save(kind, {name: cells(values) for name, values in FIRST.items()}), *one, frame_column="")
+
+
+@pytest.mark.parametrize("kind", ["mat", "v7.3"])
+def test_what_a_struct_shares_among_its_channels_or_paths(save, kind):
+    shared = {"results": {"delay_us": DELAYS[0], "channels": cells([{"gain": row} for row in GAINS])}}
+    assert_holds(save(kind, shared), GAINS, DELAYS[[0, 0]], 0 * DELAYS)
+    links = [channel_of(GAINS[k, :2], [0, 1]) | {"frame": 0, "rx_antenna": k} for k in range(2)]
+    found = ol.Channel(file=save(kind, {"links": as_array(links)})).draw(None, GRID, 0)
+    np.testing.assert_allclose(found.gains[..., 0], GAINS[:, :2].T)
+    fast = [channel_of(GAINS[k, :2], [0, 1]) | {"doppler_hz": 100.0 * k} for k in range(2)]
+    with pytest.raises(ol.StudyError, match="same lengths"):
+        ol.Channel(file=save(kind, {"links": as_array(fast)}))
+
+
+@pytest.mark.parametrize("kind", ["mat", "v7.3"])
+@pytest.mark.parametrize("texts", [["Süd", "Nord"], ["10", "9"]])
+@pytest.mark.parametrize("form", ["vectors", "cells", "structs", "outside"])
+def test_texts_tell_channels_apart_as_in_csv(save, kind, texts, form):
+    snapshots = [texts[0]] * 3 + [texts[1]] * 3
+    table = FLAT | {"snapshot": snapshots}
+    variables = {
+        "vectors": FLAT | {"snapshot": cells(snapshots)},
+        "cells": {name: cells(values) for name, values in table.items()},
+        "structs": {"rows": struct_array(table)},
+        "outside": {"results": {"paths": FLAT, "snapshot": cells(snapshots)}},
+    }
+    file = save(kind, variables[form])
+    with pytest.raises(ol.StudyError, match=r"would be summed; set channel.frame_column = 'snapshot'"):
+        ol.Channel(file=file)
+    order = [1, 0] if texts[0] == "10" else [0, 1]
+    assert_holds(file, GAINS[order], DELAYS[order], DOPPLERS[order], frame_column="snapshot")
+    same = ol.Channel(file=save("csv", table), frame_column="snapshot")
+    assert ol.Channel(file=file, frame_column="snapshot")._meaning() == same._meaning()
+
+
+def test_hdf5_texts_flags_and_dates_tell_channels_apart(tmp_path, save):
+    with h5py.File(tmp_path / "paths.h5", "w") as file:
+        file.update(FLAT | {"snapshot": list("zzzaaa")})
+    assert_holds(tmp_path / "paths.h5", frame_column="snapshot")
+    for labels in np.arange(6) > 2, np.repeat(np.array(["2024-01-01", "2024-01-02"], "M8[D]"), 3):
+        assert_holds(save("npz", FLAT | {"snapshot": labels}), frame_column="snapshot")
+
+
+def test_labels_that_cannot_be_read_are_not_passed_over(save, doubts):
+    file = save("mat", FLAT)
+    plain = file.read_bytes()
+    file.write_bytes(plain + matlab_object("snapshot", "categorical"))
+    for unreadable in file, save("npz", FLAT | {"snapshot": cells("AAABBB")}):
+        for keys in {}, {"frame_column": "snapshot"}:
+            with pytest.raises(ol.StudyError, match=r"snapshot.*cannot be read; save it as numbers, by cellstr"):
+                ol.Channel(file=unreadable, **keys)
+        assert ol.Channel(file=unreadable, frame_column="").listed_channels == 1
+    file.write_bytes(plain + matlab_object("ue", "string"))
+    assert "'ue' may tell channels apart" in doubts({"file": file})
 
 
 def matlab_object(name, kind):
@@ -252,11 +367,32 @@ def test_sionnas_static_links_are_read(save):
     np.testing.assert_allclose(second.gains, np.stack([GAINS[1], 2 * GAINS[1]], axis=1)[..., None])
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ARRAYS)
+def test_static_links_need_no_time_axis(save, kind):
+    tau = DELAYS * 1e-6
+    for a_shape, tau_shape in ((1, 1, 1, 1, 3), (1, 1, 3)), ((1, 1, 1, 1, 3), (3,)), ((1, 1, 3), (1, 1, 3)):
+        file = save(kind, {"a": GAINS[0].reshape(a_shape), "tau": tau[0].reshape(tau_shape)})
+        assert_holds(file, GAINS[:1], DELAYS[:1], 0 * DELAYS[:1])
+    assert_holds(save(kind, {"a": GAINS.reshape(2, 1, 1, 1, 1, 3), "tau": tau[:, None, None]}), dopplers=0 * DELAYS)
+    assert_holds(save(kind, {"a": GAINS, "tau": tau[0]}), GAINS, DELAYS[[0, 0]], 0 * DELAYS)
+    a = gaussian(np.random.default_rng(0), 1, 2, 1, 3, 3)  # as many paths as transmit antennas
+    for gains in a, np.array([a.real, a.imag]):
+        for delays in tau[0].reshape(1, 1, 3), np.broadcast_to(tau[0], a.shape):
+            paths = ol.Channel(file=save(kind, {"a": gains, "tau": delays})).draw(None, GRID, 0)
+            np.testing.assert_allclose(paths.gains, a[0, :, 0].transpose(2, 0, 1))
+            np.testing.assert_allclose(paths.delays, DELAYS[0])
+    with pytest.raises(ValueError, match=r"if static, pass a\[\.\.\., None\]"):
+        ol.ImpulseResponse(GAINS[0].reshape(1, 1, 1, 1, 3), tau[0])
+
+
 @pytest.mark.parametrize(
     ("kind", "variables", "message"),
     [
         ("npz", {"a": np.ones((1, 1, 1, 1, 1, 3, 14)), "tau": np.ones((1, 1, 1, 3))}, "in time.*ol.ImpulseResponse"),
         ("npz", {"a": np.ones((1, 2, 1, 1, 1, 3, 1)), "tau": np.ones((1, 2, 1, 3))}, "not one link's"),
+        ("npz", {"a": np.ones((1, 2, 1, 1, 3)), "tau": np.ones((1, 1, 4))}, "the axes of a.*are unclear"),
+        ("npz", {"a": np.ones((2, 2, 3)), "tau": np.ones(3)}, "the axes of a.*are unclear"),
         ("csv", {"delay_ns": [0, 400], "power_db": [0, -3]}, "delays_ns = .* powers_db = "),
         ("mat", {"delays": [0, 400], "pdp": [0, -3]}, "delays_ns = .* powers_db = "),
         ("mat", {"h": GAINS, "lags": DELAYS}, "no column gives the delay; .*the file holds 'lags', 'h'"),

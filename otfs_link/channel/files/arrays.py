@@ -2,10 +2,13 @@
 
 import contextlib
 import math
+from typing import Any
 
 import numpy as np
 
 from otfs_jit.memory import Array
+from otfs_link.channel.files.cells import are_single, by_channel, labels, names_paths, numbers, structs_in
+from otfs_link.channel.files.cir import cir_fields
 from otfs_link.channel.files.columns import (
     ANTENNAS,
     Columns,
@@ -15,39 +18,40 @@ from otfs_link.channel.files.columns import (
     column_of,
     header_score,
 )
-from otfs_link.channel.files.doubts import in_columns
-from otfs_link.channel.files.variables import Value, Variables
+from otfs_link.channel.files.doubts import in_columns, names_an_index, unreadable_index
+from otfs_link.channel.files.variables import Records, Value, Variables
 from otfs_link.channel.paths import PADDING_DELAY
 from otfs_link.errors import StudyError
-from otfs_link.limits import MAX_PATH_FILE_BYTES
 
 _TRANSPOSED = "matrices hold one channel in each row, but these seem to hold one in each column"
-_OWN_CLASS = "return ol.ImpulseResponse(a[i], tau[i]) from the `draw` of an ol.ChannelModel, as docs/channels.md shows"
 
 
-def _structs(variables: Variables, path: str = "") -> dict[str, Variables]:
-    """The file's top level and every struct in it, by name. Cells of like structs are a struct of cells."""
-    found = {path: variables}
-    for name, value in variables.items():
-        if isinstance(value, list) and value and all(isinstance(cell, dict) for cell in value):
-            cells = [cell for cell in value if isinstance(cell, dict)]
-            value = {key: [cell.get(key, "missing") for cell in cells] for key in cells[0]}
-        if isinstance(value, dict):
-            found |= _structs(value, f"{path}.{name}".strip("."))
-    return found
+def _has_paths(fields: Variables) -> bool:
+    try:
+        return {"a", "tau"} <= fields.keys() or bool(choose_columns(list(_without_scalars(fields)), None))
+    except StudyError:
+        return False
 
 
-def _holder(variables: Variables) -> Variables:
-    """The struct that holds the columns; the top level goes first."""
-    structs, whole = _structs(variables), []
-    for path, fields in structs.items():
-        with contextlib.suppress(StudyError):
-            if not {"a", "tau"} <= fields.keys():
-                choose_columns(list(_without_scalars(fields)), None)
-            whole.append(path)
-    if len(whole) > 1 and whole[0]:
-        raise StudyError(f"both {whole[0]!r} and {whole[1]!r} hold paths; save one of them")
-    return structs[whole[0]] if whole else max(structs.values(), key=header_score)
+def _around(path: str, structs: dict[str, Variables]) -> Variables:
+    """The variables of the structs that enclose one. Inner ones go first."""
+    outer = (fields for name, fields in structs.items() if name != path and (not name or path.startswith(f"{name}.")))
+    return {name: value for fields in outer for name, value in fields.items() if not isinstance(value, dict)}
+
+
+def _holder(structs: dict[str, Variables]) -> tuple[str, Variables]:
+    """The struct that holds the columns, and its name. The top level goes first.
+
+    If none has them all, the structs around it may give the rest, such as the delays of all its channels.
+    """
+    completed = {path: _around(path, structs) | fields for path, fields in structs.items() if header_score(fields)}
+    for candidates in structs, completed:
+        whole = [path for path, fields in candidates.items() if _has_paths(fields)]
+        if len(whole) > 1 and whole[0]:
+            raise StudyError(f"both {whole[0]!r} and {whole[1]!r} hold paths; save one of them")
+        if whole:
+            return whole[0], candidates[whole[0]]
+    return max(structs.items(), key=lambda each: header_score(each[1]))
 
 
 def _is_scalar(value: Value) -> bool:
@@ -80,35 +84,8 @@ def _names(fields: Variables, frame_column: str | None) -> dict[str, str]:
         raise
 
 
-def _numbers(name: str, value: Value, kinds: str) -> Array:
-    """Cells become the rows of a matrix, padded with NaN; cells of one number each become a vector."""
-    if isinstance(value, list):
-        cells = [_numbers(name, cell, kinds) for cell in value]
-        if any(cell.squeeze().ndim > 1 for cell in cells):
-            raise StudyError(f"each cell of {name} must be a vector: one channel's paths")
-        width = max((cell.size for cell in cells), default=0)
-        if width * len(cells) > MAX_PATH_FILE_BYTES:
-            raise StudyError(f"{name} is too large, with {len(cells)} cells of up to {width} paths")
-        matrix = np.full((len(cells), width), np.nan, np.result_type(float, *{cell.dtype for cell in cells}))
-        for row, cell in zip(matrix, cells, strict=True):
-            row[: cell.size] = cell.ravel()
-        return matrix.ravel() if all(cell.size == 1 for cell in cells) else matrix
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in kinds:
-        what = value.dtype if isinstance(value, np.ndarray) else "a struct" if isinstance(value, dict) else value
-        raise StudyError(f"{name} must hold {'' if 'c' in kinds else 'real '}numbers, not {what}")
-    return value.astype(np.complex128 if value.dtype.kind == "c" else np.float64)
-
-
-def _labels(name: str, value: Value) -> Array:
-    """A column that only tells rows apart may hold text, which is numbered in the order of its first rows."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "US":
-        _, first, index = np.unique(value, return_index=True, return_inverse=True)
-        return first[index].astype(float)
-    return _numbers(name, value, "iuf")
-
-
 def _column(column: str, name: str, value: Value) -> Array:
-    return _labels(name, value) if column == "frame" else _numbers(name, value, "iufc" if column == "gain" else "iuf")
+    return labels(name, value) if column == "frame" else numbers(name, value, "iufc" if column == "gain" else "iuf")
 
 
 def _fitted(column: str, values: Array, shape: tuple[int, ...]) -> Array | None:
@@ -123,34 +100,6 @@ def _fitted(column: str, values: Array, shape: tuple[int, ...]) -> Array | None:
     return None
 
 
-def _sionna_fields(fields: Variables) -> Variables:
-    """A batch of static links, as columns."""
-    a, tau = _numbers("a", fields["a"], "iufc") + 0j, _numbers("tau", fields["tau"], "iuf")
-    rest = {name: value for name, value in fields.items() if name not in ("a", "tau")}
-    if a.shape == tau.shape and a.ndim <= 2:
-        return rest | {"gain": a, "delay_s": tau}
-    shape = (1,) * (7 - a.ndim) + a.shape
-    if a.ndim < 2 or shape[-1] != 1 or (a.ndim not in (6, 7) and math.prod(shape[:5]) != 1):
-        raise StudyError(f"a, of shape {a.shape}, is sampled in time, which a path file is not; {_OWN_CLASS}")
-    frames, receivers, receive, transmitters, transmit, paths, _ = shape
-    if receivers * transmitters != 1 or tau.size not in (frames * paths, a.size):
-        raise StudyError(
-            f"a, of shape {a.shape}, and tau, of {tau.shape}, are not one link's; save one, or {_OWN_CLASS}"
-        )
-    full = frames, receive, transmit, paths
-    found: Variables = {
-        "gain": a.ravel(),
-        **dict(zip(("frame", *ANTENNAS), np.indices(full).reshape(4, -1), strict=False)),
-    }
-    for name, value in (rest | {"delay_s": tau}).items():
-        if isinstance(value, np.ndarray) and value.shape == tau.shape:
-            each = value.reshape(full if value.size == a.size else (frames, 1, 1, paths))
-            found[name] = np.broadcast_to(each, full).ravel()
-        elif "doppler" in column_name(name):
-            found[name] = value
-    return found
-
-
 def _is_per_path(names: dict[str, str], column: str, fields: Variables) -> bool:
     delays, value = fields[next(iter(names.values()))], fields[names[column]]
     if isinstance(value, np.ndarray) and isinstance(delays, np.ndarray):
@@ -158,21 +107,67 @@ def _is_per_path(names: dict[str, str], column: str, fields: Variables) -> bool:
     return isinstance(value, list | np.ndarray)
 
 
-def _has_cells(values: list[Value]) -> bool:
-    cells = [value for value in values if isinstance(value, list)]
-    lengths = {tuple(cell.size if isinstance(cell, np.ndarray) else len(cell) for cell in each) for each in cells}
-    if len({each for each in lengths if set(each) != {1}}) > 1:
-        raise StudyError("the cells of its delays, Dopplers and gains must have the same lengths")
-    return bool(cells)
+def _gain_of(by_column: dict[str, Any]) -> Any:
+    return next(each for column, each in by_column.items() if column.startswith("gain"))
+
+
+def _unnested(fields: Variables, gains: Value) -> Variables:
+    if not isinstance(gains, list) or not any(isinstance(cell, list) for cell in gains):
+        return fields
+    return {name: by_channel(value, gains) if isinstance(value, list) else value for name, value in fields.items()}
+
+
+def _for_each_path(arrays: dict[str, Array], values: dict[str, Value]) -> dict[str, Array]:
+    """Beside cells of several paths, a cell may have one number only if that plainly holds for them all."""
+    cells = {column: value for column, value in values.items() if isinstance(value, list) and column != "frame"}
+    if not (matrices := [arrays[column] for column, value in cells.items() if not are_single(value)]):
+        return arrays
+    channels = len(matrices[0])
+    width = matrices[0].shape[-1]
+    # Any other count of single numbers is a vector that serves every channel.
+    cells = {column: value for column, value in cells.items() if len(value) == channels or not are_single(value)}
+    shared = {
+        column: np.repeat(arrays[column][:, None], width, axis=1)
+        for column, value in cells.items()
+        if are_single(value) and ("frame" in values if column in ANTENNAS else not np.nansum(np.abs(arrays[column])))
+    }
+    lengths = {
+        tuple(cell.size if isinstance(cell, np.ndarray) else len(cell) for cell in value)
+        for column, value in cells.items()
+        if column not in shared
+    }
+    if len(lengths) > 1:
+        raise StudyError("the cells of its delays, Dopplers, gains and antennas must have the same lengths")
+    return arrays | shared
+
+
+def _other_labels(fields: Variables, shape: tuple[int, ...]) -> dict[str, Array]:
+    """The variables that have a label for each path."""
+    found = {}
+    for name, value in sorted(fields.items()):
+        with contextlib.suppress(StudyError):
+            own = labels(name, value)
+            if own.size == math.prod(shape) > 1 and (len(shape) == 1 or own.shape == shape):
+                found[name] = own.ravel()
+    return found
+
+
+def _are_channels(values: dict[str, Value], others: dict[str, Array]) -> bool:
+    """Whether cells of one path each are a channel each, and not the rows of a table."""
+    has_index = any(names_an_index(name) and 1 < np.unique(own).size < own.size for name, own in others.items())
+    if has_index or values.keys() & {"frame", *ANTENNAS} or isinstance(_gain_of(values), Records):
+        return False
+    return all(isinstance(value, list) or _is_scalar(value) for value in values.values())
 
 
 def _layout(arrays: dict[str, Array], is_matlab: bool) -> tuple[tuple[int, ...], bool]:
     """(paths,) or (frames, paths); and whether the arrays must be transposed to that."""
-    delays, gains = next(iter(arrays.values())), next(each for name, each in arrays.items() if name.startswith("gain"))
+    delays = next(iter(arrays.values()))
+    gains = _gain_of(arrays)
     # MATLAB has no vectors, so there a column of numbers is most often one channel.
     is_column = gains.shape[1:] == (1,) and all(each.shape == gains.shape or each.size == 1 for each in arrays.values())
     shape = gains.shape if is_column and not is_matlab else gains.squeeze().shape or (1,)
-    if len(shape) == 2 and delays.squeeze().shape == shape[:1] != shape[1:] and shape[1] > 1:
+    if len(shape) == 2 and delays.squeeze().shape == shape[:1] != shape[1:] and shape[-1] > 1:
         return shape[::-1], True
     return shape, False
 
@@ -195,42 +190,56 @@ def _orientation_doubts(chosen: dict[str, Array], given_delays: Array) -> tuple[
     return ()
 
 
+def _summing_doubts(holder: str, gains: Value, delays: Array, rest: Variables) -> list[str | None]:
+    """For a file that is read as one channel."""
+    found = [unreadable_index(name, value, delays) for name, value in rest.items() if isinstance(value, str)]
+    if isinstance(gains, list) and not (isinstance(gains, Records) and names_paths(holder)):
+        found.append(
+            f"its {len(gains)} cells or structs of one path each are read as one channel; if they are several, number "
+            'them in a `frame` variable or field, and else set channel.frame_column = ""'
+        )
+    return found
+
+
 def array_columns(variables: Variables, frame_column: str | None, is_matlab: bool) -> Columns:
     """Matrices without a `frame` variable hold one channel in each row."""
-    fields = _holder(variables)
+    structs = structs_in(variables)
+    holder, fields = _holder(structs)
     if {"a", "tau"} <= fields.keys() and not any((column_of(name) or "").startswith("delay") for name in fields):
-        fields = _sionna_fields(fields)
-    fields = _without_scalars(fields) | {name: fields[name] for name in fields if name == frame_column}
+        fields = cir_fields(fields)
+    visible = _around(holder, structs) | fields
+    fields = _without_scalars(fields) | {name: visible[name] for name in visible if name == frame_column}
     names = _names(fields, frame_column)
+    visible = _unnested(visible, fields[_gain_of(names)])
     # A workspace may describe its antennas under these names, by a type or a position.
     idle = [names.pop(column) for column in ANTENNAS if column in names and not _is_per_path(names, column, fields)]
-    arrays = {column: _column(column, name, fields[name]) for column, name in names.items()}
+    doubts: list[str | None] = [f"{name} is ignored, since it has no number for each path" for name in idle]
+    values = {column: visible[name] for column, name in names.items()}
+    arrays = _for_each_path({column: _column(column, names[column], each) for column, each in values.items()}, values)
     if "gain" in arrays:
         check_complex(names["gain"], arrays["gain"].dtype.kind == "c", list(fields))
-    has_cells = _has_cells([fields[name] for column, name in names.items() if column != "frame"])
     shape, is_transposed = _layout(arrays, is_matlab)
+    rest = {name: value for name, value in visible.items() if name not in names.values()}
+    others = _other_labels(rest, shape)
+    if frame_column is None and are_single(_gain_of(values)) and _are_channels(values, others):
+        shape = (*shape, 1)
     chosen = {}
-    for column, values in arrays.items():
-        if len(shape) > 2 or (fitted := _fitted(column, values.T if is_transposed else values, shape)) is None:
+    for column, given in arrays.items():
+        if len(shape) > 2 or (fitted := _fitted(column, given.T if is_transposed else given, shape)) is None:
             raise StudyError(
-                f"{names[column]} has shape {values.shape} and the gains {shape}; all must be (paths,) or "
+                f"{names[column]} has shape {given.shape} and the gains {shape}; all must be (paths,) or "
                 "(frames, paths), with antennas in the variables rx_antenna and tx_antenna"
             )
         chosen[column] = fitted
-    others = {}
-    for name in fields.keys() - names.values():
-        with contextlib.suppress(StudyError):
-            if (labels := _labels(name, fields[name])).size == math.prod(shape) > 1 and len(shape) == 1:
-                others[name] = labels.ravel()
-    doubts = tuple(f"{name} is ignored, since it has no number for each path" for name in idle)
+    delay, given = next(iter(arrays.items()))
     if len(shape) == 2 and all(shape):
-        delay, given = next(iter(arrays.items()))
         if is_transposed:
-            doubts += (f"{_TRANSPOSED}, and were read so; transpose them to be sure",)
-        elif "frame" not in chosen and not has_cells:
+            doubts.append(f"{_TRANSPOSED}, and were read so; transpose them to be sure")
+        elif "frame" not in chosen and not any(isinstance(value, list) for value in values.values()):
             doubts += _orientation_doubts(chosen, given)
         if given.size < math.prod(shape):  # shared delays cannot mark one channel's padding
-            gains = next(each for name, each in chosen.items() if name.startswith("gain"))
-            chosen[delay] = np.where(np.isnan(gains), PADDING_DELAY, chosen[delay])
+            chosen[delay] = np.where(np.isnan(_gain_of(chosen)), PADDING_DELAY, chosen[delay])
         chosen.setdefault("frame", np.indices(shape, float)[0])
-    return Columns({name: each.ravel() for name, each in chosen.items()}, dict(sorted(others.items())), None, doubts)
+    elif frame_column is None and "frame" not in chosen:
+        doubts += _summing_doubts(holder, _gain_of(values), chosen[delay], rest)
+    return Columns({name: each.ravel() for name, each in chosen.items()}, others, None, tuple(filter(None, doubts)))

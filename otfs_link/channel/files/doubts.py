@@ -91,6 +91,22 @@ def _restarts(labels: Array, delays: Array) -> bool:
     return bool(np.mean(earliest[1:] < latest[:-1]) > 0.75 and np.mean(earliest[:-1] < latest[1:]) > 0.75)
 
 
+def names_an_index(heading: str) -> bool:
+    name = column_name(heading)
+    return bool(_LIKELY_INDEX.search(name) or _SURE_INDEX.search(name))
+
+
+def unreadable_index(heading: str, what: str, delays: Array) -> str | None:
+    """For a file of one channel: a variable that cannot be read, and by its name may tell channels apart."""
+    problem = (
+        f"{reprlib.repr(heading)} may tell channels apart, whose paths would be summed, but it is {what}, which cannot "
+        'be read; save it as numbers, by cellstr or by astype(str), or set channel.frame_column = "" for one channel'
+    )
+    if _SURE_INDEX.search(column_name(heading)) and delays.size > 1:
+        raise StudyError(problem)
+    return problem if names_an_index(heading) and (np.diff(delays) <= 0).any() else None
+
+
 def unread_index(others: dict[str, Array], frames: Array | None, delays: Array) -> str | None:
     """A column that tells channels or antennas apart, whose paths would be summed. A sure one is refused."""
     found = []
@@ -112,7 +128,7 @@ def unread_index(others: dict[str, Array], frames: Array | None, delays: Array) 
         if _LIKELY_ANTENNA.search(name):
             found.append(f"{problem}; for antennas, name it rx_antenna or tx_antenna")
         elif not _OF_A_PATH.search(name):
-            is_named = _LIKELY_INDEX.search(name) or _SURE_INDEX.search(name)
+            is_named = names_an_index(heading)
             repeats = np.unique(labels).size < labels.size or np.unique(delays).size <= delays.size / 2
             found += [problem] if (is_named and repeats) or (frames is None and _restarts(labels, delays)) else []
     return found[0] if found else None

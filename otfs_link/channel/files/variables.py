@@ -20,8 +20,14 @@ from otfs_link.limits import MAX_PATH_FILE_BYTES
 Value = Array | list["Value"] | dict[str, "Value"] | str
 Variables = dict[str, Value]
 
+
+class Records(list[Value]):
+    """One field of an array of structs. If each holds one number, they are the paths of one channel."""
+
+
 _MOST_BYTES = 4 * MAX_PATH_FILE_BYTES
-_MOST_DEPTH = 4
+_MOST_DEPTH = 24
+_TOO_DEEP = "cells or structs that are nested too deeply"
 _TOO_LARGE = f"an array past the limit of {_MOST_BYTES >> 20} MB when unpacked"
 _MAT_HEADER, _MAT_COMPRESSED, _MAT_OBJECT = 128, 15, 17
 
@@ -44,10 +50,16 @@ def _is_other(name: str) -> bool:
 
 def _unpacked(array: Any, depth: int = 0) -> Value:
     """NumPy's records and objects, as which SciPy also gives structs and cells."""
-    if not isinstance(array, np.ndarray) or type(array).__name__.startswith("Matlab") or depth > _MOST_DEPTH:
+    if isinstance(array, str | bytes):
+        return np.array([array])
+    if not isinstance(array, np.ndarray) or type(array).__name__.startswith("Matlab"):
         return "an object"
+    if depth > _MOST_DEPTH:
+        return _TOO_DEEP
     if names := array.dtype.names:
-        return {name: _unpacked(array[name], depth + 1) for name in names}
+        fields = {name: _unpacked(array[name], depth + 1) for name in names}
+        is_array = array.size > 1
+        return {name: Records(each) if is_array and isinstance(each, list) else each for name, each in fields.items()}
     if array.dtype == object:
         cells = [_unpacked(cell, depth + 1) for cell in array.ravel(order="F")]
         return cells[0] if len(cells) == 1 else cells
@@ -114,19 +126,21 @@ def mat_variables(data: bytes) -> Variables:
     return found
 
 
-def _hdf5_value(node: Any, is_matlab: bool, budget: _Budget, depth: int) -> Value:
+def _hdf5_value(node: Any, is_matlab: bool, budget: _Budget, within: tuple[Any, ...] = ()) -> Value:
     import h5py
 
     kind = np.bytes_(node.attrs.get("MATLAB_class", b"")).decode()
-    if "MATLAB_object_decode" in node.attrs or "MATLAB_sparse" in node.attrs or kind in ("char", "string", "table"):
+    if "MATLAB_object_decode" in node.attrs or "MATLAB_sparse" in node.attrs or kind in ("string", "table"):
         return f"a MATLAB {kind}"
-    # Every node costs something, which ends a file whose references run in circles.
-    if depth > _MOST_DEPTH or not budget.allows(512):
+    if len(within) > _MOST_DEPTH or node.id in within:  # references may run in circles
+        return _TOO_DEEP
+    if not budget.allows(512):
         return _TOO_LARGE
+    within = (*within, node.id)
     if isinstance(node, h5py.Group):
         # Links could lead to other files.
         names = [name for name in node if name[0] != "#" and isinstance(node.get(name, getlink=True), h5py.HardLink)]
-        return {name: _hdf5_value(node[name], is_matlab, budget, depth + 1) for name in sorted(names, key=_is_other)}
+        return {name: _hdf5_value(node[name], is_matlab, budget, within) for name in sorted(names, key=_is_other)}
     if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual or node.shape is None:
         return "an object"
     if node.attrs.get("MATLAB_empty", 0):
@@ -135,8 +149,12 @@ def _hdf5_value(node: Any, is_matlab: bool, budget: _Budget, depth: int) -> Valu
         return _TOO_LARGE
     array = np.asarray(node[()])
     if h5py.check_dtype(ref=node.dtype):
-        cells = [_hdf5_value(node.file[each], is_matlab, budget, depth + 1) for each in array.ravel()]
-        return cells[0] if len(cells) == 1 else cells
+        cells = [_hdf5_value(node.file[each], is_matlab, budget, within) for each in array.ravel()]
+        is_field = not kind and len(within) > 2  # a cell array has a class, and a field of an array of structs none
+        return cells[0] if len(cells) == 1 else Records(cells) if is_field else cells
+    if kind == "char":
+        rows = np.atleast_2d(array.T).astype("<u2")
+        return np.array([row.tobytes().decode("utf-16-le", "replace") for row in rows])
     if array.dtype.names == ("real", "imag"):
         array = array["real"] + 1j * array["imag"]
     return _unpacked(array.T if is_matlab or kind else array)
@@ -147,5 +165,5 @@ def hdf5_variables(data: bytes, is_matlab: bool) -> Variables:
     import h5py  # slow to import
 
     with h5py.File(io.BytesIO(data), "r") as file:
-        found = _hdf5_value(file, is_matlab, _Budget(), 0)
+        found = _hdf5_value(file, is_matlab, _Budget())
     return found if isinstance(found, dict) else {}
