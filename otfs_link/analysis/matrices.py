@@ -1,28 +1,70 @@
-"""The paper's channel matrices."""
+"""The paper's channel matrices, and the same for any waveform."""
+
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from otfs_link.channel.matrix import check_entries, time_matrix
 from otfs_link.channel.model import Draw
-from otfs_link.channel.propagation import otfs_taps
-from otfs_link.limits import MAX_WORK_BYTES
+from otfs_link.channel.propagation import check_one_antenna, otfs_taps
 from otfs_link.waveform.grid import Grid
+from otfs_link.waveform.kinds.otfs import Otfs
+from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.modem import layout_of
 
-_DOMAINS = ("delay-doppler", "delay-time", "time")
-_BYTES_PER_ENTRY = 64  # while the matrix is assembled
+_DOMAINS = ("symbols", "delay-doppler", "delay-time", "time")
 _ROUNDING = 1e-12
+_MOST_PROBED = 1 << 26  # samples over all probes
 
 
-def _check_size(entries: int) -> None:
-    if entries * _BYTES_PER_ENTRY > MAX_WORK_BYTES:
-        raise ValueError(f"the matrix would have {entries} entries or more; use a smaller grid")
+def _between_symbols(in_time: sparse.csr_array, layout: Layout) -> sparse.csr_array:
+    """Column by column, as the answer to one symbol. Blocks that never mix are probed at once."""
+    grid = layout.grid
+    shape = grid.delay_bins, grid.doppler_bins
+    at_once = layout.footprint.block is True and layout.guard.is_per_block
+    probes = [(row, slice(None)) for row in range(layout.rows)] if at_once else list(np.ndindex(layout.data_shape))
+    if len(probes) * grid.samples > _MOST_PROBED:
+        raise ValueError('the grid is too large for this waveform\'s matrix of "symbols"; use domain="time"')
+    index = np.arange(grid.samples).reshape(shape)
+    mapped_rows = grid.delay_bins if layout.waveform.kind else layout.rows  # as in `demodulate`
+    entries = 0
+    parts = []
+    for probe in probes:
+        symbols = np.zeros(layout.data_shape, complex)
+        symbols[probe] = 1
+        sent = layout.without_prefixes(layout.guard.add(layout.waveform.to_blocks(symbols)))
+        answer = (in_time @ sent)[: grid.samples].reshape(shape, order="F")
+        answer[:mapped_rows] = layout.waveform.from_blocks(answer[:mapped_rows])
+        reached = np.abs(answer) > _ROUNDING * np.abs(answer).max()
+        check_entries(entries := entries + int(reached.sum()))
+        parts.append((answer[reached], index[reached], np.broadcast_to(index[probe], shape)[reached]))
+    data, row, column = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return sparse.csr_array((data, (row, column)), shape=(grid.samples, grid.samples))
 
 
-def channel_matrix(paths: Draw, grid: Grid, domain: str = "delay-doppler") -> sparse.csr_array:
-    """The (M N, M N) matrix from a zero-padded frame to the received one.
+def _zero_padded_otfs(paths: Draw, grid: Grid) -> sparse.csr_array:
+    """In closed form: a tap joins two rows by the circular convolution with its Doppler spectrum."""
+    bins = grid.doppler_bins
+    entries = 0
+    parts = []
+    for delay, gains in otfs_taps(paths, grid):
+        m, n, _ = np.ogrid[delay : grid.delay_bins, :bins, :1]
+        spread = np.fft.fft(gains[delay:], norm="forward")
+        shift = np.flatnonzero(np.abs(spread).max(axis=0) > _ROUNDING * np.abs(spread).max())
+        check_entries(entries := entries + m.size * bins * shift.size)
+        places = m * bins + n, (m - delay) * bins + (n - shift) % bins
+        parts.append([part.ravel() for part in np.broadcast_arrays(spread[:, None, shift], *places)])
+    data, row, column = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return sparse.csr_array((data, (row, column)), shape=(grid.samples, grid.samples))
 
-    "delay-doppler" is H, with y = H x for the rows of X one after another (`X.ravel()`). "delay-time" is the
-    same after each row's inverse DFT. "time" is the block-diagonal G, with r = G s.
+
+def channel_matrix(paths: Draw, grid: Grid, domain: str = "symbols", waveform: Any = "otfs") -> sparse.csr_array:
+    """The (M N, M N) matrix from a frame to the received one, for one pair of antennas.
+
+    "symbols", or "delay-doppler", is H, with y = H x for the rows of X one after another (`X.ravel()`), zero rows
+    included, and Y as `demodulate` gives it. "time" is G, with r = G s for samples without prefixes; zeros after the
+    frame add their rows and columns. "delay-time" is G for the blocks' samples, row after row.
 
     >>> import otfs_link as ol
     >>> channel_matrix(ol.Paths(gains=[1], delays=[1], dopplers=[2]), ol.Grid(8, 4, guard=1)).nnz
@@ -30,19 +72,15 @@ def channel_matrix(paths: Draw, grid: Grid, domain: str = "delay-doppler") -> sp
     """
     if domain not in _DOMAINS:
         raise ValueError(f"domain must be one of {', '.join(_DOMAINS)}, not {domain!r}")
-    rows, bins, entries, parts = grid.delay_bins, grid.doppler_bins, 0, []
-    for delay, gains in otfs_taps(paths, grid):
-        m, n, shift = np.arange(delay, rows)[:, None, None], np.arange(bins)[:, None], np.zeros(1, int)
-        values = gains[delay:, :, None]
-        if domain == "delay-doppler":
-            spread = np.fft.fft(gains[delay:], norm="forward")
-            shift = np.flatnonzero(np.abs(spread).max(axis=0) > _ROUNDING * np.abs(spread).max())
-            values = spread[:, None, shift]
-        _check_size(entries := entries + m.size * bins * shift.size)
-        if domain == "time":
-            places = m + n * rows, m - delay + n * rows
-        else:
-            places = m * bins + n, (m - delay) * bins + (n - shift) % bins
-        parts.append([part.ravel() for part in np.broadcast_arrays(values, *places)])
-    data, row, column = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return sparse.csr_array((data, (row, column)), shape=(grid.samples, grid.samples))
+    layout = layout_of(waveform, grid)
+    if domain in _DOMAINS[:2] and type(layout.waveform) is Otfs:
+        return _zero_padded_otfs(paths, grid)
+    check_one_antenna(paths, grid)
+    in_time = time_matrix(paths, layout, grid.guard)
+    if domain == "time":
+        return in_time
+    if domain == "delay-time":
+        order = np.arange(layout.received_samples)
+        order[: grid.samples] = order[: grid.samples].reshape(grid.doppler_bins, -1).ravel(order="F")
+        return in_time[order][:, order]
+    return _between_symbols(in_time, layout)

@@ -11,7 +11,8 @@ from otfs_jit.memory import Array
 from otfs_link.channel.expansion import responses_of
 from otfs_link.channel.model import Draw, Spread
 from otfs_link.channel.spectra import Spectra
-from otfs_link.checks import batch_array, bit_array, whole_number
+from otfs_link.channel.units import doubt
+from otfs_link.checks import as_array, bit_array, whole_number
 from otfs_link.detect.seen import Given, Seen
 from otfs_link.errors import StudyError
 from otfs_link.estimation.front_end import finds_tones, with_estimated_channels
@@ -58,6 +59,8 @@ class Link:
     (64, 40)
     """
 
+    _guesses_chirp = False
+
     def __init__(
         self, frame: Any, code: Any = None, receiver: Any = None, *,
         antennas: Any = None, transport: Any = None, spread: Spread | None = None,
@@ -66,6 +69,7 @@ class Link:
         tables = LinkTables(**{name: table for name, table in given.items() if table is not None})
         known = given_spread(spread, tables.receiver, tables.frame.grid)
         self._assemble(tables, tables.receiver, known, spread is None, [])
+        self._guesses_chirp = spread is None and self.waveform != as_waveform(self.receiver.waveform)
         check_doppler([(self.receiver, self._layout, self.spread)])
 
     def _assemble(self, tables: Tables, receiver: Receiver, spread: Spread, open_ended: bool, senders: Senders) -> None:
@@ -172,10 +176,16 @@ class Link:
     ) -> Reception:  # fmt: skip
         """Signals (..., `samples`) to bits. `channel` is one for all frames, or a list with one for each.
 
+        Signals may also come without prefixes, as `draw_frames` and `replay` give them.
         With HARQ, pass the result for the transmission before as `previous`, and the two are combined.
         """
         layout, antennas = self._layout, (self.antennas.receive,) * (self.antennas.receive > 1)
-        signals = batch_array("received", received, np.complex128, (*antennas, self.samples))
+        signals = layout.given_signal("received", received, self.antennas.receive)
+        if self._guesses_chirp and as_array("received", received).shape != signals.shape:
+            doubt(
+                "these frames have no prefixes, as a study's, but a study derives AFDM's c1 from its highest Doppler, "
+                "which this link does not know; give it spread=study.channel.spread(study.frame.grid)"
+            )
         batch = signals.shape[: -1 - len(antennas)]
         signals = signals.reshape(-1, self.antennas.receive, self.samples)
         frames, noise = len(signals), given_noise(noise_variance, batch, self.receiver)

@@ -1,13 +1,14 @@
 """One frame on plain arrays, for a user's own receiver. These are views of what the built-in receivers work with."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array, aligned
 from otfs_link.channel.expansion import response_of
+from otfs_link.channel.matrix import time_matrix
 from otfs_link.channel.model import Draw, antenna_shape
 from otfs_link.channel.spectra import Spectra
 from otfs_link.checks import finite_array, noise_level
@@ -16,10 +17,15 @@ from otfs_link.detect.seen import Given, Seen
 from otfs_link.detect.single_tap import single_tap
 from otfs_link.link.decoding import FrameDecoder
 from otfs_link.link.outcome import public
+from otfs_link.waveform.base import Waveform
 from otfs_link.waveform.demapper import MOST_VARIANCE, Soft
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.pilots import Embedded
 from otfs_link.waveform.planes import from_planes
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 class Extrinsic(NamedTuple):
@@ -116,6 +122,31 @@ class Observation:
         if self._source is None:
             raise RuntimeError("only an observation that a study or a Link gives to a receiver can do this")
         return self._source
+
+    @property
+    def waveform(self) -> Waveform:
+        """As it is sent, with what the study has derived, such as AFDM's `c1`. `modulate` and `demodulate` take it."""
+        return self._seen.layout.waveform
+
+    def add_prefixes(self, signal: ArrayLike) -> Array:
+        """From the form of `received` to that of `modulate` and `propagate`. A prefix is made as a transmitter does."""
+        return self._seen.layout.given_signal("signal", signal)
+
+    def remove_prefixes(self, signal: ArrayLike) -> Array:
+        """From the form of `modulate` and `propagate`, (..., samples), to that of `received`."""
+        return self._seen.layout.without_prefixes(self.add_prefixes(signal))
+
+    def channel_matrix(self) -> "sparse.csr_array":
+        """G of `channel`, with `received.ravel()` = G s + noise, for the sent samples s in the form of `received`.
+
+        With several antennas s holds one after another, each at unit power: G includes their shares of the power.
+        """
+        layout = self._seen.layout
+        matrix = time_matrix(self.channel, layout, int(self._seen.response.delays[-1])) / layout.transmit**0.5
+        if isinstance(layout.pilots, Embedded):  # their echoes are cleared from `received`
+            is_kept = np.arange(matrix.shape[0]) % self.grid.delay_bins < layout.pilots.pilot_rows[0]
+            matrix = matrix.multiply(is_kept[:, None]).tocsr()
+        return matrix
 
     @property
     def pilots(self) -> ObservedPilots:

@@ -118,6 +118,14 @@ class Guard:
         blocks[..., grid.delay_bins :, :-1] = 0
         return blocks
 
+    def with_prefixes(self, signal: Array) -> Array:
+        """The time signal (..., samples) of one without prefixes, whose tail may be missing too."""
+        grid = self.grid
+        blocks = signal[..., : grid.samples].reshape(*signal.shape[:-1], grid.doppler_bins, grid.delay_bins)
+        whole = self.add(blocks.swapaxes(-1, -2))
+        whole[..., grid.samples : signal.shape[-1]] = signal[..., grid.samples :]
+        return whole
+
     def in_time_order(self, blocks: Array) -> Array:
         """Received blocks (..., M + tail, N) as a signal without its prefixes."""
         rows = self.grid.delay_bins

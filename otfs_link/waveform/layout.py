@@ -3,8 +3,10 @@
 from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array, aligned, empty, zeros
+from otfs_link.checks import finite_array
 from otfs_link.waveform.base import Footprint, Waveform
 from otfs_link.waveform.demapper import Soft
 from otfs_link.waveform.grid import Grid
@@ -159,8 +161,11 @@ class Layout:
         data = self.to_blocks(self.with_pilots(symbols))
         if not isinstance(self.pilots, Embedded):
             return data
-        pilots = np.broadcast_to(self.pilot_planes, (len(data), *self.pilot_planes.shape))
-        return np.concatenate([data, pilots[:, :, self.rows :]], axis=2)
+        # Not by np.concatenate, which leaves C order where the data have one row.
+        blocks = empty((len(data), *self.pilot_planes.shape))
+        blocks[:, :, : self.rows] = data
+        blocks[:, :, self.rows :] = self.pilot_planes[:, self.rows :]
+        return blocks
 
     def without_embedded(self, received: Array) -> Array:
         """Received planes without the rows that hold only the echoes of embedded pilots."""
@@ -173,6 +178,27 @@ class Layout:
     def received_signal(self, received: Array) -> Array:
         """Received planes as complex samples in time order, without prefixes."""
         return self.guard.in_time_order(from_planes(received, self.blocks))
+
+    @property
+    def received_samples(self) -> int:
+        """The length of a signal without prefixes."""
+        return self.grid.samples + self.seam.tail
+
+    def without_prefixes(self, signal: Array) -> Array:
+        return self.guard.in_time_order(self.guard.remove(signal)[..., : self.timing.rows, :])
+
+    def given_signal(self, name: str, values: ArrayLike, antennas: int = 1, shortest: int | None = None) -> Array:
+        """A user's signals in either form, as (..., samples) with prefixes. Several antennas have an axis."""
+        signal = finite_array(name, values, np.complex128)
+        axis = (antennas,) * (antennas > 1)
+        whole = (*axis, self.guard.samples)
+        short = (*axis, shortest or self.received_samples)
+        if signal.shape[-len(whole) :] == whole:
+            return signal
+        if signal.shape[-len(short) :] == short:
+            return self.guard.with_prefixes(signal)
+        other = f", or {short} without prefixes" if short != whole else ""
+        raise ValueError(f"{name} must have shape {whole}{other}, or a batch of those, not {signal.shape}")
 
     @property
     def on_subcarriers(self) -> bool:

@@ -44,10 +44,10 @@ def modulate(symbols: ArrayLike, grid: Grid, waveform: Any = "otfs") -> Array:
 def demodulate(received: ArrayLike, grid: Grid, waveform: Any = "otfs") -> Array:
     """The time signal (..., samples) to all M rows of symbols, (..., M, N) complex128. Y = unvec(r) F_N for "otfs".
 
-    Prefixes and trailing zeros are dropped. A user's map is applied to the data rows alone.
+    Prefixes and trailing zeros are dropped, and may be left out. A user's map is applied to the data rows alone.
     """
     layout = layout_of(waveform, grid)
-    signal = batch_array("received", received, np.complex128, (layout.guard.samples,))
+    signal = layout.given_signal("received", received, shortest=grid.samples)
     blocks = layout.guard.remove(signal)[..., : grid.delay_bins, :]
     _each(layout.waveform.from_blocks, blocks if layout.waveform.kind else blocks[..., : layout.rows, :])
     return blocks
