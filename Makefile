@@ -1,21 +1,38 @@
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+SCRIPTS := Scripts
+else
 PYTHON ?= python3
-BIN := .venv/bin
+SCRIPTS := bin
+endif
+BIN := .venv/$(SCRIPTS)
 READY := .venv/installed
 SIONNA2 ?= .venv-sionna2
+LOWEST ?= .venv-lowest
 TORCH ?= torch==2.13.0
+TESTS ?= -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-sionna2 lint check-install notebooks figures comparisons conformance benchmark
+.PHONY: demo test test-sionna2 test-lowest laws lint check-install check-installers
+.PHONY: notebooks figures comparisons conformance benchmark
 
 demo: $(READY)
 	$(BIN)/otfs-link run experiments/demo.toml --out results/demo
 	@echo "The curves are in results/demo/curves.png"
 
 test: $(READY)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q $(TESTS)
 
 # The same tests with Sionna 2 and PyTorch in the place of Sionna 1.2 and TensorFlow.
 test-sionna2: $(SIONNA2)/installed
-	$(SIONNA2)/bin/pytest -q $(or $(TESTS),-n auto --maxprocesses 4 --dist loadfile)
+	$(SIONNA2)/$(SCRIPTS)/pytest -q $(TESTS)
+
+# The same tests with the lowest version of each package that pyproject.toml allows.
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/$(SCRIPTS)/pytest -q $(TESTS)
+
+# The laws that every study obeys, on STUDIES random ones.
+laws: $(READY)
+	$(BIN)/python -m tests.laws $(STUDIES)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -23,14 +40,16 @@ lint: $(READY)
 	$(BIN)/mypy
 
 check-install: $(READY)
-	rm -rf dist
-	$(BIN)/python -m build --wheel
-	PYTHON=$(BIN)/python bash .ci/check-install dist/*.whl
+	bash .ci/check-install $(BIN) pip:wheel
+
+# Each tool and source, other machines, and beside each Sionna. Too slow for CI.
+check-installers: $(READY)
+	TORCH='$(TORCH)' bash .ci/check-install $(BIN) $(or $(CASES),all)
 
 notebooks: $(READY)
-	$(BIN)/pip install --quiet --editable '.[notebooks]'
+	$(BIN)/pip install --quiet --editable ".[notebooks]"
 	$(BIN)/python -m docs.notebooks
-	@echo "Open them with: source .venv/bin/activate && jupyter lab notebooks"
+	@echo "Open them with: source $(BIN)/activate && jupyter lab notebooks"
 
 figures: $(READY)
 	$(BIN)/python -m experiments.redraw
@@ -48,13 +67,21 @@ benchmark: $(READY)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[cluster,dev]'
-	touch $@
+	$(BIN)/pip install --quiet --editable ".[cluster,dev]"
+	echo > $@
 
-$(SIONNA2)/installed: pyproject.toml
+$(SIONNA2)/installed: without-sionna/pyproject.toml
 	$(PYTHON) -m venv $(SIONNA2)
-	$(SIONNA2)/bin/pip install --quiet '$(TORCH)' 'sionna-no-rt==2.2.*'
-	$(SIONNA2)/bin/pip install --quiet --editable '.[cluster,dev]'
-	$(SIONNA2)/bin/pip check
-	$(SIONNA2)/bin/python -c 'from codes import sionna_blocks; assert sionna_blocks.ON_TORCH'
-	touch $@
+	$(SIONNA2)/$(SCRIPTS)/pip install --quiet "$(TORCH)" "sionna-no-rt==2.2.*"
+	$(SIONNA2)/$(SCRIPTS)/pip install --quiet "./without-sionna[cluster,dev]"
+	$(SIONNA2)/$(SCRIPTS)/pip check
+	$(SIONNA2)/$(SCRIPTS)/pip install --quiet --no-deps --editable .
+	$(SIONNA2)/$(SCRIPTS)/python -c "from codes import sionna_blocks; assert sionna_blocks.ON_TORCH"
+	echo > $@
+
+$(LOWEST)/installed: pyproject.toml | $(READY)
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --extra cluster pyproject.toml \
+		--output-file $(LOWEST)/versions.txt
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/versions.txt --editable ".[cluster,dev]"
+	echo > $@

@@ -1,7 +1,6 @@
 """The base graphs and lifting sizes of TS 38.212, and the code that they give for a size and a rate."""
 
 import functools
-import importlib.util
 from pathlib import Path
 
 import numpy as np
@@ -22,16 +21,10 @@ _LIFTING_SETS = {
 
 @functools.cache
 def _shift_table(graph: int) -> Array:
-    """Tables 5.3.2-2 and -3 as (sets, layers, columns), read from Sionna's files without importing Sionna."""
-    package = importlib.util.find_spec("sionna")
-    if package is None or not package.submodule_search_locations:
-        raise ModuleNotFoundError("the LDPC code's tables come with Sionna: pip install sionna-no-rt", name="sionna")
-    path = Path(package.submodule_search_locations[0], "phy", "fec", "ldpc", "codes", f"5G_bg{graph}.csv")
-    table, layer = np.full((8, *_SHAPES[graph]), -1, np.int16), 0
-    for line in path.read_text("utf-8").splitlines()[2:]:
-        new_layer, column, *shifts = line.split(";")
-        layer = int(new_layer or layer)
-        table[:, layer, int(column)] = list(map(int, shifts))
+    """Tables 5.3.2-2 and -3 as (sets, layers, columns), with -1 where the base graph has a 0."""
+    entries = np.loadtxt(Path(__file__).with_name(f"base_graph_{graph}.txt"), np.int16)
+    table = np.full((8, *_SHAPES[graph]), -1, np.int16)
+    table[:, entries[:, 0], entries[:, 1]] = entries[:, 2:].T
     return table
 
 

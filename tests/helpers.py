@@ -1,5 +1,6 @@
 """Plain statements of what the kernels must compute, and small studies."""
 
+import importlib.util
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,10 @@ from otfs_link.waveform.qam import constellation
 
 DATA = Path(__file__).parent / "data"
 SIGMAS = 4.5  # a sound statistical test then fails for one seed in 150,000
+
+
+def sionna_folder():
+    return Path(importlib.util.find_spec("sionna").origin).parent
 
 
 def gaussian(rng, *shape):

@@ -11,6 +11,7 @@ from codes.decoder import CheckRule, Decoder
 from codes.encoder import Encoder
 from codes.evidence import decodable
 from codes.frame import FrameCode, Transmission, fill_frame
+from codes.installed import has_sionna
 from codes.ldpc import MAX_INFO_BITS, MAX_RATE, refusal, sionna_accepts
 from codes.mcs import MCS_TABLES, block_size
 from codes.rate_matching import selected
@@ -41,6 +42,8 @@ class Code(Settings):
     def _exists(self) -> Self:
         if self.backend == "sionna" and self.decoder != "min-star":
             raise StudyError('applies only to backend = "compiled"', "decoder")
+        if self.backend == "sionna" and not has_sionna():
+            raise StudyError('needs Sionna 1.2 or 2, and neither is installed; use "compiled"', "backend")
         if self.interleaver_depth is not None and self.interleaver != "row-column":
             raise StudyError('applies only to interleaver = "row-column"', "interleaver_depth")
         if self.length is None or self.rate is None:

@@ -1,6 +1,4 @@
-import importlib.util
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +6,7 @@ from scipy import special, stats
 
 import otfs_link as ol
 from otfs_link.channel.models import profiles
-from tests.helpers import SIGMAS
+from tests.helpers import SIGMAS, sionna_folder
 
 GRID, DRAWS = ol.Grid(512, 128, guard=63), 3000
 
@@ -111,9 +109,13 @@ def test_a_tap_of_16_paths_has_the_autocorrelation_j0():
     assert np.corrcoef(np.abs(taps[:, 0]), np.abs(taps[:, 12]))[0, 1] < 0.2
 
 
-def test_tdl_tables_are_found_in_sionna_2s_oldest_release(tmp_path, monkeypatch):
-    for release in "ts_38_101_4_v19_2_2", "v19_2", "v16_1":
-        (folder := tmp_path / "phy/channel/tr38901/models" / release).mkdir(parents=True)
-        (folder / "TDL-A.json").write_text(json.dumps(release))
-    monkeypatch.setattr(importlib.util, "find_spec", lambda _: SimpleNamespace(submodule_search_locations=[tmp_path]))
-    assert profiles._tdl_table.__wrapped__("tdl-a") == "v16_1"
+@pytest.mark.parametrize("model", "ABCDE")
+def test_tdl_tables_are_sionnas_to_the_last_bit(model):
+    # Sionna 2 has a folder for each release of TR 38.901, and ours is the oldest.
+    folder = sionna_folder() / "phy/channel/tr38901/models"
+    table = json.loads(min(folder.rglob(f"TDL-{model}.json")).read_text())
+    powers = 10 ** (np.array(table["powers"], float) / 10)
+    ours = profiles.named_profile(f"tdl-{model.lower()}", 7.68e6, 300)
+    assert ours.delays.tolist() == (np.array(table["delays"]) * 300 * 1e-9 * 7.68e6).tolist()
+    assert ours.powers.tolist() == (powers / powers.sum()).tolist()
+    assert ours.line_of_sight == bool(table["los"])

@@ -1,15 +1,10 @@
 """Power delay profiles: those of 3GPP TS 36.104 and TS 38.104, the paper's, and the TDL models of TR 38.901."""
 
-import functools
-import importlib.util
-import json
-from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.errors import StudyError
 
 ProfileName = Literal[
     "awgn", "epa", "eva", "etu", "eva-9tap", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e", "tdla30", "tdlb100", "tdlc300"
@@ -34,6 +29,36 @@ _DELAYS_NS_AND_POWERS_DB = {
         (-6.9, 0, -7.7, -2.5, -2.4, -9.9, -8, -6.6, -7.1, -13, -14.2, -16),
     ),
 }
+# TR 38.901, tables 7.7.2-1 to -5. Delays are in units of the delay spread.
+_TDL_DELAYS_AND_POWERS_DB = {
+    "tdl-a": (
+        (0, 0.3819, 0.4025, 0.5868, 0.461, 0.5375, 0.6708, 0.575, 0.7618, 1.5375, 1.8978, 2.2242, 2.1718, 2.4942,
+         2.5119, 3.0582, 4.081, 4.4579, 4.5695, 4.7966, 5.0066, 5.3043, 9.6586),
+        (-13.4, 0, -2.2, -4, -6, -8.2, -9.9, -10.5, -7.5, -15.9, -6.6, -16.7, -12.4, -15.2, -10.8, -11.3, -12.7, -16.2,
+         -18.3, -18.9, -16.6, -19.9, -29.7),
+    ),
+    "tdl-b": (
+        (0, 0.1072, 0.2155, 0.2095, 0.287, 0.2986, 0.3752, 0.5055, 0.3681, 0.3697, 0.57, 0.5283, 1.1021, 1.2756, 1.5474,
+         1.7842, 2.0169, 2.8294, 3.0219, 3.6187, 4.1067, 4.279, 4.7834),
+        (0, -2.2, -4, -3.2, -9.8, -1.2, -3.4, -5.2, -7.6, -3, -8.9, -9, -4.8, -5.7, -7.5, -1.9, -7.6, -12.2, -9.8,
+         -11.4, -14.9, -9.2, -11.3),
+    ),
+    "tdl-c": (
+        (0, 0.2099, 0.2219, 0.2329, 0.2176, 0.6366, 0.6448, 0.656, 0.6584, 0.7935, 0.8213, 0.9336, 1.2285, 1.3083,
+         2.1704, 2.7105, 4.2589, 4.6003, 5.4902, 5.6077, 6.3065, 6.6374, 7.0427, 8.6523),
+        (-4.4, -1.2, -3.5, -5.2, -2.5, 0, -2.2, -3.9, -7.4, -7.1, -10.7, -11.1, -5.1, -6.8, -8.7, -13.2, -13.9, -13.9,
+         -15.8, -17.1, -16, -15.7, -21.6, -22.8),
+    ),
+    "tdl-d": (
+        (0, 0, 0.035, 0.612, 1.363, 1.405, 1.804, 2.596, 1.775, 4.042, 7.937, 9.424, 9.708, 12.525),
+        (-0.2, -13.5, -18.8, -21, -22.8, -17.9, -20.1, -21.9, -22.9, -27.8, -23.6, -24.8, -30, -27.7),
+    ),
+    "tdl-e": (
+        (0, 0, 0.5133, 0.544, 0.563, 0.544, 0.7112, 1.9092, 1.9293, 1.9589, 2.6426, 3.7136, 5.4524, 12.0034, 20.6519),
+        (-0.03, -22.03, -15.8, -18.1, -19.8, -22.9, -22.4, -18.6, -20.8, -22.6, -22.3, -25.6, -20.2, -29.8, -29.2),
+    ),
+}  # fmt: skip
+_WITH_LINE_OF_SIGHT = ("tdl-d", "tdl-e")  # their first tap has two entries: the direct path, then the fading part
 
 
 class Profile(NamedTuple):
@@ -47,26 +72,12 @@ def profile_of(delays_samples: Array, powers_db: tuple[float, ...], line_of_sigh
     return Profile(delays_samples, powers / powers.sum(), line_of_sight)
 
 
-@functools.cache
-def _tdl_table(name: str) -> dict:
-    """Sionna's table, read without importing Sionna."""
-    package = importlib.util.find_spec("sionna")
-    if package is None or not package.submodule_search_locations:
-        raise StudyError(f"{name} comes from Sionna's tables, and Sionna is not installed", "profile")
-    folder = Path(package.submodule_search_locations[0], "phy", "channel", "tr38901", "models")
-    # Sionna 2 has a folder for each release of TR 38.901. The oldest has the tables of Sionna 1.
-    file = f"{name.upper()}.json"
-    if not (found := [*folder.glob(file), *sorted(folder.glob(f"v*/{file}"))]):
-        raise StudyError(f"the installed Sionna has no {file} in {folder}; install Sionna 1.2 or 2.2", "profile")
-    return json.loads(found[0].read_text())
-
-
 def named_profile(name: str, sample_rate_hz: float, delay_spread_ns: float) -> Profile:
     if name == "eva-9tap":
         return profile_of(np.array(_EVA_9TAP_SAMPLES, float), _EVA_POWERS_DB)
     if name.startswith("tdl-"):
-        table = _tdl_table(name)
-        delays = np.array(table["delays"]) * delay_spread_ns * 1e-9 * sample_rate_hz
-        return profile_of(delays, table["powers"], bool(table["los"]))
+        normalised_delays, tdl_powers_db = _TDL_DELAYS_AND_POWERS_DB[name]
+        delays = np.array(normalised_delays) * delay_spread_ns * 1e-9 * sample_rate_hz
+        return profile_of(delays, tdl_powers_db, name in _WITH_LINE_OF_SIGHT)
     delays_ns, powers_db = _DELAYS_NS_AND_POWERS_DB[name]
     return profile_of(np.array(delays_ns) * 1e-9 * sample_rate_hz, powers_db)

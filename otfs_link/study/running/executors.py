@@ -110,7 +110,7 @@ def _connect(address: str) -> Any:
     try:
         import distributed
     except ImportError:
-        raise StudyError('a scheduler needs Dask: pip install "otfs-link[cluster]"') from None
+        raise StudyError('a scheduler needs Dask: pip install "dask[distributed]"') from None
     try:
         return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
