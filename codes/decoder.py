@@ -11,9 +11,10 @@ from codes.sum_product import SumProduct
 from codes.workspace import LARGEST_PAIRED, Rule, column_stride, message_count, workspace
 from otfs_jit.memory import Array, empty
 
-CheckRule = Literal["min-star", "offset-min-sum", "normalised-min-sum", "sum-product"]
+CheckRule = Literal["min-star", "min-sum", "offset-min-sum", "normalised-min-sum", "sum-product"]
 _RULES = {
     "min-star": Rule(np.int8, boldness=1.0),
+    "min-sum": Rule(np.int16, boldness=0.6),
     "offset-min-sum": Rule(np.int16, boldness=0.8, offset=13),
     "normalised-min-sum": Rule(np.int16, boldness=0.65, shift=2),
 }

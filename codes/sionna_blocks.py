@@ -12,8 +12,12 @@ from numpy.typing import DTypeLike
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.ldpc import LdpcCode
+from codes.sionna_version import sionna_problem
 from codes.ties import hard_bits
 from otfs_jit.memory import Array
+
+if (_problem := sionna_problem()) is not None:
+    raise ImportError(f'backend = "sionna" {_problem}', name="sionna")
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # no block here uses it, and it prints a notice

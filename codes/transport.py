@@ -6,8 +6,9 @@ import numpy as np
 
 from codes import tables
 from codes.crc import CRC16, CRC24A, CRC24B, Crc
+from codes.evidence import decodable
 from codes.ldpc import LdpcCode
-from codes.rate_matching import interleaved_places, version_start
+from codes.rate_matching import interleaved_places, selected, version_start
 from otfs_jit.memory import Array, zeros
 
 _WARM_UP = 1600
@@ -35,6 +36,14 @@ class BlockFormat:
         """The code, cut off behind the last bit that these redundancy versions send."""
         reach = max((self.start(version) + int(self.counts[-1]) for version in versions), default=0)
         return tables.ldpc_code(self.word_bits, max(reach, self.word_bits), self.graph)
+
+    def decodable(self, versions: Sequence[int]) -> bool:
+        """Whether these redundancy versions together deliver the block when there is no noise."""
+        code = self.code(versions)
+        received = np.zeros(code.length, bool)
+        for version in versions:
+            received[selected(np.arange(code.length), self.start(version), int(self.counts[0]))] = True
+        return decodable(code, received)
 
     def places(self) -> tuple[Array, Array]:
         """Where each codeword's j-th selected bit lies among the coded bits, and whether it has a j-th bit."""

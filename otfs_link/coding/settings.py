@@ -14,7 +14,7 @@ from codes.frame import FrameCode, Transmission, fill_frame
 from codes.installed import has_sionna
 from codes.ldpc import MAX_INFO_BITS, MAX_RATE, refusal, sionna_accepts
 from codes.mcs import MCS_TABLES, block_size
-from codes.rate_matching import selected
+from codes.sionna_version import sionna_problem
 from codes.transport import BlockFormat
 from codes.transport_frame import TransportCode
 from otfs_jit.memory import Array
@@ -166,6 +166,8 @@ def frame_contents(
         return block.codewords, block.size
     if code is None or code.length is None:
         return 0, capacity_bits
+    if code.backend == "sionna" and (problem := sionna_problem()) is not None:
+        raise StudyError(f'"sionna" {problem}. The default, "compiled", runs without it', "code.backend")
     if code.length > capacity_bits:
         raise StudyError(f"a codeword of {code.length} bits is longer than the frame's {capacity_bits}", "code.length")
     return capacity_bits // code.length, capacity_bits // code.length * code.info_bits
@@ -175,14 +177,14 @@ def check_transport(code: Code | None, transport: Transport, capacity_bits: int,
     """Warn of a block that all its transmissions together cannot deliver, even without noise."""
     check_tables(code, transport)
     block = transport.block(capacity_bits, qam_bits, layers)
-    mother = block.code(transport.versions)
-    received = np.zeros(mother.length, bool)
-    for version in transport.versions:
-        received[selected(np.arange(mother.length), block.start(version), int(block.counts[0]))] = True
-    if not decodable(mother, received):
-        name = f"a block of {block.size} bits in {capacity_bits}, in redundancy versions {transport.versions},"
-        remedy = "Lower the rate, or allow more transmissions" if 0 in transport.versions else "Send version 0 too"
-        warnings.warn(f"transport: {name} {UNDECODABLE}. {remedy}", StudyWarning, stacklevel=2)
+    if not block.decodable(transport.versions):
+        warnings.warn(f"transport: {undecodable_block(block, transport.versions)}", StudyWarning, stacklevel=2)
+
+
+def undecodable_block(block: BlockFormat, versions: list[int]) -> str:
+    name = f"a block of {block.size} bits in {block.coded_bits}, in redundancy versions {versions},"
+    remedy = "Lower the rate, or allow more transmissions" if 0 in versions else "Send version 0 too"
+    return f"{name} {UNDECODABLE}. {remedy}"
 
 
 def frame_code(

@@ -1,23 +1,27 @@
 """The compiled decoder in the place of Sionna's, on its tensors."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import loky
 import numpy as np
 
-from codes import ldpc, tables
+from codes import LLR_LIMIT, LLR_STEPS, ldpc, tables
+from codes.evidence import decodable
 from codes.floats import CHUNK_BITS, chunks
 from codes.rate_matching import interleaved_places
+from codes.sionna_version import sionna_problem
 from otfs_jit.memory import Array
 from otfs_link.checks import whole_number
 from otfs_link.coding import tensors
 from otfs_link.coding.arrays import llr_rows, one_of
 from otfs_link.coding.ldpc_code import decoder_for
+from otfs_link.coding.settings import UNDECODABLE
+from otfs_link.coding.sionna_arguments import check_flags, check_rule, check_supported, llr_limit
+from otfs_link.errors import StudyWarning
 from otfs_link.limits import MAX_ITERATIONS
 
-_LLR_MAX = 20.0  # Sionna's default
-_RULES = {"boxplus-phi": "min-star", "boxplus": "min-star", "offset-minsum": "offset-min-sum"}
 _CORES = loky.cpu_count()
 _LEAST_CHUNK_BITS = 1 << 14  # less is not worth a thread
 
@@ -35,31 +39,47 @@ class SionnaDecoder:
     A call takes logits, log P(1) / P(0) of shape (..., n). It gives a tensor (..., k), or (..., n) without
     `return_infobits`, in Sionna's precision: bits, or logits without `hard_out`. It works eagerly and inside
     `tf.function`, but has no gradient and cannot be compiled by XLA.
+
+    It is layered with either `cn_schedule`, and `llr_max` clips its input and output but not its messages.
+    Callbacks, a state and HARQ are refused.
     """
 
     def __init__(
         self, encoder: Any, num_iter: int = 20, hard_out: bool = True, return_infobits: bool = True, *,
-        cn_update: str = "boxplus-phi", precision: str | None = None,
+        cn_update: Any = "boxplus-phi", vn_update: Any = "sum", cn_schedule: Any = "flooding",
+        llr_max: float | None = 20.0, v2c_callbacks: Any = None, c2v_callbacks: Any = None, prune_pcm: bool = True,
+        return_state: bool = False, harq_mode: bool = False, precision: str | None = None, device: str | None = None,
     ) -> None:  # fmt: skip
+        if (problem := sionna_problem()) is not None:
+            raise ImportError(f"SionnaDecoder {problem}. LdpcCode decodes plain arrays without it", name="sionna")
         if not all(hasattr(encoder, key) for key in ("k", "n", "z", "k_ldpc", "num_bits_per_symbol")):
             raise TypeError(f"encoder must be Sionna's LDPC5GEncoder, not {type(encoder).__name__}")
-        for name, flag in ("hard_out", hard_out), ("return_infobits", return_infobits):
-            if not isinstance(flag, bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, not {flag!r}")
+        if isinstance(num_iter, str) or callable(num_iter):
+            raise ValueError(f"num_iter comes second here, not {num_iter!r}; give cn_update and the others by name")
+        check_flags(hard_out=hard_out, return_infobits=return_infobits, prune_pcm=prune_pcm)
+        check_supported(
+            vn_update=vn_update, cn_schedule=cn_schedule, v2c_callbacks=v2c_callbacks, c2v_callbacks=c2v_callbacks,
+            return_state=return_state, harq_mode=harq_mode, device=device,
+        )  # fmt: skip
         from sionna.phy import config
 
         self.encoder, self.num_iter = encoder, whole_number("num_iter", num_iter, 1, MAX_ITERATIONS)
         self._hard, self._info = hard_out, return_infobits
-        self._rule = _RULES[one_of("cn_update", cn_update, tuple(_RULES))]
+        self._rule = check_rule(cn_update)
+        self._limit = llr_limit(llr_max)
         self.precision = one_of("precision", precision or config.precision, ("single", "double"))
         self._dtype = np.dtype(np.float32 if self.precision == "single" else np.float64)
         self._k, self._n = encoder.k, encoder.n
         code = tables.ldpc_code(self._k, self._n, 1 if encoder.k_ldpc == 22 * encoder.z else 2)
+        if not decodable(code):
+            warnings.warn(f"the code of k={self._k}, n={self._n} {UNDECODABLE}", StudyWarning, stacklevel=2)
         self._code = _with_punctured_bits(code) if return_infobits and not hard_out else code
         order = encoder.num_bits_per_symbol
         self._places = None if order is None else interleaved_places(self._n, int(order))
 
-    def __call__(self, logits: Any, /, *, num_iter: int | None = None) -> Any:
+    def __call__(self, logits: Any, /, *, num_iter: int | None = None, msg_v2c: Any = None, rv: Any = None) -> Any:
+        if msg_v2c is not None or rv is not None:
+            check_supported(msg_v2c=msg_v2c, rv=rv)
         iterations = self.num_iter if num_iter is None else whole_number("num_iter", num_iter, 1, MAX_ITERATIONS)
         function = tensors.ArrayFunction(
             lambda values: self._decode(values, iterations), self._n, self._k if self._info else self._n, self._dtype
@@ -75,9 +95,11 @@ class SionnaDecoder:
             given = rows[part] if self._places is None else rows[part].take(self._places, axis=1)
             llrs = np.zeros((len(given), self._code.length), given.dtype)
             np.negative(given, out=llrs[:, -self._n :])
+            if self._limit < LLR_LIMIT / LLR_STEPS:  # the decoder's own steps end there
+                llrs.clip(-self._limit, self._limit, out=llrs)
             words = engine.decode(llrs)
             if not self._hard:
-                found = -engine.llrs(words, llrs)[:, : output.shape[1]].clip(-_LLR_MAX, _LLR_MAX)
+                found = -engine.llrs(words, llrs)[:, : output.shape[1]].clip(-self._limit, self._limit)
             else:
                 found = words.bits if self._info else engine.coded_bits(words)
             output[part, slice(None) if self._info or self._places is None else self._places] = found

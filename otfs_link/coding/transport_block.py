@@ -1,5 +1,6 @@
 """A 5G NR transport block on plain arrays."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,8 @@ from otfs_jit.memory import Array, empty
 from otfs_link.checks import whole_number
 from otfs_link.coding.arrays import bit_rows, bits_per_symbol, code_rate, llr_rows
 from otfs_link.coding.ldpc_code import decoder_for, encoder_for
+from otfs_link.coding.settings import undecodable_block
+from otfs_link.errors import StudyWarning
 from otfs_link.limits import MAX_FRAME_SAMPLES
 
 _MAX_BITS = 40 * MAX_FRAME_SAMPLES  # 1024-QAM on four layers
@@ -65,6 +68,14 @@ class TransportBlock:
         self._places, self._sent = self._format.places()
         self._sources = np.empty(coded_bits, np.intp)
         self._sources[self._places[self._sent]] = np.flatnonzero(self._sent)
+        self._checked: set[frozenset[int]] = set()
+        self._warn_if_undecodable([0])
+
+    def _warn_if_undecodable(self, versions: list[int]) -> None:
+        """Once for each set of versions."""
+        if frozenset(versions) not in self._checked and not self._format.decodable(versions):
+            warnings.warn(undecodable_block(self._format, versions), StudyWarning, stacklevel=3)
+        self._checked.add(frozenset(versions))
 
     def __repr__(self) -> str:
         keys = "size", "coded_bits", "qam", "rate", "layers"
@@ -117,6 +128,7 @@ class TransportBlock:
         Without `redundancy_versions`, a list has the versions 0, 2, 3, 1 in turn, and an array is one transmission.
         """
         transmissions, versions, batch = self._transmissions(llrs, redundancy_versions)
+        self._warn_if_undecodable(versions)
         code = self._format.code(versions)
         engine = decoder_for(code, iterations, decoder, self._format.word_crc.passes)
         count = len(transmissions[0])

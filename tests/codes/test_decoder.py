@@ -14,7 +14,7 @@ from codes import LLR_LIMIT, LLR_STEPS, tables
 from codes.decoder import Decoder
 from codes.encoder import Encoder
 
-FIXED_RULES = ["min-star", "offset-min-sum", "normalised-min-sum"]
+FIXED_RULES = ["min-star", "min-sum", "offset-min-sum", "normalised-min-sum"]
 CODES = [(12, 60), (64, 128), (120, 360), (336, 672), (1000, 1500), (1920, 3840), (3520, 4000), (4000, 9000)]
 
 
@@ -62,6 +62,7 @@ def sum_product(inputs, _):
 
 PLAIN = {
     "min-star": min_star,
+    "min-sum": lambda inputs, _: min_sum(inputs),
     "offset-min-sum": lambda inputs, _: np.maximum(min_sum(inputs) - 13, 0),
     "normalised-min-sum": lambda inputs, _: min_sum(inputs) - min_sum(inputs) // 4,
     "sum-product": sum_product,

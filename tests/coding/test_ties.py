@@ -8,7 +8,7 @@ from codes import sionna_blocks, tables, ties
 from codes.crc import CRC16, CRC24A, CRC24B
 from codes.decoder import Decoder
 
-RULES = ["min-star", "offset-min-sum", "normalised-min-sum", "sum-product"]
+RULES = ["min-star", "min-sum", "offset-min-sum", "normalised-min-sum", "sum-product"]
 K, N, WORDS = 256, 512, 192
 CODE = ol.LdpcCode(N, information_bits=K)
 BITS = np.random.default_rng(0).integers(2, size=(WORDS, K), dtype=np.int8)

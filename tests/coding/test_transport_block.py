@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -113,7 +115,8 @@ def test_sizes_outside_the_tables_come_back(size):
 def test_no_evidence_is_not_a_block_of_zeros():
     block, bits = ol.TransportBlock(4096, 4800, 4), random_bits(4096)
     assert not block.decode([np.zeros(4800)], [0]).solved
-    assert not block.decode([9.0 - 18 * block.encode(bits, 2)], [2]).solved  # version 2 alone holds no information bit
+    with pytest.warns(ol.StudyWarning, match="Send version 0"):  # version 2 alone holds no information bit
+        assert not block.decode([9.0 - 18 * block.encode(bits, 2)], [2]).solved
     assert block.decode([np.full(4800, 9.0)], [0]).solved
 
 
@@ -121,3 +124,18 @@ def test_codewords_of_two_blocks_fail_the_blocks_crc():
     block = ol.TransportBlock(9224, 14400, 16)
     first, second = block.encode(random_bits(2, 9224))
     assert not block.decode(9.0 - 18 * np.r_[first[:7200], second[7200:]]).solved
+
+
+@pytest.mark.parametrize("versions", [[0], [0, 0], [0, 2], [1], [3], [2, 1]])
+def test_exactly_the_blocks_that_fail_without_noise_get_a_warning(versions):
+    verdicts = set()
+    for size, coded_bits in (128, 144), (128, 600), (24, 24), (200, 120), (984, 1080), (9224, 10_002), (9224, 4002):
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            block, bits = ol.TransportBlock(size, coded_bits, 64), random_bits(4, size)
+            found = block.decode([10.0 - 20 * block.encode(bits, version) for version in versions], versions, 100)
+        named = [0] if set(versions) == {0} else versions
+        is_warned = any(f"versions {named}, cannot be decoded" in str(w.message) for w in warned)
+        assert is_warned != found.solved.all(), (size, coded_bits)
+        verdicts.add(is_warned)
+    assert verdicts == {False, True}
