@@ -2,6 +2,7 @@
 
 import datetime
 import html
+import threading
 import time
 from typing import Any
 
@@ -14,6 +15,8 @@ from otfs_link.study.statistics.points import Point
 from otfs_link.text_files import printable
 
 _LIVE_SECONDS, _LOG_SECONDS = 0.25, 10.0
+_FIRST_LOG_SECONDS = 2.0
+_MOST_BUSY = 0.05  # the share of the time that showing the progress of a large study may take
 _LIVE_ROWS = 12
 
 
@@ -28,6 +31,8 @@ def _row(point: Point) -> str:
 
 
 class Progress:
+    """It is shown from a thread of its own, since the main one may spend minutes within a frame."""
+
     def __init__(self, coordinator: Coordinator, points: list[Point]) -> None:
         self._coordinator, self._points = coordinator, points
         self._console = Console(stderr=True, force_jupyter=False)
@@ -35,14 +40,21 @@ class Progress:
         self._in_notebook = Console().is_jupyter
         self._in_terminal = self._console.is_terminal and not self._console.is_dumb_terminal and not self._in_notebook
         self._output: Any = None
-        self._started, self._due = time.monotonic(), 0.0
+        self._started = time.monotonic()
+        self._workers = 1
+        self._ended = threading.Event()
+        self._thread = threading.Thread(target=self._keep_showing, name="progress", daemon=True)
 
     def __enter__(self) -> "Progress":
         if self._in_terminal:
             self._live.start()
+        self._show()
+        self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._ended.set()
+        self._thread.join()
         self._live.stop()
         if self._in_notebook:
             self._show_bar([self._done()])
@@ -53,11 +65,11 @@ class Progress:
         gone = _clock(time.monotonic() - self._started)
         return f"{done} of {len(self._points)} points done, {frames} frames, {gone} gone"
 
-    def _left(self, workers: int) -> str:
+    def _left(self) -> str:
         """One figure where it is within a factor of two of both ends of the likely range."""
         if (seconds := self._coordinator.seconds_left()) is None:
-            return "" if self._coordinator.has_counted else ", starting (a first run compiles kernels)"
-        least, most = (each / workers for each in seconds)
+            return "" if self._coordinator.has_counted else ", on the first frames (a first run also compiles kernels)"
+        least, most = (each / self._workers for each in seconds)
         if most <= 3 * least or most < 2:
             return f", about {_clock((least * most) ** 0.5)} left"
         return f", {_clock(least)} to {_clock(most)} left"
@@ -76,10 +88,23 @@ class Progress:
             self._output.update(shown, raw=True)
 
     def __call__(self, workers: int) -> None:
-        if (now := time.monotonic()) < self._due:
-            return
-        self._due = now + (_LIVE_SECONDS if self._in_terminal or self._in_notebook else _LOG_SECONDS)
-        summary = self._done() + self._left(workers)
+        self._workers = workers
+
+    def _interval(self) -> float:
+        """A log gets its first lines sooner, so that it soon has the time left."""
+        if self._in_terminal or self._in_notebook:
+            return _LIVE_SECONDS
+        return min(max(time.monotonic() - self._started, _FIRST_LOG_SECONDS), _LOG_SECONDS)
+
+    def _keep_showing(self) -> None:
+        spent = 0.0
+        while not self._ended.wait(max(self._interval(), spent / _MOST_BUSY)):
+            before = time.thread_time()
+            self._show()
+            spent = time.thread_time() - before
+
+    def _show(self) -> None:
+        summary = self._done() + self._left()
         begun = [point for point in self._coordinator.open_points if point.tally.frames]
         rows = [_row(point) for point in begun[:_LIVE_ROWS]]
         if self._in_notebook:

@@ -41,10 +41,19 @@ def test_batches_of_cheap_frames_grow_at_once_and_waste_little():
 
 
 @pytest.mark.parametrize("stop", [{"frame_errors": 50, "max_frames": 2500}, {"relative_width": 0.5}])
-def test_the_time_left_is_within_a_factor_of_two_and_unknown_before_every_point_began(stop):
+def test_the_time_left_is_within_a_factor_of_two_and_unknown_after_one_short_frame(stop):
     spent, foreseen, _ = coordinate(small_study(snr_db="5:5:20", stop=stop | {"skip_below_fer": 1e-3}), 0.01)
     left = spent.sum() - spent.cumsum()
     known = np.array([(*range_, true) for range_, true in zip(foreseen, left, strict=True) if range_ and true > 5])
     least, most, true = known.T
     assert foreseen[0] is None and (narrow := most <= 3 * least).mean() > 0.5
     assert np.mean(np.abs(np.log2(np.sqrt(least * most) / true))[narrow] < 1) > 0.95
+
+
+@pytest.mark.parametrize("stop", [{"frame_errors": 100}, {"min_frames": 400, "max_frames": 400}])
+def test_a_sweep_has_a_time_left_long_before_its_last_point_begins(stop):
+    spent, foreseen, _ = coordinate(small_study(snr_db=[3, 6], stop=stop, sweep={"seed": range(12)}), 0.005)
+    gone = spent.cumsum()
+    early = [(*range_, gone[-1] - at) for range_, at in zip(foreseen, gone, strict=True) if 2 < at < gone[-1] / 2]
+    least, most, true = np.transpose(early)
+    assert gone[-1] > 50 and np.all((least < 1.1 * true) & (0.9 * true < most) & (most < 4 * least))

@@ -8,6 +8,7 @@ from typing import Any
 from otfs_link.errors import RunError
 from otfs_link.study.running.executors import Executor
 from otfs_link.study.running.tasks import Batch, Task, Tuning
+from otfs_link.study.running.time_left import seconds_left
 from otfs_link.study.statistics.points import Point
 from otfs_link.study.storage.curves import Runnable
 from otfs_link.study.storage.frames import Chunk
@@ -20,16 +21,16 @@ _MOST_BATCH_RECORDS = 1 << 18
 _TICK_SECONDS = 0.25
 _MOST_LOSSES = 3  # of one task, with no success of any in between
 _MEMORY = 0.9  # of a point's earlier batches, at each new one
-_DEVIATIONS = 1.5  # of a point's count of errors, for the range of the time left
 
 
 class Coordinator:
     def __init__(self, runnables: list[Runnable], points: list[Point], store: Store) -> None:
         self._store = store
         self._open: dict[int, list[Point]] = defaultdict(list)  # by scenario
+        self._scenarios = [id(runnable.scenario) for runnable in runnables]  # by curve
         for point in points:
             if not point.tally.finished and not point.skipped:
-                self._open[id(runnables[point.curve_index].scenario)].append(point)
+                self._open[self._scenarios[point.curve_index]].append(point)
         self._costs: dict[Point, float] = {}  # of a frame, for the next batch
         self._recent: dict[Point, tuple[float, float]] = {}  # seconds and frames, steadier, for the time left
         self._horizons = {point: point.tally.expected_frames() for point in self.open_points}
@@ -37,23 +38,17 @@ class Coordinator:
 
     @property
     def open_points(self) -> list[Point]:
-        return [point for points in self._open.values() for point in points]
+        """Progress reads this and the time left from a thread of its own, so both work on copies."""
+        return [point for points in list(self._open.values()) for point in points]
 
     @property
     def has_counted(self) -> bool:
         return bool(self._costs)
 
     def seconds_left(self) -> tuple[float, float] | None:
-        """The likely least and most compute time, over all workers. None until every open point has begun."""
-        points = self.open_points
-        if not all(point in self._costs and point.tally.frames > 1 for point in points):
-            return None
-        costs = [seconds / frames for seconds, frames in map(self._recent.__getitem__, points)]
-        least, most = (
-            sum((p.tally.expected_frames(deviations) - p.tally.frames) * c for p, c in zip(points, costs, strict=True))
-            for deviations in (-_DEVIATIONS, _DEVIATIONS)
-        )
-        return least, most
+        """The likely least and most compute time, over all workers. None until the cost of a frame is known."""
+        costs = {point: seconds / frames for point, (seconds, frames) in self._recent.copy().items()}
+        return seconds_left(self.open_points, costs)
 
     def _next_task(self, workers: int) -> tuple[Task, list[Point]] | None:
         for points in self._open.values():
@@ -111,11 +106,11 @@ class Coordinator:
 
     def _close(self, finished: Point) -> None:
         """Drop a finished point, and the higher SNRs that it lets the study skip."""
-        for scenario, points in list(self._open.items()):
-            if finished in points:
-                points[:] = [point for point in points if not point.tally.finished and not point.skipped]
-                if not points:
-                    del self._open[scenario]
+        scenario = self._scenarios[finished.curve_index]
+        if points := [p for p in self._open.get(scenario, ()) if not p.tally.finished and not p.skipped]:
+            self._open[scenario] = points
+        else:
+            self._open.pop(scenario, None)
 
     def _note_loss(self, task: Task, error: BaseException) -> None:
         self._losses[id(task)] += 1
