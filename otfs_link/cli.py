@@ -27,7 +27,6 @@ Metric = StrEnum("Metric", list(METRICS))  # type: ignore[misc]
 Axis = StrEnum("Axis", ["esn0", "ebn0"])
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")]
-AxisOption = Annotated[Axis, typer.Option(help="Es/N0 or Eb/N0.")]
 FerOption = Annotated[float | None, typer.Option(metavar="P", help="The target frame error rate.")]
 BerOption = Annotated[float | None, typer.Option(metavar="P", help="The target bit error rate.")]
 ThroughputOption = Annotated[
@@ -126,14 +125,29 @@ def run(
 def plot(
     folder: Folder,
     metric: Annotated[Metric | None, typer.Option(help="By default FER if coded, else BER.")] = None,
-    axis: AxisOption = Axis.esn0,
+    axis: Annotated[
+        Axis | None, typer.Option(help="Es/N0, the default, or Eb/N0; with --against, the study's.")
+    ] = None,
+    against: Annotated[str | None, typer.Option(metavar="KEY", help="A swept key, in the place of the SNR.")] = None,
+    snr_db: Annotated[float | None, typer.Option(metavar="DB", help="With --against: the Es/N0 to show.")] = None,
+    ebn0_db: Annotated[float | None, typer.Option(metavar="DB", help="With --against: the Eb/N0 to show.")] = None,
+    fer: FerOption = None,
+    ber: BerOption = None,
+    throughput: ThroughputOption = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A .png, .pdf or .svg; DIR/curves.png by default.")
+        Path | None,
+        typer.Option(metavar="FILE", help="A .png, .pdf or .svg; DIR/curves.png, or with --against DIR/sweep.png."),
     ] = None,
 ) -> None:
-    """Draw again from stored results. A PDF or SVG file has the width of a paper's column."""
-    path = out or folder / "curves.png"
-    _results(folder).plot(path, metric=metric, axis=axis)
+    """Draw again from stored results. A PDF or SVG file has the width of a paper's column.
+
+    Against a swept key, it shows the metric at one SNR, or the SNR that a target needs.
+    """
+    path = out or folder / ("curves.png" if against is None else "sweep.png")
+    _results(folder).plot(
+        path, metric=metric, axis=axis, against=against, snr_db=snr_db, ebn0_db=ebn0_db,
+        fer=fer, ber=ber, throughput=throughput,
+    )  # fmt: skip
     _say(f"Wrote {path}")
 
 
@@ -143,10 +157,11 @@ def compare(
     fer: FerOption = None,
     ber: BerOption = None,
     throughput: ThroughputOption = None,
-    axis: AxisOption = Axis.esn0,
+    axis: Annotated[Axis, typer.Option(help="Es/N0 or Eb/N0.")] = Axis.esn0,
+    all_pairs: Annotated[bool, typer.Option("--all-pairs", help="In a sweep, not only like with like.")] = False,
 ) -> None:
     """The SNR that each receiver needs for a target, and the gains, with 95 % intervals."""
-    print(_results(folder).compare(fer=fer, ber=ber, throughput=throughput, axis=axis))
+    print(_results(folder).compare(fer=fer, ber=ber, throughput=throughput, axis=axis, all_pairs=all_pairs))
 
 
 @app.command()

@@ -1,5 +1,7 @@
 """A paragraph of method, for a paper, from the keys that the store holds."""
 
+from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 from otfs_link.channel.antennas import Antennas
@@ -120,6 +122,26 @@ def _code(keys: _Keys, curves: list[Curve]) -> str:
     return text
 
 
+def _interleaver(keys: _Keys, curves: list[Curve]) -> str:
+    kinds = keys.values("transport.interleaver" if curves[0].block_bits else "code.interleaver")
+    if "symbol" not in kinds:
+        return ""
+    start = "Each" if set(kinds) == {"symbol"} else "With the symbol interleaver, each"
+    return (
+        f"{start} codeword passed the bit interleaver of TS 38.212, and whole symbols were then spread over the frame "
+        "in one fixed random order."
+    )
+
+
+def _by_kind(describe: Callable[[list[Curve]], str], curves: list[Curve], *marks: str) -> str:
+    """A sweep of a whole table may mix kinds, which differ in the keys that they have. Each gets its own text."""
+    kinds = defaultdict(list)
+    for curve in curves:
+        kinds[tuple(mark in curve.meaning for mark in marks)].append(curve)
+    first, *others = map(describe, kinds.values())
+    return " ".join([first, *(f"For other curves, {text[0].lower()}{text[1:]}" for text in others)])
+
+
 def _receivers(curves: list[Curve]) -> str:
     texts = []
     for name in dict.fromkeys(curve.name for curve in curves):
@@ -157,5 +179,16 @@ def method(curves: list[Curve], version: str) -> str:
     start = f"The results come from Monte Carlo simulation with otfs-link {version}."
     paired = len({curve.name for curve in curves}) > 1 and not any(curve.weighted for curve in curves)
     shared = "All receivers saw the same channel draws." if paired else ""  # a tilt is each point's own
-    parts = start, _frame(keys), _channel(keys), _code(keys, curves), _receivers(curves), shared, _statistics(curves)
+    channel = _by_kind(lambda own: _channel(_Keys(own)), curves, "channel.class", "channel.file", "channel.paths")
+    code = _by_kind(lambda own: _code(_Keys(own), own), curves, "code.length")
+    parts = (
+        start,
+        _frame(keys),
+        channel,
+        code,
+        _interleaver(keys, curves),
+        _receivers(curves),
+        shared,
+        _statistics(curves),
+    )
     return " ".join(filter(None, parts))

@@ -1,11 +1,14 @@
 """The report: one HTML page that needs no other file, no script and no network."""
 
 import base64
+import contextlib
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+from matplotlib.figure import Figure
+
+from otfs_link.errors import StudyError
 from otfs_link.report import plot
-from otfs_link.report.files import Records
 from otfs_link.report.method import method
 from otfs_link.report.metrics import METRICS
 from otfs_link.report.tables import Table, gains_table
@@ -16,7 +19,6 @@ if TYPE_CHECKING:
     from otfs_link.report.results import Results
 
 _MOST_COMPARED_CURVES = 200
-_ALL_PAIRS_UP_TO = 6  # curves
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 68rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere; }
@@ -77,6 +79,12 @@ def _keys_of(curves: list[Curve]) -> dict[str, Any]:
     return keys | {"receiver": [receivers[name] for name in dict.fromkeys(curve.name for curve in curves)]}
 
 
+def _image(figure: Figure, text: str) -> str:
+    return (
+        f'<img alt="{escape(text)}" src="data:image/svg+xml;base64,{base64.b64encode(plot.as_svg(figure)).decode()}">'
+    )
+
+
 def _plots(results: "Results", curves: list[Curve], axis: str) -> str:
     metrics = ["fer", "ber"] if results._default_metric == "fer" else ["ber", "fer"]
     if results._is_about_throughput:
@@ -87,13 +95,22 @@ def _plots(results: "Results", curves: list[Curve], axis: str) -> str:
             *["first_fer"] * any(c.most_transmissions > 1 for c in curves),
         ]
     metrics += ["channel_nmse_db"] * any(record["nmse"] for record in results)
-    images = [
-        f'<img alt="{escape(METRICS[metric][1])} against SNR" src="data:image/svg+xml;base64,'
-        f'{base64.b64encode(plot.as_svg(results.plot(metric=metric, axis=axis))).decode()}">'
-        for metric in metrics
-    ]
+    images = [_image(results.plot(metric=metric, axis=axis), f"{METRICS[metric][1]} against SNR") for metric in metrics]
     aside = "Bands are 95 % intervals. An arrow is the upper bound of a point without errors."
     return f'<div class="plots">{"".join(images)}</div><p class="aside">{aside}</p>'
+
+
+def _sweep_plots(results: "Results", axis: str, target: dict[str, Any]) -> str:
+    """For each key with several values: the metric at one SNR, and the SNR needed where any curve has one."""
+    images = []
+    for key in results._swept_keys:
+        if len({record[key] for record in results} - {None}) > 1:
+            # The receivers' points share only the study's own axis.
+            images.append(_image(results.plot(against=key), f"Results at one SNR against {key}"))
+            with contextlib.suppress(StudyError):
+                images.append(_image(results.plot(against=key, axis=axis, **target), f"SNR needed against {key}"))
+    aside = "Bands and bars are 95 % intervals. A curve that does not cross the target leaves a gap."
+    return f'<div class="plots">{"".join(images)}</div><p class="aside">{aside}</p>' if images else ""
 
 
 def _usual_target(results: "Results") -> dict[str, float]:
@@ -110,31 +127,20 @@ def _usual_target(results: "Results") -> dict[str, float]:
     return {metric: best if crossing(best) else 0.1}
 
 
-def _telling(gains: Records, curves: list[Curve]) -> Records:
-    """The pairs that differ in one respect; and of those, if there are any, the ones that differ in the receiver."""
-    by_label, pairs = {curve.label: curve for curve in curves}, []
-    for gain in gains:
-        one, other = by_label[gain["receiver"]], by_label[gain["over"]]
-        keys = [key for key, value in one.swept.items() if other.swept.get(key, value) != value]
-        if len(keys := keys + ["receiver"] * (one.name != other.name)) == 1:
-            pairs.append((gain, keys[0]))
-    return [gain for gain, key in pairs if key.startswith("receiver")] or [gain for gain, _ in pairs]
-
-
-def _gains(results: "Results", curves: list[Curve], axis: str, target: dict[str, float]) -> str:
-    if len(curves) > _MOST_COMPARED_CURVES:
+def _gains(results: "Results", axis: str, target: dict[str, Any]) -> str:
+    if len(results._curves) > _MOST_COMPARED_CURVES:
         return "<p>There are too many curves to list their gains here; <code>otfs-link compare</code> gives them.</p>"
-    comparison = results.compare(**(target or _usual_target(results)), axis=axis)
-    gains = comparison.gains
+    comparison = results.compare(**target, axis=axis)
     aside = "A gain is how much less SNR the first needs. Intervals cover chance, not the interpolation between SNRs."
-    if len(curves) > _ALL_PAIRS_UP_TO:
-        gains = _telling(gains, curves)
-        aside += " Only like is compared with like here; <code>otfs-link compare</code> gives all pairs."
-    return _table(comparison._needs) + (f'{_table(gains_table(gains))}<p class="aside">{aside}</p>' if gains else "")
+    if results._swept_keys:
+        aside += " Only like is compared with like; <code>otfs-link compare --all-pairs</code> gives the rest."
+    gains = f'{_table(gains_table(comparison.gains))}<p class="aside">{aside}</p>' if comparison.gains else ""
+    return _table(comparison._needs) + gains
 
 
 def page(results: "Results", title: str, axis: str, target: dict[str, float]) -> str:
-    curves, notes = [points[0].tally.curve for points in results._by_curve()], results._notes
+    curves, notes = results._curves, results._notes
+    target = target or _usual_target(results)
     frames = sum(record["frames"] for record in results)
     lead = f"{len(curves)} curve{'s' * (len(curves) > 1)}, {len(results)} points, {frames:,} frames."
     items = "".join(f"<li>{escape(warning)}</li>" for warning in results.warnings)
@@ -142,14 +148,15 @@ def page(results: "Results", title: str, axis: str, target: dict[str, float]) ->
     warnings = {"Warnings": f'<ul class="warnings">{items}</ul>' if items else none}
     sections = (warnings if items else {}) | {
         "Curves": _plots(results, curves, axis),
-        "Gains": _gains(results, curves, axis, target),
+        "Sweep": _sweep_plots(results, axis, target) if len(curves) <= _MOST_COMPARED_CURVES else "",
+        "Gains": _gains(results, axis, target),
         "Method": f"<p>{escape(method(curves, notes.versions['otfs-link']))}</p>",
         "Table": _table(results._table()),
         **warnings,
         "Study": f"{_facts(notes.summary)}<pre>{escape(_toml(notes.keys or _keys_of(curves)), quote=False)}</pre>",
         "Versions": _facts(list(notes.versions.items())),
     }
-    body = "\n".join(f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items())
+    body = "\n".join(f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items() if content)
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">

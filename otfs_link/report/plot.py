@@ -1,9 +1,10 @@
-"""Curves against SNR. Figures are made without pyplot, so they need no display and leave no state."""
+"""Curves and their intervals. Figures are made without pyplot, so they need no display and leave no state."""
 
 import io
 import itertools
 import warnings
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ FORMATS = (".png", ".pdf", ".svg")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = "osD^vP<>X"
 _MOST_LEGEND_ROWS = 40
+_DODGE = 0.5  # of the space between two texts on an axis, over which their markers are spread
 _MCS_KEYS = {*(f"transport.{name}" for name in RATE_KEYS), "transport.mcs_table", "frame.qam"}
 
 Drawn = list[tuple[Curve, Records]]
@@ -36,6 +38,14 @@ class Size(NamedTuple):
     scale: float
     characters: int
     """Of a legend, that fit across the figure."""
+
+
+class Scale(NamedTuple):
+    """The vertical axis: a column of the records, and those of its interval if it has one."""
+
+    column: str
+    label: str
+    interval: tuple[str, str] | None
 
 
 SCREEN = Size(6.4, 4.6, 10, 1.0, 90)
@@ -80,15 +90,26 @@ def _columns(records: Records, *names: str) -> list[Any]:
     return [np.array([record[name] for record in records]) for name in names]
 
 
-def _draw(axes: Any, curve: Curve, records: Records, column: str, x_column: str, style: dict[str, Any]) -> Any:
-    x, y = _columns(records, x_column, column)
-    if column not in RATES and not column.startswith("throughput"):
+def _bounds(records: Records, scale: Scale) -> list[Any]:
+    assert scale.interval is not None
+    in_blocks = scale.column == "throughput_bps_hz" and "block_bits" in records[0]
+    unit = _columns(records, "spectral_efficiency")[0] if in_blocks else 1
+    return [unit * np.where(np.isfinite(end), end, np.nan) for end in _columns(records, *scale.interval)]
+
+
+def _draw(axes: Any, x: Any, records: Records, scale: Scale, style: dict[str, Any]) -> Any:
+    (y,) = _columns(records, scale.column)
+    if scale.interval is None:
         return axes.plot(x, y, **style)[0]
-    low, high = _columns(records, *(f"{column.removesuffix('_bps_hz')}_{side}" for side in ("low", "high")))
-    unit = curve.spectral_efficiency / curve.full_throughput if column == "throughput_bps_hz" else 1
-    seen = y > 0 if column in RATES else np.full(y.size, True)
-    axes.fill_between(x[seen], unit * low[seen], unit * high[seen], color=style["color"], alpha=0.15, linewidth=0)
-    if column != "ber" and not seen.all():  # a point without errors shows as its upper bound
+    low, high = _bounds(records, scale)
+    seen = y > 0 if scale.column in RATES else np.full(y.size, True)
+    banded = np.isfinite(low + high)[seen] & (style["linestyle"] != "none")
+    axes.fill_between(x[seen], low[seen], high[seen], banded, color=style["color"], alpha=0.15, linewidth=0)
+    neighbours = np.pad(banded, 1)
+    if (alone := ~(neighbours[:-2] | neighbours[2:])).any():  # a band needs two points
+        bars = (each[seen][alone] for each in (x, low, high))
+        axes.vlines(*bars, color=style["color"], alpha=0.5, linewidth=style["linewidth"])
+    if scale.column != "ber" and not seen.all():  # a point without errors shows as its upper bound
         arrows = {"linestyle": "none", "marker": r"$\downarrow$", "markersize": 1.6 * style["markersize"]}
         axes.plot(x[~seen], high[~seen], color=style["color"], **arrows)
     return axes.plot(x[seen], y[seen], **style)[0]
@@ -128,45 +149,88 @@ def _legend(figure: Figure, lines: list[Any], labels: list[str], size: Size) -> 
 
 
 def _has_values(curve: Curve, records: Records, column: str) -> bool:
-    if curve.is_limit:
-        return column.endswith("fer") or column.startswith("throughput")
+    if curve.is_limit and column in ("ber", "mean_iterations"):
+        return False
     return not all(np.isnan(record[column]) for record in records)
 
 
-def draw_curves(curves: Drawn, metric: str, axis: str, size: Size = SCREEN) -> Figure:
-    (column, y_label), (x_column, x_label) = METRICS[metric], AXES[axis]
-    if column == "throughput" and any(curve.block_bits for curve, _ in curves):
-        y_label = "Throughput (blocks per transmission)"
-    envelopes = column == "throughput_bps_hz" and any(curve.sweeps_mcs for curve, _ in curves)
-    groups = _by_envelope(curves) if envelopes else [(each[0].label, [each]) for each in curves]
-    figure = new_figure(size.width, size.height)
-    axes, lines, labels = figure.add_subplot(), [], []
-    styles = zip(itertools.cycle(itertools.product(("-", "-.", ":"), COLOURS)), itertools.cycle(MARKERS))
-    for label, members in groups:
+def _styles(curves: list[Curve], size: Size) -> Iterator[dict[str, Any]]:
+    looks = zip(itertools.cycle(itertools.product(("-", "-.", ":"), COLOURS)), itertools.cycle(MARKERS))
+    for curve in curves:
         style: dict[str, Any] = {"markersize": 5 * size.scale, "linewidth": 1.4 * size.scale}
-        if members[0][0].is_limit:
-            style |= {"color": "black", "linestyle": "--"}
+        if curve.is_limit:
+            yield style | {"color": "black", "linestyle": "--"}
         else:
-            (line, colour), marker = next(styles)
-            style |= {"linestyle": line}
-            style |= {"color": colour, "marker": marker, "markerfacecolor": "white", "markeredgewidth": size.scale}
-        if not _has_values(*members[0], column):  # it has taken its colour, so that colours are the same in all plots
-            continue
-        labels.append(label)
-        if envelopes:
-            lines.append(_draw_envelope(axes, members, x_column, style))
-        else:
-            lines.append(_draw(axes, *members[0], column, x_column, style))
-    if column in RATES:
-        if not any(record[column] > 0 or column != "ber" for _, records in curves for record in records):
-            axes.set_ylim(1e-6, 1)
-        axes.set_yscale("log")
-        axes.set_ylim(top=min(axes.get_ylim()[1], 1.1))
+            (line, colour), marker = next(looks)
+            style |= {"linestyle": line, "color": colour, "marker": marker}
+            yield style | {"markerfacecolor": "white", "markeredgewidth": size.scale}
+
+
+def _fit_to_rates(axes: Any) -> None:
+    """The axis follows the markers. The interval of a point with one bad frame can reach thirty decades lower."""
+    rates = np.concatenate([[], *(line.get_ydata() for line in axes.lines)])
+    if not (rates := rates[rates > 0]).size:
+        axes.set_ylim(1e-6, 1)
+    axes.set_yscale("log")
+    bottom, top = axes.get_ylim()
+    if rates.size and bottom < rates.min() / 100:
+        bottom = rates.min() / 10
+    if rates.size and top > 100 * rates.max():
+        top = 10 * rates.max()
+    axes.set_ylim(bottom, min(top, 1.1))
+
+
+def _finish(figure: Figure, lines: list[tuple[str, Any]], x_label: str, scale: Scale, size: Size) -> Figure:
+    axes = figure.axes[0]
+    if scale.column in RATES:
+        _fit_to_rates(axes)
     axes.set_xlabel(x_label, fontsize=size.font)
-    axes.set_ylabel(y_label, fontsize=size.font)
+    axes.set_ylabel(scale.label, fontsize=size.font)
     axes.tick_params(which="both", labelsize=size.font)
     axes.grid(which="major", alpha=0.4, linewidth=0.8 * size.scale)
     axes.grid(which="minor", alpha=0.12, linewidth=0.8 * size.scale)
-    if lines:
-        _legend(figure, lines[:_MOST_LEGEND_ROWS], labels[:_MOST_LEGEND_ROWS], size)
+    if shown := lines[:_MOST_LEGEND_ROWS]:
+        _legend(figure, [line for _, line in shown], [label for label, _ in shown], size)
     return figure
+
+
+def metric_scale(curves: Drawn, metric: str) -> Scale:
+    column, label = METRICS[metric]
+    if column == "throughput" and any(curve.block_bits for curve, _ in curves):
+        label = "Throughput (blocks per transmission)"
+    stem = column.removesuffix("_bps_hz")
+    return Scale(column, label, (f"{stem}_low", f"{stem}_high") if stem in (*RATES, "throughput") else None)
+
+
+def draw_lines(curves: Drawn, x_column: str, x_label: str, scale: Scale, size: Size, *, joined: bool = True) -> Figure:
+    """Where the points are not `joined`, the curves' markers stand side by side."""
+    figure = new_figure(size.width, size.height)
+    axes = figure.add_subplot()
+    lines = []
+    styles = _styles([curve for curve, _ in curves], size)
+    limit_markers = itertools.cycle("x+1_*")
+    for place, ((curve, records), style) in enumerate(zip(curves, styles, strict=True)):
+        if not _has_values(curve, records, scale.column):  # it has taken its colour, which stays the same in all plots
+            continue
+        (x,) = _columns(records, x_column)
+        if curve.is_limit and (x_column not in dict(AXES.values()) or x.size == 1):  # a sweep has many, all black
+            style["marker"] = next(limit_markers)
+        if not joined:
+            style["linestyle"] = "none"
+            x = x + _DODGE * ((place + 0.5) / len(curves) - 0.5)
+        lines.append((curve.label, _draw(axes, x, records, scale, style)))
+    return _finish(figure, lines, x_label, scale, size)
+
+
+def draw_curves(curves: Drawn, metric: str, axis: str, size: Size = SCREEN) -> Figure:
+    """Against the SNR."""
+    scale = metric_scale(curves, metric)
+    x_column, x_label = AXES[axis]
+    if scale.column != "throughput_bps_hz" or not any(curve.sweeps_mcs for curve, _ in curves):
+        return draw_lines(curves, x_column, x_label, scale, size)
+    figure = new_figure(size.width, size.height)
+    axes = figure.add_subplot()
+    groups = _by_envelope(curves)
+    styles = _styles([members[0][0] for _, members in groups], size)
+    lines = [(label, _draw_envelope(axes, members, x_column, next(styles))) for label, members in groups]
+    return _finish(figure, lines, x_label, scale, size)

@@ -13,8 +13,11 @@ from otfs_link.errors import StudyError
 from otfs_link.report.files import Records, write_csv, write_mat, write_text
 from otfs_link.report.metrics import AXES, METRICS
 from otfs_link.report.tables import Table, gains_table, required_table, results_table
+from otfs_link.settings import suggestion
 from otfs_link.study.statistics.gains import compare
+from otfs_link.study.statistics.pairs import like_pairs
 from otfs_link.study.statistics.points import Point, stored_points
+from otfs_link.study.storage.curves import Curve
 from otfs_link.study.storage.store import Store
 
 if TYPE_CHECKING:
@@ -33,6 +36,17 @@ def _targets(fer: float | None, ber: float | None, throughput: float | None) -> 
     return {metric: target for metric, target in given.items() if target is not None}
 
 
+def _one_number(**given: float | None) -> tuple[str, float] | None:
+    named = [(name, value) for name, value in given.items() if value is not None]
+    if len(named) > 1:
+        raise StudyError(f"give either this or {named[0][0]}, not both", named[1][0])
+    for name, value in named:
+        if not isinstance(value, numbers.Real):
+            raise StudyError(f"must be a number, not {value!r}", name)
+        return name, float(value)
+    return None
+
+
 @dataclass(frozen=True)
 class Comparison:
     """Plain records. Where a curve does not cross the target, its numbers are NaN and `note` says why."""
@@ -40,7 +54,8 @@ class Comparison:
     required: Records
     """receiver, any swept keys, snr_db, snr_low_db, snr_high_db, note."""
     gains: Records
-    """receiver, over, gain_db, gain_low_db, gain_high_db: how much less SNR `receiver` needs."""
+    """receiver, over, gain_db, gain_low_db, gain_high_db: how much less SNR `receiver` needs. Then each swept key,
+    and `over.<key>` for those in which the two curves of a pair can differ."""
     _needs: Table
 
     def __repr__(self) -> str:
@@ -52,7 +67,9 @@ class Results(Sequence[dict[str, Any]]):
 
     def __init__(self, store: Store) -> None:
         self._points = [p for p in stored_points(store.curves(), store) if p.tally.frames and not p.skipped]
-        swept = dict.fromkeys(key for point in self._points for key in point.tally.curve.swept)
+        self._curves = [points[0].tally.curve for points in self._by_curve()]
+        swept = dict.fromkeys(key for curve in self._curves for key in curve.swept)
+        self._swept_keys = list(swept)
         self.records: Records = [point.tally.record() | swept | point.tally.curve.swept for point in self._points]
         self._notes = store.notes()
 
@@ -89,6 +106,11 @@ class Results(Sequence[dict[str, Any]]):
         return any(point.tally.curve.most_transmissions > 1 or point.tally.curve.sweeps_mcs for point in self._points)
 
     @property
+    def _axis(self) -> str:
+        """The one in which the study gave its SNRs."""
+        return "ebn0" if "ebn0_db" in self._notes.keys else "esn0"
+
+    @property
     def _default_metric(self) -> str:
         curves = [point.tally.curve for point in self._points]
         return "fer" if all(curve.codewords or curve.is_limit for curve in curves) else "ber"
@@ -102,43 +124,83 @@ class Results(Sequence[dict[str, Any]]):
     def to_mat(self, path: PathLike) -> None:
         write_mat(self.records, Path(path))
 
-    def compare(
-        self, *, fer: float | None = None, ber: float | None = None, throughput: float | None = None, axis: str = "esn0"
-    ) -> Comparison:
-        """The SNR that each receiver needs for one target, as Es/N0 or with `axis="ebn0"` Eb/N0.
-
-        `throughput` is in the unit of its column: blocks per transmission with `[transport]`, and else bit/s/Hz.
-        """
+    def _target(self, fer: float | None, ber: float | None, throughput: float | None) -> tuple[str, float, str]:
+        """The metric, its value, and both in words."""
         if len(given := _targets(fer, ber, throughput)) != 1:
             raise StudyError("give one target: fer, ber or throughput")
         ((metric, target),) = given.items()
         in_bits = metric == "throughput" and not any("block_bits" in record for record in self.records)
         if not isinstance(target, numbers.Real) or not 0 < float(target) < (math.inf if in_bits else 1):
             raise StudyError(f"must {'be above 0' if in_bits else 'lie between 0 and 1'}, not {target!r}", metric)
-        _check_choice("axis", axis, AXES)
-        required, gains = compare(curves := self._by_curve(), metric, float(target), per_bit=axis == "ebn0")
         goal = f"{metric if metric == 'throughput' else metric.upper()} {float(target):g}{' bit/s/Hz' * in_bits}"
-        heading = f"{'Eb' if axis == 'ebn0' else 'Es'}/N0 for {goal}, dB"
-        labels = [points[0].tally.curve.label for points in curves]
-        return Comparison(required, gains, required_table(labels, required, heading))
+        return metric, float(target), goal
 
-    def plot(self, path: PathLike | None = None, *, metric: str | None = None, axis: str = "esn0") -> "Figure":
-        """Draw a `metric` of docs/command-line.md. A PDF or SVG file has the width of a paper's column.
+    def compare(
+        self, *, fer: float | None = None, ber: float | None = None, throughput: float | None = None,
+        axis: str = "esn0", all_pairs: bool = False,
+    ) -> Comparison:  # fmt: skip
+        """The SNR that each receiver needs for one target, as Es/N0 or with `axis="ebn0"` Eb/N0.
 
-        The default is the throughput in bit/s/Hz where the MCS is swept, and else the FER, or uncoded the BER.
+        `throughput` is in the unit of its column: blocks per transmission with `[transport]`, and else bit/s/Hz.
+        In a sweep, gains are between curves that differ in one respect, unless `all_pairs` is set.
         """
-        from otfs_link.report import plot  # Matplotlib is slow to import
-
-        curves = [(points[0].tally.curve, [point.tally.record() for point in points]) for points in self._by_curve()]
-        metric = metric or ("throughput_bps_hz" if any(c.sweeps_mcs for c, _ in curves) else self._default_metric)
-        _check_choice("metric", metric, METRICS)
+        metric, target, goal = self._target(fer, ber, throughput)
         _check_choice("axis", axis, AXES)
+        pairs = None if all_pairs else like_pairs(self._curves)
+        required, gains = compare(self._by_curve(), metric, target, per_bit=axis == "ebn0", pairs=pairs)
+        heading = f"{'Eb' if axis == 'ebn0' else 'Es'}/N0 for {goal}, dB"
+        return Comparison(required, gains, required_table([curve.label for curve in self._curves], required, heading))
+
+    def _drawn(self) -> list[tuple[Curve, Records]]:
+        return [(points[0].tally.curve, [point.tally.record() for point in points]) for points in self._by_curve()]
+
+    def _plotted_metric(self, metric: str | None) -> str:
+        metric = metric or ("throughput_bps_hz" if any(c.sweeps_mcs for c in self._curves) else self._default_metric)
+        _check_choice("metric", metric, METRICS)
         if metric == "first_fer" and not all(metric in record for record in self.records):
             raise StudyError("first_fer needs a study with a [transport] table", "metric")
         if METRICS[metric][0] == "channel_nmse_db" and not any(record["nmse"] for record in self.records):
             raise StudyError(f"{metric} needs a receiver that estimates the channel; set its csi", "metric")
-        for_paper = path is not None and Path(path).suffix.lower() in (".pdf", ".svg")
-        figure = plot.draw_curves(curves, metric, axis, plot.COLUMN if for_paper else plot.SCREEN)
+        return metric
+
+    def plot(
+        self, path: PathLike | None = None, *, metric: str | None = None, axis: str | None = None,
+        against: str | None = None, snr_db: float | None = None, ebn0_db: float | None = None,
+        fer: float | None = None, ber: float | None = None, throughput: float | None = None,
+    ) -> "Figure":  # fmt: skip
+        """Draw a `metric` of docs/command-line.md. A PDF or SVG file has the width of a paper's column.
+
+        The default is the throughput in bit/s/Hz where the MCS is swept, and else the FER, or uncoded the BER.
+        `against` names a swept key to put in the SNR's place. The plot then shows the metric at one `snr_db` or
+        `ebn0_db`; or, with a target as for `compare`, the SNR that it needs.
+        """
+        from otfs_link.report import plot, sweep_plots  # Matplotlib is slow to import
+
+        name, value = _one_number(snr_db=snr_db, ebn0_db=ebn0_db, fer=fer, ber=ber, throughput=throughput) or ("", None)
+        own_axis = {"snr_db": "esn0", "ebn0_db": "ebn0"}.get(name)
+        axis = axis or own_axis or (self._axis if against else "esn0")
+        _check_choice("axis", axis, [own_axis] if own_axis else AXES)
+        size = plot.COLUMN if path is not None and Path(path).suffix.lower() in (".pdf", ".svg") else plot.SCREEN
+        if against is None:
+            if name:
+                raise StudyError("applies only to a plot against a swept key; name one with `against`", name)
+            figure = plot.draw_curves(self._drawn(), self._plotted_metric(metric), axis, size)
+        elif against not in self._swept_keys:
+            hint = suggestion(str(against), self._swept_keys) if self._swept_keys else "the study has no sweep"
+            raise StudyError(f"{against!r} is not a swept key; {hint}", "against")
+        elif _targets(fer, ber, throughput):
+            if metric is not None:
+                raise StudyError(f"give either this or a target, {name}, whose plot shows the SNR needed", "metric")
+            measure, target, goal = self._target(fer, ber, throughput)
+            required, _ = compare(self._by_curve(), measure, target, per_bit=axis == "ebn0", pairs=())
+            if all(math.isnan(record["snr_db"]) for record in required):
+                raise StudyError(f"no curve crosses the target; {self._curves[0].label}: {required[0]['note']}", name)
+            needs = [(curve, [record]) for curve, record in zip(self._curves, required, strict=True)]
+            figure = sweep_plots.draw_required(needs, against, axis, goal, size)
+        else:
+            curves = self._drawn()
+            at = sweep_plots.telling_snr(curves, axis) if value is None else value
+            figure = sweep_plots.draw_at_snr(curves, against, self._plotted_metric(metric), axis, at, size)
         if path is not None:
             plot.save(figure, Path(path))
         return figure
@@ -152,5 +214,5 @@ class Results(Sequence[dict[str, Any]]):
 
         if not self.records:
             raise StudyError("no frame has been counted yet, so there is nothing to report")
-        axis = axis or ("ebn0" if "ebn0_db" in self._notes.keys else "esn0")
-        write_text(page(self, title or "Link-level results", axis, _targets(fer, ber, throughput)), Path(path))
+        target = _targets(fer, ber, throughput)
+        write_text(page(self, title or "Link-level results", axis or self._axis, target), Path(path))

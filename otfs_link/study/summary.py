@@ -37,6 +37,8 @@ def _contents(runnable: Runnable) -> str:
         contents = f"{words} ({code.length}, {code.info_bits}) and {left} bits left over"
     else:
         contents = f"{link.capacity} uncoded bits"
+    if any(table and table.interleaver == "symbol" for table in (code, scenario.transport)):
+        contents += "; 5G's bit interleaver, then a symbol interleaver over the frame"
     order = "BPSK" if qam == 2 else f"{qam}-QAM"
     return f"{curve.waveform}, {order}, {receiver.csi} CSI; {contents}; {link.bits_per_sample:.4g} bit/s/Hz"
 

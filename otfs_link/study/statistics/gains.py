@@ -7,13 +7,16 @@ weight in every curve, so the luck that curves share cancels.
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.study.statistics.intervals import TAIL
+from otfs_link.study.statistics.pairs import Pair
 from otfs_link.study.statistics.points import Point
+from otfs_link.study.storage.curves import Curve
 
 _RESAMPLES = 1000
 _BLOCK = 4096
@@ -115,17 +118,27 @@ def _interval(resampled: Array) -> list[float]:
     ]
 
 
+def _swept_columns(curves: list[Curve], pairs: list[Pair]) -> list[dict[str, Any]]:
+    """For each pair, every swept key; and as `over.<key>`, the second curve's value of those in which pairs differ."""
+    empty = dict.fromkeys(key for curve in curves for key in curve.swept)
+    sides = [(curves[i].swept, curves[j].swept) for i, j in pairs]
+    differing = [key for key in empty if any(key in a and key in b and a[key] != b[key] for a, b in sides)]
+    return [empty | other | one | {f"over.{key}": other.get(key) for key in differing} for one, other in sides]
+
+
 def compare(
-    curves: list[list[Point]], metric: str, target: float, *, per_bit: bool
+    curves: list[list[Point]], metric: str, target: float, *, per_bit: bool, pairs: Iterable[Pair] | None = None
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-    """The two tables of a `Comparison`."""
+    """The two tables of a `Comparison`, with the gains of the given `pairs` of curves, or of all."""
     targets = [target] * len(curves)
     if metric == "throughput":
         metric, targets = "loss", [1 - target / points[0].tally.curve.full_throughput for points in curves]
     chosen = [_around_target(points, metric, own) for points, own in zip(curves, targets, strict=True)]
     samples = [_sample(point, metric) for points, _ in chosen for point in points]
     resampled = iter(_resampled_rates(samples) if samples else ())
-    rng, required, found = np.random.default_rng(_SEED + 1), [], []
+    rng = np.random.default_rng(_SEED + 1)
+    required: list[dict[str, Any]] = []
+    found: dict[int, Array] = {}
     for all_points, (points, note), own_target in zip(curves, chosen, targets, strict=True):
         curve, snr, bounds = all_points[0].tally.curve, math.nan, [math.nan] * 2
         if points:
@@ -136,13 +149,18 @@ def compare(
                 rates[1] = _unseen_rate(points[0], points[1], metric) * np.append(1, spread)
             crossings = _crossing(snrs, rates, own_target)
             snr, bounds = float(crossings[0]), _interval(crossings[1:])
-            found.append((curve.label, crossings))
+            found[len(required)] = crossings
         values = dict(zip(("snr_db", "snr_low_db", "snr_high_db"), (snr, *bounds), strict=True))
         required.append({"receiver": curve.name, **curve.swept, **values, "note": note})
+    described = [points[0].tally.curve for points in curves]
+    pairs = [
+        (i, j) for i, j in (itertools.combinations(found, 2) if pairs is None else pairs) if i in found and j in found
+    ]
     gains = []
-    for (name, own), (other, theirs) in itertools.combinations(found, 2):
+    for (i, j), swept in zip(pairs, _swept_columns(described, pairs), strict=True):
         with np.errstate(invalid="ignore"):
-            low, high = _interval(theirs[1:] - own[1:])
-        gain = float(theirs[0] - own[0])
-        gains.append({"receiver": name, "over": other, "gain_db": gain, "gain_low_db": low, "gain_high_db": high})
+            gain = found[j] - found[i]
+        low, high = _interval(gain[1:])
+        values = {"gain_db": float(gain[0]), "gain_low_db": low, "gain_high_db": high}
+        gains.append({"receiver": described[i].label, "over": described[j].label} | values | swept)
     return required, gains

@@ -57,6 +57,12 @@ class Curve:
         return any(f"transport.{name}" in self.swept for name in RATE_KEYS)
 
     @property
+    def family(self) -> str:
+        """What all curves of one receiver share: its name, or "" where that follows a swept kind."""
+        follows = any(receiver_option(key) == "kind" and kind == self.name for key, kind in self.swept.items())
+        return "" if follows else self.name
+
+    @property
     def label(self) -> str:
         return label_of(self.name, self.swept)
 
