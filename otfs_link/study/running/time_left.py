@@ -31,13 +31,22 @@ def _likely_frames(tally: Tally) -> tuple[float, float]:
 
 
 def _guessed_frames(point: Point, peer: Point | None) -> tuple[float, float]:
-    """Of a point that has not begun. Without a peer, only its stopping rule bounds them."""
+    """From a point's peer. Without one, only its stopping rule bounds them."""
     stop = point.tally.stop
     least = min(max(stop.min_frames, stop.frame_errors or 1), stop.max_frames)
     if peer is None:
         return least if point.below is None else 0, stop.max_frames  # a lower SNR may yet have it skipped
     low, high = _likely_frames(peer.tally)
     return min(max(low / _SWEEP_FACTOR, least), stop.max_frames), min(max(high * _SWEEP_FACTOR, least), stop.max_frames)
+
+
+def _frames(point: Point, peer: Point | None) -> tuple[float, float]:
+    guessed_low, guessed_high = _guessed_frames(point, peer)
+    if point.tally.frames <= 1:
+        return guessed_low, guessed_high
+    low, high = _likely_frames(point.tally)
+    # A point that has just begun has too few errors to bound it. Its peer does, until its own count says otherwise.
+    return low, min(high, guessed_high) if low <= guessed_high else high
 
 
 def seconds_left(open_points: list[Point], costs: dict[Point, float]) -> tuple[float, float] | None:
@@ -61,10 +70,7 @@ def seconds_left(open_points: list[Point], costs: dict[Point, float]) -> tuple[f
     for point in open_points:
         tally, name = point.tally, point.tally.curve.name
         cost = costs.get(point) or sample_costs.get(name, usual_cost) * _samples(tally)
-        if tally.frames > 1:
-            low, high = _likely_frames(tally)
-        else:
-            low, high = _guessed_frames(point, peers.get(_role(tally)))
+        low, high = _frames(point, peers.get(_role(tally)))
         least += max(low - tally.frames, 0) * cost
         most += max(high - tally.frames, 0) * cost
     return least, most
