@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from codes import LLR_LIMIT, LLR_STEPS
+from codes.installed import sionna_problem
 from codes.ldpc import LdpcCode
-from codes.sionna_version import sionna_problem
 from codes.ties import hard_bits
 from otfs_jit.memory import Array
 

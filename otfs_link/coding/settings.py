@@ -11,10 +11,9 @@ from codes.decoder import CheckRule, Decoder
 from codes.encoder import Encoder
 from codes.evidence import decodable
 from codes.frame import FrameCode, Transmission, fill_frame
-from codes.installed import has_sionna
+from codes.installed import sionna_problem
 from codes.ldpc import MAX_INFO_BITS, MAX_RATE, refusal, sionna_accepts
 from codes.mcs import MCS_TABLES, block_size
-from codes.sionna_version import sionna_problem
 from codes.transport import BlockFormat
 from codes.transport_frame import TransportCode
 from otfs_jit.memory import Array
@@ -42,8 +41,8 @@ class Code(Settings):
     def _exists(self) -> Self:
         if self.backend == "sionna" and self.decoder != "min-star":
             raise StudyError('applies only to backend = "compiled"', "decoder")
-        if self.backend == "sionna" and not has_sionna():
-            raise StudyError('needs Sionna 1.2 or 2, and neither is installed; use "compiled"', "backend")
+        if self.backend == "sionna" and (problem := sionna_problem()) is not None:
+            raise StudyError(f'{problem}. The default, "compiled", runs without it', "backend")
         if self.interleaver_depth is not None and self.interleaver != "row-column":
             raise StudyError('applies only to interleaver = "row-column"', "interleaver_depth")
         if self.length is None or self.rate is None:
@@ -166,8 +165,6 @@ def frame_contents(
         return block.codewords, block.size
     if code is None or code.length is None:
         return 0, capacity_bits
-    if code.backend == "sionna" and (problem := sionna_problem()) is not None:
-        raise StudyError(f'"sionna" {problem}. The default, "compiled", runs without it', "code.backend")
     if code.length > capacity_bits:
         raise StudyError(f"a codeword of {code.length} bits is longer than the frame's {capacity_bits}", "code.length")
     return capacity_bits // code.length, capacity_bits // code.length * code.info_bits

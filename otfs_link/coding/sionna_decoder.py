@@ -10,8 +10,8 @@ import numpy as np
 from codes import LLR_LIMIT, LLR_STEPS, ldpc, tables
 from codes.evidence import decodable
 from codes.floats import CHUNK_BITS, chunks
+from codes.installed import sionna_problem
 from codes.rate_matching import interleaved_places
-from codes.sionna_version import sionna_problem
 from otfs_jit.memory import Array
 from otfs_link.checks import whole_number
 from otfs_link.coding import tensors
