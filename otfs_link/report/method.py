@@ -103,6 +103,8 @@ def _channel(keys: _Keys) -> str:
 
 def _code(keys: _Keys, curves: list[Curve]) -> str:
     decoding = f"decoded in at most {keys['code.iterations']} iterations for each pass"
+    if "symbol" in keys.values(key := f"{'code' if keys['code.length'] else 'transport'}.interleaver"):
+        decoding += f". The interleaver was {keys[key]}: symbol is 5G's bit interleaver, then a random order of symbols"
     if keys["code.length"]:
         size = f"length {keys['code.length']} and rate {keys['code.rate']}"
         return f"The code was the 5G NR LDPC code of {size}, {decoding}."

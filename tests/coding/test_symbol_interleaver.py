@@ -97,10 +97,12 @@ def test_spread_code_blocks_outlive_a_fade_and_retransmissions_add_up():
 
 
 @pytest.mark.parametrize(("tables", "default"), [(CODE, "random"), (TRANSPORT, "none")])
-def test_a_sweep_of_the_placing_has_the_points_of_each_study(tables, default):
+def test_a_sweep_of_the_placing_has_the_points_of_each_study(tables, default, tmp_path):
     ((name, table),) = tables.items()
     keys = {"snr_db": [3], "stop": frames(20), "receiver": [{"kind": "lmmse"}]}
     swept = quick_run(small_study(**keys, **tables, sweep={f"{name}.interleaver": [default, "symbol"]}))
     plain = {key: value for key, value in table.items() if key != "interleaver"}
     alone = [quick_run(small_study(**keys, **{name: each}))[0]["bit_errors"] for each in (plain, table)]
     assert [point["bit_errors"] for point in swept] == alone and alone[0] != alone[1]
+    swept.report(tmp_path / "report.html")
+    assert f"The interleaver was {default} or symbol" in (tmp_path / "report.html").read_text("utf-8")

@@ -36,7 +36,7 @@ CHANNELS = [("erasures", 0.75), ("erasures", 0.43), ("awgn", 0.5), ("awgn", 2.0)
 @pytest.fixture(scope="module", params=[*RULES, "sionna"])
 def engine(request):
     code = tables.ldpc_code(K, N)
-    return sionna_blocks.Decoder(code, 20, 32) if request.param == "sionna" else Decoder(code, 20, request.param)
+    return sionna_blocks.Decoder(code, 20, WORDS) if request.param == "sionna" else Decoder(code, 20, request.param)
 
 
 @pytest.mark.parametrize("channel", CHANNELS)
