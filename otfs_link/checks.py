@@ -1,5 +1,6 @@
 """Checks of the arguments of the Python functions."""
 
+import contextlib
 import numbers
 from typing import Any
 
@@ -25,6 +26,24 @@ def as_array(name: str, values: Any) -> Array:
     return array.astype(np.float32)
 
 
+def plain(value: Any) -> Any:
+    """NumPy's, TensorFlow's and PyTorch's numbers as Python's, within lists, tuples and dictionaries too.
+
+    >>> plain({"bins": (np.int32(4), np.arange(2))})
+    {'bins': (4, [0, 1])}
+    """
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if type(value) is dict:
+        return {key: plain(each) for key, each in value.items()}
+    if hasattr(type(value), "__array__"):
+        with contextlib.suppress(ValueError):  # the caller refuses it, under its own name
+            return as_array("value", value).tolist()
+    return value
+
+
 def refuse_where(name: str, values: Array, wrong: Array, rule: str) -> None:
     if wrong.any():
         place = tuple(int(i) for i in np.argwhere(wrong)[0])
@@ -45,6 +64,7 @@ def finite_array(name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[in
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
     return int(value)

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from otfs_link.checks import plain
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_ITERATIONS
 
@@ -49,9 +50,17 @@ def _field_choices(table: type[BaseModel]) -> dict[str, frozenset[Any]]:
     return {name: _choices(field.annotation) for name, field in table.model_fields.items()}
 
 
+@functools.lru_cache(maxsize=256)
+def _takes_numbers(choices: frozenset[Any]) -> bool:
+    """And no tensors, which a user's field may be meant to hold."""
+    takes_tensors = any(each in (Any, object) or hasattr(each, "__array__") for each in choices)
+    return not takes_tensors and any(each in (int, float, bool) or type(each) is int for each in choices)
+
+
 def _as_meant(value: Any, choices: frozenset[Any]) -> Any:
     """Reads "EVA" as "eva", "1/2" as 0.5, and 1e6 as a whole number, where the field leaves no doubt."""
-    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, np.generic | np.ndarray) or _takes_numbers(choices):
+        value = plain(value)
     if isinstance(value, float) and int in choices and float not in choices and value.is_integer():
         return int(value)
     if not isinstance(value, str) or str in choices or value in choices:

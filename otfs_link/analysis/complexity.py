@@ -17,12 +17,12 @@ def complexity(
     >>> complexity(Grid(512, 128, guard=31), **sizes)["rake_iteration"] / (481 * 128)
     33.0
     """
-    constellation(qam)
-    whole_number("taps", taps, 1, MAX_GUARD + 1)
-    whole_number("paths", paths, taps, MAX_PATHS)
-    whole_number("iterations", iterations, 1, MAX_ITERATIONS)
-    whole_number("max_delay_samples", max_delay_samples, taps - 1, grid.guard)
-    whole_number("max_doppler_bins", max_doppler_bins, 0, MAX_BINS)
+    qam = 1 << constellation(qam).bits
+    taps = whole_number("taps", taps, 1, MAX_GUARD + 1)
+    paths = whole_number("paths", paths, taps, MAX_PATHS)
+    iterations = whole_number("iterations", iterations, 1, MAX_ITERATIONS)
+    max_delay_samples = whole_number("max_delay_samples", max_delay_samples, taps - 1, grid.guard)
+    max_doppler_bins = whole_number("max_doppler_bins", max_doppler_bins, 0, MAX_BINS)
     frame, data = grid.samples, grid.data_rows * grid.doppler_bins
     rake = {
         "rake_setup": data * (paths + 2 * taps),

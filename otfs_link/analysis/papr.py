@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from otfs_link.checks import whole_number
+from otfs_link.checks import plain, whole_number
 from otfs_link.report.plot import COLOURS, new_figure, save
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds import WAVEFORMS
@@ -31,7 +31,7 @@ def plot_papr(
     axes = figure.add_subplot(xlabel="PAPR of a frame (dB)", ylabel="Share of frames above", yscale="log")
     styles, labels = itertools.cycle(itertools.product(("-", "--"), COLOURS)), []
     for waveform in [waveforms] if isinstance(waveforms, str) else waveforms:
-        layout, rng, (dashes, colour) = layout_of(waveform, grid), np.random.default_rng(seed), next(styles)
+        layout, rng, (dashes, colour) = layout_of(waveform, grid), np.random.default_rng(plain(seed)), next(styles)
         signals = (modulate(rng.choice(points, layout.data_shape), grid, layout.waveform) for _ in range(count))
         levels = np.sort([papr_db(signal, oversampling) for signal in signals])
         axes.plot(levels, 1 - np.arange(count) / count, color=colour, linestyle=dashes, linewidth=1.4)

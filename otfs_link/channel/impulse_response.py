@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
 from otfs_link.channel.paths import from_tensor, snap_delays, without_padding
-from otfs_link.checks import finite_array, whole_number
+from otfs_link.checks import finite_array, plain, whole_number
 from otfs_link.limits import MAX_GUARD, MAX_PATHS
 
 
@@ -70,6 +70,7 @@ class ImpulseResponse:
         if tau.min() < 0:
             kept, tau = without_padding("tau", a, tau)
             a = a[kept]
+        sampling_frequency_hz = plain(sampling_frequency_hz)
         if sampling_frequency_hz is not None and not 0 < sampling_frequency_hz < math.inf:
             raise ValueError(f"sampling_frequency_hz must be positive and finite, not {sampling_frequency_hz!r}")
         object.__setattr__(self, "a", np.ascontiguousarray(a[:, 0, 0] if a.shape[1:3] == (1, 1) else a))

@@ -49,7 +49,7 @@ def _antennas(antennas: Antennas) -> str:
 def _doppler(model: ChannelModel, survey: Survey, grid: Grid) -> str:
     bins, bound = survey.max_doppler_bins, "at least " if survey.is_sampled and survey.max_doppler_bins else ""
     if not is_built_in(model) and type(model).spread is not ChannelModel.spread:
-        stated = model.spread(grid).max_doppler_bins
+        stated = spread_of(model, grid).max_doppler_bins
         bins, bound = (stated, "") if stated >= bins else (bins, bound)
     return f"{bound}{bins * grid.doppler_bin_hz:.5g} Hz, {bins:.3g} bins" + ("" if bins else " (a static channel)")
 

@@ -9,7 +9,7 @@ from otfs_jit.memory import Array
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.model import Draw, Spread, antenna_shape
 from otfs_link.channel.propagation import channels_for
-from otfs_link.checks import batch_array, noise_level, whole_number
+from otfs_link.checks import batch_array, noise_level, plain, whole_number
 from otfs_link.link.receiver import Receiver
 from otfs_link.waveform.grid import Grid
 
@@ -17,9 +17,9 @@ from otfs_link.waveform.grid import Grid
 def given_spread(spread: Spread | None, receiver: Receiver, grid: Grid) -> Spread:
     if spread is None:
         return Spread(grid.guard, 0.0 if receiver.csi == "perfect" else grid.doppler_bins / 2)
-    if not (isinstance(spread, tuple) and len(spread) == 2 and 0 <= spread[1] <= grid.samples):
+    if not (isinstance(spread, tuple) and len(spread) == 2 and 0 <= plain(spread[1]) <= grid.samples):
         raise ValueError(f"spread must be Spread(last_tap, max_doppler_bins), not {spread!r}")
-    return Spread(whole_number("spread.last_tap", spread[0], 0, grid.guard), float(spread[1]))
+    return Spread(whole_number("spread.last_tap", spread[0], 0, grid.guard), float(plain(spread[1])))
 
 
 def given_channels(

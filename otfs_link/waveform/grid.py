@@ -4,7 +4,7 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from otfs_link.checks import whole_number
+from otfs_link.checks import plain, whole_number
 from otfs_link.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
 
 
@@ -29,8 +29,9 @@ class Grid:
         object.__setattr__(self, "guard", whole_number("guard", self.guard, 0, longest))
         if self.samples > MAX_FRAME_SAMPLES:
             raise ValueError(f"delay_bins * doppler_bins must be at most {MAX_FRAME_SAMPLES}, not {self.samples}")
-        spacing = self.subcarrier_spacing_hz
-        if not isinstance(spacing, numbers.Real) or not 0 < spacing < math.inf:
+        spacing = plain(self.subcarrier_spacing_hz)
+        object.__setattr__(self, "subcarrier_spacing_hz", spacing)
+        if not isinstance(spacing, numbers.Real) or not 0 < float(spacing) < math.inf:
             raise ValueError(f"subcarrier_spacing_hz must be positive and finite, not {spacing!r}")
 
     @property

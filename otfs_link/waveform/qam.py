@@ -4,9 +4,8 @@ Bits live in *bit planes*, int8 (..., rows, bits per symbol, width), where a neg
 are bit planes too. BPSK lies on the diagonal, as in the standard: 4-QAM with one bit on both axes.
 """
 
-import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import Vector, clamp, imag, like, nearest, pair, real, select, splat
 from otfs_jit.memory import Array, empty, get, load, put
 from otfs_jit.vector_types import LANES
+from otfs_link.checks import plain
 from otfs_link.waveform.planes import rows_of
 
 ORDERS = (2, 4, 16, 64, 256, 1024)
@@ -26,8 +26,8 @@ class Qam(NamedTuple):
     """An axis has its levels at odd multiples of this."""
 
 
-@functools.cache
-def constellation(order: int) -> Qam:
+def constellation(order: Any) -> Qam:
+    order = plain(order)
     if order not in ORDERS:
         raise ValueError(f"qam must be one of {', '.join(map(str, ORDERS))}, not {order!r}")
     bits = int(order).bit_length() - 1
@@ -103,6 +103,7 @@ def qam_points(qam: int) -> Array:
     array([1.+1.j, 1.+3.j, 3.+1.j, 3.+3.j])
     """
     shape = constellation(qam)
+    qam = 1 << shape.bits
     signs = 1 - 2 * (np.arange(qam)[:, None] >> np.arange(shape.bits)[::-1] & 1)
     signs = np.broadcast_to(signs, (qam, 2 * shape.axis_bits)).reshape(qam, shape.axis_bits, 2)
     levels = np.zeros((qam, 2))

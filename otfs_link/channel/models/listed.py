@@ -35,7 +35,7 @@ class Listed:
         return int(counts.max())
 
     def paths(self, frame: int, shape: tuple[int, int]) -> Paths:
-        index = frame % (self._starts.size - 1)
+        index = int(frame) % (self._starts.size - 1)
         rows = slice(self._starts[index], self._starts[index + 1])
         if rows.start == rows.stop:
             return Paths(np.zeros((1, *shape)), [0], [0])

@@ -12,6 +12,7 @@ from otfs_link.channel.settings import Channel
 from otfs_link.channel.survey import Survey
 from otfs_link.channel.taps import centring_shifts
 from otfs_link.channel.terms import path_delays, path_powers
+from otfs_link.checks import plain
 from otfs_link.errors import StudyError
 from otfs_link.waveform.grid import Grid
 
@@ -26,7 +27,8 @@ def pending_shift(model: ChannelModel) -> Shift:
 
 def spread_of(model: ChannelModel, grid: Grid) -> Spread:
     """The spread of the draws that a study simulates, which are shifted."""
-    spread, shift = model.spread(grid), pending_shift(model)
+    spread = Spread(*map(plain, model.spread(grid)))
+    shift = pending_shift(model)
     if shift is None or model.open_ended(grid):
         return spread
     last_tap = spread.last_tap + (0 if shift == "auto" else math.ceil(shift))

@@ -5,8 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
+from otfs_link.checks import plain
 from otfs_link.errors import StudyError
 from otfs_link.study.keys.changes import RATE_KEYS, receiver_option
 from otfs_link.study.keys.spelling import as_cell
@@ -30,13 +29,13 @@ def sweep_lists(sweep: Any) -> Any:
     if not isinstance(sweep, Mapping):
         return sweep
     flat: dict[Any, Any] = {}
-    for key, values in sweep.items():
+    for key, values in plain(dict(sweep)).items():
         if isinstance(values, Mapping):
             flat |= sweep_lists({f"{key}.{inner}": each for inner, each in values.items()})
-        elif isinstance(values, str) or not isinstance(values, Sequence | np.ndarray) or not len(values):
+        elif isinstance(values, str) or not isinstance(values, Sequence) or not values:
             raise StudyError("must be a list of one or more values", str(key))
         else:
-            flat[key] = tuple(each.tolist() if isinstance(each, np.generic | np.ndarray) else each for each in values)
+            flat[key] = tuple(values)
     return flat
 
 
