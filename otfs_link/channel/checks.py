@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from otfs_link.channel.draws import is_built_in
-from otfs_link.channel.key_checks import SHIFT_REMEDY
+from otfs_link.channel.key_checks import SHIFT_REMEDY, more_taps
 from otfs_link.channel.model import ChannelModel
 from otfs_link.channel.models.own import probed_survey, spread_of
 from otfs_link.channel.survey import Survey
@@ -41,14 +41,15 @@ def _doubt_own(model: ChannelModel, survey: Survey, grid: Grid) -> None:
     for slip in spacing_slip(grid), doppler_slip(name, doppler, grid, in_bins=True):
         if slip:
             doubt(slip)
+    longer = more_taps(model, last_tap, grid)
     if (longest := survey.delays.max()) > last_tap:
         doubt(
             f"{name} gives a delay of {longest:g} samples, beyond the last tap, {last_tap}, and the run will stop at "
-            f"such a frame; Paths takes samples and ImpulseResponse seconds; {SHIFT_REMEDY}, or lengthen the guard"
+            f"such a frame; Paths takes samples and ImpulseResponse seconds; {SHIFT_REMEDY}, or {longer}"
         )
     elif last_tap <= grid.guard:
         is_free = model.shift_samples is None and not model._declares("shift_samples")
-        warn_of_cut(survey.cut_share(last_tap), last_tap, SHIFT_REMEDY if is_free else "move the delays")
+        warn_of_cut(survey.cut_share(last_tap), last_tap, SHIFT_REMEDY if is_free else "move the delays", longer)
 
 
 def check_channel(model: ChannelModel, grid: Grid, snrs_db: Sequence[float] = ()) -> None:

@@ -8,9 +8,11 @@ import numpy as np
 from otfs_link.channel import units
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.files.table import EVERY_ANTENNA
+from otfs_link.channel.model import ChannelModel
 from otfs_link.channel.models.listed import Listed
 from otfs_link.channel.taps import centring_shifts, warn_of_cut
 from otfs_link.channel.terms import terms_bytes
+from otfs_link.checks import plain
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_PATHS, MAX_WORK_BYTES
 from otfs_link.waveform.grid import Grid
@@ -23,6 +25,18 @@ IDLE_CORRELATION = (
     "antennas.correlation has no effect: it applies to fading profiles, and this channel is used as given"
 )
 _NOTICEABLE_SPREAD_RATIO = 1.5
+
+
+def more_taps(model: ChannelModel, last_tap: int, grid: Grid) -> str:
+    """How to move the last tap, by what sets it."""
+    spread = f"{type(model).__name__}.spread(), whose last_tap also ends the true channel"
+    if last_tap >= grid.guard:
+        return f"lengthen the guard, and see to {spread}" if model._has_own_spread else "lengthen the guard"
+    if model._has_own_spread:
+        return f"raise the last tap in {spread}"
+    if getattr(model, "last_tap", None) == last_tap:
+        return "raise channel.last_tap"
+    return f"define {spread}; now the keys of [channel] set it"
 
 
 def _check_delays(channel: "Channel", grid: Grid) -> None:
@@ -44,7 +58,9 @@ def _check_delays(channel: "Channel", grid: Grid) -> None:
 
 
 def _check_size(channel: "Channel", grid: Grid) -> None:
-    (last_tap, doppler), delays, source = channel.spread(grid), channel._survey(grid).delays, channel._source(grid)
+    last_tap, doppler = map(plain, channel.spread(grid))
+    delays = channel._survey(grid).delays
+    source = channel._source(grid)
     if doppler > grid.samples / 2:
         problem = f"a Doppler of {doppler:g} bins is beyond half the sample rate, {grid.samples / 2:g} bins"
         raise StudyError(problem, (channel._doppler_key if channel.fades else None) or channel._source_key)
@@ -113,11 +129,29 @@ def _doubt_idle_keys(channel: "Channel", grid: Grid) -> None:
         units.doubt("channel.carrier_hz has no effect without speed_kmh, so the channel is static")
 
 
+def _doubt_spread(channel: "Channel", grid: Grid) -> None:
+    """A subclass's own `spread` also shapes the channel that is simulated."""
+    survey = channel._survey(grid)
+    last_tap, doppler = map(plain, channel.spread(grid))
+    if (longest := survey.delays.max()) > last_tap:
+        units.doubt(
+            f"a delay of {longest:g} samples lies beyond the last tap, {last_tap}, and is cut from the channel; "
+            + more_taps(channel, last_tap, grid)
+        )
+    if survey.max_doppler_bins > doppler * (1 + 1e-6):
+        units.doubt(
+            f"{type(channel).__name__}.spread() states Dopplers up to {doppler:g} bins, but the channel has "
+            f"{survey.max_doppler_bins:g}; beyond the stated range it is not simulated exactly"
+        )
+
+
 def _doubt_taps(channel: "Channel", grid: Grid) -> None:
-    survey, last_tap = channel._survey(grid), channel.spread(grid).last_tap
+    survey = channel._survey(grid)
+    last_tap = int(channel.spread(grid).last_tap)
     is_placed = channel._shift == "auto" or (channel.fades and channel._shift is None)
-    remedy = "raise channel.last_tap" if last_tap < grid.guard else "round the delays"
-    warn_of_cut(survey.cut_share(last_tap), last_tap, remedy if is_placed else SHIFT_REMEDY)
+    if survey.delays.max() <= last_tap:
+        remedy = "round the delays" if is_placed else SHIFT_REMEDY
+        warn_of_cut(survey.cut_share(last_tap), last_tap, remedy, more_taps(channel, last_tap, grid))
     nanoseconds = 1e9 / grid.sample_rate_hz
     given, simulated = (nanoseconds * survey.delay_spread(each) for each in (survey.given_delays, survey.delays))
     if channel._rounds and max(given, simulated) > _NOTICEABLE_SPREAD_RATIO * min(given, simulated):
@@ -139,4 +173,5 @@ def check_keys(channel: "Channel", grid: Grid) -> None:
     for slip in slips:
         units.doubt(slip)
     _doubt_idle_keys(channel, grid)
+    _doubt_spread(channel, grid)
     _doubt_taps(channel, grid)

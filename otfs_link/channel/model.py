@@ -19,7 +19,8 @@ _OPTIONAL_KEYS = ("shift_samples", "normalise", "frame_column")
 
 
 class Spread(NamedTuple):
-    """All that a channel estimator knows beforehand. Sinc tails are cut beyond `last_tap`."""
+    """All that a channel estimator knows beforehand. A study's true channel ends at `last_tap` too: its sinc tails
+    are cut there, whatever the receiver's `csi`."""
 
     last_tap: int
     max_doppler_bins: float
@@ -54,6 +55,7 @@ class ChannelModel(Settings):
         raise NotImplementedError
 
     def spread(self, grid: Grid) -> Spread:
+        """Bounds on every draw. Fractional delays need a `last_tap` that leaves room for their sinc tails."""
         return Spread(grid.guard, grid.doppler_bins / 2)
 
     def open_ended(self, grid: Grid) -> bool:
@@ -71,6 +73,10 @@ class ChannelModel(Settings):
     def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Draw, float]:
         """A draw that favours deep fades more as `tilt` grows, and its likelihood ratio."""
         raise NotImplementedError
+
+    @property
+    def _has_own_spread(self) -> bool:
+        return not type(self).spread.__module__.startswith("otfs_link.")
 
     @classmethod
     def _declares(cls, key: str) -> bool:

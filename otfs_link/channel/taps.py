@@ -22,11 +22,13 @@ def cut_share(delays: Array, powers: Array, last_tap: int) -> float:
     return float(powers @ (1 - kept) / powers.sum()) if powers.any() else 0.0
 
 
-def warn_of_cut(share: float, last_tap: int, remedy: str = "add a few samples to every delay") -> None:
+def warn_of_cut(
+    share: float, last_tap: int, remedy: str = "add a few samples to every delay", more_taps: str = "lengthen the guard"
+) -> None:
     if share > NOTICEABLE_CUT:
         doubt(
             f"the sinc tails of fractional delays are cut outside taps 0 to {last_tap}, which loses "
-            f"{share:.0%} of the channel's energy; {remedy}, or lengthen the guard"
+            f"{share:.0%} of the channel's energy; {remedy}, or {more_taps}"
         )
 
 

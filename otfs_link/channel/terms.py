@@ -26,7 +26,7 @@ def path_delays(channel: Draw, grid: Grid) -> Array:
 def checked_delays(channel: Draw, grid: Grid, last_tap: int) -> Array:
     delays = path_delays(channel, grid)
     if delays.max() > last_tap:
-        bound = "the guard" if last_tap == grid.guard else "the channel's last tap"
+        bound = "the guard" if last_tap == grid.guard else "the last tap of the channel's spread()"
         raise ValueError(f"delays must not exceed {bound} ({last_tap}), but one is {delays.max():g} samples")
     return delays
 

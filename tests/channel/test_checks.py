@@ -125,6 +125,41 @@ def test_a_study_simulates_the_shift_and_widens_the_spread_for_it():
     assert counts(first) == counts(second)
 
 
+def with_spread(base, *stated):
+    class Stated(base):
+        def spread(self, grid):
+            return ol.Spread(*stated)
+
+    return Stated
+
+
+class Delayed(ol.Channel):
+    def draw(self, rng, grid, frame):
+        return ol.Paths([0.8, 0.6], [0, 9], [0, 0])
+
+
+@pytest.mark.parametrize(
+    ("channel", "message"),
+    [
+        (with_spread(Traced, 3, 0)(delays=[0, 2.5], shift_samples="auto"), "raise the last tap in Stated.spread()"),
+        (with_spread(Traced, 3, 0)(delays=[0, 7]), "raise the last tap in Stated.spread()"),
+        (with_spread(ol.Channel, 5, 0)(**ETU | RICH), "raise the last tap in Stated.spread()"),
+        (with_spread(ol.Channel, 2, 0)(**ETU), "a delay of 5 samples lies beyond the last tap, 2, and is cut"),
+        (with_spread(ol.Channel, 5, 1)(**ETU, max_doppler_bins=2), "Stated.spread() states Dopplers up to 1 bins"),
+        (Delayed(**ETU), "define Delayed.spread()"),
+        ({"paths": [{"gain": 1, "delay_samples": 0.5}], "last_tap": 2}, "or raise channel.last_tap"),
+    ],
+)
+def test_a_cut_is_blamed_on_what_ends_the_taps_and_not_on_the_guard(doubts, channel, message):
+    found = doubts(channel)
+    assert message in found and "guard" not in found
+
+
+def test_a_draw_beyond_its_spread_stops_the_run_and_names_it():
+    with pytest.warns(ol.StudyWarning), pytest.raises(ol.RunError, match=r"spread\(\) \(1\), but one is 3"):
+        quick_run(small_study(channel=with_spread(Traced, 1, 0)(delays=[0, 3])))
+
+
 def test_unused_keys_leave_the_fields_of_a_users_class_as_they_were():
     class Mine(ol.Channel):
         normalise: bool = True
