@@ -208,6 +208,15 @@ def test_texts_tell_channels_apart_as_in_csv(save, kind, texts, form):
     assert ol.Channel(file=file, frame_column="snapshot")._meaning() == same._meaning()
 
 
+@pytest.mark.parametrize("kind", ["mat", "v7.3"])
+def test_letters_that_matlab_has_joined_tell_channels_apart(save, doubts, kind):
+    file = save(kind, FLAT | {"snapshot": "zzzaaa"})
+    assert_holds(file, frame_column="snapshot")
+    with pytest.raises(ol.StudyError, match="would be summed"):
+        ol.Channel(file=file)
+    assert not doubts({"file": save(kind, FLAT | {"snapshot": "Street"})})
+
+
 def test_hdf5_texts_flags_and_dates_tell_channels_apart(tmp_path, save):
     with h5py.File(tmp_path / "paths.h5", "w") as file:
         file.update(FLAT | {"snapshot": list("zzzaaa")})

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.files.cells import are_single, by_channel, labels, names_paths, numbers, structs_in
+from otfs_link.channel.files.cells import are_single, as_letters, by_channel, labels, names_paths, numbers, structs_in
 from otfs_link.channel.files.cir import cir_fields
 from otfs_link.channel.files.columns import (
     ANTENNAS,
@@ -210,7 +210,14 @@ def array_columns(variables: Variables, frame_column: str | None, is_matlab: boo
     visible = _around(holder, structs) | fields
     fields = _without_scalars(fields) | {name: visible[name] for name in visible if name == frame_column}
     names = _names(fields, frame_column)
-    visible = _unnested(visible, fields[_gain_of(names)])
+    gains = fields[_gain_of(names)]
+    visible = _unnested(visible, gains)
+    if is_matlab and isinstance(gains, np.ndarray):
+        visible |= {
+            name: as_letters(value, gains.size)
+            for name, value in visible.items()
+            if name == names.get("frame") or names_an_index(name)
+        }
     # A workspace may describe its antennas under these names, by a type or a position.
     idle = [names.pop(column) for column in ANTENNAS if column in names and not _is_per_path(names, column, fields)]
     doubts: list[str | None] = [f"{name} is ignored, since it has no number for each path" for name in idle]

@@ -1,6 +1,7 @@
 """MATLAB's cells and structs, however deeply they nest, as one cell for each channel; and cells as arrays."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Callable, Iterator
 
@@ -118,6 +119,15 @@ def numbers(name: str, value: Value, kinds: str) -> Array:
 
 def _texts(values: Array) -> list[str]:
     return [(each.decode("latin-1") if isinstance(each, bytes) else str(each)).strip() for each in values.flat]
+
+
+def as_letters(value: Value, count: int) -> Value:
+    """MATLAB joins ['A', 'A', 'B', 'B'] into one text. Runs of a letter for each of `count` rows are parted again."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind != "U" or value.size != 1:
+        return value
+    letters = list(value.item())
+    has_runs = len(letters) == count > len(list(itertools.groupby(letters))) == len(set(letters))
+    return np.array(letters) if has_runs else value
 
 
 def labels(name: str, value: Value) -> Array:
