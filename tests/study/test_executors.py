@@ -1,14 +1,18 @@
 """The counts are the same wherever a study runs, and whatever befalls it."""
 
 import csv
+import io
 import os
+import pickle
 import resource
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
+import cloudpickle
 import dask
 import distributed
 import numpy as np
@@ -16,6 +20,7 @@ import psutil
 import pytest
 
 import otfs_link as ol
+from otfs_link.study.running import tasks
 from tests.helpers import counts, frames, quick_run, small_study
 
 STUDY = """
@@ -66,6 +71,41 @@ def test_twenty_kills_change_no_count_and_leave_no_worker(unbroken, tmp_path):
         assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in psutil.wait_procs(workers, 0.2)[1])
     assert killed >= 10 and stored_frames(tmp_path) > 0
     assert counts(quick_run(ol.Study.load(file), tmp_path, workers=2)) == expected
+
+
+def test_workers_end_with_a_killed_run_where_orphans_keep_their_parents_number(unbroken, tmp_path):
+    """As they do on Windows."""
+    (tmp_path / "sitecustomize.py").write_text("import os\nos.getppid = lambda parent=os.getppid(): parent")
+    folders = os.pathsep.join([str(tmp_path), *sys.path])
+    process = start(unbroken[0], tmp_path / "out", workers=2, env=os.environ | {"PYTHONPATH": folders})
+    wait_for_progress(process, tmp_path / "out")
+    workers = psutil.Process(process.pid).children()
+    process.kill()
+    try:
+        process.communicate(timeout=60)  # its pipes close when its workers have gone too
+    except subprocess.TimeoutExpired:
+        for worker in workers:
+            worker.kill()
+        raise
+    assert len(workers) >= 2
+
+
+def test_a_worker_that_grows_with_its_frames_is_not_restarted_for_a_leak(tmp_path, recwarn):
+    class Growing(ol.Receiver):
+        """Takes 400 MB after its worker's first task, and outlasts the second between loky's checks."""
+
+        def receive(self, observation, decoder):
+            (tmp_path / str(os.getpid())).touch()
+            sys.held = [*getattr(sys, "held", [])]
+            sys.held.append(np.ones(50_000_000 if len(sys.held) == 1 else 0))
+            time.sleep(1.1)
+            decoder.decode(np.zeros((observation.grid.data_rows, observation.grid.doppler_bins)), 1.0)
+
+    quick_run(
+        small_study(receiver=Growing(), snr_db=5, stop=frames(1), sweep={"frame.guard": [5, 6, 7, 8, 9, 10]}), workers=2
+    )
+    assert [warning for warning in recwarn if "worker" in str(warning.message)] == []
+    assert len(list(tmp_path.iterdir())) <= 2
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -165,6 +205,34 @@ def test_workers_with_another_version_are_refused(client, monkeypatch, name, oth
     monkeypatch.setattr(f"otfs_link.study.running.executors.{name}", other)
     with pytest.raises(ol.RunError, match="install the same on every node"):
         ol.run(small_study(), scheduler=client, progress=False)
+
+
+def test_a_study_with_files_reaches_workers_that_have_another_kind_of_path(client, tmp_path):
+    class OtherSystem(pickle.Unpickler):
+        def find_class(self, module, name):
+            if name in ("PosixPath", "WindowsPath"):
+                raise NotImplementedError(f"cannot instantiate {name!r} on your system")
+            return super().find_class(module, name)
+
+    class Noting(ol.Receiver):
+        folder: Path
+
+        def receive(self, observation, decoder):
+            (self.folder / "reached").touch()
+            decoder.decode(np.zeros((observation.grid.data_rows, observation.grid.doppler_bins)), 1.0)
+
+    def become_another_system(undo=False):
+        other = SimpleNamespace(loads=lambda data: OtherSystem(io.BytesIO(data)).load())
+        tasks.cloudpickle = cloudpickle if undo else other
+
+    (tmp_path / "paths.csv").write_text("gain_re,gain_im,delay_samples,doppler_bins\n1,0,0,0.5\n")
+    study = small_study(channel={"file": tmp_path / "paths.csv"}, receiver=Noting(folder=tmp_path), stop=frames(2))
+    client.run(become_another_system)
+    try:
+        ol.run(study, scheduler=client, progress=False)
+    finally:
+        client.run(become_another_system, undo=True)
+    assert (tmp_path / "reached").exists()
 
 
 @pytest.fixture(params=["processes", "cluster"])

@@ -2,6 +2,8 @@
 
 import concurrent.futures
 import contextlib
+import io
+import multiprocessing
 import os
 import signal
 import threading
@@ -9,6 +11,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path, PosixPath, WindowsPath
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -21,6 +24,8 @@ from otfs_link.study.running.tasks import Job, Task, Worker, run_remote
 from otfs_link.version import __version__, code_digest
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# loky restarts a worker that has grown by 300 MB since its first task, as it must in a sweep of frame sizes.
+_NO_LEAK_LIMIT = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(1 << 60)}
 _CONNECT_SECONDS = 10
 
 
@@ -48,17 +53,32 @@ def in_process(job: Job) -> Iterator[Executor]:
     yield Executor(submit, lambda: 1, queued_per_worker=1)
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, part: Any) -> Any:
+        """Linux cannot make a `WindowsPath`, nor Windows a `PosixPath`. So a worker makes a path of its own kind."""
+        if type(part) in (PosixPath, WindowsPath):
+            return Path, (part.as_posix(),)
+        return super().reducer_override(part)
+
+
+def _pickled(job: Job) -> bytes:
+    file = io.BytesIO()
+    _Pickler(file).dump(job)
+    return file.getvalue()
+
+
 _local_job = b""
 
 
-def _start_local_worker(pickled_job: bytes, parent: int) -> None:
+def _start_local_worker(pickled_job: bytes, lifeline: Any) -> None:
     global _local_job
     _local_job = pickled_job
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the coordinator answers Ctrl-C
 
     def end_with_parent() -> None:
-        while os.name != "posix" or os.getppid() == parent:
-            time.sleep(0.5)
+        # Nothing is ever sent. Every system closes the other end when the parent dies, however it dies.
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
@@ -81,12 +101,17 @@ class _Context(LokyContext):
 @contextlib.contextmanager
 def local_processes(job: Job, workers: int) -> Iterator[Executor]:
     """loky starts workers without running the user's script again, so it needs no main guard."""
-    arguments = cloudpickle.dumps(job), os.getpid()
+    lifeline, parents_end = multiprocessing.Pipe(duplex=False)
+    arguments = _pickled(job), lifeline
     warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")  # of that fallback
 
     def start() -> Any:
         return loky.ProcessPoolExecutor(
-            workers, context=_Context(), initializer=_start_local_worker, initargs=arguments, env=_ONE_THREAD
+            workers,
+            context=_Context(),
+            initializer=_start_local_worker,
+            initargs=arguments,
+            env=_ONE_THREAD | _NO_LEAK_LIMIT,
         )
 
     pool = start()
@@ -104,6 +129,8 @@ def local_processes(job: Job, workers: int) -> Iterator[Executor]:
         yield Executor(submit, lambda: workers, losses=(loky.process_executor.TerminatedWorkerError,))
     finally:
         pool.shutdown(kill_workers=True)
+        parents_end.close()
+        lifeline.close()
 
 
 def _connect(address: str) -> Any:
@@ -151,7 +178,7 @@ def dask_cluster(job: Job, scheduler: Any) -> Iterator[Executor]:
         def send_job() -> Any:
             # A task, not scattered data, so that the scheduler can make it again when its holders die.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                return client.submit(bytes, cloudpickle.dumps(job), key=f"otfs-link-job-{uuid.uuid4().hex}")
+                return client.submit(bytes, _pickled(job), key=f"otfs-link-job-{uuid.uuid4().hex}")
 
         pickled_job = send_job()
         stack.callback(lambda: pickled_job.cancel())
