@@ -13,15 +13,14 @@ def _glibc() -> ctypes.CDLL | None:
         return None
 
 
-def keep_freed_memory() -> None:
-    """Without this, every frame's arrays go back to the system and are faulted in again.
+def keep_freed_memory() -> bool:
+    """Without this, every frame's arrays go back to the system and are faulted in again. False if it failed.
 
     The limits are the highest that glibc moves to by itself, which it stops doing once `MALLOC_TRIM_THRESHOLD_` is
     set, as it is in Dask's workers.
     """
-    if library := _glibc():
-        library.mallopt(_MMAP_THRESHOLD, 32 << 20)
-        library.mallopt(_TRIM_THRESHOLD, 64 << 20)
+    library = _glibc()
+    return bool(library and library.mallopt(_MMAP_THRESHOLD, 32 << 20) and library.mallopt(_TRIM_THRESHOLD, 64 << 20))
 
 
 def return_freed_memory() -> None:

@@ -14,6 +14,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
+from otfs_jit.buffers import borrow
 from otfs_jit.heap import keep_freed_memory
 from otfs_jit.lanes import call_llvm
 from otfs_jit.vector_types import LANES, VectorType, convert_lanes, join, split
@@ -21,12 +22,13 @@ from otfs_jit.vector_types import LANES, VectorType, convert_lanes, join, split
 Array: TypeAlias = NDArray[Any]
 LINE_BYTES = 64
 
-keep_freed_memory()
+_HEAP_KEEPS_MEMORY = keep_freed_memory()
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
     """An array that starts on a cache line, with a spare line behind it for a last vector to overrun."""
-    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 2 * LINE_BYTES, np.uint8)
+    count = math.prod(shape) * np.dtype(dtype).itemsize + 2 * LINE_BYTES
+    raw = np.empty(count, np.uint8) if _HEAP_KEEPS_MEMORY else borrow(count)
     return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % LINE_BYTES)  # type: ignore[arg-type]
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from otfs_jit.compiler import kernel
-from otfs_jit.memory import Array
+from otfs_jit.memory import Array, empty
 
 CHANNEL, BITS, NOISE, TAIL_NOISE = range(4)
 PURPOSES = 8  # a retransmission's streams are numbered on from these
@@ -53,7 +53,8 @@ def _run_sfc64(states: Array, skipped: int, words: Array) -> None:
 
 def _start(seed: int, purpose: int, frames: Array, count: int) -> tuple[Array, Array]:
     """The first `count` words of each frame's stream, and the states behind them."""
-    states, words = np.ones((frames.size, 4), np.uint64), np.empty((frames.size, count), np.uint64)
+    states = np.ones((frames.size, 4), np.uint64)
+    words = empty((frames.size, count), np.uint64)
     if frames.max() >> 32:
         sequences = (np.random.SeedSequence(seed, spawn_key=(purpose, frame)) for frame in frames.tolist())
         states[:, :3] = [each.generate_state(3, np.uint64) for each in sequences]

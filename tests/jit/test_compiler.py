@@ -13,8 +13,10 @@ from otfs_jit.lanes import exchange
 from otfs_jit.memory import load, store
 
 FRAMES = """
-import resource
+import os, resource, sys
 import numpy as np
+if "no glibc" in sys.argv:
+    del os.confstr
 from otfs_jit.memory import zeros
 
 def faults_of(frames):
@@ -96,3 +98,8 @@ def test_a_frames_arrays_are_not_faulted_in_again_in_a_dask_workers_environment(
     variables = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
     # Each frame touches 1024 pages.
     assert float(subprocess.check_output([sys.executable, "-c", FRAMES], env=variables)) < 10
+
+
+def test_a_frames_arrays_are_not_faulted_in_again_without_glibcs_settings():
+    variables = os.environ | {"MALLOC_MMAP_THRESHOLD_": "65536"}  # glibc then frees as other allocators do
+    assert float(subprocess.check_output([sys.executable, "-c", FRAMES, "no glibc"], env=variables)) < 10
