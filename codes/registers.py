@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import codegen, config, types
+from numba import config, types
 from numba.extending import intrinsic
 
 from otfs_jit.lanes import call_llvm
+from otfs_jit.processor import FEATURES
 from otfs_jit.vector_types import VectorType, split
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-_AVX2 = "+avx2" in _FEATURES or (config.CPU_NAME == "haswell" and not _FEATURES)
-WIDTH = 64 if _AVX2 and "+avx512bw" in _FEATURES else 32
+_AVX2 = "+avx2" in FEATURES or (config.CPU_NAME == "haswell" and not FEATURES)
+WIDTH = 64 if _AVX2 and "+avx512bw" in FEATURES else 32
 HALF = WIDTH // 2
 BYTE_ORDER = np.arange(WIDTH).reshape(2, -1, 8).transpose(1, 0, 2).ravel()
 _WORDS = VectorType(types.int16, WIDTH)

@@ -1,170 +1,27 @@
-"""The decorators that compile kernels.
+"""The decorators that compile kernels. They use `dispatchers`, or Numba's public interface if that cannot work."""
 
-Numba's own cache is not used: it trusts damaged files, fails where nothing is writable, and misses
-changes to the helpers that a kernel calls from other files.
-"""
-
-import contextlib
-import gc
-import pickle
-import threading
 import time
-import typing
-import weakref
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable
 from typing import Any
 
-from numba.core import errors, event
-from numba.core.caching import NullCache
-from numba.core.compiler import Compiler, CompileResult
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher, cpu_target
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
-from numba.core.types.misc import unliteral
-
-from otfs_jit import disk_cache, heap, rehearsal
-from otfs_jit.cache_key import cache_key
+import numba
 
 try:
-    from otfs_jit.pipeline import ShortCompiler as _Compiler
-except (ImportError, AttributeError):  # a Numba with other internals
-    _Compiler = Compiler  # type: ignore[misc]
-
-_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-_libraries: weakref.WeakSet[Any] = weakref.WeakSet()
-
-
-class _CheckedCache(NullCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def key(self, sig: Any) -> str:
-        return cache_key(self._function, sig, cpu_target.target_context.codegen().magic_tuple())
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        payload = disk_cache.read(self.key(sig))
-        if payload is None:
-            return None
-        # Numba would load all its typing rules here, which takes half a second. Loaded code needs only this.
-        rtsys.initialize(target_context)
-        return CompileResult._rebuild(target_context, *pickle.loads(payload))
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        disk_cache.write(self.key(sig), dumps(data._reduce()))
-
-
-class _CompileTimer(threading.local, event.Listener):
-    """The time that a thread has spent compiling or loading kernels."""
-
-    seconds, depth = 0.0, 0
-
-    def on_start(self, _: Any) -> None:
-        self.seconds -= 0 if self.depth else time.perf_counter()
-        self.depth += 1
-
-    def on_end(self, _: Any) -> None:
-        self.depth -= 1
-        self.seconds += 0 if self.depth else time.perf_counter()
-
-
-event.register("numba:compiler_lock", _timer := _CompileTimer())
+    from otfs_jit import dispatchers
+except Exception as error:  # a Numba with other internals
+    dispatchers = None  # type: ignore[assignment]
+    warnings.warn(
+        f"otfs-link does not know the internals of Numba {numba.__version__} ({error!r}), so every process compiles "
+        "its kernels again; an older Numba starts faster",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 def compute_clock() -> float:
     """Seconds on a clock that stands still while this thread compiles."""
-    return time.perf_counter() - _timer.seconds
-
-
-@contextlib.contextmanager
-def _tidying_afterwards() -> Iterator[None]:
-    """Frees memory once. The compiler makes so many objects that the collector would search them again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        for library in _libraries:
-            library._shared_module = None  # a second copy of its IR, which Numba makes again to link it
-        if was_enabled:
-            gc.collect(0)
-            gc.enable()
-        heap.return_freed_memory()
-
-
-class _Compiled(CPUDispatcher):
-    def add_overload(self, cres: Any) -> None:
-        """Keep a function without the compiler's notes on it, which only `inspect_types` reads."""
-        cres.fndesc.typemap = cres.fndesc.calltypes = None
-        super().add_overload(cres._replace(type_annotation=None, metadata=None))
-        _libraries.add(cres.library)
-
-
-class _Helper(_Compiled):
-    """A function that only kernels call."""
-
-    def get_call_template(self, args: Any, kws: Any) -> Any:
-        """One version serves all constant arguments, unless it needs their values. LLVM folds them in any case."""
-        general = tuple(map(unliteral, args))
-        if general != tuple(args):
-            with contextlib.suppress(errors.NumbaError, AttributeError):
-                return super().get_call_template(general, kws)
-        return super().get_call_template(args, kws)
-
-
-class _Kernel(_Compiled):
-    def __init__(self, function: Callable[..., Any], *_: Any) -> None:
-        super().__init__(function, {}, _OPTIONS | {"nogil": True}, _Compiler)
-        self._cache = _CheckedCache(function)
-        self._rehearsed: set[Any] = set()
-        self._as_helper = _Helper(function, {}, _OPTIONS | {"no_cpython_wrapper": True}, _Compiler)
-
-    @property
-    def _numba_type_(self) -> Any:
-        """What another kernel calls."""
-        return self._as_helper._numba_type_
-
-    def compile(self, sig: Any) -> Any:
-        with global_compiler_lock:
-            key = self._cache.key(sig)
-            if disk_cache.read(key) is not None:
-                return super().compile(sig)
-            with disk_cache.claim(key) as granted:
-                if granted and not (rehearsal.may_fork(unclaimed=True) and disk_cache.is_writable()):
-                    return self._compile_anew(sig)
-            if rehearsal.may_fork(unclaimed=granted):
-                self.targetctx.refresh()  # loads Numba's rules, once for all children
-                if rehearsal.fork_rehearsal():
-                    _Kernel.__call__ = _Kernel._rehearse
-                    return self._rehearse
-            disk_cache.wait_for(key)
-            if disk_cache.read(key) is not None:
-                return super().compile(sig)
-            rehearsal.give_up()
-            return self._compile_anew(sig)
-
-    def _compile_anew(self, sig: Any) -> Any:
-        with _tidying_afterwards():
-            return super().compile(sig)
-
-    def _rehearse(self, *args: Any, **kws: Any) -> Any:
-        """What a call does in a rehearsal."""
-        named = {name: self.typeof_pyval(value) for name, value in kws.items()}
-        sig = tuple(self._compiler.fold_argument_types([self.typeof_pyval(value) for value in args], named)[1])
-        if sig not in self._rehearsed and sig not in self.overloads:
-            self._rehearsed.add(sig)
-            key = self._cache.key(sig)
-            with rehearsal.making_progress(), disk_cache.claim(key) as granted:
-                if granted and disk_cache.read(key) is None:
-                    self._compile_anew(sig)
-        return _stand_in(self.py_func.__annotations__.get("return"))
-
-
-def _stand_in(annotation: Any) -> Any:
-    """A result for a kernel that has not run. Ones are the least likely to stop its caller."""
-    if typing.get_origin(annotation) is tuple:
-        return tuple(map(_stand_in, typing.get_args(annotation)))
-    return annotation(1) if annotation in (bool, float, complex) else 1
+    return time.perf_counter() - (dispatchers.timer.seconds if dispatchers else 0)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -172,9 +29,13 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     On x86 its subnormal results are zero.
     """
-    return _Kernel(function)
+    if dispatchers:
+        return dispatchers.Kernel(function)
+    return numba.njit(function, error_model="numpy", nogil=True)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it. It may take and return vectors."""
-    return _Helper(function, {}, _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}, _Compiler)
+    if dispatchers:
+        return dispatchers.Helper(function, forceinline=True)
+    return numba.njit(function, error_model="numpy", forceinline=True)

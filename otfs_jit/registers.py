@@ -6,16 +6,16 @@ A kernel whose lanes never meet gives the same result at any length. One registe
 from typing import Any
 
 from llvmlite import ir
-from numba.core import codegen, config, types
+from numba import types
 from numba.extending import intrinsic
 
 from otfs_jit.compiler import inline
 from otfs_jit.lanes import Vector, imag, pair, real
 from otfs_jit.memory import Array, load_for, store
+from otfs_jit.processor import FEATURES
 from otfs_jit.vector_types import LANES, VectorType
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-REGISTER_LANES = LANES if "+avx512f" in _FEATURES else LANES // 2
+REGISTER_LANES = LANES if "+avx512f" in FEATURES else LANES // 2
 
 
 @intrinsic

@@ -9,9 +9,8 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba.core import types
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import lower_builtin, models, register_model
+from numba import types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
 _FUSE = ("contract",)
@@ -113,13 +112,9 @@ def _emit(name: str, builder: Any, kind: VectorType, a: list[Any], b: list[Any])
 
 
 def _define(name: str, function: Any) -> None:
-    @infer_global(function)
-    class Typing(AbstractTemplate):
-        def generic(self, args: Any, kws: Any) -> Any:
-            kind = common_type(*args)
-            if kind is None:
-                return None
-            return signature(VectorType(types.boolean, kind.count) if name in _COMPARISONS else kind, *args)
+    def result_type(a: Any, b: Any) -> VectorType | None:
+        kind = common_type(a, b)
+        return VectorType(types.boolean, kind.count) if kind is not None and name in _COMPARISONS else kind
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         kind = common_type(*sig.args)
@@ -127,6 +122,7 @@ def _define(name: str, function: Any) -> None:
         a, b = (split(context, builder, *operand, kind) for operand in zip(args, sig.args, strict=True))
         return join(builder, _emit(name, builder, kind, a, b))
 
+    type_callable(function)(lambda context: result_type)
     for operands in (VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType):
         lower_builtin(function, *operands)(lower)
 

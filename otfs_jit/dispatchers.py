@@ -1,0 +1,183 @@
+"""Numba's dispatchers, with our compiler and our cache.
+
+Numba's own cache is not used: it trusts damaged files, fails where nothing is writable, and misses
+changes to the helpers that a kernel calls from other files.
+
+This leans on Numba's internals. Where one has changed, the step that needs it is left out, and only time is lost.
+"""
+
+import contextlib
+import gc
+import pickle
+import threading
+import time
+import typing
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from numba.core import errors, event
+from numba.core.caching import NullCache
+from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.cpu import CPUTargetOptions
+from numba.core.registry import CPUDispatcher, cpu_target
+from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
+from numba.core.types.misc import unliteral
+
+from otfs_jit import disk_cache, heap, rehearsal
+from otfs_jit.cache_key import cache_key
+
+try:
+    from otfs_jit.pipeline import ShortCompiler as _Compiler
+except Exception:  # a Numba with other internals
+    _Compiler = Compiler  # type: ignore[misc]
+
+_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_libraries: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+class _CheckedCache(NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def key(self, sig: Any) -> str:
+        return cache_key(self._function, sig, cpu_target.target_context.codegen().magic_tuple())
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            if (payload := disk_cache.read(self.key(sig))) is not None:
+                # Numba would load all its typing rules here, which takes half a second. Loaded code needs only this.
+                rtsys.initialize(target_context)
+                return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):
+            disk_cache.write(self.key(sig), dumps(data._reduce()))
+
+
+class _CompileTimer(threading.local, event.Listener):
+    """The time that a thread has spent compiling or loading kernels."""
+
+    seconds, depth = 0.0, 0
+
+    def on_start(self, _: Any) -> None:
+        self.seconds -= 0 if self.depth else time.perf_counter()
+        self.depth += 1
+
+    def on_end(self, _: Any) -> None:
+        self.depth -= 1
+        self.seconds += 0 if self.depth else time.perf_counter()
+
+
+event.register("numba:compiler_lock", timer := _CompileTimer())
+
+
+@contextlib.contextmanager
+def _tidying_afterwards() -> Iterator[None]:
+    """Frees memory once. The compiler makes so many objects that the collector would search them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        for library in _libraries:
+            library._shared_module = None  # a second copy of its IR, which Numba makes again to link it
+        if was_enabled:
+            gc.collect(0)
+            gc.enable()
+        heap.return_freed_memory()
+
+
+class _Compiled(CPUDispatcher):
+    def __init__(self, function: Callable[..., Any], **options: bool) -> None:
+        known = {name: value for name, value in (_OPTIONS | options).items() if hasattr(CPUTargetOptions, name)}
+        super().__init__(function, locals={}, targetoptions=known, pipeline_class=_Compiler)
+
+    def add_overload(self, cres: Any) -> None:
+        """Keep a function without the compiler's notes on it, which only `inspect_types` reads."""
+        with contextlib.suppress(Exception):
+            cres = cres._replace(type_annotation=None, metadata=None)
+            cres.fndesc.typemap = cres.fndesc.calltypes = None
+            _libraries.add(cres.library)
+        super().add_overload(cres)
+
+
+class Helper(_Compiled):
+    """A function that only kernels call."""
+
+    def __init__(self, function: Callable[..., Any], *_: Any, **options: bool) -> None:
+        super().__init__(function, no_cpython_wrapper=True, **options)
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """One version serves all constant arguments, unless it needs their values. LLVM folds them in any case."""
+        general = tuple(map(unliteral, args))
+        if general != tuple(args):
+            with contextlib.suppress(errors.NumbaError, AttributeError):
+                return super().get_call_template(general, kws)
+        return super().get_call_template(args, kws)
+
+
+class Kernel(_Compiled):
+    def __init__(self, function: Callable[..., Any], *_: Any) -> None:
+        super().__init__(function, nogil=True)
+        self._cache = _CheckedCache(function)
+        self._rehearsed: set[Any] = set()
+        self._as_helper = Helper(function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What another kernel calls."""
+        return self._as_helper._numba_type_
+
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock:
+            try:
+                key = self._cache.key(sig)
+            except Exception:
+                return super().compile(sig)
+            if disk_cache.read(key) is not None:
+                return super().compile(sig)
+            with disk_cache.claim(key) as granted:
+                if granted and not (rehearsal.may_fork(unclaimed=True) and disk_cache.is_writable()):
+                    return self._compile_anew(sig)
+            if rehearsal.may_fork(unclaimed=granted):
+                with contextlib.suppress(AttributeError):
+                    self.targetctx.refresh()  # loads Numba's rules, once for all children
+                if rehearsal.fork_rehearsal():
+                    Kernel.__call__ = Kernel._rehearse
+                    return self._rehearse
+            disk_cache.wait_for(key)
+            if disk_cache.read(key) is not None:
+                return super().compile(sig)
+            rehearsal.give_up()
+            return self._compile_anew(sig)
+
+    def _compile_anew(self, sig: Any) -> Any:
+        with _tidying_afterwards():
+            return super().compile(sig)
+
+    def _rehearse(self, *args: Any, **kws: Any) -> Any:
+        """What a call does in a rehearsal."""
+        named = {name: self.typeof_pyval(value) for name, value in kws.items()}
+        sig = tuple(self._compiler.fold_argument_types([self.typeof_pyval(value) for value in args], named)[1])
+        if sig not in self._rehearsed and sig not in self.overloads:
+            self._rehearsed.add(sig)
+            key = self._cache.key(sig)
+            with rehearsal.making_progress(), disk_cache.claim(key) as granted:
+                if granted and disk_cache.read(key) is None:
+                    self._compile_anew(sig)
+        return _stand_in(self.py_func.__annotations__.get("return"))
+
+
+def _stand_in(annotation: Any) -> Any:
+    """A result for a kernel that has not run. Ones are the least likely to stop its caller."""
+    if typing.get_origin(annotation) is tuple:
+        return tuple(map(_stand_in, typing.get_args(annotation)))
+    return annotation(1) if annotation in (bool, float, complex) else 1
+
+
+# Fails now, while `compiler` can still take another way, if Numba builds its dispatchers differently.
+Kernel(_stand_in)._numba_type_  # noqa: B018
