@@ -111,8 +111,11 @@ def run(
 ) -> None:
     """Simulate a study, and write DIR/results.csv and DIR/curves.png."""
     import otfs_link as ol
+    from otfs_link.study.keys.sweep import QUICK_COMBINATIONS, count
 
     loaded = ol.Study.load(study)
+    if count(loaded.sweep) > QUICK_COMBINATIONS:
+        _say(f"Checking all {count(loaded.sweep)} combinations of the sweep, each for a few milliseconds.")
     try:
         print(ol.run(loaded, out, workers, scheduler=scheduler))
     except KeyboardInterrupt:

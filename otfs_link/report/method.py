@@ -103,8 +103,6 @@ def _channel(keys: _Keys) -> str:
 
 def _code(keys: _Keys, curves: list[Curve]) -> str:
     decoding = f"decoded in at most {keys['code.iterations']} iterations for each pass"
-    if "symbol" in keys.values(key := f"{'code' if keys['code.length'] else 'transport'}.interleaver"):
-        decoding += f". The interleaver was {keys[key]}: symbol is 5G's bit interleaver, then a random order of symbols"
     if keys["code.length"]:
         size = f"length {keys['code.length']} and rate {keys['code.rate']}"
         return f"The code was the 5G NR LDPC code of {size}, {decoding}."
@@ -128,7 +126,7 @@ def _interleaver(keys: _Keys, curves: list[Curve]) -> str:
     kinds = keys.values("transport.interleaver" if curves[0].block_bits else "code.interleaver")
     if "symbol" not in kinds:
         return ""
-    start = "Each" if set(kinds) == {"symbol"} else "With the symbol interleaver, each"
+    start = "Each" if set(kinds) == {"symbol"} else f"The interleaver was {_listed(kinds)}. With symbol, each"
     return (
         f"{start} codeword passed the bit interleaver of TS 38.212, and whole symbols were then spread over the frame "
         "in one fixed random order."

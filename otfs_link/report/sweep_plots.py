@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import textwrap
 from collections import Counter
 from typing import Any
 
@@ -15,7 +16,8 @@ from otfs_link.study.keys.sweep import are_numbers
 
 _SAME_SNR_DB = 0.005  # a table shows two decimals
 _MOST_LINEAR_RATIO = 100
-_MOST_TICK_CHARACTERS = 40
+_LEAST_WRAPPED, _MOST_SLANTED = 12, 40  # characters in a line of a tick's text
+_MOST_TICK_LINES = 6
 _UNITS = {"kmh": "km/h", "hz": "Hz", "ns": "ns", "db": "dB", "samples": "samples"}
 
 
@@ -48,10 +50,11 @@ def _draw_against(points: Drawn, key: str, scale: Scale, size: Size) -> Figure:
     axes = figure.axes[0]
     axes.xaxis.label.set(parse_math=False, usetex=False)
     if not is_numeric:
-        texts = [str(value) for value in values]
-        texts = [text if len(text) <= _MOST_TICK_CHARACTERS else f"…{text[-_MOST_TICK_CHARACTERS:]}" for text in texts]
-        is_crowded = len(texts) * max(map(len, texts)) > 0.6 * size.characters
-        slant: dict[str, Any] = {"rotation": 25, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+        room = int(0.8 * size.characters / len(values))
+        width = room if room >= _LEAST_WRAPPED else _MOST_SLANTED
+        texts = [textwrap.fill(str(value), width, max_lines=_MOST_TICK_LINES, placeholder="…") for value in values]
+        is_crowded = room < _LEAST_WRAPPED and max(map(len, texts)) > room
+        slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
         axes.set_xticks(list(places.values()), texts, parse_math=False, usetex=False, **slant)
         axes.set_xlim(-0.5, len(values) - 0.5)
     elif 0 < _MOST_LINEAR_RATIO * min(values) < max(values):

@@ -1,6 +1,9 @@
 """A sweep gives the counts of the studies that it stands for, each written out by hand."""
 
+import contextlib
 import csv
+import json
+import random
 import re
 import tomllib
 
@@ -8,7 +11,7 @@ import pytest
 import scipy.io
 
 import otfs_link as ol
-from otfs_link.study.keys.spelling import as_cell
+from otfs_link.study.keys.spelling import as_cell, given_keys
 from otfs_link.study.storage.curves import curves_of
 from otfs_link.study.summary import summary
 from tests.helpers import counts, frames, quick_run, small_study
@@ -164,6 +167,19 @@ def test_a_waveform_of_the_users_is_swept_by_its_fields():
     study = small_study(**receiver(waveform=Turned()), sweep={"receiver.waveform.sign": [1, -1]})
     assert [runnable.receiver.waveform.sign for runnable in curves_of(study)] == [1, -1]
     assert as_cell(Turned(sign=-1)) == '{ class = "Turned", sign = -1 }'
+
+
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+def test_generated_sweeps_give_a_study_or_a_message():
+    rng = random.Random(0)
+    starts = "receiver", "receiver[0]", "receiver.waveform", "receiver.kind", "antennas.correlation", "channel", "seed"
+    steps = "", "", ".kind", ".c1", ".receive", ".paths", ".paths[0].gain", "[0]", "[9]", ".csi", ".span", ".self"
+    values = None, 0, 0.5, True, "afdm", "rake", "estimated", [], [1, 2], {}, {"kind": "afdm"}, 1j, ol.Waveform
+    for _ in range(1000):
+        sweep = {rng.choice(starts) + rng.choice(steps): rng.sample(values, 1) for _ in range(rng.randint(1, 2))}
+        with contextlib.suppress(ol.StudyError):
+            study = small_study(**receiver(waveform="afdm"), channel={"paths": [ECHO]}, sweep=sweep)
+            assert json.dumps([given_keys(study), *(runnable.curve.swept for runnable in curves_of(study))])
 
 
 class Counting(ol.Channel):

@@ -14,7 +14,7 @@ Sweep = dict[str, tuple[Any, ...]]
 Combination = tuple[int, ...]
 """The place of each key's value in its list."""
 
-_QUICK_COMBINATIONS = 500  # each takes a few milliseconds to check
+QUICK_COMBINATIONS = 500  # each takes a few milliseconds to check
 _QUICK_NUMBERS = 150
 _REQUIRED = {
     "frame": ("delay_bins", "doppler_bins", "guard", "qam"),
@@ -100,7 +100,7 @@ def quick_combinations(sweep: Sweep) -> Iterable[Combination]:
     """All of a small sweep. Of a large one its edges, where limits are passed first: each key's values, with the other
     numbers at their least and greatest.
     """
-    if count(sweep) <= _QUICK_COMBINATIONS:
+    if count(sweep) <= QUICK_COMBINATIONS:
         return combinations(sweep)
     ends, middles = zip(*map(_ends_and_middle, sweep.values()), strict=True)
     edges = [itertools.product(*ends[:axis], middle, *ends[axis + 1 :]) for axis, middle in enumerate(middles)]
