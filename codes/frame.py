@@ -86,6 +86,7 @@ class FrameCode:
         code, placement, _, _ = transmissions[0]
         self.codewords, self._word_bits = len(placement.slots), code.info_bits
         self.info_bits, self.rate = self.codewords * code.info_bits, code.info_bits / placement.count
+        self.parity_bits = placement.count - code.info_bits
 
     def encode(self, info: Array, transmission: int = 0) -> Array:
         """Information bits (frames, info_bits), each 0 or 1, to frames."""
@@ -146,6 +147,13 @@ class FrameCode:
         state.extrinsic[chosen] = soft
         state.has_messages[chosen] |= soft
         return passed
+
+    def forget(self, state: Decoding, chosen: Array) -> None:
+        """Drop what `soft` decoding has made of the chosen frames' unsolved codewords."""
+        frames, codewords = np.nonzero(~state.solved[chosen])
+        state.output[chosen[frames], codewords] = 0
+        state.stale[chosen[frames], codewords] = True
+        state.has_messages[chosen] = False
 
     def feedback(self, state: Decoding, chosen: Array) -> Array:
         """The decoder's output as frames, with certainty for the padding. The caller must not change them."""

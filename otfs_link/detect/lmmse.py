@@ -67,6 +67,12 @@ def subcarrier_lmmse(seen: Seen, prior: Soft | None, reach: int) -> Soft:
     return unbiased(*filter_subcarriers(seen, carriers, _ONE if prior is None else prior.variances, reach), prior)
 
 
+def far_interference(seen: Seen) -> Array:
+    """(frames,): the ICI power on a subcarrier that OFDM's filter over a band leaves out, without priors."""
+    leak = seen.spectra.leak_beyond(_reach(seen.layout, _FILTER_REACH))
+    return mean_over_rows(leak)[..., : seen.layout.blocks].mean(axis=(1, 2, 3))
+
+
 def lmmse(seen: Seen, prior: Soft | None = None, *, exact: bool = False) -> Soft:
     """Unless `exact`, OFDM is filtered over a band of subcarriers, and filters that span blocks are shorter."""
     layout, response = seen.layout, seen.response

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from otfs_link.waveform.demapper import Soft
+from otfs_link.waveform.demapper import LEAST_VARIANCE, Soft
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.planes import combine
 
-_LEAST_VARIANCE = 1e-6
-_MOST_SHARE = 0.9
+_LEAST_SHARE, _MOST_SHARE = 1e-5, 0.9  # of the filter's variance that the posterior keeps
 _DAMPING = 0.25
 
 
@@ -19,8 +18,9 @@ def next_prior(layout: Layout, posterior: Soft, observed: Soft | None, last: Sof
     assert observed is not None
     if layout.on_subcarriers and layout.transmit == 1:
         return posterior
-    variance = np.maximum(layout.shared_variance(posterior.variances, of_data=True), _LEAST_VARIANCE)
-    heard = np.maximum(layout.shared_variance(observed.variances, of_data=True), _LEAST_VARIANCE)
+    heard = np.maximum(layout.shared_variance(observed.variances, of_data=True), LEAST_VARIANCE)
+    least = _LEAST_SHARE * np.minimum(heard, 1)
+    variance = np.maximum(layout.shared_variance(posterior.variances, of_data=True), least)
     share = np.minimum(variance / heard, _MOST_SHARE)
     scale = 1 / (1 - share)
     if last is None:

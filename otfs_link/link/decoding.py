@@ -14,6 +14,7 @@ from otfs_link.waveform.demapper import MOST_VARIANCE, Soft, demap, posterior_sy
 from otfs_link.waveform.qam import map_bits
 
 _CERTAIN, _UNKNOWN = np.zeros((1, 1, 1, 1), np.float32), np.full((1, 1, 1, 1), MOST_VARIANCE, np.float32)
+_SURE_PARITY_BITS = 256  # of a codeword: with fewer, a burst of confident errors can lead to another codeword
 
 
 class Decisions:
@@ -98,6 +99,24 @@ class FrameDecoder:
             decisions.trace.pop()
         self.record(soft, traced)
         return decisions.checked[self.chosen]
+
+    @property
+    def detects_errors(self) -> bool:
+        """Whether a frame that checks is right, as surely as any study could tell."""
+        return self._code is not None and (self._format.has_crc or self._code.parity_bits >= _SURE_PARITY_BITS)
+
+    def attempt(self, soft: Soft, *, exact: bool) -> Array:
+        """A first `decode` that counts only for the frames that check. The others may begin again."""
+        decisions = self.decisions
+        assert self._code is not None and decisions.state is not None
+        solved = self.decode(soft, iterative=True, exact=exact)
+        if not solved.all():
+            self.passes, self.latest = 0, None
+            self._code.forget(decisions.state, self.chosen[~solved])
+            decisions.iterations[self.chosen[~solved]] -= 1
+            if decisions.trace:
+                decisions.trace.pop()
+        return solved
 
     def add_information(self, bits: Array) -> None:
         """In place of `decode`, for a limit: a frame is delivered once its channels have carried its bits."""

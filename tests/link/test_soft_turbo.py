@@ -1,0 +1,64 @@
+"""The soft turbo loop where its shortcuts do not apply: at a high MCS or SNR, with short codes and frame guards."""
+
+import numpy as np
+import pytest
+
+import otfs_link as ol
+from tests.helpers import frames, quick_run, small_study
+
+FRAME = {"delay_bins": 64, "doppler_bins": 16, "guard": 11, "qam": 64}
+FAST = {"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9}
+LATE_PATH = {"paths": [{"gain": 1, "delay_samples": 10}, {"gain": 0.2j}]}
+
+
+def failed(study):
+    """For each point, which frames failed."""
+    points = quick_run(study)._points
+    return [np.concatenate([chunk.records()["frame_error"] for chunk in point.stored]) > 0 for point in points]
+
+
+@pytest.mark.parametrize("snr_db", [30, 40, 70])
+def test_on_ofdm_it_loses_no_frame_that_lmmse_decodes_where_ici_is_above_the_noise(snr_db):
+    receivers = [{"kind": kind, "waveform": "ofdm"} for kind in ("soft-turbo", "lmmse")]
+    study = small_study(
+        snr_db=snr_db, frame=FRAME, channel=FAST, transport={"rate": 0.9}, receiver=receivers, stop=frames(150)
+    )
+    turbo, linear = failed(study)
+    assert not (turbo & ~linear).any() and linear.mean() < 0.1
+
+
+@pytest.mark.parametrize(("length", "iterations"), [(96, 5), (480, 1), (1920, 5)])
+@pytest.mark.parametrize("waveform", ["rcp-otfs", "rzp-otfs"])
+def test_a_guard_for_the_whole_frame_leaves_no_floor(waveform, length, iterations):
+    study = small_study(
+        snr_db=40, frame=FRAME | {"qam": 4}, channel=LATE_PATH, code={"length": length, "rate": 0.5}, stop=frames(100),
+        receiver={"kind": "soft-turbo", "waveform": waveform, "iterations": iterations},
+    )  # fmt: skip
+    assert not failed(study)[0].any()
+
+
+@pytest.mark.parametrize("waveform", ["otfs", "afdm", "dft-s-ofdm"])
+def test_uncoded_it_loses_no_frame_at_the_highest_snrs(waveform):
+    study = small_study(
+        snr_db=[65, 80], frame=FRAME | {"qam": 16}, channel=FAST | {"profile": "etu"}, stop=frames(30),
+        receiver={"kind": "soft-turbo", "waveform": waveform},
+    )  # fmt: skip
+    assert not np.any(failed(study))
+
+
+def test_a_cheap_pass_that_fails_leaves_no_trace(monkeypatch):
+    study = small_study(
+        snr_db=3, frame=FRAME | {"qam": 4}, channel=FAST, transport={"rate": 0.7, "transmissions": 2},
+        receiver={"kind": "soft-turbo"},
+    )  # fmt: skip
+
+    def replays(gap):
+        monkeypatch.setattr("otfs_link.link.receivers.soft_turbo._COMFORTABLE_GAP", gap)
+        return [ol.replay(study, frame, snr_db=3) for frame in range(12)]
+
+    pairs = zip(replays(0.0), replays(np.inf), strict=True)
+    hard = [(tried, untried) for tried, untried in pairs if len(untried.iterations) > 2]
+    assert len(hard) > 3
+    for tried, untried in hard:
+        for own, other in zip(tried.iterations[:5], untried.iterations[:5], strict=True):
+            np.testing.assert_array_equal(own.llrs, other.llrs)
