@@ -44,8 +44,18 @@ class Case:
         found = self.link.receive(self.received, self.noise, self.paths)
         biased = (found.estimates / (1 + found.variances)).ravel()
         np.testing.assert_allclose(biased, inverse @ self.h.conj().T @ self.y, atol=tolerance)
-        missed = np.mean(found.variances / (1 + found.variances))
-        assert missed == pytest.approx(self.noise * np.trace(inverse).real / len(inverse), rel=0.03)
+        stated = found.variances / (1 + found.variances)
+        true = self.noise * np.diag(inverse).real.reshape(stated.shape)
+        waveform = self.link.waveform
+        if waveform.kind in ("afdm", "ocdm"):  # a chirp spreads over its whole span
+            true = true.mean(axis=-2 if waveform.span == "block" else (-2, -1), keepdims=True)
+        elif waveform.kind not in ("ofdm", "dft-s-ofdm"):  # a symbol spreads along its row
+            true = true.mean(axis=-1, keepdims=True)
+        if waveform.kind == "ofdm":  # each subcarrier's is from the ICI of at most 8 neighbours on each side
+            np.testing.assert_allclose(stated, true, rtol=0.02 if stated.shape[-2] > 17 else 0.1)
+            assert stated.mean() == pytest.approx(true.mean(), rel=1e-3)
+        else:
+            np.testing.assert_allclose(stated, np.broadcast_to(true, stated.shape), rtol=1e-3)
         layout = self.link._layout
         bits = mutual_information(response_of(self.paths, layout, 4, np.ones(1)), layout.rows, np.array([self.noise]))
         assert bits[0] == pytest.approx(-np.linalg.slogdet(self.noise * inverse)[1] / np.log(2), rel=1e-3)

@@ -105,12 +105,25 @@ def test_drawn_frames_are_the_replayed_ones_and_follow_the_signal_model(waveform
     assert ol.draw_frames(study, [], snr_db=0).symbols.shape == (0, *replay.symbols.shape)
 
 
-def test_a_link_makes_the_errors_of_the_study_on_its_frames():
-    study = small_study(snr_db=4, code=CODE, stop=frames(100), receiver={"kind": "lmmse"})
-    drawn, link = ol.draw_frames(study, range(100), snr_db=4), ol.Link(FRAME, CODE, {"kind": "lmmse"})
+class ListedEtu(ol.ChannelModel):
+    """A study takes these draws one by one, as a `Link` does. It expands a profile in another way, which differs by
+    1e-5, and that tips a frame on which a turbo loop does not settle."""
+
+    def draw(self, rng, grid, frame):
+        return ETU.draw(rng, grid, frame)
+
+
+ETU = small_study().channel
+
+
+@pytest.mark.parametrize(("kind", "channel"), [("soft-turbo", ListedEtu()), ("lmmse", ETU)])
+def test_a_link_makes_the_errors_of_the_study_on_its_frames(kind, channel):
+    study = small_study(snr_db=4, code=CODE, stop=frames(100), receiver={"kind": kind}, channel=channel)
+    drawn, link = ol.draw_frames(study, range(100), snr_db=4), ol.Link(FRAME, CODE, {"kind": kind})
     found, (record,) = link.receive(drawn.received, 10**-0.4, drawn.channels), quick_run(study)
     sent = link.receive(ol.draw_frames(study, range(100), snr_db=60).received, 1e-6, drawn.channels)
     assert sent.solved.all() and (found.bits != sent.bits).any(axis=1).sum() == record["frame_errors"] > 5
+    assert found.iterations.mean() == pytest.approx(record["mean_iterations"])
 
 
 def test_a_chain_made_by_hand_has_the_studys_frames_and_fer():
