@@ -46,7 +46,8 @@ def _examples() -> list[str]:
 def _results(folder: Path) -> "Results":
     import otfs_link as ol
 
-    results = ol.Results.load(folder)
+    with collected_warnings():  # they are among the results' own
+        results = ol.Results.load(folder)
     for warning in results.warnings:
         _say(f"Warning: {warning}")
     return results

@@ -9,7 +9,6 @@ from typing import Any
 
 import loky
 
-from otfs_link.channel.settings import Channel
 from otfs_link.checks import whole_number
 from otfs_link.errors import StudyError, StudyWarning
 from otfs_link.limits import MAX_WORKERS
@@ -17,11 +16,12 @@ from otfs_link.report.files import write_text
 from otfs_link.report.progress import Progress
 from otfs_link.report.results import PathLike, Results
 from otfs_link.report.tables import summary_text
+from otfs_link.study.doubts import doubts_of, other_code
 from otfs_link.study.keys.spelling import given_keys
 from otfs_link.study.keys.study import Study
 from otfs_link.study.running import executors
 from otfs_link.study.running.coordinator import Coordinator
-from otfs_link.study.statistics.points import Point, stored_points
+from otfs_link.study.statistics.points import stored_points
 from otfs_link.study.storage.curves import Runnable, curves_of
 from otfs_link.study.storage.probe import check_probes, versions
 from otfs_link.study.storage.store import Notes, Store
@@ -30,6 +30,8 @@ from otfs_link.study.summary import summary
 
 def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: Any, progress: bool) -> None:
     points = stored_points([runnable.curve for runnable in runnables], store)
+    for doubt in other_code(points):
+        warnings.warn(doubt, StudyWarning, stacklevel=3)
     coordinator = Coordinator(runnables, points, store)
     if not coordinator.open_points:
         return
@@ -48,27 +50,11 @@ def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: 
                 store.commit()
 
 
-def _doubt(point: Point, runnable: Runnable) -> str | None:
-    tally, channel = point.tally, runnable.scenario.channel
-    if point.tilt and tally.few_weights_dominate:
-        return (
-            f"a few weights dominate ({tally.effective_errors:.1f} effective errors), so the interval may be too "
-            "narrow; add frames, or at an error floor use plain sampling"
-        )
-    if isinstance(channel, Channel) and tally.frames < channel.listed_channels:
-        listed = channel.listed_channels
-        return f"only the first {tally.frames} of the file's {listed} channels were used; raise stop.min_frames"
-    return None
-
-
 def _report(store: Store, runnables: list[Runnable], study: Study, folder: Path | None) -> Results:
     results = Results(store)
-    doubts = [
-        f"{point.tally.curve.label} at {point.tally.snr_db:g} dB: {doubt}"
-        for point in results._points
-        if (doubt := _doubt(point, runnables[point.curve_index]))
-    ]
-    results._notes = dataclasses.replace(results._notes, warnings=[*study._warnings, *doubts])
+    doubts = doubts_of(results._points, runnables)
+    kept = [*study._warnings, *other_code(results._points), *doubts]
+    results._notes = dataclasses.replace(results._notes, warnings=kept)
     store.set_notes(results._notes)
     if folder is not None and results:
         results.to_csv(folder / "results.csv")

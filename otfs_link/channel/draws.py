@@ -12,6 +12,7 @@ from otfs_link.channel.key_checks import IDLE_CORRELATION, check_listed_antennas
 from otfs_link.channel.model import ChannelModel, Draw, antenna_shape
 from otfs_link.channel.models.fading import Fading
 from otfs_link.channel.models.own import probe, shifted
+from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.channel.paths import Stacked
 from otfs_link.channel.settings import Channel
 from otfs_link.channel.units import doubt
@@ -26,6 +27,7 @@ class Draws:
     _draw: Callable[[int], Draw]
     weights: Array  # (F,): the likelihood ratios of importance sampling
     stacked: Stacked | None = None
+    shares: Array | None = None  # the `Tilt.shares` of these frames' next transmission
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -50,14 +52,14 @@ def _check_shape(draw: Draw, model: ChannelModel, antennas: Antennas) -> None:
 
 def draw_channels(
     model: ChannelModel, grid: Grid, antennas: Antennas, frames: Sequence[int],
-    rngs: Iterable[np.random.Generator], tilt: float = 0.0,
+    rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN,
 ) -> Draws:  # fmt: skip
     """`rngs` gives each frame's generator in turn. A frame's draw does not depend on the others."""
     if not is_built_in(model):
         draws, weights = [], np.ones(len(frames))
         for index, (frame, rng) in enumerate(zip(map(int, frames), rngs, strict=False)):
-            if tilt:
-                draw, weights[index] = model.draw_tilted(rng, grid, frame, tilt)
+            if tilt.strength:
+                draw, weights[index] = model.draw_tilted(rng, grid, frame, tilt.strength)
             else:
                 draw = model.draw(rng, grid, frame)
             _check_shape(draw, model, antennas)
@@ -65,8 +67,8 @@ def draw_channels(
         return Draws(draws.__getitem__, weights)
     source = model._source(grid)
     if isinstance(source, Fading):
-        stacked, weights = source.draw(antennas, len(frames), rngs, tilt)
-        return Draws(stacked.paths, weights, stacked)
+        stacked, weights, shares = source.draw(antennas, len(frames), rngs, tilt)
+        return Draws(stacked.paths, weights, stacked, shares)
     shape = antennas.shape
     return Draws(lambda index: source.paths(frames[index], shape), np.ones(len(frames)), source.stacked(frames, shape))
 

@@ -26,6 +26,7 @@ from otfs_link.channel.model import ChannelModel, Spread
 from otfs_link.channel.models.fading import Fading
 from otfs_link.channel.models.listed import Listed
 from otfs_link.channel.models.profiles import Profile, ProfileName, named_profile, profile_of
+from otfs_link.channel.models.tilt import Tilt
 from otfs_link.channel.paths import Paths, snap_delays
 from otfs_link.channel.survey import Survey
 from otfs_link.channel.taps import best_lead, centring_shifts
@@ -227,8 +228,8 @@ class Channel(ChannelModel):
         source = self._source(grid)
         arrays = _ONE_ANTENNA if antennas is None else _as_antennas(antennas)
         if isinstance(source, Fading):
-            stacked, weights = source.draw(arrays, 1, [rng], tilt)
-            return stacked.paths(0), float(weights[0])
+            faded = source.draw(arrays, 1, [rng], Tilt(tilt))
+            return faded.paths.paths(0), float(faded.weights[0])
         assert self._table is not None
         if antennas is None:
             return source.paths(frame, self._table.antenna_shape), 1.0
@@ -258,4 +259,4 @@ def _placed(channel: Channel, grid: Grid) -> tuple[Survey, Fading | Listed]:
     profile = Profile(np.repeat(delays, copies), np.repeat(powers / copies, copies), line_of_sight)
     doppler = channel._max_doppler_bins(grid)
     survey = Survey(np.repeat(given, copies), *profile[:2], np.array([0, copies.sum()]), doppler)
-    return survey, Fading(profile, doppler, channel.doppler_spectrum)
+    return survey, Fading(profile, doppler, channel.doppler_spectrum, channel._window(grid))

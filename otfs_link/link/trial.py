@@ -1,5 +1,6 @@
 """A batch of frames: their bits, channels and noise are made once, and shared by every receiver and SNR."""
 
+import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from otfs_jit.memory import Array, zeros
 from otfs_link.channel.draws import draw_channels, is_built_in
 from otfs_link.channel.expansion import paths_response, responses_of
+from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.channel.noise import add_noise, unit_noise
 from otfs_link.channel.response import MOST_NOISE, error_energies
 from otfs_link.channel.spectra import Spectra
@@ -29,7 +31,7 @@ Runs = list[tuple[slice, Spectra]]
 class Trial:
     """One transmission of the `frames`. Each depends on the seed and its number alone, and on the `tilt`."""
 
-    def __init__(self, scenario: Scenario, frames: Array, tilt: float = 0.0, transmission: int = 0) -> None:
+    def __init__(self, scenario: Scenario, frames: Array, tilt: Tilt = PLAIN, transmission: int = 0) -> None:
         self._scenario, self._frames, self._tilt, self._transmission = scenario, frames, tilt, transmission
         generators = streams.generators if is_built_in(scenario.channel) else streams.own_generators
         rngs = generators(scenario.seed, self._stream(streams.CHANNEL), frames)
@@ -145,6 +147,11 @@ class Trial:
         if sender.code is not None and decisions.state is not None and errors.any():
             outcomes["codeword_errors"] = sender.code.codeword_errors(decisions.state, self._info(sender))
 
+    def _retransmission(self, failed: Array) -> "Trial":
+        shares = None if self._draws.shares is None else self._draws.shares[failed]
+        tilt = dataclasses.replace(self._tilt, shares=shares)
+        return Trial(self._scenario, self._frames[failed], tilt, self._transmission + 1)
+
     def run(self, receiver: Receiver, snr_db: float, trace: list[Iteration] | None = None) -> Array:
         """The frames' outcomes, after all the transmissions that each needs."""
         link, outcomes = self._scenario.link(receiver), np.zeros(self._frames.size, OUTCOME)
@@ -153,12 +160,13 @@ class Trial:
         self._transmit(link, snr_db, decoder := FrameDecoder(decisions), outcomes)
         self._count_errors(decisions, outcomes)
         outcomes["first_error"] = outcomes["frame_error"]
-        for transmission in range(1, link.transmissions):
+        last = self
+        for _ in range(1, link.transmissions):
             if (arrived := decisions.checked[decoder.chosen]).all():
                 break
             decoder = decoder.retransmission(~arrived)
-            again = Trial(self._scenario, self._frames[decoder.chosen], self._tilt, transmission)
-            again._transmit(link, snr_db, decoder, outcomes)
+            last = last._retransmission(~arrived)
+            last._transmit(link, snr_db, decoder, outcomes)
         if decisions.transmission:
             self._count_errors(decisions, outcomes)
         outcomes["iterations"] = decisions.iterations

@@ -4,12 +4,13 @@ import itertools
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from otfs_link.errors import StudyError
+from otfs_link.errors import StudyError, StudyWarning
 from otfs_link.report.files import Records, write_csv, write_mat, write_text
 from otfs_link.report.metrics import AXES, METRICS
 from otfs_link.report.tables import Table, gains_table, required_table, results_table
@@ -70,19 +71,25 @@ class Results(Sequence[dict[str, Any]]):
         self._curves = [points[0].tally.curve for points in self._by_curve()]
         swept = dict.fromkeys(key for curve in self._curves for key in curve.swept)
         self._swept_keys = list(swept)
-        self.records: Records = [point.tally.record() | swept | point.tally.curve.swept for point in self._points]
+        self.records: Records = [point.record() | swept | point.tally.curve.swept for point in self._points]
         self._notes = store.notes()
 
     @property
     def warnings(self) -> list[str]:
         """The warnings that the study and its run gave."""
-        return self._notes.warnings
+        return list(dict.fromkeys([*self._notes.warnings, *self._distrust()]))
+
+    def _distrust(self) -> list[str]:
+        return [f"{point.tally.label}: {point.doubt()}" for point in self._points if not point.is_trusted]
 
     @classmethod
     def load(cls, folder: PathLike) -> "Results":
         """The results of the study that ran last in `folder`, even while it runs."""
         with Store(Path(folder), writing=False) as store:
-            return cls(store)
+            results = cls(store)
+        for doubt in results._distrust():
+            warnings.warn(doubt, StudyWarning, stacklevel=2)
+        return results
 
     def __len__(self) -> int:
         return len(self.records)
@@ -152,7 +159,7 @@ class Results(Sequence[dict[str, Any]]):
         return Comparison(required, gains, required_table([curve.label for curve in self._curves], required, heading))
 
     def _drawn(self) -> list[tuple[Curve, Records]]:
-        return [(points[0].tally.curve, [point.tally.record() for point in points]) for points in self._by_curve()]
+        return [(points[0].tally.curve, [point.record() for point in points]) for points in self._by_curve()]
 
     def _plotted_metric(self, metric: str | None) -> str:
         metric = metric or ("throughput_bps_hz" if any(c.sweeps_mcs for c in self._curves) else self._default_metric)

@@ -44,10 +44,10 @@ def results_table(labels: list[str], records: Records, *, throughput: bool) -> T
 
     def cells(r: dict[str, Any]) -> list[str]:
         row = [f"{r['snr_db']:.2f}", f"{r['ebn0_db']:.2f}", str(r["frames"]), str(r["frame_errors"])]
-        row += f"{r['fer']:.2e}", _range(r["fer_low"], r["fer_high"], ".1e")
+        row += _number(r["fer"], ".2e"), _range(r["fer_low"], r["fer_high"], ".1e")
         if throughput:
-            row += f"{r['first_fer']:.2e}", f"{r['throughput']:.3f}"
-            row += _range(r["throughput_low"], r["throughput_high"], ".3f"), f"{r['throughput_bps_hz']:.3f}"
+            row += _number(r["first_fer"], ".2e"), _number(r["throughput"], ".3f")
+            row += _range(r["throughput_low"], r["throughput_high"], ".3f"), _number(r["throughput_bps_hz"], ".3f")
         else:
             row += _number(r["ber"], ".2e"), f"{r['mean_iterations']:.2f}"
         return row + [_number(r["channel_nmse_db"], ".1f")] * estimated

@@ -8,6 +8,7 @@ import otfs_link as ol
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.draws import check_antennas, draw_channels
 from otfs_link.channel.impulse_response import gains_at
+from otfs_link.channel.models.tilt import Tilt
 from tests.helpers import SIGMAS, agrees_with_rate, frames, gaussian, quick_run, small_study
 
 GRID = ol.Grid(100, 10, guard=30, subcarrier_spacing_hz=1e4)
@@ -16,11 +17,12 @@ FLAT = ol.Channel(delays_ns=[0], powers_db=[0])
 
 def draws(channel, numbers, tilt=0.0, **antennas):
     rngs = (np.random.default_rng(frame) for frame in numbers)
-    return draw_channels(channel, GRID, Antennas(**antennas), numbers, rngs, tilt)
+    return draw_channels(channel, GRID, Antennas(**antennas), numbers, rngs, Tilt(tilt))
 
 
 def many(channel, count, tilt=0.0, **antennas):
-    return draw_channels(channel, GRID, Antennas(**antennas), range(count), [np.random.default_rng(0)] * count, tilt)
+    rngs = [np.random.default_rng(0)] * count
+    return draw_channels(channel, GRID, Antennas(**antennas), range(count), rngs, Tilt(tilt))
 
 
 def test_the_arrays_correlations_multiply():

@@ -96,3 +96,16 @@ def test_dmrs_costs_little_beside_the_true_channel():
         for csi, snr_db in (("estimated", 8.0), ("perfect", 7.7))
     )
     assert 20 < estimated["frame_errors"] <= weaker["frame_errors"]
+
+
+@pytest.mark.parametrize("waveform", ["ofdm", "otfs"])
+def test_the_tone_finders_floor_is_warned_of_where_it_shows(waveform):
+    study = small_study(
+        frame={"delay_bins": 64, "doppler_bins": 16, "guard": 11, "qam": 1024},
+        channel={"profile": "etu", "speed_kmh": 30, "carrier_hz": 3.5e9}, transport={"rate": 0.9},
+        receiver={"kind": "lmmse", "waveform": waveform}, sweep={"receiver.csi": ["estimated", "data-aided"]},
+        snr_db=[10, 60], stop=frames(60),
+    )  # fmt: skip
+    with pytest.warns(ol.StudyWarning, match='estimated at 60 dB.*floor of csi = "estimated"; "data-aided"') as caught:
+        _, tones, _, aided = quick_run(study)
+    assert len(caught) == 1 and tones["frame_errors"] > aided["frame_errors"]

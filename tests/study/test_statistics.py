@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import otfs_link as ol
+from otfs_link.channel.models.tilt import Tilt
 from otfs_link.report.results import Results
 from otfs_link.study.statistics.intervals import binomial_interval, weighted_interval
 from otfs_link.study.statistics.tally import Tally
@@ -111,6 +112,48 @@ def test_importance_sampling_agrees_with_plain_and_reaches_one_in_100_000():
     assert rare["frame_errors"] > 500
 
 
+@pytest.mark.filterwarnings("ignore:.*weights dominate")
+@pytest.mark.parametrize(("receive", "transmissions", "snr_db"), [(1, 1, 48), (2, 1, 22), (1, 2, 20)])
+def test_intervals_cover_the_outage_of_many_paths_with_antennas_and_harq(receive, transmissions, snr_db):
+    """Paths of one tap without Doppler add up to one Rayleigh gain for each antenna and transmission."""
+    runs = 60
+    study = small_study(
+        frame={"delay_bins": 16, "doppler_bins": 4, "guard": 0, "qam": 4},
+        channel={"delays_ns": [0], "powers_db": [0], "paths_per_tap": 16},
+        transport={"rate": 0.5, "transmissions": transmissions}, antennas={"receive": receive},
+        receiver={"kind": "outage"}, snr_db=snr_db, sampling=IMPORTANCE, stop=frames(600), sweep={"seed": range(runs)},
+    )  # fmt: skip
+    results, snr = quick_run(study), 10 ** (snr_db / 10)
+    needed = 2 ** results[0]["bits_per_sample"]  # the product of 1 + SNR over the transmissions
+    exact = stats.gamma(receive).cdf((needed - 1) / snr)
+    if transmissions == 2:
+        second_fails = lambda first: -np.expm1(-(needed / (1 + snr * first) - 1) / snr)  # noqa: E731
+        exact = integrate.quad(lambda first: np.exp(-first) * second_fails(first), 0, (needed - 1) / snr)[0]
+    assert exact < 1e-4
+    assert agrees_with_rate(sum(r["fer_low"] < exact < r["fer_high"] for r in results), runs, 0.95)
+    assert np.mean([r["fer_high"] - r["fer_low"] for r in results]) < 0.4 * exact
+
+
+def uncoded_ofdm(**changes):
+    """It fails by one weak subcarrier, whatever energy the frame has."""
+    keys = {"snr_db": 42, "receiver": {"kind": "ofdm"}, "channel": {"profile": "etu"}, "stop": frames(3000)}
+    return small_study(frame={"delay_bins": 128, "doppler_bins": 2, "guard": 10, "qam": 4}, **keys | changes)
+
+
+def test_failures_that_are_not_deep_fades_are_sampled_plainly():
+    assert counts(quick_run(uncoded_ofdm(sampling=IMPORTANCE))) == counts(quick_run(uncoded_ofdm()))
+
+
+def test_weights_that_degenerate_give_no_rate(tmp_path, monkeypatch):
+    monkeypatch.setattr("otfs_link.study.running.tasks.tune_tilt", lambda *_: Tilt(3000.0))
+    with pytest.warns(ol.StudyWarning, match="no rate is shown"):
+        results = quick_run(uncoded_ofdm(snr_db=55, sampling=IMPORTANCE, stop=frames(1000)), tmp_path)
+    (record,) = results
+    assert record["frame_errors"] > 100 and np.isnan([record[key] for key in ("fer", "fer_high", "ber")]).all()
+    assert "no rate to be trusted" in str(results.compare(fer=1e-3)) and "nan" not in str(results)
+    results.report(tmp_path / "report.html")
+
+
 class Floor(ol.Receiver):
     """Fails a share of the frames, however strong the channel."""
 
@@ -126,15 +169,17 @@ def at_a_floor(share):
     return flat_outage(snr_db=50, sampling=IMPORTANCE, stop=frames(3000)).vary({"receiver": Floor(share=share)})
 
 
-def test_dominant_weights_at_a_low_floor_are_warned_of():
+def test_dominant_weights_at_a_floor_that_the_tuner_missed_are_warned_of(monkeypatch):
+    monkeypatch.setattr("otfs_link.study.running.tasks.tune_tilt", lambda *_: Tilt(1e5))
     with pytest.warns(ol.StudyWarning, match="a few weights dominate"):
         quick_run(at_a_floor(0.02))
 
 
-def test_a_floor_that_the_tuner_sees_is_sampled_plainly():
-    (record,) = quick_run(at_a_floor(0.25))
+@pytest.mark.parametrize("share", [0.02, 0.25])
+def test_a_floor_that_the_tuner_sees_is_sampled_plainly(share):
+    (record,) = quick_run(at_a_floor(share))
     assert record["effective_errors"] == record["frame_errors"]
-    assert agrees_with_rate(record["frame_errors"], 3000, 0.25)
+    assert agrees_with_rate(record["frame_errors"], 3000, share)
 
 
 def test_higher_snrs_are_skipped_once_the_rate_is_low(tmp_path):

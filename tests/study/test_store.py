@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
+from otfs_link import version
 from otfs_link.link.trial import Trial
 from otfs_link.study.storage.formats import STEPS
-from otfs_link.study.storage.frames import FORMAT
+from otfs_link.study.storage.frames import FORMAT, RECORD
 from otfs_link.study.storage.probe import versions
 from otfs_link.study.storage.store import Store
 from tests.helpers import DATA, counts, frames, quick_run, small_study
@@ -114,8 +115,20 @@ def assert_holds_its_table(results, folder):
         for key, text in row.items():
             if record[key] is None or isinstance(record[key], str):
                 assert (record[key] or "") == text
-            elif key not in ("ber_low", "ber_high") or folder.name == "format-2":
+            elif key not in ("ber_low", "ber_high") or not folder.name.startswith("format-1"):
                 assert record[key] == pytest.approx(float(text), nan_ok=True)
+
+
+def frames_of(point):
+    return np.concatenate([chunk.records() for chunk in point.stored])[: point.tally.frames]
+
+
+def fresh_run_with_the_tilts_of(stored, study, folder):
+    with Store(folder, writing=True) as store:
+        for point in stored._points:
+            store.add_tilt(point.tally.curve, point.tally.snr_db, point.tilt)
+        store.commit()
+    return quick_run(study, folder)
 
 
 def stored_format(folder):
@@ -124,7 +137,7 @@ def stored_format(folder):
 
 
 @pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
-@pytest.mark.parametrize("name", ["format-1", "format-2"])
+@pytest.mark.parametrize("name", ["format-1", "format-2", "format-3"])
 def test_a_store_of_each_format_opens_whole_and_resumes(tmp_path, name):
     folder = shutil.copytree(DATA / name, tmp_path / "copy")
     study, stored = ol.Study.load(folder / "study.toml"), ol.Results.load(folder)
@@ -133,8 +146,13 @@ def test_a_store_of_each_format_opens_whole_and_resumes(tmp_path, name):
     more = quick_run(study.vary({"stop.max_frames": 60}), folder)
     for record, before in zip(more, stored, strict=True):
         assert record["frames"] == 60 and record["seconds"] > before["seconds"]
-        assert 0 <= record["frame_errors"] - before["frame_errors"] <= 20
     assert ol.Results.load(folder).records == more.records
+    fresh = fresh_run_with_the_tilts_of(stored, study.vary({"stop.max_frames": 60}), tmp_path / "fresh")
+    for resumed, new in zip(map(frames_of, more._points), map(frames_of, fresh._points), strict=True):
+        for column in RECORD.names:
+            np.testing.assert_allclose(resumed[column][40:], new[column][40:], rtol=1e-12)
+        # The weights pin the way that a seed makes a tilted channel, whatever the receivers have learnt since.
+        np.testing.assert_allclose(resumed["weight"], new["weight"], rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
@@ -163,6 +181,7 @@ def test_an_upgrade_that_fails_midway_changes_nothing(tmp_path, monkeypatch):
     assert (folder / "store.sqlite").read_bytes() == (DATA / "format-1/store.sqlite").read_bytes()
 
 
+@pytest.mark.filterwarnings("ignore:other code made")
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="format 1 knew a class by its bytecode")
 def test_a_store_of_format_1_made_with_a_users_classes_resumes(tmp_path):
     folder = shutil.copytree(DATA / "format-1-own-classes", tmp_path / "copy")
@@ -200,6 +219,45 @@ def test_frames_of_another_kind_are_not_added_to_stored_ones(tmp_path, monkeypat
     with pytest.raises(ol.StudyError, match=f"another {changed}.*go back to numpy {np.__version__}"):
         quick_run(study.vary({"stop": frames(10)}), tmp_path)
     assert ol.Results.load(tmp_path).records == stored.records
+
+
+def test_frames_that_other_code_made_are_warned_of_and_still_count(tmp_path, monkeypatch):
+    study = small_study(stop=frames(5))
+    stored = quick_run(study, tmp_path)
+    assert not quick_run(study, tmp_path).warnings
+    for module in "runner", "study.storage.frames":
+        monkeypatch.setattr(f"otfs_link.{module}.simulation_digest", lambda: "edited")
+    for changes in {}, {"stop": frames(9)}, {"stop": frames(9)}:
+        with pytest.warns(ol.StudyWarning, match="other code made the stored frames of 'rake', 'ofdm'.*afresh"):
+            again = quick_run(study.vary(changes), tmp_path)
+        assert changes or again.records == stored.records
+    assert "other code" in ol.Results.load(tmp_path).warnings[0]
+    assert not quick_run(study.vary({"snr_db": 8}), tmp_path).warnings
+
+
+def test_the_digest_follows_a_receiver_and_not_a_plot(tmp_path, monkeypatch):
+    def digest_after(name, text):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+        return version.simulation_digest.__wrapped__()
+
+    monkeypatch.setattr(version, "__file__", str(tmp_path / "otfs_link/version.py"))
+    first = digest_after("otfs_link/link/receivers/rake.py", "a = 1")
+    assert digest_after("otfs_link/report/plot.py", "b = 1") == first
+    assert digest_after("otfs_link/link/receivers/rake.py", "a = 2") != first
+
+
+def test_a_stored_rate_whose_weights_degenerate_opens_and_says_so(tmp_path):
+    folder = shutil.copytree(DATA / "format-2-tilted", tmp_path / "copy")
+    with pytest.warns(ol.StudyWarning, match="at 18 dB: this rate is not to be trusted") as caught:
+        stored = ol.Results.load(folder)
+    assert_holds_its_table(stored, DATA / "format-2-tilted")
+    assert str(caught[0].message) in stored.warnings
+    assert "no rate to be trusted" in stored.compare(fer=0.01).required[0]["note"]
+    (plain,) = quick_run(
+        ol.Study.load(folder / "study.toml").vary({"sampling.method": "plain", "stop": frames(20_000)})
+    )
+    assert stored[0]["fer_high"] < plain["fer_low"]
 
 
 def test_warnings_are_kept_with_the_results(tmp_path):

@@ -4,30 +4,18 @@ import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.models.profiles import Profile
+from otfs_link.channel.models.tilt import PLAIN, Tilt, adjoint, energy_factors, energy_modes, tilted
 from otfs_link.channel.paths import Stacked
+from otfs_link.channel.taps import tap_weights
 
 _LINE_OF_SIGHT_ANGLE = math.pi / 4  # Sionna's default; TR 38.901 puts the peak at 0.7 of the highest Doppler
-# Importance sampling mixes the tilt t with t / 3 and with plain draws, which bound every weight.
-_TILT_FACTORS = np.array([0, 1 / 3, 1])
-_TILT_SHARES = np.array([0.1, 0.15, 0.75])
-MOST_WEIGHT = 1 / float(_TILT_SHARES[0])
-
-
-def _tilt(gains: Array, variances: Array, tilt: float, lots: Array) -> tuple[Array, Array]:
-    """Shrink each variance p to p / (1 + t p). A frame's weight is the plain density over the mixture's."""
-    tilts = tilt * _TILT_FACTORS
-    chosen = tilts[np.searchsorted(np.cumsum(_TILT_SHARES)[:-1], lots)]
-    tilted = gains / np.sqrt(1 + variances * chosen[:, None, None])
-    energies = np.array([np.vdot(frame, frame).real for frame in tilted])
-    log_ratios = np.log1p(np.outer(tilts, variances)).sum(axis=1) - tilts * energies[:, None]
-    log_mixtures = np.logaddexp.reduce(log_ratios + np.log(_TILT_SHARES), axis=1)
-    return tilted, np.array([math.exp(-each) for each in log_mixtures.tolist()])
 
 
 @functools.lru_cache(maxsize=64)
@@ -45,6 +33,14 @@ def _turned(matrix: Array, gains: Array) -> Array:
     return (matrix @ gains.view(np.float64)).view(np.complex128)
 
 
+class Faded(NamedTuple):
+    """The paths of some frames, with the `weights` and the `shares` of `tilted`."""
+
+    paths: Stacked
+    weights: Array
+    shares: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Fading:
     """Each path has complex Gaussian gains, never normalised, and one Doppler drawn from the spectrum.
@@ -55,14 +51,13 @@ class Fading:
     profile: Profile
     max_doppler_bins: float
     spectrum: str
+    last_tap: int
 
-    def draw(
-        self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: float
-    ) -> tuple[Stacked, Array]:
-        """The paths of `count` frames, and their weights."""
+    def draw(self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN) -> Faded:
         delays, powers, line_of_sight = self.profile
         strengths, modes = _modes(antennas)
-        normals, lots = np.empty((count, strengths.size, 2 * powers.size)), np.empty((count, powers.size + bool(tilt)))
+        normals = np.empty((count, strengths.size, 2 * powers.size))
+        lots = np.empty((count, powers.size + bool(tilt.strength)))
         # Further antennas draw last, so independent ones leave the first pair as it is with one antenna.
         for frame, rng in zip(range(count), rngs, strict=False):
             rng.standard_normal(out=normals[frame, 0])
@@ -70,22 +65,53 @@ class Fading:
             if strengths.size > 1:
                 rng.standard_normal(out=normals[frame, 1:])
         normals *= np.repeat(np.sqrt(powers / 2), 2)
-        gains, dopplers = normals.view(np.complex128), self._dopplers(lots[:, : powers.size])
+        gains = normals.view(np.complex128)
+        dopplers = self._dopplers(lots[:, : powers.size]) * self.max_doppler_bins
+        direct = np.zeros((count, strengths.size, 1), complex)
         if line_of_sight:
-            direct = gains[:, 0, 0] * (math.sqrt(powers[0]) / np.hypot(normals[:, 0, 0], normals[:, 0, 1]))
+            direct += (gains[:, 0, 0] * (math.sqrt(powers[0]) / np.hypot(*normals[:, 0, :2].T)))[:, None, None]
+            dopplers[:, 0] = math.cos(_LINE_OF_SIGHT_ANGLE) * self.max_doppler_bins
         # There and back again: the result does not depend on the signs that LAPACK gives the eigenvectors.
         if modes is not None:
             gains = _turned(np.sqrt(strengths)[:, None] * modes.T, gains)
-        weights, fading = np.ones(count), slice(int(line_of_sight), None)
-        if tilt:
-            variances = np.outer(strengths, powers[fading])
-            gains[..., fading], weights = _tilt(gains[..., fading], variances, tilt, lots[:, -1])
+        weights, shares = np.ones(count), None
+        if tilt.strength:
+            turned = direct if modes is None else _turned(modes.T, direct)
+            weights, shares = self._tilt(gains, strengths, turned, dopplers, tilt, lots[:, -1])
         if modes is not None:
             gains = _turned(modes, gains)
         if line_of_sight:
-            gains[..., 0], dopplers[:, 0] = direct[:, None], math.cos(_LINE_OF_SIGHT_ANGLE)
+            gains[..., :1] = direct
         by_path = np.ascontiguousarray(gains.transpose(0, 2, 1)).reshape(count, powers.size, *antennas.shape)
-        return Stacked(by_path, delays, dopplers * self.max_doppler_bins), weights
+        return Faded(Stacked(by_path, delays, dopplers), weights, None if tilt.of_each_path else shares)
+
+    @functools.cached_property
+    def _taps(self) -> Array:
+        """(paths, taps): what a path's gain adds to each tap."""
+        return tap_weights(self.profile.delays, self.last_tap)
+
+    def _tilt(
+        self, gains: Array, strengths: Array, direct: Array, dopplers: Array, tilt: Tilt, lots: Array
+    ) -> tuple[Array, Array]:
+        """Tilt the `gains` (frames, antenna modes, paths) in place. `direct` is the line of sight in those modes."""
+        fading = slice(int(self.profile.line_of_sight), None)
+        powers, own = self.profile.powers[fading], gains[..., fading]
+        if tilt.of_each_path or np.count_nonzero(self._taps, axis=0).max() == 1:  # R is diagonal
+            variances = np.broadcast_to(np.outer(strengths, powers), own.shape)
+            own[...], weights, shares = tilted(own, variances, np.zeros(1), tilt, lots)
+            return weights, shares
+        amplitudes = np.sqrt(self.profile.powers)
+        by_delay, by_time = energy_factors(amplitudes[:, None] * self._taps, dopplers, self.max_doppler_bins)
+        vectors, energies = energy_modes(by_delay[:, fading], by_time[..., fading])
+        roots = np.sqrt(energies)[:, None]
+        inverses = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
+        plain = own / amplitudes[fading] @ vectors.conj() * roots
+        # The first column of R, which is how much of each path arrives with the line of sight.
+        overlaps = by_delay[:, fading].T @ by_delay[:, :1] * (adjoint(by_time[..., fading]) @ by_time[..., :1])
+        offsets = direct / amplitudes[0] * (overlaps.swapaxes(1, 2) @ vectors.conj()) * inverses
+        drawn, weights, shares = tilted(plain, strengths[:, None] * energies[:, None], offsets, tilt, lots)
+        own += (drawn - plain) * inverses @ vectors.swapaxes(1, 2) * amplitudes[fading]
+        return weights, shares
 
     def _dopplers(self, lots: Array) -> Array:
         if self.spectrum == "jakes":

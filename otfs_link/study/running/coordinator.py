@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any
 
+from otfs_link.channel.models.tilt import PLAIN
 from otfs_link.errors import RunError
 from otfs_link.study.running.executors import Executor
 from otfs_link.study.running.tasks import Batch, Task, Tuning
@@ -82,7 +83,7 @@ class Coordinator:
             *(point.issued for point in alike if point.issued > lead.issued),
         )
         batch = Batch(
-            [(point.curve_index, point.tally.snr_db) for point in members], lead.issued, stop, lead.tilt or 0.0
+            [(point.curve_index, point.tally.snr_db) for point in members], lead.issued, stop, lead.tilt or PLAIN
         )
         for point in members:
             point.issued = stop

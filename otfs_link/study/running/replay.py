@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.checks import finite_array, whole_number
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_FRAMES, MAX_SNR_DB, MAX_WORK_BYTES
@@ -18,7 +19,7 @@ from otfs_link.study.running.tilt import tune_tilt
 _MOST_DRAWN_BYTES = 8 * MAX_WORK_BYTES
 
 
-def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Receiver, float, float]:
+def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Receiver, float, Tilt]:
     """The scenario, the receiver, the SNR and the tilt."""
     if study.sweep:
         raise StudyError('pick the swept values first, with study.vary({"sweep": None, key: value})', "sweep")
@@ -28,7 +29,8 @@ def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Rec
     receiver, scenario = by_name[name] if name else study.receiver[0], study._scenario()
     if abs(snr := round(float(finite_array("snr_db", snr_db, float, ())), 9)) > MAX_SNR_DB:
         raise ValueError(f"snr_db must be from -{MAX_SNR_DB} to {MAX_SNR_DB}, not {snr_db}")
-    return scenario, receiver, snr, tune_tilt(scenario, receiver, snr) if study.sampling.method == "importance" else 0.0
+    tilt = tune_tilt(scenario, receiver, snr) if study.sampling.method == "importance" else PLAIN
+    return scenario, receiver, snr, tilt
 
 
 def replay(study: Study, frame: int, *, snr_db: float, receiver: str | None = None) -> Replay:

@@ -10,6 +10,7 @@ import threadpoolctl
 
 from otfs_jit.compiler import compute_clock
 from otfs_jit.rehearsal import allow_rehearsal
+from otfs_link.channel.models.tilt import Tilt
 from otfs_link.link.receiver import Receiver
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
@@ -24,7 +25,7 @@ class Tuning(NamedTuple):
     curve: int
     snr_db: float
 
-    def run(self, job: Job) -> float:
+    def run(self, job: Job) -> Tilt:
         return tune_tilt(*job[self.curve], self.snr_db)
 
 
@@ -34,7 +35,7 @@ class Batch(NamedTuple):
     points: list[tuple[int, float]]
     first: int
     stop: int
-    tilt: float
+    tilt: Tilt
 
     @property
     def curve(self) -> int:

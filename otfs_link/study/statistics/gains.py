@@ -76,6 +76,8 @@ def _crossing(snrs: Array, rates: Array, target: float) -> Array:
 
 def _around_target(points: list[Point], metric: str, target: float) -> tuple[list[Point], str]:
     """Up to two points on each side of the target, or none and the reason."""
+    if not (points := [point for point in points if point.is_trusted]):
+        return [], "has no rate to be trusted"
     rates, full = [getattr(point.tally, metric) for point in points], points[0].tally.curve.full_throughput
 
     def at(index: int) -> str:

@@ -1,18 +1,27 @@
 """A study's points, with what the store already holds of them."""
 
+import math
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
+import numpy as np
+
+from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.study.statistics.tally import Tally
+from otfs_link.study.statistics.weights import LEAST_ERRORS, hides_failures
 from otfs_link.study.storage.curves import Curve
 from otfs_link.study.storage.frames import Chunk
 from otfs_link.study.storage.store import Store
+
+_RATES = ("fer", "ber", "first_fer", "throughput")  # with their intervals
 
 
 @dataclass(eq=False)
 class Point:
     curve_index: int
     tally: Tally
-    tilt: float | None
+    tilt: Tilt | None
     """None until it is tuned."""
     below: "Point | None"
     """The point at the next lower SNR, where the study may skip this one."""
@@ -29,6 +38,43 @@ class Point:
             below = below.below
         return below is not None
 
+    @cached_property
+    def is_trusted(self) -> bool:
+        """Whether the stored frames' weights give a rate, and not one that may be far too low."""
+        tally, tilt = self.tally, self.tilt
+        if tilt is None or not tilt.strength or tally.frame_errors < LEAST_ERRORS:
+            return True
+        if tilt.of_each_path and tally.few_weights_dominate:
+            return False
+        records = np.concatenate([chunk.records() for chunk in self.stored])[: tally.frames]
+        return not hides_failures(records["weight"], records["frame_error"] > 0)
+
+    def record(self) -> dict[str, Any]:
+        """Its row of the results. An earlier release's row stays as that release showed it."""
+        record = self.tally.record()
+        if self.is_trusted or (self.tilt and self.tilt.of_each_path):
+            return record
+        return {key: math.nan if key.startswith(_RATES) else value for key, value in record.items()}
+
+    def doubt(self) -> str | None:
+        """What a reader must know of its weights."""
+        tally, tilt = self.tally, self.tilt
+        if tilt is None or not tilt.strength:
+            return None
+        if not self.is_trusted and tilt.of_each_path:
+            return (
+                "this rate is not to be trusted, and may be far too low: an earlier release tilted each path, and "
+                "the weights degenerate; run the study again in another folder"
+            )
+        if not self.is_trusted:
+            return "no rate is shown, since the weights degenerate: frames fail without deep fades; sample plainly"
+        if tally.few_weights_dominate:
+            return (
+                f"a few weights dominate ({tally.effective_errors:.1f} effective errors), so the interval may be too "
+                "narrow; add frames, or at an error floor use plain sampling"
+            )
+        return None
+
 
 def stored_points(curves: list[Curve], store: Store) -> list[Point]:
     points = []
@@ -39,7 +85,7 @@ def stored_points(curves: list[Curve], store: Store) -> list[Point]:
             for chunk in chunks:
                 if not tally.finished:
                     tally.add(chunk)
-            tilt = store.tilt(curve, snr_db) if curve.weighted else 0.0
+            tilt = store.tilt(curve, snr_db) if curve.weighted else PLAIN
             points.append(Point(index, tally, tilt, below, chunks, issued=tally.frames))
             below = points[-1] if tally.stop.skip_below_fer or tally.stop.skip_below_ber else None
     return points

@@ -12,10 +12,9 @@ import numpy as np
 from otfs_jit.memory import Array
 from otfs_link.study.keys.stop import Stop
 from otfs_link.study.statistics.intervals import binomial_interval, burst_interval, ratio_interval, weighted_interval
+from otfs_link.study.statistics.weights import LEAST_ERRORS
 from otfs_link.study.storage.curves import Curve
 from otfs_link.study.storage.frames import RECORD, Chunk
-
-_LEAST_ERRORS_FOR_WIDTH = 30  # fewer weights than this do not show their own spread
 
 
 def _terms(records: Array) -> dict[str, Array]:
@@ -43,6 +42,10 @@ class Tally:
         self.seconds, self._heaviest, self.finished = 0.0, 0.0, False
         self._sums, self._counts = dict.fromkeys(_SUMS, 0.0), dict.fromkeys(_COUNTS, 0)
 
+    @property
+    def label(self) -> str:
+        return f"{self.curve.label} at {self.snr_db:g} dB"
+
     def _interval(self, errors: Any, total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
         return weighted_interval(total, squares, frames) if self.curve.weighted else binomial_interval(errors, frames)
 
@@ -58,7 +61,7 @@ class Tally:
         errors = self.frame_errors + np.cumsum(offered["frame_error"], dtype=np.int64)
         enough = errors >= (stop.frame_errors or math.inf)
         if stop.relative_width:
-            at = np.flatnonzero((errors >= _LEAST_ERRORS_FOR_WIDTH) & ((failed > 0) | (frames == stop.min_frames)))
+            at = np.flatnonzero((errors >= LEAST_ERRORS) & ((failed > 0) | (frames == stop.min_frames)))
             low, high = self._interval(errors[at], sums[at, 0], sums[at, 1], frames[at])
             enough[at] |= high - low <= stop.relative_width * sums[at, 0] / frames[at]
         ends = np.flatnonzero((enough & (frames >= stop.min_frames)) | (frames >= stop.max_frames))
@@ -90,7 +93,7 @@ class Tally:
 
     @property
     def few_weights_dominate(self) -> bool:
-        few = min(_LEAST_ERRORS_FOR_WIDTH, self.frame_errors / 10)
+        few = min(LEAST_ERRORS, self.frame_errors / 10)
         return self._heaviest > self._sums["errors"] / 5 or self.effective_errors < few
 
     @property
@@ -113,7 +116,7 @@ class Tally:
         if stop.relative_width:
             for_width = needed((4 / stop.relative_width) ** 2, self.effective_errors)
             for_width *= max(1 - self.fer, 0.1) if self.frames else 1
-            frames = min(frames, max(for_width, needed(_LEAST_ERRORS_FOR_WIDTH, self.frame_errors)))
+            frames = min(frames, max(for_width, needed(LEAST_ERRORS, self.frame_errors)))
         return math.ceil(min(max(frames, stop.min_frames, 1.02 * self.frames + 1), stop.max_frames))
 
     def _fer_interval(self) -> tuple[Any, Any]:

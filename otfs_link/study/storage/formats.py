@@ -20,6 +20,10 @@ STEPS = (
         "ALTER TABLE chunks ADD COLUMN format INTEGER NOT NULL DEFAULT 1",
         "CREATE TABLE probes (curve TEXT PRIMARY KEY, probe TEXT NOT NULL)",
     ),
+    (
+        "ALTER TABLE tilts ADD COLUMN of_each_path INTEGER NOT NULL DEFAULT 1",
+        "ALTER TABLE chunks ADD COLUMN code TEXT NOT NULL DEFAULT ''",
+    ),
 )
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit.memory import Array
+from otfs_link.version import simulation_digest
 
 # Part of the store's format. All but the weight are the fields of `Outcome`.
 _FORMAT_1 = np.dtype([
@@ -13,7 +14,7 @@ _FORMAT_1 = np.dtype([
     ("estimate_error", "<f8"), ("channel_energy", "<f8"), ("weight", "<f8"),
 ])  # fmt: skip
 RECORD = np.dtype([*_FORMAT_1.descr, ("transmissions", "u1"), ("first_error", "u1"), ("undetected", "u1")])
-FORMAT = 2
+FORMAT = 3
 
 
 class Chunk(NamedTuple):
@@ -22,14 +23,16 @@ class Chunk(NamedTuple):
     first: int
     seconds: float
     packed: bytes
-    format: int = FORMAT
+    format: int = 1
+    code: str = ""
+    """The `simulation_digest` of the code that made them. Formats 1 and 2 kept none."""
 
     @classmethod
     def of(cls, first: int, seconds: float, records: Array) -> "Chunk":
-        return cls(first, seconds, zlib.compress(records.tobytes(), level=1))
+        return cls(first, seconds, zlib.compress(records.tobytes(), level=1), FORMAT, simulation_digest())
 
     def records(self) -> Array:
-        if self.format == FORMAT:
+        if self.format > 1:
             return np.frombuffer(zlib.decompress(self.packed), RECORD)
         stored = np.frombuffer(zlib.decompress(self.packed), _FORMAT_1)
         records = np.zeros(stored.size, RECORD)

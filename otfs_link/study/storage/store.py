@@ -13,6 +13,7 @@ from typing import Any
 
 import filelock
 
+from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.errors import RunError, StudyError
 from otfs_link.study.storage.curves import Curve
 from otfs_link.study.storage.formats import STEPS, stored_curve
@@ -173,11 +174,11 @@ class Store:
             return Notes(**keys | (json.loads(row[3]) if len(row) > 3 else {}))
 
     def chunks(self, curve: Curve, snr_db: float) -> list[Chunk]:
-        # All columns, whichever there are: a run may upgrade the store while it is being read. No format means 1.
+        # All columns, whichever there are: a run may upgrade the store while it is being read.
         query = "SELECT * FROM chunks WHERE curve = ? AND snr_db = ? ORDER BY first"
         with self._explained():
             rows = self._db.execute(query, (curve.key, snr_db))
-            found, frames = [Chunk._make((*row, 1)[2:6]) for row in rows], 0
+            found, frames = [Chunk(*row[2:]) for row in rows], 0
             for chunk in found:
                 if chunk.first != frames:
                     raise sqlite3.DatabaseError(f"frame {frames} of {curve.name!r} is missing")
@@ -194,18 +195,21 @@ class Store:
     def add_probe(self, curve: Curve, probe: dict[str, Any]) -> None:
         self._pending.append(("INSERT OR REPLACE INTO probes VALUES (?, ?)", (curve.key, _as_json(probe))))
 
-    def tilt(self, curve: Curve, snr_db: float) -> float | None:
+    def tilt(self, curve: Curve, snr_db: float) -> Tilt | None:
+        query = "SELECT * FROM tilts WHERE curve = ? AND snr_db = ?"
         with self._explained():
-            row = self._db.execute(
-                "SELECT tilt FROM tilts WHERE curve = ? AND snr_db = ?", (curve.key, snr_db)
-            ).fetchone()
-        return row and row[0]
+            row = self._db.execute(query, (curve.key, snr_db)).fetchone()
+        if row is None:
+            return None
+        strength, of_each_path = (*row, True)[2:4]
+        return Tilt(strength, bool(of_each_path)) if strength else PLAIN
 
-    def add_tilt(self, curve: Curve, snr_db: float, tilt: float) -> None:
-        self._pending.append(("INSERT INTO tilts VALUES (?, ?, ?)", (curve.key, snr_db, tilt)))
+    def add_tilt(self, curve: Curve, snr_db: float, tilt: Tilt) -> None:
+        row = curve.key, snr_db, tilt.strength, tilt.of_each_path
+        self._pending.append(("INSERT OR REPLACE INTO tilts VALUES (?, ?, ?, ?)", row))
 
     def add_chunk(self, curve: Curve, snr_db: float, chunk: Chunk) -> None:
-        self._pending.append(("INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?)", (curve.key, snr_db, *chunk)))
+        self._pending.append(("INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?)", (curve.key, snr_db, *chunk)))
 
     def commit_if_due(self) -> None:
         if time.monotonic() - self._committed > _COMMIT_SECONDS:

@@ -1,0 +1,64 @@
+"""The tilt of the received energy, against the dense channel matrix and closed forms."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import otfs_link as ol
+from otfs_link.channel.antennas import Antennas
+from otfs_link.channel.draws import draw_channels
+from otfs_link.channel.models.tilt import Tilt, energy_factors, energy_modes
+from otfs_link.channel.taps import tap_weights
+from tests.helpers import SIGMAS, dense_channel, gaussian
+
+GRID = ol.Grid(delay_bins=64, doppler_bins=8, guard=5)
+
+
+def many(channel, count, tilt, **antennas):
+    return draw_channels(channel, GRID, Antennas(**antennas), range(count), [np.random.default_rng(0)] * count, tilt)
+
+
+def assert_mean_is(values, mean, precision=0.1):
+    assert abs(values.mean() - mean) < SIGMAS * stats.sem(values) < precision * mean
+
+
+@pytest.mark.parametrize("copies", [1, 40])
+def test_the_modes_hold_the_energy_of_the_dense_channel(copies):
+    rng = np.random.default_rng(1)
+    delays, dopplers = np.repeat([2.0, 2.4, 3.1], copies), rng.uniform(-1.2, 1.2, 3 * copies)
+    vectors, energies = energy_modes(*energy_factors(tap_weights(delays, GRID.guard), dopplers[None], 1.2))
+    for gains in gaussian(rng, 3, delays.size):
+        dense = np.sum(np.abs(dense_channel(ol.Paths(gains, delays, dopplers), GRID)) ** 2) / GRID.samples
+        assert energies[0] @ np.abs(gains @ vectors[0].conj()) ** 2 == pytest.approx(dense, rel=0.03)
+
+
+@pytest.mark.parametrize("receive", [1, 2])
+def test_many_paths_of_one_tap_fade_as_one_rayleigh_path(receive):
+    channel, level = ol.Channel(delays_ns=[0], powers_db=[0], paths_per_tap=64), 1e-3
+    found = many(channel, 6000, Tilt(receive / level), receive=receive)
+    energies = np.sum(np.abs(found.stacked.gains.sum(axis=1)) ** 2, axis=(1, 2))
+    assert_mean_is(found.weights * (energies < level), stats.gamma(receive).cdf(level))
+
+
+@pytest.mark.parametrize("antennas", [{}, {"receive": 2, "correlation": 1}])
+def test_a_line_of_sight_fades_as_rice_says(antennas):
+    channel = ol.Channel(profile="tdl-d", delay_spread_ns=1, paths_per_tap=2)
+    direct, level = channel._source(GRID).profile.powers[0], 0.02
+    found = many(channel, 8000, Tilt(50.0 / antennas.get("receive", 1)), **antennas)
+    energies = np.abs(found.stacked.gains[:, :, 0, 0].sum(axis=1)) ** 2
+    scattered = (1 - direct) / 2
+    expected = stats.ncx2(2, direct / scattered).cdf(level / scattered)
+    assert expected < 1e-3
+    assert_mean_is(found.weights * (energies < level), expected, 0.15)
+
+
+def test_a_retransmission_continues_the_mixture_and_keeps_the_weight_bounded():
+    channel, rng, level = ol.Channel(delays_ns=[0], powers_db=[0]), np.random.default_rng(2), 0.01
+    count, tilt, weights, energies = 20_000, Tilt(3 / level), 1, 0
+    for _ in range(3):
+        found = draw_channels(channel, GRID, Antennas(), range(count), [rng] * count, tilt)
+        weights, energies = weights * found.weights, energies + np.abs(found.stacked.gains.ravel()) ** 2
+        tilt = Tilt(tilt.strength, shares=found.shares)
+    assert weights.max() <= 10 + 1e-9
+    assert_mean_is(weights, 1)
+    assert_mean_is(weights * (energies < level), stats.gamma(3).cdf(level))
