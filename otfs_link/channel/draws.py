@@ -15,6 +15,7 @@ from otfs_link.channel.models.own import probe, shifted
 from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.channel.paths import Stacked
 from otfs_link.channel.settings import Channel
+from otfs_link.channel.terms import cut_at
 from otfs_link.channel.units import doubt
 from otfs_link.errors import StudyError
 from otfs_link.waveform.grid import Grid
@@ -28,12 +29,14 @@ class Draws:
     weights: Array  # (F,): the likelihood ratios of importance sampling
     stacked: Stacked | None = None
     shares: Array | None = None  # the `Tilt.shares` of these frames' next transmission
+    last_tap: int | None = None  # where the study cuts their sinc tails, if that is before the guard
 
     def __len__(self) -> int:
         return len(self.weights)
 
     def __getitem__(self, index: int) -> Draw:
-        return self._draw(index)
+        draw = self._draw(index)
+        return draw if self.last_tap is None else cut_at(draw, self.last_tap)
 
 
 def is_built_in(model: ChannelModel) -> TypeGuard[Channel]:

@@ -208,6 +208,7 @@ def _sampled_response(channel: ImpulseResponse, weights: Array, layout: Layout, 
 def response_of(channel: Draw, layout: Layout, last_tap: int, scale: Array | None = None) -> Response:
     """One frame's."""
     delays = checked_delays(channel, layout.grid, last_tap)
+    last_tap = min(last_tap, channel._last_tap)
     if isinstance(channel, ImpulseResponse):
         return _sampled_response(channel, tap_weights(delays, last_tap), layout, scale)
     gains, highest = with_antenna_axes(channel.gains, 0)[None], float(np.abs(channel.dopplers).max())
@@ -234,6 +235,8 @@ def _common_response(
         delays[own] = checked_delays(paths, layout.grid, last_tap)
     basis, nodes, shifts = _polynomials(np.arange(last_tap + 1).tobytes(), layout.timing.rows, order)
     shares = tap_weights(delays.ravel(), last_tap).reshape(*delays.shape, -1)
+    for frame, paths in enumerate(channels):
+        shares[frame, :, paths._last_tap + 1 :] = 0
     return _expanded(gains, dopplers, _Rich(basis, shares, nodes, None, shifts), layout, scale)
 
 

@@ -57,6 +57,7 @@ class ImpulseResponse:
     tau: Array
     sampling_frequency_hz: float | None
     lead_samples: int
+    _last_tap = MAX_GUARD  # see `cut_at`
 
     def __init__(
         self, a: ArrayLike, tau: ArrayLike, *, sampling_frequency_hz: float | None = None, lead_samples: int = 0

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from otfs_jit.memory import Array
 from otfs_link.channel.units import doubt
 from otfs_link.checks import finite_array
-from otfs_link.limits import MAX_PATHS
+from otfs_link.limits import MAX_GUARD, MAX_PATHS
 
 # Wide enough for a delay that has been through single precision or a unit conversion.
 WHOLE_DELAY_TOLERANCE = 1e-4
@@ -51,6 +51,7 @@ class Paths:
     gains: Array
     delays: Array
     dopplers: Array
+    _last_tap = MAX_GUARD  # see `cut_at`
 
     def __init__(self, gains: ArrayLike, delays: ArrayLike, dopplers: ArrayLike) -> None:
         gains = np.atleast_1d(finite_array("gains", from_tensor(gains), np.complex128))

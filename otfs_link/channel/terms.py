@@ -1,5 +1,6 @@
 """What both kinds of drawn channel have in common, and the size of their expansion."""
 
+import copy
 import math
 from collections.abc import Iterator
 
@@ -31,6 +32,13 @@ def checked_delays(channel: Draw, grid: Grid, last_tap: int) -> Array:
     return delays
 
 
+def cut_at(channel: Draw, last_tap: int) -> Draw:
+    """The channel as a study's frame passes it: its sinc tails end at `last_tap`, wherever it is used later."""
+    cut = copy.copy(channel)
+    vars(cut)["_last_tap"] = last_tap
+    return cut
+
+
 def path_powers(channel: Draw) -> Array:
     gains = channel.gains if isinstance(channel, Paths) else channel.a
     return np.mean(np.abs(gains.reshape(len(gains), -1)) ** 2, axis=1)
@@ -43,7 +51,7 @@ def with_antenna_axes(gains: Array, trailing: int) -> Array:
 
 def exact_taps(channel: Draw, grid: Grid, samples: int) -> Iterator[tuple[int, Array]]:
     """Each tap's delay l and g(l, q) for the first `samples` q, (receive, transmit, samples), in double precision."""
-    weights = tap_weights(checked_delays(channel, grid, grid.guard), grid.guard)
+    weights = tap_weights(checked_delays(channel, grid, grid.guard), min(grid.guard, channel._last_tap))
     taps = np.flatnonzero(weights.any(axis=0)).tolist()
     if isinstance(channel, ImpulseResponse):
         gains = with_antenna_axes(gains_at(channel, np.arange(samples), grid.sample_rate_hz), 1)

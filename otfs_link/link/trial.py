@@ -38,6 +38,8 @@ class Trial:
         # A retransmission takes a file's next channel.
         numbers = (frames + transmission).tolist()
         self._draws = draw_channels(scenario.channel, scenario.grid, scenario.antennas, numbers, rngs, tilt)
+        if scenario.spread.last_tap < scenario.grid.guard:
+            self._draws = dataclasses.replace(self._draws, last_tap=scenario.spread.last_tap)
         self._runs: dict[Layout, Runs] = {}
         self._infos: dict[Transmitter, Array] = {}
         self._arrivals: dict[Transmitter, list[Array]] = {}

@@ -105,6 +105,23 @@ def test_drawn_frames_are_the_replayed_ones_and_follow_the_signal_model(waveform
     assert ol.draw_frames(study, [], snr_db=0).symbols.shape == (0, *replay.symbols.shape)
 
 
+@pytest.mark.filterwarnings("ignore:the sinc tails")
+@pytest.mark.parametrize("delay_bins", [32, 1024])
+def test_drawn_channels_keep_the_studys_last_tap(delay_bins):
+    frame = FRAME | {"delay_bins": delay_bins, "qam": 256}
+    channel = {
+        "delays_ns": [0, 1.5e9 / (15e3 * delay_bins)],
+        "powers_db": [0, 0],
+        "delays": "fractional",
+        "last_tap": 3,
+    }
+    drawn = ol.draw_frames(small_study(frame=frame, channel=channel), range(4), snr_db=200)
+    link = ol.Link(frame, receiver={"kind": "lmmse"})
+    expected = ol.propagate(ol.modulate(drawn.symbols, link.grid), drawn.channels, link.grid)
+    np.testing.assert_allclose(drawn.received, expected, atol=5e-5)
+    np.testing.assert_allclose(link.receive(drawn.received, 1e-8, drawn.channels).estimates, drawn.symbols, atol=5e-3)
+
+
 class ListedEtu(ol.ChannelModel):
     """A study takes these draws one by one, as a `Link` does. It expands a profile in another way, which differs by
     1e-5, and that tips a frame on which a turbo loop does not settle."""
