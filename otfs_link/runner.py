@@ -12,6 +12,7 @@ import loky
 from otfs_link.checks import whole_number
 from otfs_link.errors import StudyError, StudyWarning
 from otfs_link.limits import MAX_WORKERS
+from otfs_link.link.memory import frame_bytes, machine_bytes
 from otfs_link.report.files import write_text
 from otfs_link.report.progress import Progress
 from otfs_link.report.results import PathLike, Results
@@ -66,6 +67,13 @@ def _report(store: Store, runnables: list[Runnable], study: Study, folder: Path 
     return results
 
 
+def _usual_workers(runnables: list[Runnable]) -> int:
+    """One for each core, as far as the memory goes. A frame may take twice the least that it needs."""
+    links = (runnable.scenario.link(runnable.receiver) for runnable in runnables)
+    needed = 2 * max(frame_bytes(link._sender, link.antennas.receive) for link in links)
+    return int(max(min(loky.cpu_count(), machine_bytes() / needed), 1))
+
+
 def run(
     study: Study, out: PathLike | None = None, workers: int | None = None, *,
     scheduler: Any = None, progress: bool = True,
@@ -79,8 +87,8 @@ def run(
         raise TypeError(f"study must be a Study, not {type(study).__name__}; Study.load reads a file")
     if scheduler is not None and workers is not None:
         raise StudyError("give either workers or a scheduler; a cluster brings its own workers")
-    workers = loky.cpu_count() if workers is None else whole_number("workers", workers, 1, MAX_WORKERS)
     runnables, folder = curves_of(study), None if out is None else Path(out)
+    workers = _usual_workers(runnables) if workers is None else whole_number("workers", workers, 1, MAX_WORKERS)
     notes = Notes(versions(), given_keys(study), summary(study, runnables), list(study._warnings))
     with Store(folder, writing=True) as store:
         store.begin([runnable.curve for runnable in runnables], notes, [runnable.former for runnable in runnables])

@@ -29,6 +29,7 @@ class Draws:
     weights: Array  # (F,): the likelihood ratios of importance sampling
     stacked: Stacked | None = None
     shares: Array | None = None  # the `Tilt.shares` of these frames' next transmission
+    max_doppler_bins: float = 0.0  # of any frame that `stacked` could hold, whatever the model's `spread` says
     last_tap: int | None = None  # where the study cuts their sinc tails, if that is before the guard
 
     def __len__(self) -> int:
@@ -71,9 +72,14 @@ def draw_channels(
     source = model._source(grid)
     if isinstance(source, Fading):
         stacked, weights, shares = source.draw(antennas, len(frames), rngs, tilt)
-        return Draws(stacked.paths, weights, stacked, shares)
+        return Draws(stacked.paths, weights, stacked, shares, source.max_doppler_bins)
     shape = antennas.shape
-    return Draws(lambda index: source.paths(frames[index], shape), np.ones(len(frames)), source.stacked(frames, shape))
+    return Draws(
+        lambda index: source.paths(frames[index], shape),
+        np.ones(len(frames)),
+        source.stacked(frames, shape),
+        max_doppler_bins=model._survey(grid).max_doppler_bins,
+    )
 
 
 def check_antennas(model: ChannelModel, grid: Grid, antennas: Antennas) -> None:

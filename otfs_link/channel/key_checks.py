@@ -141,7 +141,7 @@ def _doubt_spread(channel: "Channel", grid: Grid) -> None:
     if survey.max_doppler_bins > doppler * (1 + 1e-6):
         units.doubt(
             f"{type(channel).__name__}.spread() states Dopplers up to {doppler:g} bins, but the channel has "
-            f"{survey.max_doppler_bins:g}; beyond the stated range it is not simulated exactly"
+            f"{survey.max_doppler_bins:g}; estimators and the default chirp of AFDM take the stated range"
         )
 
 

@@ -19,6 +19,7 @@ from otfs_link.estimation.front_end import finds_tones, with_estimated_channels
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.arguments import given_channels, given_noise, given_spread
 from otfs_link.link.decoding import Decisions, FrameDecoder
+from otfs_link.link.memory import check_memory
 from otfs_link.link.outcome import public
 from otfs_link.link.pilot_keys import check_doppler, check_estimator_size, pilot_needs, resolved_doppler_bins
 from otfs_link.link.receiver import Receiver
@@ -86,6 +87,7 @@ class Link:
                 raise error.within("receiver") if error.key == "waveform" else error from None
             sender = Transmitter(layout, constellation(tables.frame.qam), tables.code, tables.transport)
             senders.append(((receiver.waveform, needs), sender))
+        check_memory(sender, receive)
         self._sender, self._layout, self.waveform = sender, sender.layout, sender.layout.waveform
         if needs is not None and open_ended and spread.max_doppler_bins == self.grid.doppler_bins / 2:  # unknown
             self.spread = Spread(spread.last_tap, min(spread.max_doppler_bins, resolved_doppler_bins(self._layout)))

@@ -68,11 +68,11 @@ class Trial:
     def _channels(self, layout: Layout) -> Runs:
         """The true responses, in runs of frames that have the same form."""
         if layout not in self._runs:
-            draws, (last_tap, doppler) = self._draws, self._scenario.spread
+            draws, last_tap = self._draws, self._scenario.spread.last_tap
             if draws.stacked is None:
                 responses = list(responses_of([draws[i] for i in range(len(draws))], layout, last_tap))
             else:
-                responses = [(slice(None), paths_response(*draws.stacked, layout, last_tap, doppler))]
+                responses = [(slice(None), paths_response(*draws.stacked, layout, last_tap, draws.max_doppler_bins))]
             self._runs[layout] = [(own, Spectra(response)) for own, response in responses]
         return self._runs[layout]
 

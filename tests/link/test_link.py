@@ -122,6 +122,17 @@ def test_drawn_channels_keep_the_studys_last_tap(delay_bins):
     np.testing.assert_allclose(link.receive(drawn.received, 1e-8, drawn.channels).estimates, drawn.symbols, atol=5e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*states Dopplers up to")
+def test_a_spread_that_understates_the_doppler_leaves_the_true_channel_as_it_is():
+    class Understated(ol.Channel):
+        def spread(self, grid):
+            return ol.Spread(5, 0.01)
+
+    keys = {"profile": "etu", "max_doppler_bins": 3, "paths_per_tap": 8}
+    true, stated = (ol.draw_frames(small_study(channel=kind(**keys)), [0], snr_db=99) for kind in (dict, Understated))
+    np.testing.assert_allclose(stated.received, true.received, atol=5e-5)
+
+
 class ListedEtu(ol.ChannelModel):
     """A study takes these draws one by one, as a `Link` does. It expands a profile in another way, which differs by
     1e-5, and that tips a frame on which a turbo loop does not settle."""

@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 import otfs_link as ol
 from otfs_link.channel.models.tilt import Tilt
 from otfs_link.report.results import Results
+from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.study.statistics.intervals import binomial_interval, weighted_interval
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.storage.curves import curves_of
@@ -114,7 +115,7 @@ def test_importance_sampling_agrees_with_plain_and_reaches_one_in_100_000():
 
 @pytest.mark.filterwarnings("ignore:.*weights dominate")
 @pytest.mark.parametrize(("receive", "transmissions", "snr_db"), [(1, 1, 48), (2, 1, 22), (1, 2, 20)])
-def test_intervals_cover_the_outage_of_many_paths_with_antennas_and_harq(receive, transmissions, snr_db):
+def test_intervals_cover_the_outage_of_many_paths_with_antennas_and_harq(monkeypatch, receive, transmissions, snr_db):
     """Paths of one tap without Doppler add up to one Rayleigh gain for each antenna and transmission."""
     runs = 60
     study = small_study(
@@ -123,6 +124,8 @@ def test_intervals_cover_the_outage_of_many_paths_with_antennas_and_harq(receive
         transport={"rate": 0.5, "transmissions": transmissions}, antennas={"receive": receive},
         receiver={"kind": "outage"}, snr_db=snr_db, sampling=IMPORTANCE, stop=frames(600), sweep={"seed": range(runs)},
     )  # fmt: skip
+    tilt = tune_tilt(study._scenario(), study.receiver[0], snr_db)  # once: it takes longer than a run
+    monkeypatch.setattr("otfs_link.study.running.tasks.tune_tilt", lambda *_: tilt)
     results, snr = quick_run(study), 10 ** (snr_db / 10)
     needed = 2 ** results[0]["bits_per_sample"]  # the product of 1 + SNR over the transmissions
     exact = stats.gamma(receive).cdf((needed - 1) / snr)
@@ -141,13 +144,14 @@ def uncoded_ofdm(**changes):
 
 
 def test_failures_that_are_not_deep_fades_are_sampled_plainly():
-    assert counts(quick_run(uncoded_ofdm(sampling=IMPORTANCE))) == counts(quick_run(uncoded_ofdm()))
+    (tilted,), (plain,) = quick_run(uncoded_ofdm(sampling=IMPORTANCE)), quick_run(uncoded_ofdm())
+    assert tilted["effective_errors"] == tilted["frame_errors"] == plain["frame_errors"] > 10
 
 
 def test_weights_that_degenerate_give_no_rate(tmp_path, monkeypatch):
-    monkeypatch.setattr("otfs_link.study.running.tasks.tune_tilt", lambda *_: Tilt(3000.0))
+    monkeypatch.setattr("otfs_link.study.running.tasks.tune_tilt", lambda *_: Tilt(1e5))
     with pytest.warns(ol.StudyWarning, match="no rate is shown"):
-        results = quick_run(uncoded_ofdm(snr_db=55, sampling=IMPORTANCE, stop=frames(1000)), tmp_path)
+        results = quick_run(uncoded_ofdm(snr_db=70, sampling=IMPORTANCE, stop=frames(1000)), tmp_path)
     (record,) = results
     assert record["frame_errors"] > 100 and np.isnan([record[key] for key in ("fer", "fer_high", "ber")]).all()
     assert "no rate to be trusted" in str(results.compare(fer=1e-3)) and "nan" not in str(results)

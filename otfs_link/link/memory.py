@@ -1,0 +1,52 @@
+"""The memory that one frame takes, and the memory that there is."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+from otfs_link.errors import StudyError
+from otfs_link.link.transmitter import Transmitter
+
+# About three quarters of the measured peaks, so that no frame is refused that would fit.
+_PAIR_BYTES = 24  # for each sample and pair of antennas
+_CODED_BYTES = 22  # for each coded bit: the interleaver's tables, LLRs and the decoder's messages
+_RETRANSMISSION_BYTES = 11  # the same for each further redundancy version, with its soft buffer
+_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def frame_bytes(sender: Transmitter, receive: int) -> int:
+    layout = sender.layout
+    per_bit = _CODED_BYTES + _RETRANSMISSION_BYTES * (min(sender.transmissions, 4) - 1) if sender.codewords else 2
+    return _PAIR_BYTES * layout.grid.samples * layout.transmit * receive + per_bit * sender.capacity
+
+
+def machine_bytes() -> float:
+    """Of this machine, or of the container that it is. Infinite where the system does not say."""
+    sizes = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            sizes.append(int(Path(path).read_text(encoding="ascii")))
+    return min(size for size in sizes if size > 0)
+
+
+def _process_bytes() -> float:
+    """What `ulimit`, or a batch system, leaves one process."""
+    try:
+        import resource
+    except ImportError:  # on Windows
+        return math.inf
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((limit for limit in limits if limit > 0), default=math.inf)
+
+
+def check_memory(sender: Transmitter, receive: int) -> None:
+    needed = frame_bytes(sender, receive)
+    if needed > 1 << 26 and needed > (there := min(machine_bytes(), _process_bytes())):
+        raise StudyError(
+            f"one frame needs at least {needed / 2**30:.1f} GB of memory, and there are {there / 2**30:.1f} GB; "
+            "use a smaller frame, fewer antennas or transmissions, or a lower QAM order",
+            "frame",
+        )
