@@ -37,7 +37,6 @@ def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: 
     if not coordinator.open_points:
         return
     with Progress(coordinator, points) if progress else contextlib.nullcontext(lambda _: None) as on_tick:
-        on_tick(1)
         check_probes([runnables[index] for index in {point.curve_index for point in coordinator.open_points}], store)
         job = [(runnable.scenario, runnable.receiver) for runnable in runnables]
         if scheduler is not None:

@@ -150,8 +150,7 @@ class Trial:
             outcomes["codeword_errors"] = sender.code.codeword_errors(decisions.state, self._info(sender))
 
     def _retransmission(self, failed: Array) -> "Trial":
-        shares = None if self._draws.shares is None else self._draws.shares[failed]
-        tilt = dataclasses.replace(self._tilt, shares=shares)
+        tilt = dataclasses.replace(self._tilt, shares=self._draws.shares).of(failed)
         return Trial(self._scenario, self._frames[failed], tilt, self._transmission + 1)
 
     def run(self, receiver: Receiver, snr_db: float, trace: list[Iteration] | None = None) -> Array:

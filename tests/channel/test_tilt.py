@@ -7,7 +7,7 @@ from scipy import stats
 import otfs_link as ol
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.draws import draw_channels
-from otfs_link.channel.models.tilt import Tilt, energy_factors, energy_modes
+from otfs_link.channel.models.tilt import Tilt, delay_factor, energy_modes, time_factor
 from otfs_link.channel.taps import tap_weights
 from tests.helpers import SIGMAS, dense_channel, gaussian
 
@@ -26,7 +26,7 @@ def assert_mean_is(values, mean, precision=0.1):
 def test_the_modes_hold_the_energy_of_the_dense_channel(copies):
     rng = np.random.default_rng(1)
     delays, dopplers = np.repeat([2.0, 2.4, 3.1], copies), rng.uniform(-1.2, 1.2, 3 * copies)
-    vectors, energies = energy_modes(*energy_factors(tap_weights(delays, GRID.guard), dopplers[None], 1.2))
+    vectors, energies = energy_modes(delay_factor(tap_weights(delays, GRID.guard)), time_factor(dopplers[None], 1.2))
     for gains in gaussian(rng, 3, delays.size):
         dense = np.sum(np.abs(dense_channel(ol.Paths(gains, delays, dopplers), GRID)) ** 2) / GRID.samples
         assert energies[0] @ np.abs(gains @ vectors[0].conj()) ** 2 == pytest.approx(dense, rel=0.03)
@@ -62,3 +62,9 @@ def test_a_retransmission_continues_the_mixture_and_keeps_the_weight_bounded():
     assert weights.max() <= 10 + 1e-9
     assert_mean_is(weights, 1)
     assert_mean_is(weights * (energies < level), stats.gamma(3).cdf(level))
+
+
+def test_a_channel_of_too_many_modes_is_drawn_plainly():
+    channel = ol.Channel(delays_ns=[0, 2000], powers_db=[0, 0], paths_per_tap=400, max_doppler_bins=100)
+    tilted, plain = many(channel, 1, Tilt(10.0)), many(channel, 1, Tilt())
+    assert tilted.weights == 1 and np.array_equal(tilted.stacked.gains, plain.stacked.gains)

@@ -11,11 +11,22 @@ import numpy as np
 from otfs_jit.memory import Array
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.models.profiles import Profile
-from otfs_link.channel.models.tilt import PLAIN, Tilt, adjoint, energy_factors, energy_modes, tilted
+from otfs_link.channel.models.tilt import (
+    PLAIN,
+    Tilt,
+    adjoint,
+    delay_factor,
+    energy_modes,
+    tilted,
+    time_factor,
+    time_nodes,
+)
 from otfs_link.channel.paths import Stacked
 from otfs_link.channel.taps import tap_weights
 
 _LINE_OF_SIGHT_ANGLE = math.pi / 4  # Sionna's default; TR 38.901 puts the peak at 0.7 of the highest Doppler
+_MOST_MODES = 600  # past them, finding a frame's modes costs more than the tilt saves
+_MOST_ENTRIES = 1 << 21  # of the matrices of the frames that are tilted together
 
 
 @functools.lru_cache(maxsize=64)
@@ -83,34 +94,57 @@ class Fading:
         if line_of_sight:
             gains[..., :1] = direct
         by_path = np.ascontiguousarray(gains.transpose(0, 2, 1)).reshape(count, powers.size, *antennas.shape)
-        return Faded(Stacked(by_path, delays, dopplers), weights, None if tilt.of_each_path else shares)
+        return Faded(Stacked(by_path, delays, dopplers), weights, shares)
+
+    @property
+    def _scattered(self) -> slice:
+        """The paths that fade."""
+        return slice(int(self.profile.line_of_sight), None)
 
     @functools.cached_property
     def _taps(self) -> Array:
         """(paths, taps): what a path's gain adds to each tap."""
         return tap_weights(self.profile.delays, self.last_tap)
 
+    @functools.cached_property
+    def _delay_factor(self) -> Array:
+        return delay_factor(np.sqrt(self.profile.powers)[:, None] * self._taps)
+
     def _tilt(
         self, gains: Array, strengths: Array, direct: Array, dopplers: Array, tilt: Tilt, lots: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array | None]:
         """Tilt the `gains` (frames, antenna modes, paths) in place. `direct` is the line of sight in those modes."""
-        fading = slice(int(self.profile.line_of_sight), None)
-        powers, own = self.profile.powers[fading], gains[..., fading]
+        frames, _, paths = gains.shape
         if tilt.of_each_path or np.count_nonzero(self._taps, axis=0).max() == 1:  # R is diagonal
-            variances = np.broadcast_to(np.outer(strengths, powers), own.shape)
+            own = gains[..., self._scattered]
+            variances = np.broadcast_to(np.outer(strengths, self.profile.powers[self._scattered]), own.shape)
             own[...], weights, shares = tilted(own, variances, np.zeros(1), tilt, lots)
-            return weights, shares
-        amplitudes = np.sqrt(self.profile.powers)
-        by_delay, by_time = energy_factors(amplitudes[:, None] * self._taps, dopplers, self.max_doppler_bins)
-        vectors, energies = energy_modes(by_delay[:, fading], by_time[..., fading])
+            return weights, None if tilt.of_each_path else shares
+        rank = len(self._delay_factor) * time_nodes(self.max_doppler_bins)
+        if min(paths, rank) > _MOST_MODES:
+            return np.ones(frames), None
+        step = max(_MOST_ENTRIES // (paths * rank), 1)
+        parts = [
+            self._tilt_modes(gains[own], strengths, direct[own], dopplers[own], tilt.of(own), lots[own])
+            for own in (slice(first, first + step) for first in range(0, frames, step))
+        ]
+        weights, shares = map(np.concatenate, zip(*parts, strict=True))
+        return weights, shares
+
+    def _tilt_modes(
+        self, gains: Array, strengths: Array, direct: Array, dopplers: Array, tilt: Tilt, lots: Array
+    ) -> tuple[Array, Array]:
+        scattered, amplitudes = self._scattered, np.sqrt(self.profile.powers)
+        by_delay, by_time = self._delay_factor, time_factor(dopplers, self.max_doppler_bins)
+        vectors, energies = energy_modes(by_delay[:, scattered], by_time[..., scattered])
         roots = np.sqrt(energies)[:, None]
         inverses = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
-        plain = own / amplitudes[fading] @ vectors.conj() * roots
-        # The first column of R, which is how much of each path arrives with the line of sight.
-        overlaps = by_delay[:, fading].T @ by_delay[:, :1] * (adjoint(by_time[..., fading]) @ by_time[..., :1])
+        plain = gains[..., scattered] / amplitudes[scattered] @ vectors.conj() * roots
+        # The first column of R, which is how much of each path arrives with a line of sight.
+        overlaps = by_delay[:, scattered].T @ by_delay[:, :1] * (adjoint(by_time[..., scattered]) @ by_time[..., :1])
         offsets = direct / amplitudes[0] * (overlaps.swapaxes(1, 2) @ vectors.conj()) * inverses
         drawn, weights, shares = tilted(plain, strengths[:, None] * energies[:, None], offsets, tilt, lots)
-        own += (drawn - plain) * inverses @ vectors.swapaxes(1, 2) * amplitudes[fading]
+        gains[..., scattered] += (drawn - plain) * inverses @ vectors.swapaxes(1, 2) * amplitudes[scattered]
         return weights, shares
 
     def _dopplers(self, lots: Array) -> Array:

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from otfs_jit.memory import Array
 
@@ -31,6 +32,9 @@ class Tilt:
     shares: Array | None = None
     """(frames, 3), for a retransmission: how likely each part of the mixture is, given the channels so far."""
 
+    def of(self, frames: Array | slice) -> "Tilt":
+        return self if self.shares is None else dataclasses.replace(self, shares=self.shares[frames])
+
 
 PLAIN = Tilt()
 
@@ -46,21 +50,28 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def energy_factors(taps: Array, dopplers: Array, max_doppler_bins: float) -> tuple[Array, Array]:
-    """D (rank, paths) and T (frames, times, paths), such that R is D^T D times T^H T, element by element.
-
-    `taps` (paths, taps) are each path's amplitudes, and `dopplers` (frames, paths) are in bins. The mean over the
-    frame's time is taken by Gauss-Legendre quadrature.
-    """
+def delay_factor(taps: Array) -> Array:
+    """D (rank, paths), such that D^T D holds the products of the paths' `taps` (paths, taps)."""
     _, sizes, directions = np.linalg.svd(taps.T, full_matrices=False)
     kept = sizes**2 > _LEAST_ENERGY * sizes[0] ** 2
-    times, spans = np.polynomial.legendre.leggauss(math.ceil(math.pi * max_doppler_bins) + 2)
-    turns = np.exp(1j * np.pi * (times[:, None] + 1) * dopplers[:, None, :])
-    return sizes[kept, None] * directions[kept], np.sqrt(spans / 2)[:, None] * turns
+    return sizes[kept, None] * directions[kept]
+
+
+def time_nodes(max_doppler_bins: float) -> int:
+    return math.ceil(math.pi * max_doppler_bins) + 2
+
+
+def time_factor(dopplers: Array, max_doppler_bins: float) -> Array:
+    """T (frames, nodes, paths), such that T^H T holds the mean products of the paths' phasors over the frame.
+
+    `dopplers` (frames, paths) are in bins. The mean is taken by Gauss-Legendre quadrature.
+    """
+    times, spans = scipy.special.roots_legendre(time_nodes(max_doppler_bins))
+    return np.sqrt(spans / 2)[:, None] * np.exp(1j * np.pi * (times[:, None] + 1) * dopplers[:, None, :])
 
 
 def energy_modes(by_delay: Array, by_time: Array) -> Modes:
-    """From the factors of `energy_factors`, through the smaller of the two Gram matrices."""
+    """Of R, which is D^T D times T^H T element by element, through the smaller of its two Gram matrices."""
     frames, times, paths = by_time.shape
     if paths <= times * len(by_delay):
         energies, vectors = np.linalg.eigh(by_delay.T @ by_delay * (adjoint(by_time) @ by_time))
