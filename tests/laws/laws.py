@@ -1,0 +1,167 @@
+"""The laws. Each takes a `Bench` and yields a sentence for every breach.
+
+Receivers share their frames, so rates are compared frame by frame, by the sign test. A first look takes few frames.
+Only what looks wrong there gets more, which are new, and must then be beyond chance.
+"""
+
+import math
+import warnings
+
+import numpy as np
+from scipy import stats
+
+import otfs_link as ol
+from otfs_link.channel.models.tilt import PLAIN
+from otfs_link.study.running.tasks import Batch
+from tests.helpers import SIGMAS, frames, quick_run
+from tests.laws.studies import HIGHEST_SNR_DB, random_keys
+
+FIRST_LOOK, SECOND_LOOK = range(32), range(32, 532)
+CHANCE = stats.norm.sf(SIGMAS)
+
+
+class Bench:
+    """A random study, and its frames' records."""
+
+    def __init__(self, number):
+        self.number, self.keys = number, random_keys(number)
+        self.study = ol.Study(**self.keys)
+        self.scenario, self.snrs = self.study._scenario(), self.study.snr_db
+        self.receivers = {receiver.name: receiver for receiver in self.study.receiver}
+        first = self.keys["receiver"][0]
+        if first["csi"] == "perfect":  # the limit has no frames with an estimator's pilots
+            (self.receivers["outage"],) = ol.Study(**self.keys | {"receiver": first | {"kind": "outage"}}).receiver
+        self.link = self.scenario.link(self.receivers["lmmse"])
+        self._records = {}
+        self._simulate([(receiver.name, snr) for snr in self.snrs for receiver in self.study.receiver], FIRST_LOOK)
+
+    def _simulate(self, points, numbers):
+        job = [(self.scenario, self.receivers[name]) for name, _ in points]
+        batch = Batch([(index, snr) for index, (_, snr) in enumerate(points)], numbers.start, numbers.stop, PLAIN)
+        for point, chunk in zip(points, batch.run(job), strict=True):
+            self._records[*point, numbers] = chunk.records()
+
+    def records(self, name, snr_db, numbers):
+        if (name, snr_db, numbers) not in self._records:
+            self._simulate([(name, snr_db)], numbers)
+        return self._records[name, snr_db, numbers]
+
+    def breach(self, better, worse):
+        """A sentence, if the point `better`, a name and an SNR, loses more frames than `worse` beyond chance."""
+
+        def lost_alone(numbers):
+            one, other = (self.records(*point, numbers)["frame_error"] > 0 for point in (better, worse))
+            return int((one & ~other).sum()), int((other & ~one).sum())
+
+        own, others = lost_alone(FIRST_LOOK)
+        if own > others:
+            own, others = lost_alone(SECOND_LOOK)
+            if stats.binom.sf(own - 1, own + others, 0.5) < CHANCE:
+                yield f"of {len(SECOND_LOOK)} frames, {better} alone loses {own}, and {worse} alone {others}"
+
+
+def a_run_gives_its_table(bench):
+    results = quick_run(bench.study.vary({"stop": frames(1)}))
+    for record in results:
+        if not 0 <= record["fer_low"] <= record["fer"] <= record["fer_high"] <= 1 or not math.isfinite(record["nmse"]):
+            yield f"a row is {record}"
+        alone = bench.records(record["receiver"], record["snr_db"], FIRST_LOOK)[:1]
+        if record["bit_errors"] != alone["bit_errors"].sum():
+            yield f"{record['receiver']} at {record['snr_db']} dB counts otherwise in another batch"
+
+
+def soft_turbo_loses_no_more_than_lmmse(bench):
+    for snr in bench.snrs:
+        for name in "soft-turbo", "soft-turbo, fewer":
+            yield from bench.breach((name, snr), ("lmmse", snr))
+
+
+def no_receiver_beats_outage(bench):
+    """Outage is the limit of long codes. One of n bits or symbols may beat it by the noise's luck, about 1 / sqrt(n)
+    of the SNR for each standard deviation (Polyanskiy, Poor and Verdu)."""
+    link = bench.link
+    luck_db = 10 * math.log10(1 + 5 / math.sqrt(min(link.information_bits, link._layout.is_data.sum())))
+    for receiver in bench.study.receiver if "outage" in bench.receivers else ():
+        for snr in bench.snrs:
+            yield from bench.breach(("outage", snr + luck_db), (receiver.name, snr))
+
+
+def soft_turbo_has_no_floor(bench):
+    """Other floors are physics. The Rake, `mpa`, `single-tap` and `ofdm` leave interference that no SNR removes, and so
+    does an estimate. A linear filter cannot part more layers than it has antennas. Without a code, one null of the
+    channel is enough. And a code that a study warns of decodes at no SNR."""
+    antennas = bench.study.antennas
+    decodes = bench.link.codewords and not any("cannot be decoded" in each for each in bench.study._warnings)
+    if decodes and "outage" in bench.receivers and antennas.receive >= antennas.transmit:
+        yield from bench.breach(("soft-turbo", HIGHEST_SNR_DB), ("outage", HIGHEST_SNR_DB - 30))
+
+
+def no_rate_rises_with_the_snr(bench):
+    for receiver in bench.study.receiver:
+        for lower, higher in zip(bench.snrs, bench.snrs[1:], strict=False):
+            yield from bench.breach((receiver.name, higher), (receiver.name, lower))
+
+
+def no_rate_rises_with_the_iterations(bench):
+    for name in {"soft-turbo", "simple"} & {name.removesuffix(", fewer") for name in bench.receivers if "," in name}:
+        for snr in bench.snrs:
+            yield from bench.breach((name, snr), (f"{name}, fewer", snr))
+
+
+def importance_sampling_agrees_with_plain(bench):
+    if not bench.study.channel.fades or bench.number % 4:
+        return
+    rare = (snr for snr in bench.snrs if bench.records("lmmse", snr, FIRST_LOOK)["frame_error"].mean() < 0.15)
+    keys = {"snr_db": next(rare, HIGHEST_SNR_DB), "receiver": bench.keys["receiver"][0], "stop": frames(400)}
+    (tilted,) = quick_run(bench.study.vary(keys | {"sampling.method": "importance"}))
+    if math.isnan(tilted["fer"]):  # it has said that it cannot tell
+        return
+    errors = int(bench.records("lmmse", keys["snr_db"], SECOND_LOOK)["frame_error"].sum())
+    plain = stats.binomtest(errors, len(SECOND_LOOK)).proportion_ci(1 - 2 * CHANCE)
+    low, high = (tilted["fer"] + (tilted[end] - tilted["fer"]) * SIGMAS / 1.96 for end in ("fer_low", "fer_high"))
+    if high < plain.low or low > plain.high:
+        yield f"at {keys['snr_db']} dB the FER is {tilted['fer']:.3g} tilted, and {errors / len(SECOND_LOOK)} plain"
+
+
+def a_link_agrees_with_the_study(bench):
+    """On the study's own frames, in their first transmission. Rounding may tip a frame that hardly decodes."""
+    keys, scenario, numbers = bench.keys, bench.scenario, np.array(FIRST_LOOK)
+    receiver, snr = bench.study.receiver[bench.number % len(bench.study.receiver)], bench.snrs[bench.number % 3 - 1]
+    tables = {table: keys.get(table) for table in ("frame", "code", "antennas", "transport")}
+    link = ol.Link(**tables, receiver=receiver, spread=scenario.spread)
+    drawn = ol.draw_frames(bench.study, FIRST_LOOK, snr_db=snr, receiver=receiver.name)
+    bits = link._sender.bits_of(link._sender.random_info(scenario.seed, numbers))
+    noise = 10 ** (-snr / 10)
+
+    arrived = ol.propagate(link.transmit(bits), drawn.channels, link.grid)
+    guard = link._layout.guard
+    left = drawn.received - guard.in_time_order(guard.remove(arrived))[..., : drawn.received.shape[-1]]
+    share = np.mean(np.abs(left) ** 2) / noise
+    if abs(share - 1) > SIGMAS / math.sqrt(left.size) + 1e-9 / noise:
+        yield f"at {snr} dB the study's frames differ from the link's by {share:.3f} times the noise"
+
+    found = link.receive(drawn.received, noise, drawn.channels if receiver.csi == "perfect" else None)
+    lost = (found.bits != bits).any(axis=1) | (~found.solved & ("transport" in keys))
+    counted = bench.records(receiver.name, snr, FIRST_LOOK)["first_error"] > 0
+    if (lost != counted).sum() > 2 + 0.2 * min(counted.sum(), (~counted).sum()):
+        yield f"{receiver.name} at {snr} dB loses {np.flatnonzero(lost)}, and the study {np.flatnonzero(counted)}"
+
+
+LAWS = (
+    a_run_gives_its_table,
+    soft_turbo_loses_no_more_than_lmmse,
+    no_receiver_beats_outage,
+    soft_turbo_has_no_floor,
+    no_rate_rises_with_the_snr,
+    no_rate_rises_with_the_iterations,
+    importance_sampling_agrees_with_plain,
+    a_link_agrees_with_the_study,
+)
+
+
+def breaches(number):
+    """Of all the laws by random study `number`. Any warning but a study's own counts as a crash."""
+    with warnings.catch_warnings(action="error"):
+        warnings.simplefilter("ignore", ol.StudyWarning)
+        bench = Bench(number)
+        return [f"{law.__name__}: {breach}" for law in LAWS for breach in law(bench)]

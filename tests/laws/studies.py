@@ -1,0 +1,161 @@
+"""One seeded generator of valid studies, across all the keys."""
+
+import itertools
+import math
+import warnings
+
+import numpy as np
+
+import otfs_link as ol
+from otfs_link.coding.settings import Transport
+from tests.helpers import WAVEFORMS
+
+PROFILES = ["epa", "eva", "etu", "eva-9tap", "tdla30", "tdlb100", "tdlc300", "tdl-a", "tdl-c", "tdl-d", "tdl-e"]
+DECODERS = ["min-star"] * 5 + ["offset-min-sum", "normalised-min-sum", "sum-product"]
+HIGHEST_SNR_DB = 80
+
+
+class Dice:
+    def __init__(self, *seed):
+        self.rng = np.random.default_rng(seed)
+
+    def pick(self, *choices):
+        return choices[self.rng.integers(len(choices))]
+
+    def chance(self, share):
+        return bool(self.rng.random() < share)
+
+    def whole(self, least, most):
+        return int(self.rng.integers(least, most + 1))
+
+    def real(self, least, most):
+        return round(float(self.rng.uniform(least, most)), 3)
+
+    def some(self, share=0.3, /, **keys):
+        return {key: value for key, value in keys.items() if self.chance(share)}
+
+
+def _frame(dice):
+    delay_bins = dice.pick(32, 64, 128, dice.whole(8, 48), dice.whole(24, 150))
+    return {
+        "delay_bins": delay_bins,
+        "doppler_bins": dice.pick(4, 8, 14, 16, 16, dice.whole(1, 20)),
+        "guard": dice.whole(1, min(delay_bins // 3, 20)),
+        "qam": dice.pick(2, 4, 4, 16, 16, 64, 64, 256, 1024),
+    } | dice.some(subcarrier_spacing_hz=dice.pick(30e3, 60e3))
+
+
+def _antennas(dice):
+    transmit, receive = dice.pick(*[(1, 1)] * 9, (1, 2), (1, 2), (1, 4), (2, 2), (2, 2), (2, 3), (2, 1), (4, 4))
+    correlation = dice.pick(dice.real(0, 0.9), {"transmit": dice.real(0, 0.5), "receive": dice.real(0, 0.9)})
+    return {"transmit": transmit, "receive": receive} | dice.some(correlation=correlation)
+
+
+def _channel(dice, frame, antennas):
+    """Half the rate of the blocks is the highest Doppler that pilots can follow."""
+    doppler = frame["doppler_bins"] / 2 * dice.pick(0, dice.real(0, 0.05), dice.real(0, 0.3), dice.real(0, 1))
+    last_tap, fractional = dice.whole(frame["guard"] // 2, frame["guard"]), dice.chance(0.35)
+    delays = [dice.real(0, last_tap) if fractional else dice.whole(0, last_tap) for _ in range(dice.whole(1, 5))]
+    window = {"delays": "fractional", "last_tap": last_tap} if fractional else {}
+    if dice.chance(0.2):
+        pairs = itertools.product(range(antennas["receive"]), range(antennas["transmit"]))
+        size = 1 / math.sqrt(len(delays))
+        return window | {"paths": [
+            {"gain": [dice.real(-size, size), dice.real(-size, size)], "delay_samples": delay,
+             "doppler_bins": dice.real(-doppler, doppler), "rx_antenna": receive, "tx_antenna": transmit}
+            for receive, transmit in pairs for delay in delays
+        ], "normalise": "mean"}  # fmt: skip
+    sample_ns = 1e9 / (frame["delay_bins"] * frame.get("subcarrier_spacing_hz", 15e3))
+    own = {"delays_ns": [delay * sample_ns for delay in delays], "powers_db": [dice.real(-12, 0) for _ in delays]}
+    return (
+        dice.pick(own, {"profile": dice.pick(*PROFILES)})
+        | window
+        | {"max_doppler_bins": doppler}
+        | dice.some(paths_per_tap=dice.pick(2, 4, 16), doppler_spectrum=dice.pick("uniform", "uniform-positive"))
+    )
+
+
+def _coding(dice, frame):
+    """The keys of `[code]` and `[transport]`, and about the rate that they give."""
+    rate = dice.pick(dice.real(0.15, 0.93), dice.real(0.75, 0.93), 0.5)
+    bits = math.log2(frame["qam"])
+    decoder = dice.some(decoder=dice.pick(*DECODERS), iterations=dice.pick(10, 40))
+    if dice.chance(0.15):
+        return {}, 1.0
+    if dice.chance(0.45):
+        capacity = (frame["delay_bins"] - frame["guard"]) * frame["doppler_bins"] * bits
+        length = int(min(capacity * dice.pick(0.7, 0.45, dice.real(0.03, 0.3)), 8000))
+        interleaver = dice.pick("random", "random", "symbol", "row-column")
+        return {"code": {"length": length, "rate": rate, "interleaver": interleaver} | decoder}, rate
+    transport = dice.pick({"rate": rate}, {"bits_per_sample": round(0.7 * rate * bits, 3)})
+    if dice.chance(0.25):
+        mcs = {"mcs": dice.whole(0, 27), "mcs_table": dice.whole(1, 3)}
+        read = Transport(**mcs)
+        frame["qam"], transport, rate = read.qam, mcs, read.code_rate
+    transport |= dice.some(0.4, interleaver="symbol", transmissions=dice.whole(2, 4))
+    transport |= dice.some(0.1, redundancy_versions=dice.pick([0], [0, 3]))
+    return {"transport": transport, "code": decoder or None}, rate
+
+
+def _waveform_and_pilots(dice):
+    keys = {"waveform": dice.pick(*WAVEFORMS, *["otfs", "ofdm"] * 3)}
+    keys["csi"] = dice.pick("perfect", "perfect", "perfect", "estimated", "data-aided")
+    return keys | (dice.some(pilots="dmrs") if keys["waveform"] == "ofdm" else {})
+
+
+def _simple_receivers(dice):
+    """The other kinds, in a random order. A study takes the first that suits its frames."""
+    rake = dice.some(relaxation=dice.real(0.7, 1.25), start=dice.pick("block-start", "zero"))
+    variant = dice.some(0.15, decision="linear", blend=0.5, domain=dice.pick("time", "delay-doppler"))
+    receivers = [
+        {"kind": "rake"} | rake | variant,
+        {"kind": "turbo-rake", "iterations": 3} | rake | dice.some(variance="residual"),
+        {"kind": "ofdm", "iterations": 3} | dice.some(llr=dice.pick("flat", "noise-only")),
+        {"kind": "single-tap"},
+    ] + [{"kind": "mpa", "iterations": 10}] * dice.chance(0.1)  # fmt: skip
+    return [receivers[index] for index in dice.rng.permutation(len(receivers))]
+
+
+def _is_valid(keys):
+    try:
+        ol.Study(**keys)
+    except ol.StudyError:
+        return False
+    return True
+
+
+def _draw(dice):
+    frame, antennas = _frame(dice), _antennas(dice)
+    coding, rate = _coding(dice, frame)
+    bits = rate * math.log2(frame["qam"]) * max(antennas["transmit"] / antennas["receive"], 1)
+    waterfall = 10 * math.log10((2**bits - 1) * antennas["transmit"] / antennas["receive"]) + dice.real(2, 7)
+    snrs = waterfall, waterfall + dice.real(3, 8), dice.real(min(waterfall + 9, 70), HIGHEST_SNR_DB), HIGHEST_SNR_DB
+    shared, iterations = _waveform_and_pilots(dice), dice.pick(3, 5, 5, 8)
+    receivers = [
+        {"name": "lmmse", "kind": "lmmse"},
+        {"name": "soft-turbo", "kind": "soft-turbo", "iterations": iterations},
+        {"name": "soft-turbo, fewer", "kind": "soft-turbo", "iterations": dice.whole(1, iterations - 1)},
+    ]
+    keys = {
+        "seed": dice.whole(0, 2**31),
+        "snr_db": sorted({round(min(snr, HIGHEST_SNR_DB), 1) for snr in snrs}),
+        "frame": frame,
+        "channel": _channel(dice, frame, antennas),
+        "antennas": antennas,
+        **{table: keys for table, keys in coding.items() if keys},
+        "receiver": [receiver | shared for receiver in receivers],
+    }
+    if not _is_valid(keys):
+        return None
+    simple = (shared | receiver | {"name": "simple"} for receiver in _simple_receivers(dice))
+    for receiver in itertools.islice((each for each in simple if _is_valid(keys | {"receiver": each})), 1):
+        keys["receiver"].append(receiver)
+        if receiver["kind"] in ("turbo-rake", "ofdm"):
+            keys["receiver"].append(receiver | {"name": "simple, fewer", "iterations": dice.whole(1, 2)})
+    return keys
+
+
+def random_keys(number):
+    """The keys of random study `number`. Draws that are refused, with a StudyError, are drawn again."""
+    with warnings.catch_warnings(action="ignore", category=ol.StudyWarning):
+        return next(filter(None, (_draw(Dice(number, attempt)) for attempt in itertools.count())))

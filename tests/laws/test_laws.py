@@ -1,0 +1,27 @@
+"""A quick share of the random studies. `make laws` runs thousands."""
+
+import pytest
+
+from otfs_link.link.receivers import KINDS
+from otfs_link.waveform.kinds import WAVEFORMS
+from tests.laws.laws import breaches
+from tests.laws.studies import random_keys
+
+
+@pytest.mark.parametrize("number", range(24))
+def test_a_random_study_obeys_the_laws(number):
+    assert not breaches(number), random_keys(number)
+
+
+def test_the_studies_reach_every_kind_and_the_ends_of_the_ranges():
+    studies = [random_keys(number) for number in range(200)]
+    receivers = [receiver for study in studies for receiver in study["receiver"]]
+    waveforms = (receiver["waveform"] for receiver in receivers)
+    assert {each if isinstance(each, str) else each["kind"] for each in waveforms} == set(WAVEFORMS)
+    assert {receiver["kind"] for receiver in receivers} | {"outage"} == set(KINDS)
+    assert {receiver["csi"] for receiver in receivers} == {"perfect", "estimated", "data-aided"}
+    assert {study["frame"]["qam"] for study in studies} == {2, 4, 16, 64, 256, 1024}
+    assert max(study.get("transport", {}).get("rate", 0) for study in studies) > 0.9
+    assert max(study.get("transport", {}).get("transmissions", 1) for study in studies) == 4
+    assert max(study["channel"].get("max_doppler_bins", 0) / study["frame"]["doppler_bins"] for study in studies) > 0.45
+    assert any(study["frame"]["delay_bins"] * study["frame"]["doppler_bins"] % 2 for study in studies)
