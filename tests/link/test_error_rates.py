@@ -19,7 +19,7 @@ def awgn_ber(order, snr_db):
         stats.norm.cdf(np.r_[-np.inf, (levels[1:] + levels[:-1]) / 2, np.inf], levels[:, None], deviation)
     )
     gray = np.arange(count) ^ np.arange(count) >> 1
-    return np.sum(chances * np.bitwise_count(gray[:, None] ^ gray)) / count / np.log2(count)
+    return np.sum(chances * np.vectorize(int.bit_count, [int])((gray[:, None] ^ gray).astype(object))) / count / np.log2(count)
 
 
 def standard_error(record):
