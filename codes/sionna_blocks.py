@@ -22,10 +22,11 @@ if (_problem := sionna_problem()) is not None:
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # no block here uses it, and it prints a notice
 
-import sionna
+from sionna.phy import config
 from sionna.phy.fec import ldpc
 
-ON_TORCH = not sionna.__version__.startswith("1.")
+# Not by `sionna.__version__`, which is gone if the ray tracer was the last to write sionna/__init__.py.
+ON_TORCH = not hasattr(type(config), "tf_rng")
 framework: Any = importlib.import_module("torch" if ON_TORCH else "tensorflow")
 
 
