@@ -19,7 +19,8 @@ def awgn_ber(order, snr_db):
         stats.norm.cdf(np.r_[-np.inf, (levels[1:] + levels[:-1]) / 2, np.inf], levels[:, None], deviation)
     )
     gray = np.arange(count) ^ np.arange(count) >> 1
-    return np.sum(chances * np.vectorize(int.bit_count, [int])((gray[:, None] ^ gray).astype(object))) / count / np.log2(count)
+    wrong_bits = [[int(sent ^ decided).bit_count() for decided in gray] for sent in gray]
+    return np.sum(chances * wrong_bits) / count / np.log2(count)
 
 
 def standard_error(record):
