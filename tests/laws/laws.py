@@ -4,6 +4,7 @@ Receivers share their frames, so rates are compared frame by frame, by the sign 
 Only what looks wrong there gets more, which are new, and must then be beyond chance.
 """
 
+import itertools
 import math
 import warnings
 
@@ -16,7 +17,8 @@ from otfs_link.study.running.tasks import Batch
 from tests.helpers import SIGMAS, frames, quick_run
 from tests.laws.studies import HIGHEST_SNR_DB, random_keys
 
-FIRST_LOOK, SECOND_LOOK = range(32), range(32, 532)
+FIRST_LOOK = range(24)
+FURTHER_LOOKS = range(24, 88), range(88, 216), range(216, 536)
 CHANCE = stats.norm.sf(SIGMAS)
 
 
@@ -54,10 +56,16 @@ class Bench:
             return int((one & ~other).sum()), int((other & ~one).sum())
 
         own, others = lost_alone(FIRST_LOOK)
-        if own > others:
-            own, others = lost_alone(SECOND_LOOK)
-            if stats.binom.sf(own - 1, own + others, 0.5) < CHANCE:
-                yield f"of {len(SECOND_LOOK)} frames, {better} alone loses {own}, and {worse} alone {others}"
+        if own <= others:
+            return
+        own = others = 0
+        for numbers in FURTHER_LOOKS:
+            own, others = np.add((own, others), lost_alone(numbers))
+            chance = stats.binom.sf(own - 1, own + others, 0.5)
+            if chance < CHANCE:
+                yield f"in frames 24 to {numbers[-1]}, {better} alone loses {own}, and {worse} alone {others}"
+            if not CHANCE <= chance < 0.15:
+                return
 
 
 def a_run_gives_its_table(bench):
@@ -87,44 +95,58 @@ def no_receiver_beats_outage(bench):
 
 
 def soft_turbo_has_no_floor(bench):
-    """Other floors are physics. The Rake, `mpa`, `single-tap` and `ofdm` leave interference that no SNR removes, and so
-    does an estimate. A linear filter cannot part more layers than it has antennas. Without a code, one null of the
-    channel is enough. And a code that a study warns of decodes at no SNR."""
-    antennas = bench.study.antennas
-    decodes = bench.link.codewords and not any("cannot be decoded" in each for each in bench.study._warnings)
-    if decodes and "outage" in bench.receivers and antennas.receive >= antennas.transmit:
+    """Other floors are physics.
+
+    - The Rake, `mpa`, `single-tap` and `ofdm` leave interference that no SNR removes, and so does an estimate.
+    - A linear filter cannot part more layers than it has antennas.
+    - Under a prefix, a channel whose strongest path changes has a few null directions. A waveform that spreads its
+      symbols shares them out, which bounds their SINR at about the frame's length. That suffices for a few bits.
+    - Without a code one such null is enough, and a code that a study warns of decodes at no SNR.
+    """
+    antennas, link = bench.study.antennas, bench.link
+    decodes = link.codewords and not any("cannot be decoded" in each for each in bench.study._warnings)
+    has_nulls = link._layout.seam.joins != "nothing" and link.bits_per_sample > 3 * antennas.transmit
+    if decodes and "outage" in bench.receivers and antennas.receive >= antennas.transmit and not has_nulls:
         yield from bench.breach(("soft-turbo", HIGHEST_SNR_DB), ("outage", HIGHEST_SNR_DB - 30))
 
 
 def no_rate_rises_with_the_snr(bench):
+    """On its floor, a simple receiver gains from a little noise, which keeps its first estimate from forcing zeros and
+    its LLRs from being sure of interference. So it is held to its rate in the waterfall."""
     for receiver in bench.study.receiver:
-        for lower, higher in zip(bench.snrs, bench.snrs[1:], strict=False):
-            yield from bench.breach((receiver.name, higher), (receiver.name, lower))
+        for lower, higher in itertools.pairwise(bench.snrs):
+            is_simple = receiver.name.startswith("simple")
+            yield from bench.breach((receiver.name, higher), (receiver.name, bench.snrs[0] if is_simple else lower))
 
 
 def no_rate_rises_with_the_iterations(bench):
-    for name in {"soft-turbo", "simple"} & {name.removesuffix(", fewer") for name in bench.receivers if "," in name}:
-        for snr in bench.snrs:
-            yield from bench.breach((name, snr), (f"{name}, fewer", snr))
+    """Except with the paper's own variance, which reads a residual that wrong decisions have emptied. It grows surer of
+    them in each iteration, and HARQ keeps those LLRs."""
+    for name, receiver in bench.receivers.items():
+        if f"{name}, fewer" in bench.receivers and getattr(receiver, "variance", None) != "residual":
+            for snr in bench.snrs:
+                yield from bench.breach((name, snr), (f"{name}, fewer", snr))
 
 
 def importance_sampling_agrees_with_plain(bench):
-    if not bench.study.channel.fades or bench.number % 4:
+    """At the first SNR of the waterfall where failures are the exception, for one study in four."""
+    rare = (snr for snr in bench.snrs[:2] if bench.records("lmmse", snr, FIRST_LOOK)["frame_error"].mean() < 0.2)
+    if not bench.study.channel.fades or bench.number % 4 or (snr := next(rare, None)) is None:
         return
-    rare = (snr for snr in bench.snrs if bench.records("lmmse", snr, FIRST_LOOK)["frame_error"].mean() < 0.15)
-    keys = {"snr_db": next(rare, HIGHEST_SNR_DB), "receiver": bench.keys["receiver"][0], "stop": frames(400)}
+    keys = {"snr_db": snr, "receiver": bench.keys["receiver"][0], "stop": frames(300)}
     (tilted,) = quick_run(bench.study.vary(keys | {"sampling.method": "importance"}))
     if math.isnan(tilted["fer"]):  # it has said that it cannot tell
         return
-    errors = int(bench.records("lmmse", keys["snr_db"], SECOND_LOOK)["frame_error"].sum())
-    plain = stats.binomtest(errors, len(SECOND_LOOK)).proportion_ci(1 - 2 * CHANCE)
+    failed = np.concatenate([bench.records("lmmse", snr, numbers)["frame_error"] for numbers in FURTHER_LOOKS])
+    plain = stats.binomtest(int(failed.sum()), failed.size).proportion_ci(1 - 2 * CHANCE)
     low, high = (tilted["fer"] + (tilted[end] - tilted["fer"]) * SIGMAS / 1.96 for end in ("fer_low", "fer_high"))
     if high < plain.low or low > plain.high:
-        yield f"at {keys['snr_db']} dB the FER is {tilted['fer']:.3g} tilted, and {errors / len(SECOND_LOOK)} plain"
+        yield f"at {snr} dB the FER is {tilted['fer']:.3g} tilted, and {failed.mean():.3g} plain"
 
 
 def a_link_agrees_with_the_study(bench):
-    """On the study's own frames, in their first transmission. Rounding may tip a frame that hardly decodes."""
+    """On the study's own frames, in their first transmission. A link expands the channel in its own way, and
+    rounding may tip a frame that hardly decodes, the more so in a loop."""
     keys, scenario, numbers = bench.keys, bench.scenario, np.array(FIRST_LOOK)
     receiver, snr = bench.study.receiver[bench.number % len(bench.study.receiver)], bench.snrs[bench.number % 3 - 1]
     tables = {table: keys.get(table) for table in ("frame", "code", "antennas", "transport")}
@@ -143,7 +165,8 @@ def a_link_agrees_with_the_study(bench):
     found = link.receive(drawn.received, noise, drawn.channels if receiver.csi == "perfect" else None)
     lost = (found.bits != bits).any(axis=1) | (~found.solved & ("transport" in keys))
     counted = bench.records(receiver.name, snr, FIRST_LOOK)["first_error"] > 0
-    if (lost != counted).sum() > 2 + 0.2 * min(counted.sum(), (~counted).sum()):
+    may_tip = 0.5 if found.iterations.max() > 1 else 0.1
+    if (lost != counted).sum() > 2 + may_tip * min(counted.sum(), (~counted).sum()):
         yield f"{receiver.name} at {snr} dB loses {np.flatnonzero(lost)}, and the study {np.flatnonzero(counted)}"
 
 

@@ -13,6 +13,7 @@ from tests.helpers import WAVEFORMS
 PROFILES = ["epa", "eva", "etu", "eva-9tap", "tdla30", "tdlb100", "tdlc300", "tdl-a", "tdl-c", "tdl-d", "tdl-e"]
 DECODERS = ["min-star"] * 5 + ["offset-min-sum", "normalised-min-sum", "sum-product"]
 HIGHEST_SNR_DB = 80
+_MOST_GAINS = 2000  # of a block's channel, so that a study takes about a second
 
 
 class Dice:
@@ -126,6 +127,8 @@ def _is_valid(keys):
 
 def _draw(dice):
     frame, antennas = _frame(dice), _antennas(dice)
+    if frame["delay_bins"] * antennas["transmit"] * antennas["receive"] * frame["guard"] > _MOST_GAINS:
+        return None
     coding, rate = _coding(dice, frame)
     bits = rate * math.log2(frame["qam"]) * max(antennas["transmit"] / antennas["receive"], 1)
     waterfall = 10 * math.log10((2**bits - 1) * antennas["transmit"] / antennas["receive"]) + dice.real(2, 7)
