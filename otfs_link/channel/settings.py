@@ -228,8 +228,8 @@ class Channel(ChannelModel):
         source = self._source(grid)
         arrays = _ONE_ANTENNA if antennas is None else _as_antennas(antennas)
         if isinstance(source, Fading):
-            faded = source.draw(arrays, 1, [rng], Tilt(tilt))
-            return faded.paths.paths(0), float(faded.weights[0])
+            stacked, weights, _ = source.draw(arrays, 1, [rng], Tilt(tilt))
+            return stacked.paths(0), float(weights[0])
         assert self._table is not None
         if antennas is None:
             return source.paths(frame, self._table.antenna_shape), 1.0

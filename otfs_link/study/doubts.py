@@ -8,6 +8,8 @@ from otfs_link.study.statistics.points import Point
 from otfs_link.study.storage.curves import Runnable
 from otfs_link.version import simulation_digest
 
+FLOOR_MARGIN_DB = 6  # over the noise: with few pilots, an estimate's error may equal it and still fall with the SNR
+
 
 def other_code(points: list[Point]) -> list[str]:
     """A warning, if code other than this made stored frames that the study counts."""
@@ -30,17 +32,21 @@ def _unused_channels(point: Point, runnable: Runnable) -> str | None:
     return None
 
 
-def _tone_finders_floor(points: list[Point], runnable: Runnable) -> list[str]:
-    """At the first SNR where frames fail with more error from the estimate than noise."""
+def _estimates_floor(points: list[Point], runnable: Runnable) -> list[str]:
+    """At the first SNR where frames fail with more error from the channel's estimate than noise."""
     link = runnable.scenario.link(runnable.receiver)
-    if link.receiver.csi != "estimated" or not finds_tones(link._layout, link.antennas.receive, data_aided=False):
+    csi, margin_db = link.receiver.csi, FLOOR_MARGIN_DB
+    remedy = "the pilots follow this channel poorly"
+    if csi == "perfect":
         return []
+    if finds_tones(link._layout, link.antennas.receive, data_aided=csi == "data-aided"):
+        margin_db, remedy = 0, '"data-aided" has the same pilots, and suits slow and rich channels better'
     for point in points:
         record = point.tally.record()
-        if record["frame_errors"] and record["channel_nmse_db"] > -record["snr_db"]:
+        if record["frame_errors"] and record["channel_nmse_db"] + record["snr_db"] > margin_db:
             return [
                 f"{point.tally.label}: the channel estimate's error, {record['channel_nmse_db']:.0f} dB, is above the "
-                'noise, so the rate may be a floor of csi = "estimated"; "data-aided" does better with the same pilots'
+                f'noise, so the rate may be a floor of csi = "{csi}"; {remedy}'
             ]
     return []
 
@@ -52,5 +58,5 @@ def doubts_of(points: list[Point], runnables: list[Runnable]) -> list[str]:
         for point in own:
             if doubt := point.doubt() or _unused_channels(point, runnable):
                 doubts.append(f"{point.tally.label}: {doubt}")
-        doubts += _tone_finders_floor(own, runnable)
+        doubts += _estimates_floor(own, runnable)
     return doubts

@@ -7,7 +7,8 @@ from scipy import stats
 import otfs_link as ol
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.draws import draw_channels
-from otfs_link.channel.models.tilt import Tilt, delay_factor, energy_modes, time_factor
+from otfs_link.channel.models.modes import delay_factor, energy_modes, time_factor
+from otfs_link.channel.models.tilt import Tilt
 from otfs_link.channel.taps import tap_weights
 from tests.helpers import SIGMAS, dense_channel, gaussian
 
@@ -68,3 +69,20 @@ def test_a_channel_of_too_many_modes_is_drawn_plainly():
     channel = ol.Channel(delays_ns=[0, 2000], powers_db=[0, 0], paths_per_tap=400, max_doppler_bins=100)
     tilted, plain = many(channel, 1, Tilt(10.0)), many(channel, 1, Tilt())
     assert tilted.weights == 1 and np.array_equal(tilted.stacked.gains, plain.stacked.gains)
+
+
+@pytest.mark.parametrize("antennas", [{}, {"transmit": 2, "receive": 2}])
+def test_the_choice_among_candidates_leaves_a_selective_channels_outage_as_it_is(antennas):
+    """Two taps that stand still: with 4 paths each they are selected among, and with one they are not."""
+
+    def failing_weights(paths_per_tap, tilt, count):
+        channel = ol.Channel(delays_ns=[0, 1000], powers_db=[0, 0], paths_per_tap=paths_per_tap)
+        found = many(channel, count, Tilt(tilt), **antennas)
+        spectra = np.fft.fft(found.stacked.gains.reshape(count, 2, paths_per_tap, *shape).sum(axis=2), 8, axis=1)
+        sizes = np.log(np.linalg.svd(spectra, compute_uv=False) ** 2).mean(axis=(1, 2))
+        return found.weights * (sizes < np.log(level))
+
+    shape, level, tilt = ((2, 2), 0.4, 1.0) if antennas else ((1, 1), 0.1, 8.0)
+    selected, plain = failing_weights(4, tilt, 6000), failing_weights(1, 0.0, 60_000)
+    tolerance = SIGMAS * np.hypot(stats.sem(selected), stats.sem(plain))
+    assert abs(selected.mean() - plain.mean()) < tolerance < plain.mean() / 4

@@ -108,4 +108,14 @@ def test_the_tone_finders_floor_is_warned_of_where_it_shows(waveform):
     )  # fmt: skip
     with pytest.warns(ol.StudyWarning, match='estimated at 60 dB.*floor of csi = "estimated"; "data-aided"') as caught:
         _, tones, _, aided = quick_run(study)
-    assert len(caught) == 1 and tones["frame_errors"] > aided["frame_errors"]
+    assert not any("at 10 dB" in str(each.message) for each in caught)
+    assert tones["frame_errors"] > aided["frame_errors"]
+
+
+def test_so_is_any_estimates_near_the_doppler_limit():
+    study = small_study(
+        channel={"profile": "etu", "max_doppler_bins": 3.99}, snr_db=40, stop=frames(30),
+        receiver={"kind": "lmmse", "csi": "data-aided"}, frame=FRAME | {"doppler_bins": 8, "guard": 21, "qam": 64},
+    )  # fmt: skip
+    with pytest.warns(ol.StudyWarning, match='floor of csi = "data-aided"'):
+        quick_run(study)

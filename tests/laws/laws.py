@@ -13,6 +13,7 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.channel.models.tilt import PLAIN
+from otfs_link.study.doubts import FLOOR_MARGIN_DB
 from otfs_link.study.running.tasks import Batch
 from tests.helpers import SIGMAS, frames, quick_run
 from tests.laws.studies import HIGHEST_SNR_DB, random_keys
@@ -111,10 +112,15 @@ def soft_turbo_has_no_floor(bench):
 
 
 def no_rate_rises_with_the_snr(bench):
-    """On its floor, a simple receiver gains from a little noise, which keeps its first estimate from forcing zeros and
-    its LLRs from being sure of interference. So it is held to its rate in the waterfall."""
-    for receiver in bench.study.receiver:
+    """On its floor, a receiver gains from a little noise, which keeps its first filter from forcing zeros and its LLRs
+    from being sure of interference. So a simple receiver is held to its rate in the waterfall. Nothing is asked of
+    LLRs that leave out the ICI on purpose, nor once the estimate's error has drowned the noise: a run warns of that."""
+    for receiver in (each for each in bench.study.receiver if getattr(each, "llr", None) != "noise-only"):
         for lower, higher in itertools.pairwise(bench.snrs):
+            records = bench.records(receiver.name, lower, FIRST_LOOK)
+            most_error = 10 ** ((FLOOR_MARGIN_DB - lower) / 10) * records["channel_energy"].sum()
+            if records["estimate_error"].sum() > most_error:
+                break
             is_simple = receiver.name.startswith("simple")
             yield from bench.breach((receiver.name, higher), (receiver.name, bench.snrs[0] if is_simple else lower))
 

@@ -10,23 +10,12 @@ import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.channel.antennas import Antennas
+from otfs_link.channel.models.deep_fades import DeepFades
 from otfs_link.channel.models.profiles import Profile
-from otfs_link.channel.models.tilt import (
-    PLAIN,
-    Tilt,
-    adjoint,
-    delay_factor,
-    energy_modes,
-    tilted,
-    time_factor,
-    time_nodes,
-)
+from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.channel.paths import Stacked
-from otfs_link.channel.taps import tap_weights
 
 _LINE_OF_SIGHT_ANGLE = math.pi / 4  # Sionna's default; TR 38.901 puts the peak at 0.7 of the highest Doppler
-_MOST_MODES = 600  # past them, finding a frame's modes costs more than the tilt saves
-_MOST_ENTRIES = 1 << 21  # of the matrices of the frames that are tilted together
 
 
 @functools.lru_cache(maxsize=64)
@@ -45,9 +34,10 @@ def _turned(matrix: Array, gains: Array) -> Array:
 
 
 class Faded(NamedTuple):
-    """The paths of some frames, with the `weights` and the `shares` of `tilted`."""
+    """The channels of some frames, with the `weights` and the `shares` of `tilted`."""
 
-    paths: Stacked
+    gains: Array  # (frames, paths, receive, transmit)
+    dopplers: Array  # (frames, paths)
     weights: Array
     shares: Array | None = None
 
@@ -64,23 +54,48 @@ class Fading:
     spectrum: str
     last_tap: int
 
-    def draw(self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN) -> Faded:
-        delays, powers, line_of_sight = self.profile
+    @functools.cached_property
+    def _deep_fades(self) -> DeepFades:
+        return DeepFades(self.profile, self.max_doppler_bins, self.last_tap)
+
+    def draw(
+        self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN
+    ) -> tuple[Stacked, Array, Array | None]:
+        """The paths of `count` frames, their weights, and the `Tilt.shares` of their next transmission."""
+        if tilt.strength and not self._deep_fades.is_affordable(tilt):
+            tilt = PLAIN
+        if self._candidates(tilt) == 1:
+            faded = self._draw(antennas, count, rngs, tilt)
+        else:
+            rngs, step = iter(rngs), self._deep_fades.frames_at_once(antennas)
+            starts = range(0, count, step)
+            parts = [self._draw(antennas, min(step, count - at), rngs, tilt.of(slice(at, at + step))) for at in starts]
+            faded = Faded(*map(np.concatenate, zip(*parts, strict=True)))
+        return Stacked(faded.gains, self.profile.delays, faded.dopplers), faded.weights, faded.shares
+
+    def _candidates(self, tilt: Tilt) -> int:
+        return self._deep_fades.candidates(tilt) if tilt.strength else 1
+
+    def _draw(self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt) -> Faded:
+        """Gains are (frames, candidates, antenna pairs, paths), until one candidate is kept."""
+        _, powers, line_of_sight = self.profile
         strengths, modes = _modes(antennas)
-        normals = np.empty((count, strengths.size, 2 * powers.size))
-        lots = np.empty((count, powers.size + bool(tilt.strength)))
+        candidates = self._candidates(tilt)
+        normals = np.empty((count, candidates, strengths.size, 2 * powers.size))
+        lots = np.empty((count, powers.size + bool(tilt.strength) + (candidates > 1)))
         # Further antennas draw last, so independent ones leave the first pair as it is with one antenna.
         for frame, rng in zip(range(count), rngs, strict=False):
-            rng.standard_normal(out=normals[frame, 0])
+            rng.standard_normal(out=normals[frame, 0, 0])
             rng.random(out=lots[frame])
-            if strengths.size > 1:
-                rng.standard_normal(out=normals[frame, 1:])
+            if strengths.size * candidates > 1:
+                rng.standard_normal(out=normals[frame].reshape(-1, 2 * powers.size)[1:])
         normals *= np.repeat(np.sqrt(powers / 2), 2)
         gains = normals.view(np.complex128)
         dopplers = self._dopplers(lots[:, : powers.size]) * self.max_doppler_bins
-        direct = np.zeros((count, strengths.size, 1), complex)
+        direct = np.zeros((count, 1, strengths.size, 1), complex)
         if line_of_sight:
-            direct += (gains[:, 0, 0] * (math.sqrt(powers[0]) / np.hypot(*normals[:, 0, :2].T)))[:, None, None]
+            first = gains[:, :1, :1, :1]
+            direct += first * (math.sqrt(powers[0]) / np.hypot(first.real, first.imag))
             dopplers[:, 0] = math.cos(_LINE_OF_SIGHT_ANGLE) * self.max_doppler_bins
         # There and back again: the result does not depend on the signs that LAPACK gives the eigenvectors.
         if modes is not None:
@@ -88,64 +103,16 @@ class Fading:
         weights, shares = np.ones(count), None
         if tilt.strength:
             turned = direct if modes is None else _turned(modes.T, direct)
-            weights, shares = self._tilt(gains, strengths, turned, dopplers, tilt, lots[:, -1])
+            weights, shares = self._deep_fades.tilt(gains, strengths, turned, dopplers, tilt, lots[:, powers.size])
         if modes is not None:
             gains = _turned(modes, gains)
         if line_of_sight:
             gains[..., :1] = direct
-        by_path = np.ascontiguousarray(gains.transpose(0, 2, 1)).reshape(count, powers.size, *antennas.shape)
-        return Faded(Stacked(by_path, delays, dopplers), weights, shares)
-
-    @property
-    def _scattered(self) -> slice:
-        """The paths that fade."""
-        return slice(int(self.profile.line_of_sight), None)
-
-    @functools.cached_property
-    def _taps(self) -> Array:
-        """(paths, taps): what a path's gain adds to each tap."""
-        return tap_weights(self.profile.delays, self.last_tap)
-
-    @functools.cached_property
-    def _delay_factor(self) -> Array:
-        return delay_factor(np.sqrt(self.profile.powers)[:, None] * self._taps)
-
-    def _tilt(
-        self, gains: Array, strengths: Array, direct: Array, dopplers: Array, tilt: Tilt, lots: Array
-    ) -> tuple[Array, Array | None]:
-        """Tilt the `gains` (frames, antenna modes, paths) in place. `direct` is the line of sight in those modes."""
-        frames, _, paths = gains.shape
-        if tilt.of_each_path or np.count_nonzero(self._taps, axis=0).max() == 1:  # R is diagonal
-            own = gains[..., self._scattered]
-            variances = np.broadcast_to(np.outer(strengths, self.profile.powers[self._scattered]), own.shape)
-            own[...], weights, shares = tilted(own, variances, np.zeros(1), tilt, lots)
-            return weights, None if tilt.of_each_path else shares
-        rank = len(self._delay_factor) * time_nodes(self.max_doppler_bins)
-        if min(paths, rank) > _MOST_MODES:
-            return np.ones(frames), None
-        step = max(_MOST_ENTRIES // (paths * rank), 1)
-        parts = [
-            self._tilt_modes(gains[own], strengths, direct[own], dopplers[own], tilt.of(own), lots[own])
-            for own in (slice(first, first + step) for first in range(0, frames, step))
-        ]
-        weights, shares = map(np.concatenate, zip(*parts, strict=True))
-        return weights, shares
-
-    def _tilt_modes(
-        self, gains: Array, strengths: Array, direct: Array, dopplers: Array, tilt: Tilt, lots: Array
-    ) -> tuple[Array, Array]:
-        scattered, amplitudes = self._scattered, np.sqrt(self.profile.powers)
-        by_delay, by_time = self._delay_factor, time_factor(dopplers, self.max_doppler_bins)
-        vectors, energies = energy_modes(by_delay[:, scattered], by_time[..., scattered])
-        roots = np.sqrt(energies)[:, None]
-        inverses = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
-        plain = gains[..., scattered] / amplitudes[scattered] @ vectors.conj() * roots
-        # The first column of R, which is how much of each path arrives with a line of sight.
-        overlaps = by_delay[:, scattered].T @ by_delay[:, :1] * (adjoint(by_time[..., scattered]) @ by_time[..., :1])
-        offsets = direct / amplitudes[0] * (overlaps.swapaxes(1, 2) @ vectors.conj()) * inverses
-        drawn, weights, shares = tilted(plain, strengths[:, None] * energies[:, None], offsets, tilt, lots)
-        gains[..., scattered] += (drawn - plain) * inverses @ vectors.swapaxes(1, 2) * amplitudes[scattered]
-        return weights, shares
+        gains = gains.reshape(count * candidates, *antennas.shape, powers.size)
+        if candidates > 1 and shares is not None:
+            kept, factors = self._deep_fades.select(gains, dopplers, tilt.drawn_strengths(lots[:, -2]), lots[:, -1])
+            gains, weights, shares = gains[kept], weights[kept] * factors, shares[kept]
+        return Faded(np.ascontiguousarray(gains.transpose(0, 3, 1, 2)), dopplers, weights, shares)
 
     def _dopplers(self, lots: Array) -> Array:
         if self.spectrum == "jakes":

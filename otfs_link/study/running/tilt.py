@@ -16,7 +16,7 @@ _MOST_FRAMES = 1024
 _FIRST_FRAME = 1 << 48  # beyond every counted frame, so the tilt is independent of them
 _FAILURE_GOAL = 0.45
 _MOST_LEVEL = 60.0
-_SHARP_EXPONENT = 2.5
+_SHARP_EXPONENT = 4
 _GENTLER = 0.68
 
 
