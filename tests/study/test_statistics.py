@@ -158,6 +158,16 @@ def test_weights_that_degenerate_give_no_rate(tmp_path, monkeypatch):
     results.report(tmp_path / "report.html")
 
 
+def test_a_rate_below_what_the_crc_lets_through_is_not_shown():
+    study = small_study(
+        channel={"delays_ns": [0], "powers_db": [0]}, transport={"rate": 0.5, "transmissions": 4}, snr_db=22,
+        receiver=[{"kind": "lmmse"}, {"kind": "outage"}], sampling=IMPORTANCE, stop=frames(1500),
+    )  # fmt: skip
+    with pytest.warns(ol.StudyWarning, match="lmmse at 22 dB: .*wrong blocks that pass the CRC"):
+        coded, limit = quick_run(study)
+    assert np.isnan(coded["fer"]) and 0 < limit["fer"] < limit["first_fer"] / 2**16
+
+
 class Floor(ol.Receiver):
     """Fails a share of the frames, however strong the channel."""
 

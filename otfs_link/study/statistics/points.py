@@ -42,7 +42,11 @@ class Point:
     def is_trusted(self) -> bool:
         """Whether the stored frames' weights give a rate, and not one that may be far too low."""
         tally, tilt = self.tally, self.tilt
-        if tilt is None or not tilt.strength or tally.frame_errors < LEAST_ERRORS:
+        if tilt is None or not tilt.strength:
+            return True
+        if 0 < tally.fer < tally.crc_floor:
+            return False
+        if tally.frame_errors < LEAST_ERRORS:
             return True
         if tilt.of_each_path and tally.few_weights_dominate:
             return False
@@ -61,6 +65,11 @@ class Point:
         tally, tilt = self.tally, self.tilt
         if tilt is None or not tilt.strength:
             return None
+        if not self.is_trusted and tally.crc_floor > tally.fer:
+            return (
+                f"the weighted rate is not to be trusted: wrong blocks that pass the CRC give about "
+                f"{tally.crc_floor:.0e}, and are too rare to be drawn"
+            )
         if not self.is_trusted and tilt.of_each_path:
             return (
                 "this rate is not to be trusted, and may be far too low: an earlier release tilted each path, and "

@@ -87,6 +87,15 @@ class Tally:
         return min((self._sums["errors"] + self._sums["repeats"]) / (self.frames + self._sums["repeats"]), 1.0)
 
     @property
+    def crc_floor(self) -> float:
+        """The FER that false passes alone give: each retransmission follows a wrong block, which an L-bit CRC lets
+        through once in 2^L (TS 38.212 6.2.1). Several codewords have two CRCs."""
+        curve = self.curve
+        if curve.is_limit or curve.codewords != 1:
+            return 0.0
+        return self._sums["repeats"] / self.frames * 2.0 ** -(16 if curve.block_bits <= 3824 else 24)
+
+    @property
     def effective_errors(self) -> float:
         """How many errors of equal weight would carry as much information."""
         return self._sums["errors"] ** 2 / self._sums["squares"] if self._sums["squares"] else 0.0
