@@ -37,7 +37,9 @@ def _guessed_frames(point: Point, peer: Point | None) -> tuple[float, float]:
     if peer is None:
         return least if point.below is None else 0, stop.max_frames  # a lower SNR may yet have it skipped
     low, high = _likely_frames(peer.tally)
-    return min(max(low / _SWEEP_FACTOR, least), stop.max_frames), min(max(high * _SWEEP_FACTOR, least), stop.max_frames)
+    may_be_skipped = point.below is not None and not point.below.tally.finished
+    low = 0 if may_be_skipped else max(low / _SWEEP_FACTOR, least)
+    return min(low, stop.max_frames), min(max(high * _SWEEP_FACTOR, least), stop.max_frames)
 
 
 def _frames(point: Point, peer: Point | None) -> tuple[float, float]:
