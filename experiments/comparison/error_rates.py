@@ -55,7 +55,7 @@ def draw(rows: Records) -> Figure:
     lines, columns = values(*row_keys), values(*column_keys)
     rivals = [name for (name,) in values("receiver") if name != BASELINE]
     styles = [(BASELINE, "black", "."), *zip(rivals, COLOURS, MARKERS, strict=False)]
-    figure = new_figure(2.5 * len(columns), 2.6 * len(lines))
+    figure = new_figure(3.8 * len(columns), 2.3 * len(lines))
     panels = figure.subplots(len(lines), len(columns), sharex=True, sharey=True, squeeze=False)
     for (i, line), (j, column) in itertools.product(enumerate(lines), enumerate(columns)):
         axes, keys = (
