@@ -112,9 +112,11 @@ def run(
 ) -> None:
     """Simulate a study, and write DIR/results.csv and DIR/curves.png."""
     import otfs_link as ol
+
+    loaded = ol.Study.load(study)  # first: it explains a module of the user's that hides one of ours
+
     from otfs_link.study.keys.sweep import QUICK_COMBINATIONS, count
 
-    loaded = ol.Study.load(study)
     if count(loaded.sweep) > QUICK_COMBINATIONS:
         _say(f"Checking all {count(loaded.sweep)} combinations of the sweep, each for a few milliseconds.")
     try:
