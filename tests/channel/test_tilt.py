@@ -86,3 +86,13 @@ def test_the_choice_among_candidates_leaves_a_selective_channels_outage_as_it_is
     selected, plain = failing_weights(4, tilt, 6000), failing_weights(1, 0.0, 60_000)
     tolerance = SIGMAS * np.hypot(stats.sem(selected), stats.sem(plain))
     assert abs(selected.mean() - plain.mean()) < tolerance < plain.mean() / 4
+
+
+@pytest.mark.parametrize("antennas", [Antennas(), Antennas(transmit=2, receive=2, correlation=0.3)])
+@pytest.mark.parametrize("keys", [{"profile": "etu"}, {"profile": "tdl-d", "delays": "fractional", "paths_per_tap": 3}])
+def test_no_digit_of_a_weight_depends_on_the_batch(keys, antennas):
+    def weights(frames):
+        channel, rngs = ol.Channel(**keys, max_doppler_bins=1.5), map(np.random.default_rng, frames)
+        return draw_channels(channel, GRID, antennas, frames, rngs, Tilt(3.0)).weights.tolist()
+
+    assert weights(range(30)) == [weights([frame])[0] for frame in range(30)]

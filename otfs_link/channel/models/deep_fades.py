@@ -74,7 +74,7 @@ class DeepFades:
     def _energy_and_worth(self, gains: Array, dopplers: Array) -> tuple[Array, Array]:
         """Of each candidate, (frames, candidates): its energy, and that of a flat channel of the same capacity."""
         by_time = time_factor(dopplers, self._doppler)
-        spans = np.abs(by_time[0, :, :1]) ** 2
+        spans = time_factor(np.zeros((1, 1)), self._doppler)[0].real ** 2
         responses = gains[..., None, :] * (by_time / np.sqrt(spans))[:, None, None, None] @ self._spectra
         powers = np.sum(responses.real**2 + responses.imag**2, axis=(2, 3))  # (frames, candidates, times, frequencies)
         energies = np.sum(powers * spans, axis=2).mean(axis=2)
