@@ -17,9 +17,9 @@ from otfs_link.report.files import write_text
 from otfs_link.report.progress import Progress
 from otfs_link.report.results import PathLike, Results
 from otfs_link.report.tables import summary_text
-from otfs_link.study.doubts import doubts_of, other_code
 from otfs_link.study.keys.spelling import given_keys
 from otfs_link.study.keys.study import Study
+from otfs_link.study.plausibility import doubts_of, other_code
 from otfs_link.study.running import executors
 from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.statistics.points import stored_points

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import stats
 
 import otfs_link as ol
-from otfs_link.channel.expansion import response_of
-from otfs_link.channel.spectra import Spectra
-from otfs_link.detect.seen import Seen
+from otfs_link.channel.propagation.expansion import response_of
+from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.detection.frames import Seen
+from otfs_link.dsp.planes import to_planes
+from otfs_link.modulation.qam import constellation
 from otfs_link.waveform.modem import layout_of
-from otfs_link.waveform.planes import to_planes
-from otfs_link.waveform.qam import constellation
 
 DATA = Path(__file__).parent / "data"
 SIGMAS = 4.5  # a sound statistical test then fails for one seed in 150,000

@@ -14,8 +14,8 @@ import otfs_link as ol
 from docs.notebooks import DOCS, TUTORIALS, notebook_of
 from otfs_link.channel.antennas import Antennas
 from otfs_link.coding.settings import Code, Transport
-from otfs_link.link.receivers import KINDS
 from otfs_link.link.settings import Frame
+from otfs_link.receivers import KINDS
 from otfs_link.study.keys.stop import Sampling, Stop
 from otfs_link.waveform.kinds import WAVEFORMS
 from tests.helpers import frames, quick_run, small_study

@@ -11,10 +11,10 @@ import otfs_link as ol
 from experiments.benchmark.cases import CASES, HEADLINE
 from experiments.common import in_turns, seconds
 from otfs_jit.memory import Array
-from otfs_link.detect.rake.detector import first_symbols, rake_from
-from otfs_link.detect.rake.options import RakeOptions
+from otfs_link.detection.rake.detector import first_symbols, rake_from
+from otfs_link.detection.rake.options import RakeOptions
+from otfs_link.dsp.planes import from_planes
 from otfs_link.link.trial import Trial
-from otfs_link.waveform.planes import from_planes
 
 STAGES = {
     "LDPC decoder": ("decode_words",),

@@ -4,8 +4,8 @@ import math
 
 from otfs_link.checks import whole_number
 from otfs_link.limits import MAX_BINS, MAX_GUARD, MAX_ITERATIONS, MAX_PATHS
+from otfs_link.modulation.qam import constellation
 from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.qam import constellation
 
 
 def complexity(

@@ -5,7 +5,7 @@ from scipy import linalg
 
 from otfs_jit.memory import Array
 from otfs_link.analysis.matrices import channel_matrix
-from otfs_link.channel.model import Draw
+from otfs_link.channel.models.base import Draw
 from otfs_link.waveform.grid import Grid
 
 _METHODS = ("jacobi", "gauss-seidel", "sor")

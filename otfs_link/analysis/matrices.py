@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from otfs_link.channel.matrix import check_entries, time_matrix
-from otfs_link.channel.model import Draw
-from otfs_link.channel.propagation import check_one_antenna, otfs_taps
+from otfs_link.channel.models.base import Draw
+from otfs_link.channel.propagation.exact import check_one_antenna, otfs_taps
+from otfs_link.channel.propagation.matrix import check_entries, time_matrix
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds.otfs import Otfs
 from otfs_link.waveform.layout import Layout

@@ -10,12 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from otfs_link.checks import plain, whole_number
+from otfs_link.modulation.qam import qam_points
 from otfs_link.report.plot import COLOURS, new_figure, save
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds import WAVEFORMS
 from otfs_link.waveform.modem import layout_of, modulate
 from otfs_link.waveform.papr import papr_db
-from otfs_link.waveform.qam import qam_points
 
 _MOST_FRAMES = 10**6
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from otfs_link.channel.model import Draw
-from otfs_link.channel.propagation import otfs_taps
+from otfs_link.channel.models.base import Draw
+from otfs_link.channel.propagation.exact import otfs_taps
 from otfs_link.report.plot import new_figure, save
 from otfs_link.waveform.grid import Grid
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
-from otfs_link.channel.units import doubt
+from otfs_link.channel.checks.units import doubt
 from otfs_link.checks import finite_array
 from otfs_link.limits import MAX_GUARD, MAX_PATHS
 

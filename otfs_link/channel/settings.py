@@ -18,17 +18,17 @@ from pydantic import (
 
 from otfs_jit.memory import Array
 from otfs_link.channel.antennas import MAX_RECEIVE, MAX_TRANSMIT, Antennas
+from otfs_link.channel.checks.keys import check_keys, check_listed_antennas, doubt_table
 from otfs_link.channel.files.columns import Columns
 from otfs_link.channel.files.reader import read_path_file
 from otfs_link.channel.files.table import EVERY_ANTENNA, PathTable, path_table
-from otfs_link.channel.key_checks import check_keys, check_listed_antennas, doubt_table
-from otfs_link.channel.model import ChannelModel, Spread
+from otfs_link.channel.models.base import ChannelModel, Spread
 from otfs_link.channel.models.fading import Fading
 from otfs_link.channel.models.listed import Listed
 from otfs_link.channel.models.profiles import Profile, ProfileName, named_profile, profile_of
+from otfs_link.channel.models.survey import Survey
 from otfs_link.channel.models.tilt import Tilt
 from otfs_link.channel.paths import Paths, snap_delays
-from otfs_link.channel.survey import Survey
 from otfs_link.channel.taps import best_lead, centring_shifts
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_GUARD, MAX_PATHS

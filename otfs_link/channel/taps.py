@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.units import doubt
+from otfs_link.channel.checks.units import doubt
 
 NOTICEABLE_CUT = 0.02
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit.memory import Array, aligned
-from otfs_link.channel.expansion import shared_basis
 from otfs_link.channel.paths import Paths
-from otfs_link.channel.response import Response
+from otfs_link.channel.propagation.expansion import shared_basis
+from otfs_link.channel.propagation.response import Response
+from otfs_link.dsp.planes import combine, per_frame, row_energies
+from otfs_link.estimation.data_aided import DataSounder, extrinsic_symbols
 from otfs_link.estimation.fit import Evidence, Fit, fit_rich
-from otfs_link.estimation.soft_pilots import DataSounder, extrinsic_symbols
-from otfs_link.estimation.sounders import sounder_for
+from otfs_link.estimation.pilot_patterns import sounder_for
 from otfs_link.estimation.sparse import SparseModel
-from otfs_link.waveform.demapper import Soft
+from otfs_link.modulation.demapper import Soft
 from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.planes import combine, per_frame, row_energies
 
 _LEAST_NOISE = 1e-6  # beside the received power: the error of the basis's polynomials
 _GUESSED_NOISE = 0.1  # beside the received power, where the pilots leave no sample to measure it on

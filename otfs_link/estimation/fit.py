@@ -11,7 +11,7 @@ import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.estimation.basis import TimeBasis
-from otfs_link.estimation.echoes import Echoes, learn_echoes
+from otfs_link.estimation.delay_profile import Echoes, learn_echoes
 from otfs_link.estimation.wiener import Profile, profile_of, wiener
 
 _UNSEEN, _WELL_SEEN = 1e-10, 0.1  # beside the best seen function of time

@@ -8,7 +8,7 @@ import numpy as np
 from otfs_jit.compiler import kernel
 from otfs_jit.memory import Array, load, round_up, store
 from otfs_jit.vector_types import LANES
-from otfs_link.estimation.echoes import Echoes, dot, fill_sinc
+from otfs_link.estimation.delay_profile import Echoes, dot, fill_sinc
 
 _BLUR_SAMPLES, _BLUR_POWER = 0.35, 1500.0
 _FAINT = 1e-4  # beside the noise

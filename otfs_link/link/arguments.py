@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
 from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.model import Draw, Spread, antenna_shape
-from otfs_link.channel.propagation import channels_for
+from otfs_link.channel.models.base import Draw, Spread, antenna_shape
+from otfs_link.channel.propagation.exact import channels_for
 from otfs_link.checks import batch_array, noise_level, plain, whole_number
-from otfs_link.link.receiver import Receiver
+from otfs_link.receivers.base import Receiver
 from otfs_link.waveform.grid import Grid
 
 

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from otfs_link.channel.paths import Paths
 from otfs_link.checks import finite_array
+from otfs_link.dsp.planes import to_planes
 from otfs_link.estimation.estimator import estimator_for
 from otfs_link.link.link import Link
 from otfs_link.link.pilot_keys import check_estimator_size
-from otfs_link.waveform.planes import to_planes
 
 
 class ChannelEstimate(NamedTuple):

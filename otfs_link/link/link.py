@@ -8,27 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
-from otfs_link.channel.expansion import responses_of
-from otfs_link.channel.model import Draw, Spread
-from otfs_link.channel.spectra import Spectra
-from otfs_link.channel.units import doubt
+from otfs_link.channel.checks.units import doubt
+from otfs_link.channel.models.base import Draw, Spread
+from otfs_link.channel.propagation.expansion import responses_of
+from otfs_link.channel.propagation.spectra import Spectra
 from otfs_link.checks import as_array, bit_array, whole_number
-from otfs_link.detect.seen import Given, Seen
+from otfs_link.detection.frames import Given, Seen
+from otfs_link.dsp.planes import from_planes, to_planes
 from otfs_link.errors import StudyError
-from otfs_link.estimation.front_end import finds_tones, with_estimated_channels
+from otfs_link.estimation.csi import finds_tones, with_estimated_channels
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.arguments import given_channels, given_noise, given_spread
-from otfs_link.link.decoding import Decisions, FrameDecoder
 from otfs_link.link.memory import check_memory
 from otfs_link.link.outcome import public
 from otfs_link.link.pilot_keys import check_doppler, check_estimator_size, pilot_needs, resolved_doppler_bins
-from otfs_link.link.receiver import Receiver
 from otfs_link.link.settings import LinkTables, Tables
-from otfs_link.link.transmitter import Transmitter
+from otfs_link.modulation.qam import constellation
+from otfs_link.receivers.base import Receiver
+from otfs_link.receivers.decoder import Decisions, FrameDecoder
+from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.kinds import as_waveform
 from otfs_link.waveform.layout import layout_for
-from otfs_link.waveform.planes import from_planes, to_planes
-from otfs_link.waveform.qam import constellation
 
 _BATCH_SAMPLES = 1 << 17  # few enough for the processor's caches, and enough to hide Python's cost
 _FEW_FRAMES = 4  # large frames push Python itself out of those caches, so they share its cost too

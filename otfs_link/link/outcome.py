@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.model import Draw
+from otfs_link.channel.models.base import Draw
 
 OUTCOME = np.dtype([
     ("frame_error", bool), ("codeword_errors", int), ("bit_errors", int), ("iterations", int),

@@ -3,11 +3,11 @@
 import warnings
 from collections.abc import Iterable
 
-from otfs_link.channel.model import Spread
+from otfs_link.channel.models.base import Spread
 from otfs_link.errors import StudyError, StudyWarning
 from otfs_link.estimation.basis import function_count
 from otfs_link.limits import MAX_WORK_BYTES
-from otfs_link.link.receiver import Receiver
+from otfs_link.receivers.base import Receiver
 from otfs_link.waveform.kinds import as_waveform
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.pilots import Chirped, PilotNeeds

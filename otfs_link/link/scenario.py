@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from otfs_link.channel.model import ChannelModel
-from otfs_link.channel.models.own import spread_of
+from otfs_link.channel.models.base import ChannelModel
+from otfs_link.channel.models.custom import spread_of
 from otfs_link.errors import StudyError
 from otfs_link.link.link import Link, Senders
 from otfs_link.link.pilot_keys import check_doppler
-from otfs_link.link.receiver import Receiver
 from otfs_link.link.settings import Tables
+from otfs_link.receivers.base import Receiver
 
 
 class Scenario:

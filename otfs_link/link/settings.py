@@ -10,8 +10,8 @@ from otfs_link.channel.antennas import Antennas
 from otfs_link.coding.settings import Code, Transport, check_tables, frame_qam
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
-from otfs_link.link.receiver import Receiver
-from otfs_link.link.receivers import KINDS
+from otfs_link.receivers import KINDS
+from otfs_link.receivers.base import Receiver
 from otfs_link.settings import Real, Settings, Whole, folded, suggestion
 from otfs_link.waveform.grid import Grid
 

@@ -7,23 +7,23 @@ from functools import cached_property
 import numpy as np
 
 from otfs_jit.memory import Array, zeros
-from otfs_link.channel.draws import draw_channels, is_built_in
-from otfs_link.channel.expansion import paths_response, responses_of
+from otfs_link import streams
+from otfs_link.channel.models.draws import draw_channels, is_built_in
 from otfs_link.channel.models.tilt import PLAIN, Tilt
-from otfs_link.channel.noise import add_noise, unit_noise
-from otfs_link.channel.response import MOST_NOISE, error_energies
-from otfs_link.channel.spectra import Spectra
-from otfs_link.detect.seen import Given, Seen
-from otfs_link.link import streams
-from otfs_link.link.decoding import Decisions, FrameDecoder
+from otfs_link.channel.propagation.expansion import paths_response, responses_of
+from otfs_link.channel.propagation.noise import add_noise, unit_noise
+from otfs_link.channel.propagation.response import MOST_NOISE, error_energies
+from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.detection.frames import Given, Seen
+from otfs_link.dsp.row_fft import row_width
 from otfs_link.link.link import Link
 from otfs_link.link.outcome import OUTCOME, Frames, Iteration, Replay, public
-from otfs_link.link.receiver import Receiver
 from otfs_link.link.scenario import Scenario
-from otfs_link.link.transmitter import Transmitter
+from otfs_link.modulation.qam import map_bits
+from otfs_link.receivers.base import Receiver
+from otfs_link.receivers.decoder import Decisions, FrameDecoder
+from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.qam import map_bits
-from otfs_link.waveform.row_fft import row_width
 
 Runs = list[tuple[slice, Spectra]]
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from otfs_link.channel.summary import describe_channel
+from otfs_link.channel.checks.summary import describe_channel
 from otfs_link.study.keys.study import Study
 from otfs_link.study.keys.sweep import are_numbers, count, quick_combinations
 from otfs_link.study.storage.curves import Runnable

@@ -5,13 +5,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from otfs_jit.memory import Array
+from otfs_link.dsp.planes import from_planes, to_planes
+from otfs_link.dsp.row_fft import RowPlan
 from otfs_link.errors import StudyError
 from otfs_link.settings import Settings
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.guards import GuardKind
 from otfs_link.waveform.pilots import PilotNeeds, Pilots, embedded_pilots
-from otfs_link.waveform.planes import from_planes, to_planes
-from otfs_link.waveform.row_fft import RowPlan
 
 
 class Footprint(NamedTuple):

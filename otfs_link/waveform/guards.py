@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from otfs_jit.memory import Array, aligned
+from otfs_link.dsp.planes import multiply, to_planes
+from otfs_link.dsp.row_fft import row_width
 from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.planes import multiply, to_planes
-from otfs_link.waveform.row_fft import row_width
 
 GuardKind = Literal["zero-rows", "block-prefix", "frame-prefix", "frame-zeros"]
 

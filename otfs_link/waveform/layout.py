@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array, aligned, empty, zeros
 from otfs_link.checks import finite_array
+from otfs_link.dsp.planes import combine, from_planes, gather, mean_over_blocks, mean_over_rows, scatter, to_planes
+from otfs_link.dsp.row_fft import row_width
+from otfs_link.modulation.demapper import Soft
 from otfs_link.waveform.base import Footprint, Waveform
-from otfs_link.waveform.demapper import Soft
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.guards import Guard, Seam
 from otfs_link.waveform.pilots import Embedded, OnGrid, PilotNeeds
-from otfs_link.waveform.planes import combine, from_planes, gather, mean_over_blocks, mean_over_rows, scatter, to_planes
 from otfs_link.waveform.probing import check_guard, probe
-from otfs_link.waveform.row_fft import row_width
 
 
 class Layout:

@@ -6,8 +6,8 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.draws import check_antennas, draw_channels
 from otfs_link.channel.impulse_response import gains_at
+from otfs_link.channel.models.draws import check_antennas, draw_channels
 from otfs_link.channel.models.tilt import Tilt
 from tests.helpers import SIGMAS, agrees_with_rate, frames, gaussian, quick_run, small_study
 

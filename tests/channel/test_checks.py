@@ -5,10 +5,10 @@ import pytest
 
 import otfs_link as ol
 from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.draws import draw_channels
+from otfs_link.channel.checks.summary import describe_channel
 from otfs_link.channel.impulse_response import delays_in_samples
-from otfs_link.channel.models.own import spread_of
-from otfs_link.channel.summary import describe_channel
+from otfs_link.channel.models.custom import spread_of
+from otfs_link.channel.models.draws import draw_channels
 from tests.helpers import counts, frames, quick_run, small_study
 
 GRID = ol.Grid(100, 10, guard=30, subcarrier_spacing_hz=1e4)

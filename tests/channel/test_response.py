@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import otfs_link as ol
-from otfs_link.channel.noise import unit_noise
-from otfs_link.channel.response import error_energies
-from otfs_link.waveform.planes import from_planes, to_planes
+from otfs_link.channel.propagation.noise import unit_noise
+from otfs_link.channel.propagation.response import error_energies
+from otfs_link.dsp.planes import from_planes, to_planes
 from tests.helpers import SIGMAS, dense_channel, gaussian, random_paths, random_symbols, seen_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")

@@ -6,7 +6,7 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.draws import draw_channels
+from otfs_link.channel.models.draws import draw_channels
 from otfs_link.channel.models.modes import delay_factor, energy_modes, time_factor
 from otfs_link.channel.models.tilt import Tilt
 from otfs_link.channel.taps import tap_weights

@@ -5,15 +5,15 @@ import pytest
 from scipy.special import j0
 
 import otfs_link as ol
-from otfs_link.channel.expansion import response_of
-from otfs_link.channel.response import error_energies
-from otfs_link.estimation.echoes import Echoes, learn_echoes
+from otfs_link.channel.propagation.expansion import response_of
+from otfs_link.channel.propagation.response import error_energies
+from otfs_link.dsp.planes import to_planes
+from otfs_link.estimation.data_aided import DataSounder, extrinsic_symbols
+from otfs_link.estimation.delay_profile import Echoes, learn_echoes
 from otfs_link.estimation.estimator import estimator_for
-from otfs_link.estimation.soft_pilots import DataSounder, extrinsic_symbols
 from otfs_link.estimation.wiener import profile_of, wiener
-from otfs_link.waveform.demapper import Soft, posterior_symbols
-from otfs_link.waveform.planes import to_planes
-from otfs_link.waveform.qam import constellation
+from otfs_link.modulation.demapper import Soft, posterior_symbols
+from otfs_link.modulation.qam import constellation
 from tests.helpers import SIGMAS, WAVEFORMS, gaussian
 
 FRAME = {"delay_bins": 128, "doppler_bins": 16, "guard": 15, "qam": 4}

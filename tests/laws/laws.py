@@ -13,7 +13,7 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.channel.models.tilt import PLAIN
-from otfs_link.study.doubts import FLOOR_MARGIN_DB
+from otfs_link.study.plausibility import FLOOR_MARGIN_DB
 from otfs_link.study.running.tasks import Batch
 from tests.helpers import SIGMAS, frames, quick_run
 from tests.laws.studies import HIGHEST_SNR_DB, random_keys

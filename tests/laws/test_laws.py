@@ -2,7 +2,7 @@
 
 import pytest
 
-from otfs_link.link.receivers import KINDS
+from otfs_link.receivers import KINDS
 from otfs_link.waveform.kinds import WAVEFORMS
 from tests.laws.laws import breaches
 from tests.laws.studies import random_keys

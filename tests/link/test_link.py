@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import otfs_link as ol
-from otfs_link.link import streams
+from otfs_link import streams
 from otfs_link.link.trial import Trial
 from tests.helpers import SIGMAS, WAVEFORMS, dense_channel, frames, gaussian, quick_run, random_paths, small_study
 

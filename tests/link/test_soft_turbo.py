@@ -53,7 +53,7 @@ def test_a_cheap_pass_that_fails_leaves_no_trace(monkeypatch):
     )  # fmt: skip
 
     def replays(gap):
-        monkeypatch.setattr("otfs_link.link.receivers.soft_turbo._COMFORTABLE_GAP", gap)
+        monkeypatch.setattr("otfs_link.receivers.soft_turbo._COMFORTABLE_GAP", gap)
         return [ol.replay(study, frame, snr_db=3) for frame in range(12)]
 
     pairs = zip(replays(0.0), replays(np.inf), strict=True)

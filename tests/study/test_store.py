@@ -242,9 +242,9 @@ def test_the_digest_follows_a_receiver_and_not_a_plot(tmp_path, monkeypatch):
         return version.simulation_digest.__wrapped__()
 
     monkeypatch.setattr(version, "__file__", str(tmp_path / "otfs_link/version.py"))
-    first = digest_after("otfs_link/link/receivers/rake.py", "a = 1")
+    first = digest_after("otfs_link/receivers/rake.py", "a = 1")
     assert digest_after("otfs_link/report/plot.py", "b = 1") == first
-    assert digest_after("otfs_link/link/receivers/rake.py", "a = 2") != first
+    assert digest_after("otfs_link/receivers/rake.py", "a = 2") != first
 
 
 def test_a_stored_rate_whose_weights_degenerate_opens_and_says_so(tmp_path):

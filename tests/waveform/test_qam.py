@@ -5,9 +5,9 @@ from scipy.special import logsumexp, softmax
 import otfs_link as ol
 from codes import LLR_LIMIT, LLR_STEPS
 from otfs_jit.memory import aligned
-from otfs_link.waveform.demapper import Soft, demap, posterior_symbols
-from otfs_link.waveform.planes import from_planes, to_planes
-from otfs_link.waveform.qam import ORDERS, constellation, map_bits, slice_planes
+from otfs_link.dsp.planes import from_planes, to_planes
+from otfs_link.modulation.demapper import Soft, demap, posterior_symbols
+from otfs_link.modulation.qam import ORDERS, constellation, map_bits, slice_planes
 from tests.helpers import gaussian
 
 pytestmark = pytest.mark.parametrize("order", ORDERS)

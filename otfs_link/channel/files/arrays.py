@@ -18,7 +18,7 @@ from otfs_link.channel.files.columns import (
     column_of,
     header_score,
 )
-from otfs_link.channel.files.doubts import in_columns, names_an_index, unreadable_index
+from otfs_link.channel.files.plausibility import in_columns, names_an_index, unreadable_index
 from otfs_link.channel.files.variables import Records, Value, Variables
 from otfs_link.channel.paths import PADDING_DELAY
 from otfs_link.errors import StudyError

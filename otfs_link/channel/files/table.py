@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.files import doubts
+from otfs_link.channel.checks.units import decibel_slip, phase_slip
+from otfs_link.channel.files import plausibility
 from otfs_link.channel.files.columns import ANTENNAS, SECONDS_PER_UNIT, Columns, in_standard_form
 from otfs_link.channel.paths import PADDING_DELAY, snap_delays
-from otfs_link.channel.units import decibel_slip, phase_slip
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_GAIN, MAX_PATHS
 from otfs_link.waveform.grid import Grid
@@ -94,7 +94,7 @@ def _kept_rows(columns: dict[str, Array], gains: Array, lines: Array | None) -> 
         faults[f"{name} must be a whole number, counted from 0 or from 1"] = is_wrong
     for problem, wrong in faults.items():
         if (rows := np.flatnonzero(wrong & kept)).size:
-            raise StudyError(f"{doubts.place(rows[0], lines)}: {problem}")
+            raise StudyError(f"{plausibility.place(rows[0], lines)}: {problem}")
     if not kept.any():
         raise StudyError("it holds no paths")
     return kept
@@ -115,19 +115,19 @@ def path_table(given: Columns, *, is_grouped: bool = False) -> PathTable:
         starts = np.append(np.searchsorted(frames[order], labels), order.size).astype(np.int64)
         written = np.array([columns[name][order] + 0.0 for name in names], "<f8")
         antennas = np.array([_antenna_indices(name, columns[name][order]) for name in ANTENNAS])
-        has_antennas, found = antennas.max() > 0, [*given.doubts, doubts.lost_paths(columns, frames, given.lines)]
+        has_antennas, found = antennas.max() > 0, [*given.doubts, plausibility.lost_paths(columns, frames, given.lines)]
         if not is_grouped:
             others = {heading: values[order] for heading, values in given.others.items()}
-            index = doubts.unread_index(others, frames[order] if labels.size > 1 else None, written[0])
+            index = plausibility.unread_index(others, frames[order] if labels.size > 1 else None, written[0])
             is_one = labels.size == 1 and not has_antennas and "frame" not in given.chosen
-            found.append(index or (doubts.many_as_one(gains[order], *written[:2]) if is_one else None))
+            found.append(index or (plausibility.many_as_one(gains[order], *written[:2]) if is_one else None))
     if (most := np.diff(starts).max()) > MAX_PATHS and not has_antennas:
         raise StudyError(f"a channel has {most} paths, past the limit of {MAX_PATHS}; is the frame column missing?")
     if names[2] == "gain_db":
         found += (
             decibel_slip("gain_db", written[2]),
             phase_slip(names[3], written[3]),
-            doubts.zero_padding(written, starts),
+            plausibility.zero_padding(written, starts),
         )
     # The digest is of the numbers as written, which unlike their sines and powers are the same on every machine.
     digest = hashlib.sha256(repr(names).encode() + written.tobytes() + starts.astype("<i8").tobytes())

@@ -11,8 +11,8 @@ from pydantic import BaseModel
 
 from otfs_link.channel.antennas import Correlation
 from otfs_link.errors import StudyError
-from otfs_link.link.receiver import Receiver
-from otfs_link.link.receivers import KINDS
+from otfs_link.receivers import KINDS
+from otfs_link.receivers.base import Receiver
 from otfs_link.settings import Settings, folded, suggestion
 from otfs_link.waveform.base import Waveform
 from otfs_link.waveform.kinds import as_waveform

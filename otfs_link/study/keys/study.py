@@ -9,15 +9,15 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, InstanceOf, PrivateAttr, model_validator
 
-from otfs_link.channel.checks import check_channel
-from otfs_link.channel.draws import check_antennas
-from otfs_link.channel.model import ChannelModel
+from otfs_link.channel.checks.study import check_channel
+from otfs_link.channel.models.base import ChannelModel
+from otfs_link.channel.models.draws import check_antennas
 from otfs_link.channel.settings import Channel
 from otfs_link.errors import StudyError, StudyWarning, collected_warnings
 from otfs_link.limits import MAX_POINTS
-from otfs_link.link.receiver import Receiver
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.settings import AnyReceiver, Tables
+from otfs_link.receivers.base import Receiver
 from otfs_link.settings import Whole
 from otfs_link.study.keys.changes import Variant, receiver_option, value_at, varied
 from otfs_link.study.keys.snr import snr_points

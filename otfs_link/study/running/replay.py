@@ -9,9 +9,9 @@ from otfs_link.checks import finite_array, whole_number
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_FRAMES, MAX_SNR_DB, MAX_WORK_BYTES
 from otfs_link.link.outcome import Frames, Replay
-from otfs_link.link.receiver import Receiver
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
+from otfs_link.receivers.base import Receiver
 from otfs_link.settings import suggestion
 from otfs_link.study.keys.study import Study
 from otfs_link.study.running.tilt import tune_tilt

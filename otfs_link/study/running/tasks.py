@@ -11,9 +11,9 @@ import threadpoolctl
 from otfs_jit.compiler import compute_clock
 from otfs_jit.rehearsal import allow_rehearsal
 from otfs_link.channel.models.tilt import Tilt
-from otfs_link.link.receiver import Receiver
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
+from otfs_link.receivers.base import Receiver
 from otfs_link.settings import Settings
 from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.study.storage.frames import RECORD, Chunk

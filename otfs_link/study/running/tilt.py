@@ -6,9 +6,9 @@ import numpy as np
 
 from otfs_jit.memory import Array
 from otfs_link.channel.models.tilt import PLAIN, Tilt
-from otfs_link.link.receiver import Receiver
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
+from otfs_link.receivers.base import Receiver
 from otfs_link.study.statistics.weights import failure_tail
 
 _FRAMES = 128

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from otfs_link.errors import collected_warnings
 from otfs_link.link.link import Link
-from otfs_link.link.receiver import Receiver
-from otfs_link.link.receivers.outage import OutageLimit
 from otfs_link.link.scenario import Scenario
+from otfs_link.receivers.base import Receiver
+from otfs_link.receivers.outage import OutageLimit
 from otfs_link.settings import Settings
 from otfs_link.study.keys.changes import RATE_KEYS, receiver_option
 from otfs_link.study.keys.study import Study

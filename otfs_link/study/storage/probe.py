@@ -16,7 +16,7 @@ import numpy as np
 
 from codes.interleavers import random_permutation
 from otfs_jit.memory import Array
-from otfs_link.channel.draws import draw_channels
+from otfs_link.channel.models.draws import draw_channels
 from otfs_link.channel.paths import Paths
 from otfs_link.errors import StudyError
 from otfs_link.link.scenario import Scenario

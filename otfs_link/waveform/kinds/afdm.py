@@ -12,15 +12,15 @@ import numpy as np
 from pydantic import Field
 
 from otfs_jit.memory import Array
+from otfs_link.dsp.column_fft import fft_columns
+from otfs_link.dsp.planes import multiply, to_planes
+from otfs_link.dsp.row_fft import bin_places, fft_rows, row_plan
 from otfs_link.errors import StudyError
 from otfs_link.settings import Real
 from otfs_link.waveform.base import Footprint, Waveform
-from otfs_link.waveform.column_fft import fft_columns
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.guards import GuardKind
 from otfs_link.waveform.pilots import PilotNeeds, Pilots, chirp_pilots
-from otfs_link.waveform.planes import multiply, to_planes
-from otfs_link.waveform.row_fft import bin_places, fft_rows, row_plan
 
 Rate = Annotated[Real, Field(ge=-1e3, le=1e3)]
 

@@ -5,8 +5,8 @@ from typing import ClassVar
 import numpy as np
 
 from otfs_jit.memory import Array
+from otfs_link.dsp.column_fft import fft_columns
 from otfs_link.waveform.base import Footprint, Waveform
-from otfs_link.waveform.column_fft import fft_columns
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.guards import GuardKind
 from otfs_link.waveform.pilots import PilotNeeds, Pilots, comb_pilots, dmrs_pilots

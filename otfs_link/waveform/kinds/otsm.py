@@ -5,11 +5,11 @@ from typing import ClassVar
 import numpy as np
 
 from otfs_jit.memory import Array
+from otfs_link.dsp.row_fft import RowPlan, row_plan
 from otfs_link.errors import StudyError
 from otfs_link.waveform.base import Waveform
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds.otfs import Otfs
-from otfs_link.waveform.row_fft import RowPlan, row_plan
 
 
 class Otsm(Otfs):

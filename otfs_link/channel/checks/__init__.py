@@ -1,0 +1,1 @@
+"""What a study checks and says of its channel before it runs."""

@@ -1,0 +1,255 @@
+"""Turns drawn channels into a `Response`.
+
+A path gives one term to each tap that it reaches. Where that would be many, every tap is expanded in one real basis
+of polynomials over the block instead.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from otfs_jit.compiler import inline, kernel
+from otfs_jit.lanes import mac
+from otfs_jit.memory import Array, empty, get, put, zeros
+from otfs_jit.vector_types import LANES
+from otfs_link.channel.impulse_response import ImpulseResponse, gains_at
+from otfs_link.channel.models.base import Draw, antenna_shape
+from otfs_link.channel.paths import Paths
+from otfs_link.channel.propagation.response import Basis, Response
+from otfs_link.channel.realisation import TOLERANCE, checked_delays, interpolation_order, with_antenna_axes
+from otfs_link.channel.taps import tap_weights
+from otfs_link.dsp.planes import to_planes
+from otfs_link.waveform.layout import Layout
+
+_MOST_POLYNOMIALS = 24
+_SMALL_RESPONSE = 40_000  # gains of a frame, which then cost less than a run of its own
+
+
+class _Sparse(NamedTuple):
+    delays: Array
+    paths: Array
+    weights: Array
+
+
+class _Rich(NamedTuple):
+    basis: Basis
+    shares: Array  # (frames or 1, paths, groups): paths are first summed in groups, such as those of one delay
+    nodes: Array  # the values of m - l at which that sum is taken
+    weights: Array | None  # (taps, groups), unless the groups are the taps
+    shifts: Array  # (taps, order, nodes): from those nodes to the basis, for each tap
+
+
+def _nodes(order: int, first: float, last: float) -> Array:
+    return first + (chebyshev.chebpts1(order) + 1) * (last - first) / 2
+
+
+def _interpolation(order: int, first: float, last: float, points: Array) -> Array:
+    """(..., order): from values at the Chebyshev nodes between `first` and `last` to values at `points`."""
+    at_points = chebyshev.chebvander(2 * (points - first) / (last - first) - 1, order - 1)
+    return at_points @ np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(order), order - 1))
+
+
+def shared_basis(taps: Array, functions: Array) -> Basis:
+    """Every tap as a sum of the same `functions` (rows, count)."""
+    count, dtype = functions.shape[1], np.complex64 if np.iscomplexobj(functions) else np.float32
+    columns = np.tile(np.arange(count, dtype=np.uint32), taps.size)
+    return Basis(np.repeat(taps, count), columns, np.ascontiguousarray(functions[None], dtype))
+
+
+@functools.lru_cache(maxsize=16)
+def _polynomials(taps: bytes, rows: int, order: int) -> tuple[Basis, Array, Array]:
+    delays = np.frombuffer(taps, np.int64)
+    first, last = -0.5 - delays[-1], rows - 0.5 - delays[0]
+    basis = shared_basis(delays, _interpolation(order, -0.5, rows - 0.5, np.arange(rows)))
+    shifts = _interpolation(order, first, last, _nodes(order, -0.5, rows - 0.5) - delays[:, None])
+    return basis, _nodes(order, first, last), shifts.astype(np.float32)
+
+
+@functools.lru_cache(maxsize=16)
+def _form(path_delays: bytes, last_tap: int, rows: int, highest_rate: float) -> _Sparse | _Rich:
+    distinct, groups = np.unique(np.frombuffer(path_delays), return_inverse=True)
+    weights = tap_weights(distinct, last_tap)
+    taps, terms = np.flatnonzero(weights.any(axis=0)), int(np.count_nonzero(weights, axis=1)[groups].sum())
+    order = interpolation_order(highest_rate * (rows + taps[-1] - taps[0]) / 2, 2 * groups.size + 1)
+    if 2 * terms <= order * taps.size:  # a complex term costs two real ones
+        delay, path = np.nonzero(weights[groups].T)
+        return _Sparse(delay.copy(), path.copy(), weights[groups[path], delay])
+    basis, nodes, shifts = _polynomials(taps.tobytes(), rows, order)
+    if distinct.size > taps.size:
+        return _Rich(basis, np.ascontiguousarray(weights[None, groups][..., taps]), nodes, None, shifts)
+    return _Rich(
+        basis, np.eye(distinct.size)[None, groups], nodes, np.ascontiguousarray(weights[:, taps].T, np.float32), shifts
+    )
+
+
+@inline
+def _turn(angle: float) -> complex:
+    return complex(math.cos(angle), math.sin(angle))
+
+
+@kernel
+def _fill_phasors(rates: Array, period: int, blocks: int, planes: Array) -> None:
+    """Row i of `planes` is e^(j rates[i] period n), by recurrence."""
+    for i in range(rates.size):
+        value, step = 1 + 0j, _turn(rates[i] * period)
+        for n in range(blocks):
+            planes[i, 0, n], planes[i, 1, n] = value.real, value.imag
+            value *= step
+
+
+@kernel
+def _sparse_terms(form: _Sparse, gains: Array, rates: Array, start: int, phasors: Array, a: Array, b: Array) -> None:
+    frames, paths, pairs = gains.shape
+    for frame in range(frames):
+        for term in range(form.paths.size):
+            path = form.paths[term]
+            value, step = _turn(rates[frame, path] * (start - form.delays[term])), _turn(rates[frame, path])
+            for m in range(a.shape[1]):
+                a[frame, m, term] = value
+                value *= step
+            for pair in range(pairs):
+                gain, to = (
+                    gains[frame, path, pair] * form.weights[term],
+                    (frame * pairs + pair) * form.paths.size + term,
+                )
+                for column in range(0, phasors.shape[2], LANES):
+                    put(b, to, column, get(phasors, frame * paths + path, column) * gain)
+
+
+@kernel
+def _sum_groups(shares: Array, times: Array, gains: Array, rates: Array, phasors: Array, sums: Array) -> None:
+    """Each group's sum at the `times`, for the `shares` (frames or 1, paths, groups) that paths have in it."""
+    (frames, paths, pairs), groups = gains.shape, shares.shape[2]
+    for frame in range(frames):
+        for path in range(paths):
+            own = shares[min(frame, len(shares) - 1), path]
+            for node in range(times.size):
+                turn = _turn(rates[frame, path] * times[node])
+                for group in range(groups):
+                    for pair in range(pairs if own[group] else 0):
+                        to = ((frame * pairs + pair) * groups + group) * times.size + node
+                        gain = gains[frame, path, pair] * turn * own[group]
+                        for column in range(0, phasors.shape[2], LANES):
+                            phasor = get(phasors, frame * paths + path, column)
+                            put(sums, to, column, mac(get(sums, to, column), phasor, gain))
+
+
+def _scales(energies: Array) -> Array:
+    usual = (energies == 0) | ((energies > 1e-3) & (energies < 1e3))
+    return np.exp2(np.rint(np.log2(np.where(usual, 1.0, energies)) / 2))
+
+
+def _response(basis: Basis, b: Array, layout: Layout, scale: Array) -> Response:
+    return Response(basis, b, layout.grid.delay_bins, layout.blocks, layout.seam, scale)
+
+
+def paths_response(
+    gains: Array, delays: Array, dopplers: Array, layout: Layout, last_tap: int, max_doppler_bins: float,
+    scale: Array | None = None,
+) -> Response:  # fmt: skip
+    """Frames that share their `delays` (paths,), with `gains` (frames, paths, receive, transmit)."""
+    rate = max_doppler_bins * (2 * math.pi / layout.grid.samples)
+    return _expanded(gains, dopplers, _form(delays.tobytes(), last_tap, layout.timing.rows, rate), layout, scale)
+
+
+def _expanded(gains: Array, dopplers: Array, form: _Sparse | _Rich, layout: Layout, scale: Array | None) -> Response:
+    (frames, paths, receive, transmit), (start, period, rows) = gains.shape, layout.timing
+    per_bin, width = 2 * math.pi / layout.grid.samples, layout.width
+    if scale is None:
+        scale = _scales((gains.real**2 + gains.imag**2).reshape(frames, -1).sum(axis=1) / (receive * transmit))
+    gains = np.ascontiguousarray(gains.reshape(frames, paths, -1) / (scale[:, None, None] * transmit**0.5))
+    rates, phasors = np.ascontiguousarray(dopplers * per_bin), zeros((frames * paths, 2, width))
+    _fill_phasors(rates.reshape(-1), period, layout.blocks, phasors)
+    if isinstance(form, _Sparse):
+        terms = form.paths.size
+        a, b = np.empty((frames, rows, terms), np.complex64), empty((frames, receive, transmit, terms, 2, width))
+        _sparse_terms(form, gains, rates, start, phasors, a, b)
+        return _response(Basis(form.delays, np.arange(terms, dtype=np.uint32), a), b, layout, scale)
+    taps, groups, order, signals = len(form.shifts), form.shares.shape[2], form.nodes.size, frames * receive * transmit
+    sums, b = zeros((signals, groups, order, 2, width)), empty((frames, receive, transmit, taps * order, 2, width))
+    _sum_groups(form.shares, form.nodes + start, gains, rates, phasors, sums)
+    by_tap = sums if form.weights is None else form.weights @ sums.reshape(signals, groups, -1)
+    by_tap = by_tap.reshape(signals, taps, order, -1)
+    np.matmul(form.shifts, by_tap, out=b.reshape(by_tap.shape))
+    return _response(form.basis, b, layout, scale)
+
+
+@functools.lru_cache(maxsize=4)
+def _orthonormal_polynomials(rows: int) -> Array:
+    return np.linalg.qr(legendre.legvander(np.linspace(-1, 1, rows), min(rows, _MOST_POLYNOMIALS) - 1))[0]
+
+
+def _functions_for(samples: Array) -> Array:
+    """The fewest orthonormal functions (rows, count) that span the columns of `samples`: polynomials, if they do."""
+    functions, energy = _orthonormal_polynomials(len(samples)), np.vdot(samples, samples).real
+    left = energy - np.cumsum(np.sum(np.abs(functions.T @ samples) ** 2, axis=1))
+    if left[-1] > TOLERANCE**2 * energy:
+        energies, vectors = np.linalg.eigh(samples @ samples.conj().T)
+        functions, left = vectors[:, ::-1], energy - np.cumsum(energies[::-1])
+    return functions[:, : 1 + np.count_nonzero(left[:-1] > TOLERANCE**2 * energy)]
+
+
+def _sampled_response(channel: ImpulseResponse, weights: Array, layout: Layout, scale: Array | None) -> Response:
+    (start, period, rows), (m, n) = layout.timing, np.ogrid[: layout.timing.rows, : layout.blocks]
+    gains = with_antenna_axes(gains_at(channel, start + m + n * period, layout.grid.sample_rate_hz), 2)
+    scale = _scales(np.mean(np.abs(gains) ** 2, axis=(1, 2, 3, 4)).sum(keepdims=True)) if scale is None else scale
+    gains = gains / (scale[0] * gains.shape[2] ** 0.5)
+    functions, taps = _functions_for(np.moveaxis(gains, 3, 0).reshape(rows, -1)), np.flatnonzero(weights.any(axis=0))
+    b = np.moveaxis(np.tensordot(weights[:, taps].T, functions.conj().T @ gains, 1), 0, 2)
+    b = to_planes(b.reshape(1, *b.shape[:2], -1, layout.blocks), layout.width)
+    return _response(shared_basis(taps, functions), b, layout, scale)
+
+
+def response_of(channel: Draw, layout: Layout, last_tap: int, scale: Array | None = None) -> Response:
+    """One frame's."""
+    delays = checked_delays(channel, layout.grid, last_tap)
+    last_tap = min(last_tap, channel._last_tap)
+    if isinstance(channel, ImpulseResponse):
+        return _sampled_response(channel, tap_weights(delays, last_tap), layout, scale)
+    gains, highest = with_antenna_axes(channel.gains, 0)[None], float(np.abs(channel.dopplers).max())
+    return paths_response(gains, delays, channel.dopplers[None], layout, last_tap, highest, scale)
+
+
+def _common_order(channel: Draw, layout: Layout, last_tap: int) -> int:
+    """The polynomials on every tap of a small frame, in few sizes; 0 if it is better off with a form of its own."""
+    if not isinstance(channel, Paths) or layout.grid.samples * (last_tap + 1) > _SMALL_RESPONSE:
+        return 0
+    half_turn = math.pi * np.abs(channel.dopplers).max() * (layout.timing.rows + last_tap) / layout.grid.samples
+    order = (interpolation_order(half_turn, _MOST_POLYNOMIALS) + 1) // 4 * 4 + 2
+    return order * (order < _MOST_POLYNOMIALS)
+
+
+def _common_response(
+    channels: Sequence[Any], layout: Layout, last_tap: int, order: int, scale: Array | None
+) -> Response:
+    most, antennas = max(map(len, channels)), antenna_shape(channels[0])
+    gains, (delays, dopplers) = np.zeros((len(channels), most, *antennas), complex), np.zeros((2, len(channels), most))
+    for frame, paths in enumerate(channels):
+        own = frame, slice(len(paths))
+        gains[own], dopplers[own] = with_antenna_axes(paths.gains, 0), paths.dopplers
+        delays[own] = checked_delays(paths, layout.grid, last_tap)
+    basis, nodes, shifts = _polynomials(np.arange(last_tap + 1).tobytes(), layout.timing.rows, order)
+    shares = tap_weights(delays.ravel(), last_tap).reshape(*delays.shape, -1)
+    for frame, paths in enumerate(channels):
+        shares[frame, :, paths._last_tap + 1 :] = 0
+    return _expanded(gains, dopplers, _Rich(basis, shares, nodes, None, shifts), layout, scale)
+
+
+def responses_of(
+    channels: Sequence[Draw], layout: Layout, last_tap: int, scale: Array | None = None
+) -> Iterator[tuple[slice, Response]]:
+    """Runs of frames with their responses. Small frames take one form whatever their delays, so as to share a run."""
+    first = 0
+    for order, run in itertools.groupby(channels, lambda channel: _common_order(channel, layout, last_tap)):
+        for part in [list(run)] if order else ([channel] for channel in run):
+            own, first = slice(first, first + len(part)), first + len(part)
+            given = None if scale is None else scale[own]
+            if order:
+                yield own, _common_response(part, layout, last_tap, order, given)
+            else:
+                yield own, response_of(part[0], layout, last_tap, given)

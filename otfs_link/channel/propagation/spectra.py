@@ -1,0 +1,159 @@
+"""A response in frequency: each block's spectrum, and what its change within the block leaks between subcarriers."""
+
+import weakref
+from functools import cached_property
+
+import numpy as np
+
+from otfs_jit.compiler import kernel
+from otfs_jit.lanes import conj, mac, maximum, power, real, splat
+from otfs_jit.memory import Array, empty, get, put, store, zeros
+from otfs_jit.vector_types import LANES
+from otfs_link.channel.propagation.response import Basis, Response
+from otfs_link.dsp.column_fft import fft_columns
+
+
+@kernel
+def _add_taps(delays: Array, weights: Array, b: Array, impulses: Array) -> None:
+    """impulses[frame, pair, set, l] = sum over the terms of tap l of weights[frame, set, term] b[frame, pair, term]."""
+    frames, pairs, sets, length = impulses.shape[:4]
+    for signal in range(frames * pairs):
+        own = weights[min(signal // pairs, weights.shape[0] - 1)]
+        for chosen in range(sets):
+            for term in range(delays.size):
+                source, target = signal * delays.size + term, (signal * sets + chosen) * length + delays[term]
+                for column in range(0, b.shape[-1], LANES):
+                    value = mac(get(impulses, target, column), get(b, source, column), own[chosen, term])
+                    put(impulses, target, column, value)
+
+
+@kernel
+def _add_lags(delays: Array, covariance: Array, b: Array, lags: Array) -> None:
+    frames, receive, transmit, terms = b.shape[:4]
+    for signal in range(frames * receive * transmit):
+        own = covariance[min(signal // (receive * transmit), covariance.shape[0] - 1)]
+        for s in range(terms):
+            for column in range(0, b.shape[-1], LANES):
+                summed, first = splat(0j), get(b, signal * terms + s, column)
+                for t in range(terms):
+                    lag = delays[s] - delays[t]
+                    if lag < 0:
+                        break
+                    summed = mac(summed, conj(get(b, signal * terms + t, column)), own[s, t])
+                    if t + 1 == terms or delays[t + 1] != delays[t]:
+                        at = signal // transmit * lags.shape[2] + lag
+                        put(lags, at, column, mac(get(lags, at, column), first, summed * (2.0 if lag else 1.0)))
+                        summed = splat(0j)
+
+
+@kernel
+def _leak_beyond(leaks: Array, band: Array, out: Array) -> None:
+    frames, receive, transmit, shifts, rows, _, width = band.shape
+    for signal in range(frames * receive):
+        for f in range(rows):
+            for column in range(0, width, LANES):
+                left = real(get(leaks, signal * rows + f, column))
+                for each in range(transmit * shifts):
+                    if each % shifts != shifts // 2:
+                        left -= power(get(band, (signal * transmit * shifts + each) * rows + f, column))
+                store(out, (signal * rows + f) * width + column, maximum(left, 0.0))
+
+
+class _Moments:
+    """What a basis does over a block. Bases that many batches share keep theirs."""
+
+    def __init__(self, basis: Basis, rows: int) -> None:
+        self._delays, self._columns, self._rows = basis.term_delays, basis.columns, rows
+        self._a = np.ascontiguousarray(basis.a[:, :rows].swapaxes(1, 2), np.complex64)
+        self._harmonics: dict[int, Array] = {}
+
+    @cached_property
+    def means(self) -> Array:
+        return (self._a.sum(axis=2) / np.float32(self._rows)).take(self._columns, axis=1)[:, None]
+
+    @property
+    def at_delays(self) -> Array:
+        return np.ascontiguousarray(self._a[:, None, self._columns, self._delays])
+
+    def harmonics(self, reach: int) -> Array:
+        """(frames or 1, 2 reach + 1, terms): the weight of each term in the gain from subcarrier f - d to f."""
+        if reach not in self._harmonics:
+            shifts = np.arange(-reach, reach + 1)
+            turns = np.exp(-2j * np.pi / self._rows * np.outer(np.arange(self._rows), shifts)) / self._rows
+            by_term = (self._a @ turns.astype(np.complex64)).take(self._columns, axis=1).swapaxes(1, 2)
+            delayed = by_term * np.exp(2j * np.pi / self._rows * np.outer(shifts, self._delays))
+            self._harmonics[reach] = np.ascontiguousarray(delayed, np.complex64)
+        return self._harmonics[reach]
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of the terms' departures from their means, at the rows where one input sample arrives."""
+        arrivals = (np.arange(self._rows) + self._delays[:, None]) % self._rows + self._rows * self._columns[:, None]
+        changes = self._a.reshape(len(self._a), -1).take(arrivals, axis=1) - self.means[:, 0, :, None]
+        return changes @ changes.conj().swapaxes(1, 2) / np.float32(self._rows)
+
+
+_MOMENTS: weakref.WeakKeyDictionary[Basis, dict[int, _Moments]] = weakref.WeakKeyDictionary()
+
+
+class Spectra:
+    """Spectra are planes (frames, receive, transmit, shifts, M, 2, width)."""
+
+    def __init__(self, response: Response) -> None:
+        self.response = response
+        self._bands: dict[int, Array] = {}
+        self._leaks: dict[int, Array] = {}
+
+    @cached_property
+    def _moments(self) -> _Moments:
+        basis, rows = self.response.basis, self.response.rows
+        if rows not in (known := _MOMENTS.setdefault(basis, {})):
+            known[rows] = _Moments(basis, rows)
+        return known[rows]
+
+    def _impulses(self, weights: Array) -> Array:
+        response = self.response
+        shape = weights.shape[1], int(response.delays[-1]) + 1, 2, response.width
+        impulses = zeros((response.frames, response.receive * response.transmit, *shape))
+        _add_taps(response.basis.term_delays, weights, response.b, impulses)
+        return impulses.reshape(*response.b.shape[:3], *shape)
+
+    def _spectrum(self, weights: Array) -> Array:
+        return fft_columns(self._impulses(weights), self.response.rows, unitary=False)
+
+    def band(self, reach: int) -> Array:
+        """The gains from subcarrier f - d to f, for d from -`reach` to `reach`. 0 is each tap's mean over the block."""
+        if reach not in self._bands:
+            self._bands[reach] = self._spectrum(self._moments.harmonics(reach) if reach else self._moments.means)
+        return self._bands[reach]
+
+    @property
+    def at_start(self) -> Array:
+        """The paper's `Htf2`, which takes tap l at row l."""
+        return self._spectrum(self._moments.at_delays)
+
+    @cached_property
+    def _lags(self) -> Array:
+        """The correlation of the taps' changes within a block, by the difference of their delays."""
+        response = self.response
+        span = int(response.delays[-1] - response.delays[0]) + 1
+        lags = zeros((response.frames, response.receive, span, 2, response.width))
+        _add_lags(response.basis.term_delays, self._moments.covariance, response.b, lags)
+        return lags
+
+    @property
+    def block_interference(self) -> Array:
+        """The power that unit-energy subcarriers leak into one another in each block, (frames, receive, 1, width)."""
+        return np.maximum(self._lags[:, :, :1, 0], 0)
+
+    @cached_property
+    def carrier_interference(self) -> Array:
+        """The same for each subcarrier that it falls on, as the real part of a signal's planes."""
+        return fft_columns(self._lags, self.response.rows, unitary=False)
+
+    def leak_beyond(self, reach: int) -> Array:
+        """The part of it that comes from more than `reach` subcarriers away, beside the received signal."""
+        if reach not in self._leaks:
+            self._leaks[reach] = empty((*self.carrier_interference.shape[:3], self.response.width))
+            _leak_beyond(self.carrier_interference, self.band(reach), self._leaks[reach])
+        return self._leaks[reach]

@@ -1,0 +1,142 @@
+"""LMMSE filters in time and in frequency, and the channel's mutual information."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otfs_jit.memory import LINE_BYTES, Array, empty, round_up, zeros
+from otfs_jit.registers import REGISTER_LANES
+from otfs_link.channel.propagation.response import Response, Taps
+from otfs_link.detection.band.kernel import System, Work, solve
+from otfs_link.detection.band.plan import FOLDED, Shape, plan_for
+from otfs_link.dsp.planes import by_frame
+from otfs_link.waveform.layout import Layout
+
+# Below this ratio of loading to channel energy, single precision loses the smallest pivots.
+_SINGLE_PRECISION_LOADING = 1e-4
+# A filter's memory is about the RMS delay spread times the square root of the SNR. Windows overlap by so many of them.
+_OVERLAP = {True: 12.0, False: 2.0}
+_MOST_OVERLAP = 2048
+_FOLDING_COST = 4
+_MANY_BLOCKS = 12
+_NOTHING = {axes: np.empty((0,) * axes, np.float32) for axes in (3, 4)}
+
+
+class Filtered(NamedTuple):
+    """An MMSE filter's output, which is short of the signal by the share `missed` beside it."""
+
+    values: Array
+    missed: Array
+
+
+def work_bytes(layout: Layout, receive: int, last_tap: int) -> int:
+    """About the most that a filter takes: the band in double precision, or the gains between subcarriers."""
+    joins, transmit = layout.seam.joins, layout.transmit
+    rows, taps = layout.rows + 2 * _MOST_OVERLAP * (joins == "previous"), (last_tap + 1) * (1 + (joins == "itself"))
+    spectra = 8 * 17 * layout.grid.samples * receive * transmit * (layout.footprint.subcarrier is not False)
+    return max(rows * min(taps, rows) * transmit**2 * 4 * LINE_BYTES, spectra)
+
+
+def _widened(values: Array, blocks: int, margin: int) -> Array:
+    """With the blocks before the first and after the last, which wrap round."""
+    if not margin or not values.size:
+        return values
+    return values.take(np.arange(-margin, values.shape[-1] + margin) % blocks, axis=-1)
+
+
+def _solve(
+    taps: Taps, system: System, shape: Shape, blocks: int, overlaps: Array, is_fine: Array, settled: Array | None = None
+) -> Filtered:
+    """Each frame is solved in its own way, so that its result does not depend on its batch.
+
+    With `settled`, the shares are found only so many rows into a block from its end, and mirrored to the rest.
+    """
+    frames, width, rows = len(system.loading), system.loading.shape[-1], shape.unknowns
+    make = empty if round_up(blocks, REGISTER_LANES) == width else zeros
+    found = Filtered(*(make((frames, shape.transmit, rows, *last)) for last in ((2, width), (width,))))
+    depths = (
+        np.full(frames, rows)
+        if settled is None
+        else np.where((overlaps == FOLDED) | (2 * settled > rows), rows, settled)
+    )
+    ways = list(zip(overlaps.tolist(), is_fine.tolist(), depths.tolist(), strict=True))
+    for way in set(ways):
+        (overlap, fine, known), chosen = way, np.array([frame for frame in range(frames) if ways[frame] == way])
+        plan = plan_for(shape._replace(overlap=overlap))
+        count, dtype = plan.sources.size + plan.depth + 1, np.float64 if fine else np.float32
+        work = Work(*(empty((n, 2, REGISTER_LANES), dtype) for n in (count * plan.depth, count, plan.depth)))
+        b, *wide = (_widened(each, blocks, plan.margin) for each in (taps.b, *system[:3]))
+        solve(
+            taps._replace(b=b), System._make([*wide, *system[3:]]), plan, work, chosen, blocks,
+            plan.first_own + (rows - known) * shape.transmit, by_frame(found.values),
+            found.missed.reshape(frames, -1, width),
+        )  # fmt: skip
+        for frame in chosen if known < rows else ():
+            missed = found.missed[frame]
+            missed[:, :known], missed[:, known:-known] = missed[:, : -known - 1 : -1], missed[:, -known, None]
+    return found
+
+
+def _lanes(loading: Array, response: Response) -> tuple[Array, Array]:
+    """The loading as the kernel takes it, and each frame's least over its channel's energy."""
+    full = np.empty((response.frames, response.transmit, loading.shape[2], response.width), np.float32)
+    full[...] = loading
+    full[..., response.blocks :] = full[..., :1]
+    least = full.reshape(response.frames, -1).min(axis=1)
+    return full.reshape(response.frames, -1, response.width), least / np.maximum(
+        response.energy * response.receive, 1e-30
+    )
+
+
+def _memories(response: Response, loading: Array, exact: bool) -> Array:
+    """How many samples each frame's filter reaches, in few sizes, so that frames share plans."""
+    delays, shares = response.delays, response.tap_energies / np.maximum(response.energy, 1e-30)[:, None]
+    spread = np.sqrt(np.maximum((shares * delays**2).sum(axis=1) - (shares * delays).sum(axis=1) ** 2, 0))
+    needed = np.clip(_OVERLAP[exact] * spread / np.sqrt(loading) + (1 + exact) * delays[-1], 1, _MOST_OVERLAP)
+    return np.ceil(np.exp2(np.ceil(2 * np.log2(needed)) / 2)).astype(int)
+
+
+def in_time(
+    received: Array | None, response: Response, rows: int, loading: Array, *, exact: bool, averaged: bool = False
+) -> Filtered:
+    """(G^H G + diag(loading))^-1 G^H r over the first `rows` samples of each block.
+
+    Unless it must be `exact`, a filter that reaches beyond a block may be cut shorter. Shares that will be
+    `averaged` over many blocks need not follow the channel within a block, which halves the work.
+    """
+    seam, (lanes, least) = response.seam, _lanes(loading, response)
+    height, weights = response.rows + seam.tail, _NOTHING[3]
+    if seam.tail:
+        weights = np.ones((1, response.receive, height, response.width), np.float32)
+        weights[:, :, response.rows :, : response.blocks - 1] = 0
+        weights = weights.reshape(1, -1, response.width)
+    system = System(
+        _NOTHING[4] if received is None else by_frame(received), weights,
+        _NOTHING[3] if seam.factors is None else seam.factor_planes, lanes, response.receive, response.transmit, height,
+    )  # fmt: skip
+    shape = Shape(tuple(response.delays.tolist()), rows, height, response.transmit, seam.joins, 0)
+    overlaps = np.zeros(response.frames, int)
+    memories = overlaps if exact and seam.joins != "previous" else _memories(response, least, exact)
+    if seam.joins != "nothing" and response.delays[-1]:
+        folds = (seam.joins == "itself") & (exact | (rows + 2 * memories > _FOLDING_COST * rows))
+        overlaps = np.where(folds, FOLDED, memories)
+    settled = memories if averaged and not exact and response.blocks >= _MANY_BLOCKS else None
+    return _solve(response.taps, system, shape, response.blocks, overlaps, least < _SINGLE_PRECISION_LOADING, settled)
+
+
+def in_frequency(carriers: Array, band: Array, response: Response, weights: Array | None, loading: Array) -> Filtered:
+    """The same on subcarriers, for the gains of `Spectra.band`, with each equation times its `weights`."""
+    reach, rows, (lanes, least) = band.shape[3] // 2, response.rows, _lanes(loading, response)
+    shifts = np.arange(-reach, reach + 1)
+    taps = response.taps._replace(delays=shifts, a=response.taps.a[:0], b=by_frame(band))
+    flat = _NOTHING[3] if weights is None else weights.reshape(response.frames, -1, response.width)
+    system = System(by_frame(carriers), flat, _NOTHING[3], lanes, response.receive, response.transmit, rows)
+    shape = Shape(tuple(shifts.tolist()), rows, rows, response.transmit, "itself", 0)
+    overlaps = np.full(response.frames, FOLDED if reach and rows < 16 * reach else 4 * reach)
+    return _solve(taps, system, shape, response.blocks, overlaps, least < _SINGLE_PRECISION_LOADING)
+
+
+def mutual_information(response: Response, rows: int, noise: Array) -> Array:
+    """log2 det(I + G^H G / noise) over each whole frame, in bits."""
+    shares = in_time(None, response, rows, noise.reshape(-1, 1, 1, 1), exact=True).missed[..., : response.blocks]
+    return -np.log2(shares).reshape(response.frames, -1).sum(axis=1, dtype=np.float64)

@@ -1,0 +1,166 @@
+"""Message passing in the delay-Doppler domain, after Raviteja, Phan, Hong and Viterbo (2018).
+
+An edge (l, s) joins symbol (m, k) to observation (m + l, k + s mod N). An observation takes its other symbols
+as Gaussian, so of each message only the mean and the second moment are kept; damping them damps the
+probabilities. Edges too weak to keep count as noise.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from otfs_jit.compiler import inline, kernel
+from otfs_jit.lanes import Vector, conj, exp, imag, mac, maximum, minimum, pair, power, real, select, splat, total
+from otfs_jit.memory import Array, empty, get, load, put, round_up, store, zeros
+from otfs_jit.vector_types import LANES
+from otfs_link.channel.propagation.response import Response
+from otfs_link.detection.frames import Seen
+from otfs_link.dsp.planes import from_planes, lane_mask, to_planes
+from otfs_link.limits import MAX_WORK_BYTES
+from otfs_link.modulation.demapper import Soft, precision_in_units
+from otfs_link.modulation.qam import Qam, in_units, nearest_level
+
+_SURE = 0.99
+_NEGLIGIBLE = 1e-9
+_LEAST_PRECISION = 1e-12
+_LEAST_NOISE = 1e-6  # of the channel's energy: variances are differences of single-precision sums
+_BYTES_PER_MESSAGE = 12
+
+
+class _Edges(NamedTuple):
+    delays: Array
+    shifts: Array
+    gains: Array  # (M, edges) complex64, by the observation's row
+
+
+class _Messages(NamedTuple):
+    """From symbols to observations: row m * edges + e."""
+
+    means: Array
+    variances: Array
+
+
+class _Work(NamedTuple):
+    pulls: Array  # each edge's precision-weighted estimate
+    precisions: Array
+
+
+def _significant_edges(response: Response, most: int) -> tuple[_Edges, Array]:
+    """The strongest edges, and the power of the rest in each row."""
+
+    def spreads() -> Iterator[Array]:
+        return (np.fft.fft(gains[0, 0], norm="forward") for _, gains in response.tap_gains(0))
+
+    powers, rest = [], np.zeros(response.rows)
+    for gains in spreads():
+        strength = gains.real**2 + gains.imag**2
+        powers.append(strength.mean(axis=0))
+        rest += strength.sum(axis=1)
+    flat = np.concatenate(powers)
+    count = max(1, min(most, np.count_nonzero(flat > _NEGLIGIBLE * flat.sum())))
+    tap, shifts = np.divmod(np.sort(np.argsort(-flat, kind="stable")[:count]), response.blocks)
+    kept = np.hstack([gains[:, shifts[tap == index]] for index, gains in enumerate(spreads())])
+    edges = _Edges(response.delays[tap], shifts, np.ascontiguousarray(kept, np.complex64))
+    return edges, np.maximum(rest - np.sum(np.abs(kept) ** 2, axis=1), 0)
+
+
+@inline
+def _axis_belief(y: Vector, sharpness: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
+    """Moments are taken about the nearest level, whose weight is 1."""
+    closest = nearest_level(y, qam)
+    mass = first = second = splat(0.0)
+    for level in range(1 - (1 << qam.axis_bits), 1 << qam.axis_bits, 2):
+        step = level - closest
+        weight = exp(minimum(step * (2.0 * (y - closest) - step) * sharpness, 0.0))
+        mass, first, second = mass + weight, mac(first, weight, step), mac(second, weight * step, step)
+    peak = 1.0 / mass
+    return (closest + first * peak) * qam.unit, (second - first * first * peak) * peak * qam.unit**2, peak
+
+
+@inline
+def _belief(pull: Vector, precision: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
+    """A symbol's mean, its variance and its likeliest point's probability."""
+    variance = 1.0 / maximum(precision, _LEAST_PRECISION)
+    y, sharpness = in_units(pull * variance, qam), precision_in_units(variance, qam)
+    mean_re, spread_re, peak_re = _axis_belief(real(y), sharpness, qam)
+    mean_im, spread_im, peak_im = _axis_belief(imag(y), sharpness, qam)
+    return pair(mean_re, mean_im), spread_re + spread_im, peak_re if qam.bits == 1 else peak_re * peak_im
+
+
+@kernel
+def _iterate(
+    edges: _Edges, messages: _Messages, observed: Soft, noise: Array, explained: Soft, symbols: Soft,
+    mask: Array, work: _Work, qam: Qam, damping: float,
+) -> float:  # fmt: skip
+    """`observed` is what the old messages leave unexplained, and `explained` sums the new ones. Their rows
+    are two periods long, so that a shift is an offset. Returns the number of symbols that are sure."""
+    count, width, doubled = edges.delays.size, mask.size, observed.values.shape[2]
+    sure = 0.0
+    for m in range(symbols.values.shape[0]):
+        for column in range(0, width, LANES):
+            pull, precision, valid = splat(0j), splat(0.0), load(mask, column)
+            for e in range(count):
+                row, at, own = m + edges.delays[e], edges.shifts[e] + column, m * count + e
+                h = splat(edges.gains[row, e])
+                others = load(observed.variances, row * doubled + at)
+                others -= power(h) * load(messages.variances, own * width + column)
+                weight = 1.0 / (maximum(others, 0.0) + noise[row])
+                left = mac(get(observed.values, row, at), h, get(messages.means, own, column))
+                put(work.pulls, e, 0, conj(h) * left * weight)
+                store(work.precisions, e * LANES, power(h) * weight)
+                pull += get(work.pulls, e, 0)
+                precision += power(h) * weight
+            variance = 1.0 / maximum(precision, _LEAST_PRECISION)
+            put(symbols.values, m, column, pull * variance)
+            store(symbols.variances, m * width + column, variance)
+            sure += total(select(_belief(pull, precision, qam)[2] > _SURE, valid, 0.0))
+            for e in range(count):
+                row, at, own = m + edges.delays[e], edges.shifts[e] + column, m * count + e
+                without = precision - load(work.precisions, e * LANES)
+                mean, spread, _ = _belief(pull - get(work.pulls, e, 0), without, qam)
+                old = get(messages.means, own, column)
+                kept = load(messages.variances, own * width + column) + power(mean - old) * damping
+                mean, spread = old + (mean - old) * damping, spread * damping + kept * (1 - damping)
+                put(messages.means, own, column, mean)
+                store(messages.variances, own * width + column, spread)
+                h, to = splat(edges.gains[row, e]) * valid, row * doubled + at
+                put(explained.values, row, at, mac(get(explained.values, row, at), h, mean))
+                store(explained.variances, to, mac(load(explained.variances, to), power(h), spread))
+    return sure
+
+
+def _fold(doubled: Array, period: int) -> Array:
+    return doubled[..., :period] + doubled[..., period : 2 * period]
+
+
+def message_passing(seen: Seen, *, iterations: int, damping: float, neighbours: int) -> Iterator[Soft]:
+    """After each iteration on one frame, the estimates of the best one so far: that with the most symbols sure."""
+    received, response, rows, qam, noise = seen.received[0, 0], seen.response, seen.layout.rows, seen.qam, seen.noise[0]
+    bins, width = response.blocks, round_up(response.blocks)
+    affordable = MAX_WORK_BYTES // 2 // (rows * width * _BYTES_PER_MESSAGE)
+    edges, dropped = _significant_edges(
+        response, min(neighbours * int(np.count_nonzero(response.tap_energies)), affordable)
+    )
+    count, floor = (edges.delays.size, (dropped + max(noise, _LEAST_NOISE * response.energy[0])).astype(np.float32))
+    y = to_planes(np.fft.fft(from_planes(received, bins), norm="ortho"), bins)
+    messages = _Messages(zeros((rows * count, 2, width)), empty((rows * count, width)))
+    messages.variances.fill(1)
+    work = _Work(empty((count, 2, LANES)), empty((count, LANES)))
+    source = np.arange(response.rows)[:, None] - edges.delays
+    unknown = np.where((source >= 0) & (source < rows), np.abs(edges.gains) ** 2, 0).sum(axis=1)
+    left, variances = y, np.repeat(unknown[:, None], bins, axis=1)
+    wrapped, lanes = np.arange(bins + width) % bins, np.resize(np.argsort(seen.layout.places[1][0]), response.width)
+    best_share = -1.0
+    for _ in range(iterations):
+        observed = Soft(left.take(wrapped, axis=2), variances.take(wrapped, axis=1))
+        explained = Soft(zeros(observed.values.shape), zeros(observed.variances.shape))
+        symbols = Soft(empty((rows, 2, width)), empty((rows, width)))
+        mask = lane_mask(bins, width)
+        share = _iterate(edges, messages, observed, floor, explained, symbols, mask, work, qam, damping) / (rows * bins)
+        if share >= best_share:
+            best_share, best = share, Soft._make(part.take(lanes, axis=-1)[None, None] for part in symbols)
+        yield best
+        if share == 1 or (best_share > 0.95 and share < best_share - 0.2):
+            return
+        left, variances = y - _fold(explained.values, bins), _fold(explained.variances, bins)

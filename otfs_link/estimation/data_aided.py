@@ -1,0 +1,110 @@
+"""The decoder's soft symbols as pilots."""
+
+import math
+
+import numpy as np
+
+from otfs_jit.compiler import kernel
+from otfs_jit.lanes import conj, mac, splat
+from otfs_jit.memory import Array, empty, get, put
+from otfs_jit.vector_types import LANES
+from otfs_link.dsp.planes import from_planes
+from otfs_link.estimation.basis import TimeBasis
+from otfs_link.estimation.fit import Evidence
+from otfs_link.modulation.demapper import Soft
+from otfs_link.waveform.layout import Layout
+
+_MOST_SHARE = 0.9  # beyond it a posterior is little but its observation
+_CLASS_SHIFT, _CLASSES = 22, 512  # the exponent of a float32 and one more bit: half an octave
+_TRUST = 50.0  # in the decoder's calibration: that of a gain known to 10 %
+_SEGMENT_TURN = 0.2  # radians at the highest Doppler; it blurs only a correction, never the channel
+
+
+@kernel
+def _extrinsic(posterior: Soft, observed: Soft, bits: Array, mask: Array, sums: Array, out: Array) -> None:
+    """Of one frame and antenna. Symbols observed with about the same variance are a class, and share weights."""
+    means, seen = posterior.values, observed.values
+    sums[:] = 0.0
+    for row in range(len(means)):
+        for n in range(means.shape[2]):
+            if mask[row, n]:
+                kind = bits[row, n] >> _CLASS_SHIFT & _CLASSES - 1
+                sums[kind, 0] += 1
+                sums[kind, 1] += posterior.variances[row, n]
+                sums[kind, 2] += observed.variances[row, n]
+                sums[kind, 3] += means[row, 0, n] ** 2 + means[row, 1, n] ** 2
+                sums[kind, 4] += means[row, 0, n] * seen[row, 0, n] + means[row, 1, n] * seen[row, 1, n]
+                sums[kind, 5] += seen[row, 0, n] ** 2 + seen[row, 1, n] ** 2
+    for own in sums:
+        share, weight = own[1] / (own[2] + 1e-30), 0.0
+        if own[0] and share < _MOST_SHARE:
+            agreed = (own[4] - share * own[5]) / (1 - share)
+            claimed = (own[3] - 2 * share * own[4] + share**2 * own[5]) / (1 - share) ** 2
+            trust = _TRUST * own[2] / own[0] + 1e-30
+            weight = min(max((agreed + trust) / (claimed + trust), 0.0), 1.0 / _MOST_SHARE) / (1 - share)
+        own[0], own[1] = weight, weight * share
+    for row in range(len(means)):
+        for n in range(means.shape[2]):
+            own = sums[bits[row, n] >> _CLASS_SHIFT & _CLASSES - 1]
+            for part in range(2):
+                out[row, part, n] = own[0] * means[row, part, n] - own[1] * seen[row, part, n] if mask[row, n] else 0.0
+
+
+def extrinsic_symbols(posterior: Soft, observed: Soft, layout: Layout) -> Array:
+    """Posterior means, less the share that follows each symbol's own noise; zero where there are no data.
+
+    What is left errs independently of that noise, as in expectation propagation, so least squares on it has no bias.
+    A decoder that fails is too sure of itself; the symbols are scaled to agree with their unbiased observations.
+    """
+    noise = np.ascontiguousarray(np.broadcast_to(observed.variances, posterior.variances.shape), np.float32)
+    out, sums = empty(posterior.values.shape), np.empty((_CLASSES, 6))
+    for at in np.ndindex(out.shape[:2]):
+        views = Soft(posterior.values[at], posterior.variances[at]), Soft(observed.values[at], noise[at])
+        _extrinsic(*views, noise[at].view(np.int32), layout.data_mask, sums, out[at])
+    return out
+
+
+@kernel
+def _correlate(sent: Array, left: Array, lead: int, edges: Array, out: Array) -> None:
+    """out[l, s] = sum over the rows i of segment s of conj(sent[i]) left[i - lead + l], for each block."""
+    taps, segments = out.shape[:2]
+    for segment in range(segments):
+        for tap in range(taps):
+            first, last = max(edges[segment], lead - tap), min(edges[segment + 1], left.shape[0] + lead - tap)
+            for column in range(0, sent.shape[2], LANES):
+                total = splat(0j)
+                for i in range(first, last):
+                    total = mac(total, conj(get(sent, i, column)), get(left, i - lead + tap, column))
+                put(out, tap * segments + segment, column, total)
+
+
+class DataSounder:
+    """Random symbols are nearly white, so one gradient step from a good estimate solves their least squares."""
+
+    def __init__(self, layout: Layout, basis: TimeBasis, taps: int) -> None:
+        self._layout, self._taps = layout, taps
+        self._lead = 0 if layout.seam.joins == "nothing" else taps - 1
+        segments = min(max(math.ceil(basis.highest_rate * layout.rows / _SEGMENT_TURN), 1), layout.rows)
+        self._edges = np.linspace(0, self._lead + layout.rows, segments + 1).astype(np.int64)
+        values = basis.in_blocks((self._edges[:-1] + self._edges[1:] - 1 - self._lead) / 2)
+        self._values = values.reshape(-1, basis.size)
+        by_block = layout.is_data.mean(axis=0) if layout.footprint.block is True else np.ones(layout.blocks)
+        weights = np.outer(np.diff(self._edges), by_block).ravel()
+        self._gram = (self._values.T * (weights / weights.sum())) @ self._values
+
+    def correlations(self, data: Array, left: Array) -> Array:
+        """A^H `left`, (F, R, T, L, Q), for the blocks `data` of the soft symbols."""
+        if self._lead:
+            data = np.concatenate([self._layout.seam.before(data, self._lead), data], axis=2)
+        shape = len(data), left.shape[1], data.shape[1]
+        sums = empty((*shape, self._taps, self._edges.size - 1, 2, self._layout.width))
+        for frame, receive, transmit in np.ndindex(shape):
+            _correlate(
+                data[frame, transmit], left[frame, receive], self._lead, self._edges, sums[frame, receive, transmit]
+            )
+        return from_planes(sums, self._layout.blocks).reshape(*shape, self._taps, -1) @ self._values
+
+    def evidence(self, correlations: Array, last: Array, energy: float, noise: float) -> Evidence:
+        """Of one frame. `energy` is that of an antenna's soft symbols; `last` made the residual."""
+        gram = self._gram * (energy / noise)
+        return Evidence(correlations / noise + last @ gram, gram)

@@ -1,0 +1,1 @@
+"""Between bits and symbols: the mapper, the slicer and the demapper."""

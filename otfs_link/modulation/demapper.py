@@ -1,0 +1,186 @@
+"""From symbol estimates to bit LLRs, and back to soft symbols. Each axis is demapped alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from codes import LLR_LIMIT, LLR_STEPS
+from otfs_jit.compiler import inline, kernel
+from otfs_jit.lanes import (
+    Vector,
+    clamp,
+    exp,
+    imag,
+    like,
+    log,
+    magnitude,
+    maximum,
+    minimum,
+    nearest,
+    pair,
+    real,
+    select,
+    splat,
+)
+from otfs_jit.memory import Array, empty, get, load, store
+from otfs_jit.vector_types import LANES
+from otfs_link.dsp.planes import beside, rows_of, value_at
+from otfs_link.modulation.qam import Qam, in_units, plane_start
+
+LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e12
+_FARTHEST = 1e6
+
+
+class Soft(NamedTuple):
+    """Symbols as a signal's planes, and their error variances beside it."""
+
+    values: Array
+    variances: Array
+
+    def of(self, frames: Array | slice) -> "Soft":
+        return Soft(self.values[frames], self.variances[frames])
+
+    def flat(self) -> "Soft":
+        """For kernels: one row after another."""
+        return Soft(rows_of(self.values), beside(self.values, self.variances))
+
+
+@inline
+def precision_in_units(variance: Vector, qam: Qam) -> Vector:
+    """p such that a level's likelihood is e^(-p (y - level)^2). BPSK's one bit is seen on two axes."""
+    return qam.unit * qam.unit * (2 if qam.bits == 1 else 1) / maximum(variance, LEAST_VARIANCE)
+
+
+@inline
+def _observation(soft: Soft, row: int, column: int, qam: Qam) -> tuple[Vector, Vector]:
+    variance = value_at(soft.variances, row, column)
+    y = in_units(get(soft.values, row, column), qam)
+    return pair(clamp(real(y), _FARTHEST), clamp(imag(y), _FARTHEST)), precision_in_units(variance, qam)
+
+
+@inline
+def _max_log_axis(y: Vector, steps: Vector, llrs: Array, row: int, axis: int, column: int, qam: Qam) -> None:
+    """Folding y about each bit's threshold leaves that bit's nearest other level at distance |y| + 1."""
+    folded = y
+    for bit in range(1, qam.axis_bits):
+        folded = (1 << (qam.axis_bits - bit)) - magnitude(folded)
+    near = magnitude(folded) - 1.0
+    for bit in range(qam.axis_bits):
+        far = magnitude(y) + 1.0
+        size = nearest(minimum((far - near) * (far + near) * steps, LLR_LIMIT))
+        store(llrs, plane_start(llrs, row, axis, bit) + column, select(y < 0.0, 0.0 - size, size))
+        y = (1 << (qam.axis_bits - 1 - bit)) - magnitude(y)
+
+
+@kernel
+def _max_log(soft: Soft, llrs: Array, qam: Qam) -> None:
+    for row in range(llrs.shape[0]):
+        for column in range(0, llrs.shape[2], LANES):
+            y, precision = _observation(soft, row, column, qam)
+            _max_log_axis(real(y), precision * LLR_STEPS, llrs, row, 0, column, qam)
+            _max_log_axis(imag(y), precision * LLR_STEPS, llrs, row, 1, column, qam)
+
+
+@inline
+def _label_bit(level: int, bit: int, qam: Qam) -> int:
+    """Levels are numbered down from the highest. Their labels are a Gray code with all but the sign inverted."""
+    return ((level ^ (level >> 1)) >> (qam.axis_bits - 1 - bit) & 1) ^ (bit > 0)
+
+
+@inline
+def _load_priors(weights: Array, priors: Array, row: int, axis: int, column: int, qam: Qam) -> None:
+    """Each level's log prior, up to a constant. Neighbouring levels differ in one bit."""
+    value = splat(0.0)
+    store(weights, 0, value)
+    for level in range(1, 1 << qam.axis_bits):
+        bit = qam.axis_bits - 1
+        while not level >> (qam.axis_bits - 1 - bit) & 1:
+            bit -= 1
+        llr = like(value, load(priors, plane_start(priors, row, axis, bit) + column))
+        value += llr * ((1 - 2 * _label_bit(level, bit, qam)) / LLR_STEPS)
+        store(weights, level * LANES, value)
+
+
+@inline
+def _weigh_levels(weights: Array, y: Vector, precision: Vector, qam: Qam) -> None:
+    """Turn the log priors in `weights` into posteriors, the largest of which is 1."""
+    count, best = 1 << qam.axis_bits, splat(-np.inf)
+    for level in range(count):
+        distance = y - (count - 1 - 2 * level)
+        metric = load(weights, level * LANES) - distance * distance * precision
+        store(weights, level * LANES, metric)
+        best = maximum(best, metric)
+    for level in range(count):
+        store(weights, level * LANES, exp(load(weights, level * LANES) - best))
+
+
+@inline
+def _level_moments(weights: Array, qam: Qam) -> tuple[Vector, Vector]:
+    """The axis's mean and variance."""
+    count = 1 << qam.axis_bits
+    mass = mean = variance = splat(0.0)
+    for level in range(count):
+        mass += load(weights, level * LANES)
+        mean += load(weights, level * LANES) * (count - 1 - 2 * level)
+    inverse = 1.0 / mass
+    mean *= inverse
+    for level in range(count):
+        distance = mean - (count - 1 - 2 * level)
+        variance += load(weights, level * LANES) * distance * distance
+    return mean * qam.unit, variance * inverse * (qam.unit * qam.unit)
+
+
+@kernel
+def _log_map(soft: Soft, priors: Array, llrs: Array, weights: Array, qam: Qam) -> None:
+    for row in range(llrs.shape[0]):
+        for column in range(0, llrs.shape[2], LANES):
+            y, precision = _observation(soft, row, column, qam)
+            for axis in range(2):
+                _load_priors(weights, priors, row, axis, column, qam)
+                _weigh_levels(weights, imag(y) if axis else real(y), precision, qam)
+                for bit in range(qam.axis_bits):
+                    for_zero = for_one = splat(0.0)
+                    for level in range(1 << qam.axis_bits):
+                        if _label_bit(level, bit, qam):
+                            for_one += load(weights, level * LANES)
+                        else:
+                            for_zero += load(weights, level * LANES)
+                    at = plane_start(llrs, row, axis, bit) + column
+                    llr = log(for_zero / for_one) * LLR_STEPS - like(for_one, load(priors, at))
+                    store(llrs, at, nearest(clamp(llr, LLR_LIMIT)))
+
+
+@kernel
+def _posterior(soft: Soft, priors: Array, posterior: Soft, weights: Array, qam: Qam) -> None:
+    for row in range(priors.shape[0]):
+        for column in range(0, priors.shape[2], LANES):
+            y, precision = _observation(soft, row, column, qam)
+            variance = splat(0.0)
+            for axis in range(2):
+                _load_priors(weights, priors, row, axis, column, qam)
+                _weigh_levels(weights, imag(y) if axis else real(y), precision, qam)
+                mean, spread = _level_moments(weights, qam)
+                store(posterior.values, (2 * row + axis) * priors.shape[2] + column, mean)
+                variance += spread
+            store(posterior.variances, row * priors.shape[2] + column, variance)
+
+
+def _level_scratch(qam: Qam) -> Array:
+    return empty((1 << qam.axis_bits, LANES))
+
+
+def demap(soft: Soft, qam: Qam, priors: Array | None = None) -> Array:
+    """Max-log LLRs as bit planes; with `priors`, the exact extrinsic LLRs."""
+    llrs = empty((*soft.values.shape[:-2], qam.bits, soft.values.shape[-1]), np.int8)
+    if priors is None:
+        _max_log(soft.flat(), rows_of(llrs), qam)
+    else:
+        _log_map(soft.flat(), rows_of(priors), rows_of(llrs), _level_scratch(qam), qam)
+    return llrs
+
+
+def posterior_symbols(soft: Soft, qam: Qam, priors: Array) -> Soft:
+    """Each symbol's mean and variance, given its estimate and its bits' prior LLRs."""
+    posterior = Soft(empty(soft.values.shape), empty((*priors.shape[:-2], priors.shape[-1])))
+    _posterior(soft.flat(), rows_of(priors), posterior.flat(), _level_scratch(qam), qam)
+    return posterior

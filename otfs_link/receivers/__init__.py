@@ -1,0 +1,24 @@
+"""The receivers that a study file can name."""
+
+from otfs_link.receivers.base import Receiver
+from otfs_link.receivers.linear import LmmseReceiver, SingleTapReceiver
+from otfs_link.receivers.mpa import MpaReceiver
+from otfs_link.receivers.ofdm import OfdmReceiver
+from otfs_link.receivers.outage import OutageLimit
+from otfs_link.receivers.rake import RakeReceiver
+from otfs_link.receivers.soft_turbo import SoftTurboReceiver
+from otfs_link.receivers.turbo_rake import TurboRakeReceiver
+
+KINDS: dict[str, type[Receiver]] = {
+    receiver.kind: receiver
+    for receiver in (
+        RakeReceiver,
+        TurboRakeReceiver,
+        OfdmReceiver,
+        SingleTapReceiver,
+        LmmseReceiver,
+        MpaReceiver,
+        SoftTurboReceiver,
+        OutageLimit,
+    )
+}
