@@ -24,6 +24,10 @@ class StudyWarning(UserWarning):
     """The study runs, but its results may not mean what the user expects."""
 
 
+def warn(message: str) -> None:
+    warnings.warn(message, StudyWarning, stacklevel=3)
+
+
 class RunError(RuntimeError):
     """A valid study could not go on: a worker failed, or the disk is full. What was stored resumes."""
 

@@ -5,14 +5,14 @@ from scipy import linalg
 
 from otfs_jit.memory import Array
 from otfs_link.analysis.matrices import channel_matrix
-from otfs_link.channel.models.base import Draw
+from otfs_link.channel.realisation import Realisation
 from otfs_link.waveform.grid import Grid
 
 _METHODS = ("jacobi", "gauss-seidel", "sor")
 _MOST_ROWS = 2048
 
 
-def spectral_radius(paths: Draw, grid: Grid, method: str = "gauss-seidel", relaxation: float = 1.0) -> Array:
+def spectral_radius(paths: Realisation, grid: Grid, method: str = "gauss-seidel", relaxation: float = 1.0) -> Array:
     """The spectral radius of each block's iteration matrix, (N,). Below 1, the iteration converges.
 
     With R = G^H G = D + L + L^H over the data columns and w the `relaxation`, the matrix is I - w Q^-1 R, where

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from otfs_link.channel.models.base import Draw
 from otfs_link.channel.propagation.exact import check_one_antenna, otfs_taps
 from otfs_link.channel.propagation.matrix import check_entries, time_matrix
+from otfs_link.channel.realisation import Realisation
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds.otfs import Otfs
 from otfs_link.waveform.layout import Layout
@@ -43,7 +43,7 @@ def _between_symbols(in_time: sparse.csr_array, layout: Layout) -> sparse.csr_ar
     return sparse.csr_array((data, (row, column)), shape=(grid.samples, grid.samples))
 
 
-def _zero_padded_otfs(paths: Draw, grid: Grid) -> sparse.csr_array:
+def _zero_padded_otfs(paths: Realisation, grid: Grid) -> sparse.csr_array:
     """In closed form: a tap joins two rows by the circular convolution with its Doppler spectrum."""
     bins = grid.doppler_bins
     entries = 0
@@ -59,7 +59,7 @@ def _zero_padded_otfs(paths: Draw, grid: Grid) -> sparse.csr_array:
     return sparse.csr_array((data, (row, column)), shape=(grid.samples, grid.samples))
 
 
-def channel_matrix(paths: Draw, grid: Grid, domain: str = "symbols", waveform: Any = "otfs") -> sparse.csr_array:
+def channel_matrix(paths: Realisation, grid: Grid, domain: str = "symbols", waveform: Any = "otfs") -> sparse.csr_array:
     """The (M N, M N) matrix from a frame to the received one, for one pair of antennas.
 
     "symbols", or "delay-doppler", is H, with y = H x for the rows of X one after another (`X.ravel()`), zero rows

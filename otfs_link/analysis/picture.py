@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from otfs_link.channel.models.base import Draw
 from otfs_link.channel.propagation.exact import otfs_taps
+from otfs_link.channel.realisation import Realisation
 from otfs_link.report.plot import new_figure, save
 from otfs_link.waveform.grid import Grid
 
 _RANGE_DB = 50
 
 
-def plot_channel(paths: Draw, grid: Grid, path: str | os.PathLike[str] | None = None) -> Figure:
+def plot_channel(paths: Realisation, grid: Grid, path: str | os.PathLike[str] | None = None) -> Figure:
     """What an impulse at delay 0 and Doppler 0 becomes, in dB. With `path`, the figure is saved too."""
     response = np.zeros((grid.guard + 1, grid.doppler_bins), complex)
     for delay, gains in otfs_taps(paths, grid):

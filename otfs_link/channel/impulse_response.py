@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
-from otfs_link.channel.paths import from_tensor, snap_delays, without_padding
+from otfs_link.channel.paths import snap_delays, without_padding
 from otfs_link.checks import finite_array, plain, whole_number
 from otfs_link.limits import MAX_GUARD, MAX_PATHS
 
@@ -57,12 +57,11 @@ class ImpulseResponse:
     tau: Array
     sampling_frequency_hz: float | None
     lead_samples: int
-    _last_tap = MAX_GUARD  # see `cut_at`
 
     def __init__(
         self, a: ArrayLike, tau: ArrayLike, *, sampling_frequency_hz: float | None = None, lead_samples: int = 0
     ) -> None:
-        a, tau = finite_array("a", from_tensor(a), np.complex128), finite_array("tau", from_tensor(tau), np.float64)
+        a, tau = finite_array("a", a, np.complex128), finite_array("tau", tau, np.float64)
         a, tau = _with_shared_delays(_by_path(a, tau), tau)
         if not all(a.shape[1:]) or len(a) > MAX_PATHS:
             raise ValueError(f"a must have at least one time step and at most {MAX_PATHS} paths, not {a.shape}")

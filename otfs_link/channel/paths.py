@@ -1,15 +1,15 @@
 """A channel as a set of propagation paths."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
-from otfs_link.channel.checks.units import doubt
-from otfs_link.checks import finite_array
-from otfs_link.limits import MAX_GUARD, MAX_PATHS
+from otfs_link.checks import as_array, finite_array
+from otfs_link.errors import warn
+from otfs_link.limits import MAX_PATHS
 
 # Wide enough for a delay that has been through single precision or a unit conversion.
 WHOLE_DELAY_TOLERANCE = 1e-4
@@ -21,11 +21,6 @@ def snap_delays(delays: Array) -> Array:
     """Make the delays whole that are within rounding error of a whole sample."""
     whole = np.rint(delays)
     return np.where(np.abs(delays - whole) <= WHOLE_DELAY_TOLERANCE, whole + 0.0, delays)
-
-
-def from_tensor(values: Any) -> Any:
-    """NumPy reads TensorFlow's tensors by itself, but not torch's on a GPU, with a gradient, or conjugated."""
-    return values.numpy(force=True) if hasattr(values, "detach") else values
 
 
 def without_padding(name: str, gains: Array, delays: Array) -> tuple[Array, Array]:
@@ -51,19 +46,18 @@ class Paths:
     gains: Array
     delays: Array
     dopplers: Array
-    _last_tap = MAX_GUARD  # see `cut_at`
 
     def __init__(self, gains: ArrayLike, delays: ArrayLike, dopplers: ArrayLike) -> None:
-        gains = np.atleast_1d(finite_array("gains", from_tensor(gains), np.complex128))
+        gains = np.atleast_1d(finite_array("gains", gains, np.complex128))
         if gains.ndim not in (1, 3) or not gains.size or len(gains) > MAX_PATHS:
             raise ValueError(
                 f"gains must be a list of 1 to {MAX_PATHS} numbers, or of shape (paths, receive, transmit), "
                 f"not of shape {gains.shape}"
             )
-        given = finite_array("delays", np.atleast_1d(from_tensor(delays)), np.float64, gains.shape[:1])
-        dopplers = finite_array("dopplers", np.atleast_1d(from_tensor(dopplers)), np.float64, gains.shape[:1])
+        given = finite_array("delays", np.atleast_1d(as_array("delays", delays)), np.float64, gains.shape[:1])
+        dopplers = finite_array("dopplers", np.atleast_1d(as_array("dopplers", dopplers)), np.float64, gains.shape[:1])
         if _NANOSECOND <= given.max() <= WHOLE_DELAY_TOLERANCE:
-            doubt("the delays of Paths are in samples, and these all count as 0; if they are seconds, multiply them "
+            warn("the delays of Paths are in samples, and these all count as 0; if they are seconds, multiply them "
                   "by grid.sample_rate_hz")  # fmt: skip
         delays = snap_delays(given)
         if delays.min() < 0:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.checks.units import doubt
+from otfs_link.errors import warn
 
 NOTICEABLE_CUT = 0.02
 
@@ -26,7 +26,7 @@ def warn_of_cut(
     share: float, last_tap: int, remedy: str = "add a few samples to every delay", more_taps: str = "lengthen the guard"
 ) -> None:
     if share > NOTICEABLE_CUT:
-        doubt(
+        warn(
             f"the sinc tails of fractional delays are cut outside taps 0 to {last_tap}, which loses "
             f"{share:.0%} of the channel's energy; {remedy}, or {more_taps}"
         )

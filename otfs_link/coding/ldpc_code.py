@@ -1,7 +1,6 @@
 """The 5G NR LDPC code on plain arrays."""
 
 import functools
-import warnings
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -18,7 +17,7 @@ from otfs_jit.memory import Array, empty
 from otfs_link.checks import whole_number
 from otfs_link.coding.arrays import bit_rows, code_rate, llr_rows, one_of
 from otfs_link.coding.settings import MAX_LENGTH, UNDECODABLE
-from otfs_link.errors import StudyWarning
+from otfs_link.errors import warn
 from otfs_link.limits import MAX_ITERATIONS
 
 # Kept outside the blocks, which so hold only their sizes and pickle as such.
@@ -68,7 +67,7 @@ class LdpcCode:
             hint = "; TransportBlock splits a longer block" if self._bits > ldpc.MAX_INFO_BITS else ""
             raise ValueError(f"there is no code of length {length} with {given}: {why}{hint}")
         if not decodable(tables.ldpc_code(self._bits, self._length)):
-            warnings.warn(f"{self!r} {UNDECODABLE}. Lower the rate", StudyWarning, stacklevel=2)
+            warn(f"{self!r} {UNDECODABLE}. Lower the rate")
 
     def __repr__(self) -> str:
         return f"LdpcCode(length={self._length}, information_bits={self._bits})"

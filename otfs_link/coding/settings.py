@@ -1,6 +1,5 @@
 """The `[code]` and `[transport]` tables of a study, and the frame's code that they describe."""
 
-import warnings
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from codes.mcs import MCS_TABLES, block_size
 from codes.transport import BlockFormat
 from codes.transport_frame import TransportCode
 from otfs_jit.memory import Array
-from otfs_link.errors import StudyError, StudyWarning
+from otfs_link.errors import StudyError, warn
 from otfs_link.limits import MAX_FRAME_SAMPLES
 from otfs_link.settings import Iterations, Real, Settings, Whole
 
@@ -55,7 +54,7 @@ class Code(Settings):
         if self.backend == "sionna" and not sionna_accepts(self.info_bits, self.length):
             raise StudyError(f'Sionna cannot repeat bits, as {name} needs; use backend = "compiled"', "rate")
         if not decodable(tables.ldpc_code(self.info_bits, self.length)):
-            warnings.warn(f"code.rate: the code of {name} {UNDECODABLE}. Lower the rate", StudyWarning, stacklevel=2)
+            warn(f"code.rate: the code of {name} {UNDECODABLE}. Lower the rate")
         return self
 
     @property
@@ -175,7 +174,7 @@ def check_transport(code: Code | None, transport: Transport, capacity_bits: int,
     check_tables(code, transport)
     block = transport.block(capacity_bits, qam_bits, layers)
     if not block.decodable(transport.versions):
-        warnings.warn(f"transport: {undecodable_block(block, transport.versions)}", StudyWarning, stacklevel=2)
+        warn(f"transport: {undecodable_block(block, transport.versions)}")
 
 
 def undecodable_block(block: BlockFormat, versions: list[int]) -> str:

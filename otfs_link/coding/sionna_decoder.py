@@ -1,6 +1,5 @@
 """The compiled decoder in the place of Sionna's, on its tensors."""
 
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -19,7 +18,7 @@ from otfs_link.coding.arrays import llr_rows, one_of
 from otfs_link.coding.ldpc_code import decoder_for
 from otfs_link.coding.settings import UNDECODABLE
 from otfs_link.coding.sionna_arguments import check_flags, check_rule, check_supported, llr_limit
-from otfs_link.errors import StudyWarning
+from otfs_link.errors import warn
 from otfs_link.limits import MAX_ITERATIONS
 
 _CORES = loky.cpu_count()
@@ -72,7 +71,7 @@ class SionnaDecoder:
         self._k, self._n = encoder.k, encoder.n
         code = tables.ldpc_code(self._k, self._n, 1 if encoder.k_ldpc == 22 * encoder.z else 2)
         if not decodable(code):
-            warnings.warn(f"the code of k={self._k}, n={self._n} {UNDECODABLE}", StudyWarning, stacklevel=2)
+            warn(f"the code of k={self._k}, n={self._n} {UNDECODABLE}")
         self._code = _with_punctured_bits(code) if return_infobits and not hard_out else code
         order = encoder.num_bits_per_symbol
         self._places = None if order is None else interleaved_places(self._n, int(order))

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from otfs_jit.memory import Array
-from otfs_link.channel.models.base import Draw
 from otfs_link.channel.propagation.response import Response
 from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.channel.realisation import Realisation
 from otfs_link.modulation.qam import Qam
 from otfs_link.waveform.layout import Layout
 
@@ -14,7 +14,7 @@ from otfs_link.waveform.layout import Layout
 class Knowledge(Protocol):
     """Where the responses came from: the true channels, or an estimator."""
 
-    def channel(self, frame: int) -> Draw:
+    def channel(self, frame: int) -> Realisation:
         """One frame's, as a user's receiver gets it."""
 
     def of(self, frames: Array | slice) -> "Knowledge": ...
@@ -30,7 +30,7 @@ class Given:
     channels: Any
     indices: Array
 
-    def channel(self, frame: int) -> Draw:
+    def channel(self, frame: int) -> Realisation:
         return self.channels[int(self.indices[frame])]
 
     def of(self, frames: Array | slice) -> "Given":

@@ -8,10 +8,11 @@ import numpy as np
 
 from codes import LLR_LIMIT
 from otfs_jit.memory import Array, aligned
-from otfs_link.channel.models.base import Draw, Spread
+from otfs_link.channel.models.base import Spread
 from otfs_link.channel.paths import Paths
 from otfs_link.channel.propagation.expansion import responses_of
 from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.channel.realisation import Realisation
 from otfs_link.detection.frames import Given, Seen
 from otfs_link.dsp.planes import combine
 from otfs_link.estimation.estimator import Estimate, Estimator, estimator_for
@@ -36,7 +37,7 @@ class _Estimated:
     estimate: Estimate
     data_aided: bool
 
-    def channel(self, frame: int) -> Draw:
+    def channel(self, frame: int) -> Realisation:
         return self.estimator.paths(self.estimate, frame)
 
     def of(self, frames: Array | slice) -> "_Estimated":

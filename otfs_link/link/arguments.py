@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
 from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.models.base import Draw, Spread, antenna_shape
-from otfs_link.channel.propagation.exact import channels_for
+from otfs_link.channel.models.base import Spread
+from otfs_link.channel.propagation.exact import check_count, checked_channels
+from otfs_link.channel.realisation import Realisation, antenna_shape
 from otfs_link.checks import batch_array, noise_level, plain, whole_number
 from otfs_link.receivers.base import Receiver
 from otfs_link.waveform.grid import Grid
@@ -23,8 +24,8 @@ def given_spread(spread: Spread | None, receiver: Receiver, grid: Grid) -> Sprea
 
 
 def given_channels(
-    channel: Draw | Sequence[Draw] | None, frames: int, receiver: Receiver, grid: Grid, antennas: Antennas
-) -> list[Draw] | None:
+    channel: Realisation | Sequence[Realisation] | None, frames: int, receiver: Receiver, grid: Grid, antennas: Antennas
+) -> list[Realisation] | None:
     if not receiver._needs_signal:
         raise ValueError(f'"{receiver.kind}" is a limit and decides no bits; use it in a study')
     if receiver.csi != "perfect":
@@ -33,7 +34,8 @@ def given_channels(
         return None
     if channel is None:
         raise ValueError('channel is required, unless the receiver has csi = "estimated" or "data-aided"')
-    channels = channels_for("channel", channel, frames, grid)
+    channels = checked_channels("channel", channel, grid) * (frames if isinstance(channel, Realisation) else 1)
+    check_count("channel", channels, frames, "frames")
     if channels and (shape := antenna_shape(channels[0])) != antennas.shape:
         raise ValueError(f"channel must be for {antennas.shape} receive and transmit antennas, not {shape}")
     return channels

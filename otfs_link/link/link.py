@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array
-from otfs_link.channel.checks.units import doubt
-from otfs_link.channel.models.base import Draw, Spread
+from otfs_link.channel.models.base import Spread
 from otfs_link.channel.propagation.expansion import responses_of
 from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.channel.realisation import Realisation
 from otfs_link.checks import as_array, bit_array, whole_number
 from otfs_link.detection.frames import Given, Seen
 from otfs_link.dsp.planes import from_planes, to_planes
-from otfs_link.errors import StudyError
+from otfs_link.errors import StudyError, warn
 from otfs_link.estimation.csi import finds_tones, with_estimated_channels
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.arguments import given_channels, given_noise, given_spread
@@ -145,7 +145,7 @@ class Link:
             received, noise, scale, self._layout, self._sender.qam, self.spread, data_aided=aided
         )
 
-    def _seen(self, signals: Array, noise: Array, channels: list[Draw] | None) -> Iterable[tuple[slice, Seen]]:
+    def _seen(self, signals: Array, noise: Array, channels: list[Realisation] | None) -> Iterable[tuple[slice, Seen]]:
         layout = self._layout
         blocks = layout.guard.remove(signals)[:, :, : layout.timing.rows]
         if channels is None:
@@ -174,7 +174,7 @@ class Link:
 
     def receive(
         self, received: ArrayLike, noise_variance: ArrayLike | None = None,
-        channel: Draw | Sequence[Draw] | None = None, *, previous: Reception | None = None,
+        channel: Realisation | Sequence[Realisation] | None = None, *, previous: Reception | None = None,
     ) -> Reception:  # fmt: skip
         """Signals (..., `samples`) to bits. `channel` is one for all frames, or a list with one for each.
 
@@ -184,7 +184,7 @@ class Link:
         layout, antennas = self._layout, (self.antennas.receive,) * (self.antennas.receive > 1)
         signals = layout.given_signal("received", received, self.antennas.receive)
         if self._guesses_chirp and as_array("received", received).shape != signals.shape:
-            doubt(
+            warn(
                 "these frames have no prefixes, as a study's, but a study derives AFDM's c1 from its highest Doppler, "
                 "which this link does not know; give it spread=study.channel.spread(study.frame.grid)"
             )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.models.base import Draw
+from otfs_link.channel.realisation import Realisation
 
 OUTCOME = np.dtype([
     ("frame_error", bool), ("codeword_errors", int), ("bit_errors", int), ("iterations", int),
@@ -37,7 +37,7 @@ class Replay:
     With HARQ, the arrays are the first transmission's, and the iterations and errors are of all `transmissions`.
     """
 
-    channel: Draw
+    channel: Realisation
     symbols: Array
     bits: Array
     received: Array
@@ -56,5 +56,5 @@ class Frames:
     bits: Array
     symbols: Array
     received: Array
-    channels: list[Draw]
+    channels: list[Realisation]
     weights: Array

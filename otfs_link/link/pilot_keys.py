@@ -1,10 +1,9 @@
 """From a receiver's keys to the pilots that its frames carry, and whether those can follow the channel."""
 
-import warnings
 from collections.abc import Iterable
 
 from otfs_link.channel.models.base import Spread
-from otfs_link.errors import StudyError, StudyWarning
+from otfs_link.errors import StudyError, warn
 from otfs_link.estimation.basis import function_count
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.receivers.base import Receiver
@@ -64,4 +63,4 @@ def check_doppler(links: Iterable[tuple[Receiver, Layout, Spread]]) -> None:
         )
         if not is_dmrs:
             raise StudyError(problem, "channel")
-        warnings.warn(f"{problem}; add dmrs_symbols", StudyWarning, stacklevel=2)
+        warn(f"{problem}; add dmrs_symbols")

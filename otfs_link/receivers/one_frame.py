@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array, aligned
-from otfs_link.channel.models.base import Draw, antenna_shape
 from otfs_link.channel.propagation.expansion import response_of
 from otfs_link.channel.propagation.matrix import time_matrix
 from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.channel.realisation import Realisation, antenna_shape
 from otfs_link.checks import finite_array, noise_level
 from otfs_link.detection.frames import Given, Seen
 from otfs_link.detection.lmmse import lmmse
@@ -102,7 +102,7 @@ class Observation:
     """`received` is in time order, without prefixes and embedded pilots. `channel` is what `csi` allows."""
 
     received: Array
-    channel: Draw
+    channel: Realisation
     noise_variance: float
     grid: Grid
     qam: int
@@ -184,7 +184,7 @@ class Observation:
         seen = self._seen.refined(decoder._after_decoding("refined"))
         return self if seen is self._seen else self._of(seen)
 
-    def with_channel(self, channel: Draw, noise_variance: float | None = None) -> "Observation":
+    def with_channel(self, channel: Realisation, noise_variance: float | None = None) -> "Observation":
         """The same samples with a channel estimate of your own."""
         seen, old = self._seen, self._seen.response
         if antenna_shape(channel) != (old.receive, old.transmit):

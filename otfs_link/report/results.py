@@ -4,13 +4,12 @@ import itertools
 import math
 import numbers
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from otfs_link.errors import StudyError, StudyWarning
+from otfs_link.errors import StudyError, warn
 from otfs_link.report.files import Records, write_csv, write_mat, write_text
 from otfs_link.report.metrics import AXES, METRICS
 from otfs_link.report.tables import Table, gains_table, required_table, results_table
@@ -88,7 +87,7 @@ class Results(Sequence[dict[str, Any]]):
         with Store(Path(folder), writing=False) as store:
             results = cls(store)
         for doubt in results._distrust():
-            warnings.warn(doubt, StudyWarning, stacklevel=2)
+            warn(doubt)
         return results
 
     def __len__(self) -> int:

@@ -6,8 +6,9 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.channel.antennas import Antennas
+from otfs_link.channel.checks.study import check_channel
 from otfs_link.channel.impulse_response import gains_at
-from otfs_link.channel.models.draws import check_antennas, draw_channels
+from otfs_link.channel.models.draws import draw_channels
 from otfs_link.channel.models.tilt import Tilt
 from tests.helpers import SIGMAS, agrees_with_rate, frames, gaussian, quick_run, small_study
 
@@ -75,7 +76,7 @@ def test_tilted_draws_give_the_outage_of_two_correlated_branches(correlation):
 
 def doubts_of(channel, **antennas):
     with warnings.catch_warnings(record=True, action="always") as seen:
-        check_antennas(channel, GRID, Antennas(**antennas))
+        check_channel(channel, GRID, Antennas(**antennas))
     return "\n".join(str(each.message) for each in seen)
 
 

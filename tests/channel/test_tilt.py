@@ -6,6 +6,7 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.channel.antennas import Antennas
+from otfs_link.channel.models.built_in import placed
 from otfs_link.channel.models.draws import draw_channels
 from otfs_link.channel.models.modes import delay_factor, energy_modes, time_factor
 from otfs_link.channel.models.tilt import Tilt
@@ -44,7 +45,7 @@ def test_many_paths_of_one_tap_fade_as_one_rayleigh_path(receive):
 @pytest.mark.parametrize("antennas", [{}, {"receive": 2, "correlation": 1}])
 def test_a_line_of_sight_fades_as_rice_says(antennas):
     channel = ol.Channel(profile="tdl-d", delay_spread_ns=1, paths_per_tap=2)
-    direct, level = channel._source(GRID).profile.powers[0], 0.02
+    direct, level = placed(channel, GRID).source.profile.powers[0], 0.02
     found = many(channel, 8000, Tilt(50.0 / antennas.get("receive", 1)), **antennas)
     energies = np.abs(found.stacked.gains[:, :, 0, 0].sum(axis=1)) ** 2
     scattered = (1 - direct) / 2

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Sequence
 
+from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.checks.keys import SHIFT_REMEDY, more_taps
-from otfs_link.channel.checks.units import doppler_slip, doubt, spacing_slip
-from otfs_link.channel.models.base import ChannelModel
-from otfs_link.channel.models.custom import probed_survey, spread_of
-from otfs_link.channel.models.draws import is_built_in
+from otfs_link.channel.checks.units import doppler_slip, spacing_slip
+from otfs_link.channel.models.base import ChannelModel, declares
+from otfs_link.channel.models.built_in import SOURCES, given_key, placed
+from otfs_link.channel.models.custom import probe, probed_survey, spread_of
+from otfs_link.channel.models.draws import check_shape, is_built_in
+from otfs_link.channel.models.listed import IDLE_CORRELATION, Listed
 from otfs_link.channel.models.survey import Survey
 from otfs_link.channel.taps import warn_of_cut
-from otfs_link.errors import StudyError
+from otfs_link.errors import StudyError, warn
 from otfs_link.waveform.grid import Grid
 
 _NOTICEABLE_GAIN_DB = 10
@@ -19,50 +22,65 @@ _LEAST_USUAL_SNR_DB, _MOST_USUAL_SNR_DB = -10, 45
 
 def survey_of(model: ChannelModel, grid: Grid) -> Survey | None:
     """None for a user's class that cannot draw here."""
-    return model._survey(grid) if is_built_in(model) else probed_survey(model, grid)
+    return placed(model, grid).survey if is_built_in(model) else probed_survey(model, grid)
 
 
-def _doubt_gain(gain_db: float, snrs_db: Sequence[float], remedy: str) -> None:
+def _warn_of_gain(gain_db: float, snrs_db: Sequence[float], remedy: str) -> None:
     if gain_db == -math.inf:
-        doubt("every gain of the channel is 0, so no signal arrives")
+        warn("every gain of the channel is 0, so no signal arrives")
     elif abs(gain_db) > _NOTICEABLE_GAIN_DB:
         middle = (min(snrs_db, default=0) + max(snrs_db, default=0)) / 2
         given, received = (_LEAST_USUAL_SNR_DB <= snr <= _MOST_USUAL_SNR_DB for snr in (middle, middle + gain_db))
         if given or not received:  # else the SNRs evidently make up for it
-            doubt(
+            warn(
                 f"the channel's mean gain is {gain_db:.1f} dB, so the SNR at the receiver is that far from the "
                 f"study's; {remedy}"
             )
 
 
-def _doubt_own(model: ChannelModel, survey: Survey, grid: Grid) -> None:
+def _warn_of_own(model: ChannelModel, survey: Survey, grid: Grid) -> None:
     name, last_tap = f"{type(model).__name__}.draw", spread_of(model, grid).last_tap
     doppler = 0.0 if survey.is_sampled else survey.max_doppler_bins
     for slip in spacing_slip(grid), doppler_slip(name, doppler, grid, in_bins=True):
         if slip:
-            doubt(slip)
+            warn(slip)
     longer = more_taps(model, last_tap, grid)
     if (longest := survey.delays.max()) > last_tap:
-        doubt(
+        warn(
             f"{name} gives a delay of {longest:g} samples, beyond the last tap, {last_tap}, and the run will stop at "
             f"such a frame; Paths takes samples and ImpulseResponse seconds; {SHIFT_REMEDY}, or {longer}"
         )
     elif last_tap <= grid.guard:
-        is_free = model.shift_samples is None and not model._declares("shift_samples")
+        is_free = model.shift_samples is None and not declares(model, "shift_samples")
         warn_of_cut(survey.cut_share(last_tap), last_tap, SHIFT_REMEDY if is_free else "move the delays", longer)
 
 
-def check_channel(model: ChannelModel, grid: Grid, snrs_db: Sequence[float] = ()) -> None:
-    """Refuse a channel that does not fit the grid, and warn of a doubtful one. Errors have whole keys."""
+def _check_antennas(model: ChannelModel, grid: Grid, antennas: Antennas) -> None:
+    correlated = [c for c, count in zip(antennas.correlations, antennas.shape, strict=True) if c and count > 1]
+    if not is_built_in(model):
+        for draw in probe(model, grid, 1):
+            check_shape(draw, model, antennas)
+        if any(antennas.correlations):
+            warn(IDLE_CORRELATION)
+    elif isinstance(source := placed(model, grid).source, Listed):
+        source.check_antennas(antennas, given_key(model, SOURCES))
+    elif antennas.transmit > 1 and 1 in correlated:
+        warn(f"with antennas.correlation = 1 the antennas cannot tell the {antennas.transmit} layers apart")
+    elif any(antennas.correlations) and not correlated:
+        warn("antennas.correlation has no effect on an array of one antenna")
+
+
+def check_channel(model: ChannelModel, grid: Grid, antennas: Antennas, snrs_db: Sequence[float] = ()) -> None:
+    """Refuse a channel that does not fit the grid or the antennas, and warn of an odd one. Errors have whole keys."""
     try:
         model.check(grid)
     except StudyError as error:
         raise error.within("channel") from None
-    if (survey := survey_of(model, grid)) is None:
-        return
-    if is_built_in(model):
-        _doubt_gain(survey.mean_gain_db, snrs_db, 'to take out a path loss, set channel.normalise = "mean" or "each"')
-    else:
-        _doubt_own(model, survey, grid)
+    survey = survey_of(model, grid)
+    if survey and is_built_in(model):
+        _warn_of_gain(survey.mean_gain_db, snrs_db, 'to take out a path loss, set channel.normalise = "mean" or "each"')
+    elif survey:
+        _warn_of_own(model, survey, grid)
         if survey.powers.any():  # the probe may have met only blocked links
-            _doubt_gain(survey.mean_gain_db, snrs_db, "to take out a path loss, scale the gains in `draw`")
+            _warn_of_gain(survey.mean_gain_db, snrs_db, "to take out a path loss, scale the gains in `draw`")
+    _check_antennas(model, grid, antennas)

@@ -5,8 +5,10 @@ import numpy as np
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.checks.study import survey_of
 from otfs_link.channel.models.base import ChannelModel
+from otfs_link.channel.models.built_in import placed
 from otfs_link.channel.models.custom import spread_of
 from otfs_link.channel.models.draws import is_built_in
+from otfs_link.channel.models.listed import Listed
 from otfs_link.channel.models.survey import Survey
 from otfs_link.waveform.grid import Grid
 
@@ -54,10 +56,10 @@ def _doppler(model: ChannelModel, survey: Survey, grid: Grid) -> str:
     return f"{bound}{bins * grid.doppler_bin_hz:.5g} Hz, {bins:.3g} bins" + ("" if bins else " (a static channel)")
 
 
-def _gain(model: ChannelModel, survey: Survey) -> str:
+def _gain(model: ChannelModel, survey: Survey, grid: Grid) -> str:
     text = f"{round(survey.mean_gain_db, 1) + 0.0:.1f} dB"
-    if is_built_in(model) and model.normalise and model._table is not None:
-        read = survey._replace(powers=model._table.powers).mean_gain_db
+    if is_built_in(model) and model.normalise and isinstance(source := placed(model, grid).source, Listed):
+        read = survey._replace(powers=source.table.powers).mean_gain_db
         return f'{text}, from {read:.1f} dB by normalise = "{model.normalise}"'
     return text
 
@@ -75,5 +77,5 @@ def describe_channel(model: ChannelModel, grid: Grid, antennas: Antennas) -> lis
         ("taps in use", _taps(survey, spread_of(model, grid).last_tap)),
         ("delay spread", f"{given * nanoseconds:.4g} ns as given, {simulated * nanoseconds:.4g} ns as simulated"),
         ("highest Doppler", _doppler(model, survey, grid)),
-        ("mean gain", _gain(model, survey)),
+        ("mean gain", _gain(model, survey, grid)),
     ]

@@ -1,12 +1,5 @@
 """Warnings of numbers that are almost surely in another unit than their key's."""
 
-import math
-import warnings
-
-import numpy as np
-
-from otfs_jit.memory import Array
-from otfs_link.errors import StudyWarning
 from otfs_link.waveform.grid import Grid
 
 _LEAST_RADIO_SPACING_HZ, _MOST_SPACING_HZ = 1e3, 1e7
@@ -14,10 +7,6 @@ _LEAST_CARRIER_HZ, _LEAST_CELLULAR_HZ = 1e6, 3e7
 _LEAST_SPEED_KMH, _MOST_SPEED_KMH = 0.1, 5e4  # a low satellite flies at 28,000
 _LEAST_DOPPLER_HZ = 3  # 3GPP's slowest channels have 5
 _LEAST_ECHO_S = 25e-9
-
-
-def doubt(message: str) -> None:
-    warnings.warn(message, StudyWarning, stacklevel=2)
 
 
 def spacing_slip(grid: Grid) -> str | None:
@@ -52,21 +41,4 @@ def delay_slip(key: str, samples: float, grid: Grid) -> str | None:
     if samples and is_tiny:
         found = f"{key} gives a longest delay of {seconds * 1e9:.3g} ns, or {samples:.3g} samples"
         return f"{found}, so the channel is all but flat; is the number in another unit?"
-    return None
-
-
-def decibel_slip(key: str, values: Array) -> str | None:
-    if np.unique(values).size > 1 and values.min() > 0 and values.max() <= 1:
-        return f"{key} is in dB, but all its values lie between 0 and 1; are they linear?"
-    if values.size > 2 and values[0] == 0 and (np.diff(values) > 0).all():
-        return f"{key} rises from 0 dB with every path; if these are losses, give them a minus sign"
-    return None
-
-
-def phase_slip(key: str, values: Array) -> str | None:
-    most, turn = np.abs(values).max(), 2 * math.pi + 0.01
-    if key.endswith("_deg") and 1 < most < turn and (values % 1).any():
-        return f"{key} is in degrees, but stays within 2 pi; if these are radians, name the column phase_rad"
-    if key.endswith("_rad") and 3 * turn < most <= 360:
-        return f"{key} is in radians, but reaches {most:.4g}; if these are degrees, name the column phase_deg"
     return None

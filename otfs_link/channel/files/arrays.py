@@ -172,14 +172,14 @@ def _layout(arrays: dict[str, Array], is_matlab: bool) -> tuple[tuple[int, ...],
     return shape, False
 
 
-def _orientation_doubts(chosen: dict[str, Array], given_delays: Array) -> tuple[str, ...]:
+def _orientation_warnings(chosen: dict[str, Array], given_delays: Array) -> tuple[str, ...]:
     delays = next(iter(chosen.values()))
     if delays.shape[1] == 1:
         is_profile = len(delays) > 1 and (np.diff(delays[:, 0]) > 0).all()
-        doubt = (
+        warning = (
             f"matrices of shape {delays.shape} are {len(delays)} channels of one path; for one channel, save vectors"
         )
-        return (doubt,) if is_profile else ()
+        return (warning,) if is_profile else ()
     with np.errstate(all="ignore"):
         parts = [np.abs(chosen[name]) ** 2 for name in ("gain", "gain_re", "gain_im") if name in chosen]
         powers = np.sum(parts, axis=0) if parts else 10 ** (chosen["gain_db"] / 10)
@@ -190,7 +190,7 @@ def _orientation_doubts(chosen: dict[str, Array], given_delays: Array) -> tuple[
     return ()
 
 
-def _summing_doubts(holder: str, gains: Value, delays: Array, rest: Variables) -> list[str | None]:
+def _summing_warnings(holder: str, gains: Value, delays: Array, rest: Variables) -> list[str | None]:
     """For a file that is read as one channel."""
     found = [unreadable_index(name, value, delays) for name, value in rest.items() if isinstance(value, str)]
     if isinstance(gains, list) and not (isinstance(gains, Records) and names_paths(holder)):
@@ -220,7 +220,7 @@ def array_columns(variables: Variables, frame_column: str | None, is_matlab: boo
         }
     # A workspace may describe its antennas under these names, by a type or a position.
     idle = [names.pop(column) for column in ANTENNAS if column in names and not _is_per_path(names, column, fields)]
-    doubts: list[str | None] = [f"{name} is ignored, since it has no number for each path" for name in idle]
+    warnings: list[str | None] = [f"{name} is ignored, since it has no number for each path" for name in idle]
     values = {column: visible[name] for column, name in names.items()}
     arrays = _for_each_path({column: _column(column, names[column], each) for column, each in values.items()}, values)
     if "gain" in arrays:
@@ -241,12 +241,12 @@ def array_columns(variables: Variables, frame_column: str | None, is_matlab: boo
     delay, given = next(iter(arrays.items()))
     if len(shape) == 2 and all(shape):
         if is_transposed:
-            doubts.append(f"{_TRANSPOSED}, and were read so; transpose them to be sure")
+            warnings.append(f"{_TRANSPOSED}, and were read so; transpose them to be sure")
         elif "frame" not in chosen and not any(isinstance(value, list) for value in values.values()):
-            doubts += _orientation_doubts(chosen, given)
+            warnings += _orientation_warnings(chosen, given)
         if given.size < math.prod(shape):  # shared delays cannot mark one channel's padding
             chosen[delay] = np.where(np.isnan(_gain_of(chosen)), PADDING_DELAY, chosen[delay])
         chosen.setdefault("frame", np.indices(shape, float)[0])
     elif frame_column is None and "frame" not in chosen:
-        doubts += _summing_doubts(holder, _gain_of(values), chosen[delay], rest)
-    return Columns({name: each.ravel() for name, each in chosen.items()}, others, None, tuple(filter(None, doubts)))
+        warnings += _summing_warnings(holder, _gain_of(values), chosen[delay], rest)
+    return Columns({name: each.ravel() for name, each in chosen.items()}, others, None, tuple(filter(None, warnings)))

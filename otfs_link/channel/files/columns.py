@@ -53,7 +53,7 @@ class Columns(NamedTuple):
     chosen: dict[str, Array]  # by the documented names; "gain" is complex
     others: dict[str, Array]  # by their headings; numbers, or for text a number that stands for it
     lines: Array | None = None  # of a text file
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def column_name(heading: str) -> str:

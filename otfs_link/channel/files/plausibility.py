@@ -1,6 +1,7 @@
 """Signs that a path file, read as documented, is not read as it was meant."""
 
 import difflib
+import math
 import re
 import reprlib
 
@@ -132,3 +133,20 @@ def unread_index(others: dict[str, Array], frames: Array | None, delays: Array) 
             repeats = np.unique(labels).size < labels.size or np.unique(delays).size <= delays.size / 2
             found += [problem] if (is_named and repeats) or (frames is None and _restarts(labels, delays)) else []
     return found[0] if found else None
+
+
+def decibel_slip(key: str, values: Array) -> str | None:
+    if np.unique(values).size > 1 and values.min() > 0 and values.max() <= 1:
+        return f"{key} is in dB, but all its values lie between 0 and 1; are they linear?"
+    if values.size > 2 and values[0] == 0 and (np.diff(values) > 0).all():
+        return f"{key} rises from 0 dB with every path; if these are losses, give them a minus sign"
+    return None
+
+
+def phase_slip(key: str, values: Array) -> str | None:
+    most, turn = np.abs(values).max(), 2 * math.pi + 0.01
+    if key.endswith("_deg") and 1 < most < turn and (values % 1).any():
+        return f"{key} is in degrees, but stays within 2 pi; if these are radians, name the column phase_rad"
+    if key.endswith("_rad") and 3 * turn < most <= 360:
+        return f"{key} is in radians, but reaches {most:.4g}; if these are degrees, name the column phase_deg"
+    return None

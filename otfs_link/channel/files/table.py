@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.channel.checks.units import decibel_slip, phase_slip
 from otfs_link.channel.files import plausibility
 from otfs_link.channel.files.columns import ANTENNAS, SECONDS_PER_UNIT, Columns, in_standard_form
+from otfs_link.channel.files.plausibility import decibel_slip, phase_slip
 from otfs_link.channel.paths import PADDING_DELAY, snap_delays
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_GAIN, MAX_PATHS
@@ -29,7 +29,7 @@ class PathTable:
     dopplers: Array = field(compare=False)
     starts: Array = field(compare=False)
     antennas: Array = field(compare=False)  # (2, rows): receive and transmit, from 0, or EVERY_ANTENNA
-    doubts: tuple[str, ...] = field(compare=False)
+    warnings: tuple[str, ...] = field(compare=False)
 
     def delays_in_samples(self, grid: Grid) -> Array:
         unit = SECONDS_PER_UNIT.get(self.unit_columns[0])
@@ -115,7 +115,10 @@ def path_table(given: Columns, *, is_grouped: bool = False) -> PathTable:
         starts = np.append(np.searchsorted(frames[order], labels), order.size).astype(np.int64)
         written = np.array([columns[name][order] + 0.0 for name in names], "<f8")
         antennas = np.array([_antenna_indices(name, columns[name][order]) for name in ANTENNAS])
-        has_antennas, found = antennas.max() > 0, [*given.doubts, plausibility.lost_paths(columns, frames, given.lines)]
+        has_antennas, found = (
+            antennas.max() > 0,
+            [*given.warnings, plausibility.lost_paths(columns, frames, given.lines)],
+        )
         if not is_grouped:
             others = {heading: values[order] for heading, values in given.others.items()}
             index = plausibility.unread_index(others, frames[order] if labels.size > 1 else None, written[0])

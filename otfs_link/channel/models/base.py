@@ -7,12 +7,10 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, SerializerFunctionWrapHandler, model_serializer
 
-from otfs_link.channel.impulse_response import ImpulseResponse
-from otfs_link.channel.paths import Paths
+from otfs_link.channel.realisation import Realisation
 from otfs_link.settings import Settings
 from otfs_link.waveform.grid import Grid
 
-Draw = Paths | ImpulseResponse
 Shift = float | Literal["auto"] | None
 # A user's class is stored under all its fields. These count only where they are set, so that its stored key holds.
 _OPTIONAL_KEYS = ("shift_samples", "normalise", "frame_column")
@@ -24,13 +22,6 @@ class Spread(NamedTuple):
 
     last_tap: int
     max_doppler_bins: float
-
-
-def antenna_shape(draw: Draw) -> tuple[int, ...]:
-    """(receive, transmit)."""
-    if not isinstance(draw, Draw):
-        raise TypeError(f"a channel must be Paths or an ImpulseResponse, not {type(draw).__name__}")
-    return (draw.gains.shape[1:] if isinstance(draw, Paths) else draw.a.shape[1:-1]) or (1, 1)
 
 
 def _as_shift(given: Any) -> Any:
@@ -50,7 +41,7 @@ class ChannelModel(Settings):
 
     shift_samples: Annotated[Shift, BeforeValidator(_as_shift)] = None
 
-    def draw(self, rng: np.random.Generator, grid: Grid, frame: int) -> Draw:
+    def draw(self, rng: np.random.Generator, grid: Grid, frame: int) -> Realisation:
         """The channel of frame number `frame`. All randomness must come from `rng`."""
         raise NotImplementedError
 
@@ -70,25 +61,25 @@ class ChannelModel(Settings):
         """Whether `draw_tilted` works, which importance sampling needs."""
         return False
 
-    def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Draw, float]:
+    def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Realisation, float]:
         """A draw that favours deep fades more as `tilt` grows, and its likelihood ratio."""
         raise NotImplementedError
 
-    @property
-    def _has_own_spread(self) -> bool:
-        return not type(self).spread.__module__.startswith("otfs_link.")
-
-    @classmethod
-    def _declares(cls, key: str) -> bool:
-        """Whether a user's subclass has a field of that name. It then keeps its own meaning for it."""
-        own = (each for each in cls.__mro__ if not each.__module__.startswith("otfs_link."))
-        return any(key in inspect.get_annotations(each) for each in own)
-
-    def _optional(self, key: str) -> Any:
-        value = getattr(self, key)
-        return None if value is None or self._declares(key) else value
-
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: SerializerFunctionWrapHandler) -> Any:
-        unused = [key for key in _OPTIONAL_KEYS if getattr(self, key, None) is None and not self._declares(key)]
+        unused = [key for key in _OPTIONAL_KEYS if getattr(self, key, None) is None and not declares(self, key)]
         return {key: value for key, value in dump(self).items() if key not in unused}
+
+
+def has_own_spread(model: ChannelModel) -> bool:
+    return not type(model).spread.__module__.startswith("otfs_link.")
+
+
+def declares(model: ChannelModel, key: str) -> bool:
+    """Whether a user's subclass has a field of that name. It then keeps its own meaning for it."""
+    own = (each for each in type(model).__mro__ if not each.__module__.startswith("otfs_link."))
+    return any(key in inspect.get_annotations(each) for each in own)
+
+
+def optional_key(model: ChannelModel, key: str) -> Any:
+    return None if declares(model, key) else getattr(model, key)

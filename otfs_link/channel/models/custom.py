@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from otfs_link.channel.impulse_response import ImpulseResponse
-from otfs_link.channel.models.base import ChannelModel, Draw, Shift, Spread, antenna_shape
+from otfs_link.channel.models.base import ChannelModel, Shift, Spread, optional_key
+from otfs_link.channel.models.built_in import BuiltInChannel
 from otfs_link.channel.models.survey import Survey
 from otfs_link.channel.paths import Paths, snap_delays
-from otfs_link.channel.realisation import path_delays, path_powers
-from otfs_link.channel.settings import Channel
+from otfs_link.channel.realisation import Realisation, antenna_shape, path_delays, path_powers
 from otfs_link.channel.taps import centring_shifts
 from otfs_link.checks import plain
 from otfs_link.errors import StudyError
@@ -22,7 +22,7 @@ _PROBES = 8
 
 def pending_shift(model: ChannelModel) -> Shift:
     """The shift that the model's own `draw` and `spread` leave out."""
-    return None if isinstance(model, Channel) else model._optional("shift_samples")
+    return None if isinstance(model, BuiltInChannel) else optional_key(model, "shift_samples")
 
 
 def spread_of(model: ChannelModel, grid: Grid) -> Spread:
@@ -35,7 +35,7 @@ def spread_of(model: ChannelModel, grid: Grid) -> Spread:
     return Spread(min(last_tap, grid.guard), spread.max_doppler_bins)
 
 
-def _doppler_bins(draw: Draw, grid: Grid) -> float:
+def _doppler_bins(draw: Realisation, grid: Grid) -> float:
     """The highest. Of sampled gains, the highest of the paths' RMS Dopplers, which their steps show."""
     if isinstance(draw, Paths):
         return float(np.abs(draw.dopplers).max())
@@ -45,7 +45,7 @@ def _doppler_bins(draw: Draw, grid: Grid) -> float:
     return float(turn / (2 * np.pi) * (draw.sampling_frequency_hz or grid.sample_rate_hz) / grid.doppler_bin_hz)
 
 
-def shifted(draw: Draw, model: ChannelModel, grid: Grid) -> Draw:
+def shifted(draw: Realisation, model: ChannelModel, grid: Grid) -> Realisation:
     if (shift := pending_shift(model)) is None:
         return draw
     given, powers = path_delays(draw, grid), path_powers(draw)
@@ -60,9 +60,9 @@ def shifted(draw: Draw, model: ChannelModel, grid: Grid) -> Draw:
     return ImpulseResponse(draw.a, delays / grid.sample_rate_hz, sampling_frequency_hz=draw.sampling_frequency_hz)
 
 
-def probe(model: ChannelModel, grid: Grid, count: int = _PROBES) -> list[Draw]:
+def probe(model: ChannelModel, grid: Grid, count: int = _PROBES) -> list[Realisation]:
     """The first frames' draws, from a generator of their own. A failure ends them: it is for the run to report."""
-    draws: list[Draw] = []
+    draws: list[Realisation] = []
     # On a copy, so that what a class caches when it draws does not travel to the workers.
     copy, rng = model.model_copy(), np.random.Generator(np.random.SFC64(0))
     with contextlib.suppress(Exception):

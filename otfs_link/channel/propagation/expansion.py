@@ -18,14 +18,15 @@ from otfs_jit.lanes import mac
 from otfs_jit.memory import Array, empty, get, put, zeros
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.impulse_response import ImpulseResponse, gains_at
-from otfs_link.channel.models.base import Draw, antenna_shape
 from otfs_link.channel.paths import Paths
 from otfs_link.channel.propagation.response import Basis, Response
-from otfs_link.channel.realisation import TOLERANCE, checked_delays, interpolation_order, with_antenna_axes
+from otfs_link.channel.realisation import Realisation, antenna_shape, checked_delays, last_tap_of, with_antenna_axes
 from otfs_link.channel.taps import tap_weights
 from otfs_link.dsp.planes import to_planes
+from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.layout import Layout
 
+TOLERANCE = 1e-5  # of a basis: its error lies below the least noise that detectors allow for
 _MOST_POLYNOMIALS = 24
 _SMALL_RESPONSE = 40_000  # gains of a frame, which then cost less than a run of its own
 
@@ -42,6 +43,22 @@ class _Rich(NamedTuple):
     nodes: Array  # the values of m - l at which that sum is taken
     weights: Array | None  # (taps, groups), unless the groups are the taps
     shifts: Array  # (taps, order, nodes): from those nodes to the basis, for each tap
+
+
+def interpolation_order(half_turn: float, most: int) -> int:
+    """The Chebyshev nodes that interpolate e^(j half_turn x) on [-1, 1]; the error is 2 (half_turn / 2)^K / K!."""
+    order, error = 1, half_turn
+    while error > TOLERANCE and order < most:
+        order += 1
+        error *= half_turn / 2 / order
+    return order
+
+
+def terms_bytes(paths: int, taps: int, fractional: bool, max_doppler_bins: float, grid: Grid) -> int:
+    """About the most memory that one antenna pair's response of such paths takes."""
+    order = interpolation_order(math.pi * max_doppler_bins / grid.doppler_bins, grid.delay_bins)
+    terms = min(paths * (taps if fractional else 1), order * taps)
+    return 32 * (terms * (grid.delay_bins + grid.doppler_bins + terms // 2) + paths * (grid.doppler_bins + order))
 
 
 def _nodes(order: int, first: float, last: float) -> Array:
@@ -205,17 +222,17 @@ def _sampled_response(channel: ImpulseResponse, weights: Array, layout: Layout, 
     return _response(shared_basis(taps, functions), b, layout, scale)
 
 
-def response_of(channel: Draw, layout: Layout, last_tap: int, scale: Array | None = None) -> Response:
+def response_of(channel: Realisation, layout: Layout, last_tap: int, scale: Array | None = None) -> Response:
     """One frame's."""
     delays = checked_delays(channel, layout.grid, last_tap)
-    last_tap = min(last_tap, channel._last_tap)
+    last_tap = min(last_tap, last_tap_of(channel))
     if isinstance(channel, ImpulseResponse):
         return _sampled_response(channel, tap_weights(delays, last_tap), layout, scale)
     gains, highest = with_antenna_axes(channel.gains, 0)[None], float(np.abs(channel.dopplers).max())
     return paths_response(gains, delays, channel.dopplers[None], layout, last_tap, highest, scale)
 
 
-def _common_order(channel: Draw, layout: Layout, last_tap: int) -> int:
+def _common_order(channel: Realisation, layout: Layout, last_tap: int) -> int:
     """The polynomials on every tap of a small frame, in few sizes; 0 if it is better off with a form of its own."""
     if not isinstance(channel, Paths) or layout.grid.samples * (last_tap + 1) > _SMALL_RESPONSE:
         return 0
@@ -236,12 +253,12 @@ def _common_response(
     basis, nodes, shifts = _polynomials(np.arange(last_tap + 1).tobytes(), layout.timing.rows, order)
     shares = tap_weights(delays.ravel(), last_tap).reshape(*delays.shape, -1)
     for frame, paths in enumerate(channels):
-        shares[frame, :, paths._last_tap + 1 :] = 0
+        shares[frame, :, last_tap_of(paths) + 1 :] = 0
     return _expanded(gains, dopplers, _Rich(basis, shares, nodes, None, shifts), layout, scale)
 
 
 def responses_of(
-    channels: Sequence[Draw], layout: Layout, last_tap: int, scale: Array | None = None
+    channels: Sequence[Realisation], layout: Layout, last_tap: int, scale: Array | None = None
 ) -> Iterator[tuple[slice, Response]]:
     """Runs of frames with their responses. Small frames take one form whatever their delays, so as to share a run."""
     first = 0

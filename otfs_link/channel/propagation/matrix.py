@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from otfs_link.channel.models.base import Draw, antenna_shape
-from otfs_link.channel.realisation import exact_taps
+from otfs_link.channel.propagation.exact import exact_taps
+from otfs_link.channel.realisation import Realisation, antenna_shape
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.waveform.layout import Layout
 
@@ -20,7 +20,7 @@ def check_entries(entries: int) -> None:
         raise ValueError(f"the matrix would have {entries} entries or more; use a smaller grid")
 
 
-def time_matrix(channel: Draw, layout: Layout, last_tap: int) -> "sparse.csr_array":
+def time_matrix(channel: Realisation, layout: Layout, last_tap: int) -> "sparse.csr_array":
     """G with r = G s, both without prefixes, and antenna after antenna.
 
     The echo of a prefix counts as one of the sample that the prefix repeats.

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array, zeros
-from otfs_link.channel.models.base import Draw
 from otfs_link.channel.propagation.exact import check_one_antenna
 from otfs_link.channel.propagation.expansion import response_of
 from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.channel.realisation import Realisation
 from otfs_link.checks import noise_level
 from otfs_link.detection.frames import Seen
 from otfs_link.detection.rake.delay_doppler import DelayDopplerRake, TimeRake
@@ -61,7 +61,7 @@ class RakeResult:
 
 
 def rake(
-    received: ArrayLike, paths: Draw, grid: Grid, *, qam: int, noise_variance: float, **options: Any
+    received: ArrayLike, paths: Realisation, grid: Grid, *, qam: int, noise_variance: float, **options: Any
 ) -> RakeResult:
     """Detect the time signal `received` (M N,). The options are those of `kind = "rake"` in a study.
 

@@ -11,9 +11,8 @@ from pydantic import BeforeValidator, Field, InstanceOf, PrivateAttr, model_vali
 
 from otfs_link.channel.checks.study import check_channel
 from otfs_link.channel.models.base import ChannelModel
-from otfs_link.channel.models.draws import check_antennas
 from otfs_link.channel.settings import Channel
-from otfs_link.errors import StudyError, StudyWarning, collected_warnings
+from otfs_link.errors import StudyError, StudyWarning, collected_warnings, warn
 from otfs_link.limits import MAX_POINTS
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.settings import AnyReceiver, Tables
@@ -149,8 +148,7 @@ class Study(Tables):
         if self.sweep:
             self._check_variants()
             return self
-        check_channel(self.channel, self.frame.grid, self.snr_db or self.ebn0_db or ())
-        check_antennas(self.channel, self.frame.grid, self.antennas)
+        check_channel(self.channel, self.frame.grid, self.antennas, self.snr_db or self.ebn0_db or ())
         if self.sampling.method == "importance" and not self.channel.fades:
             raise StudyError("importance sampling tilts the fading, and this channel has none", "sampling.method")
         self._scenario().check(self.receiver)
@@ -161,7 +159,7 @@ class Study(Tables):
         spellings: dict[tuple[str, Any], Any] = {}
         for swept, (variant, taken, _) in self._variants(quick_combinations(self.sweep)):
             for doubt in variant._warnings:
-                warnings.warn(doubt, StudyWarning, stacklevel=2)
+                warn(doubt)
             for receiver, keys in zip(variant.receiver, taken, strict=True):
                 for key in keys & swept.keys():
                     option = receiver_option(key)

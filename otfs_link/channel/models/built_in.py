@@ -1,0 +1,250 @@
+"""The channels that a study file can name: the keys of `[channel]`, and their draws on a grid."""
+
+import functools
+import reprlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
+
+from otfs_jit.memory import Array
+from otfs_link.channel.antennas import MAX_RECEIVE, MAX_TRANSMIT, Antennas
+from otfs_link.channel.files.columns import Columns
+from otfs_link.channel.files.reader import read_path_file
+from otfs_link.channel.files.table import EVERY_ANTENNA, PathTable, path_table
+from otfs_link.channel.models.base import ChannelModel, Spread, has_own_spread, optional_key
+from otfs_link.channel.models.fading import Fading
+from otfs_link.channel.models.listed import Listed
+from otfs_link.channel.models.profiles import Profile, ProfileName, named_profile, profile_of
+from otfs_link.channel.models.survey import Survey
+from otfs_link.channel.models.tilt import Tilt
+from otfs_link.channel.paths import Paths, snap_delays
+from otfs_link.channel.taps import best_lead, centring_shifts
+from otfs_link.errors import StudyError, warn
+from otfs_link.limits import MAX_GUARD, MAX_PATHS
+from otfs_link.settings import Real, Settings, Whole
+from otfs_link.waveform.grid import Grid
+
+_LIGHT_KMH = 299_792_458 * 3.6
+_NOMINAL_DELAY_SPREAD_NS = 100.0
+SOURCES = ("profile", "paths", "file", "delays_ns")
+DOPPLER_KEYS = ("max_doppler_bins", "max_doppler_hz", "speed_kmh")
+_ONE_ANTENNA = Antennas()
+
+Size = Annotated[Real, Field(ge=0, le=1e15)]
+Signed = Annotated[Real, Field(ge=-1e15, le=1e15)]
+
+
+def _as_pair(gain: Any) -> Any:
+    return (gain.real, gain.imag) if isinstance(gain, int | float | complex) and not isinstance(gain, bool) else gain
+
+
+class FixedPath(Settings):
+    gain: Annotated[tuple[Signed, Signed], BeforeValidator(_as_pair)]
+    delay_samples: Size = 0.0
+    doppler_bins: Signed = 0.0
+    rx_antenna: Whole | None = Field(default=None, ge=0, le=MAX_RECEIVE)
+    tx_antenna: Whole | None = Field(default=None, ge=0, le=MAX_TRANSMIT)
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: SerializerFunctionWrapHandler) -> Any:
+        return {key: value for key, value in dump(self).items() if value is not None}
+
+
+def _fixed_table(paths: tuple[FixedPath, ...]) -> PathTable:
+    rows = np.array([(path.delay_samples, path.doppler_bins, *path.gain) for path in paths])
+    columns = dict(zip(("delay_samples", "doppler_bins", "gain_re", "gain_im"), rows.T, strict=True))
+    for key in "rx_antenna", "tx_antenna":
+        named = [getattr(path, key) for path in paths]
+        columns[key] = np.array([EVERY_ANTENNA if each is None else each for each in named], float)
+    return path_table(Columns(columns, {}), is_grouped=True)
+
+
+def _as_antennas(given: Any) -> Antennas:
+    if isinstance(given, Antennas):
+        return given
+    if not isinstance(given, Mapping):
+        raise StudyError(f'must be a table of keys, such as {{"receive": 2}}, not {reprlib.repr(given)}', "antennas")
+    try:
+        return Antennas(**given)
+    except StudyError as error:
+        raise error.within("antennas") from None
+
+
+class BuiltInChannel(ChannelModel):
+    profile: ProfileName | None = None
+    paths: tuple[FixedPath, ...] | None = Field(default=None, min_length=1, max_length=MAX_PATHS)
+    file: Path | None = None
+    frame_column: str | None = Field(default=None, max_length=200)
+    normalise: Literal["mean", "each"] | None = None
+    delays_ns: tuple[Size, ...] | None = Field(default=None, min_length=1, max_length=MAX_PATHS)
+    powers_db: tuple[Annotated[Real, Field(ge=-300, le=300)], ...] | None = None
+    delay_spread_ns: Size = _NOMINAL_DELAY_SPREAD_NS
+    paths_per_tap: Whole = Field(default=1, ge=1, le=MAX_PATHS)
+    max_doppler_bins: Size | None = None
+    max_doppler_hz: Size | None = None
+    speed_kmh: Size | None = None
+    carrier_hz: Annotated[Size, Field(gt=0)] | None = None
+    doppler_spectrum: Literal["jakes", "uniform", "uniform-positive"] = "jakes"
+    delays: Literal["rounded", "fractional"] | None = None
+    last_tap: Whole | None = Field(default=None, ge=0, le=MAX_GUARD)
+    _table: PathTable | None = PrivateAttr(default=None)
+
+    @model_validator(mode="after")
+    def _is_one_channel(self) -> Self:
+        source = given_key(self, SOURCES)
+        given_key(self, DOPPLER_KEYS)
+        if len(self.powers_db or ()) != len(self.delays_ns or ()):
+            raise StudyError("needs one value for each of delays_ns", "powers_db")
+        if not source:
+            raise StudyError("give a profile, or paths, a file, or delays_ns with powers_db", "profile")
+        if self.speed_kmh and self.carrier_hz is None:
+            raise StudyError("speed_kmh needs the carrier frequency", "carrier_hz")
+        if self.delay_spread_ns != _NOMINAL_DELAY_SPREAD_NS and not (self.profile or "").startswith("tdl-"):
+            raise StudyError("applies only to the tdl profiles tdl-a to tdl-e", "delay_spread_ns")
+        if optional_key(self, "frame_column") is not None and self.file is None:
+            raise StudyError("applies only to a file", "frame_column")
+        if optional_key(self, "normalise") and self.fades:
+            raise StudyError("applies only to paths and files; a profile's mean gain is 1 already", "normalise")
+        if not self.fades and self._table is None:
+            self._table = self._read_table()
+            warn_of_table(self)
+        return self
+
+    def _read_table(self) -> PathTable:
+        try:
+            if self.file is not None:
+                return read_path_file(self.file, optional_key(self, "frame_column"))
+            return _fixed_table(self.paths or (FixedPath(gain=(1, 0)),))
+        except StudyError as error:
+            raise StudyError(error.problem, error.key or given_key(self, SOURCES)) from None
+
+    @property
+    def fades(self) -> bool:
+        return self.delays_ns is not None or self.profile not in (None, "awgn")
+
+    @property
+    def listed_channels(self) -> int:
+        return 0 if self._table is None else self._table.starts.size - 1
+
+    def _meaning(self) -> dict[str, Any]:
+        keys = super()._meaning()
+        if rounds_delays(self) == self.fades:
+            keys.pop("delays", None)
+        if self.file is not None and self._table is not None:
+            keys["file"] = f"contents {self._table.digest}"
+            keys.pop("frame_column", None)  # the contents are grouped by it
+        return keys
+
+    def spread(self, grid: Grid) -> Spread:
+        survey, _, last_tap = placed(self, grid)
+        if not (survey.delays % 1).any():
+            last_tap = min(last_tap, int(survey.delays.max()))
+        return Spread(last_tap, survey.max_doppler_bins)
+
+    def open_ended(self, grid: Grid) -> bool:
+        is_fractional = bool((placed(self, grid).survey.delays % 1).any())
+        return is_fractional and self.last_tap is None and not has_own_spread(self)
+
+    def draw(self, rng: np.random.Generator, grid: Grid, frame: int, *, antennas: Any = None) -> Paths:
+        """The channel of frame number `frame`, as a study with this `[antennas]` table draws it from `rng`.
+
+        Without `antennas`, a profile has one at each end, and paths or a file have those that they name.
+
+        >>> from otfs_link import Channel
+        >>> table = {"transmit": 2, "receive": 4, "correlation": 0.3}
+        >>> Channel(profile="eva").draw(np.random.default_rng(0), Grid(64, 16, 7), 0, antennas=table).gains.shape
+        (9, 4, 2)
+        """
+        keys = {} if antennas is None else {"antennas": antennas}  # a subclass's `draw_tilted` need not take them
+        return self.draw_tilted(rng, grid, frame, 0.0, **keys)[0]
+
+    def draw_tilted(
+        self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float, *, antennas: Any = None
+    ) -> tuple[Paths, float]:
+        source = placed(self, grid).source
+        arrays = _ONE_ANTENNA if antennas is None else _as_antennas(antennas)
+        if isinstance(source, Fading):
+            stacked, weights, _ = source.draw(arrays, 1, [rng], Tilt(tilt))
+            return stacked.paths(0), float(weights[0])
+        if antennas is None:
+            return source.paths(frame, source.table.antenna_shape), 1.0
+        source.check_antennas(arrays, given_key(self, SOURCES))
+        return source.paths(frame, arrays.shape), 1.0
+
+
+def given_key(channel: BuiltInChannel, keys: tuple[str, ...]) -> str:
+    """Which of these rival keys is set, or ""."""
+    given = [key for key in keys if getattr(channel, key) is not None]
+    if len(given) > 1:
+        raise StudyError(f"give either this or {given[0]}, not both", given[1])
+    return "".join(given)
+
+
+def rounds_delays(channel: BuiltInChannel) -> bool:
+    return channel.delays == "rounded" if channel.delays else channel.fades
+
+
+def max_doppler_bins(channel: BuiltInChannel, grid: Grid) -> float:
+    hertz = channel.max_doppler_hz or (channel.speed_kmh or 0) / _LIGHT_KMH * (channel.carrier_hz or 0)
+    return channel.max_doppler_bins or hertz / grid.doppler_bin_hz
+
+
+def warn_of_table(channel: BuiltInChannel) -> None:
+    for warning in channel._table.warnings if channel._table else ():
+        warn(f"channel.{given_key(channel, SOURCES)}: {f'{channel.file.name}: ' if channel.file else ''}{warning}")
+
+
+class Placed(NamedTuple):
+    """A channel on one grid: its paths, where its draws come from, and the last tap that its keys allow."""
+
+    survey: Survey
+    source: Fading | Listed
+    last_tap: int
+
+
+def _placed_delays(channel: BuiltInChannel, given: Array, powers: Array, starts: Array, last_tap: int) -> Array:
+    shift = optional_key(channel, "shift_samples")
+    delays = given + shift if isinstance(shift, float) else given
+    delays = np.floor(delays + 0.5) if rounds_delays(channel) else snap_delays(delays)
+    if shift == "auto":
+        return delays + centring_shifts(delays, powers, starts, last_tap)
+    if shift is None and channel.fades and (delays % 1).any():
+        return delays + best_lead(delays, powers, last_tap)
+    return delays
+
+
+@functools.lru_cache(maxsize=64)
+def placed(channel: BuiltInChannel, grid: Grid) -> Placed:
+    last_tap = grid.guard if channel.last_tap is None else channel.last_tap
+    if (table := channel._table) is not None:
+        scales = table.scales(optional_key(channel, "normalise"))
+        given = table.delays_in_samples(grid)
+        powers = table.powers * scales**2
+        dopplers = table.dopplers_in_bins(grid)
+        delays = _placed_delays(channel, given, powers, table.starts, last_tap)
+        survey = Survey(given, delays, powers, table.starts, float(np.abs(dopplers).max()))
+        return Placed(survey, Listed(table.gains * scales, delays, dopplers, table), last_tap)
+    if channel.delays_ns and channel.powers_db:
+        profile = profile_of(np.array(channel.delays_ns) * 1e-9 * grid.sample_rate_hz, channel.powers_db)
+    else:
+        profile = named_profile(str(channel.profile), grid.sample_rate_hz, channel.delay_spread_ns)
+    given, powers, line_of_sight = profile
+    delays = _placed_delays(channel, given, powers, np.array([0, given.size]), last_tap)
+    if (paths := given.size * channel.paths_per_tap) > MAX_PATHS:
+        raise StudyError(f"makes {paths} paths, past the limit of {MAX_PATHS}", "paths_per_tap")
+    copies = np.full(delays.size, channel.paths_per_tap)
+    copies[: int(line_of_sight)] = 1
+    profile = Profile(np.repeat(delays, copies), np.repeat(powers / copies, copies), line_of_sight)
+    doppler = max_doppler_bins(channel, grid)
+    survey = Survey(np.repeat(given, copies), *profile[:2], np.array([0, copies.sum()]), doppler)
+    return Placed(survey, Fading(profile, doppler, channel.doppler_spectrum, last_tap), last_tap)
