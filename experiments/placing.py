@@ -23,7 +23,7 @@ def studies() -> dict[str, ol.Study]:
 def main() -> None:
     curves = []
     for name, study in studies().items():
-        curves += ol.run(study, STORES / f"placing-{name}", workers=1, progress=False)._by_curve()
+        curves += ol.run(study, STORES / f"placing-{name}", workers=1, progress=False)._stored.by_curve
     described = [points[0].tally.curve for points in curves]
     names = [f"{curve.name}, {key} = {value}" for curve in described for key, value in curve.swept.items()]
     spread = [i for i, name in enumerate(names) if name.endswith("symbol")]

@@ -78,6 +78,18 @@ def batch_array(name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int
     return array
 
 
+def variance_array(values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Variances that broadcast to `shape`."""
+    variances = finite_array("variance", values, float)
+    if (variances < 0).any():
+        raise ValueError(f"variance must not be negative, not {variances.min()}")
+    try:
+        np.broadcast_to(variances, shape)
+    except ValueError:
+        raise ValueError(f"variance must broadcast to shape {shape}, but has shape {variances.shape}") from None
+    return variances
+
+
 def noise_level(value: Any) -> float:
     if np.ndim(value) or (level := float(finite_array("noise_variance", value, float))) < 0:
         raise ValueError(f"noise_variance must be one finite number that is not negative, not {value!r}")
@@ -92,3 +104,10 @@ def bit_array(name: str, values: ArrayLike, length: int | None = None) -> Array:
     ones = given == 1
     refuse_where(name, given, ~ones & (given != 0), "be 0 or 1")
     return aligned(ones, np.int8)
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    value = plain(value)
+    if isinstance(value, bool) or not np.isscalar(value) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return choices[choices.index(value)]

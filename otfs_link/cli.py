@@ -89,7 +89,7 @@ def check(study: StudyFile) -> None:
     """Show what a study would simulate, and its warnings, without running it."""
     import otfs_link as ol
 
-    with collected_warnings() as doubts:
+    with collected_warnings() as cautions:
         loaded = ol.Study.load(study)
 
     from otfs_link.report.tables import summary_text
@@ -97,8 +97,8 @@ def check(study: StudyFile) -> None:
     from otfs_link.study.summary import summary
 
     print(summary_text(summary(loaded, curves_of(loaded, quick=True), quick=True)))
-    for doubt in doubts:
-        print(f"Warning: {printable(doubt)}")
+    for caution in cautions:
+        print(f"Warning: {printable(caution)}")
 
 
 @app.command()

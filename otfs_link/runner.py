@@ -16,10 +16,11 @@ from otfs_link.link.memory import frame_bytes, machine_bytes
 from otfs_link.report.files import write_text
 from otfs_link.report.progress import Progress
 from otfs_link.report.results import PathLike, Results
+from otfs_link.report.stored import StoredStudy
 from otfs_link.report.tables import summary_text
 from otfs_link.study.keys.spelling import given_keys
 from otfs_link.study.keys.study import Study
-from otfs_link.study.plausibility import doubts_of, other_code
+from otfs_link.study.plausibility import cautions_of, other_code
 from otfs_link.study.running import executors
 from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.statistics.points import stored_points
@@ -31,8 +32,8 @@ from otfs_link.study.summary import summary
 
 def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: Any, progress: bool) -> None:
     points = stored_points([runnable.curve for runnable in runnables], store)
-    for doubt in other_code(points):
-        warnings.warn(doubt, StudyWarning, stacklevel=3)
+    for caution in other_code(points):
+        warnings.warn(caution, StudyWarning, stacklevel=3)
     coordinator = Coordinator(runnables, points, store)
     if not coordinator.open_points:
         return
@@ -51,25 +52,24 @@ def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: 
 
 
 def _report(store: Store, runnables: list[Runnable], study: Study, folder: Path | None) -> Results:
-    results = Results(store)
-    doubts = doubts_of(results._points, runnables)
-    kept = [*study._warnings, *other_code(results._points), *doubts]
-    results._notes = dataclasses.replace(results._notes, warnings=kept)
-    store.set_notes(results._notes)
+    stored = StoredStudy(store)
+    cautions = cautions_of(stored.points, runnables)
+    stored.notes = dataclasses.replace(stored.notes, warnings=[*study._warnings, *other_code(stored.points), *cautions])
+    store.set_notes(stored.notes)
+    results = Results(stored)
     if folder is not None and results:
         results.to_csv(folder / "results.csv")
         results.plot(folder / "curves.png", axis="esn0" if study.snr_db else "ebn0")
         if results.warnings or (folder / "warnings.txt").exists():
             write_text("".join(f"{warning}\n" for warning in results.warnings), folder / "warnings.txt")
-    for doubt in doubts:
-        warnings.warn(doubt, StudyWarning, stacklevel=3)
+    for caution in cautions:
+        warnings.warn(caution, StudyWarning, stacklevel=3)
     return results
 
 
 def _usual_workers(runnables: list[Runnable]) -> int:
     """One for each core, as far as the memory goes. A frame may take twice the least that it needs."""
-    links = (runnable.scenario.link(runnable.receiver) for runnable in runnables)
-    needed = 2 * max(frame_bytes(link._sender, link.antennas.receive) for link in links)
+    needed = 2 * max(frame_bytes(each.chain.transmitter, each.chain.receive_antennas) for each in runnables)
     return int(max(min(loky.cpu_count(), machine_bytes() / needed), 1))
 
 

@@ -1,15 +1,17 @@
 """The random streams of frames. Each depends on the seed, its purpose and the frame's number alone."""
 
 import functools
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from otfs_jit.compiler import kernel
 from otfs_jit.memory import Array, empty
 
-CHANNEL, BITS, NOISE, TAIL_NOISE = range(4)
-PURPOSES = 8  # a retransmission's streams are numbered on from these
+CHANNEL, BITS, NOISE, TAIL_NOISE, GUARD_NOISE, TRANSMITTER_STAGES, RECEIVER_STAGES = range(7)
+_PURPOSES = 8  # a retransmission's streams are numbered on from these
 _FEW = 4
 _WARM_UP = 12
 
@@ -30,6 +32,29 @@ def _hashed(values: Array, steps: Array) -> Array:
 @functools.lru_cache(maxsize=64)
 def _pool(seed: int, purpose: int) -> Array:
     return np.random.SeedSequence(seed, spawn_key=(purpose,)).pool * np.uint32(0xCA01F9DD)
+
+
+class FrameStreams(NamedTuple):
+    """Of the frames with these `numbers`, in one transmission."""
+
+    seed: int
+    numbers: Array
+    transmission: int = 0
+
+    def generators(self, purpose: int, *, reused: bool = False) -> Iterator[np.random.Generator]:
+        """One for each frame. Those that are `reused` are quicker, and last only until the next is taken."""
+        make = generators if reused else own_generators
+        return make(self.seed, purpose + _PURPOSES * self.transmission, self.numbers)
+
+    def words(self, purpose: int, *shape: int) -> Array:
+        """(frames, *shape) uint64."""
+        stream = purpose + _PURPOSES * self.transmission
+        return _start(self.seed, stream, self.numbers, math.prod(shape))[0].reshape(len(self.numbers), *shape)
+
+    def bits(self, count: int) -> Array:
+        """(frames, count) int8, the same in every transmission."""
+        words = _start(self.seed, BITS, self.numbers, -(-count // 64))[0]
+        return np.unpackbits(words.view(np.uint8), axis=1, count=count).view(np.int8)
 
 
 def own_generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Generator]:
@@ -75,14 +100,3 @@ def generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Gen
     for own in _start(seed, purpose, frames, 0)[1]:
         source.state = state | {"state": {"state": own}}  # type: ignore[assignment]
         yield rng
-
-
-def random_words(seed: int, purpose: int, frames: Array, count: int) -> Array:
-    """(frames, count) uint64."""
-    return _start(seed, purpose, frames, count)[0]
-
-
-def random_bits(seed: int, frames: Array, count: int) -> Array:
-    """(frames, count) int8."""
-    words = random_words(seed, BITS, frames, -(-count // 64))
-    return np.unpackbits(words.view(np.uint8), axis=1, count=count).view(np.int8)

@@ -1,5 +1,6 @@
-"""From information bits to blocks of samples."""
+"""The first half of the chain: bits, code, interleaver, mapper, waveform."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -7,26 +8,33 @@ import numpy as np
 
 from codes.frame import FrameCode
 from otfs_jit.memory import Array, zeros
-from otfs_link.coding.settings import Code, Transport, check_transport, frame_code, frame_contents
-from otfs_link.modulation.qam import Qam, map_bits
-from otfs_link.streams import random_bits
+from otfs_link.coding.frame_coding import FrameCoding
+from otfs_link.coding.settings import Code, Transport
+from otfs_link.modulation.constellation import Constellation
+from otfs_link.streams import FrameStreams
 from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.signal import Signal
 
 
 class Transmitter:
-    """A frame's format. Its *info* is int8 (frames, bits) if it is coded, and else its bit planes, as 0 and 1."""
+    """It also tells a receiver a frame's format. *Info* is int8 (frames, bits) if coded, else bit planes of 0 and 1."""
 
-    def __init__(self, layout: Layout, qam: Qam, code: Code | None, transport: Transport | None) -> None:
-        self.layout, self.qam = layout, qam
-        self.planes_shape = layout.transmit, layout.rows, qam.bits, layout.width
-        self.capacity = layout.transmit * layout.data_shape[0] * layout.data_shape[1] * qam.bits
-        transport = transport and transport.for_frame(layout.guard.samples, self.capacity)
-        self._tables = code, transport
-        sizes = {"qam_bits": qam.bits, "layers": layout.transmit}
-        self.codewords, self.info_bits = frame_contents(code, transport, self.capacity, **sizes)
-        self.has_crc, self.transmissions = transport is not None, transport.transmissions if transport else 1
-        if transport is not None:
-            check_transport(code, transport, self.capacity, **sizes)
+    def __init__(
+        self, layout: Layout, constellation: Constellation, code: Code | None, transport: Transport | None
+    ) -> None:
+        self.layout = layout
+        self.constellation = constellation
+        self.planes_shape = layout.transmit, layout.rows, constellation.bits, layout.width
+        self.capacity = math.prod(layout.symbols_shape) * constellation.bits
+        self.coding = FrameCoding(
+            code, transport, self.capacity, layout.guard.samples, constellation.bits, layout.transmit
+        )
+        self.codewords = self.coding.codewords
+        self.info_bits = self.coding.info_bits
+        self.has_crc = transport is not None
+        self.transmissions = transport.transmissions if transport else 1
+        self.energy_per_bit = layout.energy / self.info_bits
+        self.bits_per_sample = self.info_bits / layout.guard.samples
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("code", "bit_places")}
@@ -48,40 +56,39 @@ class Transmitter:
 
     @cached_property
     def code(self) -> FrameCode | None:
+        """The code and the interleaver."""
         if not self.codewords:
             return None
-        # Without an interleaver, a transport block fills one column after another, as 5G fills OFDM symbols.
-        transport = self._tables[1]
-        by_columns = transport is not None and transport.interleaver == "none"
-        places = self._places().transpose((2, 1, 0, 3) if by_columns else (1, 2, 0, 3)).ravel()
-        size = int(np.prod(self.planes_shape))
-        return frame_code(*self._tables, places, size, qam_bits=self.qam.bits, layers=self.layout.transmit)
+        places = self._places().transpose((2, 1, 0, 3) if self.coding.fills_columns else (1, 2, 0, 3))
+        return self.coding.frame_code(places.ravel(), math.prod(self.planes_shape))
 
-    def random_info(self, seed: int, frames: Array) -> Array:
+    def random_info(self, streams: FrameStreams) -> Array:
         if self.codewords:
-            return random_bits(seed, frames, self.info_bits)
+            return streams.bits(self.info_bits)
         (transmit, rows, *rest), used = self.planes_shape, np.unique(self.layout.data_places[0][:, 0])
         if self.layout.data_shape[0] != used.size or not self.layout.is_data[used].all():
             used = np.arange(rows)
-        shape = frames.size, transmit, used.size, *rest
-        drawn = random_bits(seed, frames, int(np.prod(shape[1:]))).reshape(shape)
+        shape = streams.numbers.size, transmit, used.size, *rest
+        drawn = streams.bits(math.prod(shape[1:])).reshape(shape)
         if used.size == rows:
             return drawn
-        planes = zeros((frames.size, *self.planes_shape), np.int8)
+        planes = zeros((streams.numbers.size, *self.planes_shape), np.int8)
         planes[:, :, used] = drawn
         return planes
 
+    def as_planes(self, values: Array) -> Array:
+        """Bits or LLRs (frames, `capacity`) as bit planes."""
+        planes = zeros((len(values), math.prod(self.planes_shape)), np.int8)
+        planes[:, self.bit_places] = values
+        return planes.reshape(len(values), *self.planes_shape)
+
     def info_of(self, bits: Array) -> Array:
         """From information bits (frames, `info_bits`)."""
-        if self.codewords:
-            return bits
-        planes = zeros((len(bits), int(np.prod(self.planes_shape))), np.int8)
-        planes[:, self.bit_places] = bits
-        return planes.reshape(len(bits), *self.planes_shape)
+        return bits if self.codewords else self.as_planes(bits)
 
     def in_symbol_order(self, planes: Array) -> Array:
         """Bit planes as (frames, `capacity`)."""
-        return planes.reshape(len(planes), int(np.prod(self.planes_shape))).take(self.bit_places, axis=1)
+        return planes.reshape(len(planes), math.prod(self.planes_shape)).take(self.bit_places, axis=1)
 
     def bits_of(self, info: Array) -> Array:
         return info if self.codewords else self.in_symbol_order(info)
@@ -89,8 +96,10 @@ class Transmitter:
     def bit_planes(self, info: Array, transmission: int = 0) -> Array:
         return -info if self.code is None else self.code.encode(info, transmission).reshape(-1, *self.planes_shape)
 
-    def blocks(self, info: Array, transmission: int = 0) -> Array:
-        return self.layout.sent_blocks(map_bits(self.bit_planes(info, transmission), self.qam))
+    def transmit(self, info: Array, transmission: int = 0) -> Signal:
+        symbols = self.constellation.map(self.bit_planes(info, transmission))
+        scale = np.full(len(info), self.layout.transmit**-0.5)  # the antennas share the power
+        return Signal(self.layout, self.layout.sent_blocks(symbols), scale)
 
     def bit_errors(self, decided: Array, info: Array) -> Array:
         wrong = decided != info

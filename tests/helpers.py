@@ -9,10 +9,14 @@ from scipy import stats
 import otfs_link as ol
 from otfs_link.channel.propagation.expansion import response_of
 from otfs_link.channel.propagation.spectra import Spectra
-from otfs_link.detection.frames import Seen
+from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.dsp.planes import to_planes
-from otfs_link.modulation.qam import constellation
+from otfs_link.estimation.csi import Csi
+from otfs_link.link.scenario import Scenario
+from otfs_link.modulation.constellation import Constellation
+from otfs_link.modulation.qam import qam_of
 from otfs_link.waveform.modem import layout_of
+from otfs_link.waveform.symbols import Symbols
 
 DATA = Path(__file__).parent / "data"
 SIGMAS = 4.5  # a sound statistical test then fails for one seed in 150,000
@@ -104,9 +108,26 @@ WAVEFORMS = [
 ]  # fmt: skip
 
 
-def seen_of(received, paths, grid, noise, qam=16, waveform="otfs"):
+def frames_of(received, paths, grid, noise, qam=16, waveform="otfs"):
     """One frame's blocks (M, N), as a detector takes them."""
     layout = layout_of(waveform, grid)
-    response = response_of(paths, layout, grid.guard, np.ones(1))
+    response = response_of(paths, layout.geometry, grid.guard, np.ones(1))
     planes = to_planes(received[None, None], layout.width)
-    return Seen(planes, Spectra(response), np.array([noise]), layout, constellation(qam))
+    return ReceivedFrames(planes, Csi(Spectra(response), np.array([noise])), layout, constellation_of(qam))
+
+
+def constellation_of(order):
+    return Constellation(qam_of(order))
+
+
+def scenario_of(study):
+    return Scenario(study, study.channel, study.seed)
+
+
+def planes_of(layout, symbols):
+    """One frame's data symbols."""
+    return Symbols.of_arrays("symbols", symbols.reshape(1, *layout.symbols_shape), 0, layout, 1).planes
+
+
+def values_of(layout, planes):
+    return Symbols(layout, np.ascontiguousarray(planes)).values[0]

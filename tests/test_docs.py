@@ -18,7 +18,7 @@ from otfs_link.link.settings import Frame
 from otfs_link.receivers import KINDS
 from otfs_link.study.keys.stop import Sampling, Stop
 from otfs_link.waveform.kinds import WAVEFORMS
-from tests.helpers import frames, quick_run, small_study
+from tests.helpers import counts, frames, quick_run, small_study
 
 ROOT = DOCS.parent
 PAGES = sorted(DOCS.glob("*.md"))
@@ -84,10 +84,35 @@ def test_the_tutorials_run_as_notebooks(page, tmp_path, activated, monkeypatch):
     assert all(values[0] < values[-1] == 1 for values in client.bars.values()), client.bars
 
 
+def class_in_the_manual(name):
+    names = {"ol": ol, "__name__": __name__}
+    exec(re.search(rf"^class {name}\b.*?(?=^\S)", text_of("extending.md"), re.DOTALL | re.MULTILINE)[0], names)
+    return names[name]
+
+
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+@pytest.mark.parametrize(
+    ("options", "tables"),
+    [
+        ({}, {}),
+        ({"relaxation": 1.25, "waveform": "otsm"}, {"antennas": {"transmit": 2, "receive": 2}}),
+        ({"csi": "data-aided", "iterations": 4}, {"code": None, "transport": {"rate": 0.6, "transmissions": 2}}),
+    ],
+)
+def test_the_manuals_turbo_rake_makes_the_built_in_ones_errors(options, tables):
+    def run(receiver):
+        frame = {"delay_bins": 64, "doppler_bins": 32, "guard": 11, "qam": 16}
+        keys = {"snr_db": [7, 10], "frame": frame, "code": {"length": 1000, "rate": 0.5}, "stop": frames(60)}
+        return quick_run(small_study(**keys | tables, receiver=receiver))
+
+    own = run(class_in_the_manual("TurboRake")(name="turbo-rake", **options))
+    assert counts(own) == counts(run({"kind": "turbo-rake"} | options))
+    assert own[0]["frame_errors"] and own[1]["mean_iterations"] > 1.2
+
+
 def test_the_manuals_soft_turbo_is_within_a_fifth_of_a_decibel():
     """On the same frames, it loses fewer than the built-in one does with 0.2 dB less."""
-    names = {"ol": ol, "__name__": __name__}
-    exec(re.search(r"^class SoftTurbo\b.*?(?=^\S)", text_of("extending.md"), re.DOTALL | re.MULTILINE)[0], names)
+    soft_turbo = class_in_the_manual("SoftTurbo")
 
     def lost(receiver, snr_db):
         study = small_study(
@@ -101,7 +126,7 @@ def test_the_manuals_soft_turbo_is_within_a_fifth_of_a_decibel():
         return quick_run(study)[0]["frame_errors"]
 
     handicapped = lost({"kind": "soft-turbo"}, 12.8)
-    assert lost(names["SoftTurbo"](), 13) < handicapped < lost(names["SoftTurbo"](iterations=2), 13)
+    assert lost(soft_turbo(), 13) < handicapped < lost(soft_turbo(iterations=2), 13)
 
 
 def unmentioned(page, names):
@@ -126,6 +151,11 @@ def test_all_that_a_users_receiver_is_offered_is_documented():
 
 def test_every_column_is_documented():
     assert unmentioned("results.md", quick_run(small_study(transport={"rate": 0.5}, stop=frames(1)))[0]) == []
+
+
+def test_the_files_that_the_architecture_names_exist():
+    files = set(re.findall(r"`([\w/]+\.py)`", text_of("architecture.md")))
+    assert len(files) > 20 and [name for name in files if not any(ROOT.glob(f"[ot]*/**/{name}"))] == []
 
 
 def anchors(page):

@@ -13,6 +13,7 @@ from experiments.benchmark.cases import CASES, DECODER_CASES
 from experiments.benchmark.runner import ResidentMegabytes, coordinate, worker_pool
 from experiments.benchmark.timer import decoder_seconds
 from experiments.common import in_turns, seconds
+from otfs_link.link.scenario import Scenario
 
 ROUNDS = 3
 BATCH_BITS = 96 * 3840
@@ -60,7 +61,10 @@ def main() -> None:
         for name, (keys, frames) in CASES.items():
             if (study := ol.Study(**keys)).code is None:
                 continue
-            count, codewords = 2 * cores * frames, study._scenario().link(study.receiver[0]).codewords
+            count, codewords = (
+                2 * cores * frames,
+                Scenario(study, study.channel, study.seed).chain(study.receiver[0]).transmitter.codewords,
+            )
             with worker_pool(study, cores) as pool:
                 ours, theirs = in_turns(
                     ROUNDS,

@@ -11,20 +11,29 @@ import otfs_link as ol
 from experiments.benchmark.cases import CASES, HEADLINE
 from experiments.common import in_turns, seconds
 from otfs_jit.memory import Array
-from otfs_link.detection.rake.detector import first_symbols, rake_from
+from otfs_link.detection.rake.detector import initial_estimate, rake_from
 from otfs_link.detection.rake.options import RakeOptions
 from otfs_link.dsp.planes import from_planes
+from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
 
 STAGES = {
     "LDPC decoder": ("decode_words",),
     "LMMSE filter": ("solve",),
     "Rake sweep": ("_sweep",),
-    "channel and residual": ("_add_echoes", "_sum_groups", "_sparse_terms", "_add_lags"),
+    "channel and residual": ("_convolve", "_sum_groups", "_sparse_terms", "_add_lags"),
     "FFTs and single tap": ("_rows", "_columns", "_equalise", "_divide"),
     "interleaver": ("_place_bits", "_gather", "_scatter"),
-    "demapper": ("_max_log", "_log_map", "_posterior"),
-    "other kernels": ("_encode", "_map", "_slice", "_box_muller", "_combine", "_row_energies", "_weigh_residual"),
+    "demapper": ("max_log_llrs", "log_map_llrs", "posterior_moments"),
+    "other kernels": (
+        "_encode",
+        "map_rows",
+        "slice_rows",
+        "_box_muller",
+        "_combine",
+        "_row_energies",
+        "_weigh_residual",
+    ),
 }
 
 
@@ -40,11 +49,15 @@ def _numpy_sweep(nu: Array, delays: Array, strength: Array, x: Array, dy: Array)
 
 def sweep() -> None:
     study = ol.Study(**HEADLINE)
-    scenario = study._scenario()
-    ((_, seen),) = Trial(scenario, np.arange(1))._see(scenario.link(study.receiver[0]), 22)
-    rows, response, rake = seen.layout.rows, seen.response, rake_from(first_symbols(seen, "zero"), seen, RakeOptions())
+    scenario = Scenario(study, study.channel, study.seed)
+    ((_, frame),) = Trial(scenario, np.arange(1)).observe(scenario.chain(study.receiver[0]), 22)
+    rows, response, rake = (
+        frame.layout.rows,
+        frame.response,
+        rake_from(initial_estimate(frame, "zero"), frame, RakeOptions()),
+    )
     nu = np.stack([gains[0, 0, l : l + rows] for l, gains in response.tap_gains(0)], axis=1).astype(np.complex64)
-    dy = from_planes(seen.received[0, 0], response.blocks).astype(np.complex64)
+    dy = from_planes(frame.planes[0, 0], response.blocks).astype(np.complex64)
     plain = functools.partial(_numpy_sweep, nu, response.delays, np.sum(np.abs(nu) ** 2, axis=1), 0 * dy[:rows], dy)
     ours, theirs = in_turns(50, *(lambda call=call: min(seconds(call), seconds(call)) for call in (rake.sweep, plain)))
     print(f"\nA Rake sweep at 512 x 128: {ours * 1e3:.2f} ms, NumPy {theirs * 1e3:.1f} ms: {theirs / ours:.0f} times")
@@ -56,14 +69,14 @@ def main() -> None:
     for name, (keys, frames) in CASES.items():
         study = ol.Study(**keys)
         scenario, receiver, numbers, profile = (
-            study._scenario(),
+            Scenario(study, study.channel, study.seed),
             study.receiver[0],
             np.arange(frames),
             cProfile.Profile(),
         )
 
         def simulate() -> None:
-            for part in scenario.link(receiver)._batches(frames):  # noqa: B023
+            for part in scenario.chain(receiver).batches(frames):  # noqa: B023
                 Trial(scenario, numbers[part]).run(receiver, study.snr_db[0])  # noqa: B023
 
         simulate()

@@ -26,7 +26,7 @@ def _gain(gains: dict[tuple[str, str], list[float]], own: str, baseline: str) ->
 
 def table(*studies: ol.Results) -> Records:
     """The studies share their draws, so one bootstrap pairs them all."""
-    rows, curves = [], [points for results in studies for points in results._by_curve()]
+    rows, curves = [], [points for results in studies for points in results._stored.by_curve]
     for target in TARGETS:
         required, pairs = compare(curves, "fer", target, per_bit=True)
         gains = {(each["receiver"], each["over"]): [each[key] for key in _GAIN] for each in pairs}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.checks import as_array, bit_array, plain, refuse_where
+from otfs_link.checks import as_array, bit_array, one_of, refuse_where
 
 
 def numbers(name: str, values: Any, length: int) -> Array:
@@ -32,13 +32,6 @@ def llr_rows(name: str, values: Any, length: int) -> tuple[Array, tuple[int, ...
     with np.errstate(over="ignore"):
         rows = array.reshape(-1, length).astype(np.float32 if array.itemsize <= 4 else np.float64, copy=False)
     return rows, array.shape[:-1]
-
-
-def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
-    value = plain(value)
-    if isinstance(value, bool) or not np.isscalar(value) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-    return choices[choices.index(value)]
 
 
 def bits_per_symbol(qam: Any) -> int:

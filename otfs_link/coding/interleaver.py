@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from codes import interleavers
 from otfs_jit.memory import Array
-from otfs_link.checks import whole_number
-from otfs_link.coding.arrays import bits_per_symbol, numbers, one_of
+from otfs_link.checks import one_of, whole_number
+from otfs_link.coding.arrays import bits_per_symbol, numbers
 from otfs_link.limits import MAX_FRAME_SAMPLES
 
 _MAX_LENGTH = 40 * MAX_FRAME_SAMPLES  # 1024-QAM on four antennas

@@ -14,8 +14,8 @@ from codes.evidence import decodable
 from codes.floats import FloatDecoder, chunks, combine
 from codes.rate_matching import selected
 from otfs_jit.memory import Array, empty
-from otfs_link.checks import whole_number
-from otfs_link.coding.arrays import bit_rows, code_rate, llr_rows, one_of
+from otfs_link.checks import one_of, whole_number
+from otfs_link.coding.arrays import bit_rows, code_rate, llr_rows
 from otfs_link.coding.settings import MAX_LENGTH, UNDECODABLE
 from otfs_link.errors import warn
 from otfs_link.limits import MAX_ITERATIONS

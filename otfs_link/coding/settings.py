@@ -1,29 +1,22 @@
-"""The `[code]` and `[transport]` tables of a study, and the frame's code that they describe."""
+"""The `[code]` and `[transport]` tables of a study."""
 
 from typing import Annotated, Literal, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
-from codes import interleavers, tables
-from codes.decoder import CheckRule, Decoder
-from codes.encoder import Encoder
+from codes import tables
+from codes.decoder import CheckRule
 from codes.evidence import decodable
-from codes.frame import FrameCode, Transmission, fill_frame
 from codes.installed import sionna_problem
 from codes.ldpc import MAX_INFO_BITS, MAX_RATE, refusal, sionna_accepts
-from codes.mcs import MCS_TABLES, block_size
+from codes.mcs import MCS_TABLES
 from codes.transport import BlockFormat
-from codes.transport_frame import TransportCode
-from otfs_jit.memory import Array
 from otfs_link.errors import StudyError, warn
 from otfs_link.limits import MAX_FRAME_SAMPLES
 from otfs_link.settings import Iterations, Real, Settings, Whole
 
 MAX_LENGTH = 10**6
 MAX_TRANSMISSIONS = 32
-_LEAST_BLOCK = 24
-_SIONNA_BATCH = 16
 UNDECODABLE = "cannot be decoded at any SNR: it sends too little to recover its punctured bits"
 
 
@@ -104,26 +97,6 @@ class Transport(Settings):
         """The redundancy version of each transmission. A list that is too short starts again."""
         return [self.redundancy_versions[i % len(self.redundancy_versions)] for i in range(self.transmissions)]
 
-    def for_frame(self, samples: int, capacity_bits: int) -> "Transport":
-        """With the rate at which a frame of so many samples carries `bits_per_sample`, if that is given."""
-        if self.bits_per_sample is None:
-            return self
-        if (rate := max(round(self.bits_per_sample * samples), _LEAST_BLOCK) / capacity_bits) > MAX_RATE:
-            problem = f"needs a code rate of {rate:.3f}, above {MAX_RATE}; lower it, or raise frame.qam"
-            raise StudyError(problem, "transport.bits_per_sample")
-        return self.model_copy(update={"rate": rate})
-
-    def block(self, capacity_bits: int, qam_bits: int, layers: int) -> BlockFormat:
-        # The standard's sizes lie up to 3 % apart, which would spoil a comparison at one spectral efficiency.
-        size = (
-            round(capacity_bits * self.code_rate) if self.bits_per_sample else block_size(capacity_bits, self.code_rate)
-        )
-        block = BlockFormat(size, capacity_bits, qam_bits, self.code_rate, layers)
-        if (needed := block.codewords * block.word_bits) > capacity_bits:
-            problem = f"the block has {needed} bits with its CRC, but the frame holds only {capacity_bits}"
-            raise StudyError(f"{problem}; use a larger frame or a lower rate", "transport")
-        return block
-
 
 def check_tables(code: Code | None, transport: Transport | None) -> None:
     """Refuse a `[code]` table that does not go with the `[transport]` table, or with its absence."""
@@ -154,60 +127,7 @@ def frame_qam(given: int | None, transport: Transport | None) -> int:
     return transport.qam
 
 
-def frame_contents(
-    code: Code | None, transport: Transport | None, capacity_bits: int, *, qam_bits: int, layers: int
-) -> tuple[int, int]:
-    """The codewords and information bits of a frame whose data places hold `capacity_bits`."""
-    check_tables(code, transport)
-    if transport is not None:
-        block = transport.block(capacity_bits, qam_bits, layers)
-        return block.codewords, block.size
-    if code is None or code.length is None:
-        return 0, capacity_bits
-    if code.length > capacity_bits:
-        raise StudyError(f"a codeword of {code.length} bits is longer than the frame's {capacity_bits}", "code.length")
-    return capacity_bits // code.length, capacity_bits // code.length * code.info_bits
-
-
-def check_transport(code: Code | None, transport: Transport, capacity_bits: int, *, qam_bits: int, layers: int) -> None:
-    """Warn of a block that all its transmissions together cannot deliver, even without noise."""
-    check_tables(code, transport)
-    block = transport.block(capacity_bits, qam_bits, layers)
-    if not block.decodable(transport.versions):
-        warn(f"transport: {undecodable_block(block, transport.versions)}")
-
-
 def undecodable_block(block: BlockFormat, versions: list[int]) -> str:
     name = f"a block of {block.size} bits in {block.coded_bits}, in redundancy versions {versions},"
     remedy = "Lower the rate, or allow more transmissions" if 0 in versions else "Send version 0 too"
     return f"{name} {UNDECODABLE}. {remedy}"
-
-
-def frame_code(
-    code: Code | None, transport: Transport | None, places: Array, size: int, *, qam_bits: int, layers: int
-) -> FrameCode:
-    """The code of frames of `size`, a multiple of 16, in which bit i of the symbols lies at `places[i]`."""
-    codewords, _ = frame_contents(code, transport, places.size, qam_bits=qam_bits, layers=layers)
-    code = code or Code()
-    if transport is not None:
-        block = transport.block(places.size, qam_bits, layers)
-        if transport.interleaver == "symbol":
-            places = places[np.argsort(interleavers.symbol_order(places.size, qam_bits))]
-        return TransportCode(block, transport.versions, places, size, code.iterations, code.decoder)
-    assert code.length is not None
-    if code.interleaver == "random":
-        permutation = interleavers.random_permutation(places.size)
-    elif code.interleaver == "symbol":
-        permutation = interleavers.symbol_permutation(places.size, code.length, qam_bits)
-    else:
-        depth = code.interleaver_depth or max(1, code.length // qam_bits)
-        permutation = interleavers.row_column_permutation(places.size, depth)
-    ldpc = tables.ldpc_code(code.info_bits, code.length)
-    placement = fill_frame(ldpc, code.length, permutation, places, size)
-    if code.backend == "compiled":
-        return FrameCode(Transmission(ldpc, placement, Encoder(ldpc), Decoder(ldpc, code.iterations, code.decoder)))
-    from codes import sionna_blocks  # imports TensorFlow or PyTorch
-
-    batch = min(_SIONNA_BATCH, codewords)
-    decoder = sionna_blocks.Decoder(ldpc, code.iterations, batch)
-    return FrameCode(Transmission(ldpc, placement, sionna_blocks.Encoder(ldpc, batch), decoder))

@@ -12,9 +12,9 @@ from codes.floats import CHUNK_BITS, chunks
 from codes.installed import sionna_problem
 from codes.rate_matching import interleaved_places
 from otfs_jit.memory import Array
-from otfs_link.checks import whole_number
+from otfs_link.checks import one_of, whole_number
 from otfs_link.coding import tensors
-from otfs_link.coding.arrays import llr_rows, one_of
+from otfs_link.coding.arrays import llr_rows
 from otfs_link.coding.ldpc_code import decoder_for
 from otfs_link.coding.settings import UNDECODABLE
 from otfs_link.coding.sionna_arguments import check_flags, check_rule, check_supported, llr_limit

@@ -1,1 +1,1 @@
-"""Detectors and channel estimators: arrays in, estimates out."""
+"""Detectors: from received frames and their CSI to unbiased estimates of the symbols, with their error variances."""

@@ -15,11 +15,12 @@ from otfs_jit.lanes import Vector, conj, exp, imag, mac, maximum, minimum, pair,
 from otfs_jit.memory import Array, empty, get, load, put, round_up, store, zeros
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.propagation.response import Response
-from otfs_link.detection.frames import Seen
+from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.dsp.planes import from_planes, lane_mask, to_planes
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.modulation.demapper import Soft, precision_in_units
 from otfs_link.modulation.qam import Qam, in_units, nearest_level
+from otfs_link.waveform.symbols import Symbols
 
 _SURE = 0.99
 _NEGLIGIBLE = 1e-9
@@ -134,23 +135,24 @@ def _fold(doubled: Array, period: int) -> Array:
     return doubled[..., :period] + doubled[..., period : 2 * period]
 
 
-def message_passing(seen: Seen, *, iterations: int, damping: float, neighbours: int) -> Iterator[Soft]:
+def message_passing(received: ReceivedFrames, iterations: int, damping: float, neighbours: int) -> Iterator[Symbols]:
     """After each iteration on one frame, the estimates of the best one so far: that with the most symbols sure."""
-    received, response, rows, qam, noise = seen.received[0, 0], seen.response, seen.layout.rows, seen.qam, seen.noise[0]
+    layout, response, noise = received.layout, received.response, received.noise[0]
+    rows, qam = layout.rows, received.constellation.qam
     bins, width = response.blocks, round_up(response.blocks)
     affordable = MAX_WORK_BYTES // 2 // (rows * width * _BYTES_PER_MESSAGE)
     edges, dropped = _significant_edges(
         response, min(neighbours * int(np.count_nonzero(response.tap_energies)), affordable)
     )
     count, floor = (edges.delays.size, (dropped + max(noise, _LEAST_NOISE * response.energy[0])).astype(np.float32))
-    y = to_planes(np.fft.fft(from_planes(received, bins), norm="ortho"), bins)
+    y = to_planes(np.fft.fft(from_planes(received.planes[0, 0], bins), norm="ortho"), bins)
     messages = _Messages(zeros((rows * count, 2, width)), empty((rows * count, width)))
     messages.variances.fill(1)
     work = _Work(empty((count, 2, LANES)), empty((count, LANES)))
     source = np.arange(response.rows)[:, None] - edges.delays
     unknown = np.where((source >= 0) & (source < rows), np.abs(edges.gains) ** 2, 0).sum(axis=1)
     left, variances = y, np.repeat(unknown[:, None], bins, axis=1)
-    wrapped, lanes = np.arange(bins + width) % bins, np.resize(np.argsort(seen.layout.places[1][0]), response.width)
+    wrapped, lanes = np.arange(bins + width) % bins, np.resize(np.argsort(layout.places[1][0]), response.width)
     best_share = -1.0
     for _ in range(iterations):
         observed = Soft(left.take(wrapped, axis=2), variances.take(wrapped, axis=1))
@@ -159,7 +161,7 @@ def message_passing(seen: Seen, *, iterations: int, damping: float, neighbours: 
         mask = lane_mask(bins, width)
         share = _iterate(edges, messages, observed, floor, explained, symbols, mask, work, qam, damping) / (rows * bins)
         if share >= best_share:
-            best_share, best = share, Soft._make(part.take(lanes, axis=-1)[None, None] for part in symbols)
+            best_share, best = share, Symbols(layout, *(part.take(lanes, axis=-1)[None, None] for part in symbols))
         yield best
         if share == 1 or (best_share > 0.95 and share < best_share - 0.2):
             return

@@ -1,6 +1,11 @@
 """OFDM's single-tap equaliser, and the variance that each estimate deserves.
 
-With one antenna the MMSE estimate, rid of its bias, is Y / H, with variance (noise + ICI) / |H|^2.
+With H the mean channel of a subcarrier over its OFDM symbol, and I the power of the inter-carrier interference (ICI)
+that falls on it, maximal ratio combining over the receive antennas gives
+
+    variance = 1 / sum of |H|^2 / (noise + I),   estimate = variance * sum of conj(H) Y / (noise + I)
+
+With one antenna that is Y / H: the MMSE estimate, rid of its bias. Symbols are (frames, layers, M, N).
 """
 
 import numpy as np
@@ -9,13 +14,13 @@ from otfs_jit.compiler import kernel
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
 from otfs_jit.memory import Array, empty, get, load, put, store
 from otfs_jit.vector_types import LANES
-from otfs_link.detection.frames import Seen
+from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.lmmse import filter_subcarriers, subcarrier_lmmse, unbiased
 from otfs_link.detection.rake.delay_time import LEAST_POWER
 from otfs_link.dsp.column_fft import fft_columns
-from otfs_link.dsp.planes import by_frame, combine
+from otfs_link.dsp.planes import ONE, by_frame, combine
 from otfs_link.modulation.demapper import Soft
-from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.symbols import Symbols
 
 # A subcarrier k places away causes the share 3 / (pi k)^2 of the interference.
 _NEXT, _SECOND = 3 / np.pi**2, 3 / (2 * np.pi) ** 2
@@ -36,11 +41,9 @@ def _divide(carriers: Array, spectrum: Array, leaks: Array, share: float, noise:
                 if known.values.size:
                     near, mean = far, get(known.values, frame * rows + f, column)
                     for step, weight in (1, _NEXT), (2, _SECOND):
-                        below, above = (f - step + 2 * rows) % rows, (f + step) % rows
-                        around = load(known.variances, first + below * width) + load(
-                            known.variances, first + above * width
-                        )
-                        near += around * weight
+                        below = load(known.variances, first + (f - step + 2 * rows) % rows * width)
+                        above = load(known.variances, first + (f + step) % rows * width)
+                        near += (below + above) * weight
                 combined, precision = splat(0j), splat(0.0)
                 for r in range(receive):
                     at = (frame * receive + r) * rows + f
@@ -53,34 +56,36 @@ def _divide(carriers: Array, spectrum: Array, leaks: Array, share: float, noise:
                 store(out.variances, first + f * width, variance)
 
 
-def _one_layer(received: Array, seen: Seen, known: Soft | None, share: float) -> Soft:
-    shape = seen.response.frames, 1, seen.response.rows
-    out = Soft(empty((*shape, 2, seen.layout.width)), empty((*shape, seen.layout.width)))
-    _divide(
-        fft_columns(received, seen.response.rows), by_frame(seen.spectra.band(0)), seen.spectra.carrier_interference,
-        share, seen.noise.astype(np.float32), known or out.of(slice(0)), out,
-    )  # fmt: skip
-    return out
+def _one_layer(planes: Array, received: ReceivedFrames, known: Symbols | None, share: float) -> Symbols:
+    layout, spectra = received.layout, received.spectra
+    shape = len(received), 1, layout.rows
+    out = Soft(empty((*shape, 2, layout.width)), empty((*shape, layout.width)))
+    added = Soft(out.values[:0], out.variances[:0]) if known is None else Soft(known.planes, known.variance_planes)
+    gains, noise = by_frame(spectra.band(0)), received.noise.astype(np.float32)
+    _divide(fft_columns(planes, layout.rows), gains, spectra.carrier_interference, share, noise, added, out)
+    return Symbols(layout, *out)
 
 
-def equalise(seen: Seen, *, counts_interference: bool = True) -> Soft:
+def equalise(received: ReceivedFrames, *, counts_interference: bool = True) -> Symbols:
     """Several layers are told apart by LMMSE on each subcarrier."""
-    if seen.layout.transmit == 1:
-        return _one_layer(seen.received, seen, None, float(counts_interference))
-    carriers, variances = fft_columns(seen.received, seen.response.rows), np.ones((1, 1, 1, 1), np.float32)
-    return unbiased(*filter_subcarriers(seen, carriers, variances, 0, float(counts_interference)))
+    if received.layout.transmit == 1:
+        return _one_layer(received.planes, received, None, float(counts_interference))
+    carriers = fft_columns(received.planes, received.response.rows)
+    return unbiased(received.layout, *filter_subcarriers(received, carriers, ONE, 0, float(counts_interference)))
 
 
-def cancel_interference(seen: Seen, known: Soft) -> Soft:
-    """Equalise again, after taking away what the means `known` leak into other subcarriers and layers."""
-    if seen.layout.transmit > 1:
-        return subcarrier_lmmse(seen, known, 0)
-    known = seen.layout.knowing_pilots(known)
-    return _one_layer(seen.response.residual(seen.received, seen.layout.to_blocks(known.values)), seen, known, 1.0)
+def cancel_interference(received: ReceivedFrames, prior: Symbols) -> Symbols:
+    """Equalise again, after taking away what the `prior` means leak into other subcarriers and layers."""
+    if received.layout.transmit > 1:
+        return subcarrier_lmmse(received, prior, 0)
+    known = prior.with_pilots()
+    residual = received.response.residual(received.planes, received.layout.to_blocks(known.planes))
+    return _one_layer(residual, received, known, 1.0)
 
 
-def flatten(soft: Soft, layout: Layout) -> Soft:
+def flatten(estimates: Symbols) -> Symbols:
     """The MMSE-equalised frame with one gain and one variance for all the symbols of a layer."""
-    gains = 1 / (1 + soft.variances)
+    layout, variances = estimates.layout, estimates.variance_planes
+    gains = 1 / (1 + variances)
     gain = np.maximum(layout.data_mean(gains), LEAST_POWER)
-    return Soft(combine(soft.values, gains / gain), layout.data_mean(soft.variances * gains) / gain)
+    return Symbols(layout, combine(estimates.planes, gains / gain), layout.data_mean(variances * gains) / gain)

@@ -1,30 +1,35 @@
-"""Expectation propagation: the message from the decoder's posterior symbols back to a filter."""
+"""Expectation propagation (Minka, 2001): the message from the decoder's posterior symbols back to a filter."""
 
 import numpy as np
 
 from otfs_link.dsp.planes import combine
-from otfs_link.modulation.demapper import LEAST_VARIANCE, Soft
-from otfs_link.waveform.layout import Layout
+from otfs_link.modulation.demapper import LEAST_VARIANCE
+from otfs_link.waveform.symbols import Symbols
 
-_LEAST_SHARE, _MOST_SHARE = 1e-5, 0.9  # of the filter's variance that the posterior keeps
+_LEAST_SHARE = 1e-5  # of the filter's variance that the posterior keeps
+_MOST_SHARE = 0.9
 _DAMPING = 0.25
 
 
-def next_prior(layout: Layout, posterior: Soft, observed: Soft | None, last: Soft | None) -> Soft:
-    """Divide the filter's own message out of the posterior, lest the filter hear its own noise again.
+def extrinsic_prior(posterior: Symbols, estimates: Symbols, last: Symbols | None) -> Symbols:
+    """Divide the filter's own Gaussian message, `estimates`, out of the `posterior`, lest it hear its own noise again.
 
-    One layer's subcarriers share next to none of their noise, so there the posterior serves as it is.
+        share = v_posterior / v_estimates
+        mean = (m_posterior - share m_estimates) / (1 - share),   variance = v_posterior / (1 - share)
+
+    The result is damped by the `last` one, as in Sahin et al.'s turbo receiver (2018). One layer's subcarriers share
+    next to none of their noise, so there the posterior serves as it is.
     """
-    assert observed is not None
+    layout = posterior.layout
     if layout.on_subcarriers and layout.transmit == 1:
         return posterior
-    heard = np.maximum(layout.shared_variance(observed.variances, of_data=True), LEAST_VARIANCE)
-    least = _LEAST_SHARE * np.minimum(heard, 1)
-    variance = np.maximum(layout.shared_variance(posterior.variances, of_data=True), least)
-    share = np.minimum(variance / heard, _MOST_SHARE)
+    estimated = np.maximum(layout.shared_variance(estimates.variance_planes, of_data=True), LEAST_VARIANCE)
+    least = _LEAST_SHARE * np.minimum(estimated, 1)
+    variance = np.maximum(layout.shared_variance(posterior.variance_planes, of_data=True), least)
+    share = np.minimum(variance / estimated, _MOST_SHARE)
     scale = 1 / (1 - share)
     if last is None:
-        return Soft(combine(posterior.values, scale, observed.values, -share * scale), variance * scale)
+        return Symbols(layout, combine(posterior.planes, scale, estimates.planes, -share * scale), variance * scale)
     scale *= 1 - _DAMPING
-    means = combine(posterior.values, scale, observed.values, -share * scale)
-    return Soft(combine(means, 1.0, last.values, _DAMPING), variance * scale + _DAMPING * last.variances)
+    means = combine(combine(posterior.planes, scale, estimates.planes, -share * scale), 1.0, last.planes, _DAMPING)
+    return Symbols(layout, means, variance * scale + _DAMPING * last.variance_planes)

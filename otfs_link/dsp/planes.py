@@ -13,6 +13,9 @@ from otfs_jit.lanes import Vector, mac, power, splat, total
 from otfs_jit.memory import Array, aligned, empty, get, load, put, zeros
 from otfs_jit.vector_types import LANES
 
+ONE = np.ones((1, 1, 1, 1), np.float32)
+"""Beside any signal."""
+
 
 def to_planes(values: Array, width: int) -> Array:
     planes = zeros((*values.shape[:-1], 2, width))
@@ -45,6 +48,11 @@ def beside(planes: Array, values: Array | float) -> Array:
     full = np.empty(shape, np.float32)
     full[...] = values
     return full.reshape(-1, shape[-1])
+
+
+def public(values: Array) -> Array:
+    """(frames, antennas, ...) as users see it: with an antenna axis only where there are several."""
+    return values[:, 0] if values.shape[1] == 1 else values
 
 
 def per_frame(values: Array) -> Array:

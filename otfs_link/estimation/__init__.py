@@ -1,1 +1,1 @@
-"""Channel estimates from pilots, and from the decoder's soft symbols."""
+"""Channel estimation: from pilots, and the decoder's soft symbols, to a receiver's channel state information (CSI)."""

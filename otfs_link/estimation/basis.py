@@ -1,9 +1,10 @@
-"""How a tap may change over a frame: the few functions of time that its highest Doppler allows.
+"""A basis expansion model (BEM) of each tap over a frame, after Zemen and Mecklenbraeuker (2005).
 
     g(l, m, n) = sum over q of C[l, q] u_q(n period + m - offset_l)
 
-The u_q are the Karhunen-Loeve functions of the Jakes spectrum, scaled so that a tap of unit power has coefficients of
-unit variance. They span what the Slepian sequences of that band span, and so hold a tap of any spectrum within it.
+The Q basis functions u_q are the Karhunen-Loeve functions of the Jakes spectrum, scaled so that a tap of unit power has
+coefficients of unit variance. They span what the Slepian sequences of that band span, and so hold a tap of any Doppler
+spectrum within it. Shapes in this package have F frames, R receive and T transmit antennas, and L taps.
 """
 
 import math
@@ -26,15 +27,15 @@ def function_count(max_doppler_bins: float) -> int:
     return math.ceil(2 * max_doppler_bins + 3 * math.log(1 + 4 * max_doppler_bins)) + 1
 
 
-class TimeBasis:
+class BasisExpansion:
     """`offsets`, (transmit, taps), moves each tap's clock so that the pilots see all taps at the same times."""
 
     def __init__(self, layout: Layout, max_doppler_bins: float, offsets: Array) -> None:
         self._layout, self._offsets = layout, offsets
-        self.period, self.block_starts = layout.timing.period, layout.timing.period * np.arange(layout.blocks)
+        self.period, self.block_starts = layout.geometry.period, layout.geometry.period * np.arange(layout.blocks)
         self.highest_rate = 2 * math.pi * max_doppler_bins / layout.grid.samples
         self._earliest = -int(offsets.max())
-        last = self.block_starts[-1] + layout.timing.rows - 1
+        last = self.block_starts[-1] + layout.geometry.rows - 1
         self._middle = (self._earliest + last) / 2
         count = math.ceil(self.highest_rate * (last - self._earliest) / 4 * 1.1) + 8
         self._rates = self.highest_rate * np.cos(np.pi / 2 * (np.arange(count) + 0.5) / count)
@@ -84,7 +85,7 @@ class TimeBasis:
     @cached_property
     def _polynomials(self) -> tuple[Array, Array, Array]:
         """Orthogonal polynomials of the row; u at a few rows of each block; and each tap's map from these to those."""
-        layout, rows = self._layout, np.arange(self._layout.timing.rows)
+        layout, rows = self._layout, np.arange(self._layout.geometry.rows)
         half = max((rows[-1] - self._earliest) / 2, 0.5)
         order, error = 1, self.highest_rate * half
         while error > _WITHIN_BLOCK:
@@ -120,7 +121,7 @@ class TimeBasis:
         cosines, sines = np.split(coefficients @ self._mixes.T / math.sqrt(4 * self._rates.size), 2, axis=-1)
         rates, taps = np.concatenate([self._rates, -self._rates]), np.arange(self._offsets.shape[1])
         gains = np.concatenate([cosines - 1j * sines, cosines + 1j * sines], axis=-1)
-        gains *= np.exp(1j * (taps - self._offsets - self._layout.timing.start - self._middle)[..., None] * rates)
+        gains *= np.exp(1j * (taps - self._offsets - self._layout.geometry.start - self._middle)[..., None] * rates)
         gains = np.moveaxis(gains.reshape(*gains.shape[:2], -1), -1, 0)
         dopplers = np.tile(rates * self._layout.grid.samples / (2 * math.pi), taps.size)
         return Paths(gains[:, 0, 0] if gains[0].size == 1 else gains, np.repeat(taps, rates.size), dopplers)

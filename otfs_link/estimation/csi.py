@@ -1,79 +1,104 @@
-"""From received frames with pilots to what a receiver is given."""
+"""Channel state information (CSI): a receiver's model of the channel. It is the truth only if `csi = "perfect"`."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from codes import LLR_LIMIT
-from otfs_jit.memory import Array, aligned
+from otfs_jit.memory import Array
 from otfs_link.channel.models.base import Spread
 from otfs_link.channel.paths import Paths
+from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.propagation.expansion import responses_of
+from otfs_link.channel.propagation.response import LEAST_NOISE, MOST_NOISE
 from otfs_link.channel.propagation.spectra import Spectra
 from otfs_link.channel.realisation import Realisation
-from otfs_link.detection.frames import Given, Seen
 from otfs_link.dsp.planes import combine
+from otfs_link.errors import StudyError
 from otfs_link.estimation.estimator import Estimate, Estimator, estimator_for
 from otfs_link.estimation.tone_finder import estimate_paths
-from otfs_link.modulation.demapper import Soft, demap, posterior_symbols
-from otfs_link.modulation.qam import Qam
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.pilots import Comb
-
-
-def _posterior(decoder: Any, qam: Qam) -> Soft:
-    """Given each symbol's estimate. Without an iterative pass, the code's share must be parted from its input."""
-    if decoder.was_iterative or not decoder.coded:
-        return decoder.soft_symbols()
-    added = decoder.feedback().astype(np.int16) - demap(decoder.latest, qam)
-    return posterior_symbols(decoder.latest, qam, aligned(added.clip(-LLR_LIMIT, LLR_LIMIT), np.int8))
+from otfs_link.waveform.signal import Signal
+from otfs_link.waveform.symbols import Symbols
 
 
 @dataclass(frozen=True, eq=False)
-class _Estimated:
-    estimator: Estimator
-    estimate: Estimate
-    data_aided: bool
+class Csi:
+    """Of a batch. The `noise` variances (frames,) are in the response's units, and include an estimate's error."""
 
-    def channel(self, frame: int) -> Realisation:
-        return self.estimator.paths(self.estimate, frame)
+    spectra: Spectra
+    noise: Array
+    indices: Array = field(default_factory=lambda: np.arange(0))
+    """Of these frames in what follows, which is left whole as frames drop out."""
+    channels: Callable[[int], Realisation] | None = None
+    arrived: Array | None = None
+    """The signal with all its pilots, where it was estimated from."""
+    refinable: tuple[Estimator, Estimate] | None = None
 
-    def of(self, frames: Array | slice) -> "_Estimated":
-        return replace(self, estimate=self.estimate.of(frames))
-
-    def seen(self, received: Array, layout: Layout, qam: Qam) -> Seen:
-        response, _, noise, error, absorbed = self.estimate
-        data = layout.without_embedded(received if absorbed is None else combine(received, 1.0, absorbed))
-        return Seen(data, Spectra(response), response.usable_noise(noise + error), layout, qam, self, received)
-
-    def refined(self, seen: Seen, decoder: Any) -> Seen:
-        if not self.data_aided:
-            return seen
-        estimate = self.estimator.refined(self.estimate, seen.whole, _posterior(decoder, seen.qam), decoder.latest)
-        return replace(self, estimate=estimate).seen(seen.whole, seen.layout, seen.qam)
+    def __getitem__(self, frames: Array | slice) -> "Csi":
+        spectra = Spectra(self.spectra.response[frames])
+        return replace(self, spectra=spectra, noise=self.noise[frames], indices=self.indices[frames])
 
 
-def finds_tones(layout: Layout, receive: int, *, data_aided: bool) -> bool:
-    """Where `csi = "estimated"` is the tone finder, whose results stored studies hold."""
-    has_its_pilots = layout.waveform.kind == "otfs" or isinstance(layout.pilots, Comb)
-    return has_its_pilots and layout.transmit == receive == 1 and not data_aided
+Modelled = tuple[Array, Csi]
+"""The received planes that a detector takes, without embedded pilots, and the CSI that goes with them."""
 
 
-def with_estimated_channels(
-    received: Array, noise: Array, scale: Array, layout: Layout, qam: Qam, spread: Spread, *, data_aided: bool
-) -> Iterator[tuple[slice, Seen]]:
-    """Runs of the frames. `received` and `noise` are in units of `scale`. Only the tone finder is told the noise."""
-    if not finds_tones(layout, received.shape[1], data_aided=data_aided):
-        estimator = estimator_for(layout, spread.max_doppler_bins)
-        estimated = _Estimated(estimator, estimator.from_pilots(received, scale), data_aided)
-        yield slice(None), estimated.seen(received, layout, qam)
-        return
-    data, channels, errors = layout.without_embedded(received), [], np.empty(len(received))
-    for frame, planes in enumerate(received):
-        found, errors[frame] = estimate_paths(planes[0], layout, float(noise[frame]), spread.max_doppler_bins)
+def estimator_name(csi: str, layout: Layout, receive: int) -> str:
+    """`"estimated"` is the tone finder wherever that works, and else the basis expansion."""
+    finds_tones = layout.transmit == receive == 1 and (
+        layout.waveform.kind == "otfs" or isinstance(layout.pilots, Comb)
+    )
+    if csi == "tone-finder" and not finds_tones:
+        problem = '"tone-finder" takes "otfs", or "ofdm" with a comb, and one antenna at each end'
+        raise StudyError(f'{problem}; "basis-expansion" and "data-aided" take all', "receiver.csi")
+    return csi if csi != "estimated" else "tone-finder" if finds_tones else "basis-expansion"
+
+
+def perfect_csi(received: Signal, noise: Array, channels: ChannelBatch) -> Iterator[tuple[slice, Modelled]]:
+    """The one place where a receiver learns the true channel. Here and below, `noise` is in the units of a study."""
+    for frames, spectra in channels.runs(received.layout.geometry):
+        response = spectra.response
+        usable = response.usable_noise(noise[frames] / response.scale**2)
+        csi = Csi(spectra, usable, np.arange(len(channels))[frames], channels.__getitem__)
+        yield frames, (received.blocks_in(response.scale, frames), csi)
+
+
+def tone_finder_csi(received: Signal, noise: Array, spread: Spread) -> Iterator[tuple[slice, Modelled]]:
+    layout, scale = received.layout, received.scale
+    noise = np.clip(noise / scale**2, LEAST_NOISE, MOST_NOISE)
+    channels = []
+    for frame, planes in enumerate(received.blocks):
+        found, error = estimate_paths(planes[0], layout, float(noise[frame]), spread.max_doppler_bins)
         channels.append(Paths(found.gains * scale[frame], found.delays, found.dopplers))
-    for own, response in responses_of(channels, layout, spread.last_tap, scale):
-        usable, given = response.usable_noise(noise[own] + errors[own]), Given(channels, np.arange(len(channels))[own])
-        yield own, Seen(data[own], Spectra(response), usable, layout, qam, given, received[own])
+        noise[frame] += error
+    data = layout.without_embedded(received.blocks)
+    for frames, response in responses_of(channels, layout.geometry, spread.last_tap, scale):
+        usable = response.usable_noise(noise[frames])
+        csi = Csi(Spectra(response), usable, np.arange(len(data))[frames], channels.__getitem__, received.blocks)
+        yield frames, (data[frames], csi)
+
+
+def _modelled(estimator: Estimator, estimate: Estimate, arrived: Array, data_aided: bool) -> Modelled:
+    response, _, noise, error, onsager = estimate
+    data = estimator.layout.without_embedded(arrived if onsager is None else combine(arrived, 1.0, onsager))
+    channels = functools.partial(estimator.paths, estimate)
+    refinable = (estimator, estimate) if data_aided else None
+    usable = response.usable_noise(noise + error)
+    return data, Csi(Spectra(response), usable, np.arange(len(data)), channels, arrived, refinable)
+
+
+def basis_expansion_csi(received: Signal, spread: Spread, *, data_aided: bool) -> Iterator[tuple[slice, Modelled]]:
+    estimator = estimator_for(received.layout, spread.max_doppler_bins)
+    estimate = estimator.from_pilots(received.blocks, received.scale)
+    yield slice(None), _modelled(estimator, estimate, received.blocks, data_aided)
+
+
+def refined_csi(csi: Csi, posterior: Symbols, estimates: Symbols) -> Modelled:
+    """Data-aided: `posterior` is what the decoder has made of a detector's `estimates`."""
+    assert csi.refinable is not None and csi.arrived is not None
+    estimator, last = csi.refinable
+    arrived = csi.arrived if len(csi.indices) == len(csi.arrived) else csi.arrived[csi.indices]
+    return _modelled(estimator, estimator.refined(last.of(csi.indices), arrived, posterior, estimates), arrived, True)

@@ -1,4 +1,8 @@
-"""The decoder's soft symbols as pilots."""
+"""The decoder's soft symbols as pilots: their part of the normal equations.
+
+With the soft symbols' samples s and the residual e of the last estimate C, A^H y = A^H e + A^H A C. Here A^H e
+correlates e with s at each delay, and A^H A is taken as if s were white.
+"""
 
 import math
 
@@ -6,13 +10,14 @@ import numpy as np
 
 from otfs_jit.compiler import kernel
 from otfs_jit.lanes import conj, mac, splat
-from otfs_jit.memory import Array, empty, get, put
+from otfs_jit.memory import Array, aligned, empty, get, put
 from otfs_jit.vector_types import LANES
 from otfs_link.dsp.planes import from_planes
-from otfs_link.estimation.basis import TimeBasis
-from otfs_link.estimation.fit import Evidence
+from otfs_link.estimation.basis import BasisExpansion
+from otfs_link.estimation.fit import NormalEquations
 from otfs_link.modulation.demapper import Soft
 from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.symbols import Symbols
 
 _MOST_SHARE = 0.9  # beyond it a posterior is little but its observation
 _CLASS_SHIFT, _CLASSES = 22, 512  # the exponent of a float32 and one more bit: half an octave
@@ -23,7 +28,7 @@ _SEGMENT_TURN = 0.2  # radians at the highest Doppler; it blurs only a correctio
 @kernel
 def _extrinsic(posterior: Soft, observed: Soft, bits: Array, mask: Array, sums: Array, out: Array) -> None:
     """Of one frame and antenna. Symbols observed with about the same variance are a class, and share weights."""
-    means, seen = posterior.values, observed.values
+    means, estimates = posterior.values, observed.values
     sums[:] = 0.0
     for row in range(len(means)):
         for n in range(means.shape[2]):
@@ -33,8 +38,8 @@ def _extrinsic(posterior: Soft, observed: Soft, bits: Array, mask: Array, sums: 
                 sums[kind, 1] += posterior.variances[row, n]
                 sums[kind, 2] += observed.variances[row, n]
                 sums[kind, 3] += means[row, 0, n] ** 2 + means[row, 1, n] ** 2
-                sums[kind, 4] += means[row, 0, n] * seen[row, 0, n] + means[row, 1, n] * seen[row, 1, n]
-                sums[kind, 5] += seen[row, 0, n] ** 2 + seen[row, 1, n] ** 2
+                sums[kind, 4] += means[row, 0, n] * estimates[row, 0, n] + means[row, 1, n] * estimates[row, 1, n]
+                sums[kind, 5] += estimates[row, 0, n] ** 2 + estimates[row, 1, n] ** 2
     for own in sums:
         share, weight = own[1] / (own[2] + 1e-30), 0.0
         if own[0] and share < _MOST_SHARE:
@@ -47,20 +52,22 @@ def _extrinsic(posterior: Soft, observed: Soft, bits: Array, mask: Array, sums: 
         for n in range(means.shape[2]):
             own = sums[bits[row, n] >> _CLASS_SHIFT & _CLASSES - 1]
             for part in range(2):
-                out[row, part, n] = own[0] * means[row, part, n] - own[1] * seen[row, part, n] if mask[row, n] else 0.0
+                out[row, part, n] = (
+                    own[0] * means[row, part, n] - own[1] * estimates[row, part, n] if mask[row, n] else 0.0
+                )
 
 
-def extrinsic_symbols(posterior: Soft, observed: Soft, layout: Layout) -> Array:
+def extrinsic_means(posterior: Symbols, observed: Symbols) -> Array:
     """Posterior means, less the share that follows each symbol's own noise; zero where there are no data.
 
     What is left errs independently of that noise, as in expectation propagation, so least squares on it has no bias.
     A decoder that fails is too sure of itself; the symbols are scaled to agree with their unbiased observations.
     """
-    noise = np.ascontiguousarray(np.broadcast_to(observed.variances, posterior.variances.shape), np.float32)
-    out, sums = empty(posterior.values.shape), np.empty((_CLASSES, 6))
+    noise = aligned(np.broadcast_to(observed.variance_planes, posterior.variance_planes.shape))
+    out, sums = empty(posterior.planes.shape), np.empty((_CLASSES, 6))
     for at in np.ndindex(out.shape[:2]):
-        views = Soft(posterior.values[at], posterior.variances[at]), Soft(observed.values[at], noise[at])
-        _extrinsic(*views, noise[at].view(np.int32), layout.data_mask, sums, out[at])
+        views = Soft(posterior.planes[at], posterior.variance_planes[at]), Soft(observed.planes[at], noise[at])
+        _extrinsic(*views, noise[at].view(np.int32), observed.layout.data_mask, sums, out[at])
     return out
 
 
@@ -78,12 +85,12 @@ def _correlate(sent: Array, left: Array, lead: int, edges: Array, out: Array) ->
                 put(out, tap * segments + segment, column, total)
 
 
-class DataSounder:
+class DataPilots:
     """Random symbols are nearly white, so one gradient step from a good estimate solves their least squares."""
 
-    def __init__(self, layout: Layout, basis: TimeBasis, taps: int) -> None:
+    def __init__(self, layout: Layout, basis: BasisExpansion, taps: int) -> None:
         self._layout, self._taps = layout, taps
-        self._lead = 0 if layout.seam.joins == "nothing" else taps - 1
+        self._lead = 0 if layout.geometry.preceded_by == "nothing" else taps - 1
         segments = min(max(math.ceil(basis.highest_rate * layout.rows / _SEGMENT_TURN), 1), layout.rows)
         self._edges = np.linspace(0, self._lead + layout.rows, segments + 1).astype(np.int64)
         values = basis.in_blocks((self._edges[:-1] + self._edges[1:] - 1 - self._lead) / 2)
@@ -95,7 +102,7 @@ class DataSounder:
     def correlations(self, data: Array, left: Array) -> Array:
         """A^H `left`, (F, R, T, L, Q), for the blocks `data` of the soft symbols."""
         if self._lead:
-            data = np.concatenate([self._layout.seam.before(data, self._lead), data], axis=2)
+            data = np.concatenate([self._layout.geometry.preceding(data, self._lead), data], axis=2)
         shape = len(data), left.shape[1], data.shape[1]
         sums = empty((*shape, self._taps, self._edges.size - 1, 2, self._layout.width))
         for frame, receive, transmit in np.ndindex(shape):
@@ -104,7 +111,7 @@ class DataSounder:
             )
         return from_planes(sums, self._layout.blocks).reshape(*shape, self._taps, -1) @ self._values
 
-    def evidence(self, correlations: Array, last: Array, energy: float, noise: float) -> Evidence:
+    def equations(self, correlations: Array, last: Array, energy: float, noise: float) -> NormalEquations:
         """Of one frame. `energy` is that of an antenna's soft symbols; `last` made the residual."""
         gram = self._gram * (energy / noise)
-        return Evidence(correlations / noise + last @ gram, gram)
+        return NormalEquations(correlations / noise + last @ gram, gram)

@@ -1,7 +1,9 @@
-"""Learns a delay profile from noisy looks at the taps: sparse Bayesian learning, with delays off the grid.
+"""Learns a delay profile by sparse Bayesian learning (Tipping and Faul, 2003), with delays off the grid.
 
-The model is look = sum over echoes i of sqrt(p_i) c_i sinc(l - delay_i) + unit noise, with c standard normal. Each step
-takes one echo out and puts it back where the looks' likelihood is highest. W is the inverse of the looks' covariance.
+    observation(l) = sum over multipath components i of sqrt(p_i) c_i sinc(l - delay_i) + unit noise
+
+The c are standard normal. Each step takes one component out, and puts it back where the likelihood of the K
+observations is highest. W is the inverse of their covariance.
 """
 
 import math
@@ -17,26 +19,26 @@ from otfs_jit.vector_types import LANES
 _MARGIN_NATS = 2.0
 _SCAN_STEP, _FIRST_STEP, _LEAST_STEP = 0.5, 1 / 16, 1e-4
 _FLAT = 0.5  # in nats: a search ends when its best delay's neighbours are this close
-_SETTLED = 3.0  # an echo's move in samples, times the root of its gain
+_SETTLED = 3.0  # a multipath component's move in samples, times the root of its gain
 _MOST_ROUNDS = 12
-_MOST_REMOVABLE = 1e5  # taking a stronger echo out of W would cancel all its digits
+_MOST_REMOVABLE = 1e5  # taking a stronger component out of W would cancel all its digits
 _ROUNDER = 1.5 * 2.0**52
 
 
-class Echoes(NamedTuple):
+class Components(NamedTuple):
     delays: Array
     powers: Array
 
 
 class _Work(NamedTuple):
-    looks: Array  # (K, L), or fewer rows with the same sum of outer products
-    look_count: int  # K
-    least_gain: float  # in nats, for an echo to be kept
-    matrix: Array  # W above looks W, in rows of whole vectors
+    observations: Array  # (K, L), or fewer rows with the same sum of outer products
+    size: int  # K
+    least_gain: float  # in nats, for a multipath component to be kept
+    matrix: Array  # W above observations W, in rows of whole vectors
     shapes: Array  # (L, LANES): a sinc in each lane
-    seen: Array  # (LANES,): a W a of each
-    ratios: Array  # (LANES,): the looks' power along each, over what the model expects
-    column: Array  # two rows: one echo's a and W a
+    precisions: Array  # (LANES,): a W a of each
+    ratios: Array  # (LANES,): the observations' power along each, over what the model expects
+    column: Array  # two rows: one component's a and W a
     scan: Array  # (2 L + LANES,)
 
 
@@ -80,41 +82,41 @@ def _sine(delays: Vector) -> Vector:
 
 @kernel
 def _try_delays(work: _Work, first: float, step: float) -> None:
-    """Fill `seen` and `ratios` for the delays first + step i."""
-    matrix, shapes, taps = work.matrix, work.shapes, work.looks.shape[1]
+    """Fill `precisions` and `ratios` for the delays first + step i."""
+    matrix, shapes, taps = work.matrix, work.shapes, work.observations.shape[1]
     for lane in range(LANES):
-        work.seen[lane] = first + step * lane
-    delays = minimum(maximum(load(work.seen, 0), 0.0), taps - 1.0) + 1e-12  # so that no lane divides by zero
+        work.precisions[lane] = first + step * lane
+    delays = minimum(maximum(load(work.precisions, 0), 0.0), taps - 1.0) + 1e-12  # so that no lane divides by zero
     sine = _sine(delays)
-    seen = power = zero = like(delays, 0.0)
+    precisions = power = zero = like(delays, 0.0)
     for l in range(taps):
         shape, sine = sine / (delays - l), 0.0 - sine
         store(shapes, l * LANES, shape)
         row = shape * (0.5 * matrix[l, l])
         for other in range(l):
             row = mac(row, load(shapes, other * LANES), matrix[l, other])
-        seen = mac(seen, row, shape)
+        precisions = mac(precisions, row, shape)
     for k in range(taps, len(matrix)):
         along = zero
         for l in range(taps):
             along = mac(along, load(shapes, l * LANES), matrix[k, l])
         power = mac(power, along, along)
-    store(work.seen, 0, seen * 2.0)
-    store(work.ratios, 0, power / (seen * (2.0 * work.look_count)))
+    store(work.precisions, 0, precisions * 2.0)
+    store(work.ratios, 0, power / (precisions * (2.0 * work.size)))
 
 
 @inline
-def _gain(ratio: float, looks: int) -> float:
-    """What an echo of the best power adds to the log-likelihood."""
-    return looks / 2 * max(ratio - 1 - math.log(ratio), 0.0) if ratio > 1 else 0.0
+def _gain(ratio: float, observations: int) -> float:
+    """What a multipath component of the best power adds to the log-likelihood."""
+    return observations / 2 * max(ratio - 1 - math.log(ratio), 0.0) if ratio > 1 else 0.0
 
 
 @kernel
-def _add_echo(work: _Work, delay: float, power: float) -> None:
-    """Update W by the matrix inversion lemma. A negative power takes an echo out."""
+def _add_component(work: _Work, delay: float, power: float) -> None:
+    """Update W by the matrix inversion lemma. A negative power takes a multipath component out."""
     if power == 0:
         return
-    matrix, column, taps, width = work.matrix, work.column, work.looks.shape[1], work.matrix.shape[1]
+    matrix, column, taps, width = work.matrix, work.column, work.observations.shape[1], work.matrix.shape[1]
     fill_sinc(delay, taps, column[0])
     for at in range(0, width, LANES):
         sums = load(matrix, at) * column[0, 0]
@@ -129,88 +131,91 @@ def _add_echo(work: _Work, delay: float, power: float) -> None:
 
 
 @kernel
-def _rebuild(work: _Work, echoes: Echoes, count: int) -> None:
-    looks, taps = work.looks.shape
+def _rebuild(work: _Work, components: Components, count: int) -> None:
+    observations, taps = work.observations.shape
     work.matrix[:] = 0.0
     for l in range(taps):
         work.matrix[l, l] = 1.0
-        for k in range(looks):
-            work.matrix[taps + k, l] = work.looks[k, l]
+        for k in range(observations):
+            work.matrix[taps + k, l] = work.observations[k, l]
     for i in range(count):
-        _add_echo(work, echoes.delays[i], echoes.powers[i])
+        _add_component(work, components.delays[i], components.powers[i])
 
 
 @kernel
-def _place(work: _Work, echoes: Echoes, i: int) -> float:
-    """Put echo i at the best delay near its own. Returns its gain; if that is too small, its power is 0."""
-    delay, step = echoes.delays[i], _FIRST_STEP
+def _place(work: _Work, components: Components, i: int) -> float:
+    """Put component i at the best delay near its own. Returns its gain; if that is too small, its power is 0."""
+    delay, step = components.delays[i], _FIRST_STEP
     while True:
         first = (round(delay / step) - LANES // 2) * step
         _try_delays(work, first, step)
         best = _highest(work.ratios)
-        delay, ratio = min(max(first + step * best, 0.0), work.looks.shape[1] - 1.0), work.ratios[best]
+        delay, ratio = min(max(first + step * best, 0.0), work.observations.shape[1] - 1.0), work.ratios[best]
         beside = min(work.ratios[max(best - 1, 0)], work.ratios[min(best + 1, LANES - 1)])
-        gain = _gain(ratio, work.look_count)
-        if gain - _gain(beside, work.look_count) < _FLAT or step < _LEAST_STEP:
+        gain = _gain(ratio, work.size)
+        if gain - _gain(beside, work.size) < _FLAT or step < _LEAST_STEP:
             break
         step /= LANES // 2
-    echoes.delays[i], echoes.powers[i] = delay, (ratio - 1) / work.seen[best] if gain > work.least_gain else 0.0
-    _add_echo(work, delay, echoes.powers[i])
+    components.delays[i], components.powers[i] = (
+        delay,
+        (ratio - 1) / work.precisions[best] if gain > work.least_gain else 0.0,
+    )
+    _add_component(work, delay, components.powers[i])
     return gain
 
 
 @kernel
-def _add_peaks(work: _Work, echoes: Echoes, count: int) -> int:
-    """Add an echo at each peak of what the model leaves unexplained, the highest first."""
-    places = 2 * work.looks.shape[1] - 1
+def _add_peaks(work: _Work, components: Components, count: int) -> int:
+    """Add a multipath component at each peak of what the model leaves unexplained, the highest first."""
+    places = 2 * work.observations.shape[1] - 1
     for first in range(0, places, LANES):
         _try_delays(work, first * _SCAN_STEP, _SCAN_STEP)
         store(work.scan, first, load(work.ratios, 0))
     scan = work.scan[:places]
     highest = scan[_highest(scan)]
-    while count < echoes.delays.size:
+    while count < components.delays.size:
         peak = _highest(scan)
         # A much lower peak may be a side lobe of the highest, and waits for the next round.
-        if not (_gain(scan[peak], work.look_count) > work.least_gain / 2 and scan[peak] > highest / 16):
+        if not (_gain(scan[peak], work.size) > work.least_gain / 2 and scan[peak] > highest / 16):
             break
         scan[max(peak - 2, 0) : peak + 3] = 0.0
-        echoes.delays[count] = peak * _SCAN_STEP
-        count += _place(work, echoes, count) > work.least_gain
+        components.delays[count] = peak * _SCAN_STEP
+        count += _place(work, components, count) > work.least_gain
     return count
 
 
 @kernel
-def _learn(work: _Work, echoes: Echoes, count: int) -> int:
-    delays, powers = echoes
+def _learn(work: _Work, components: Components, count: int) -> int:
+    delays, powers = components
     for _ in range(_MOST_ROUNDS):
-        _rebuild(work, echoes, count)
+        _rebuild(work, components, count)
         kept, moved = 0, 0.0
         for i in range(count):
             delay, power, powers[i] = delays[i], powers[i], 0.0
             if power < _MOST_REMOVABLE:
-                _add_echo(work, delay, -power)
+                _add_component(work, delay, -power)
             else:
-                _rebuild(work, echoes, count)
-            moved = max(moved, math.sqrt(_place(work, echoes, i)) * abs(delays[i] - delay))
+                _rebuild(work, components, count)
+            moved = max(moved, math.sqrt(_place(work, components, i)) * abs(delays[i] - delay))
         for i in range(count):
             delays[kept], powers[kept] = delays[i], powers[i]
             kept += powers[i] > 0
-        count = _add_peaks(work, echoes, kept)
+        count = _add_peaks(work, components, kept)
         if count == kept and moved < _SETTLED:
             break
     return count
 
 
-def learn_echoes(looks: Array, start: Echoes | None = None) -> Echoes:
-    """`looks` is real, (K, L). An echo is kept if it explains more than chance would among L taps."""
-    (count, taps), width = looks.shape, round_up(looks.shape[1])
+def learn_components(observations: Array, start: Components | None = None) -> Components:
+    """`observations` is real, (K, L). A component is kept if it explains more than chance would among L taps."""
+    (count, taps), width = observations.shape, round_up(observations.shape[1])
     if count > 2 * taps:
-        looks = np.asarray(np.linalg.qr(looks, "r"))
-    shapes = (taps + len(looks), width), (taps, LANES), (LANES,), (LANES,), (2, width), (2 * taps + LANES,)
-    work = _Work(np.ascontiguousarray(looks), count, _MARGIN_NATS + math.log(taps) / 2, *map(np.empty, shapes))
-    echoes, known = Echoes(np.empty(2 * taps), np.empty(2 * taps)), 0
+        observations = np.asarray(np.linalg.qr(observations, "r"))
+    shapes = (taps + len(observations), width), (taps, LANES), (LANES,), (LANES,), (2, width), (2 * taps + LANES,)
+    work = _Work(np.ascontiguousarray(observations), count, _MARGIN_NATS + math.log(taps) / 2, *map(np.empty, shapes))
+    components, known = Components(np.empty(2 * taps), np.empty(2 * taps)), 0
     if start is not None:
         known = start.delays.size
-        echoes.delays[:known], echoes.powers[:known] = start
-    found = _learn(work, echoes, known)
-    return Echoes(echoes.delays[:found], echoes.powers[:found])
+        components.delays[:known], components.powers[:known] = start
+    found = _learn(work, components, known)
+    return Components(components.delays[:found], components.powers[:found])

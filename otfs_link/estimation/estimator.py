@@ -1,4 +1,9 @@
-"""The channel and the noise level of each frame: from the pilots, and then again with the decoder's soft symbols."""
+"""The estimators `csi = "basis-expansion"` and `"data-aided"`, which also estimate the noise variance.
+
+The first fits the coefficients C of `basis.py` to the pilots, y = A C + noise. The second fits them again in each turbo
+iteration, with the decoder's soft symbols as further rows of A. That is one step of approximate message passing
+(Donoho, Maleki and Montanari, 2009), whose Onsager term gives each sample back what the fit took of its own noise.
+"""
 
 import functools
 import math
@@ -11,28 +16,28 @@ from otfs_link.channel.paths import Paths
 from otfs_link.channel.propagation.expansion import shared_basis
 from otfs_link.channel.propagation.response import Response
 from otfs_link.dsp.planes import combine, per_frame, row_energies
-from otfs_link.estimation.data_aided import DataSounder, extrinsic_symbols
-from otfs_link.estimation.fit import Evidence, Fit, fit_rich
-from otfs_link.estimation.pilot_patterns import sounder_for
+from otfs_link.estimation.data_aided import DataPilots, extrinsic_means
+from otfs_link.estimation.fit import Fit, NormalEquations, fit_rich
+from otfs_link.estimation.pilot_patterns import pilot_pattern
 from otfs_link.estimation.sparse import SparseModel
-from otfs_link.modulation.demapper import Soft
 from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.symbols import Symbols
 
 _LEAST_NOISE = 1e-6  # beside the received power: the error of the basis's polynomials
 _GUESSED_NOISE = 0.1  # beside the received power, where the pilots leave no sample to measure it on
 _SETTLED, _MOST_FITS = 1.25, 8
-_LEAST_SHARE = 0.1  # of what the pilots hear, since a difference of two estimates may be negative
+_LEAST_SHARE = 0.1  # of what the pilots receive, since a difference of two estimates may be negative
 _SIGMAS = 3.0
-_DOUBT = 1.5  # vague symbols err more than their residual shows; their weight falls by this power of their energy
+_DISTRUST = 1.5  # vague symbols err more than their residual shows; their weight falls by this power of their energy
 
 
 class FrameFit(NamedTuple):
     latest: Fit
     of_pilots: Fit
-    heard: float
+    pilot_noise: float
     """The noise on the pilots, with what leaks onto them."""
     data_share: float = 0.0
-    """Of the evidence for `latest`."""
+    """Of the information behind `latest`."""
 
 
 class Estimate(NamedTuple):
@@ -43,13 +48,16 @@ class Estimate(NamedTuple):
     noise: Array
     error: Array
     """The power that the estimate's error is expected to add to each received sample."""
-    absorbed: Array | None = None
-    """Planes: what the fit took out of each sample's own noise. A detector must have it back."""
+    onsager: Array | None = None
+    """The Onsager term, as planes: what the fit took out of each sample's own noise."""
 
-    def of(self, frames: Array | slice) -> "Estimate":
-        fits = [self.fits[i] for i in np.arange(len(self.fits))[frames]]
-        absorbed = None if self.absorbed is None else self.absorbed[frames]
-        return Estimate(self.response.of(frames), fits, self.noise[frames], self.error[frames], absorbed)
+    def of(self, frames: Array) -> "Estimate":
+        """By their indices."""
+        if len(frames) == len(self.fits):
+            return self
+        onsager = None if self.onsager is None else self.onsager[frames]
+        fits = [self.fits[frame] for frame in frames]
+        return Estimate(self.response[frames], fits, self.noise[frames], self.error[frames], onsager)
 
 
 def _energy(values: Array) -> float:
@@ -66,8 +74,8 @@ class Estimator:
 
     def __init__(self, layout: Layout, max_doppler_bins: float) -> None:
         assert layout.pilots is not None
-        self._layout, self._taps, self._places = layout, layout.pilots.taps, int(layout.is_data.sum())
-        self._pilots = sounder_for(layout, max_doppler_bins)
+        self.layout, self._taps, self._places = layout, layout.pilots.taps, int(layout.is_data.sum())
+        self._pilots = pilot_pattern(layout, max_doppler_bins)
         self._basis = basis = self._pilots.basis
         self._terms = shared_basis(np.arange(self._taps), basis.polynomials.T)
         means, self._gram = basis.over(0, layout.grid.delay_bins)
@@ -75,28 +83,28 @@ class Estimator:
         self._sparse = SparseModel(basis, (layout.rows - 1) / 2 if self._pilots.row is None else self._pilots.row)
 
     @functools.cached_property
-    def _data(self) -> DataSounder:
-        return DataSounder(self._layout, self._basis, self._taps)
+    def _data(self) -> DataPilots:
+        return DataPilots(self.layout, self._basis, self._taps)
 
     def paths(self, estimate: Estimate, frame: int) -> Paths:
         """In the units of the true channel, whose gains do not include an antenna's share of the power."""
-        gain = estimate.response.scale[frame] * self._layout.transmit**0.5
+        gain = estimate.response.scale[frame] * self.layout.transmit**0.5
         return self._basis.paths(estimate.fits[frame].latest.coefficients * gain)
 
     def _estimate(self, fits: list[FrameFit], leak: Array | float, scale: Array) -> Estimate:
-        """`leak` is the share of the inter-carrier interference that the pilots hear. Detectors count that apart."""
-        layout, coefficients = self._layout, np.stack([fit.latest.coefficients for fit in fits])
-        terms, heard = self._basis.terms(coefficients), np.array([fit.heard for fit in fits])
+        """`leak` is the share of the inter-carrier interference that the pilots receive. Detectors count that apart."""
+        layout, coefficients = self.layout, np.stack([fit.latest.coefficients for fit in fits])
+        terms, pilot_noise = self._basis.terms(coefficients), np.array([fit.pilot_noise for fit in fits])
         b = aligned(terms).reshape(*terms.shape[:3], -1, 2, layout.width)
-        response = Response(self._terms, b, layout.grid.delay_bins, layout.blocks, layout.seam, scale)
+        response = Response(self._terms, b, layout.geometry, scale)
         changes = (coefficients @ self._changes * coefficients.conj()).real.reshape(len(fits), -1).sum(axis=1)
-        noise = np.maximum(heard - leak * changes / response.receive, _LEAST_SHARE * heard)
+        noise = np.maximum(pilot_noise - leak * changes / response.receive, _LEAST_SHARE * pilot_noise)
         error = layout.transmit * np.array([np.vdot(fit.latest.covariance, self._gram) for fit in fits])
         return Estimate(response, fits, noise, np.maximum(error, 0))
 
-    def _heard_noise(self, left: Array, spare: float, freedom: float, power: float) -> float:
+    def _pilot_noise(self, left: Array, spare: float, freedom: float, power: float) -> float:
         """What a fit leaves of the pilots' samples, over the degrees of freedom that it leaves them."""
-        free = max(self._pilots.samples - self._layout.transmit * freedom, 0) * len(left)
+        free = max(self._pilots.samples - self.layout.transmit * freedom, 0) * len(left)
         guessed = max(1 - free, 0) * _GUESSED_NOISE * power
         return min(max((spare + _energy(left) + guessed) / max(free, 1), _LEAST_NOISE * power), power)
 
@@ -105,40 +113,40 @@ class Estimator:
         pilots, known = self._pilots, None
         noise = min(max(pilots.first_noise(values, spare), _LEAST_NOISE * power), power)
         for _ in range(_MOST_FITS):
-            evidence = pilots.evidence(values, noise, known.profile if known else None)
-            fit, is_draft = fit_rich(evidence, self._basis, known), pilots.taps_overlap and known is None
+            equations = pilots.equations(values, noise, known.profile if known else None)
+            fit, is_draft = fit_rich(equations, self._basis, known), pilots.taps_overlap and known is None
             assumed, known = noise, fit.statistics
-            noise = self._heard_noise(values - pilots.predict(fit.coefficients), spare, fit.freedom, power)
+            noise = self._pilot_noise(values - pilots.predict(fit.coefficients), spare, fit.freedom, power)
             if 1 / _SETTLED < noise / assumed < _SETTLED and not is_draft:
                 break
         if pilots.row is not None:
-            fit = self._sparse.better(evidence, fit)
+            fit = self._sparse.better(equations, fit)
         return FrameFit(fit, fit, noise)
 
     def from_pilots(self, received: Array, scale: Array) -> Estimate:
-        powers = _mean_powers(received, self._layout.grid.samples)
+        powers = _mean_powers(received, self.layout.grid.samples)
         fits = list(map(self._fit_pilots, *self._pilots.observe(received), powers))
         return self._estimate(fits, sum(self._pilots.leaks), scale)
 
-    def _fit_both(self, last: FrameFit, of_data: Evidence, left: Array, spare: float, power: float) -> FrameFit:
-        """`left` and `spare` are the pilots' sounding of what the `last` fit leaves."""
+    def _fit_both(self, last: FrameFit, of_data: NormalEquations, left: Array, spare: float, power: float) -> FrameFit:
+        """`left` and `spare` are the pilots' samples of what the `last` fit leaves."""
         pilots, latest, first = self._pilots, last.latest, last.of_pilots
         first_left = left + pilots.predict(latest.coefficients - first.coefficients)
-        heard = min(
-            self._heard_noise(left, spare, latest.freedom * (1 - last.data_share), power),
-            self._heard_noise(first_left, spare, first.freedom, power),
+        pilot_noise = min(
+            self._pilot_noise(left, spare, latest.freedom * (1 - last.data_share), power),
+            self._pilot_noise(first_left, spare, first.freedom, power),
         )
-        of_pilots = pilots.evidence_near(left, latest.coefficients, heard)
-        both = Evidence(of_pilots.matched + of_data.matched, of_pilots.gram + of_data.gram)
+        of_pilots = pilots.equations_near(left, latest.coefficients, pilot_noise)
+        both = NormalEquations(of_pilots.matched + of_data.matched, of_pilots.gram + of_data.gram)
         fit, share = fit_rich(both, self._basis, latest.statistics), np.trace(of_data.gram) / np.trace(both.gram)
         if latest.is_sparse or (pilots.row is None and latest is first):
             fit = self._sparse.better(both, fit)
         # Wrong symbols can mislead the fit. If it suits the pilots worse than chance allows, go only part of the way.
         step, expected = (
             fit.coefficients - first.coefficients,
-            first.freedom * share * len(left) * self._layout.transmit,
+            first.freedom * share * len(left) * self.layout.transmit,
         )
-        excess = (_energy(first_left - pilots.predict(step)) - _energy(first_left)) / heard
+        excess = (_energy(first_left - pilots.predict(step)) - _energy(first_left)) / pilot_noise
         if excess > expected + _SIGMAS * (math.sqrt(expected) + 1):
             taken = expected / excess
             covariance = first.covariance + taken * (fit.covariance - first.covariance)
@@ -146,27 +154,27 @@ class Estimator:
                 fit._replace(coefficients=first.coefficients + taken * step, covariance=covariance),
                 share * taken,
             )
-        return FrameFit(fit, first, heard, share)
+        return FrameFit(fit, first, pilot_noise, share)
 
-    def refined(self, last: Estimate, received: Array, posterior: Soft, observed: Soft) -> Estimate:
+    def refined(self, last: Estimate, received: Array, posterior: Symbols, observed: Symbols) -> Estimate:
         """One step of approximate message passing. `posterior` is the decoder's view of the symbols `observed`."""
-        layout, symbols = self._layout, extrinsic_symbols(posterior, observed, self._layout)
+        layout, symbols = self.layout, extrinsic_means(posterior, observed)
         data = layout.to_blocks(symbols)
         left = last.response.residual(received, layout.sent_blocks(symbols))
-        sounding, powers = self._pilots.observe(left), _mean_powers(received, layout.grid.samples)
-        if last.absorbed is not None:
-            left += last.absorbed
+        left_on_pilots, powers = self._pilots.observe(left), _mean_powers(received, layout.grid.samples)
+        if last.onsager is not None:
+            left += last.onsager
         energies = _mean_powers(symbols, 1)
         unexplained = np.maximum(_mean_powers(left, layout.grid.samples), _LEAST_NOISE * powers)
-        unexplained /= np.minimum(energies / self._places, 1) ** _DOUBT
+        unexplained /= np.minimum(energies / self._places, 1) ** _DISTRUST
         starts = (fit.latest.coefficients for fit in last.fits)
-        of_data = map(self._data.evidence, self._data.correlations(data, left), starts, energies, unexplained)
-        fits = list(map(self._fit_both, last.fits, of_data, *sounding, powers))
+        of_data = map(self._data.equations, self._data.correlations(data, left), starts, energies, unexplained)
+        fits = list(map(self._fit_both, last.fits, of_data, *left_on_pilots, powers))
         estimate = self._estimate(
             fits, self._pilots.leaks[0] * np.maximum(1 - energies / self._places, 0), last.response.scale
         )
         leverage = np.array([fit.latest.freedom * fit.data_share for fit in fits]) * layout.transmit / self._places
-        return estimate._replace(absorbed=combine(left, per_frame(np.minimum(leverage, 0.9))))
+        return estimate._replace(onsager=combine(left, per_frame(np.minimum(leverage, 0.9))))
 
 
 @functools.lru_cache(maxsize=16)

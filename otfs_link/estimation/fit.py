@@ -1,6 +1,9 @@
-"""From noisy coefficients to one frame's channel, under statistics that are learnt from the same frame.
+"""The LMMSE estimate of one frame's coefficients, under statistics that are learnt from the same frame.
 
-The model is rich: a few echoes at any delays, each of which fades over a whole Doppler band.
+    C = (A^H A + P^-1)^-1 A^H y
+
+The prior covariance P is a Kronecker product: a delay profile of a few multipath components at any delays, times a
+Doppler band over which each fades. Both maximise the likelihood of y (empirical Bayes).
 """
 
 import bisect
@@ -10,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.estimation.basis import TimeBasis
-from otfs_link.estimation.delay_profile import Echoes, learn_echoes
+from otfs_link.estimation.basis import BasisExpansion
+from otfs_link.estimation.delay_profile import Components, learn_components
 from otfs_link.estimation.wiener import Profile, profile_of, wiener
 
-_UNSEEN, _WELL_SEEN = 1e-10, 0.1  # beside the best seen function of time
+_UNOBSERVED, _WELL_OBSERVED = 1e-10, 0.1  # beside the best observed basis function
 _BAND_NATS = 4.0  # that another Doppler band must gain
 
 
-class Evidence(NamedTuple):
+class NormalEquations(NamedTuple):
     """For y = A C + unit noise: `matched` is A^H y, (R, T, L, Q), and A^H A is `gram`, (Q, Q), on every tap."""
 
     matched: Array
@@ -28,7 +31,7 @@ class Evidence(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    echoes: Echoes
+    components: Components
     band: int
     """An index into the basis's `bands`."""
     profile: Profile
@@ -45,9 +48,9 @@ class Fit(NamedTuple):
 
 
 class Whitened(NamedTuple):
-    """For C = w `vectors`^T with white w: looks = w sqrt(`strengths`) + unit noise, (pairs, L, functions)."""
+    """For C = w `vectors`^T with white w: observations = w sqrt(`strengths`) + unit noise, (pairs, L, functions)."""
 
-    looks: Array
+    observations: Array
     strengths: Array
     vectors: Array
 
@@ -55,50 +58,52 @@ class Whitened(NamedTuple):
 def modes(gram: Array, band: Array) -> tuple[Array, Array]:
     """`Whitened`'s strengths, ascending, and its vectors."""
     strengths, vectors = np.linalg.eigh(band.T @ gram @ band)
-    unseen = np.searchsorted(strengths, _UNSEEN * strengths[-1])
-    return strengths[unseen:], band @ vectors[:, unseen:]
+    unobserved = np.searchsorted(strengths, _UNOBSERVED * strengths[-1])
+    return strengths[unobserved:], band @ vectors[:, unobserved:]
 
 
-def whitened(evidence: Evidence, basis: TimeBasis, band: int) -> Whitened:
-    strengths, vectors = (None if band else evidence.modes) or modes(evidence.gram, basis.bands[band])
-    matched = evidence.matched.reshape(-1, *evidence.matched.shape[2:])
+def whitened(equations: NormalEquations, basis: BasisExpansion, band: int) -> Whitened:
+    strengths, vectors = (None if band else equations.modes) or modes(equations.gram, basis.bands[band])
+    matched = equations.matched.reshape(-1, *equations.matched.shape[2:])
     return Whitened(matched @ (vectors / np.sqrt(strengths)), strengths, vectors)
 
 
-def _delay_profile(seen: Whitened, start: Echoes | None) -> tuple[Echoes, Profile]:
-    strengths, taps = seen.strengths.tolist(), seen.looks.shape[1]
-    first = bisect.bisect(strengths, _WELL_SEEN * strengths[-1])
+def _delay_profile(white: Whitened, start: Components | None) -> tuple[Components, Profile]:
+    strengths, taps = white.strengths.tolist(), white.observations.shape[1]
+    first = bisect.bisect(strengths, _WELL_OBSERVED * strengths[-1])
     unit = sum(strengths[first:]) / (len(strengths) - first)
-    looks = (seen.looks.view(float)[..., 2 * first :] * math.sqrt(2)).swapaxes(1, 2).reshape(-1, taps)
-    echoes = learn_echoes(looks, start and Echoes(start.delays, start.powers * unit))
-    return Echoes(echoes.delays, echoes.powers / unit), profile_of(echoes, len(looks), taps, unit)
+    observations = (white.observations.view(float)[..., 2 * first :] * math.sqrt(2)).swapaxes(1, 2).reshape(-1, taps)
+    components = learn_components(observations, start and Components(start.delays, start.powers * unit))
+    return Components(components.delays, components.powers / unit), profile_of(
+        components, len(observations), taps, unit
+    )
 
 
-def _best_band(evidence: Evidence, basis: TimeBasis, start: int, now: float, profile: Profile) -> int:
+def _best_band(equations: NormalEquations, basis: BasisExpansion, start: int, now: float, profile: Profile) -> int:
     """The highest Doppler is only a bound. Narrow the band, or widen it again, while the frame gets more likely."""
     best, highest = start, now + _BAND_NATS
     for others in range(start + 1, len(basis.bands)), range(start - 1, -1, -1):
         for other in others:
-            if (likelihood := wiener(profile, *whitened(evidence, basis, other)[:2]).likelihood) > highest:
+            if (likelihood := wiener(profile, *whitened(equations, basis, other)[:2]).likelihood) > highest:
                 best, highest = other, likelihood
             elif likelihood < highest - _BAND_NATS:
                 break
     return best
 
 
-def fit_rich(evidence: Evidence, basis: TimeBasis, start: Statistics | None) -> Fit:
-    """LMMSE: a Wiener gain for each eigenvector of the taps' covariance and each function of time."""
+def fit_rich(equations: NormalEquations, basis: BasisExpansion, start: Statistics | None) -> Fit:
+    """LMMSE: a Wiener gain for each eigenvector of the taps' covariance and each basis function."""
     band = start.band if start else 0
-    seen = whitened(evidence, basis, band)
-    echoes, profile = _delay_profile(seen, start.echoes if start else None)
-    found = wiener(profile, seen.looks, seen.strengths)
-    if band or seen.strengths.size > 2:  # two looks in time say too little of the Doppler
-        last, band = band, _best_band(evidence, basis, band, found.likelihood, profile)
+    white = whitened(equations, basis, band)
+    components, profile = _delay_profile(white, start.components if start else None)
+    found = wiener(profile, white.observations, white.strengths)
+    if band or white.strengths.size > 2:  # two observations in time say too little of the Doppler
+        last, band = band, _best_band(equations, basis, band, found.likelihood, profile)
         if band != last:
-            seen = whitened(evidence, basis, band)
-            echoes, profile = _delay_profile(seen, echoes)
-            found = wiener(profile, seen.looks, seen.strengths)
-    mixes, coefficients = basis.bands[band], (found.values @ seen.vectors.T).reshape(evidence.matched.shape)
-    covariance = profile.powers.sum() * mixes @ mixes.T - (seen.vectors * found.explained) @ seen.vectors.T
-    freedom = found.freedom + echoes.delays.size / 2 / len(seen.looks)
-    return Fit(coefficients, covariance, freedom, Statistics(echoes, band, profile))
+            white = whitened(equations, basis, band)
+            components, profile = _delay_profile(white, components)
+            found = wiener(profile, white.observations, white.strengths)
+    mixes, coefficients = basis.bands[band], (found.values @ white.vectors.T).reshape(equations.matched.shape)
+    covariance = profile.powers.sum() * mixes @ mixes.T - (white.vectors * found.explained) @ white.vectors.T
+    freedom = found.freedom + components.delays.size / 2 / len(white.observations)
+    return Fit(coefficients, covariance, freedom, Statistics(components, band, profile))

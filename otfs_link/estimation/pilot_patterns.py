@@ -1,4 +1,7 @@
-"""What each kind of pilot shows of the channel's coefficients."""
+"""What each pilot pattern observes of the basis expansion's coefficients C, (R, T, L, Q): y = A C + noise.
+
+A pattern takes y from the received signal, and forms the normal equations A^H y and A^H A, which `fit.py` solves.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,8 +11,8 @@ import numpy as np
 from otfs_jit.memory import Array
 from otfs_link.dsp.column_fft import fft_columns
 from otfs_link.dsp.planes import from_planes, to_planes
-from otfs_link.estimation.basis import TimeBasis
-from otfs_link.estimation.fit import Evidence, modes
+from otfs_link.estimation.basis import BasisExpansion
+from otfs_link.estimation.fit import NormalEquations, modes
 from otfs_link.estimation.wiener import Profile
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.pilots import Chirped, Dmrs, Embedded
@@ -18,7 +21,7 @@ _QUIET = 1e-5  # beside the strongest direction; the channel hardly reaches a we
 _RIDGE = 1e-3  # of the first, rough solution for chirps
 
 
-class Sounding(NamedTuple):
+class PilotSamples(NamedTuple):
     """Of a batch or a frame. `values` have the noise of one received sample."""
 
     values: Array
@@ -31,8 +34,8 @@ def _energies(values: Array) -> Array:
     return np.square(parts).sum(axis=1)
 
 
-class Sounder:
-    basis: TimeBasis
+class PilotPattern:
+    basis: BasisExpansion
     samples: int
     """How many received values hold pilots, at one antenna."""
     row: float | None = None
@@ -41,7 +44,7 @@ class Sounder:
     leaks: tuple[float, float] = 0.0, 0.0
     """The shares of the inter-carrier interference that reach the pilots from the data and from one another."""
 
-    def observe(self, received: Array) -> Sounding:
+    def observe(self, received: Array) -> PilotSamples:
         raise NotImplementedError
 
     def predict(self, coefficients: Array) -> Array:
@@ -52,63 +55,67 @@ class Sounder:
         """A frame's noise, from the directions that the channel reaches least. It errs upwards."""
         raise NotImplementedError
 
-    def evidence(self, values: Array, noise: float, profile: Profile | None) -> Evidence:
+    def equations(self, values: Array, noise: float, profile: Profile | None) -> NormalEquations:
         """`profile` is that of an earlier `Fit` of the same values, which helps where `taps_overlap`."""
         raise NotImplementedError
 
-    def evidence_near(self, left: Array, coefficients: Array, noise: float) -> Evidence:
+    def equations_near(self, left: Array, coefficients: Array, noise: float) -> NormalEquations:
         """`left` is what good `coefficients` leave of the values."""
         raise NotImplementedError
 
 
-class _TapSounder(Sounder):
-    """Pilots that give one sample of every tap in some blocks: values (R, T, L, blocks) = C `seen`^T + noise."""
+class _TapPilots(PilotPattern):
+    """Pilots that give one sample of every tap in some blocks: values (R, T, L, blocks) = C `sampling`^T + noise."""
 
-    def _sees(self, seen: Array, taps: int) -> None:
-        self._seen, self._gram, self._spare = seen, seen.T @ seen, self.samples - taps * len(seen)
+    def _set_sampling(self, sampling: Array, taps: int) -> None:
+        self._sampling, self._gram, self._spare = sampling, sampling.T @ sampling, self.samples - taps * len(sampling)
         self._modes = modes(self._gram, self.basis.bands[0])
-        directions, sizes, _ = np.linalg.svd(seen)
+        directions, sizes, _ = np.linalg.svd(sampling)
         strong = np.count_nonzero(sizes**2 > _QUIET * sizes[0] ** 2)
-        self._quiet = directions[:, min(strong, len(seen) - (not self._spare)) :]
+        self._quiet = directions[:, min(strong, len(sampling) - (not self._spare)) :]
 
     def predict(self, coefficients: Array) -> Array:
-        return coefficients @ self._seen.T
+        return coefficients @ self._sampling.T
 
     def first_noise(self, values: Array, spare: float) -> float:
         quiet = values @ self._quiet
         return (spare + np.vdot(quiet, quiet).real) / (len(values) * self._spare + quiet.size)
 
-    def evidence(self, values: Array, noise: float, profile: Profile | None) -> Evidence:
+    def equations(self, values: Array, noise: float, profile: Profile | None) -> NormalEquations:
         strengths, vectors = self._modes
-        return Evidence(values @ (self._seen / noise), self._gram / noise, (strengths / noise, vectors))
+        return NormalEquations(values @ (self._sampling / noise), self._gram / noise, (strengths / noise, vectors))
 
-    def evidence_near(self, left: Array, coefficients: Array, noise: float) -> Evidence:
-        return self.evidence(left + self.predict(coefficients), noise, None)
+    def equations_near(self, left: Array, coefficients: Array, noise: float) -> NormalEquations:
+        return self.equations(left + self.predict(coefficients), noise, None)
 
 
-class EmbeddedSounder(_TapSounder):
+class EmbeddedPilots(_TapPilots):
+    """The rows after an embedded pilot are the taps times its amplitude (Raviteja, Phan and Hong, 2019)."""
+
     def __init__(self, layout: Layout, pilots: Embedded, max_doppler_bins: float) -> None:
         self._first, self._blocks = pilots.pilot_rows[0], layout.blocks
         self._taps = layout.transmit, pilots.taps
-        self.basis = TimeBasis(layout, max_doppler_bins, np.arange(math.prod(self._taps)).reshape(self._taps))
+        self.basis = BasisExpansion(layout, max_doppler_bins, np.arange(math.prod(self._taps)).reshape(self._taps))
         self._rows = slice(self._first, layout.grid.delay_bins)
         self.row, self.samples = self._first, (self._rows.stop - self._first) * layout.blocks
-        self._sees(self.basis.at(self._first + self.basis.block_starts) * pilots.amplitude, math.prod(self._taps))
+        self._set_sampling(
+            self.basis.at(self._first + self.basis.block_starts) * pilots.amplitude, math.prod(self._taps)
+        )
 
-    def observe(self, received: Array) -> Sounding:
+    def observe(self, received: Array) -> PilotSamples:
         rows, count = from_planes(received[:, :, self._rows], self._blocks), math.prod(self._taps)
         values = rows[:, :, :count].reshape(*rows.shape[:2], *self._taps, self._blocks)
-        return Sounding(values, _energies(rows[:, :, count:]))
+        return PilotSamples(values, _energies(rows[:, :, count:]))
 
 
-class CarrierSounder(_TapSounder):
+class SubcarrierPilots(_TapPilots):
     """Least squares turns an OFDM symbol's pilots into each tap's mean over the symbol."""
 
     def __init__(self, layout: Layout, max_doppler_bins: float) -> None:
         pilots, self._rows = layout.on_grid, layout.grid.delay_bins
         assert pilots is not None
         self._taps = layout.transmit, pilots.taps
-        self.basis = TimeBasis(layout, max_doppler_bins, np.zeros(self._taps, int))
+        self.basis = BasisExpansion(layout, max_doppler_bins, np.zeros(self._taps, int))
         carriers, self._symbols = (np.flatnonzero(pilots.values.any(axis=(0, axis))) for axis in (2, 1))
         sent = pilots.values[:, carriers][..., self._symbols]
         first = sent[np.argmax(sent[..., 0] != 0, axis=0), np.arange(carriers.size)]
@@ -120,38 +127,41 @@ class CarrierSounder(_TapSounder):
         self._directions, self._inverse = directions.conj(), mixes.conj() * (gain / sizes)[:, None]
         self._real_parts, self.samples = 2 * layout.width * carriers + self._symbols[:, None], self._unturn.size
         self.row = None if isinstance(pilots, Dmrs) else (self._rows - 1) / 2
-        self._sees(self.basis.over(0, self._rows)[0][self._symbols] * gain, len(mixes))
+        self._set_sampling(self.basis.over(0, self._rows)[0][self._symbols] * gain, len(mixes))
         distances = np.arange(1, self._rows)
         shares = np.fft.fft(np.r_[0, 1 / np.sin(np.pi * distances / self._rows) ** 2] * 3 / max(self._rows**2 - 1, 1))
         sources = layout.is_data[:, self._symbols[0]], np.mean(np.abs(pilots.values[..., self._symbols[0]]) ** 2, 0)
         from_data, from_pilots = (np.fft.ifft(np.fft.fft(each) * shares).real[carriers].mean() for each in sources)
         self.leaks = from_data, from_pilots
 
-    def observe(self, received: Array) -> Sounding:
+    def observe(self, received: Array) -> PilotSamples:
         (frames, receive), width = received.shape[:2], received.shape[-1]
         carriers = fft_columns(received, self._rows).reshape(frames, receive, -1)
-        seen = np.empty((frames, receive, *self._unturn.shape), complex)
-        seen.real, seen.imag = carriers.take(self._real_parts, -1), carriers.take(self._real_parts + width, -1)
-        along = (seen * self._unturn).reshape(frames, -1, seen.shape[-1]) @ self._directions
+        at_pilots = np.empty((frames, receive, *self._unturn.shape), complex)
+        at_pilots.real, at_pilots.imag = (
+            carriers.take(self._real_parts, -1),
+            carriers.take(self._real_parts + width, -1),
+        )
+        along = (at_pilots * self._unturn).reshape(frames, -1, at_pilots.shape[-1]) @ self._directions
         values = np.moveaxis((along @ self._inverse).reshape(frames, receive, -1, *self._taps), 2, -1)
-        return Sounding(np.ascontiguousarray(values), np.maximum(_energies(seen) - _energies(along), 0))
+        return PilotSamples(np.ascontiguousarray(values), np.maximum(_energies(at_pilots) - _energies(along), 0))
 
 
-class ChirpSounder(Sounder):
-    """A chirp's echoes overlap by the tails of their Doppler spectra, so all taps share one matrix: values = A C."""
+class ChirpPilots(PilotPattern):
+    """A chirp's delayed copies overlap by their Doppler tails, so all taps share one A (Bemani et al., 2023)."""
 
     taps_overlap = True
 
     def __init__(self, layout: Layout, pilots: Chirped, max_doppler_bins: float) -> None:
         self._layout, self._places = layout, tuple(index[pilots.heard] for index in layout.places)
-        self.basis = TimeBasis(layout, max_doppler_bins, np.zeros((layout.transmit, pilots.taps), int))
+        self.basis = BasisExpansion(layout, max_doppler_bins, np.zeros((layout.transmit, pilots.taps), int))
         self._shape = layout.transmit, pilots.taps, self.basis.size
         self.row, self.samples = (layout.grid.delay_bins - 1) / 2, int(pilots.heard.sum())
         gains, columns = np.moveaxis(self.basis.in_blocks(np.arange(layout.grid.delay_bins)), -1, 0), []
         for signal in layout.guard.add(from_planes(layout.to_blocks(layout.pilot_planes[None]), layout.blocks)[0]):
             for tap in range(pilots.taps):
-                echo = layout.guard.remove(np.roll(signal, tap))
-                columns.append(self._heard(to_planes((gains * echo)[None], layout.width))[0])
+                delayed = layout.guard.remove(np.roll(signal, tap))
+                columns.append(self._at_pilots(to_planes((gains * delayed)[None], layout.width))[0])
         directions, self._matrix = np.linalg.qr(np.concatenate(columns).T)
         self._directions, self._normal = directions.conj(), self._matrix.conj().T @ self._matrix
         by_tap = self._normal.reshape(-1, self.basis.size, len(columns), self.basis.size)
@@ -161,14 +171,14 @@ class ChirpSounder(Sounder):
         unexplained = np.eye(len(self._matrix)) - self._smoother @ self._matrix.T
         self._free = self.samples - len(self._matrix) + np.vdot(unexplained, unexplained).real
 
-    def _heard(self, blocks: Array) -> Array:
+    def _at_pilots(self, blocks: Array) -> Array:
         planes = self._layout.from_blocks(blocks)[..., self._places[0], :, self._places[1]]
         return np.ascontiguousarray(np.moveaxis(planes, 0, 2), float).view(complex)[..., 0]
 
-    def observe(self, received: Array) -> Sounding:
-        heard = self._heard(received)
-        values = heard @ self._directions
-        return Sounding(values, np.maximum(_energies(heard) - _energies(values), 0))
+    def observe(self, received: Array) -> PilotSamples:
+        at_pilots = self._at_pilots(received)
+        values = at_pilots @ self._directions
+        return PilotSamples(values, np.maximum(_energies(at_pilots) - _energies(values), 0))
 
     def predict(self, coefficients: Array) -> Array:
         return coefficients.reshape(len(coefficients), -1) @ self._matrix.T
@@ -194,18 +204,18 @@ class ChirpSounder(Sounder):
         weights = np.linalg.solve(normal, matched.T).T
         return profile.T @ weights.reshape(len(values), transmit, len(profile), size)
 
-    def evidence(self, values: Array, noise: float, profile: Profile | None) -> Evidence:
+    def equations(self, values: Array, noise: float, profile: Profile | None) -> NormalEquations:
         means = values @ self._smoother if profile is None else self._lmmse(values, noise, profile)
-        return self.evidence_near(values - self.predict(means), means.reshape(-1, *self._shape), noise)
+        return self.equations_near(values - self.predict(means), means.reshape(-1, *self._shape), noise)
 
-    def evidence_near(self, left: Array, coefficients: Array, noise: float) -> Evidence:
+    def equations_near(self, left: Array, coefficients: Array, noise: float) -> NormalEquations:
         """Each tap, with the others cancelled. An exact LMMSE estimate is the fit's fixed point."""
-        return Evidence((self._matched(left) + coefficients @ self._gram) / noise, self._gram / noise)
+        return NormalEquations((self._matched(left) + coefficients @ self._gram) / noise, self._gram / noise)
 
 
-def sounder_for(layout: Layout, max_doppler_bins: float) -> Sounder:
+def pilot_pattern(layout: Layout, max_doppler_bins: float) -> PilotPattern:
     if isinstance(layout.pilots, Embedded):
-        return EmbeddedSounder(layout, layout.pilots, max_doppler_bins)
+        return EmbeddedPilots(layout, layout.pilots, max_doppler_bins)
     if isinstance(layout.pilots, Chirped):
-        return ChirpSounder(layout, layout.pilots, max_doppler_bins)
-    return CarrierSounder(layout, max_doppler_bins)
+        return ChirpPilots(layout, layout.pilots, max_doppler_bins)
+    return SubcarrierPilots(layout, max_doppler_bins)

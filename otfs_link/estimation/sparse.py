@@ -5,29 +5,29 @@ import math
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.estimation.basis import TimeBasis
-from otfs_link.estimation.fit import Evidence, Fit, whitened
+from otfs_link.estimation.basis import BasisExpansion
+from otfs_link.estimation.fit import Fit, NormalEquations, whitened
 from otfs_link.estimation.tones import find_tones
 
 _TONE_FREEDOM = 1.5  # a complex gain and a real rate
 _CLEAR_TAP = 6.0  # a tap's energy over one coefficient's noise, from which it gets a tone
-_MOST_TONES = 0.4  # on a tap, beside the coefficients that the rich model spends on an echo
+_MOST_TONES = 0.4  # on a tap, beside the coefficients that the rich model spends on a multipath component
 
 
-def _may_be_sparse(evidence: Evidence, rich: Fit) -> bool:
-    """A quick test. An echo between the taps reaches many of them, and needs a tone on each."""
-    (delays, powers), coefficients = rich.statistics.echoes, rich.coefficients
-    energies = (coefficients @ evidence.gram * coefficients.conj()).real.sum(axis=-1).mean(axis=(0, 1))
+def _may_be_sparse(equations: NormalEquations, rich: Fit) -> bool:
+    """A quick test. A component between the taps reaches many of them, and needs a tone on each."""
+    (delays, powers), coefficients = rich.statistics.components, rich.coefficients
+    energies = (coefficients @ equations.gram * coefficients.conj()).real.sum(axis=-1).mean(axis=(0, 1))
     if np.count_nonzero(energies > _CLEAR_TAP) <= 1.5 * delays.size + 1:
         return True
-    reached = np.sinc(np.arange(energies.size) - delays[:, None]) ** 2 * (powers * np.trace(evidence.gram))[:, None]
+    reached = np.sinc(np.arange(energies.size) - delays[:, None]) ** 2 * (powers * np.trace(equations.gram))[:, None]
     return np.minimum(reached, _TONE_FREEDOM).sum() < rich.freedom + _TONE_FREEDOM * delays.size
 
 
 class SparseModel:
     """It looks at the taps at one `row` of every block."""
 
-    def __init__(self, basis: TimeBasis, row: float) -> None:
+    def __init__(self, basis: BasisExpansion, row: float) -> None:
         self._basis, self._at_row = basis, basis.at(row + basis.block_starts)
         self._middle = row + basis.block_starts[-1] / 2
 
@@ -45,25 +45,29 @@ class SparseModel:
         return coefficients, tap.size
 
     def _samples(self, smooth: Array, left: Array, vectors: Array, noise: float) -> Array:
-        """The rich fit in every block, with what it `left` of the looks put back as white noise of that power."""
-        directions, sizes = np.linalg.qr(self._at_row @ vectors[:, ::-1])  # the best seen first
+        """The rich fit in every block, with what it `left` of the observations put back as white `noise`."""
+        directions, sizes = np.linalg.qr(self._at_row @ vectors[:, ::-1])  # the best observed first
         directions *= np.copysign(math.sqrt(noise), np.diag(sizes))
         return smooth @ self._at_row.T + left[:, ::-1][:, : len(sizes)] @ directions.T
 
-    def better(self, evidence: Evidence, rich: Fit) -> Fit:
+    def better(self, equations: NormalEquations, rich: Fit) -> Fit:
         """`rich`, or else the tones: Mallows's Cp decides."""
-        if not _may_be_sparse(evidence, rich):
+        if not _may_be_sparse(equations, rich):
             return rich
-        size, strength = self._basis.size, float(np.trace(evidence.gram))
-        looks, strengths, vectors = whitened(evidence, self._basis, 0)
-        pairs, looks, to_looks = len(looks), looks.reshape(-1, strengths.size), vectors * np.sqrt(strengths)
+        size, strength = self._basis.size, float(np.trace(equations.gram))
+        observations, strengths, vectors = whitened(equations, self._basis, 0)
+        pairs, observations, to_observations = (
+            len(observations),
+            observations.reshape(-1, strengths.size),
+            vectors * np.sqrt(strengths),
+        )
         smooth, noise = rich.coefficients.reshape(-1, size), np.vdot(self._at_row, self._at_row) / strength
-        left = looks - smooth @ to_looks
-        most = math.ceil(_MOST_TONES * rich.freedom / max(rich.statistics.echoes.delays.size, 1)) + 2
+        left = observations - smooth @ to_observations
+        most = math.ceil(_MOST_TONES * rich.freedom / max(rich.statistics.components.delays.size, 1)) + 2
         if (found := self._tones(self._samples(smooth, left, vectors, noise), noise, most)) is None:
             return rich
         coefficients, freedom = found[0], (_TONE_FREEDOM if size > 1 else 1) * found[1] / pairs
-        sparse_left = looks - coefficients @ to_looks
+        sparse_left = observations - coefficients @ to_observations
         if np.vdot(sparse_left, sparse_left).real - np.vdot(left, left).real > 2 * pairs * (rich.freedom - freedom):
             return rich
         covariance = np.eye(size) * freedom / strength

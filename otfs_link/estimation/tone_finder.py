@@ -1,4 +1,7 @@
-"""The tone finder as a whole estimator, for one antenna: pilots sample every tap once a block, and give paths."""
+"""The estimator `csi = "tone-finder"`, for one antenna. It is told the noise variance.
+
+Pilots sample every tap once a block, (L, N). Each tone that `tones.py` finds in a tap's samples becomes a path.
+"""
 
 import functools
 from typing import NamedTuple
@@ -16,23 +19,23 @@ from otfs_link.waveform.pilots import Comb, Embedded
 _REAL_PARAMETERS = 3  # of a tone; each absorbs half a noise variance
 
 
-class Estimate(NamedTuple):
+class TonePaths(NamedTuple):
     paths: Paths
     error: float
     """The power that the estimate's error is expected to add to each received sample."""
 
 
-class _Soundings(NamedTuple):
+class _TapSamples(NamedTuple):
     samples: Array  # (taps, N)
     noise: float
     times: Array  # q - l of each tap's sample in block 0
     averaged: int  # over how many samples of the block
 
 
-def _sound_embedded(received: Array, layout: Layout, pilots: Embedded, noise: float) -> _Soundings:
+def _sample_embedded(received: Array, layout: Layout, pilots: Embedded, noise: float) -> _TapSamples:
     row = pilots.pilot_rows[0]
     samples = from_planes(received[row : row + pilots.taps], layout.blocks) / pilots.amplitude
-    return _Soundings(samples, noise / pilots.amplitude**2, np.full(pilots.taps, layout.timing.start + row), 1)
+    return _TapSamples(samples, noise / pilots.amplitude**2, np.full(pilots.taps, layout.geometry.start + row), 1)
 
 
 @functools.lru_cache(maxsize=8)
@@ -42,33 +45,33 @@ def _comb(pilots: Comb) -> tuple[Array, Array]:
     return forward, np.linalg.pinv(forward)
 
 
-def _sound_comb(received: Array, layout: Layout, pilots: Comb, noise: float) -> _Soundings:
+def _sample_comb(received: Array, layout: Layout, pilots: Comb, noise: float) -> _TapSamples:
     grid, (forward, inverse), sent = layout.grid, _comb(pilots), pilots.values[0, pilots.carriers]
-    seen = from_planes(fft_columns(received, grid.delay_bins)[pilots.carriers], grid.doppler_bins) / sent
-    samples, noise = inverse @ seen, noise / abs(sent[0, 0]) ** 2
+    least_squares = from_planes(fft_columns(received, grid.delay_bins)[pilots.carriers], grid.doppler_bins) / sent
+    samples, noise = inverse @ least_squares, noise / abs(sent[0, 0]) ** 2
     if spare := (pilots.carriers.size - pilots.taps) * grid.doppler_bins:
         # The data leak into the pilots. What no tap explains shows how much.
-        noise = max(noise, float(np.sum(np.abs(seen - forward @ samples) ** 2)) / spare)
+        noise = max(noise, float(np.sum(np.abs(least_squares - forward @ samples) ** 2)) / spare)
     times = grid.guard + (grid.delay_bins - 1) / 2 - np.arange(pilots.taps)
-    return _Soundings(samples, noise * float(np.sum(np.abs(inverse) ** 2)) / pilots.taps, times, grid.delay_bins)
+    return _TapSamples(samples, noise * float(np.sum(np.abs(inverse) ** 2)) / pilots.taps, times, grid.delay_bins)
 
 
-def estimate_paths(received: Array, layout: Layout, noise: float, max_doppler_bins: float) -> Estimate:
+def estimate_paths(received: Array, layout: Layout, noise: float, max_doppler_bins: float) -> TonePaths:
     """From one antenna's planes. It knows the longest delay that the pilots allow for, and the highest Doppler."""
-    grid, period, pilots = layout.grid, layout.timing.period, layout.pilots
+    grid, period, pilots = layout.grid, layout.geometry.period, layout.pilots
     if isinstance(pilots, Embedded):
-        soundings = _sound_embedded(received, layout, pilots, noise)
+        sampled = _sample_embedded(received, layout, pilots, noise)
     else:
         assert isinstance(pilots, Comb)
-        soundings = _sound_comb(received, layout, pilots, noise)
+        sampled = _sample_comb(received, layout, pilots, noise)
     per_bin = 2 * np.pi / grid.samples
-    tones = find_tones(soundings.samples, soundings.noise, min(np.pi, per_bin * max_doppler_bins * period))
+    tones = find_tones(sampled.samples, sampled.noise, min(np.pi, per_bin * max_doppler_bins * period))
     tap, index = np.nonzero(np.arange(tones.gains.shape[1]) < tones.counts[:, None])
     rates = tones.rates[tap, index] / period
-    middle = soundings.times[tap] + period * (grid.doppler_bins - 1) / 2
-    droop = np.sinc(rates * soundings.averaged / (2 * np.pi)) / np.sinc(rates / (2 * np.pi))
+    middle = sampled.times[tap] + period * (grid.doppler_bins - 1) / 2
+    droop = np.sinc(rates * sampled.averaged / (2 * np.pi)) / np.sinc(rates / (2 * np.pi))
     gains = tones.gains[tap, index] * np.exp(-1j * rates * middle) / droop
-    absorbed = _REAL_PARAMETERS / 2 * tap.size * soundings.noise
-    unexplained = np.sum(np.abs(tones.left) ** 2) - (tones.left.size * soundings.noise - absorbed)
+    fitted = _REAL_PARAMETERS / 2 * tap.size * sampled.noise
+    unexplained = np.sum(np.abs(tones.left) ** 2) - (tones.left.size * sampled.noise - fitted)
     paths = Paths(gains, tap, rates / per_bin) if tap.size else Paths([0], [0], [0])
-    return Estimate(paths, (absorbed + max(unexplained, 0)) / grid.doppler_bins)
+    return TonePaths(paths, (fitted + max(unexplained, 0)) / grid.doppler_bins)

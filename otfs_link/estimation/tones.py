@@ -1,6 +1,9 @@
-"""Finds the Doppler tones in noisy samples of each tap: greedy pursuit with Newton's method off the grid.
+"""Finds the Doppler tones in noisy samples of each tap, by Newtonised orthogonal matching pursuit.
 
-A tone is kept if it stands out of the noise by more than chance allows over the Doppler range searched.
+    y(n) = sum over i of a_i e^(j w_i n) + noise
+
+The method is Mamandipoor, Ramasamy and Madhow's (2016). A tone is kept if it stands out of the noise by more than
+chance allows over the Doppler range searched.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""The taps' covariance that echoes imply, and the LMMSE filter under it."""
+"""The taps' covariance that multipath components imply, and the Wiener filter under it.
+
+Along an eigenvector of power p, a basis function that is observed with the strength s gets the gain p s / (1 + p s).
+"""
 
 import math
 from typing import NamedTuple
@@ -8,7 +11,7 @@ import numpy as np
 from otfs_jit.compiler import kernel
 from otfs_jit.memory import Array, load, round_up, store
 from otfs_jit.vector_types import LANES
-from otfs_link.estimation.delay_profile import Echoes, dot, fill_sinc
+from otfs_link.estimation.delay_profile import Components, dot, fill_sinc
 
 _BLUR_SAMPLES, _BLUR_POWER = 0.35, 1500.0
 _FAINT = 1e-4  # beside the noise
@@ -48,13 +51,13 @@ def _orthogonalise(rows: Array, powers: Array) -> None:
 
 @kernel
 def _fill_profile(
-    delays: Array, echo_powers: Array, blur: float, unit: float, taps: int, rows: Array, powers: Array
+    delays: Array, component_powers: Array, blur: float, unit: float, taps: int, rows: Array, powers: Array
 ) -> int:
     count, strongest, kept = delays.size, blur, 0
     for i in range(count):
-        strongest = max(strongest, echo_powers[i])
+        strongest = max(strongest, component_powers[i])
     for i in range(count):
-        shape, slope, size = rows[i], rows[count + i], math.sqrt(echo_powers[i])
+        shape, slope, size = rows[i], rows[count + i], math.sqrt(component_powers[i])
         fill_sinc(delays[i] + _BLUR_SAMPLES, taps, slope)
         fill_sinc(delays[i] - _BLUR_SAMPLES, taps, shape)
         for l in range(taps):
@@ -72,21 +75,21 @@ def _fill_profile(
     return kept
 
 
-def profile_of(echoes: Echoes, looks: int, taps: int, unit: float) -> Profile:
-    """The echoes' powers are beside the noise, and the profile's in a `unit` of that.
+def profile_of(components: Components, observations: int, taps: int, unit: float) -> Profile:
+    """The components' powers are beside the noise, and the profile's in a `unit` of that.
 
-    Few `looks` cannot tell an echo from a cluster, so the strong echoes get a little power on their slope as well.
+    Few `observations` cannot tell a component from a cluster, so strong ones get a little power on their slope too.
     """
-    rows, powers = np.empty((2 * echoes.delays.size, round_up(taps))), np.empty(2 * echoes.delays.size)
-    kept = _fill_profile(*echoes, _BLUR_POWER / looks**2, unit, taps, rows, powers)
+    rows, powers = np.empty((2 * components.delays.size, round_up(taps))), np.empty(2 * components.delays.size)
+    kept = _fill_profile(*components, _BLUR_POWER / observations**2, unit, taps, rows, powers)
     return Profile(rows[:kept], powers[:kept])
 
 
-class Filtered(NamedTuple):
+class Smoothed(NamedTuple):
     values: Array
-    """The estimate of w, as `looks`."""
+    """The estimate of w, as `observations`."""
     explained: Array
-    """For each function: the power, summed over the taps, that its looks take from the error."""
+    """For each function: the power, summed over the taps, that its observations take from the error."""
     freedom: float
     likelihood: float
     """In nats, up to a constant."""
@@ -94,30 +97,34 @@ class Filtered(NamedTuple):
 
 @kernel
 def _filter(
-    rows: Array, powers: Array, looks: Array, strengths: Array, out: Array, explained: Array
+    rows: Array, powers: Array, observations: Array, strengths: Array, out: Array, explained: Array
 ) -> tuple[float, float]:
-    """`looks` and `out` have a row for each pair, function and real or imaginary part."""
+    """`observations` and `out` have a row for each pair, function and real or imaginary part."""
     width, freedom, likelihood = rows.shape[1], 0.0, 0.0
     for q in range(strengths.size):
         for i in range(powers.size):
             kept = 1 / (1 + powers[i] * strengths[q])
             freedom, explained[q] = freedom + 1 - kept, explained[q] + powers[i] * (1 - kept)
-            likelihood += math.log(kept) * (len(looks) // (2 * strengths.size))
-            for first in range(2 * q, len(looks), 2 * strengths.size):
-                for look in range(first, first + 2):
-                    along = dot(rows, i, looks, look)
+            likelihood += math.log(kept) * (len(observations) // (2 * strengths.size))
+            for first in range(2 * q, len(observations), 2 * strengths.size):
+                for observation in range(first, first + 2):
+                    along = dot(rows, i, observations, observation)
                     likelihood += along * along * kept * strengths[q]
                     along *= kept * math.sqrt(strengths[q])
                     for at in range(0, width, LANES):
-                        store(out, look * width + at, load(out, look * width + at) + load(rows, i * width + at) * along)
+                        store(
+                            out,
+                            observation * width + at,
+                            load(out, observation * width + at) + load(rows, i * width + at) * along,
+                        )
     return freedom, likelihood
 
 
-def wiener(profile: Profile, looks: Array, strengths: Array) -> Filtered:
-    """For looks = w sqrt(strengths) + unit noise, (pairs, L, functions), where w follows the profile."""
-    (pairs, taps, size), width = looks.shape, profile.rows.shape[1]
+def wiener(profile: Profile, observations: Array, strengths: Array) -> Smoothed:
+    """For observations = w sqrt(strengths) + unit noise, (pairs, L, functions), where w follows the profile."""
+    (pairs, taps, size), width = observations.shape, profile.rows.shape[1]
     parts, explained = np.zeros((2, pairs, 2 * size, width)), np.zeros(size)
-    parts[0, ..., :taps] = looks.view(float).swapaxes(1, 2)
+    parts[0, ..., :taps] = observations.view(float).swapaxes(1, 2)
     given, found = parts.reshape(2, -1, width)
     freedom, likelihood = _filter(*profile, given, strengths, found, explained)
-    return Filtered(parts[1, ..., :taps].swapaxes(1, 2).copy().view(complex), explained, freedom, likelihood)
+    return Smoothed(parts[1, ..., :taps].swapaxes(1, 2).copy().view(complex), explained, freedom, likelihood)

@@ -1,1 +1,1 @@
-"""One frame, from bits to error counts."""
+"""The signal chain, the `Link` that offers its two ends, and the `Trial` that sends a study's frames through it."""

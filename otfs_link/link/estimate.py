@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_link.channel.paths import Paths
-from otfs_link.checks import finite_array
-from otfs_link.dsp.planes import to_planes
+from otfs_link.checks import as_array
 from otfs_link.estimation.estimator import estimator_for
 from otfs_link.link.link import Link
 from otfs_link.link.pilot_keys import check_estimator_size
+from otfs_link.waveform.signal import Signal
 
 
 class ChannelEstimate(NamedTuple):
@@ -37,20 +36,16 @@ def estimate_channel(received: ArrayLike, link: Link) -> ChannelEstimate:
     """
     if not isinstance(link, Link):
         raise TypeError(f"link must be the Link that made the frame, not {type(link).__name__}")
-    if (layout := link._layout).pilots is None:
+    if (layout := link._chain.layout).pilots is None:
         raise ValueError('link sends no pilots; give its receiver csi = "data-aided" or "estimated"')
     check_estimator_size(layout, link.spread)
-    signals, receive, grid = finite_array("received", received, np.complex128), link.antennas.receive, link.grid
-    antennas = (receive,) * (receive > 1)
-    if signals.shape == (*antennas, link.samples):
-        blocks = layout.guard.remove(signals.reshape(receive, -1))[:, : layout.timing.rows]
-    elif signals.shape == (*antennas, grid.samples):
-        blocks = signals.reshape(receive, grid.doppler_bins, grid.delay_bins).swapaxes(1, 2)
-    else:
-        raise ValueError(f"received must be one frame, of shape {(*antennas, link.samples)}, not {signals.shape}")
-    scale = float(np.abs(blocks).max()) or 1.0
+    shape = (link.antennas.receive,) * (link.antennas.receive > 1) + (link.samples,)
+    given = as_array("received", received).shape
+    if given not in (shape, (*shape[:-1], link.grid.samples)):
+        raise ValueError(f"received must be one frame, of shape {shape}, not {given}")
+    samples = layout.given_signal("received", received, link.antennas.receive, link.grid.samples)
+    signal = Signal.of_samples(layout, samples.reshape(1, -1, link.samples))
     estimator = estimator_for(layout, link.spread.max_doppler_bins)
-    found = estimator.from_pilots(to_planes(blocks[None] / scale, layout.width), np.array([scale]))
-    return ChannelEstimate(
-        estimator.paths(found, 0), *(float(each[0]) * scale**2 for each in (found.noise, found.error))
-    )
+    found = estimator.from_pilots(signal.blocks, signal.scale)
+    noise, error = (float(each[0] * signal.scale[0] ** 2) for each in (found.noise, found.error))
+    return ChannelEstimate(estimator.paths(found, 0), noise, error)

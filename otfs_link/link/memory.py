@@ -15,10 +15,12 @@ _RETRANSMISSION_BYTES = 11  # the same for each further redundancy version, with
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
-def frame_bytes(sender: Transmitter, receive: int) -> int:
-    layout = sender.layout
-    per_bit = _CODED_BYTES + _RETRANSMISSION_BYTES * (min(sender.transmissions, 4) - 1) if sender.codewords else 2
-    return _PAIR_BYTES * layout.grid.samples * layout.transmit * receive + per_bit * sender.capacity
+def frame_bytes(transmitter: Transmitter, receive: int) -> int:
+    layout = transmitter.layout
+    per_bit = (
+        _CODED_BYTES + _RETRANSMISSION_BYTES * (min(transmitter.transmissions, 4) - 1) if transmitter.codewords else 2
+    )
+    return _PAIR_BYTES * layout.grid.samples * layout.transmit * receive + per_bit * transmitter.capacity
 
 
 def machine_bytes() -> float:
@@ -42,8 +44,8 @@ def _process_bytes() -> float:
     return min((limit for limit in limits if limit > 0), default=math.inf)
 
 
-def check_memory(sender: Transmitter, receive: int) -> None:
-    needed = frame_bytes(sender, receive)
+def check_memory(transmitter: Transmitter, receive: int) -> None:
+    needed = frame_bytes(transmitter, receive)
     if needed > 1 << 26 and needed > (there := min(machine_bytes(), _process_bytes())):
         raise StudyError(
             f"one frame needs at least {needed / 2**30:.1f} GB of memory, and there are {there / 2**30:.1f} GB; "

@@ -6,7 +6,8 @@ from otfs_link.channel.models.base import Spread
 from otfs_link.errors import StudyError, warn
 from otfs_link.estimation.basis import function_count
 from otfs_link.limits import MAX_WORK_BYTES
-from otfs_link.receivers.base import Receiver
+from otfs_link.link.chain import Chain
+from otfs_link.receivers.base import Receiver, pilot_keys
 from otfs_link.waveform.kinds import as_waveform
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.pilots import Chirped, PilotNeeds
@@ -17,7 +18,7 @@ _MOST_CHIRP_ENTRIES = MAX_WORK_BYTES // (6 * 16)  # six complex matrices
 
 def pilot_needs(receiver: Receiver, spread: Spread, transmit: int, may_take_data: bool) -> PilotNeeds | None:
     """DMRS is sent even to a receiver that is told the channel, so that both carry the same block."""
-    keys = receiver._pilot_keys()
+    keys = pilot_keys(receiver)
     pattern = keys.pop("pilots")
     if as_waveform(receiver.waveform).kind != "ofdm" and (pattern != "comb" or keys["pilot_subcarriers"]):
         key = "pilots" if pattern != "comb" else "pilot_subcarriers"
@@ -32,7 +33,7 @@ def pilot_needs(receiver: Receiver, spread: Spread, transmit: int, may_take_data
 
 def resolved_doppler_bins(layout: Layout) -> float:
     assert layout.pilots is not None
-    return layout.grid.samples / (2 * layout.timing.period * layout.pilots.spacing)
+    return layout.grid.samples / (2 * layout.geometry.period * layout.pilots.spacing)
 
 
 def check_estimator_size(layout: Layout, spread: Spread) -> None:
@@ -48,17 +49,17 @@ def check_estimator_size(layout: Layout, spread: Spread) -> None:
             raise StudyError(f"{problem}; {remedy}", "channel")
 
 
-def check_doppler(links: Iterable[tuple[Receiver, Layout, Spread]]) -> None:
+def check_doppler(chains: Iterable[Chain]) -> None:
     """Name the tightest limit that the channel passes. DMRS may be tried beyond its limit, which it then shows."""
     passed = [
-        (receiver._pilot_keys()["pilots"] == "dmrs", resolved_doppler_bins(layout), receiver.name, layout, spread)
-        for receiver, layout, spread in links
-        if receiver.csi != "perfect" and spread.max_doppler_bins > resolved_doppler_bins(layout)
+        (pilot_keys(chain.receiver)["pilots"] == "dmrs", resolved_doppler_bins(chain.layout), chain)
+        for chain in chains
+        if chain.csi != "perfect" and chain.spread.max_doppler_bins > resolved_doppler_bins(chain.layout)
     ]
-    for is_dmrs, limit, name, layout, (_, doppler) in sorted(passed, key=lambda each: each[:2]):
-        hertz = layout.grid.doppler_bin_hz
+    for is_dmrs, limit, chain in sorted(passed, key=lambda each: each[:2]):
+        hertz, doppler = chain.layout.grid.doppler_bin_hz, chain.spread.max_doppler_bins
         problem = (
-            f"the pilots of {name!r} resolve Dopplers up to {limit:.4g} bins ({limit * hertz:.4g} Hz), "
+            f"the pilots of {chain.receiver.name!r} resolve Dopplers up to {limit:.4g} bins ({limit * hertz:.4g} Hz), "
             f"not {doppler:.4g} ({doppler * hertz:.4g} Hz)"
         )
         if not is_dmrs:

@@ -13,6 +13,7 @@ from otfs_link.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
 from otfs_link.receivers import KINDS
 from otfs_link.receivers.base import Receiver
 from otfs_link.settings import Real, Settings, Whole, folded, suggestion
+from otfs_link.stages.base import Stage, as_stages
 from otfs_link.waveform.grid import Grid
 
 
@@ -56,6 +57,9 @@ def _as_receiver(given: Any) -> Any:
 AnyReceiver = Annotated[InstanceOf[Receiver], BeforeValidator(_as_receiver)]
 
 
+Seed = Annotated[Whole, Field(ge=0, lt=2**64)]
+
+
 class Tables(Settings):
     """What a study and a `Link` share."""
 
@@ -63,6 +67,7 @@ class Tables(Settings):
     code: Code | None = None
     transport: Transport | None = None
     antennas: Antennas = Field(default_factory=Antennas)
+    stages: Annotated[tuple[InstanceOf[Stage], ...], BeforeValidator(as_stages)] = ()
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -76,3 +81,4 @@ class Tables(Settings):
 
 class LinkTables(Tables):
     receiver: AnyReceiver = Field(default_factory=KINDS["soft-turbo"])
+    seed: Seed = 1

@@ -1,197 +1,134 @@
-"""A batch of frames: their bits, channels and noise are made once, and shared by every receiver and SNR."""
+"""A study's part of the chain: it draws bits, channels and noise, sends the frames, and counts the errors."""
 
-import dataclasses
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from otfs_jit.memory import Array, zeros
-from otfs_link import streams
-from otfs_link.channel.models.draws import draw_channels, is_built_in
 from otfs_link.channel.models.tilt import PLAIN, Tilt
-from otfs_link.channel.propagation.expansion import paths_response, responses_of
-from otfs_link.channel.propagation.noise import add_noise, unit_noise
-from otfs_link.channel.propagation.response import MOST_NOISE, error_energies
-from otfs_link.channel.propagation.spectra import Spectra
-from otfs_link.detection.frames import Given, Seen
-from otfs_link.dsp.row_fft import row_width
-from otfs_link.link.link import Link
-from otfs_link.link.outcome import OUTCOME, Frames, Iteration, Replay, public
+from otfs_link.channel.propagation.noise import NoiseBatch
+from otfs_link.channel.propagation.response import error_energies
+from otfs_link.link.chain import Chain, Observations
 from otfs_link.link.scenario import Scenario
-from otfs_link.modulation.qam import map_bits
 from otfs_link.receivers.base import Receiver
-from otfs_link.receivers.decoder import Decisions, FrameDecoder
+from otfs_link.receivers.decisions import Decisions, Iteration
+from otfs_link.streams import FrameStreams
 from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.signal import Signal
 
-Runs = list[tuple[slice, Spectra]]
+# What is counted of a frame. The store keeps it as it is, so a new field needs a new format.
+RECORD = np.dtype([
+    ("frame_error", "u1"), ("codeword_errors", "<u4"), ("bit_errors", "<u4"), ("iterations", "<u4"),
+    # Per sample, where the channel was estimated. The NMSE is the ratio of the two sums over frames.
+    ("estimate_error", "<f8"), ("channel_energy", "<f8"),
+    ("weight", "<f8"), ("transmissions", "u1"), ("first_error", "u1"), ("undetected", "u1"),
+])  # fmt: skip
 
 
 class Trial:
-    """One transmission of the `frames`. Each depends on the seed and its number alone, and on the `tilt`."""
+    """One transmission of some frames. All receivers and SNRs share what it draws and sends."""
 
     def __init__(self, scenario: Scenario, frames: Array, tilt: Tilt = PLAIN, transmission: int = 0) -> None:
-        self._scenario, self._frames, self._tilt, self._transmission = scenario, frames, tilt, transmission
-        generators = streams.generators if is_built_in(scenario.channel) else streams.own_generators
-        rngs = generators(scenario.seed, self._stream(streams.CHANNEL), frames)
-        # A retransmission takes a file's next channel.
-        numbers = (frames + transmission).tolist()
-        self._draws = draw_channels(scenario.channel, scenario.grid, scenario.antennas, numbers, rngs, tilt)
-        if scenario.spread.last_tap < scenario.grid.guard:
-            self._draws = dataclasses.replace(self._draws, last_tap=scenario.spread.last_tap)
-        self._runs: dict[Layout, Runs] = {}
+        self._scenario = scenario
+        self._tilt = tilt
+        self._streams = FrameStreams(scenario.seed, frames, transmission)
+        self.channels = scenario.draw_channels(self._streams, tilt)
+        self._noise = NoiseBatch(self._streams, scenario.tables.antennas.receive)
         self._infos: dict[Transmitter, Array] = {}
-        self._arrivals: dict[Transmitter, list[Array]] = {}
-        self._last_seen: tuple[object, list[tuple[slice, Seen]]] = None, []
+        self._arrivals: dict[Transmitter, Signal] = {}
+        self._latest: dict[str, tuple[Any, Any]] = {}
 
-    def _stream(self, purpose: int) -> int:
-        return purpose + streams.PURPOSES * self._transmission
+    def _kept(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
+        """What neighbouring points share. Only the latest is kept."""
+        if name not in self._latest or self._latest[name][0] != key:
+            self._latest[name] = key, make()
+        return self._latest[name][1]
 
-    def _unit_noise(self, purpose: int, rows: int) -> Array:
-        scenario, columns = self._scenario, self._scenario.grid.doppler_bins
-        shape = scenario.antennas.receive, rows, row_width(columns)
-        words = streams.random_words(scenario.seed, self._stream(purpose), self._frames, shape[0] * shape[1] * shape[2])
-        return unit_noise(words.reshape(-1, *shape), columns)
+    def info(self, transmitter: Transmitter) -> Array:
+        if transmitter not in self._infos:
+            self._infos[transmitter] = transmitter.random_info(self._streams)
+        return self._infos[transmitter]
 
-    @cached_property
-    def _block_noise(self) -> Array:
-        return self._unit_noise(streams.NOISE, self._scenario.grid.delay_bins)
+    def received(self, chain: Chain, snr_db: float) -> Signal:
+        transmitter = chain.transmitter
+        if transmitter not in self._arrivals:
+            sent = chain.transmit(self.info(transmitter), self._streams)
+            self._arrivals[transmitter] = self.channels.apply(sent)
 
-    def _noise(self, layout: Layout) -> Array:
-        if not layout.seam.tail:
-            return self._block_noise
-        tail = self._unit_noise(streams.TAIL_NOISE, layout.seam.tail)
-        tail[..., : layout.blocks - 1] = 0
-        return np.concatenate([self._block_noise, tail], axis=2)
+        def make() -> Signal:
+            return chain.front_end(self._noise.add(self._arrivals[transmitter], 10 ** (-snr_db / 10)), self._streams)
 
-    def _channels(self, layout: Layout) -> Runs:
-        """The true responses, in runs of frames that have the same form."""
-        if layout not in self._runs:
-            draws, last_tap = self._draws, self._scenario.spread.last_tap
-            if draws.stacked is None:
-                responses = list(responses_of([draws[i] for i in range(len(draws))], layout, last_tap))
-            else:
-                responses = [(slice(None), paths_response(*draws.stacked, layout, last_tap, draws.max_doppler_bins))]
-            self._runs[layout] = [(own, Spectra(response)) for own, response in responses]
-        return self._runs[layout]
+        return self._kept("received", (transmitter, snr_db), make)
 
-    def _info(self, sender: Transmitter) -> Array:
-        if sender not in self._infos:
-            self._infos[sender] = sender.random_info(self._scenario.seed, self._frames)
-        return self._infos[sender]
+    def observe(self, chain: Chain, snr_db: float) -> Observations:
+        noise = np.full(len(self.channels), 10 ** (-snr_db / 10))
+        if chain.is_limit:  # it needs no signal, so it gets one of no antennas
+            nothing = Signal(chain.layout, zeros((noise.size, 0, 1, 2, 1)), np.ones(noise.size))
+            return chain.observe(nothing, noise, self.channels)
+        key = chain.transmitter, snr_db, chain.csi
+        return self._kept("observed", key, lambda: chain.observe(self.received(chain, snr_db), noise, self.channels))
 
-    def _received(self, sender: Transmitter, snr_db: float) -> Iterator[tuple[slice, Spectra, Array, Array]]:
-        """Each run with its received signal and its noise variances."""
-        runs, noise = self._channels(sender.layout), self._noise(sender.layout)
-        if sender not in self._arrivals:
-            blocks = sender.blocks(self._info(sender), self._transmission)
-            self._arrivals[sender] = [spectra.response.apply(blocks[own]) for own, spectra in runs]
-        for (own, spectra), arrival in zip(runs, self._arrivals[sender], strict=True):
-            variances = self._variances(spectra, snr_db)
-            yield own, spectra, add_noise(arrival, noise[own], variances), variances
-
-    @staticmethod
-    def _variances(spectra: Spectra, snr_db: float) -> Array:
-        return np.minimum(10 ** (-snr_db / 10) / spectra.response.scale**2, MOST_NOISE)
-
-    def _see(self, link: Link, snr_db: float) -> Iterator[tuple[slice, Seen]]:
-        sender, indices = link._sender, np.arange(self._frames.size)
-        if link.receiver._needs_signal:
-            runs = self._received(sender, snr_db)
-        else:
-            nothing = zeros((indices.size, 0))
-            runs = ((own, s, nothing[own], self._variances(s, snr_db)) for own, s in self._channels(sender.layout))
-        for own, spectra, received, variances in runs:
-            noise = spectra.response.usable_noise(variances)
-            if link.receiver.csi == "perfect":
-                yield own, Seen(received, spectra, noise, sender.layout, sender.qam, Given(self._draws, indices[own]))
-                continue
-            for part, seen in link._estimated(received, noise, spectra.response.scale):
-                frames = range(indices.size)[own][part]
-                yield slice(frames.start, frames.stop), seen
-
-    def _estimate_energies(self, layout: Layout, decoder: FrameDecoder) -> Array:
-        """(frames, 2), for each frame's last estimate."""
-        energies, pending = np.zeros((self._frames.size, 2)), np.ones(self._frames.size, bool)
-        for chosen, estimate in reversed(decoder.decisions.responses):
-            frames = np.searchsorted(decoder.chosen, chosen)
-            if not (last := pending[frames]).any():
-                continue
-            for own, spectra in self._channels(layout):
-                if frames[0] in (run := range(self._frames.size)[own]):
-                    truth = spectra.response.of(frames[last] - run.start)
-                    energies[frames[last]] = error_energies(estimate.of(last), truth)
-            pending[frames] = False
+    def _estimate_energies(self, layout: Layout, decisions: Decisions, frames: Array) -> Array:
+        """(frames, 2): those of the error of each frame's last channel estimate, and of its channel."""
+        energies = np.zeros((frames.size, 2))
+        pending = np.ones(frames.size, bool)
+        for estimated, estimate in reversed(decisions.channel_estimates):
+            own = np.searchsorted(frames, estimated)
+            for run, truth in self.channels.runs(layout.geometry):
+                if (last := pending[own] & (run.start <= own) & (own < run.stop)).any():
+                    energies[own[last]] = error_energies(estimate[last], truth.response[own[last] - run.start])
+            pending[own] = False
         return energies
 
-    def _transmit(self, link: Link, snr_db: float, decoder: FrameDecoder, outcomes: Array) -> None:
-        key = link._sender, snr_db, link.receiver.csi, link.receiver._needs_signal
-        if self._last_seen[0] != key:
-            self._last_seen = key, list(self._see(link, snr_db))
-        link._detect(self._last_seen[1], decoder)
-        outcomes["weight"][decoder.chosen] *= self._draws.weights
-        outcomes["transmissions"][decoder.chosen] += 1
-        if decoder.decisions.responses:
-            errors, energies = self._estimate_energies(link._layout, decoder).T
-            outcomes["estimate_error"][decoder.chosen] += errors
-            outcomes["channel_energy"][decoder.chosen] += energies
+    def _send(self, chain: Chain, snr_db: float, decisions: Decisions, frames: Array, outcomes: Array) -> None:
+        """This trial's frames are these `frames` of the `decisions` and the `outcomes`."""
+        chain.receive(self.observe(chain, snr_db), decisions, frames)
+        outcomes["weight"][frames] *= self.channels.weights
+        outcomes["transmissions"][frames] += 1
+        if decisions.channel_estimates:
+            errors, energies = self._estimate_energies(chain.layout, decisions, frames).T
+            outcomes["estimate_error"][frames] += errors
+            outcomes["channel_energy"][frames] += energies
 
     def _count_errors(self, decisions: Decisions, outcomes: Array) -> None:
-        sender = decisions.format
+        transmitter = decisions.format
         if decisions.information is not None:
-            outcomes["frame_error"] = ~decisions.checked
+            outcomes["frame_error"] = ~decisions.solved
             return
-        outcomes["bit_errors"] = errors = sender.bit_errors(decisions.info, self._info(sender))
-        outcomes["frame_error"] = (errors > 0) | (sender.has_crc & ~decisions.checked)
-        outcomes["undetected"] = (errors > 0) & sender.has_crc & decisions.checked
+        outcomes["bit_errors"] = errors = transmitter.bit_errors(decisions.info, self.info(transmitter))
+        outcomes["frame_error"] = (errors > 0) | (transmitter.has_crc & ~decisions.solved)
+        outcomes["undetected"] = (errors > 0) & transmitter.has_crc & decisions.solved
         outcomes["codeword_errors"] = 0
-        if sender.code is not None and decisions.state is not None and errors.any():
-            outcomes["codeword_errors"] = sender.code.codeword_errors(decisions.state, self._info(sender))
+        if decisions.code is not None and decisions.state is not None and errors.any():
+            outcomes["codeword_errors"] = decisions.code.codeword_errors(decisions.state, self.info(transmitter))
 
     def _retransmission(self, failed: Array) -> "Trial":
-        tilt = dataclasses.replace(self._tilt, shares=self._draws.shares).of(failed)
-        return Trial(self._scenario, self._frames[failed], tilt, self._transmission + 1)
+        tilt = replace(self._tilt, shares=self.channels.shares).of(failed)
+        return Trial(self._scenario, self._streams.numbers[failed], tilt, self._streams.transmission + 1)
 
     def run(self, receiver: Receiver, snr_db: float, trace: list[Iteration] | None = None) -> Array:
-        """The frames' outcomes, after all the transmissions that each needs."""
-        link, outcomes = self._scenario.link(receiver), np.zeros(self._frames.size, OUTCOME)
-        decisions = Decisions(link._sender, self._frames.size, is_limit=not receiver._needs_signal)
-        decisions.trace, outcomes["weight"] = trace, 1
-        self._transmit(link, snr_db, decoder := FrameDecoder(decisions), outcomes)
+        """The frames' records. With HARQ, those that fail are sent again."""
+        chain = self._scenario.chain(receiver)
+        frames = np.arange(len(self.channels))
+        outcomes = np.zeros(frames.size, RECORD)
+        outcomes["weight"] = 1
+        decisions = Decisions(chain.transmitter, frames.size, is_limit=chain.is_limit)
+        decisions.trace = trace
+        self._send(chain, snr_db, decisions, frames, outcomes)
         self._count_errors(decisions, outcomes)
         outcomes["first_error"] = outcomes["frame_error"]
-        last = self
-        for _ in range(1, link.transmissions):
-            if (arrived := decisions.checked[decoder.chosen]).all():
-                break
-            decoder = decoder.retransmission(~arrived)
-            last = last._retransmission(~arrived)
-            last._transmit(link, snr_db, decoder, outcomes)
+        trial = self
+        while (
+            decisions.transmission + 1 < chain.transmitter.transmissions and (failed := ~decisions.solved[frames]).any()
+        ):
+            frames = frames[failed]
+            decisions.retransmit(frames)
+            trial = trial._retransmission(failed)
+            trial._send(chain, snr_db, decisions, frames, outcomes)
         if decisions.transmission:
             self._count_errors(decisions, outcomes)
         outcomes["iterations"] = decisions.iterations
         return outcomes
-
-    def frames(self, receiver: Receiver, snr_db: float) -> Frames:
-        sender = self._scenario.link(receiver)._sender
-        layout, bits = sender.layout, sender.bit_planes(self._info(sender))
-        received = [
-            layout.received_signal(planes) * spectra.response.scale[:, None, None]
-            for _, spectra, planes, _ in self._received(sender, snr_db)
-        ]
-        return Frames(
-            bits=(sender.in_symbol_order(bits) < 0).astype(np.uint8),
-            symbols=public(layout.symbol_matrix(map_bits(bits, sender.qam))),
-            received=public(np.concatenate(received)),
-            channels=[self._draws[i] for i in range(self._frames.size)],
-            weights=self._draws.weights,
-        )
-
-    def replay(self, receiver: Receiver, snr_db: float) -> Replay:
-        """Of a trial of one frame."""
-        trace: list[Iteration] = []
-        (outcome,), sent = self.run(receiver, snr_db, trace), self.frames(receiver, snr_db)
-        names = "frame_error", "codeword_errors", "bit_errors", "weight", "transmissions"
-        counts = {name: outcome[name].item() for name in names}
-        return Replay(sent.channels[0], sent.symbols[0], sent.bits[0], sent.received[0], trace, **counts)

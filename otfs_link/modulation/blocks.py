@@ -7,10 +7,9 @@ from numpy.typing import ArrayLike
 
 from otfs_jit.compiler import kernel
 from otfs_jit.memory import Array
-from otfs_link.checks import bit_array, finite_array
-from otfs_link.modulation.qam import Qam, constellation, qam_points
+from otfs_link.checks import bit_array, finite_array, one_of, variance_array
+from otfs_link.modulation.qam import Qam, qam_of, qam_points
 
-_METHODS = ("exact", "max-log")
 _LEAST_VARIANCE, _FARTHEST = 1e-100, 1e100
 
 
@@ -20,7 +19,7 @@ def map_qam(bits: ArrayLike, qam: int) -> Array:
     >>> (map_qam([0, 0, 1, 1, 1, 0, 0, 0], qam=16) * np.sqrt(10)).round()
     array([ 3.+3.j, -1.+1.j])
     """
-    checked, count = bit_array("bits", bits), constellation(qam).bits
+    checked, count = bit_array("bits", bits), qam_of(qam).bits
     if checked.shape[-1] % count:
         raise ValueError(f"bits must have a multiple of {count} along the last axis, not shape {checked.shape}")
     labels = np.zeros((*checked.shape[:-1], checked.shape[-1] // count), np.int16)
@@ -71,17 +70,11 @@ def demap_qam(symbols: ArrayLike, variance: ArrayLike, qam: int, method: str = "
     >>> demap_qam([0.5 - 1j], variance=np.sqrt(2), qam=4).round(4)
     array([ 1., -2.])
     """
-    values, spread = finite_array("symbols", symbols, np.complex128), finite_array("variance", variance, float)
-    shape = constellation(qam)
-    if method not in _METHODS:
-        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
+    values = finite_array("symbols", symbols, np.complex128)
+    shape = qam_of(qam)
+    exact = one_of("method", method, ("exact", "max-log")) == "exact"
     if not values.ndim:
         raise ValueError("symbols must have shape (..., symbols), not ()")
-    if (spread < 0).any():
-        raise ValueError(f"variance must not be negative, not {spread.min()}")
-    try:
-        spread = np.broadcast_to(spread, values.shape)
-    except ValueError:
-        raise ValueError(f"variance must broadcast to shape {values.shape}, but has shape {spread.shape}") from None
-    llrs = _demap(values.ravel(), spread.flatten(), shape, method == "exact")
+    variances = np.broadcast_to(variance_array(variance, values.shape), values.shape)
+    llrs = _demap(values.ravel(), variances.flatten(), shape, exact)
     return llrs.reshape(*values.shape[:-1], values.shape[-1] * shape.bits)

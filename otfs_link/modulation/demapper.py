@@ -1,4 +1,8 @@
-"""From symbol estimates to bit LLRs, and back to soft symbols. Each axis is demapped alone."""
+"""The demapper's kernels: from symbol estimates to bits' log-likelihood ratios (LLRs), and back to soft symbols.
+
+An estimate is c = x + e, with Gaussian e of variance sigma^2 (Thaj and Viterbo, (77)). Gray-labelled QAM lets each axis
+be demapped alone. LLRs are log P(0) / P(1), as int8 bit planes (rows, bits of a symbol, width) in steps of 1/8.
+"""
 
 from typing import NamedTuple
 
@@ -22,9 +26,9 @@ from otfs_jit.lanes import (
     select,
     splat,
 )
-from otfs_jit.memory import Array, empty, get, load, store
+from otfs_jit.memory import Array, get, load, store
 from otfs_jit.vector_types import LANES
-from otfs_link.dsp.planes import beside, rows_of, value_at
+from otfs_link.dsp.planes import value_at
 from otfs_link.modulation.qam import Qam, in_units, plane_start
 
 LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e12
@@ -32,17 +36,10 @@ _FARTHEST = 1e6
 
 
 class Soft(NamedTuple):
-    """Symbols as a signal's planes, and their error variances beside it."""
+    """Symbols as kernels take them: planes (rows, 2, width), and their variances (rows, width or 1)."""
 
     values: Array
     variances: Array
-
-    def of(self, frames: Array | slice) -> "Soft":
-        return Soft(self.values[frames], self.variances[frames])
-
-    def flat(self) -> "Soft":
-        """For kernels: one row after another."""
-        return Soft(rows_of(self.values), beside(self.values, self.variances))
 
 
 @inline
@@ -52,7 +49,7 @@ def precision_in_units(variance: Vector, qam: Qam) -> Vector:
 
 
 @inline
-def _observation(soft: Soft, row: int, column: int, qam: Qam) -> tuple[Vector, Vector]:
+def _in_level_units(soft: Soft, row: int, column: int, qam: Qam) -> tuple[Vector, Vector]:
     variance = value_at(soft.variances, row, column)
     y = in_units(get(soft.values, row, column), qam)
     return pair(clamp(real(y), _FARTHEST), clamp(imag(y), _FARTHEST)), precision_in_units(variance, qam)
@@ -73,10 +70,14 @@ def _max_log_axis(y: Vector, steps: Vector, llrs: Array, row: int, axis: int, co
 
 
 @kernel
-def _max_log(soft: Soft, llrs: Array, qam: Qam) -> None:
+def max_log_llrs(soft: Soft, llrs: Array, qam: Qam) -> None:
+    """L = (min over q in Q1 of |c - q|^2 - min over q in Q0 of |c - q|^2) / sigma^2.
+
+    Qb has the points whose bit is b. This is Thaj and Viterbo's (79), with the sign of their definition (78).
+    """
     for row in range(llrs.shape[0]):
         for column in range(0, llrs.shape[2], LANES):
-            y, precision = _observation(soft, row, column, qam)
+            y, precision = _in_level_units(soft, row, column, qam)
             _max_log_axis(real(y), precision * LLR_STEPS, llrs, row, 0, column, qam)
             _max_log_axis(imag(y), precision * LLR_STEPS, llrs, row, 1, column, qam)
 
@@ -131,10 +132,15 @@ def _level_moments(weights: Array, qam: Qam) -> tuple[Vector, Vector]:
 
 
 @kernel
-def _log_map(soft: Soft, priors: Array, llrs: Array, weights: Array, qam: Qam) -> None:
+def log_map_llrs(soft: Soft, priors: Array, llrs: Array, weights: Array, qam: Qam) -> None:
+    """L = log(sum over Q0 of P(q) exp(-|c - q|^2 / sigma^2) / the same over Q1) - the bit's prior LLR.
+
+    With `priors` of zero this is Thaj and Viterbo's (78). Otherwise it is the extrinsic LLR of BICM with iterative
+    decoding (Li and Ritcey, 1997), and P(q) is the product of the prior probabilities of q's bits.
+    """
     for row in range(llrs.shape[0]):
         for column in range(0, llrs.shape[2], LANES):
-            y, precision = _observation(soft, row, column, qam)
+            y, precision = _in_level_units(soft, row, column, qam)
             for axis in range(2):
                 _load_priors(weights, priors, row, axis, column, qam)
                 _weigh_levels(weights, imag(y) if axis else real(y), precision, qam)
@@ -151,10 +157,11 @@ def _log_map(soft: Soft, priors: Array, llrs: Array, weights: Array, qam: Qam) -
 
 
 @kernel
-def _posterior(soft: Soft, priors: Array, posterior: Soft, weights: Array, qam: Qam) -> None:
+def posterior_moments(soft: Soft, priors: Array, posterior: Soft, weights: Array, qam: Qam) -> None:
+    """The mean and the variance of x, whose points have the weights P(q) exp(-|c - q|^2 / sigma^2)."""
     for row in range(priors.shape[0]):
         for column in range(0, priors.shape[2], LANES):
-            y, precision = _observation(soft, row, column, qam)
+            y, precision = _in_level_units(soft, row, column, qam)
             variance = splat(0.0)
             for axis in range(2):
                 _load_priors(weights, priors, row, axis, column, qam)
@@ -163,24 +170,3 @@ def _posterior(soft: Soft, priors: Array, posterior: Soft, weights: Array, qam: 
                 store(posterior.values, (2 * row + axis) * priors.shape[2] + column, mean)
                 variance += spread
             store(posterior.variances, row * priors.shape[2] + column, variance)
-
-
-def _level_scratch(qam: Qam) -> Array:
-    return empty((1 << qam.axis_bits, LANES))
-
-
-def demap(soft: Soft, qam: Qam, priors: Array | None = None) -> Array:
-    """Max-log LLRs as bit planes; with `priors`, the exact extrinsic LLRs."""
-    llrs = empty((*soft.values.shape[:-2], qam.bits, soft.values.shape[-1]), np.int8)
-    if priors is None:
-        _max_log(soft.flat(), rows_of(llrs), qam)
-    else:
-        _log_map(soft.flat(), rows_of(priors), rows_of(llrs), _level_scratch(qam), qam)
-    return llrs
-
-
-def posterior_symbols(soft: Soft, qam: Qam, priors: Array) -> Soft:
-    """Each symbol's mean and variance, given its estimate and its bits' prior LLRs."""
-    posterior = Soft(empty(soft.values.shape), empty((*priors.shape[:-2], priors.shape[-1])))
-    _posterior(soft.flat(), rows_of(priors), posterior.flat(), _level_scratch(qam), qam)
-    return posterior

@@ -11,10 +11,9 @@ import numpy as np
 
 from otfs_jit.compiler import inline, kernel
 from otfs_jit.lanes import Vector, clamp, imag, like, nearest, pair, real, select, splat
-from otfs_jit.memory import Array, empty, get, load, put
+from otfs_jit.memory import Array, get, load, put
 from otfs_jit.vector_types import LANES
 from otfs_link.checks import plain
-from otfs_link.dsp.planes import rows_of
 
 ORDERS = (2, 4, 16, 64, 256, 1024)
 
@@ -26,7 +25,7 @@ class Qam(NamedTuple):
     """An axis has its levels at odd multiples of this."""
 
 
-def constellation(order: Any) -> Qam:
+def qam_of(order: Any) -> Qam:
     order = plain(order)
     if order not in ORDERS:
         raise ValueError(f"qam must be one of {', '.join(map(str, ORDERS))}, not {order!r}")
@@ -71,29 +70,17 @@ def _level(bits: Array, row: int, axis: int, column: int, qam: Qam) -> Vector:
 
 
 @kernel
-def _map(bits: Array, symbols: Array, qam: Qam) -> None:
+def map_rows(bits: Array, symbols: Array, qam: Qam) -> None:
     for row in range(bits.shape[0]):
         for column in range(0, bits.shape[2], LANES):
             put(symbols, row, column, pair(_level(bits, row, 0, column, qam), _level(bits, row, 1, column, qam)))
 
 
 @kernel
-def _slice(estimates: Array, symbols: Array, qam: Qam) -> None:
+def slice_rows(estimates: Array, symbols: Array, qam: Qam) -> None:
     for row in range(estimates.shape[0]):
         for column in range(0, estimates.shape[2], LANES):
             put(symbols, row, column, nearest_symbol(get(estimates, row, column), qam))
-
-
-def map_bits(bits: Array, qam: Qam) -> Array:
-    symbols = empty((*bits.shape[:-2], 2, bits.shape[-1]))
-    _map(rows_of(bits), rows_of(symbols), qam)
-    return symbols
-
-
-def slice_planes(estimates: Array, qam: Qam) -> Array:
-    symbols = empty(estimates.shape)
-    _slice(rows_of(estimates), rows_of(symbols), qam)
-    return symbols
 
 
 def qam_points(qam: int) -> Array:
@@ -102,7 +89,7 @@ def qam_points(qam: int) -> Array:
     >>> (qam_points(16)[:4] * np.sqrt(10)).round()
     array([1.+1.j, 1.+3.j, 3.+1.j, 3.+3.j])
     """
-    shape = constellation(qam)
+    shape = qam_of(qam)
     qam = 1 << shape.bits
     signs = 1 - 2 * (np.arange(qam)[:, None] >> np.arange(shape.bits)[::-1] & 1)
     signs = np.broadcast_to(signs, (qam, 2 * shape.axis_bits)).reshape(qam, shape.axis_bits, 2)

@@ -1,4 +1,4 @@
-"""The receivers that a study file can name."""
+"""The one interface of all receivers, and the kinds that a study file can name."""
 
 from otfs_link.receivers.base import Receiver
 from otfs_link.receivers.linear import LmmseReceiver, SingleTapReceiver

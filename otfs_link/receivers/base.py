@@ -5,16 +5,17 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, field_validator, model_validator
 
 from otfs_link.channel.models.base import Spread
-from otfs_link.detection.frames import Seen
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_BINS
-from otfs_link.receivers.decoder import FrameDecoder
-from otfs_link.receivers.one_frame import Decoder, Observation
+from otfs_link.receivers.decoder import BatchDecoder
+from otfs_link.receivers.observation import BatchObservation
+from otfs_link.receivers.one_frame import Decoder, Observation, only_frame
 from otfs_link.settings import Real, Settings, Whole
 from otfs_link.text_files import printable
 from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.base import Waveform
 from otfs_link.waveform.kinds import WAVEFORMS, as_waveform
+from otfs_link.waveform.layout import Layout
 
 if TYPE_CHECKING:
     from pydantic._internal._model_construction import ModelMetaclass as _ModelClass
@@ -49,14 +50,13 @@ class _WaveformInBody(_ModelClass):
 
 
 class Receiver(Settings, metaclass=_WaveformInBody):
-    """Subclass this for a receiver of your own: fields are its options, and `receive` does its work."""
+    """Subclass this for a receiver of your own: fields are its options; define `receive_batch` or `receive`."""
 
     kind: ClassVar[str] = ""
-    _needs_signal: ClassVar[bool] = True
 
     name: str = Field(max_length=200)
     waveform: AnyWaveform = "otfs"
-    csi: Literal["perfect", "estimated", "data-aided"] = "perfect"
+    csi: Literal["perfect", "estimated", "tone-finder", "basis-expansion", "data-aided"] = "perfect"
     pilots: Literal["comb", "dmrs"] = "comb"
     pilot_energy: Annotated[Real, Field(gt=0, le=1e9)] | None = None
     pilot_subcarriers: Annotated[Whole, Field(ge=1, le=MAX_BINS)] | None = None
@@ -74,39 +74,47 @@ class Receiver(Settings, metaclass=_WaveformInBody):
             raise ValueError(f"must be one line of printable text, not {name!r}")
         return name
 
-    def receive(self, observation: Observation, decoder: Decoder) -> None:
-        """Estimate the symbols and pass them to `decoder.decode`, once for each iteration."""
-        raise NotImplementedError(f"{type(self).__name__} must define receive(observation, decoder)")
-
-    def _pilot_keys(self) -> dict[str, Any]:
-        """A user's class may have given these names a meaning of its own."""
-        own, usual = type(self).model_fields, Receiver.model_fields
-        shared = (key for key in _PILOT_KEYS if key in own and own[key].annotation == usual[key].annotation)
-        return {key: usual[key].default for key in _PILOT_KEYS} | {key: getattr(self, key) for key in shared}
-
-    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
-        """Raise `StudyError` if this receiver cannot take these frames with so many antennas."""
-
-    def _refuse_waveform(self, sender: Transmitter, takes: str) -> StudyError:
-        problem = f'"{self.kind}" takes {takes}, not "{sender.layout.waveform.label}"'
-        return StudyError(f'{problem}; "lmmse", "soft-turbo" and "outage" take every waveform', "waveform")
-
-    def _receive_batch(self, seen: Seen, decoder: FrameDecoder) -> None:
-        for frame in range(seen.noise.size):
-            one = decoder.of(slice(frame, frame + 1))
-            self.receive(Observation._of(seen.of(slice(frame, frame + 1))), Decoder(one, seen.layout))
-            if not one.passes:
-                raise RuntimeError(f"{type(self).__name__}.receive must call decoder.decode")
-
-
-class BatchReceiver(Receiver):
-    """The built-in ones, which take many frames at once. `receive` is that on a batch of one."""
+    def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
+        """Estimate the symbols of a batch of frames, and have the decoder decode them, once for each iteration."""
+        for frame in range(len(observation)):
+            one = slice(frame, frame + 1)
+            self.receive(only_frame(observation[one]), Decoder(decoder[one]))
 
     def receive(self, observation: Observation, decoder: Decoder) -> None:
-        self._detect(observation._seen, decoder._decoder)
+        """The same for one frame, on plain arrays. Define either of the two."""
+        if type(self).receive_batch is Receiver.receive_batch:
+            raise NotImplementedError(
+                f"{type(self).__name__} must define receive(observation, decoder), or receive_batch"
+            )
+        self.receive_batch(observation.batch, decoder.batch)
 
-    def _receive_batch(self, seen: Seen, decoder: FrameDecoder) -> None:
-        (self._detect if type(self).receive is BatchReceiver.receive else super()._receive_batch)(seen, decoder)
+    def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
+        """Raise `StudyError` if this receiver cannot take these frames with so many antennas.
 
-    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
-        raise NotImplementedError
+        Its name is private, lest it clash with one in a user's class.
+        """
+
+
+def run_receiver(receiver: Receiver, observation: BatchObservation, decoder: BatchDecoder) -> None:
+    """By whichever of its two methods the most derived class defines."""
+    definer = next(vars(cls) for cls in type(receiver).__mro__ if vars(cls).keys() & {"receive", "receive_batch"})
+    before = decoder.decisions.iterations[decoder.frames]
+    if "receive" in definer:
+        Receiver.receive_batch(receiver, observation, decoder)
+    else:
+        receiver.receive_batch(observation, decoder)
+    if decoder.decisions.information is None and (decoder.decisions.iterations[decoder.frames] == before).any():
+        method = "receive" if "receive" in definer else "receive_batch"
+        raise RuntimeError(f"{type(receiver).__name__}.{method} must call decoder.decode for every frame")
+
+
+def pilot_keys(receiver: Receiver) -> dict[str, Any]:
+    """A user's class may have given these names a meaning of its own."""
+    own, usual = type(receiver).model_fields, Receiver.model_fields
+    shared = (key for key in _PILOT_KEYS if key in own and own[key].annotation == usual[key].annotation)
+    return {key: usual[key].default for key in _PILOT_KEYS} | {key: getattr(receiver, key) for key in shared}
+
+
+def wrong_waveform(receiver: Receiver, layout: Layout, takes: str) -> StudyError:
+    problem = f'"{receiver.kind}" takes {takes}, not "{layout.waveform.label}"'
+    return StudyError(f'{problem}; "lmmse", "soft-turbo" and "outage" take every waveform', "waveform")

@@ -1,170 +1,248 @@
-"""The receiver's back end: demap, deinterleave and decode, and the way back to symbols."""
+"""A receiver's back end: demapper, deinterleaver and decoder, and the way back through the interleaver and mapper."""
 
 import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from codes import LLR_STEPS
+from codes import LLR_LIMIT, LLR_STEPS
 from codes.ties import untied
-from otfs_jit.memory import Array, empty, zeros
-from otfs_link.channel.propagation.response import Response
-from otfs_link.link.outcome import Iteration, public
-from otfs_link.modulation.demapper import MOST_VARIANCE, Soft, demap, posterior_symbols
-from otfs_link.modulation.qam import map_bits
+from otfs_jit.memory import Array, aligned, zeros
+from otfs_link.coding.arrays import numbers
+from otfs_link.detection.priors import extrinsic_prior
+from otfs_link.dsp.planes import ONE
+from otfs_link.modulation.demapper import MOST_VARIANCE
+from otfs_link.receivers.decisions import Decisions, Iteration
 from otfs_link.transmitter import Transmitter
+from otfs_link.waveform.symbols import Symbols, as_symbols
 
-_CERTAIN, _UNKNOWN = np.zeros((1, 1, 1, 1), np.float32), np.full((1, 1, 1, 1), MOST_VARIANCE, np.float32)
 _SURE_PARITY_BITS = 256  # of a codeword: with fewer, a burst of confident errors can lead to another codeword
 
 
-class Decisions:
-    """What one receiver has made of a batch of frames. It knows their format, and nothing of their content."""
+@dataclass(frozen=True, eq=False)
+class Llrs:
+    """A batch's log-likelihood ratios, log P(0) / P(1). They stay in bit `planes` until you ask for `values`."""
 
-    def __init__(
-        self, transmitter: Transmitter, frames: int, *, keeps_estimates: bool = False, is_limit: bool = False
-    ) -> None:
-        self.format, self.code = transmitter, None if is_limit else transmitter.code
-        self.state = None if self.code is None else self.code.start(frames)
-        self.info = empty((frames, *transmitter.planes_shape), np.int8) if self.state is None else self.state.info
-        self.checked, self.iterations = np.zeros(frames, bool), np.zeros(frames, int)
-        self.transmission = 0
-        self.information: Array | None = None
-        """The bits that a limit has found each frame's channels to carry."""
-        self.responses: list[tuple[Array, Response]] = []
-        """The channel estimates of this transmission as they were made, each with its frames."""
-        self.symbols: list[tuple[Array, Soft]] | None = [] if keeps_estimates else None
-        """The same of the symbols' estimates, if they are kept."""
-        self.trace: list[Iteration] | None = None
+    format: Transmitter
+    planes: Array
 
-    def copy(self) -> "Decisions":
-        shared = [self.format, self.code, self.state and self.state.transmission]
-        return copy.deepcopy(self, {id(each): each for each in shared})
+    @property
+    def values(self) -> Array:
+        """(frames, bits), symbol after symbol and row by row, in steps of 1/8 up to 15.9."""
+        return self.format.in_symbol_order(self.planes) / LLR_STEPS
 
 
-class FrameDecoder:
-    """A receiver's hold on the `chosen` frames of some `Decisions`."""
+class BatchDecoder:
+    """Decodes some `frames` of a batch. Each decoding is one of its `passes`, and the last decides a frame."""
 
-    def __init__(self, decisions: Decisions, chosen: Array | None = None) -> None:
-        self.decisions, self.chosen = decisions, np.arange(decisions.checked.size) if chosen is None else chosen
-        self._format, self._qam, self._code = decisions.format, decisions.format.qam, decisions.code
-        self.passes, self.is_traced, self.coded = 0, decisions.trace is not None, self._code is not None
-        self.needs_variances = self.coded or self.is_traced or decisions.symbols is not None
-        self.latest: Soft | None = None
-        self.was_iterative = False
-        self._posterior: Soft | None = None
+    def __init__(self, decisions: Decisions, frames: Array) -> None:
+        self.decisions = decisions
+        self.frames = frames
+        self.passes = 0
+        self.estimates: Symbols | None = None  # behind the last LLRs
+        self._format = decisions.format
+        self._constellation = decisions.format.constellation
+        self._code = decisions.code
+        self._state: Any = decisions.state
+        self._posterior: Symbols | None = None
+        self._prior: Symbols | None = None
+        self._given: Llrs | None = None  # the last LLRs, if they were not demapped here
+        self._is_demapped = self._is_iterative = self._is_counted = False
 
-    def of(self, frames: Array | slice) -> "FrameDecoder":
-        """Some of its frames, by a slice or a mask."""
-        if (chosen := self.chosen[frames]).size == self.chosen.size:
+    def __getitem__(self, frames: Array | slice) -> "BatchDecoder":
+        """Some of its frames, by a mask or a slice."""
+        if (chosen := self.frames[frames]).size == self.frames.size:
             return self
         narrowed = copy.copy(self)
-        narrowed.chosen, narrowed.latest = chosen, self.latest and self.latest.of(frames)
-        narrowed._posterior = self._posterior and self._posterior.of(frames)
+        narrowed.frames = chosen
+        for name in "estimates", "_posterior", "_prior":
+            setattr(narrowed, name, (symbols := getattr(self, name)) and symbols[frames])
+        narrowed._given = self._given and Llrs(self._format, self._given.planes[frames])
         return narrowed
 
-    def retransmission(self, frames: Array) -> "FrameDecoder":
-        """For the next transmission of some of its frames, which is combined with the earlier ones."""
-        decisions, chosen = self.decisions, self.chosen[frames]
-        decisions.transmission, decisions.responses = decisions.transmission + 1, []
-        if self._code is not None and decisions.state is not None:
-            self._code.retransmit(decisions.state, chosen, decisions.transmission)
-        return FrameDecoder(decisions, chosen)
+    @property
+    def solved(self) -> Array:
+        """(frames,): whether every codeword passes its check, which is never without a code."""
+        return self.decisions.solved[self.frames]
 
     @property
     def rate(self) -> float:
         return 1.0 if self._code is None else self._code.rate
-
-    def decode(self, soft: Soft, *, iterative: bool = False, exact: bool = False, counts: Array | int = 1) -> Array:
-        """Returns which frames check.
-
-        `iterative` makes the messages extrinsic both ways. `exact` asks for log-MAP LLRs, not max-log, even
-        without priors. A detector with iterations of its own gives their `counts`, and has called `record` for each.
-        """
-        decisions, priors = self.decisions, None
-        if iterative and (self.passes or decisions.transmission):
-            priors = self.feedback()
-        elif exact:
-            priors = self._no_priors()
-        self.latest, self.passes, self.was_iterative, self._posterior = soft, self.passes + 1, iterative, None
-        traced = self._llrs(soft, priors) if self.is_traced else None
-        if self._code is not None and decisions.state is not None:
-            llrs = demap(soft, self._qam, priors).reshape(self.chosen.size, -1)
-            decisions.checked[self.chosen] = self._code.decode(decisions.state, self.chosen, llrs, iterative)
-        else:
-            decisions.info[self.chosen] = self._sliced_bits() < 0
-        decisions.iterations[self.chosen] += counts
-        if decisions.symbols is not None:
-            decisions.symbols.append((self.chosen, soft))
-        if decisions.trace and isinstance(counts, np.ndarray):
-            decisions.trace.pop()
-        self.record(soft, traced)
-        return decisions.checked[self.chosen]
 
     @property
     def detects_errors(self) -> bool:
         """Whether a frame that checks is right, as surely as any study could tell."""
         return self._code is not None and (self._format.has_crc or self._code.parity_bits >= _SURE_PARITY_BITS)
 
-    def attempt(self, soft: Soft, *, exact: bool) -> Array:
-        """A first `decode` that counts only for the frames that check. The others may begin again."""
+    @property
+    def needs_variances(self) -> bool:
+        return (self._code, self.decisions.trace, self.decisions.symbol_estimates) != (None, None, None)
+
+    def _take(self, estimates: Symbols | ArrayLike, variance: ArrayLike | None) -> Symbols:
+        self.estimates = as_symbols("estimates", estimates, variance, self._format.layout, self.frames.size)
+        self._is_demapped = True
+        return self.estimates
+
+    def _zero_llrs(self) -> Array:
+        return zeros((self.frames.size, *self._format.planes_shape), np.int8)
+
+    def _feedback(self) -> Array:
+        if self._code is None:
+            return self._zero_llrs()
+        return self._code.feedback(self._state, self.frames).reshape(-1, *self._format.planes_shape)
+
+    def demap(
+        self, estimates: Symbols | ArrayLike, variance: ArrayLike | None = None, *,
+        iterative: bool = False, exact: bool = False,
+    ) -> Llrs:  # fmt: skip
+        """The LLRs of unbiased `estimates`: max-log, Thaj and Viterbo's (79), or if `exact` log-MAP, their (78).
+
+        With `iterative`, the decoder's last output is the bits' prior, and the LLRs are exact and extrinsic.
+        """
+        symbols = self._take(estimates, variance)
+        priors = None
+        if iterative and (self.passes or self.decisions.transmission):
+            priors = self._feedback()
+        elif exact:
+            priors = self._zero_llrs()
+        return Llrs(self._format, self._constellation.demap(symbols.planes, symbols.variance_planes, priors))
+
+    def decode_llrs(self, llrs: Llrs | ArrayLike, *, iterative: bool = False) -> Array:
+        """Deinterleave and decode, and say which frames are `solved`. An array is shaped as `Llrs.values`.
+
+        With `iterative`, the decoder keeps its messages, and its output is extrinsic.
+        """
+        if not isinstance(llrs, Llrs) or llrs.planes.shape != (self.frames.size, *self._format.planes_shape):
+            values = numbers("llrs", llrs.values if isinstance(llrs, Llrs) else llrs, self._format.capacity)
+            if values.shape[:-1] != self.frames.shape or values.dtype.kind in "bc":
+                raise ValueError(f"llrs must be real, of shape {(self.frames.size, self._format.capacity)}")
+            steps = np.rint(values.astype(float).clip(-LLR_LIMIT / LLR_STEPS, LLR_LIMIT / LLR_STEPS) * LLR_STEPS)
+            if self._code is None:  # rounding must not lose a sign
+                steps = np.where(steps, steps, np.sign(values))
+            llrs = Llrs(self._format, self._format.as_planes(steps))
+        if self._code is None:
+            self.decisions.info[self.frames] = llrs.planes < 0
+        else:
+            planes = llrs.planes.reshape(self.frames.size, -1)
+            self.decisions.solved[self.frames] = self._code.decode(self._state, self.frames, planes, iterative)
+        self._end_pass(llrs, iterative)
+        return self.solved
+
+    def decode(
+        self, estimates: Symbols | ArrayLike, variance: ArrayLike | None = None, *,
+        iterative: bool = False, exact: bool = False,
+    ) -> Array:  # fmt: skip
+        """`demap`, and then `decode_llrs`. Without a code, the nearest symbols decide, whatever their variance."""
+        if self._code is not None:
+            llrs = self.demap(estimates, variance, iterative=iterative, exact=exact)
+            return self.decode_llrs(llrs, iterative=iterative)
+        symbols = self._take(estimates, variance)
+        self.decisions.info[self.frames] = self._constellation.demap(symbols.planes, 0 * ONE) < 0
+        self._end_pass(None if self.decisions.trace is None else self.demap(symbols, exact=exact), iterative)
+        return self.solved
+
+    def _end_pass(self, llrs: Llrs | None, iterative: bool) -> None:
         decisions = self.decisions
-        assert self._code is not None and decisions.state is not None
-        solved = self.decode(soft, iterative=True, exact=exact)
+        self._given = None if self._is_demapped else llrs
+        self.estimates = self.estimates if self._is_demapped else None
+        self.passes += 1
+        self._posterior = None
+        self._is_iterative = iterative
+        if decisions.symbol_estimates is not None:
+            decisions.symbol_estimates.append((self.frames, self.estimates or self.soft_symbols()))
+        if decisions.trace is not None:
+            del decisions.trace[len(decisions.trace) - self._is_counted :]
+            self._trace(self.estimates or self.soft_symbols(), llrs)
+        decisions.iterations[self.frames] += not self._is_counted
+        self._is_demapped = self._is_counted = False
+
+    def _trace(self, symbols: Symbols, llrs: Llrs | None) -> None:
+        """A replay has one frame."""
+        assert llrs is not None and self.decisions.trace is not None
+        solved = int(self._state.solved.sum()) if self._state else 0
+        self.decisions.trace.append(Iteration(symbols.values[0], symbols.variances[0], llrs.values[0], solved))
+
+    def count_iteration(self, active: Array | bool, estimates: Callable[[], Symbols]) -> None:
+        """Of a detector that iterates by itself before it decodes. Only a replay asks for the `estimates`."""
+        self.decisions.iterations[self.frames] += active
+        self._is_counted = True
+        if self.decisions.trace is not None:
+            self._trace(symbols := estimates(), self.demap(symbols))
+
+    def attempt(self, estimates: Symbols, *, exact: bool) -> Array:
+        """A first iterative `decode` that counts only for the frames that it solves. The others may begin again."""
+        assert self._code is not None
+        solved = self.decode(estimates, iterative=True, exact=exact)
         if not solved.all():
-            self.passes, self.latest = 0, None
-            self._code.forget(decisions.state, self.chosen[~solved])
-            decisions.iterations[self.chosen[~solved]] -= 1
-            if decisions.trace:
-                decisions.trace.pop()
+            self.passes = 0
+            self._code.forget(self._state, self.frames[~solved])
+            self.decisions.iterations[self.frames[~solved]] -= 1
+            if self.decisions.trace:
+                self.decisions.trace.pop()
         return solved
 
-    def add_information(self, bits: Array) -> None:
-        """In place of `decode`, for a limit: a frame is delivered once its channels have carried its bits."""
-        decisions = self.decisions
-        if decisions.information is None:
-            decisions.information = np.zeros(decisions.checked.size)
-        decisions.information[self.chosen] += bits
-        decisions.checked[self.chosen] = decisions.information[self.chosen] >= self._format.info_bits
+    def llrs(self) -> Llrs:
+        """The decoder's output, interleaved: extrinsic after an `iterative` pass, and else posterior."""
+        self._check_decoded("llrs")
+        return Llrs(self._format, aligned(self._feedback(), np.int8))
 
-    def note_estimate(self, response: Response) -> None:
-        self.decisions.responses.append((self.chosen, response))
+    def hard_symbols(self) -> Symbols:
+        """The decoder's hard coded bits, interleaved and mapped: the feedback of the paper's turbo loop."""
+        self._check_decoded("hard_symbols")
+        bits = -self.decisions.info[self.frames] if self._code is None else untied(self._feedback())
+        return Symbols(self._format.layout, self._constellation.map(bits))
 
-    def _llrs(self, soft: Soft, priors: Array | None) -> Array:
-        return self._format.in_symbol_order(demap(soft, self._qam, priors))[0] / LLR_STEPS
+    def _posterior_of(self, estimates: Symbols | None, priors: Array) -> Symbols:
+        layout = self._format.layout
+        if estimates is None:
+            estimates = Symbols(layout, zeros((*priors.shape[:-2], 2, layout.width)), MOST_VARIANCE * ONE)
+        return Symbols(layout, *self._constellation.posterior(estimates.planes, estimates.variance_planes, priors))
 
-    def record(self, soft: Soft, llrs: Array | None = None) -> None:
-        """Keep an iteration of a replay's one frame."""
-        if (trace := self.decisions.trace) is not None:
-            layout, state = self._format.layout, self.decisions.state
-            estimates, variances = layout.symbol_matrix(soft.values), layout.variance_matrix(soft.variances)
-            llrs, solved = self._llrs(soft, None) if llrs is None else llrs, int(state.solved.sum()) if state else 0
-            trace.append(Iteration(public(estimates)[0], public(variances)[0], llrs, solved))
-
-    def _no_priors(self) -> Array:
-        return zeros((self.chosen.size, *self._format.planes_shape), np.int8)
-
-    def feedback(self) -> Array:
-        """The decoder's LLRs as bit planes: extrinsic after an `iterative` pass, else posterior."""
-        if self._code is None or self.decisions.state is None:
-            return self._no_priors()
-        return self._code.feedback(self.decisions.state, self.chosen).reshape(-1, *self._format.planes_shape)
-
-    def _sliced_bits(self) -> Array:
-        assert self.latest is not None
-        return demap(Soft(self.latest.values, _CERTAIN), self._qam)
-
-    def hard_symbols(self) -> Array:
-        """The decoder's hard coded bits, interleaved and mapped."""
-        return map_bits(untied(self.feedback()) if self.coded else self._sliced_bits(), self._qam)
-
-    def soft_symbols(self) -> Soft:
-        """Posterior means and variances. The caller must not change them."""
-        assert self.latest is not None
+    def soft_symbols(self) -> Symbols:
+        """Each symbol's posterior mean and variance."""
+        self._check_decoded("soft_symbols")
         if self._posterior is None:
-            heard = Soft(self.latest.values, _UNKNOWN) if self.coded and not self.was_iterative else self.latest
-            self._posterior = posterior_symbols(heard, self._qam, self.feedback())
+            priors = self._feedback()
+            is_whole = self._code is not None and not self._is_iterative  # the output holds its input already
+            if self._given is not None and not is_whole:
+                priors = _clipped(priors.astype(np.int16) + self._given.planes)
+            self._posterior = self._posterior_of(None if is_whole else self.estimates, priors)
         return self._posterior
 
-    def expected_bit_errors(self) -> Array:
-        assert self._code is not None and self.decisions.state is not None
-        return self._code.expected_errors(self.decisions.state, self.chosen)
+    def _last_estimates(self, name: str) -> Symbols:
+        self._check_decoded(name)
+        if self.estimates is None:
+            raise RuntimeError(f"{name} needs the estimates behind the LLRs; give them to demap before decode_llrs")
+        return self.estimates
+
+    def extrinsic_symbols(self, *, damped: bool = True) -> Symbols:
+        """The priors for a filter's next pass, by expectation propagation; if `damped`, by the last call's."""
+        estimates = self._last_estimates("extrinsic_symbols")
+        self._prior = extrinsic_prior(self.soft_symbols(), estimates, self._prior if damped else None)
+        return self._prior
+
+    def pilot_symbols(self) -> tuple[Symbols, Symbols]:
+        """For a data-aided estimator: the posterior, given each symbol's own estimate, and those estimates."""
+        estimates = self._last_estimates('csi = "data-aided"')
+        if self._is_iterative or self._code is None:
+            return self.soft_symbols(), estimates
+        given = self._constellation.demap(estimates.planes, estimates.variance_planes)
+        return self._posterior_of(estimates, _clipped(self._feedback().astype(np.int16) - given)), estimates
+
+    def bit_error_rates(self) -> Array:
+        """(frames,): the share of wrong coded bits, as the decoder's posterior LLRs themselves have it."""
+        self._check_decoded("bit_error_rates")
+        if self._code is None:
+            raise RuntimeError("bit_error_rates needs a code")
+        return self._code.expected_errors(self._state, self.frames)
+
+    def _check_decoded(self, name: str) -> None:
+        if not self.passes:
+            raise RuntimeError(f"call decode before {name}")
+
+
+def _clipped(llrs: Array) -> Array:
+    return aligned(llrs.clip(-LLR_LIMIT, LLR_LIMIT), np.int8)

@@ -1,56 +1,58 @@
-"""The Rake detector alone. With a code, its last output is decoded once."""
+"""The Rake detector alone, by Algorithm 1, 2 or 3 of the paper. With a code, its last output is decoded once."""
 
 from typing import ClassVar
 
-import numpy as np
-
 from otfs_link.channel.models.base import Spread
-from otfs_link.detection.frames import Seen
-from otfs_link.detection.rake.detector import first_symbols, rake_from, sweeps
+from otfs_link.detection.rake.calibration import NpiCalibration
+from otfs_link.detection.rake.detector import rake_from, sweeps
 from otfs_link.detection.rake.options import RakeOptions
-from otfs_link.detection.rake.variance import Calibration
+from otfs_link.dsp.planes import ONE
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_WORK_BYTES
-from otfs_link.modulation.demapper import Soft
-from otfs_link.receivers.base import BatchReceiver
-from otfs_link.receivers.decoder import FrameDecoder
+from otfs_link.receivers.base import Receiver, wrong_waveform
+from otfs_link.receivers.decoder import BatchDecoder
+from otfs_link.receivers.observation import BatchObservation
 from otfs_link.transmitter import Transmitter
+from otfs_link.waveform.symbols import Symbols
 
 
-class RowByRowReceiver(BatchReceiver):
+class RowByRowReceiver(Receiver):
     """One that decides a row of symbols at a time, and so needs zero rows and a transform along each row."""
 
-    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
-        layout = sender.layout
-        if layout.guard.kind != "zero-rows" or layout.waveform._row_plan(layout.blocks) is None:
-            raise self._refuse_waveform(sender, '"otfs" and "otsm"')
+    def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
+        if transmitter.layout.row_plan is None:
+            raise wrong_waveform(self, transmitter.layout, '"otfs" and "otsm"')
 
 
 class RakeReceiver(RowByRowReceiver, RakeOptions):
     kind: ClassVar[str] = "rake"
 
-    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
-        super()._check(sender, receive, spread)
-        if self.domain != "delay-time" and receive * sender.layout.transmit > 1:
+    def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
+        super()._check(transmitter, receive, spread)
+        if self.domain != "delay-time" and receive * transmitter.layout.transmit > 1:
             raise StudyError('takes one antenna at each end; "delay-time" takes several', "domain")
-        if self.domain != "delay-time" and 3 * 16 * (spread.last_tap + 1) * sender.layout.grid.samples > MAX_WORK_BYTES:
+        if (
+            self.domain != "delay-time"
+            and 3 * 16 * (spread.last_tap + 1) * transmitter.layout.grid.samples > MAX_WORK_BYTES
+        ):
             raise StudyError('needs too much memory for this frame; "delay-time" gives the same result', "domain")
 
-    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
-        if self.domain != "delay-time" and seen.noise.size > 1:
-            for frame in range(seen.noise.size):
-                self._detect(seen.of(slice(frame, frame + 1)), decoder.of(slice(frame, frame + 1)))
-            return
-        shadow = Calibration(seen, self) if decoder.needs_variances else None
-        rake, counts = rake_from(first_symbols(seen, self.start), seen, self), np.zeros(seen.noise.size, int)
+    def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
+        step = len(observation) if self.domain == "delay-time" else 1  # Algorithms 1 and 3 take one frame
+        for first in range(0, len(observation), step):
+            frames = slice(first, first + step)
+            self._detect(observation[frames], decoder[frames])
 
-        def output() -> Soft:
-            return Soft(rake.combined, shadow.variances(rake) if shadow else np.zeros((counts.size, 1, 1, 1)))
+    def _detect(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
+        rake = rake_from(observation.initial_estimate(self.start).planes, observation, self)
+        calibration = NpiCalibration(self.start)
+        calibrating = calibration.follow(observation, self) if decoder.needs_variances else None
 
-        for active in sweeps(rake, counts.size, self.iterations):
-            counts += active
-            if shadow:
-                shadow.sweep(active)
-            if decoder.is_traced:
-                decoder.record(output())
-        decoder.decode(output(), counts=counts)
+        def combined() -> Symbols:
+            return Symbols(observation.layout, rake.combined, calibration.variances(rake) if calibrating else 0 * ONE)
+
+        for active in sweeps(rake, len(observation), self.iterations):
+            if calibrating:
+                calibrating.sweep(active)
+            decoder.count_iteration(active, combined)
+        decoder.decode(combined())

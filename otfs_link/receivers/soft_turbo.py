@@ -1,42 +1,47 @@
-"""Soft turbo equalisation of any waveform, by expectation propagation between an MMSE filter and the decoder."""
+"""Soft turbo equalisation of any waveform, by expectation propagation (Sahin, Cipriano, Poulliat and Boucheret, 2018).
+
+    r --> LMMSE filter --> log-MAP demapper <--> LDPC decoder --> bits
+               ^                   |
+               +-- means, variances, with the filter's own message divided out
+
+Every message is extrinsic. `detection/lmmse.py` has the filter's equations, and `detection/priors.py` the division.
+"""
 
 from typing import ClassVar
 
 import numpy as np
 
 from otfs_jit.memory import Array
-from otfs_link.detection.frames import Seen
-from otfs_link.detection.lmmse import far_interference, lmmse
-from otfs_link.detection.priors import next_prior
-from otfs_link.detection.single_tap import single_tap
-from otfs_link.receivers.decoder import FrameDecoder
+from otfs_link.detection.lmmse import far_interference
+from otfs_link.receivers.decoder import BatchDecoder
 from otfs_link.receivers.linear import BandedReceiver
+from otfs_link.receivers.observation import BatchObservation, unsolved_frames
 from otfs_link.settings import Iterations
 
 _COMFORTABLE_GAP = 10 ** (4.5 / 10)  # to capacity; the code and QAM need about 3 dB
 _HARMLESS_ICI = 0.25  # of the noise
 
 
-def _solved_cheaply(seen: Seen, decoder: FrameDecoder, interference: Array | float = 0.0) -> Array:
+def _solved_cheaply(observation: BatchObservation, decoder: BatchDecoder, interference: Array | float = 0.0) -> Array:
     """Try a cheap filter where it leaves the decoder a wide margin, and say which frames it solves.
 
     The code's checks prove that the shortcut applied. The other frames lose nothing by it.
     """
-    layout = seen.layout
-    needed = _COMFORTABLE_GAP * (2 ** (decoder.rate * seen.qam.bits) - 1)
-    matched = seen.response.energy * seen.response.receive / layout.transmit  # no filter gathers more
-    solved = np.zeros(seen.noise.size, bool)
-    tried = matched > needed * (seen.noise + interference)
+    layout, response = observation.layout, observation.response
+    needed_sinr = _COMFORTABLE_GAP * (2 ** (decoder.rate * observation.constellation.bits) - 1)
+    matched = response.energy * response.receive / layout.transmit  # no filter gathers more
+    solved = np.zeros(len(observation), bool)
+    tried = matched > needed_sinr * (observation.noise + interference)
     if decoder.passes or not decoder.detects_errors or not tried.any():
         return solved
     if layout.on_subcarriers:
-        soft = lmmse(seen.of(tried))
+        estimates = observation[tried].lmmse()
     else:
-        soft = single_tap(seen)
-        tried &= layout.data_mean(soft.variances).max(axis=(1, 2, 3)) * needed <= 1
-        soft = soft if tried.all() else soft.of(tried)
+        estimates = observation.single_tap()
+        tried &= layout.data_mean(estimates.variance_planes).max(axis=(1, 2, 3)) * needed_sinr <= 1
+        estimates = estimates if tried.all() else estimates[tried]
     if tried.any():
-        solved[tried] = decoder.of(tried).attempt(soft, exact=layout.on_subcarriers)
+        solved[tried] = decoder[tried].attempt(estimates, exact=layout.on_subcarriers)
     return solved
 
 
@@ -45,29 +50,27 @@ class SoftTurboReceiver(BandedReceiver):
 
     iterations: Iterations = 5
 
-    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
+    def _iterate(self, observation: BatchObservation, decoder: BatchDecoder, exact: bool) -> None:
+        """The loop above. Only its first filter may need to be `exact`: it has no means to cancel interference with."""
+        estimates = observation.lmmse(exact=exact)
+        for iteration in range(1, self.iterations + 1):
+            solved = decoder.decode(estimates, iterative=True, exact=observation.layout.on_subcarriers)
+            if solved.all() or iteration == self.iterations:
+                break
+            observation, decoder = unsolved_frames(observation, decoder)
+            estimates = observation.lmmse(decoder.extrinsic_symbols())
+
+    def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
         """Sort the frames by the first filter that they need. The loop does not recover from a poor one."""
-        layout, alone = seen.layout, self.iterations == 1
-        exact = np.full(seen.noise.size, alone)
-        solved = np.zeros(seen.noise.size, bool)
-        if layout.on_subcarriers:
-            interference = far_interference(seen)
-            exact |= interference > _HARMLESS_ICI * seen.noise
+        exact = np.full(len(observation), self.iterations == 1)
+        solved = np.zeros(len(observation), bool)
+        if observation.layout.on_subcarriers:
+            interference = far_interference(observation)
+            exact |= interference > _HARMLESS_ICI * observation.noise
             if exact.any():
-                solved[exact] = _solved_cheaply(seen.of(exact), decoder.of(exact), interference[exact])
-        elif layout.footprint.subcarrier is False:
-            solved = _solved_cheaply(seen, decoder)
+                solved[exact] = _solved_cheaply(observation[exact], decoder[exact], interference[exact])
+        elif observation.layout.footprint.subcarrier is False:
+            solved = _solved_cheaply(observation, decoder)
         for is_exact in False, True:
             if (frames := ~solved & (exact == is_exact)).any():
-                self._iterate(seen.of(frames), decoder.of(frames), is_exact)
-
-    def _iterate(self, seen: Seen, decoder: FrameDecoder, exact: bool) -> None:
-        soft, prior = lmmse(seen, exact=exact), None
-        while True:
-            going = ~decoder.decode(soft, iterative=True, exact=seen.layout.on_subcarriers)
-            if not going.any() or decoder.passes == self.iterations:
-                return
-            decoder, prior = decoder.of(going), prior and prior.of(going)
-            seen = seen.of(going).refined(decoder)
-            prior = next_prior(seen.layout, decoder.soft_symbols(), decoder.latest, prior)
-            soft = lmmse(seen, prior)
+                self._iterate(observation[frames], decoder[frames], is_exact)

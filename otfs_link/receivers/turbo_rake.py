@@ -1,15 +1,22 @@
-"""The paper's turbo Rake."""
+"""The turbo Rake of Thaj and Viterbo, section V-B and figure 8.
+
+    r --> MMSE initial estimate --> Rake sweep --> LLRs --> deinterleaver --> LDPC decoder --> bits
+                                        ^                                          |
+                                        +------- QAM mapper <--- interleaver <-----+  hard coded bits
+
+The sweep's maximal ratio combining (MRC) gives c_m = x_m + e_m for each data row m, (77). The noise plus interference
+(NPI) e_m is taken as Gaussian, with the variance sigma_m^2 of (81). The LLRs are then the max-log ones of (79).
+Symbols are (frames, M', N), and LLRs (frames, M' N log2 Q).
+"""
 
 from typing import ClassVar, Literal
 
 from otfs_link.channel.models.base import Spread
-from otfs_link.detection.frames import Seen
-from otfs_link.detection.rake.detector import first_symbols, rake_from
-from otfs_link.detection.rake.options import RakeOptions, Relaxation, Start
-from otfs_link.detection.rake.variance import Calibration, printed_variances
+from otfs_link.detection.rake.calibration import NpiCalibration
+from otfs_link.detection.rake.options import Relaxation, Start
 from otfs_link.errors import StudyError
-from otfs_link.modulation.demapper import Soft
-from otfs_link.receivers.decoder import FrameDecoder
+from otfs_link.receivers.decoder import BatchDecoder
+from otfs_link.receivers.observation import BatchObservation, unsolved_frames
 from otfs_link.receivers.rake import RowByRowReceiver
 from otfs_link.settings import Iterations
 from otfs_link.transmitter import Transmitter
@@ -23,27 +30,21 @@ class TurboRakeReceiver(RowByRowReceiver):
     start: Start = "block-mean"
     variance: Literal["calibrated", "residual"] = "calibrated"
 
-    def _check(self, sender: Transmitter, receive: int, spread: Spread) -> None:
-        super()._check(sender, receive, spread)
-        if not sender.codewords:
+    def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
+        super()._check(transmitter, receive, spread)
+        if not transmitter.codewords:
             raise StudyError('"turbo-rake" needs a [code] table; the uncoded detector is "rake"', "kind")
 
-    def _detect(self, seen: Seen, decoder: FrameDecoder) -> None:
-        options = RakeOptions.model_construct(relaxation=self.relaxation, start=self.start)
-        shadow = Calibration(seen, options) if self.variance == "calibrated" else None
-        symbols = first_symbols(seen, self.start)
-        while True:
-            rake = rake_from(symbols, seen, options)
-            rake.sweep()
-            if shadow:
-                shadow.sweep()
-                variances = shadow.variances(rake)
-            else:
-                variances = printed_variances(rake.residual, seen.response, seen.layout.rows)
-            going = ~decoder.decode(Soft(rake.combined, variances))
-            if not going.any() or decoder.passes == self.iterations:
-                return
-            decoder = decoder.of(going)
-            seen, symbols = seen.of(going).refined(decoder), decoder.hard_symbols()
-            if shadow:
-                shadow.feed_back(going, seen, decoder.expected_bit_errors())
+    def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
+        calibration = NpiCalibration(self.start) if self.variance == "calibrated" else None  # our correction of (81)
+        symbols = observation.initial_estimate(self.start)  # section IV-B
+        for iteration in range(1, self.iterations + 1):
+            combined = observation.rake_sweep(symbols, self.relaxation, calibration)  # Algorithm 2, once, and (81)
+            llrs = decoder.demap(combined)  # (79)
+            solved = decoder.decode_llrs(llrs)  # deinterleaver and LDPC decoder
+            if solved.all() or iteration == self.iterations:
+                break
+            observation, decoder = unsolved_frames(observation, decoder)
+            symbols = decoder.hard_symbols()  # interleaver and QAM mapper
+            if calibration:
+                calibration.feed_back(~solved, decoder.bit_error_rates())

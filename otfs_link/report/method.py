@@ -1,5 +1,6 @@
 """A paragraph of method, for a paper, from the keys that the store holds."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,8 @@ _TABLES: dict[str, type[Settings]] = {
 _KNOWLEDGE = {
     "perfect": "perfect channel knowledge",
     "estimated": "a channel estimate from pilots",
+    "tone-finder": "a channel estimate from pilots, by a search for Doppler tones",
+    "basis-expansion": "a channel estimate from pilots, by a basis expansion",
     "data-aided": "a data-aided channel estimate",
 }
 _SPECTRA = {"jakes": "Jakes's", "uniform": "a uniform", "uniform-positive": "a one-sided uniform"}
@@ -133,6 +136,12 @@ def _interleaver(keys: _Keys, curves: list[Curve]) -> str:
     )
 
 
+def _stages(curves: list[Curve]) -> str:
+    keys = ((key, text) for curve in curves for key, text in curve.meaning.items())
+    names = [text.partition(" with")[0] for key, text in keys if re.fullmatch(r"stages\[\d+\]\.class", key)]
+    return f"The time signal also passed through {_listed(names, 'and')}, unknown to the receivers." if names else ""
+
+
 def _by_kind(describe: Callable[[list[Curve]], str], curves: list[Curve], *marks: str) -> str:
     """A sweep of a whole table may mix kinds, which differ in the keys that they have. Each gets its own text."""
     kinds = defaultdict(list)
@@ -181,14 +190,5 @@ def method(curves: list[Curve], version: str) -> str:
     shared = "All receivers saw the same channel draws." if paired else ""  # a tilt is each point's own
     channel = _by_kind(lambda own: _channel(_Keys(own)), curves, "channel.class", "channel.file", "channel.paths")
     code = _by_kind(lambda own: _code(_Keys(own), own), curves, "code.length")
-    parts = (
-        start,
-        _frame(keys),
-        channel,
-        code,
-        _interleaver(keys, curves),
-        _receivers(curves),
-        shared,
-        _statistics(curves),
-    )
-    return " ".join(filter(None, parts))
+    parts = start, _frame(keys), channel, _stages(curves), code, _interleaver(keys, curves), _receivers(curves), shared
+    return " ".join(filter(None, [*parts, _statistics(curves)]))

@@ -2,8 +2,9 @@
 
 import base64
 import contextlib
+from collections.abc import Callable
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -11,12 +12,13 @@ from otfs_link.errors import StudyError
 from otfs_link.report import plot
 from otfs_link.report.method import method
 from otfs_link.report.metrics import METRICS
+from otfs_link.report.stored import StoredStudy
 from otfs_link.report.tables import Table, gains_table
 from otfs_link.study.keys.spelling import toml_key, toml_value
 from otfs_link.study.storage.curves import Curve
 
-if TYPE_CHECKING:
-    from otfs_link.report.results import Results
+Plotter = Callable[..., Figure]
+"""`Results.plot`."""
 
 _MOST_COMPARED_CURVES = 200
 _STYLE = """
@@ -85,40 +87,36 @@ def _image(figure: Figure, text: str) -> str:
     )
 
 
-def _plots(results: "Results", curves: list[Curve], axis: str) -> str:
-    metrics = ["fer", "ber"] if results._default_metric == "fer" else ["ber", "fer"]
-    if results._is_about_throughput:
-        metrics = [
-            "throughput_bps_hz",
-            "throughput",
-            "fer",
-            *["first_fer"] * any(c.most_transmissions > 1 for c in curves),
-        ]
-    metrics += ["channel_nmse_db"] * any(record["nmse"] for record in results)
-    images = [_image(results.plot(metric=metric, axis=axis), f"{METRICS[metric][1]} against SNR") for metric in metrics]
+def _plots(study: StoredStudy, draw: Plotter, axis: str) -> str:
+    metrics = ["fer", "ber"] if study.default_metric == "fer" else ["ber", "fer"]
+    if study.is_about_throughput:
+        metrics = ["throughput_bps_hz", "throughput", "fer"]
+        metrics += ["first_fer"] * any(curve.most_transmissions > 1 for curve in study.curves)
+    metrics += ["channel_nmse_db"] * any(record["nmse"] for record in study.records)
+    images = [_image(draw(metric=metric, axis=axis), f"{METRICS[metric][1]} against SNR") for metric in metrics]
     aside = "Bands are 95 % intervals. An arrow is the upper bound of a point without errors."
     return f'<div class="plots">{"".join(images)}</div><p class="aside">{aside}</p>'
 
 
-def _sweep_plots(results: "Results", axis: str, target: dict[str, Any]) -> str:
+def _sweep_plots(study: StoredStudy, draw: Plotter, axis: str, target: dict[str, Any]) -> str:
     """For each key with several values: the metric at one SNR, and the SNR needed where any curve has one."""
     images = []
-    for key in results._swept_keys:
-        if len({record[key] for record in results} - {None}) > 1:
+    for key in study.swept_keys:
+        if len({record[key] for record in study.records} - {None}) > 1:
             # The receivers' points share only the study's own axis.
-            images.append(_image(results.plot(against=key), f"Results at one SNR against {key}"))
+            images.append(_image(draw(against=key), f"Results at one SNR against {key}"))
             with contextlib.suppress(StudyError):
-                images.append(_image(results.plot(against=key, axis=axis, **target), f"SNR needed against {key}"))
+                images.append(_image(draw(against=key, axis=axis, **target), f"SNR needed against {key}"))
     aside = "Bands and bars are 95 % intervals. A curve that does not cross the target leaves a gap."
     return f'<div class="plots">{"".join(images)}</div><p class="aside">{aside}</p>' if images else ""
 
 
-def _usual_target(results: "Results") -> dict[str, float]:
+def _usual_target(study: StoredStudy) -> dict[str, float]:
     """The lowest power of ten that the most curves cross, between points with errors."""
-    if results._is_about_throughput:
+    if study.is_about_throughput:
         return {"throughput": 0.7}
-    metric = results._default_metric
-    rates = [[rate for point in points if (rate := getattr(point.tally, metric)) > 0] for points in results._by_curve()]
+    metric = study.default_metric
+    rates = [[rate for point in points if (rate := getattr(point.tally, metric)) > 0] for points in study.by_curve]
 
     def crossing(target: float) -> int:
         return sum(own[-1] <= target < max(own) for own in rates if own)
@@ -127,31 +125,33 @@ def _usual_target(results: "Results") -> dict[str, float]:
     return {metric: best if crossing(best) else 0.1}
 
 
-def _gains(results: "Results", axis: str, target: dict[str, Any]) -> str:
-    if len(results._curves) > _MOST_COMPARED_CURVES:
+def _gains(study: StoredStudy, compare: Callable[..., Any], axis: str, target: dict[str, Any]) -> str:
+    if len(study.curves) > _MOST_COMPARED_CURVES:
         return "<p>There are too many curves to list their gains here; <code>otfs-link compare</code> gives them.</p>"
-    comparison = results.compare(**target, axis=axis)
+    comparison = compare(**target, axis=axis)
     aside = "A gain is how much less SNR the first needs. Intervals cover chance, not the interpolation between SNRs."
-    if results._swept_keys:
+    if study.swept_keys:
         aside += " Only like is compared with like; <code>otfs-link compare --all-pairs</code> gives the rest."
     gains = f'{_table(gains_table(comparison.gains))}<p class="aside">{aside}</p>' if comparison.gains else ""
-    return _table(comparison._needs) + gains
+    return _table(comparison.table) + gains
 
 
-def page(results: "Results", title: str, axis: str, target: dict[str, float]) -> str:
-    curves, notes = results._curves, results._notes
-    target = target or _usual_target(results)
-    frames = sum(record["frames"] for record in results)
-    lead = f"{len(curves)} curve{'s' * (len(curves) > 1)}, {len(results)} points, {frames:,} frames."
-    items = "".join(f"<li>{escape(warning)}</li>" for warning in results.warnings)
+def page(
+    study: StoredStudy, draw: Plotter, compare: Callable[..., Any], title: str, axis: str, target: dict[str, float]
+) -> str:
+    curves, notes = study.curves, study.notes
+    target = target or _usual_target(study)
+    frames = sum(record["frames"] for record in study.records)
+    lead = f"{len(curves)} curve{'s' * (len(curves) > 1)}, {len(study.records)} points, {frames:,} frames."
+    items = "".join(f"<li>{escape(warning)}</li>" for warning in study.warnings())
     none = "<p>None.</p>" if notes.keys else "<p>The version that made these results did not keep its warnings.</p>"
     warnings = {"Warnings": f'<ul class="warnings">{items}</ul>' if items else none}
     sections = (warnings if items else {}) | {
-        "Curves": _plots(results, curves, axis),
-        "Sweep": _sweep_plots(results, axis, target) if len(curves) <= _MOST_COMPARED_CURVES else "",
-        "Gains": _gains(results, axis, target),
+        "Curves": _plots(study, draw, axis),
+        "Sweep": _sweep_plots(study, draw, axis, target) if len(curves) <= _MOST_COMPARED_CURVES else "",
+        "Gains": _gains(study, compare, axis, target),
         "Method": f"<p>{escape(method(curves, notes.versions['otfs-link']))}</p>",
-        "Table": _table(results._table()),
+        "Table": _table(study.table()),
         **warnings,
         "Study": f"{_facts(notes.summary)}<pre>{escape(_toml(notes.keys or _keys_of(curves)), quote=False)}</pre>",
         "Versions": _facts(list(notes.versions.items())),

@@ -1,23 +1,21 @@
 """A study's results, and all that can be made of them."""
 
-import itertools
 import math
 import numbers
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from otfs_link.errors import StudyError, warn
 from otfs_link.report.files import Records, write_csv, write_mat, write_text
 from otfs_link.report.metrics import AXES, METRICS
-from otfs_link.report.tables import Table, gains_table, required_table, results_table
+from otfs_link.report.stored import StoredStudy
+from otfs_link.report.tables import Table, gains_table, required_table
 from otfs_link.settings import suggestion
 from otfs_link.study.statistics.gains import compare
 from otfs_link.study.statistics.pairs import like_pairs
-from otfs_link.study.statistics.points import Point, stored_points
-from otfs_link.study.storage.curves import Curve
 from otfs_link.study.storage.store import Store
 
 if TYPE_CHECKING:
@@ -56,39 +54,29 @@ class Comparison:
     gains: Records
     """receiver, over, gain_db, gain_low_db, gain_high_db: how much less SNR `receiver` needs. Then each swept key,
     and `over.<key>` for those in which the two curves of a pair can differ."""
-    _needs: Table
+    table: Table = field(repr=False)
 
     def __repr__(self) -> str:
-        return f"{self._needs}\n\n{gains_table(self.gains)}" if self.gains else str(self._needs)
+        return f"{self.table}\n\n{gains_table(self.gains)}" if self.gains else str(self.table)
 
 
 class Results(Sequence[dict[str, Any]]):
     """The rows of results.csv, each a dictionary. `pandas.DataFrame(results.records)` takes them."""
 
-    def __init__(self, store: Store) -> None:
-        self._points = [p for p in stored_points(store.curves(), store) if p.tally.frames and not p.skipped]
-        self._curves = [points[0].tally.curve for points in self._by_curve()]
-        swept = dict.fromkeys(key for curve in self._curves for key in curve.swept)
-        self._swept_keys = list(swept)
-        self.records: Records = [point.record() | swept | point.tally.curve.swept for point in self._points]
-        self._notes = store.notes()
-
-    @property
-    def warnings(self) -> list[str]:
+    def __init__(self, stored: StoredStudy) -> None:
+        self._stored = stored
+        self.records = stored.records
+        self.warnings = stored.warnings()
         """The warnings that the study and its run gave."""
-        return list(dict.fromkeys([*self._notes.warnings, *self._distrust()]))
-
-    def _distrust(self) -> list[str]:
-        return [f"{point.tally.label}: {point.doubt()}" for point in self._points if not point.is_trusted]
 
     @classmethod
     def load(cls, folder: PathLike) -> "Results":
         """The results of the study that ran last in `folder`, even while it runs."""
         with Store(Path(folder), writing=False) as store:
-            results = cls(store)
-        for doubt in results._distrust():
-            warn(doubt)
-        return results
+            stored = StoredStudy(store)
+        for warning in stored.distrust():
+            warn(warning)
+        return cls(stored)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -97,32 +85,11 @@ class Results(Sequence[dict[str, Any]]):
         return self.records[index]
 
     def __repr__(self) -> str:
-        return str(self._table())
+        return str(self._stored.table())
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         """A notebook would list a sequence's items."""
         printer.text(repr(self))
-
-    def _table(self) -> Table:
-        labels = [point.tally.curve.label for point in self._points]
-        return results_table(labels, self.records, throughput=self._is_about_throughput)
-
-    @property
-    def _is_about_throughput(self) -> bool:
-        return any(point.tally.curve.most_transmissions > 1 or point.tally.curve.sweeps_mcs for point in self._points)
-
-    @property
-    def _axis(self) -> str:
-        """The one in which the study gave its SNRs."""
-        return "ebn0" if "ebn0_db" in self._notes.keys else "esn0"
-
-    @property
-    def _default_metric(self) -> str:
-        curves = [point.tally.curve for point in self._points]
-        return "fer" if all(curve.codewords or curve.is_limit for curve in curves) else "ber"
-
-    def _by_curve(self) -> list[list[Point]]:
-        return [list(points) for _, points in itertools.groupby(self._points, lambda point: point.curve_index)]
 
     def to_csv(self, path: PathLike) -> None:
         write_csv(self.records, Path(path))
@@ -152,16 +119,17 @@ class Results(Sequence[dict[str, Any]]):
         """
         metric, target, goal = self._target(fer, ber, throughput)
         _check_choice("axis", axis, AXES)
-        pairs = None if all_pairs else like_pairs(self._curves)
-        required, gains = compare(self._by_curve(), metric, target, per_bit=axis == "ebn0", pairs=pairs)
+        pairs = None if all_pairs else like_pairs(self._stored.curves)
+        required, gains = compare(self._stored.by_curve, metric, target, per_bit=axis == "ebn0", pairs=pairs)
         heading = f"{'Eb' if axis == 'ebn0' else 'Es'}/N0 for {goal}, dB"
-        return Comparison(required, gains, required_table([curve.label for curve in self._curves], required, heading))
-
-    def _drawn(self) -> list[tuple[Curve, Records]]:
-        return [(points[0].tally.curve, [point.record() for point in points]) for points in self._by_curve()]
+        return Comparison(
+            required, gains, required_table([curve.label for curve in self._stored.curves], required, heading)
+        )
 
     def _plotted_metric(self, metric: str | None) -> str:
-        metric = metric or ("throughput_bps_hz" if any(c.sweeps_mcs for c in self._curves) else self._default_metric)
+        metric = metric or (
+            "throughput_bps_hz" if any(c.sweeps_mcs for c in self._stored.curves) else self._stored.default_metric
+        )
         _check_choice("metric", metric, METRICS)
         if metric == "first_fer" and not all(metric in record for record in self.records):
             raise StudyError("first_fer needs a study with a [transport] table", "metric")
@@ -184,27 +152,33 @@ class Results(Sequence[dict[str, Any]]):
 
         name, value = _one_number(snr_db=snr_db, ebn0_db=ebn0_db, fer=fer, ber=ber, throughput=throughput) or ("", None)
         own_axis = {"snr_db": "esn0", "ebn0_db": "ebn0"}.get(name)
-        axis = axis or own_axis or (self._axis if against else "esn0")
+        axis = axis or own_axis or (self._stored.axis if against else "esn0")
         _check_choice("axis", axis, [own_axis] if own_axis else AXES)
         size = plot.COLUMN if path is not None and Path(path).suffix.lower() in (".pdf", ".svg") else plot.SCREEN
         if against is None:
             if name:
                 raise StudyError("applies only to a plot against a swept key; name one with `against`", name)
-            figure = plot.draw_curves(self._drawn(), self._plotted_metric(metric), axis, size)
-        elif against not in self._swept_keys:
-            hint = suggestion(str(against), self._swept_keys) if self._swept_keys else "the study has no sweep"
+            figure = plot.draw_curves(self._stored.drawn(), self._plotted_metric(metric), axis, size)
+        elif against not in self._stored.swept_keys:
+            hint = (
+                suggestion(str(against), self._stored.swept_keys)
+                if self._stored.swept_keys
+                else "the study has no sweep"
+            )
             raise StudyError(f"{against!r} is not a swept key; {hint}", "against")
         elif _targets(fer, ber, throughput):
             if metric is not None:
                 raise StudyError(f"give either this or a target, {name}, whose plot shows the SNR needed", "metric")
             measure, target, goal = self._target(fer, ber, throughput)
-            required, _ = compare(self._by_curve(), measure, target, per_bit=axis == "ebn0", pairs=())
+            required, _ = compare(self._stored.by_curve, measure, target, per_bit=axis == "ebn0", pairs=())
             if all(math.isnan(record["snr_db"]) for record in required):
-                raise StudyError(f"no curve crosses the target; {self._curves[0].label}: {required[0]['note']}", name)
-            needs = [(curve, [record]) for curve, record in zip(self._curves, required, strict=True)]
+                raise StudyError(
+                    f"no curve crosses the target; {self._stored.curves[0].label}: {required[0]['note']}", name
+                )
+            needs = [(curve, [record]) for curve, record in zip(self._stored.curves, required, strict=True)]
             figure = sweep_plots.draw_required(needs, against, axis, goal, size)
         else:
-            curves = self._drawn()
+            curves = self._stored.drawn()
             at = sweep_plots.telling_snr(curves, axis) if value is None else value
             figure = sweep_plots.draw_at_snr(curves, against, self._plotted_metric(metric), axis, at, size)
         if path is not None:
@@ -221,4 +195,9 @@ class Results(Sequence[dict[str, Any]]):
         if not self.records:
             raise StudyError("no frame has been counted yet, so there is nothing to report")
         target = _targets(fer, ber, throughput)
-        write_text(page(self, title or "Link-level results", axis or self._axis, target), Path(path))
+        write_text(
+            page(
+                self._stored, self.plot, self.compare, title or "Link-level results", axis or self._stored.axis, target
+            ),
+            Path(path),
+        )

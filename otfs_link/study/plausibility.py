@@ -3,7 +3,6 @@
 import itertools
 
 from otfs_link.channel.settings import Channel
-from otfs_link.estimation.csi import finds_tones
 from otfs_link.study.statistics.points import Point
 from otfs_link.study.storage.curves import Runnable
 from otfs_link.version import simulation_digest
@@ -34,12 +33,11 @@ def _unused_channels(point: Point, runnable: Runnable) -> str | None:
 
 def _estimates_floor(points: list[Point], runnable: Runnable) -> list[str]:
     """At the first SNR where frames fail with more error from the channel's estimate than noise."""
-    link = runnable.scenario.link(runnable.receiver)
-    csi, margin_db = link.receiver.csi, FLOOR_MARGIN_DB
+    csi, margin_db = runnable.receiver.csi, FLOOR_MARGIN_DB
     remedy = "the pilots follow this channel poorly"
     if csi == "perfect":
         return []
-    if finds_tones(link._layout, link.antennas.receive, data_aided=csi == "data-aided"):
+    if runnable.chain.csi == "tone-finder":
         margin_db, remedy = 0, '"data-aided" has the same pilots, and suits slow and rich channels better'
     for point in points:
         record = point.tally.record()
@@ -51,12 +49,12 @@ def _estimates_floor(points: list[Point], runnable: Runnable) -> list[str]:
     return []
 
 
-def doubts_of(points: list[Point], runnables: list[Runnable]) -> list[str]:
-    doubts = []
+def cautions_of(points: list[Point], runnables: list[Runnable]) -> list[str]:
+    cautions = []
     for index, group in itertools.groupby(points, lambda point: point.curve_index):
         own, runnable = list(group), runnables[index]
         for point in own:
-            if doubt := point.doubt() or _unused_channels(point, runnable):
-                doubts.append(f"{point.tally.label}: {doubt}")
-        doubts += _estimates_floor(own, runnable)
-    return doubts
+            if caution := point.caution() or _unused_channels(point, runnable):
+                cautions.append(f"{point.tally.label}: {caution}")
+        cautions += _estimates_floor(own, runnable)
+    return cautions

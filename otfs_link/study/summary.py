@@ -22,25 +22,29 @@ def _frame(runnable: Runnable) -> Rows:
 
 def _channel(runnable: Runnable) -> Rows:
     scenario = runnable.scenario
-    return describe_channel(scenario.channel, scenario.grid, scenario.antennas)
+    rows = describe_channel(scenario.channel, scenario.grid, scenario.tables.antennas)
+    stages = [f"{type(stage).__name__} at the {stage.end}" for stage in scenario.tables.stages]
+    return rows + [("stages", ", ".join(stages))] * bool(stages)
 
 
 def _contents(runnable: Runnable) -> str:
-    curve, scenario, receiver, _ = runnable
-    link, code, qam = scenario.link(receiver), scenario.code, scenario._tables.frame.qam
-    words = f"{link.codewords} LDPC codeword{'s' * (link.codewords > 1)}"
-    if scenario.transport is not None:
-        contents = f"a transport block of {link.information_bits} bits in {link.capacity}, as {words}"
-        contents += f", sent at most {link.transmissions} times" * (link.transmissions > 1)
+    tables, chain = runnable.scenario.tables, runnable.chain
+    code, frame = tables.code, chain.transmitter
+    words = f"{frame.codewords} LDPC codeword{'s' * (frame.codewords > 1)}"
+    if tables.transport is not None:
+        contents = f"a transport block of {frame.info_bits} bits in {frame.capacity}, as {words}"
+        contents += f", sent at most {frame.transmissions} times" * (frame.transmissions > 1)
     elif code is not None and code.length is not None:
-        left = link.capacity - link.codewords * code.length
+        left = frame.capacity - frame.codewords * code.length
         contents = f"{words} ({code.length}, {code.info_bits}) and {left} bits left over"
     else:
-        contents = f"{link.capacity} uncoded bits"
-    if any(table and table.interleaver == "symbol" for table in (code, scenario.transport)):
+        contents = f"{frame.capacity} uncoded bits"
+    if any(table and table.interleaver == "symbol" for table in (code, tables.transport)):
         contents += "; 5G's bit interleaver, then a symbol interleaver over the frame"
-    order = "BPSK" if qam == 2 else f"{qam}-QAM"
-    return f"{curve.waveform}, {order}, {receiver.csi} CSI; {contents}; {link.bits_per_sample:.4g} bit/s/Hz"
+    order = "BPSK" if tables.frame.qam == 2 else f"{tables.frame.qam}-QAM"
+    csi = f"{chain.receiver.csi} CSI" + f" ({chain.csi})" * (chain.csi != chain.receiver.csi)
+    csi += ", without the stages" * (chain.is_limit and bool(tables.stages))
+    return f"{runnable.curve.waveform}, {order}, {csi}; {contents}; {frame.bits_per_sample:.4g} bit/s/Hz"
 
 
 def _stop(runnable: Runnable) -> Rows:

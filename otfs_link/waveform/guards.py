@@ -1,55 +1,16 @@
-"""The four ways to guard blocks of samples: what each sends, and how it joins a block to what came before."""
+"""The four ways to guard blocks of samples against the channel's delay spread."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
-from otfs_jit.memory import Array, aligned
-from otfs_link.dsp.planes import multiply, to_planes
-from otfs_link.dsp.row_fft import row_width
+from otfs_jit.memory import Array
+from otfs_link.waveform.geometry import Geometry
 from otfs_link.waveform.grid import Grid
 
 GuardKind = Literal["zero-rows", "block-prefix", "frame-prefix", "frame-zeros"]
-
-
-class Timing(NamedTuple):
-    """Row m of block n is sample `start` + m + n `period` of the frame. A receiver keeps `rows` of each block."""
-
-    start: int
-    period: int
-    rows: int
-
-
-@dataclass(frozen=True, eq=False)
-class Seam:
-    """What precedes a block: the last rows of itself or of the block before, times `factors`, or else nothing.
-
-    With `tail`, the last block alone has that many more received rows.
-    """
-
-    joins: Literal["nothing", "itself", "previous"]
-    factors: Array | None = None
-    """(guard, N) complex; None is all ones."""
-    tail: int = 0
-
-    @cached_property
-    def factor_planes(self) -> Array:
-        assert self.factors is not None
-        return to_planes(self.factors, row_width(self.factors.shape[1]))
-
-    def before(self, blocks: Array, count: int) -> Array:
-        """The `count` rows in front of each block of a signal; none if nothing precedes it."""
-        if self.joins == "nothing" or not count:
-            return blocks[:, :, :0]
-        last = aligned(blocks[:, :, -count:])
-        if self.factors is None:
-            return last
-        if self.joins == "previous":
-            columns = self.factors.shape[1]
-            last[..., :columns] = np.roll(last[..., :columns], 1, axis=-1)
-        return multiply(last, self.factor_planes[-count:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,20 +43,23 @@ class Guard:
         return self.grid.samples + self.prefixes * self.grid.guard + self.tail
 
     @cached_property
-    def timing(self) -> Timing:
+    def geometry(self) -> Geometry:
+        """Of the samples that a receiver keeps."""
         rows, guard = self.grid.delay_bins, self.grid.guard
-        return Timing(guard if self.prefixes else 0, rows + guard * (self.kind == "block-prefix"), rows + self.tail)
-
-    @cached_property
-    def seam(self) -> Seam:
+        start = guard if self.prefixes else 0
         if self.kind == "zero-rows":
-            return Seam("nothing")
-        factors = np.ones((self.grid.guard, self.grid.doppler_bins), complex)
+            return Geometry(self.grid, start, rows, rows)
+        phases = tuple((self.phases if self.prefixes else 0 * self.phases).tolist())
         if self.kind == "block-prefix":
             is_cyclic = np.allclose(self.phases, 1, rtol=0, atol=1e-7)
-            return Seam("itself", None if is_cyclic else factors * self.phases[:, None])
-        factors[:, 0] = self.phases if self.prefixes else 0
-        return Seam("previous", factors, self.tail)
+            return Geometry(self.grid, start, rows + guard, rows, "itself", () if is_cyclic else phases)
+        return Geometry(self.grid, start, rows, rows + self.tail, "previous", phases, self.tail)
+
+    @cached_property
+    def own_geometry(self) -> Geometry:
+        """Of the other samples: the prefixes, or the zeros after the frame."""
+        rows = self.samples - self.grid.samples and self.grid.guard
+        return Geometry(self.grid, self.tail and self.grid.delay_bins, self.geometry.period, rows)
 
     def add(self, blocks: Array) -> Array:
         """Complex blocks (..., up to M, N) to the time signal (..., samples)."""
@@ -112,11 +76,7 @@ class Guard:
 
     def remove(self, signal: Array) -> Array:
         """The time signal (..., samples) to blocks (..., M + tail, N)."""
-        (start, period, rows), grid = self.timing, self.grid
-        m, n = np.ogrid[:rows, : grid.doppler_bins]
-        blocks = signal[..., start + m + n * period]
-        blocks[..., grid.delay_bins :, :-1] = 0
-        return blocks
+        return self.geometry.gather(signal)
 
     def with_prefixes(self, signal: Array) -> Array:
         """The time signal (..., samples) of one without prefixes, whose tail may be missing too."""

@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array, aligned, empty, zeros
 from otfs_link.checks import finite_array
-from otfs_link.dsp.planes import combine, from_planes, gather, mean_over_blocks, mean_over_rows, scatter, to_planes
-from otfs_link.dsp.row_fft import row_width
-from otfs_link.modulation.demapper import Soft
+from otfs_link.dsp.planes import combine, from_planes, mean_over_blocks, mean_over_rows, to_planes
+from otfs_link.dsp.row_fft import RowPlan, row_width
 from otfs_link.waveform.base import Footprint, Waveform
+from otfs_link.waveform.geometry import Geometry
 from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.guards import Guard, Seam
+from otfs_link.waveform.guards import Guard
 from otfs_link.waveform.pilots import Embedded, OnGrid, PilotNeeds
 from otfs_link.waveform.probing import check_guard, probe
 
@@ -32,11 +32,13 @@ class Layout:
         self.max_doppler_bins = max_doppler_bins
         self.guard = Guard(self.waveform.guard, grid, self.waveform._prefix_phases(grid))
         self.pilots = None if needs is None else self.waveform._pilots(grid, needs)
-        self.blocks, self.width, self.timing = grid.doppler_bins, row_width(grid.doppler_bins), self.guard.timing
-        self.rows, self.seam = self.guard.rows, self.guard.seam
+        self.blocks = grid.doppler_bins
+        self.width = row_width(grid.doppler_bins)
+        self.rows = self.guard.rows
+        self.geometry = self.guard.geometry
         if isinstance(self.pilots, Embedded):  # their empty rows keep the blocks apart
-            self.rows, self.seam = self.pilots.data_rows, Seam("nothing")
-            self.timing = self.timing._replace(rows=grid.delay_bins)
+            self.rows = self.pilots.data_rows
+            self.geometry = Geometry(grid, self.geometry.start, self.geometry.period, grid.delay_bins)
         self.footprint: Footprint = self.waveform._footprint or probe(self.waveform, self.rows, self.blocks)
 
     @property
@@ -83,38 +85,11 @@ class Layout:
         return row, lane
 
     @cached_property
-    def _offsets(self) -> dict[int, Array]:
+    def offsets(self) -> dict[int, Array]:
         """Where each datum's parts lie in an antenna's planes, for values of one part and of two."""
         (row, lane), part = self.data_places, np.arange(2)
         both = (2 * row[..., None] + part) * self.width + lane[..., None]
         return {1: (row * self.width + lane).astype(np.uint32).ravel(), 2: both.astype(np.uint32).ravel()}
-
-    def symbol_planes(self, symbols: Array) -> Array:
-        """Complex data symbols (..., *data_shape) as planes, with zeros in the pilots' places."""
-        planes = zeros((*symbols.shape[:-2], self.rows, 2, self.width))
-        scatter(np.ascontiguousarray(symbols, np.complex128).view(np.float64), self._offsets[2], planes)
-        return planes
-
-    def symbol_matrix(self, planes: Array) -> Array:
-        symbols = np.empty((*planes.shape[:-3], *self.data_shape), np.complex128)
-        gather(planes, self._offsets[2], symbols.view(np.float64))
-        return symbols
-
-    def variance_matrix(self, variances: Array) -> Array:
-        """Real values beside the symbols' planes, as (frames, transmit, *data_shape) float64."""
-        planes, matrix = (
-            empty((len(variances), self.transmit, self.rows, self.width)),
-            np.empty((len(variances), self.transmit, *self.data_shape)),
-        )
-        planes[...] = variances
-        gather(planes, self._offsets[1], matrix)
-        return matrix
-
-    def variance_planes(self, variances: Array) -> Array:
-        """The inverse of `variance_matrix`."""
-        planes = zeros((*variances.shape[:-2], self.rows, self.width))
-        scatter(np.require(variances, np.float64, ["C", "W"]), self._offsets[1], planes)
-        return planes
 
     @cached_property
     def data_mask(self) -> Array:
@@ -140,15 +115,17 @@ class Layout:
         known += self.pilot_planes
         return known
 
-    def knowing_pilots(self, soft: Soft) -> Soft:
-        return soft if self.on_grid is None else Soft(self.with_pilots(soft.values), soft.variances * self.data_mask)
-
     def data_mean(self, values: Array) -> Array:
         """Of real values beside the symbols, over each antenna's data."""
         if self.on_grid is None or values.shape[-2:] == (1, 1):
             return mean_over_rows(mean_over_blocks(values, self.blocks))
         whole = mean_over_rows(mean_over_blocks(values * self.data_mask, self.blocks))
         return whole / np.float32(self.is_data.mean())
+
+    @cached_property
+    def row_plan(self) -> RowPlan | None:
+        """The transform along each row, where the Rake can work: that is the whole map, and zero rows are the guard."""
+        return self.waveform._row_plan(self.blocks) if self.guard.kind == "zero-rows" else None
 
     def to_blocks(self, symbols: Array) -> Array:
         return self.waveform._transform(symbols, self.blocks, to_blocks=True)
@@ -182,10 +159,10 @@ class Layout:
     @property
     def received_samples(self) -> int:
         """The length of a signal without prefixes."""
-        return self.grid.samples + self.seam.tail
+        return self.grid.samples + self.geometry.tail
 
     def without_prefixes(self, signal: Array) -> Array:
-        return self.guard.in_time_order(self.guard.remove(signal)[..., : self.timing.rows, :])
+        return self.guard.in_time_order(self.geometry.gather(signal))
 
     def given_signal(self, name: str, values: ArrayLike, antennas: int = 1, shortest: int | None = None) -> Array:
         """A user's signals in either form, as (..., samples) with prefixes. Several antennas have an axis."""

@@ -8,7 +8,7 @@ import otfs_link as ol
 from otfs_link.channel.propagation.noise import unit_noise
 from otfs_link.channel.propagation.response import error_energies
 from otfs_link.dsp.planes import from_planes, to_planes
-from tests.helpers import SIGMAS, dense_channel, gaussian, random_paths, random_symbols, seen_of
+from tests.helpers import SIGMAS, dense_channel, frames_of, gaussian, planes_of, random_paths, random_symbols
 
 pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")
 channels = given(st.integers(8, 24), st.integers(1, 20), st.sampled_from([1, 4, 60]), st.booleans())
@@ -20,9 +20,9 @@ def test_propagate_and_its_kernel_equal_the_dense_matrix(rows, bins, count, frac
     paths = random_paths(rng, grid, count, fractional_delay=fractional)
     matrix, anything = dense_channel(paths, grid), gaussian(rng, grid.samples)
     np.testing.assert_allclose(ol.propagate(anything, paths, grid), matrix @ anything, atol=2e-6)
-    seen, symbols = seen_of(np.zeros((rows, bins)), paths, grid, 0), random_symbols(rng, grid, 16)
+    frame, symbols = frames_of(np.zeros((rows, bins)), paths, grid, 0), random_symbols(rng, grid, 16)
     received = from_planes(
-        seen.response.apply(seen.layout.to_blocks(seen.layout.symbol_planes(symbols[None, None]))), bins
+        frame.response.apply(frame.layout.to_blocks(planes_of(frame.layout, symbols[None, None]))), bins
     )[0, 0]
     np.testing.assert_allclose(received.ravel(order="F"), matrix @ ol.modulate(symbols, grid), atol=2e-5)
 
@@ -31,11 +31,11 @@ def test_propagate_and_its_kernel_equal_the_dense_matrix(rows, bins, count, frac
 def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, count, fractional):
     grid, rng = ol.Grid(rows, bins, guard=5), np.random.default_rng(rows * bins)
     paths, period = random_paths(rng, grid, count, fractional_delay=fractional), rows + 5
-    seen = seen_of(np.zeros((rows, bins)), paths, grid, 0, waveform="ofdm")
-    layout, spectra, near = seen.layout, seen.spectra, np.arange(rows)
+    frame = frames_of(np.zeros((rows, bins)), paths, grid, 0, waveform="ofdm")
+    layout, spectra, near = frame.layout, frame.spectra, np.arange(rows)
     matrix, inverse = dense_channel(paths, grid, period * bins), np.fft.ifft(np.eye(rows), norm="ortho")
     symbols = gaussian(rng, rows, bins)
-    received = from_planes(seen.response.apply(layout.to_blocks(to_planes(symbols[None, None], layout.width))), bins)[
+    received = from_planes(frame.response.apply(layout.to_blocks(to_planes(symbols[None, None], layout.width))), bins)[
         0, 0
     ]
     for n in range(bins):
@@ -118,7 +118,7 @@ def test_a_short_impulse_response_is_refused():
 def test_an_estimates_error_is_summed_over_all_taps_and_samples(rows):
     grid, rng = ol.Grid(rows, 5, guard=5), np.random.default_rng(rows)
     channels = [random_paths(rng, grid, count) for count in (3, 40)]
-    estimate, truth = (seen_of(np.zeros((rows, 5)), paths, grid, 0).response for paths in channels)
+    estimate, truth = (frames_of(np.zeros((rows, 5)), paths, grid, 0).response for paths in channels)
     gains = np.zeros((2, 6, grid.samples), complex)
     for own, paths in zip(gains, channels, strict=True):
         for h, l, k in zip(paths.gains, paths.delays.astype(int), paths.dopplers, strict=True):

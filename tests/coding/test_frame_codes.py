@@ -9,7 +9,8 @@ import pytest
 
 import otfs_link as ol
 from codes import interleavers, sionna_blocks
-from otfs_link.coding.settings import Code, Transport, check_transport, frame_code, frame_contents, frame_qam
+from otfs_link.coding.frame_coding import FrameCoding
+from otfs_link.coding.settings import Code, Transport, check_tables, frame_qam
 from tests.coding import clauses
 
 ALL = np.arange(3)
@@ -19,7 +20,7 @@ def built(bits, code=None, transport=None):
     """A code on shuffled places, of which some stay empty, and the information of three frames."""
     rng, size = np.random.default_rng(bits), bits // 16 * 16 + 48
     places = rng.permutation(size)[:bits]
-    made = frame_code(code and Code(**code), transport and Transport(**transport), places, size, qam_bits=2, layers=1)
+    made = contents(code, transport, bits).frame_code(places, size)
     return made, places, rng.integers(2, size=(3, made.info_bits), dtype=np.int8)
 
 
@@ -188,14 +189,16 @@ def test_exactly_the_codes_that_fail_without_noise_get_a_warning():
 
 def test_a_block_that_its_versions_cannot_deliver_gets_a_warning():
     with pytest.warns(ol.StudyWarning, match="cannot be decoded.*version 0"):
-        check_transport(None, Transport(mcs=28, redundancy_versions=[2]), 14_400, qam_bits=6, layers=1)
+        contents(None, {"mcs": 28, "redundancy_versions": [2]}, 14_400, qam_bits=6)
     with warnings.catch_warnings(action="error"):
         for mcs in 0, 16, 28:
-            check_transport(None, Transport(mcs=mcs), 14_400, qam_bits=2, layers=1)
+            contents(None, {"mcs": mcs}, 14_400)
 
 
-def contents(code, transport, bits=7200):
-    return frame_contents(code and Code(**code), transport and Transport(**transport), bits, qam_bits=2, layers=1)
+def contents(code, transport, bits=7200, qam_bits=2):
+    tables = code and Code(**code), transport and Transport(**transport)
+    check_tables(*tables)
+    return FrameCoding(*tables, bits, bits // qam_bits, qam_bits, layers=1)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,8 @@ import otfs_link as ol
 from codes import sionna_blocks
 from codes.mcs import MCS_TABLES, block_size
 from codes.transport import scrambling_sequence
-from otfs_link.coding.settings import Transport, frame_contents
+from otfs_link.coding.frame_coding import FrameCoding
+from otfs_link.coding.settings import Transport
 from tests.coding import clauses
 
 BLOCKS = [  # size, coded bits, bits a symbol, rate, layers
@@ -86,7 +87,7 @@ def test_block_sizes_are_sionnas():
 def test_the_reference_channels_of_ts_38_104_have_their_sizes(resource_blocks, sizes):
     for mcs, qam_bits, size in zip((2, 16, 20), (2, 4, 6), sizes, strict=True):
         bits = resource_blocks * 144 * qam_bits
-        assert frame_contents(None, Transport(mcs=mcs), bits, qam_bits=qam_bits, layers=1)[1] == size
+        assert FrameCoding(None, Transport(mcs=mcs), bits, bits // qam_bits, qam_bits, layers=1).info_bits == size
 
 
 def noisy(coded, snr_db, seed):

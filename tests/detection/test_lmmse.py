@@ -56,8 +56,10 @@ class Case:
             assert stated.mean() == pytest.approx(true.mean(), rel=1e-3)
         else:
             np.testing.assert_allclose(stated, np.broadcast_to(true, stated.shape), rtol=1e-3)
-        layout = self.link._layout
-        bits = mutual_information(response_of(self.paths, layout, 4, np.ones(1)), layout.rows, np.array([self.noise]))
+        layout = self.link._chain.layout
+        bits = mutual_information(
+            response_of(self.paths, layout.geometry, 4, np.ones(1)), layout.rows, np.array([self.noise])
+        )
         assert bits[0] == pytest.approx(-np.linalg.slogdet(self.noise * inverse)[1] / np.log(2), rel=1e-3)
 
 

@@ -8,13 +8,12 @@ import otfs_link as ol
 from otfs_link.channel.propagation.expansion import response_of
 from otfs_link.channel.propagation.response import error_energies
 from otfs_link.dsp.planes import to_planes
-from otfs_link.estimation.data_aided import DataSounder, extrinsic_symbols
-from otfs_link.estimation.delay_profile import Echoes, learn_echoes
+from otfs_link.estimation.data_aided import DataPilots, extrinsic_means
+from otfs_link.estimation.delay_profile import Components, learn_components
 from otfs_link.estimation.estimator import estimator_for
 from otfs_link.estimation.wiener import profile_of, wiener
-from otfs_link.modulation.demapper import Soft, posterior_symbols
-from otfs_link.modulation.qam import constellation
-from tests.helpers import SIGMAS, WAVEFORMS, gaussian
+from otfs_link.waveform.symbols import Symbols
+from tests.helpers import SIGMAS, WAVEFORMS, constellation_of, gaussian, planes_of, values_of
 
 FRAME = {"delay_bins": 128, "doppler_bins": 16, "guard": 15, "qam": 4}
 SPREAD = ol.Spread(7, 2.0)
@@ -42,13 +41,13 @@ def pilots_alone(link):
 
 
 def squared_error(estimate, paths, link):
-    responses = (response_of(each, link._layout, 7, np.ones(1)) for each in (estimate, paths))
+    responses = (response_of(each, link._chain.layout.geometry, 7, np.ones(1)) for each in (estimate, paths))
     return error_energies(*responses)[0, 0]
 
 
 def dense_lmmse_error(link, noise):
     """The mean error of the LMMSE estimate from the `heard` places, for a frame whose data are zero."""
-    layout, grid = link._layout, link.grid
+    layout, grid = link._chain.layout, link.grid
     in_place = layout.waveform.from_blocks if layout.on_grid else np.asarray
     pilots = layout.guard.add(
         layout.waveform.to_blocks(layout.pilots.values[0]) if layout.on_grid else layout.pilots.values[0]
@@ -61,8 +60,8 @@ def dense_lmmse_error(link, noise):
         j0(rate * np.subtract.outer(np.arange(link.samples), coarse)) @ vectors[:, kept] / powers[kept] ** 0.5
     ).T
     shapes = np.sinc(np.arange(8) - DELAYS[:, None]) * np.sqrt(POWERS)[:, None]
-    echoes = [np.convolve(pilots, shape)[: link.samples] * function for shape in shapes for function in functions]
-    a = np.array([in_place(layout.guard.remove(echo)[: grid.delay_bins])[layout.pilots.heard] for echo in echoes]).T
+    components = [np.convolve(pilots, shape)[: link.samples] * function for shape in shapes for function in functions]
+    a = np.array([in_place(layout.guard.remove(echo)[: grid.delay_bins])[layout.pilots.heard] for echo in components]).T
     errors = np.linalg.inv(np.eye(a.shape[1]) + a.conj().T @ a / noise)
     return np.trace(np.kron(shapes @ shapes.T, functions @ functions.T / link.samples) @ errors).real
 
@@ -104,7 +103,9 @@ def test_every_waveforms_pilots_give_the_channel_and_the_noise(keys, transmit):
     # With data, the chirps would also hear what fractional Dopplers leak.
     quiet = ol.propagate(pilots_alone(link), paths, link.grid) + noise**0.5 * gaussian(rng, 2, link.samples)
     found = ol.estimate_channel(1e-7 * quiet, link)
-    assert 1e14 * found.noise_variance == pytest.approx(noise, rel=SIGMAS / np.sqrt(link._layout.pilots.heard.sum()))
+    assert 1e14 * found.noise_variance == pytest.approx(
+        noise, rel=SIGMAS / np.sqrt(link._chain.layout.pilots.heard.sum())
+    )
 
 
 @pytest.mark.parametrize("waveform", [*WAVEFORMS[:10], WAVEFORMS[-1]], ids=str)
@@ -112,8 +113,8 @@ def test_every_waveforms_pilots_give_the_channel_and_the_noise(keys, transmit):
 def test_all_waveforms_spend_the_same_energy_on_pilots_and_count_their_places(waveform, energy):
     link = link_of(waveform=waveform, pilot_energy=energy)
     pilots = pilots_alone(link)
-    assert np.sum(np.abs(link._layout.guard.remove(pilots)) ** 2) == pytest.approx((energy or 15) * 16, rel=1e-4)
-    assert link.information_bits <= 2 * (link.grid.samples - link._layout.pilots.heard.sum())
+    assert np.sum(np.abs(link._chain.layout.guard.remove(pilots)) ** 2) == pytest.approx((energy or 15) * 16, rel=1e-4)
+    assert link.information_bits <= 2 * (link.grid.samples - link._chain.layout.pilots.heard.sum())
 
 
 def test_a_loose_doppler_bound_costs_little():
@@ -130,27 +131,32 @@ def test_a_loose_doppler_bound_costs_little():
 @pytest.mark.parametrize("power", [1e2, 1e10])
 def test_the_learnt_echoes_maximise_the_dense_likelihood(power):
     rng, taps = np.random.default_rng(3), np.arange(12)
-    looks = rng.standard_normal((40, 3)) * np.sqrt(power * POWERS) @ np.sinc(taps - DELAYS[:, None])
-    looks += rng.standard_normal(looks.shape)
+    observations = rng.standard_normal((40, 3)) * np.sqrt(power * POWERS) @ np.sinc(taps - DELAYS[:, None])
+    observations += rng.standard_normal(observations.shape)
 
     def likelihood(delays, powers):
         _, sizes, vectors = np.linalg.svd(np.sinc(taps - delays[:, None]) * np.sqrt(powers)[:, None])
         variances = 1 + np.pad(sizes**2, (0, taps.size - sizes.size))
-        return -np.sum((looks @ vectors.T) ** 2 / variances + np.log(variances)) / 2
+        return -np.sum((observations @ vectors.T) ** 2 / variances + np.log(variances)) / 2
 
-    found = learn_echoes(looks)
+    found = learn_components(observations)
     assert likelihood(*found) > likelihood(DELAYS, power * POWERS) - (0 if power < 1e3 else 60)
-    assert learn_echoes(rng.standard_normal((40, 12))).delays.size == 0
+    assert learn_components(rng.standard_normal((40, 12))).delays.size == 0
 
 
 @pytest.mark.parametrize(("count", "taps"), [(0, 3), (1, 1), (4, 20), (9, 6)])
 def test_the_wiener_filter_is_the_dense_one(count, taps):
     rng, strengths = np.random.default_rng(count), np.array([0.01, 1.0, 7.0])
-    echoes, looks = Echoes(rng.uniform(0, taps - 1, count), 10 ** rng.uniform(0, 6, count)), gaussian(rng, 2, taps, 3)
-    found = wiener(profile_of(echoes, 10**9, taps, 5.0), looks, strengths)  # so many looks leave no blur
-    shapes = np.sinc(np.arange(taps) - echoes.delays[:, None])
-    prior = shapes.T * echoes.powers @ shapes / 5
-    covariances, columns = np.eye(taps) + strengths[:, None, None] * prior, looks.T
+    components, observations = (
+        Components(rng.uniform(0, taps - 1, count), 10 ** rng.uniform(0, 6, count)),
+        gaussian(rng, 2, taps, 3),
+    )
+    found = wiener(
+        profile_of(components, 10**9, taps, 5.0), observations, strengths
+    )  # so many observations leave no blur
+    shapes = np.sinc(np.arange(taps) - components.delays[:, None])
+    prior = shapes.T * components.powers @ shapes / 5
+    covariances, columns = np.eye(taps) + strengths[:, None, None] * prior, observations.T
     gains = strengths[:, None, None] * prior @ np.linalg.inv(covariances)
     np.testing.assert_allclose(found.values.T * np.sqrt(strengths)[:, None, None], gains @ columns, atol=1e-3)
     assert found.freedom == pytest.approx(np.einsum("qll", gains).sum(), abs=1e-3)
@@ -160,52 +166,54 @@ def test_the_wiener_filter_is_the_dense_one(count, taps):
 
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm", "afdm"])
 def test_the_datas_correlation_is_the_channels_adjoint(waveform):
-    layout, rng = link_of(waveform=waveform)._layout, np.random.default_rng(4)
+    layout, rng = link_of(waveform=waveform)._chain.layout, np.random.default_rng(4)
     basis = estimator_for(layout, 2.0)._basis
     data, left = gaussian(rng, layout.rows, 16), gaussian(rng, 128, 16)
-    found = DataSounder(layout, basis, 8).correlations(
+    found = DataPilots(layout, basis, 8).correlations(
         *(to_planes(each[None, None], layout.width) for each in (data, left))
     )
-    echoes = [layout.guard.remove(np.roll(layout.guard.add(data), tap)) for tap in range(8)]
-    expected = np.einsum("lmn,mn,mnq->lq", np.conj(echoes), left, basis.in_blocks(np.arange(128)))
+    components = [layout.guard.remove(np.roll(layout.guard.add(data), tap)) for tap in range(8)]
+    expected = np.einsum("lmn,mn,mnq->lq", np.conj(components), left, basis.in_blocks(np.arange(128)))
     assert np.linalg.norm(found[0, 0, 0] - expected) < 0.08 * np.linalg.norm(expected)
 
 
 def test_soft_pilots_err_independently_of_their_own_noise():
-    layout, rng = link_of(FRAME | {"delay_bins": 2048}, waveform="ofdm")._layout, np.random.default_rng(5)
+    layout, rng = link_of(FRAME | {"delay_bins": 2048}, waveform="ofdm")._chain.layout, np.random.default_rng(5)
     symbols, variances = (
         rng.choice(ol.qam_points(16), (1, 1, *layout.data_shape)),
         rng.choice([0.05, 0.2], layout.data_shape),
     )
     noise = np.sqrt(variances) * gaussian(rng, *symbols.shape)
-    observed = Soft(layout.symbol_planes(symbols + noise), layout.variance_planes(variances[None, None]))
-    posterior = posterior_symbols(observed, constellation(16), np.zeros((1, 1, layout.rows, 4, layout.width), np.int8))
+    observed = Symbols.of_arrays("symbols", (symbols + noise)[0], variances, layout, 1)
+    priors = np.zeros((1, 1, layout.rows, 4, layout.width), np.int8)
+    posterior = Symbols(layout, *constellation_of(16).posterior(observed.planes, observed.variance_planes, priors))
 
     def correlation(planes):
-        means = layout.symbol_matrix(planes)
+        means = values_of(layout, planes)
         return abs(np.vdot(means, noise)) / np.sqrt(np.sum(np.abs(means) ** 2 * variances))
 
-    assert correlation(extrinsic_symbols(posterior, observed, layout)) < SIGMAS < correlation(posterior.values) / 5
+    assert correlation(extrinsic_means(posterior, observed)) < SIGMAS < correlation(posterior.planes) / 5
 
 
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm"])
 def test_a_refined_estimate_does_not_confirm_its_own_symbols(waveform):
     """A fit leaves less than the noise. What a detector gets must be the noise plus the error, as for new symbols."""
     link = link_of(FRAME | {"delay_bins": 32}, waveform=waveform)
-    layout, rng, noise = link._layout, np.random.default_rng(6), 0.01
+    layout, rng, noise = link._chain.layout, np.random.default_rng(6), 0.01
     estimator, powers, errors = estimator_for(layout, 2.0), [], []
     for _ in range(60):
-        truth = response_of(rich_paths(rng), layout, 7, np.ones(1))
-        symbols = layout.symbol_planes(rng.choice(ol.qam_points(4), (1, 1, *layout.data_shape)))
+        truth = response_of(rich_paths(rng), layout.geometry, 7, np.ones(1))
+        symbols = planes_of(layout, rng.choice(ol.qam_points(4), (1, 1, *layout.data_shape)))
         sent, sure = layout.sent_blocks(symbols), np.zeros((1, 1, layout.rows, layout.width), np.float32)
         received = truth.apply(sent) + to_planes(noise**0.5 * gaussian(rng, 1, 1, 32, 16), layout.width)
         first = refined = estimator.from_pilots(received, truth.scale)
         for _ in range(2):
-            refined = estimator.refined(refined, received, Soft(symbols, sure), Soft(symbols, sure + 0.01))
+            refined = estimator.refined(
+                refined, received, Symbols(layout, symbols, sure), Symbols(layout, symbols, sure + 0.01)
+            )
         left = refined.response.residual(received, sent)
         at_data = (
-            layout.symbol_matrix(layout.from_blocks(each[:, :, : layout.rows]))
-            for each in (left, left + refined.absorbed)
+            values_of(layout, layout.from_blocks(each[:, :, : layout.rows])) for each in (left, left + refined.onsager)
         )
         powers.append([np.mean(np.abs(each) ** 2) for each in at_data])
         errors.append([error_energies(each.response, truth)[0, 0] for each in (first, refined)])
@@ -215,10 +223,10 @@ def test_a_refined_estimate_does_not_confirm_its_own_symbols(waveform):
 
 
 def test_an_estimates_paths_are_its_response():
-    layout, rng = link_of(antennas={"transmit": 2}, frame=FRAME | {"guard": 23})._layout, np.random.default_rng(7)
-    estimator, truth = estimator_for(layout, 2.0), response_of(rich_paths(rng, antennas=(1, 2)), layout, 7)
+    layout, rng = link_of(antennas={"transmit": 2}, frame=FRAME | {"guard": 23})._chain.layout, np.random.default_rng(7)
+    estimator, truth = estimator_for(layout, 2.0), response_of(rich_paths(rng, antennas=(1, 2)), layout.geometry, 7)
     found = estimator.from_pilots(truth.apply(layout.pilot_planes[None]), truth.scale)
-    error, energy = error_energies(response_of(estimator.paths(found, 0), layout, 7), found.response)[0]
+    error, energy = error_energies(response_of(estimator.paths(found, 0), layout.geometry, 7), found.response)[0]
     assert error < 1e-5 * energy
 
 

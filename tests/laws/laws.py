@@ -13,9 +13,10 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.channel.models.tilt import PLAIN
+from otfs_link.streams import FrameStreams
 from otfs_link.study.plausibility import FLOOR_MARGIN_DB
 from otfs_link.study.running.tasks import Batch
-from tests.helpers import SIGMAS, frames, quick_run
+from tests.helpers import SIGMAS, frames, quick_run, scenario_of
 from tests.laws.studies import HIGHEST_SNR_DB, random_keys
 
 FIRST_LOOK = range(24)
@@ -29,12 +30,12 @@ class Bench:
     def __init__(self, number):
         self.number, self.keys = number, random_keys(number)
         self.study = ol.Study(**self.keys)
-        self.scenario, self.snrs = self.study._scenario(), self.study.snr_db
+        self.scenario, self.snrs = scenario_of(self.study), self.study.snr_db
         self.receivers = {receiver.name: receiver for receiver in self.study.receiver}
         first = self.keys["receiver"][0]
         if first["csi"] == "perfect":  # the limit has no frames with an estimator's pilots
             (self.receivers["outage"],) = ol.Study(**self.keys | {"receiver": first | {"kind": "outage"}}).receiver
-        self.link = self.scenario.link(self.receivers["lmmse"])
+        self.transmitter = self.scenario.chain(self.receivers["lmmse"]).transmitter
         self._records = {}
         self._simulate([(receiver.name, snr) for snr in self.snrs for receiver in self.study.receiver], FIRST_LOOK)
 
@@ -88,8 +89,8 @@ def soft_turbo_loses_no_more_than_lmmse(bench):
 def no_receiver_beats_outage(bench):
     """Outage is the limit of long codes. One of n bits or symbols may beat it by the noise's luck, about 1 / sqrt(n)
     of the SNR for each standard deviation (Polyanskiy, Poor and Verdu)."""
-    link = bench.link
-    luck_db = 10 * math.log10(1 + 5 / math.sqrt(min(link.information_bits, link._layout.is_data.sum())))
+    sent = bench.transmitter
+    luck_db = 10 * math.log10(1 + 5 / math.sqrt(min(sent.info_bits, sent.layout.is_data.sum())))
     for receiver in bench.study.receiver if "outage" in bench.receivers else ():
         for snr in bench.snrs:
             yield from bench.breach(("outage", snr + luck_db), (receiver.name, snr))
@@ -104,9 +105,9 @@ def soft_turbo_has_no_floor(bench):
       symbols shares them out, which bounds their SINR at about the frame's length. That suffices for a few bits.
     - Without a code one such null is enough, and a code that a study warns of decodes at no SNR.
     """
-    antennas, link = bench.study.antennas, bench.link
-    decodes = link.codewords and not any("cannot be decoded" in each for each in bench.study._warnings)
-    has_nulls = link._layout.seam.joins != "nothing" and link.bits_per_sample > 3 * antennas.transmit
+    antennas, sent = bench.study.antennas, bench.transmitter
+    decodes = sent.codewords and not any("cannot be decoded" in each for each in bench.study._warnings)
+    has_nulls = sent.layout.geometry.preceded_by != "nothing" and sent.bits_per_sample > 3 * antennas.transmit
     if decodes and "outage" in bench.receivers and antennas.receive >= antennas.transmit and not has_nulls:
         yield from bench.breach(("soft-turbo", HIGHEST_SNR_DB), ("outage", HIGHEST_SNR_DB - 30))
 
@@ -158,11 +159,12 @@ def a_link_agrees_with_the_study(bench):
     tables = {table: keys.get(table) for table in ("frame", "code", "antennas", "transport")}
     link = ol.Link(**tables, receiver=receiver, spread=scenario.spread)
     drawn = ol.draw_frames(bench.study, FIRST_LOOK, snr_db=snr, receiver=receiver.name)
-    bits = link._sender.bits_of(link._sender.random_info(scenario.seed, numbers))
+    sender = ol.Link(**tables, receiver=receiver, spread=scenario.spread, stages=keys.get("stages"), seed=keys["seed"])
+    bits = link._chain.transmitter.bits_of(link._chain.transmitter.random_info(FrameStreams(scenario.seed, numbers)))
     noise = 10 ** (-snr / 10)
 
-    arrived = ol.propagate(link.transmit(bits), drawn.channels, link.grid)
-    guard = link._layout.guard
+    arrived = ol.propagate(sender.transmit(bits), drawn.channels, link.grid)
+    guard = link._chain.layout.guard
     left = drawn.received - guard.in_time_order(guard.remove(arrived))[..., : drawn.received.shape[-1]]
     share = np.mean(np.abs(left) ** 2) / noise
     if abs(share - 1) > SIGMAS / math.sqrt(left.size) + 1e-9 / noise:
@@ -176,6 +178,27 @@ def a_link_agrees_with_the_study(bench):
         yield f"{receiver.name} at {snr} dB loses {np.flatnonzero(lost)}, and the study {np.flatnonzero(counted)}"
 
 
+class Idle(ol.Stage):
+    end = "transmitter"
+
+    def apply(self, signal, grid, rng):
+        return signal
+
+
+class IdleAtTheReceiver(Idle):
+    end = "receiver"
+
+
+def a_stage_that_does_nothing_changes_no_count(bench):
+    """A study with a stage sends a time signal through the channel, and one without takes the fused path."""
+    receiver, snr = bench.study.receiver[bench.number % len(bench.study.receiver)], bench.snrs[bench.number % 2]
+    stages = [[Idle()], [IdleAtTheReceiver()], [Idle(), IdleAtTheReceiver()]][bench.number % 3]
+    staged = bench.study.vary({"stages": [*bench.study.stages, *stages]})
+    (chunk,) = Batch([(0, snr)], FIRST_LOOK.start, FIRST_LOOK.stop, PLAIN).run([(scenario_of(staged), receiver)])
+    if (changed := np.flatnonzero(chunk.records() != bench.records(receiver.name, snr, FIRST_LOOK))).size:
+        yield f"{stages} changes the frames {changed} of {receiver.name} at {snr} dB"
+
+
 LAWS = (
     a_run_gives_its_table,
     soft_turbo_loses_no_more_than_lmmse,
@@ -185,6 +208,7 @@ LAWS = (
     no_rate_rises_with_the_iterations,
     importance_sampling_agrees_with_plain,
     a_link_agrees_with_the_study,
+    a_stage_that_does_nothing_changes_no_count,
 )
 
 

@@ -101,6 +101,8 @@ def _coding(dice, frame):
 def _waveform_and_pilots(dice):
     keys = {"waveform": dice.pick(*WAVEFORMS, *["otfs", "ofdm"] * 3)}
     keys["csi"] = dice.pick("perfect", "perfect", "perfect", "estimated", "data-aided")
+    if keys["csi"] == "estimated":
+        keys["csi"] = dice.pick("estimated", "tone-finder", "basis-expansion")
     return keys | (dice.some(pilots="dmrs") if keys["waveform"] == "ofdm" else {})
 
 
@@ -113,8 +115,17 @@ def _simple_receivers(dice):
         {"kind": "turbo-rake", "iterations": 3} | rake | dice.some(variance="residual"),
         {"kind": "ofdm", "iterations": 3} | dice.some(llr=dice.pick("flat", "noise-only")),
         {"kind": "single-tap"},
-    ] + [{"kind": "mpa", "iterations": 10}] * dice.chance(0.1)  # fmt: skip
+    ] + [{"kind": "mpa", "iterations": 10}] * dice.chance(0.3)  # fmt: skip
     return [receivers[index] for index in dice.rng.permutation(len(receivers))]
+
+
+class Wobble(ol.Stage):
+    """A gain that is random in each sample, 100 dB below the signal: no law can tell it from none."""
+
+    end = "transmitter"
+
+    def apply(self, signal, grid, rng):
+        return signal * (1 + 1e-5 * rng.standard_normal(signal.shape))
 
 
 def _is_valid(keys):
@@ -148,6 +159,7 @@ def _draw(dice):
         **{table: keys for table, keys in coding.items() if keys},
         "receiver": [receiver | shared for receiver in receivers],
     }
+    keys |= dice.some(0.15, stages=[Wobble()])
     if not _is_valid(keys):
         return None
     simple = (shared | receiver | {"name": "simple"} for receiver in _simple_receivers(dice))

@@ -1,7 +1,10 @@
 """A quick share of the random studies. `make laws` runs thousands."""
 
+from typing import get_args
+
 import pytest
 
+import otfs_link as ol
 from otfs_link.receivers import KINDS
 from otfs_link.waveform.kinds import WAVEFORMS
 from tests.laws.laws import breaches
@@ -19,7 +22,8 @@ def test_the_studies_reach_every_kind_and_the_ends_of_the_ranges():
     waveforms = (receiver["waveform"] for receiver in receivers)
     assert {each if isinstance(each, str) else each["kind"] for each in waveforms} == set(WAVEFORMS)
     assert {receiver["kind"] for receiver in receivers} | {"outage"} == set(KINDS)
-    assert {receiver["csi"] for receiver in receivers} == {"perfect", "estimated", "data-aided"}
+    assert {receiver["csi"] for receiver in receivers} == set(get_args(ol.Receiver.model_fields["csi"].annotation))
+    assert any("stages" in study for study in studies)
     assert {study["frame"]["qam"] for study in studies} == {2, 4, 16, 64, 256, 1024}
     assert max(study.get("transport", {}).get("rate", 0) for study in studies) > 0.9
     assert max(study.get("transport", {}).get("transmissions", 1) for study in studies) == 4

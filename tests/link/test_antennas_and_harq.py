@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import otfs_link as ol
-from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, small_study
+from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, scenario_of, small_study
 
 FLAT = {"delays_ns": [0], "powers_db": [0]}
 CODE = {"length": 216, "rate": 0.5}
@@ -81,8 +81,8 @@ def test_retransmissions_have_channels_of_their_own():
         stop=frames(4000),
         receiver={"kind": "outage"},
     )
-    link, snr = study._scenario().link(study.receiver[0]), 10**0.4
-    needed = 2 ** (link.information_bits / (27 * 8))
+    chain, snr = scenario_of(study).chain(study.receiver[0]), 10**0.4
+    needed = 2 ** (chain.transmitter.info_bits / (27 * 8))
     first = 1 - math.exp(-(needed - 1) / snr)
     both = stats.expon.expect(lambda g: 1 - math.exp(-(needed / (1 + snr * g) - 1) / snr), ub=(needed - 1) / snr)
     (record,) = quick_run(study)

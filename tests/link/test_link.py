@@ -12,7 +12,17 @@ from scipy.special import logsumexp
 import otfs_link as ol
 from otfs_link import streams
 from otfs_link.link.trial import Trial
-from tests.helpers import SIGMAS, WAVEFORMS, dense_channel, frames, gaussian, quick_run, random_paths, small_study
+from tests.helpers import (
+    SIGMAS,
+    WAVEFORMS,
+    dense_channel,
+    frames,
+    gaussian,
+    quick_run,
+    random_paths,
+    scenario_of,
+    small_study,
+)
 
 FRAME, CODE = {"delay_bins": 32, "doppler_bins": 8, "guard": 5, "qam": 4}, {"length": 216, "rate": 0.5}
 PATHS = ol.Paths([0.9, 0.4j], [0, 2], [0.3, -0.7])
@@ -46,7 +56,7 @@ def test_the_streams_are_numpys_in_any_batch(seed, purpose, first):
     numbers = first + np.arange(8)
     sequences = (np.random.SeedSequence(seed, spawn_key=(purpose, int(frame))) for frame in numbers)
     expected = [np.random.SFC64(each).random_raw(3) for each in sequences]
-    np.testing.assert_array_equal(streams.random_words(seed, purpose, numbers, 3), expected)
+    np.testing.assert_array_equal(streams.FrameStreams(seed, numbers).words(purpose, 3), expected)
     drawn = [rng.bit_generator.random_raw(3) for rng in streams.generators(seed, purpose, numbers)]
     np.testing.assert_array_equal(drawn, expected)
 
@@ -63,7 +73,7 @@ MIXED = [
 def test_a_frames_outcome_does_not_depend_on_its_batch(receiver, harq):
     tables = {"transport": {"mcs": 7, "transmissions": 3}, "antennas": {"transmit": 2, "receive": 2}}
     study = small_study(frame=FRAME | {"guard": 8}, receiver=receiver, **tables if harq else {"code": CODE})
-    scenario, numbers, passes = study._scenario(), np.arange(24), set()
+    scenario, numbers, passes = scenario_of(study), np.arange(24), set()
     for snr_db in 3, 6:
         whole = Trial(scenario, numbers).run(study.receiver[0], snr_db)
         parts = [Trial(scenario, part).run(study.receiver[0], snr_db) for part in np.split(numbers, [1, 2, 3, 11])]
@@ -97,10 +107,10 @@ def test_drawn_frames_are_the_replayed_ones_and_follow_the_signal_model(waveform
     for name in "bits", "symbols", "received":
         np.testing.assert_array_equal(getattr(drawn, name)[2], getattr(replay, name))
     np.testing.assert_allclose(ol.map_qam(drawn.bits, 4), drawn.symbols.reshape(6, -1), atol=1e-6)
-    link = study._scenario().link(study.receiver[0])
-    sent = ol.modulate(drawn.symbols, link.grid, link.waveform) / np.sqrt(receive)
-    guard = link._layout.guard
-    expected = guard.in_time_order(guard.remove(ol.propagate(sent, drawn.channels, link.grid)))
+    layout = scenario_of(study).chain(study.receiver[0]).layout
+    sent = ol.modulate(drawn.symbols, layout.grid, layout.waveform) / np.sqrt(receive)
+    guard = layout.guard
+    expected = guard.in_time_order(guard.remove(ol.propagate(sent, drawn.channels, layout.grid)))
     np.testing.assert_allclose(drawn.received, expected, atol=5e-5)
     assert ol.draw_frames(study, [], snr_db=0).symbols.shape == (0, *replay.symbols.shape)
 

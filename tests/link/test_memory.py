@@ -9,7 +9,7 @@ import pytest
 import otfs_link as ol
 from otfs_link import runner
 from otfs_link.link import memory
-from tests.helpers import frames, quick_run, small_study
+from tests.helpers import frames, quick_run, scenario_of, small_study
 
 LARGE = {
     "frame": {"delay_bins": 2048, "doppler_bins": 1024, "guard": 8, "qam": 1024},
@@ -40,12 +40,12 @@ def test_the_estimate_lies_a_little_below_the_true_peak(coding):
     quick_run(study)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 0.3 < memory.frame_bytes(study._scenario().link(study.receiver[0])._sender, 4) / peak < 1
+    assert 0.3 < memory.frame_bytes(scenario_of(study).chain(study.receiver[0]).transmitter, 4) / peak < 1
 
 
 def test_there_are_no_more_workers_than_frames_fit(monkeypatch):
     study, used = small_study(stop=frames(1)), []
-    size = max(memory.frame_bytes(study._scenario().link(each)._sender, 1) for each in study.receiver)
+    size = max(memory.frame_bytes(scenario_of(study).chain(each).transmitter, 1) for each in study.receiver)
     monkeypatch.setattr(runner.loky, "cpu_count", lambda: 16)
     monkeypatch.setattr(runner, "machine_bytes", lambda: 6.5 * size)
     monkeypatch.setattr(runner, "_simulate", lambda runnables, store, workers, *_: used.append(workers))

@@ -13,7 +13,7 @@ LATE_PATH = {"paths": [{"gain": 1, "delay_samples": 10}, {"gain": 0.2j}]}
 
 def failed(study):
     """For each point, which frames failed."""
-    points = quick_run(study)._points
+    points = quick_run(study)._stored.points
     return [np.concatenate([chunk.records()["frame_error"] for chunk in point.stored]) > 0 for point in points]
 
 

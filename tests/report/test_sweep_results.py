@@ -9,10 +9,12 @@ from typer.testing import CliRunner
 
 import otfs_link as ol
 from otfs_link.cli import app
+from otfs_link.link.trial import RECORD
 from otfs_link.report.method import method
+from otfs_link.report.stored import StoredStudy
 from otfs_link.study.keys.spelling import given_keys
 from otfs_link.study.storage.curves import curves_of
-from otfs_link.study.storage.frames import RECORD, Chunk
+from otfs_link.study.storage.frames import Chunk
 from otfs_link.study.storage.store import Notes, Store
 from otfs_link.study.summary import summary
 from tests.helpers import frames, small_study
@@ -35,7 +37,7 @@ def invented(study, fer, folder=None, bit_errors=1):
                 records["bit_errors"] = bit_errors * records["frame_error"]
                 store.add_chunk(curve, snr_db, Chunk.of(0, 1.0, records))
         store.commit()
-        return ol.Results(store)
+        return ol.Results(StoredStudy(store))
 
 
 def falling(curve, snr_db):

@@ -5,11 +5,12 @@ import concurrent.futures
 import numpy as np
 import pytest
 
+from otfs_link.link.trial import RECORD
 from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.running.executors import Executor
 from otfs_link.study.statistics.points import stored_points
 from otfs_link.study.storage.curves import curves_of
-from otfs_link.study.storage.frames import RECORD, Chunk
+from otfs_link.study.storage.frames import Chunk
 from otfs_link.study.storage.store import Store
 from tests.helpers import small_study
 

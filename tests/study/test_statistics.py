@@ -8,14 +8,16 @@ from scipy import integrate, special, stats
 
 import otfs_link as ol
 from otfs_link.channel.models.tilt import Tilt
+from otfs_link.link.trial import RECORD
 from otfs_link.report.results import Results
+from otfs_link.report.stored import StoredStudy
 from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.study.statistics.intervals import binomial_interval, weighted_interval
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.storage.curves import curves_of
-from otfs_link.study.storage.frames import RECORD, Chunk
+from otfs_link.study.storage.frames import Chunk
 from otfs_link.study.storage.store import Store
-from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, small_study
+from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, scenario_of, small_study
 
 IMPORTANCE = {"method": "importance"}
 
@@ -124,7 +126,7 @@ def test_intervals_cover_the_outage_of_many_paths_with_antennas_and_harq(monkeyp
         transport={"rate": 0.5, "transmissions": transmissions}, antennas={"receive": receive},
         receiver={"kind": "outage"}, snr_db=snr_db, sampling=IMPORTANCE, stop=frames(600), sweep={"seed": range(runs)},
     )  # fmt: skip
-    tilt = tune_tilt(study._scenario(), study.receiver[0], snr_db)  # once: it takes longer than a run
+    tilt = tune_tilt(scenario_of(study), study.receiver[0], snr_db)  # once: it takes longer than a run
     monkeypatch.setattr("otfs_link.study.running.tasks.tune_tilt", lambda *_: tilt)
     results, snr = quick_run(study), 10 ** (snr_db / 10)
     needed = 2 ** results[0]["bits_per_sample"]  # the product of 1 + SNR over the transmissions
@@ -215,7 +217,7 @@ def synthetic_results(seed, gain_db, frame_count=4000, floor_frames=0):
             for snr_db in curve.snrs_db:
                 store.add_chunk(curve, snr_db, Chunk.of(0, 0, records_of(needs + extra > snr_db)))
         store.commit()
-        return Results(store)
+        return Results(StoredStudy(store))
 
 
 def test_compare_covers_the_truth_and_pairing_narrows_the_gain():

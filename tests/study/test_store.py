@@ -10,9 +10,9 @@ import pytest
 
 import otfs_link as ol
 from otfs_link import version
-from otfs_link.link.trial import Trial
+from otfs_link.link.trial import RECORD, Trial
 from otfs_link.study.storage.formats import STEPS
-from otfs_link.study.storage.frames import FORMAT, RECORD
+from otfs_link.study.storage.frames import FORMAT
 from otfs_link.study.storage.probe import versions
 from otfs_link.study.storage.store import Store
 from tests.helpers import DATA, counts, frames, quick_run, small_study
@@ -21,15 +21,15 @@ from tests.helpers import DATA, counts, frames, quick_run, small_study
 @pytest.fixture
 def simulated(monkeypatch):
     """The receiver and SNR of every frame that is simulated in this process."""
-    seen, run = [], Trial.run
+    frame, run = [], Trial.run
 
     def counted(trial, receiver, snr_db):
         outcomes = run(trial, receiver, snr_db)
-        seen.extend([(receiver.name, snr_db)] * outcomes.size)
+        frame.extend([(receiver.name, snr_db)] * outcomes.size)
         return outcomes
 
     monkeypatch.setattr(Trial, "run", counted)
-    return seen
+    return frame
 
 
 def test_only_what_is_missing_is_simulated(tmp_path, simulated):
@@ -72,8 +72,8 @@ def test_a_changed_meaning_is_refused_and_nothing_is_overwritten(tmp_path, key, 
 def test_a_users_receiver_with_changed_code_is_refused(tmp_path):
     def receiver(source):
         names = {"ol": ol, "__name__": "script"}
-        call = f"decoder.decode(ol.demodulate(seen.received, seen.grid)[:27], {source})"
-        exec(f"class Mine(ol.Receiver):\n def receive(self, seen, decoder):\n  {call}", names)
+        call = f"decoder.decode(ol.demodulate(frame.received, frame.grid)[:27], {source})"
+        exec(f"class Mine(ol.Receiver):\n def receive(self, frame, decoder):\n  {call}", names)
         return names["Mine"]()
 
     first = quick_run(small_study(receiver=receiver("1.0")), tmp_path)
@@ -125,7 +125,7 @@ def frames_of(point):
 
 def fresh_run_with_the_tilts_of(stored, study, folder):
     with Store(folder, writing=True) as store:
-        for point in stored._points:
+        for point in stored._stored.points:
             store.add_tilt(point.tally.curve, point.tally.snr_db, point.tilt)
         store.commit()
     return quick_run(study, folder)
@@ -148,7 +148,7 @@ def test_a_store_of_each_format_opens_whole_and_resumes(tmp_path, name):
         assert record["frames"] == 60 and record["seconds"] > before["seconds"]
     assert ol.Results.load(folder).records == more.records
     fresh = fresh_run_with_the_tilts_of(stored, study.vary({"stop.max_frames": 60}), tmp_path / "fresh")
-    for resumed, new in zip(map(frames_of, more._points), map(frames_of, fresh._points), strict=True):
+    for resumed, new in zip(map(frames_of, more._stored.points), map(frames_of, fresh._stored.points), strict=True):
         for column in RECORD.names:
             np.testing.assert_allclose(resumed[column][40:], new[column][40:], rtol=1e-12)
         # The weights pin the way that a seed makes a tilted channel, whatever the receivers have learnt since.
@@ -225,7 +225,7 @@ def test_frames_that_other_code_made_are_warned_of_and_still_count(tmp_path, mon
     study = small_study(stop=frames(5))
     stored = quick_run(study, tmp_path)
     assert not quick_run(study, tmp_path).warnings
-    for module in "study.doubts", "study.storage.frames":
+    for module in "study.plausibility", "study.storage.frames":
         monkeypatch.setattr(f"otfs_link.{module}.simulation_digest", lambda: "edited")
     for changes in {}, {"stop": frames(9)}, {"stop": frames(9)}:
         with pytest.warns(ol.StudyWarning, match="other code made the stored frames of 'rake', 'ofdm'.*afresh"):

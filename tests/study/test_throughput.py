@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
+from otfs_link.link.trial import RECORD
 from otfs_link.report.results import Results
+from otfs_link.report.stored import StoredStudy
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.storage.curves import curves_of
-from otfs_link.study.storage.frames import RECORD, Chunk
+from otfs_link.study.storage.frames import Chunk
 from otfs_link.study.storage.store import Store
 from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, small_study
 
@@ -76,7 +78,7 @@ def test_compare_covers_the_snr_for_a_throughput():
                     fails = luck < 10 ** ((extra - snr_db) / 10)
                     store.add_chunk(curve, snr_db, blocks(1 + np.cumprod(fails, axis=1).sum(axis=1)))
             store.commit()
-            found = Results(store).compare(throughput=0.7)
+            found = Results(StoredStudy(store)).compare(throughput=0.7)
         needs += found.required[0]["snr_low_db"] < -10 * np.log10(0.3) < found.required[0]["snr_high_db"]
         gains += found.gains[0]["gain_low_db"] < 1 < found.gains[0]["gain_high_db"]
     assert agrees_with_rate(needs, runs, 0.95) and agrees_with_rate(gains, runs, 0.95)

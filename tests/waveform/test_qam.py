@@ -6,15 +6,15 @@ import otfs_link as ol
 from codes import LLR_LIMIT, LLR_STEPS
 from otfs_jit.memory import aligned
 from otfs_link.dsp.planes import from_planes, to_planes
-from otfs_link.modulation.demapper import Soft, demap, posterior_symbols
-from otfs_link.modulation.qam import ORDERS, constellation, map_bits, slice_planes
-from tests.helpers import gaussian
+from otfs_link.modulation.demapper import Soft
+from otfs_link.modulation.qam import ORDERS
+from tests.helpers import constellation_of, gaussian
 
 pytestmark = pytest.mark.parametrize("order", ORDERS)
 
 
 def labels(order):
-    return np.arange(order)[:, None] >> np.arange(constellation(order).bits)[::-1] & 1
+    return np.arange(order)[:, None] >> np.arange(constellation_of(order).bits)[::-1] & 1
 
 
 def observations(order):
@@ -35,32 +35,32 @@ def bit_llrs(metrics, order, combine):
 def test_labels_are_sionnas(order):
     from sionna.phy.mapping import qam
 
-    expected = qam(constellation(order).bits) if order > 2 else np.array([1 + 1j, -1 - 1j]) / np.sqrt(2)
+    expected = qam(constellation_of(order).bits) if order > 2 else np.array([1 + 1j, -1 - 1j]) / np.sqrt(2)
     np.testing.assert_allclose(ol.qam_points(order), expected, atol=1e-6)
     bits = aligned(np.repeat(-labels(order)[:, :, None], 16, axis=2), np.int8)
-    np.testing.assert_allclose(from_planes(map_bits(bits, constellation(order)), 1)[:, 0], expected, atol=1e-6)
+    np.testing.assert_allclose(from_planes(constellation_of(order).map(bits), 1)[:, 0], expected, atol=1e-6)
 
 
 def test_slicer_finds_the_nearest_point(order):
     _, soft, likelihoods = observations(order)
-    sliced = from_planes(slice_planes(soft.values, constellation(order)), 32)
+    sliced = from_planes(constellation_of(order).decide(soft.values), 32)
     np.testing.assert_allclose(sliced, ol.qam_points(order)[likelihoods.argmax(axis=-1)], atol=1e-6)
 
 
 def test_max_log_llrs_equal_a_search_over_all_points(order):
     _, soft, likelihoods = observations(order)
     expected = bit_llrs(likelihoods, order, np.max).clip(-LLR_LIMIT, LLR_LIMIT)
-    np.testing.assert_allclose(demap(soft, constellation(order)), expected, atol=0.501)
+    np.testing.assert_allclose(constellation_of(order).demap(*soft), expected, atol=0.501)
 
 
 def test_priors_give_the_exact_extrinsic_llrs_and_moments(order):
     rng, soft, likelihoods = observations(order)
-    qam = constellation(order)
+    qam = constellation_of(order)
     priors = aligned(rng.integers(-LLR_LIMIT, LLR_LIMIT, (4, qam.bits, 32)), np.int8)
     metrics = likelihoods - np.einsum("mjn,pj->mnp", priors / LLR_STEPS, labels(order))
     expected = (bit_llrs(metrics, order, logsumexp) - priors).clip(-LLR_LIMIT, LLR_LIMIT)
-    np.testing.assert_allclose(demap(soft, qam, priors), expected, atol=0.51)
-    posterior, chances, points = (posterior_symbols(soft, qam, priors), softmax(metrics, axis=-1), ol.qam_points(order))
+    np.testing.assert_allclose(qam.demap(*soft, priors), expected, atol=0.51)
+    posterior, chances, points = (Soft(*qam.posterior(*soft, priors)), softmax(metrics, axis=-1), ol.qam_points(order))
     np.testing.assert_allclose(from_planes(posterior.values, 32), chances @ points, atol=1e-4)
     np.testing.assert_allclose(
         posterior.variances, chances @ np.abs(points) ** 2 - np.abs(chances @ points) ** 2, atol=1e-4

@@ -1,41 +1,20 @@
 """The channels of a batch of frames, for any model and any antennas."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from typing import TypeGuard
 
 import numpy as np
 
-from otfs_jit.memory import Array
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.models.base import ChannelModel
 from otfs_link.channel.models.built_in import BuiltInChannel, placed
 from otfs_link.channel.models.custom import shifted
 from otfs_link.channel.models.fading import Fading
 from otfs_link.channel.models.tilt import PLAIN, Tilt
-from otfs_link.channel.paths import Stacked
-from otfs_link.channel.realisation import Realisation, antenna_shape, cut_at
+from otfs_link.channel.propagation.batch import ChannelBatch
+from otfs_link.channel.realisation import Realisation, antenna_shape
 from otfs_link.errors import StudyError
 from otfs_link.waveform.grid import Grid
-
-
-@dataclass(frozen=True, eq=False)
-class Draws:
-    """`draws[i]` is the channel of the batch's frame i. `stacked` has them all, where they share their delays."""
-
-    _draw: Callable[[int], Realisation]
-    weights: Array  # (F,): the likelihood ratios of importance sampling
-    stacked: Stacked | None = None
-    shares: Array | None = None  # the `Tilt.shares` of these frames' next transmission
-    max_doppler_bins: float = 0.0  # of any frame that `stacked` could hold, whatever the model's `spread` says
-    last_tap: int | None = None  # where the study cuts their sinc tails, if that is before the guard
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    def __getitem__(self, index: int) -> Realisation:
-        draw = self._draw(index)
-        return draw if self.last_tap is None else cut_at(draw, self.last_tap)
 
 
 def is_built_in(model: ChannelModel) -> TypeGuard[BuiltInChannel]:
@@ -55,7 +34,7 @@ def check_shape(draw: Realisation, model: ChannelModel, antennas: Antennas) -> N
 def draw_channels(
     model: ChannelModel, grid: Grid, antennas: Antennas, frames: Sequence[int],
     rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN,
-) -> Draws:  # fmt: skip
+) -> ChannelBatch:  # fmt: skip
     """`rngs` gives each frame's generator in turn. A frame's draw does not depend on the others."""
     if not is_built_in(model):
         draws, weights = [], np.ones(len(frames))
@@ -66,13 +45,13 @@ def draw_channels(
                 draw = model.draw(rng, grid, frame)
             check_shape(draw, model, antennas)
             draws.append(shifted(draw, model, grid))
-        return Draws(draws.__getitem__, weights)
+        return ChannelBatch(draws.__getitem__, weights)
     survey, source, _ = placed(model, grid)
     if isinstance(source, Fading):
         stacked, weights, shares = source.draw(antennas, len(frames), rngs, tilt)
-        return Draws(stacked.paths, weights, stacked, shares, source.max_doppler_bins)
+        return ChannelBatch(stacked.paths, weights, stacked, shares, source.max_doppler_bins)
     shape = antennas.shape
-    return Draws(
+    return ChannelBatch(
         lambda index: source.paths(frames[index], shape),
         np.ones(len(frames)),
         source.stacked(frames, shape),

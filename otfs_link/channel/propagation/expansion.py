@@ -1,7 +1,7 @@
-"""Turns drawn channels into a `Response`.
+"""Turns channel realisations into a `Response`: g(l, q) = sum over paths of h z^(kappa (q - l)) sinc(l - delay).
 
-A path gives one term to each tap that it reaches. Where that would be many, every tap is expanded in one real basis
-of polynomials over the block instead.
+That is Thaj and Viterbo's (21), with z = e^(2 pi j / MN). A path gives one term to each tap that it reaches. Where that
+would be many, a basis expansion in polynomials over the block takes their place.
 """
 
 import functools
@@ -23,8 +23,9 @@ from otfs_link.channel.propagation.response import Basis, Response
 from otfs_link.channel.realisation import Realisation, antenna_shape, checked_delays, last_tap_of, with_antenna_axes
 from otfs_link.channel.taps import tap_weights
 from otfs_link.dsp.planes import to_planes
+from otfs_link.dsp.row_fft import row_width
+from otfs_link.waveform.geometry import Geometry
 from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.layout import Layout
 
 TOLERANCE = 1e-5  # of a basis: its error lies below the least noise that detectors allow for
 _MOST_POLYNOMIALS = 24
@@ -161,39 +162,40 @@ def _scales(energies: Array) -> Array:
     return np.exp2(np.rint(np.log2(np.where(usual, 1.0, energies)) / 2))
 
 
-def _response(basis: Basis, b: Array, layout: Layout, scale: Array) -> Response:
-    return Response(basis, b, layout.grid.delay_bins, layout.blocks, layout.seam, scale)
-
-
 def paths_response(
-    gains: Array, delays: Array, dopplers: Array, layout: Layout, last_tap: int, max_doppler_bins: float,
+    gains: Array, delays: Array, dopplers: Array, geometry: Geometry, last_tap: int, max_doppler_bins: float,
     scale: Array | None = None,
 ) -> Response:  # fmt: skip
     """Frames that share their `delays` (paths,), with `gains` (frames, paths, receive, transmit)."""
-    rate = max_doppler_bins * (2 * math.pi / layout.grid.samples)
-    return _expanded(gains, dopplers, _form(delays.tobytes(), last_tap, layout.timing.rows, rate), layout, scale)
+    rate = max_doppler_bins * (2 * math.pi / geometry.grid.samples)
+    return _expanded(gains, dopplers, _form(delays.tobytes(), last_tap, geometry.rows, rate), geometry, scale)
 
 
-def _expanded(gains: Array, dopplers: Array, form: _Sparse | _Rich, layout: Layout, scale: Array | None) -> Response:
-    (frames, paths, receive, transmit), (start, period, rows) = gains.shape, layout.timing
-    per_bin, width = 2 * math.pi / layout.grid.samples, layout.width
+def _expanded(
+    gains: Array, dopplers: Array, form: _Sparse | _Rich, geometry: Geometry, scale: Array | None
+) -> Response:
+    frames, paths, receive, transmit = gains.shape
+    per_bin, width = 2 * math.pi / geometry.grid.samples, row_width(geometry.grid.doppler_bins)
     if scale is None:
         scale = _scales((gains.real**2 + gains.imag**2).reshape(frames, -1).sum(axis=1) / (receive * transmit))
     gains = np.ascontiguousarray(gains.reshape(frames, paths, -1) / (scale[:, None, None] * transmit**0.5))
     rates, phasors = np.ascontiguousarray(dopplers * per_bin), zeros((frames * paths, 2, width))
-    _fill_phasors(rates.reshape(-1), period, layout.blocks, phasors)
+    _fill_phasors(rates.reshape(-1), geometry.period, geometry.grid.doppler_bins, phasors)
     if isinstance(form, _Sparse):
         terms = form.paths.size
-        a, b = np.empty((frames, rows, terms), np.complex64), empty((frames, receive, transmit, terms, 2, width))
-        _sparse_terms(form, gains, rates, start, phasors, a, b)
-        return _response(Basis(form.delays, np.arange(terms, dtype=np.uint32), a), b, layout, scale)
+        a, b = (
+            np.empty((frames, geometry.rows, terms), np.complex64),
+            empty((frames, receive, transmit, terms, 2, width)),
+        )
+        _sparse_terms(form, gains, rates, geometry.start, phasors, a, b)
+        return Response(Basis(form.delays, np.arange(terms, dtype=np.uint32), a), b, geometry, scale)
     taps, groups, order, signals = len(form.shifts), form.shares.shape[2], form.nodes.size, frames * receive * transmit
     sums, b = zeros((signals, groups, order, 2, width)), empty((frames, receive, transmit, taps * order, 2, width))
-    _sum_groups(form.shares, form.nodes + start, gains, rates, phasors, sums)
+    _sum_groups(form.shares, form.nodes + geometry.start, gains, rates, phasors, sums)
     by_tap = sums if form.weights is None else form.weights @ sums.reshape(signals, groups, -1)
     by_tap = by_tap.reshape(signals, taps, order, -1)
     np.matmul(form.shifts, by_tap, out=b.reshape(by_tap.shape))
-    return _response(form.basis, b, layout, scale)
+    return Response(form.basis, b, geometry, scale)
 
 
 @functools.lru_cache(maxsize=4)
@@ -211,62 +213,66 @@ def _functions_for(samples: Array) -> Array:
     return functions[:, : 1 + np.count_nonzero(left[:-1] > TOLERANCE**2 * energy)]
 
 
-def _sampled_response(channel: ImpulseResponse, weights: Array, layout: Layout, scale: Array | None) -> Response:
-    (start, period, rows), (m, n) = layout.timing, np.ogrid[: layout.timing.rows, : layout.blocks]
-    gains = with_antenna_axes(gains_at(channel, start + m + n * period, layout.grid.sample_rate_hz), 2)
+def _sampled_response(channel: ImpulseResponse, weights: Array, geometry: Geometry, scale: Array | None) -> Response:
+    gains = with_antenna_axes(
+        gains_at(channel, geometry.times(np.arange(geometry.rows)), geometry.grid.sample_rate_hz), 2
+    )
     scale = _scales(np.mean(np.abs(gains) ** 2, axis=(1, 2, 3, 4)).sum(keepdims=True)) if scale is None else scale
     gains = gains / (scale[0] * gains.shape[2] ** 0.5)
-    functions, taps = _functions_for(np.moveaxis(gains, 3, 0).reshape(rows, -1)), np.flatnonzero(weights.any(axis=0))
+    functions, taps = (
+        _functions_for(np.moveaxis(gains, 3, 0).reshape(geometry.rows, -1)),
+        np.flatnonzero(weights.any(axis=0)),
+    )
     b = np.moveaxis(np.tensordot(weights[:, taps].T, functions.conj().T @ gains, 1), 0, 2)
-    b = to_planes(b.reshape(1, *b.shape[:2], -1, layout.blocks), layout.width)
-    return _response(shared_basis(taps, functions), b, layout, scale)
+    b = to_planes(b.reshape(1, *b.shape[:2], -1, geometry.grid.doppler_bins), row_width(geometry.grid.doppler_bins))
+    return Response(shared_basis(taps, functions), b, geometry, scale)
 
 
-def response_of(channel: Realisation, layout: Layout, last_tap: int, scale: Array | None = None) -> Response:
+def response_of(channel: Realisation, geometry: Geometry, last_tap: int, scale: Array | None = None) -> Response:
     """One frame's."""
-    delays = checked_delays(channel, layout.grid, last_tap)
+    delays = checked_delays(channel, geometry.grid, last_tap)
     last_tap = min(last_tap, last_tap_of(channel))
     if isinstance(channel, ImpulseResponse):
-        return _sampled_response(channel, tap_weights(delays, last_tap), layout, scale)
+        return _sampled_response(channel, tap_weights(delays, last_tap), geometry, scale)
     gains, highest = with_antenna_axes(channel.gains, 0)[None], float(np.abs(channel.dopplers).max())
-    return paths_response(gains, delays, channel.dopplers[None], layout, last_tap, highest, scale)
+    return paths_response(gains, delays, channel.dopplers[None], geometry, last_tap, highest, scale)
 
 
-def _common_order(channel: Realisation, layout: Layout, last_tap: int) -> int:
+def _common_order(channel: Realisation, geometry: Geometry, last_tap: int) -> int:
     """The polynomials on every tap of a small frame, in few sizes; 0 if it is better off with a form of its own."""
-    if not isinstance(channel, Paths) or layout.grid.samples * (last_tap + 1) > _SMALL_RESPONSE:
+    if not isinstance(channel, Paths) or geometry.grid.samples * (last_tap + 1) > _SMALL_RESPONSE:
         return 0
-    half_turn = math.pi * np.abs(channel.dopplers).max() * (layout.timing.rows + last_tap) / layout.grid.samples
+    half_turn = math.pi * np.abs(channel.dopplers).max() * (geometry.rows + last_tap) / geometry.grid.samples
     order = (interpolation_order(half_turn, _MOST_POLYNOMIALS) + 1) // 4 * 4 + 2
     return order * (order < _MOST_POLYNOMIALS)
 
 
 def _common_response(
-    channels: Sequence[Any], layout: Layout, last_tap: int, order: int, scale: Array | None
+    channels: Sequence[Any], geometry: Geometry, last_tap: int, order: int, scale: Array | None
 ) -> Response:
     most, antennas = max(map(len, channels)), antenna_shape(channels[0])
     gains, (delays, dopplers) = np.zeros((len(channels), most, *antennas), complex), np.zeros((2, len(channels), most))
     for frame, paths in enumerate(channels):
         own = frame, slice(len(paths))
         gains[own], dopplers[own] = with_antenna_axes(paths.gains, 0), paths.dopplers
-        delays[own] = checked_delays(paths, layout.grid, last_tap)
-    basis, nodes, shifts = _polynomials(np.arange(last_tap + 1).tobytes(), layout.timing.rows, order)
+        delays[own] = checked_delays(paths, geometry.grid, last_tap)
+    basis, nodes, shifts = _polynomials(np.arange(last_tap + 1).tobytes(), geometry.rows, order)
     shares = tap_weights(delays.ravel(), last_tap).reshape(*delays.shape, -1)
     for frame, paths in enumerate(channels):
         shares[frame, :, last_tap_of(paths) + 1 :] = 0
-    return _expanded(gains, dopplers, _Rich(basis, shares, nodes, None, shifts), layout, scale)
+    return _expanded(gains, dopplers, _Rich(basis, shares, nodes, None, shifts), geometry, scale)
 
 
 def responses_of(
-    channels: Sequence[Realisation], layout: Layout, last_tap: int, scale: Array | None = None
+    channels: Sequence[Realisation], geometry: Geometry, last_tap: int, scale: Array | None = None
 ) -> Iterator[tuple[slice, Response]]:
     """Runs of frames with their responses. Small frames take one form whatever their delays, so as to share a run."""
     first = 0
-    for order, run in itertools.groupby(channels, lambda channel: _common_order(channel, layout, last_tap)):
+    for order, run in itertools.groupby(channels, lambda channel: _common_order(channel, geometry, last_tap)):
         for part in [list(run)] if order else ([channel] for channel in run):
             own, first = slice(first, first + len(part)), first + len(part)
             given = None if scale is None else scale[own]
             if order:
-                yield own, _common_response(part, layout, last_tap, order, given)
+                yield own, _common_response(part, geometry, last_tap, order, given)
             else:
-                yield own, response_of(part[0], layout, last_tap, given)
+                yield own, response_of(part[0], geometry, last_tap, given)

@@ -1,4 +1,4 @@
-"""Complex Gaussian noise, by a vectorised Box-Muller transform: NumPy's would take a third of a frame's time."""
+"""Additive white Gaussian noise (AWGN), by a vectorised Box-Muller transform: NumPy's would take a third of a frame."""
 
 import numpy as np
 
@@ -6,7 +6,11 @@ from otfs_jit.compiler import kernel
 from otfs_jit.lanes import like, log, pair, splat, sqrt
 from otfs_jit.memory import Array, empty, load, put
 from otfs_jit.vector_types import LANES
+from otfs_link.channel.propagation.response import MOST_NOISE
 from otfs_link.dsp.planes import combine, lane_mask, per_frame, rows_of
+from otfs_link.streams import GUARD_NOISE, NOISE, TAIL_NOISE, FrameStreams
+from otfs_link.waveform.layout import Layout
+from otfs_link.waveform.signal import Signal
 
 
 @kernel
@@ -36,3 +40,30 @@ def unit_noise(words: Array, columns: int) -> Array:
 
 def add_noise(signal: Array, noise: Array, variances: Array) -> Array:
     return combine(signal, 1.0, noise, per_frame(np.sqrt(variances)))
+
+
+class NoiseBatch:
+    """The unit noise of a batch of frames. All waveforms and SNRs share it."""
+
+    def __init__(self, streams: FrameStreams, receive: int) -> None:
+        self._streams = streams
+        self._receive = receive
+        self._drawn: dict[tuple[int, int], Array] = {}
+
+    def _unit(self, purpose: int, rows: int, layout: Layout) -> Array:
+        if (purpose, rows) not in self._drawn:
+            words = self._streams.words(purpose, self._receive, rows, layout.width)
+            self._drawn[purpose, rows] = unit_noise(words, layout.blocks)
+        return self._drawn[purpose, rows]
+
+    def add(self, signal: Signal, variance: float) -> Signal:
+        layout, guards = signal.layout, signal.guards
+        variances = np.minimum(variance / signal.scale**2, MOST_NOISE)
+        noise = self._unit(NOISE, layout.grid.delay_bins, layout)
+        if layout.geometry.tail:
+            tail = self._unit(TAIL_NOISE, layout.geometry.tail, layout)
+            tail[..., : layout.blocks - 1] = 0
+            noise = np.concatenate([noise, tail], axis=2)
+        if guards is not None and guards.size:
+            guards = add_noise(guards, self._unit(GUARD_NOISE, guards.shape[2], layout), variances)
+        return Signal(layout, add_noise(signal.blocks, noise, variances), signal.scale, guards)

@@ -18,9 +18,9 @@ from otfs_jit.lanes import Vector, mac, power, splat, total
 from otfs_jit.memory import Array, empty, get, put, zeros
 from otfs_jit.registers import get_for
 from otfs_jit.vector_types import LANES
-from otfs_link.dsp.planes import by_frame, from_planes
+from otfs_link.dsp.planes import by_frame, combine, from_planes
 from otfs_link.dsp.row_fft import row_width
-from otfs_link.waveform.guards import Seam
+from otfs_link.waveform.geometry import Geometry
 
 # Single precision carries no signal more than 100 dB above its rounding noise.
 LEAST_NOISE, MOST_NOISE = 1e-10, 1e12
@@ -97,7 +97,7 @@ class Basis:
 
 
 @kernel
-def _add_echoes(
+def _convolve(
     taps: Taps, sent: Array, before: Array, start: Array, sign: float, transmit: int, sums: Array, out: Array
 ) -> None:
     """out = start + sign G sent. An empty `start` is zero, and so are rows that `sent` and `before` lack."""
@@ -115,8 +115,8 @@ def _add_echoes(
                     )
                     row_gains(taps, frame, r * transmit + t, tap, m, planes, max(row, 0), sums, 0)
         for column in range(0, out.shape[3], LANES):
-            echoes = get(sums, 0, column) * sign
-            put(out, at, column, echoes + get(start, at, column) if start.size else echoes)
+            convolved = get(sums, 0, column) * sign
+            put(out, at, column, convolved + get(start, at, column) if start.size else convolved)
             put(sums, 0, column, 0j)
 
 
@@ -135,24 +135,28 @@ class Response:
     """`b` is planes (frames, receive, transmit, terms, 2, width), zero in the lanes beyond the `blocks`.
 
     Its gains are in units of each frame's `scale`, which keeps any channel within single precision, and so are the
-    signals that meet it. They include each transmit antenna's share of the power. A block has `rows` samples, and
-    `seam` says what precedes it.
+    signals that meet it. They include each transmit antenna's share of the power.
     """
 
-    def __init__(self, basis: Basis, b: Array, rows: int, blocks: int, seam: Seam, scale: Array) -> None:
-        self.basis, self.b, self.rows, self.blocks, self.seam, self.scale = basis, b, rows, blocks, seam, scale
-        self.frames, self.receive, self.transmit = b.shape[:3]
-        self.width, self.delays = b.shape[-1], basis.delays
+    def __init__(self, basis: Basis, b: Array, geometry: Geometry, scale: Array) -> None:
+        self.basis = basis
+        self.b = b
+        self.geometry = geometry
+        self.scale = scale
+        self.rows = geometry.rows - geometry.tail
+        self.blocks = geometry.grid.doppler_bins
+        self.frames, self.receive, self.transmit, _, _, self.width = b.shape
+        self.delays = basis.delays
         self.taps = Taps(basis.delays, basis.first, basis.columns, basis.a, by_frame(b))
 
-    def of(self, frames: Array | slice) -> "Response":
-        return Response(self.basis.of(frames), self.b[frames], self.rows, self.blocks, self.seam, self.scale[frames])
+    def __getitem__(self, frames: Array | slice) -> "Response":
+        return Response(self.basis.of(frames), self.b[frames], self.geometry, self.scale[frames])
 
-    def of_blocks(self, blocks: Array) -> "Response":
-        """The channels that some of the blocks see, for a waveform that keeps its blocks apart."""
+    def of_blocks(self, blocks: Array, geometry: Geometry) -> "Response":
+        """The channels that some of the blocks see, as those of a shorter frame whose blocks are kept apart."""
         b = zeros((*self.b.shape[:-1], row_width(blocks.size)))
         b[..., : blocks.size] = self.b[..., blocks]
-        return Response(self.basis, b, self.rows, blocks.size, self.seam, self.scale)
+        return Response(self.basis, b, geometry, self.scale)
 
     @cached_property
     def tap_energies(self) -> Array:
@@ -168,33 +172,28 @@ class Response:
     def usable_noise(self, variance: Array) -> Array:
         return np.minimum(np.maximum(variance, LEAST_NOISE * np.maximum(self.energy, 1e-3)), MOST_NOISE)
 
-    def _through(self, sent: Array, start: Array | None, sign: float) -> Array:
-        out = empty((self.frames, self.receive, self.rows + self.seam.tail, 2, self.width))
-        flat, before = by_frame(out), self.seam.before(sent, int(self.delays[-1]))
-        before, sums = (
-            before.reshape(self.frames, self.transmit * before.shape[2], 2, self.width),
-            zeros((1, 2, self.width)),
+    def _through(self, sent: Array, preceding: Array | None, start: Array | None, sign: float) -> Array:
+        if preceding is None:
+            preceding = self.geometry.preceding(sent, int(self.delays[-1]))
+        out = empty((self.frames, self.receive, self.geometry.rows, 2, self.width))
+        first = by_frame(out)[:0] if start is None else by_frame(start)
+        before = preceding.reshape(self.frames, self.transmit * preceding.shape[2], 2, self.width)
+        _convolve(
+            self.taps, by_frame(sent), before, first, sign, self.transmit, zeros((1, 2, self.width)), by_frame(out)
         )
-        _add_echoes(
-            self.taps,
-            by_frame(sent),
-            before,
-            flat[:0] if start is None else by_frame(start),
-            sign,
-            self.transmit,
-            sums,
-            flat,
-        )
-        if self.seam.tail:
+        if self.geometry.tail:
             out[:, :, self.rows :, :, : self.blocks - 1] = 0
         return out
 
-    def apply(self, sent: Array) -> Array:
-        """G s. The signal may lack rows at the end of its blocks, which are then zero."""
-        return self._through(sent, None, 1.0)
+    def apply(self, sent: Array, preceding: Array | None = None) -> Array:
+        """r(q) = sum over l of g(l, q) s(q - l), Thaj and Viterbo's (18), on blocks.
+
+        Rows that `sent` lacks at their end are zero. The rows `preceding` each block are by default its guard.
+        """
+        return self._through(sent, preceding, None, 1.0)
 
     def residual(self, received: Array, sent: Array) -> Array:
-        return self._through(sent, received, -1.0)
+        return self._through(sent, None, received, -1.0)
 
     def tap_gains(self, frame: int) -> Iterator[tuple[int, Array]]:
         """Each tap's delay and its complex gains (receive, transmit, M, N)."""
@@ -235,7 +234,10 @@ def _quadrature(rows: int) -> tuple[Array, Array]:
 
 
 def error_energies(estimate: Response, truth: Response) -> Array:
-    """(frames, 2): the energies per received sample of the estimate's error and of the channel. Scales must agree."""
+    """(frames, 2): the energies per received sample of the estimate's error and of the channel."""
+    if ((ratios := estimate.scale / truth.scale) != 1).any():
+        b = combine(estimate.b, ratios.reshape(-1, 1, 1, 1, 1))
+        estimate = Response(estimate.basis, b, estimate.geometry, truth.scale)
     tap_pairs = np.full((max(estimate.delays[-1], truth.delays[-1]) + 1, 2), -1)
     for side, response in enumerate((estimate, truth)):
         tap_pairs[response.delays, side] = np.arange(response.delays.size)

@@ -129,7 +129,7 @@ class Spectra:
 
     @property
     def at_start(self) -> Array:
-        """The paper's `Htf2`, which takes tap l at row l."""
+        """H_tf of Thaj and Viterbo's (62), which takes tap l at row l."""
         return self._spectrum(self._moments.at_delays)
 
     @cached_property

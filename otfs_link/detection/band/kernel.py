@@ -20,7 +20,7 @@ class System(NamedTuple):
 
     received: Array  # planes (frames, receive * rows)
     weights: Array  # (frames or 1, receive * rows, width): each equation's amplitude
-    factors: Array  # planes (guard): the seam's
+    factors: Array  # planes (guard): the geometry's
     loading: Array  # (frames, transmit or transmit * unknowns, width)
     receive: int
     transmit: int

@@ -19,7 +19,7 @@ class Shape(NamedTuple):
     unknowns: int  # of each transmit antenna, in a block
     received: int  # rows of a block
     transmit: int
-    joins: str
+    preceded_by: str
     overlap: int  # samples on each side, or FOLDED
 
 
@@ -42,17 +42,17 @@ class Plan(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def plan_for(shape: Shape) -> Plan:
-    delays, (size, height, transmit, joins, overlap) = np.array(shape.delays), shape[1:]
+    delays, (size, height, transmit, preceded_by, overlap) = np.array(shape.delays), shape[1:]
     blocks, rows = np.zeros(height, int), np.arange(height)
-    if joins != "nothing" and overlap != FOLDED:
+    if preceded_by != "nothing" and overlap != FOLDED:
         reach = -(-overlap // size)
         blocks, rows = (index.ravel() for index in np.mgrid[-reach : reach + 1, :height])
         inside = np.abs(blocks * size + np.minimum(rows, size - 1) - (size - 1) / 2) < size / 2 + overlap
         blocks, rows = blocks[inside], rows[inside]
     source = rows[:, None] - delays
     times, held = source + size * blocks[:, None], np.ones(source.shape, bool)
-    if joins == "nothing" or height > size:
-        held = (source < size) & ((source >= 0) | (joins != "nothing"))
+    if preceded_by == "nothing" or height > size:
+        held = (source < size) & ((source >= 0) | (preceded_by != "nothing"))
     if overlap == FOLDED:
         order = np.column_stack([np.arange(size), np.arange(size)[::-1]]).ravel()[:size]
         slots = np.argsort(order)[times % size]
@@ -67,7 +67,7 @@ def plan_for(shape: Shape) -> Plan:
     positions, counts = np.take_along_axis(positions, entries, axis=1), held.sum(axis=1) * transmit
     kept = np.argsort(positions[:, 0], kind="stable")[: np.count_nonzero(counts)]
     positions, entries, counts = positions[kept], entries[kept], counts[kept]
-    margin = int(np.abs(blocks).max()) if joins == "previous" else 0
+    margin = int(np.abs(blocks).max()) if preceded_by == "previous" else 0
     is_own = np.repeat((order >= 0) & (order < size), transmit)
     tables = (
         rows[kept], (blocks[kept] + margin) * (margin > 0), counts, positions, *np.divmod(entries, transmit),

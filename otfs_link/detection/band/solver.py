@@ -9,7 +9,7 @@ from otfs_jit.registers import REGISTER_LANES
 from otfs_link.channel.propagation.response import Response, Taps
 from otfs_link.detection.band.kernel import System, Work, solve
 from otfs_link.detection.band.plan import FOLDED, Shape, plan_for
-from otfs_link.dsp.planes import by_frame
+from otfs_link.dsp.planes import by_frame, to_planes
 from otfs_link.waveform.layout import Layout
 
 # Below this ratio of loading to channel energy, single precision loses the smallest pivots.
@@ -23,16 +23,19 @@ _NOTHING = {axes: np.empty((0,) * axes, np.float32) for axes in (3, 4)}
 
 
 class Filtered(NamedTuple):
-    """An MMSE filter's output, which is short of the signal by the share `missed` beside it."""
+    """An MMSE filter's output, and its mean square error over the prior variance. The filter's gain is 1 - `mmse`."""
 
     values: Array
-    missed: Array
+    mmse: Array
 
 
 def work_bytes(layout: Layout, receive: int, last_tap: int) -> int:
     """About the most that a filter takes: the band in double precision, or the gains between subcarriers."""
-    joins, transmit = layout.seam.joins, layout.transmit
-    rows, taps = layout.rows + 2 * _MOST_OVERLAP * (joins == "previous"), (last_tap + 1) * (1 + (joins == "itself"))
+    preceded_by, transmit = layout.geometry.preceded_by, layout.transmit
+    rows, taps = (
+        layout.rows + 2 * _MOST_OVERLAP * (preceded_by == "previous"),
+        (last_tap + 1) * (1 + (preceded_by == "itself")),
+    )
     spectra = 8 * 17 * layout.grid.samples * receive * transmit * (layout.footprint.subcarrier is not False)
     return max(rows * min(taps, rows) * transmit**2 * 4 * LINE_BYTES, spectra)
 
@@ -69,11 +72,11 @@ def _solve(
         solve(
             taps._replace(b=b), System._make([*wide, *system[3:]]), plan, work, chosen, blocks,
             plan.first_own + (rows - known) * shape.transmit, by_frame(found.values),
-            found.missed.reshape(frames, -1, width),
+            found.mmse.reshape(frames, -1, width),
         )  # fmt: skip
         for frame in chosen if known < rows else ():
-            missed = found.missed[frame]
-            missed[:, :known], missed[:, known:-known] = missed[:, : -known - 1 : -1], missed[:, -known, None]
+            mmse = found.mmse[frame]
+            mmse[:, :known], mmse[:, known:-known] = mmse[:, : -known - 1 : -1], mmse[:, -known, None]
     return found
 
 
@@ -104,21 +107,22 @@ def in_time(
     Unless it must be `exact`, a filter that reaches beyond a block may be cut shorter. Shares that will be
     `averaged` over many blocks need not follow the channel within a block, which halves the work.
     """
-    seam, (lanes, least) = response.seam, _lanes(loading, response)
-    height, weights = response.rows + seam.tail, _NOTHING[3]
-    if seam.tail:
+    geometry, (lanes, least) = response.geometry, _lanes(loading, response)
+    height, weights = response.rows + geometry.tail, _NOTHING[3]
+    if geometry.tail:
         weights = np.ones((1, response.receive, height, response.width), np.float32)
         weights[:, :, response.rows :, : response.blocks - 1] = 0
         weights = weights.reshape(1, -1, response.width)
+    factors = _NOTHING[3] if geometry.factors is None else to_planes(geometry.factors, response.width)
     system = System(
         _NOTHING[4] if received is None else by_frame(received), weights,
-        _NOTHING[3] if seam.factors is None else seam.factor_planes, lanes, response.receive, response.transmit, height,
+        factors, lanes, response.receive, response.transmit, height,
     )  # fmt: skip
-    shape = Shape(tuple(response.delays.tolist()), rows, height, response.transmit, seam.joins, 0)
+    shape = Shape(tuple(response.delays.tolist()), rows, height, response.transmit, geometry.preceded_by, 0)
     overlaps = np.zeros(response.frames, int)
-    memories = overlaps if exact and seam.joins != "previous" else _memories(response, least, exact)
-    if seam.joins != "nothing" and response.delays[-1]:
-        folds = (seam.joins == "itself") & (exact | (rows + 2 * memories > _FOLDING_COST * rows))
+    memories = overlaps if exact and geometry.preceded_by != "previous" else _memories(response, least, exact)
+    if geometry.preceded_by != "nothing" and response.delays[-1]:
+        folds = (geometry.preceded_by == "itself") & (exact | (rows + 2 * memories > _FOLDING_COST * rows))
         overlaps = np.where(folds, FOLDED, memories)
     settled = memories if averaged and not exact and response.blocks >= _MANY_BLOCKS else None
     return _solve(response.taps, system, shape, response.blocks, overlaps, least < _SINGLE_PRECISION_LOADING, settled)
@@ -138,5 +142,5 @@ def in_frequency(carriers: Array, band: Array, response: Response, weights: Arra
 
 def mutual_information(response: Response, rows: int, noise: Array) -> Array:
     """log2 det(I + G^H G / noise) over each whole frame, in bits."""
-    shares = in_time(None, response, rows, noise.reshape(-1, 1, 1, 1), exact=True).missed[..., : response.blocks]
+    shares = in_time(None, response, rows, noise.reshape(-1, 1, 1, 1), exact=True).mmse[..., : response.blocks]
     return -np.log2(shares).reshape(response.frames, -1).sum(axis=1, dtype=np.float64)

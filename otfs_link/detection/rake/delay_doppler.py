@@ -1,107 +1,87 @@
-"""Algorithms 1 and 3, in NumPy and double precision. They are for study: Algorithm 2 gives the same, faster."""
+"""Algorithm 1 of the paper, section IV: the Rake in the delay-Doppler domain. One sweep takes each data row m in turn:
+
+    b_m^l = dy_(m+l) + K_(m+l,l) x_m                           (51), which equals (44)
+    g_m = sum over taps l of K_(m+l,l)^H b_m^l                 (48)
+    c_m = D_m^-1 g_m, with D_m = sum over l of K^H K           (46) and (47)
+    x_m = D(c_m)                                               (49)
+
+K is the circulant (N, N) Doppler spread matrix of a tap, and dy = y - H x. This is NumPy in double precision, for one
+frame and one antenna. It is for study: Algorithm 2 gives the same iterates, faster.
+"""
 
 import numpy as np
 
-from otfs_jit.memory import Array
-from otfs_link.detection.frames import Seen
+from otfs_jit.memory import Array, round_up
+from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.rake.delay_time import LEAST_POWER
 from otfs_link.detection.rake.options import RakeOptions
 from otfs_link.dsp.planes import from_planes, to_planes
+from otfs_link.waveform.symbols import Symbols
 
 
-class _Form:
-    """For one frame and one antenna. x and c are delay-Doppler matrices (M', N)."""
+class DelayDopplerRake:
+    """Sweeps from the delay-time planes `x`. Its own x and c are delay-Doppler matrices (M', N)."""
 
-    def __init__(self, seen: Seen, x: Array, options: RakeOptions) -> None:
-        self._seen, self._qam, self._options, response = seen, seen.qam, options, seen.response
-        self._to_doppler, self._to_time = seen.layout.waveform.from_blocks, seen.layout.waveform.to_blocks
+    def __init__(self, received: ReceivedFrames, x: Array, options: RakeOptions) -> None:
+        self._received = received
+        self._options = options
+        response = received.response
+        self._to_doppler = received.layout.waveform.from_blocks
+        self._to_time = received.layout.waveform.to_blocks
         self._x = self._to_doppler(from_planes(x[0, 0], response.blocks))
         self._c = self._x.copy()
         self._delays = response.delays
-        # nu[m, i] is the gain with which row m reaches row m + delays[i].
+        # nu[m, i] is the gain with which row m reaches row m + delays[i], in each block: the eigenvalues of K.
         self._nu = np.stack([gains[0, 0, l : l + len(self._x)] for l, gains in response.tap_gains(0)], axis=1)
-        self._strength = np.maximum(np.sum(np.abs(self._nu) ** 2, axis=1), LEAST_POWER)
-        self._prepare(from_planes(seen.received[0, 0], response.blocks))
+        self._d = np.maximum(np.sum(np.abs(self._nu) ** 2, axis=1), LEAST_POWER)  # those of D_m, (47)
+        self._prepare(from_planes(received.planes[0, 0], response.blocks))
 
-    def _prepare(self, received: Array) -> None:
-        raise NotImplementedError
-
-    def _step(self, m: int) -> Array:
-        """The unrelaxed c_m - x_m."""
-        raise NotImplementedError
-
-    def _feed_back(self, m: int, change: Array) -> None:
-        raise NotImplementedError
-
-    def _hard(self, c: Array) -> Array:
-        top = 2**self._qam.axis_bits - 1
-        axes = np.stack([(c.real + c.imag) / 2] * 2 if self._qam.bits == 1 else [c.real, c.imag])
-        re, im = np.clip(2 * np.floor(axes / self._qam.unit / 2) + 1, -top, top) * self._qam.unit
-        return re + 1j * im
-
-    def sweep(self, active: Array | None = None) -> None:
-        options, rows = self._options, range(len(self._x))
-        steps = [self._step(m) for m in rows] if options.update == "parallel" else None
-        for m in rows:
-            c = self._c[m] = self._x[m] + options.relaxation * (steps[m] if steps else self._step(m))
-            x = c + options.hardness * (self._hard(c) - c)
-            self._feed_back(m, x - self._x[m])
-            self._x[m] = x
-
-    @property
-    def estimates(self) -> Array:
-        return self._seen.layout.symbol_planes(self._x[None, None])
-
-    @property
-    def combined(self) -> Array:
-        return self._seen.layout.symbol_planes(self._c[None, None])
-
-    @property
-    def residual(self) -> Array:
-        sent = to_planes(self._to_time(self._x)[None, None], self._seen.layout.width)
-        return self._seen.response.residual(self._seen.received, sent)
-
-    @property
-    def residual_energy(self) -> Array:
-        return np.square(self.residual, dtype=np.float64).sum().reshape(1)
-
-
-class DelayDopplerRake(_Form):
-    """Algorithm 1: c_m = x_m + D_m^-1 sum_l K_(m+l,l)^H dy_(m+l), with circulant K and D = sum_l K^H K."""
-
-    def _circulate(self, spectrum: Array, vectors: Array) -> Array:
-        """Multiply by the circulant matrices K whose eigenvalues are `spectrum`."""
-        return self._to_doppler(spectrum * self._to_time(vectors))
+    def _circulate(self, eigenvalues: Array, vectors: Array) -> Array:
+        return self._to_doppler(eigenvalues * self._to_time(vectors))
 
     def _prepare(self, received: Array) -> None:
         self._dy = self._to_doppler(received)
         for m, x in enumerate(self._x):
             self._feed_back(m, x)
 
-    def _step(self, m: int) -> Array:
-        branches = self._circulate(self._nu[m].conj(), self._dy[m + self._delays])
-        return self._circulate(1 / self._strength[m], branches.sum(axis=0))
+    def _combine(self, m: int) -> Array:
+        b = self._dy[m + self._delays] + self._circulate(self._nu[m], self._x[m])  # (51)
+        g = self._circulate(self._nu[m].conj(), b).sum(axis=0)  # (48)
+        return self._circulate(1 / self._d[m], g)  # (46)
 
     def _feed_back(self, m: int, change: Array) -> None:
-        self._dy[m + self._delays] -= self._circulate(self._nu[m], change)
+        self._dy[m + self._delays] -= self._circulate(self._nu[m], change)  # (55)
 
+    def _decide(self, c: Array) -> Array:
+        """(49)."""
+        return from_planes(self._received.constellation.decide(to_planes(c[None], round_up(c.size))), c.size)[0]
 
-class TimeRake(_Form):
-    """Algorithm 3: Gauss-Seidel on R s = z in each block, with R = G^H G and z = G^H r over the data columns."""
+    def sweep(self, active: Array | None = None) -> None:
+        options, rows = self._options, range(len(self._x))
+        at_once = [self._combine(m) for m in rows] if options.update == "parallel" else None
+        for m in rows:
+            combined = at_once[m] if at_once else self._combine(m)
+            c = self._c[m] = self._x[m] + options.relaxation * (combined - self._x[m])  # (76)
+            x = c + options.hardness * (self._decide(c) - c)
+            self._feed_back(m, x - self._x[m])
+            self._x[m] = x
 
-    def _prepare(self, received: Array) -> None:
-        rows, self._reach = len(self._x), int(np.ptp(self._delays))
-        self._z = np.einsum("min,min->mn", self._nu.conj(), received[np.arange(rows)[:, None] + self._delays])
-        self._band = np.zeros((rows, 2 * self._reach + 1, received.shape[1]), complex)
-        for i, j in np.ndindex(self._delays.size, self._delays.size):
-            lag = int(self._delays[i] - self._delays[j])
-            m = np.arange(max(0, -lag), min(rows, rows - lag))
-            self._band[m, self._reach + lag] += self._nu[m, i].conj() * self._nu[m + lag, j]
-        self._s = np.pad(self._to_time(self._x), ((self._reach, self._reach), (0, 0)))
+    def _planes(self, symbols: Array) -> Array:
+        return Symbols.of_arrays("symbols", symbols[None], 0, self._received.layout, 1).planes
 
-    def _step(self, m: int) -> Array:
-        product = np.sum(self._band[m] * self._s[m : m + 2 * self._reach + 1], axis=0)
-        return self._to_doppler((self._z[m] - product) / self._strength[m])
+    @property
+    def estimates(self) -> Array:
+        return self._planes(self._x)
 
-    def _feed_back(self, m: int, change: Array) -> None:
-        self._s[m + self._reach] += self._to_time(change)
+    @property
+    def combined(self) -> Array:
+        return self._planes(self._c)
+
+    @property
+    def residual(self) -> Array:
+        sent = to_planes(self._to_time(self._x)[None, None], self._received.layout.width)
+        return self._received.response.residual(self._received.planes, sent)
+
+    @property
+    def residual_energy(self) -> Array:
+        return np.square(self.residual, dtype=np.float64).sum().reshape(1)

@@ -1,8 +1,13 @@
-"""Algorithm 2: the Rake in the delay-time domain. It is sequential in the row m and parallel in the block n.
+"""Algorithm 2 of the paper, section IV-A: the Rake in the delay-time domain. One sweep takes each data row m in turn:
 
-nu is a tap's gain, dy the residual, x the current estimate and c the combiner's output:
-c_m = x_m + relaxation (sum_l conj(nu_(m+l,l)) dy_(m+l)) / (sum_l |nu_(m+l,l)|^2).
-Receive antennas add branches to the sums, and the layers of a row are swept one after another.
+    dg_m = sum over taps l of conj(nu_(m+l,l)) dy_(m+l)        (57)
+    d_m = sum over taps l of |nu_(m+l,l)|^2                    (59)
+    c_m = x_m + relaxation dg_m / d_m                          (56), and (76) for the relaxation
+    x_m = F_N^H D(F_N c_m)                                     with the hard decision D of (49)
+    dy_(m+l) -= nu_(m+l,l) (x_m - its last value)              (58)
+
+Each is a vector over the N blocks. nu is a tap's gain, x the current estimate and c the combiner's output. dy is the
+residual noise plus interference (RNPI), y - H x. Receive antennas add branches, and a row's layers are swept in turn.
 """
 
 from typing import NamedTuple
@@ -14,9 +19,9 @@ from otfs_jit.lanes import conj, mac, maximum, msub, power, splat
 from otfs_jit.memory import Array, empty, get, put
 from otfs_jit.vector_types import LANES
 from otfs_link.channel.propagation.response import Taps, row_gains
-from otfs_link.detection.frames import Seen
+from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.rake.options import RakeOptions
-from otfs_link.dsp.planes import row_energies
+from otfs_link.dsp.planes import row_energies, rows_of
 from otfs_link.dsp.row_fft import RowPlan, fft_row, ifft_row, row_scratch
 from otfs_link.modulation.qam import Qam, nearest_symbol
 
@@ -33,6 +38,7 @@ class _Work(NamedTuple):
 
 @inline
 def _combine(taps: Taps, frame: int, layer: int, m: int, x: Array, dy: Array, work: _Work, relaxation: float) -> None:
+    """Leaves c_m in `work.row`."""
     (_, transmit, rows, _, width), receive, count = x.shape, dy.shape[1], taps.delays.size
     for r in range(receive):
         for tap in range(count):
@@ -40,17 +46,18 @@ def _combine(taps: Taps, frame: int, layer: int, m: int, x: Array, dy: Array, wo
             row_gains(taps, frame, r * transmit + layer, tap, row, dy, -1, work.gains, r * count + tap)
             work.rows[r * count + tap] = (frame * receive + r) * dy.shape[2] + row
     for column in range(0, width, LANES):
-        combined, strength = splat(0j), splat(0.0)
+        dg, d = splat(0j), splat(0.0)
         for branch in range(work.rows.size):
             nu = get(work.gains, branch, column)
-            combined += conj(nu) * get(dy, work.rows[branch], column)
-            strength += power(nu)
+            dg += conj(nu) * get(dy, work.rows[branch], column)  # (57)
+            d += power(nu)  # (59)
         own = get(x, (frame * transmit + layer) * rows + m, column)
-        put(work.row, 0, column, mac(own, combined, relaxation / maximum(strength, LEAST_POWER)))
+        put(work.row, 0, column, mac(own, dg, relaxation / maximum(d, LEAST_POWER)))  # (56) and (76)
 
 
 @inline
 def _decide(at: int, combined: Array, work: _Work, plan: RowPlan, qam: Qam, hardness: float) -> None:
+    """Leaves x_m in `work.row`, and F_N c_m in `combined`. Below a `hardness` of 1, x_m is partly c_m."""
     fft_row(work.row, 0, combined, at, plan, work.lanes, work.middle)
     for column in range(0, combined.shape[2], LANES):
         c = get(combined, at, column)
@@ -75,32 +82,32 @@ def _sweep(
                     change = get(work.row, 0, column) - get(x, at, column)
                     put(x, at, column, get(work.row, 0, column))
                     for branch in range(work.rows.size if sequential else 0):
-                        row = work.rows[branch]
-                        put(dy, row, column, msub(get(dy, row, column), get(work.gains, branch, column), change))
+                        row, nu = work.rows[branch], get(work.gains, branch, column)
+                        put(dy, row, column, msub(get(dy, row, column), nu, change))  # (58)
 
 
 class DelayTimeRake:
     """Sweeps from the delay-time planes `x`, which it overwrites."""
 
-    def __init__(self, seen: Seen, x: Array, options: RakeOptions) -> None:
-        self._seen, self._x, self._options, response = seen, x, options, seen.response
-        plan = seen.layout.waveform._row_plan(response.blocks)
+    def __init__(self, received: ReceivedFrames, x: Array, options: RakeOptions) -> None:
+        self._received, self._x, self._options, response = received, x, options, received.response
+        plan = received.layout.row_plan
         assert plan is not None
         self._combined, self._plan = empty(x.shape), plan
         gains, row = empty((response.receive * response.delays.size, *x.shape[3:])), empty((1, *x.shape[3:]))
         self._work = _Work(gains, np.empty(len(gains), int), row, *row_scratch(plan))
-        self.residual = response.residual(seen.received, x)
+        self.residual = response.residual(received.planes, x)  # dy, (50)
 
     def sweep(self, active: Array | None = None) -> None:
         """Of all frames, or of the `active` ones."""
-        seen, options, sequential = self._seen, self._options, self._options.update == "sequential"
+        received, options = self._received, self._options
+        active = np.ones(len(received), bool) if active is None else active
         _sweep(
-            seen.response.taps, np.ones(len(self._x), bool) if active is None else active, self._x, self.residual,
-            self._combined.reshape(-1, *self._x.shape[3:]), self._work, self._plan, seen.qam, options.relaxation,
-            options.hardness, sequential,
+            received.response.taps, active, self._x, self.residual, rows_of(self._combined), self._work, self._plan,
+            received.constellation.qam, options.relaxation, options.hardness, options.update == "sequential",
         )  # fmt: skip
-        if not sequential:
-            self.residual = seen.response.residual(seen.received, self._x)
+        if options.update == "parallel":
+            self.residual = received.response.residual(received.planes, self._x)
 
     @property
     def residual_energy(self) -> Array:
@@ -108,10 +115,10 @@ class DelayTimeRake:
 
     @property
     def estimates(self) -> Array:
-        """x, as symbols."""
-        return self._seen.layout.from_blocks(self._x)
+        """x, in the delay-Doppler domain."""
+        return self._received.layout.from_blocks(self._x)
 
     @property
     def combined(self) -> Array:
-        """c, as symbols."""
+        """c, in the delay-Doppler domain."""
         return self._combined if self._options.hardness else self.estimates

@@ -8,43 +8,51 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit.memory import Array, zeros
+from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.propagation.exact import check_one_antenna
-from otfs_link.channel.propagation.expansion import response_of
-from otfs_link.channel.propagation.spectra import Spectra
 from otfs_link.channel.realisation import Realisation
-from otfs_link.checks import noise_level
-from otfs_link.detection.frames import Seen
-from otfs_link.detection.rake.delay_doppler import DelayDopplerRake, TimeRake
+from otfs_link.checks import finite_array, noise_level
+from otfs_link.detection.frames import ReceivedFrames
+from otfs_link.detection.rake.delay_doppler import DelayDopplerRake
 from otfs_link.detection.rake.delay_time import DelayTimeRake
+from otfs_link.detection.rake.gauss_seidel import GaussSeidelRake
 from otfs_link.detection.rake.options import RakeOptions, Start
-from otfs_link.detection.single_tap import printed_single_tap, single_tap
-from otfs_link.dsp.planes import to_planes
-from otfs_link.modulation.qam import constellation, slice_planes
-from otfs_link.waveform.general import as_blocks
+from otfs_link.detection.single_tap import papers_single_tap, single_tap
+from otfs_link.estimation.csi import perfect_csi
+from otfs_link.modulation.constellation import Constellation
+from otfs_link.modulation.qam import qam_of
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds.otfs import Otfs
 from otfs_link.waveform.layout import layout_for
+from otfs_link.waveform.signal import Signal
+from otfs_link.waveform.symbols import Symbols
 
-Rake = DelayTimeRake | DelayDopplerRake | TimeRake
-_FORMS: dict[str, type[Rake]] = {"delay-time": DelayTimeRake, "delay-doppler": DelayDopplerRake, "time": TimeRake}
+Rake = DelayTimeRake | DelayDopplerRake
+_ALGORITHMS: dict[str, type[Rake]] = {
+    "delay-time": DelayTimeRake,
+    "delay-doppler": DelayDopplerRake,
+    "time": GaussSeidelRake,
+}
 
 
-def first_symbols(seen: Seen, start: Start) -> Array:
-    """The symbols that the first sweep starts from."""
+def initial_estimate(received: ReceivedFrames, start: Start) -> Array:
+    """x^(0) of section IV-B, as planes: hard decisions on a single-tap MMSE equaliser, or zeros."""
+    layout = received.layout
     if start == "zero":
-        return zeros((seen.noise.size, seen.layout.transmit, seen.layout.rows, 2, seen.layout.width))
+        return zeros((len(received), layout.transmit, layout.rows, 2, layout.width))
     # Slicing the shrunken MMSE output, as the paper does, costs the turbo loop 0.3 to 0.5 dB at 64-QAM.
-    estimates = single_tap(seen, calibrated=False).values if start == "block-mean" else printed_single_tap(seen)
-    return slice_planes(estimates, seen.qam)
+    estimates = single_tap(received, calibrated=False).planes if start == "block-mean" else papers_single_tap(received)
+    return received.constellation.decide(estimates)
 
 
-def rake_from(symbols: Array, seen: Seen, options: RakeOptions) -> Rake:
-    return _FORMS[options.domain](seen, seen.layout.to_blocks(symbols), options)
+def rake_from(symbols: Array, received: ReceivedFrames, options: RakeOptions) -> Rake:
+    return _ALGORITHMS[options.domain](received, received.layout.to_blocks(symbols), options)
 
 
 def sweeps(detector: Rake, frames: int, most: int) -> Iterator[Array]:
-    """Sweep each frame until its residual stops falling, yielding after each sweep the frames that took part."""
-    energy, active = np.full(frames, np.inf), np.ones(frames, bool)
+    """Algorithm 2's stopping rule: sweep a frame until ||dy|| stops falling. Yields the frames of each sweep."""
+    energy = np.full(frames, np.inf)
+    active = np.ones(frames, bool)
     for count in range(1, most + 1):
         detector.sweep(active)
         yield active
@@ -71,12 +79,12 @@ def rake(
     >>> rake(received, paths, grid, qam=4, noise_variance=0.01).estimates.ravel().round(2)
     array([ 0.71+0.71j, -0.71-0.71j])
     """
-    settings, shape, layout = RakeOptions(**options), constellation(qam), layout_for(Otfs(), grid)
-    variance, blocks = noise_level(noise_variance), as_blocks("received", received, grid)
+    settings = RakeOptions(**options)
+    layout = layout_for(Otfs(), grid)
+    signal = Signal.of_samples(layout, finite_array("received", received, np.complex128, (grid.samples,))[None, None])
     check_one_antenna(paths, grid)
-    response = response_of(paths, layout, grid.guard)
-    planes = to_planes(blocks[None, None] / response.scale[0], layout.width)
-    seen = Seen(planes, Spectra(response), response.usable_noise(variance / response.scale**2), layout, shape)
-    detector = rake_from(first_symbols(seen, settings.start), seen, settings)
+    ((_, modelled),) = perfect_csi(signal, np.array([noise_level(noise_variance)]), ChannelBatch.of([paths]))
+    frame = ReceivedFrames(*modelled, layout, Constellation(qam_of(qam)))
+    detector = rake_from(initial_estimate(frame, settings.start), frame, settings)
     iterations = len(list(sweeps(detector, 1, settings.iterations)))
-    return RakeResult(layout.symbol_matrix(detector.estimates)[0, 0], iterations)
+    return RakeResult(Symbols(layout, detector.estimates).values[0], iterations)

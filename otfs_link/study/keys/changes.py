@@ -84,7 +84,7 @@ def _entries(table: Any, steps: set[str | int]) -> dict[Any, Any]:
     """The keys of a table or the items of a list, in which these steps are to be changed."""
     if isinstance(table, Sequence) and not isinstance(table, str):
         if not steps <= set(range(len(table))):
-            raise StudyError(f"is a list; name its items as [0] to [{len(table) - 1}]")
+            raise StudyError(f"is a list; name its items as [0] to [{len(table) - 1}]" if table else "is an empty list")
         return dict(enumerate(table))
     if any(isinstance(step, int) for step in steps):
         raise StudyError("is not a list")

@@ -15,9 +15,8 @@ from otfs_link.channel.settings import Channel
 from otfs_link.errors import StudyError, StudyWarning, collected_warnings, warn
 from otfs_link.limits import MAX_POINTS
 from otfs_link.link.scenario import Scenario
-from otfs_link.link.settings import AnyReceiver, Tables
+from otfs_link.link.settings import AnyReceiver, Seed, Tables
 from otfs_link.receivers.base import Receiver
-from otfs_link.settings import Whole
 from otfs_link.study.keys.changes import Variant, receiver_option, value_at, varied
 from otfs_link.study.keys.snr import snr_points
 from otfs_link.study.keys.spelling import as_cell
@@ -58,7 +57,7 @@ SnrPoints = Annotated[tuple[float, ...] | None, BeforeValidator(snr_points)]
 class Study(Tables):
     """Takes the keys of a study file, with dictionaries for its tables. Mistakes are refused at once."""
 
-    seed: Whole = Field(default=1, ge=0, lt=2**64)
+    seed: Seed = 1
     snr_db: SnrPoints = None
     ebn0_db: SnrPoints = None
     channel: Annotated[InstanceOf[ChannelModel], BeforeValidator(_as_channel)]
@@ -70,34 +69,34 @@ class Study(Tables):
     """Those that building the study gave. They are kept with its results."""
 
     def __init__(self, /, **keys: Any) -> None:
-        with collected_warnings() as doubts:
+        with collected_warnings() as cautions:
             super().__init__(**with_required_keys(keys))
-        if len(doubts) > _MOST_WARNINGS:
-            doubts[_MOST_WARNINGS:] = [f"there are {len(doubts) - _MOST_WARNINGS} more warnings, in the sweep"]
-        self._warn(*doubts)
+        if len(cautions) > _MOST_WARNINGS:
+            cautions[_MOST_WARNINGS:] = [f"there are {len(cautions) - _MOST_WARNINGS} more warnings, in the sweep"]
+        self._warn(*cautions)
 
-    def _warn(self, *doubts: str) -> None:
-        self._warnings += doubts
-        for doubt in doubts:
-            warnings.warn(doubt, StudyWarning, stacklevel=3)
+    def _warn(self, *cautions: str) -> None:
+        self._warnings += cautions
+        for caution in cautions:
+            warnings.warn(caution, StudyWarning, stacklevel=3)
 
-    def _warn_too(self, doubts: Iterable[str]) -> None:
+    def _warn_too(self, cautions: Iterable[str]) -> None:
         """Of combinations that building the study did not check."""
-        for doubt in doubts:
-            if doubt not in self._warnings and len(self._warnings) < _MOST_WARNINGS:
-                self._warn(doubt)
+        for caution in cautions:
+            if caution not in self._warnings and len(self._warnings) < _MOST_WARNINGS:
+                self._warn(caution)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
-        keys, doubt = read_study_file(Path(path))
+        keys, caution = read_study_file(Path(path))
         try:
             study = cls(**keys)
         except StudyError as error:
-            if not doubt or ("\\x" not in ascii(str(error)) and str(error).isascii()):
+            if not caution or ("\\x" not in ascii(str(error)) and str(error).isascii()):
                 raise
-            raise StudyError(f"{error.problem}; {doubt}, so save it as UTF-8", error.key) from None
-        if doubt:
-            study._warn(f"{doubt}; if a name looks wrong, save it as UTF-8")
+            raise StudyError(f"{error.problem}; {caution}, so save it as UTF-8", error.key) from None
+        if caution:
+            study._warn(f"{caution}; if a name looks wrong, save it as UTF-8")
         return study
 
     def vary(self, changes: Mapping[str, Any]) -> "Study":
@@ -133,9 +132,6 @@ class Study(Tables):
             if item not in taken:
                 raise cause
 
-    def _scenario(self) -> Scenario:
-        return Scenario(self, self.channel, self.seed)
-
     @model_validator(mode="after")
     def _can_run(self) -> Self:
         if (self.snr_db is None) == (self.ebn0_db is None):
@@ -151,15 +147,15 @@ class Study(Tables):
         check_channel(self.channel, self.frame.grid, self.antennas, self.snr_db or self.ebn0_db or ())
         if self.sampling.method == "importance" and not self.channel.fades:
             raise StudyError("importance sampling tilts the fading, and this channel has none", "sampling.method")
-        self._scenario().check(self.receiver)
+        Scenario(self, self.channel, self.seed).check(self.receiver)
         return self
 
     def _check_variants(self) -> None:
         """Also spells each swept text as its table does: "EVA" as "eva", and "1/2" as 0.5."""
         spellings: dict[tuple[str, Any], Any] = {}
         for swept, (variant, taken, _) in self._variants(quick_combinations(self.sweep)):
-            for doubt in variant._warnings:
-                warn(doubt)
+            for caution in variant._warnings:
+                warn(caution)
             for receiver, keys in zip(variant.receiver, taken, strict=True):
                 for key in keys & swept.keys():
                     option = receiver_option(key)

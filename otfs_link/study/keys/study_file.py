@@ -20,7 +20,7 @@ _TYPED = re.compile(
 
 class StudyFile(NamedTuple):
     keys: dict[str, Any]
-    doubt: str
+    caution: str
     """Of the file's encoding, where that bears on a key or a value."""
 
 
@@ -68,20 +68,20 @@ def _explained(error: Exception, content: str) -> str:
 def read_study_file(path: Path) -> StudyFile:
     text = decode(read_bytes(path, MAX_STUDY_FILE_BYTES), path)
     content = _TYPED.sub(_as_toml, text.content) + "\n"
-    doubt = f"{path} is not UTF-8 and was read as Windows-1252" if text.guessed else ""
+    caution = f"{path} is not UTF-8 and was read as Windows-1252" if text.guessed else ""
     try:
         keys = _with_folded_keys(tomllib.loads(content))
     except StudyError:
         raise
     except (ValueError, RecursionError) as error:
         problem = f"is not valid TOML: {_explained(error, content)}"
-        if doubt and not problem.isascii():
-            raise StudyError(f"{doubt}, in which it {problem}; save it as UTF-8") from None
+        if caution and not problem.isascii():
+            raise StudyError(f"{caution}, in which it {problem}; save it as UTF-8") from None
         raise StudyError(f"{path} {problem}") from None
-    doubt = "" if repr(keys).isascii() else doubt
+    caution = "" if repr(keys).isascii() else caution
     sweep = keys["sweep"] if isinstance(keys.get("sweep"), dict) else {}
     channels = swept if isinstance(swept := sweep.get("channel"), list) else [swept]
     for table, key in (keys.get("channel"), "file"), (sweep, "channel.file"), *((each, "file") for each in channels):
         if isinstance(table, dict) and key in table:
             table[key] = _beside(path.absolute().parent, table[key])
-    return StudyFile(keys, doubt)
+    return StudyFile(keys, caution)

@@ -1,22 +1,70 @@
 """Frames of a study, again: one in full, or many as a training set."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
+from otfs_jit.memory import Array
 from otfs_link.channel.models.tilt import PLAIN, Tilt
+from otfs_link.channel.realisation import Realisation
 from otfs_link.checks import finite_array, whole_number
+from otfs_link.dsp.planes import public
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_FRAMES, MAX_SNR_DB, MAX_WORK_BYTES
-from otfs_link.link.outcome import Frames, Replay
+from otfs_link.link.chain import Chain
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
 from otfs_link.receivers.base import Receiver
+from otfs_link.receivers.decisions import Iteration
 from otfs_link.settings import suggestion
 from otfs_link.study.keys.study import Study
 from otfs_link.study.running.tilt import tune_tilt
+from otfs_link.waveform.symbols import Symbols
 
 _MOST_DRAWN_BYTES = 8 * MAX_WORK_BYTES
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """One frame in full. `bits` are the sent bits, in the order of each iteration's `llrs`.
+
+    With HARQ, the arrays are the first transmission's, and the iterations and errors are of all `transmissions`.
+    """
+
+    channel: Realisation
+    symbols: Array
+    bits: Array
+    received: Array
+    iterations: list[Iteration]
+    frame_error: bool
+    codeword_errors: int
+    bit_errors: int
+    weight: float
+    transmissions: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Frames along the first axis, each as a `Replay` has it. `channels` is a list."""
+
+    bits: Array
+    symbols: Array
+    received: Array
+    channels: list[Realisation]
+    weights: Array
+
+
+def _frames(trial: Trial, chain: Chain, snr_db: float) -> Frames:
+    transmitter, received = chain.transmitter, trial.received(chain, snr_db)
+    bits = transmitter.bit_planes(trial.info(transmitter))
+    return Frames(
+        bits=(transmitter.in_symbol_order(bits) < 0).astype(np.uint8),
+        symbols=Symbols(chain.layout, transmitter.constellation.map(bits)).values,
+        received=public(chain.layout.received_signal(received.blocks) * received.scale[:, None, None]),
+        channels=[trial.channels[frame] for frame in range(len(bits))],
+        weights=trial.channels.weights,
+    )
 
 
 def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Receiver, float, Tilt]:
@@ -26,7 +74,7 @@ def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Rec
     by_name = {each.name: each for each in study.receiver}
     if name is not None and name not in by_name:
         raise ValueError(f"the study has no receiver {name!r}; {suggestion(name, by_name)}")
-    receiver, scenario = by_name[name] if name else study.receiver[0], study._scenario()
+    receiver, scenario = by_name[name] if name else study.receiver[0], Scenario(study, study.channel, study.seed)
     if abs(snr := round(float(finite_array("snr_db", snr_db, float, ())), 9)) > MAX_SNR_DB:
         raise ValueError(f"snr_db must be from -{MAX_SNR_DB} to {MAX_SNR_DB}, not {snr_db}")
     tilt = tune_tilt(scenario, receiver, snr) if study.sampling.method == "importance" else PLAIN
@@ -36,7 +84,13 @@ def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Rec
 def replay(study: Study, frame: int, *, snr_db: float, receiver: str | None = None) -> Replay:
     """Frame number `frame` exactly as `run` simulates it, for the named receiver or else the first."""
     scenario, chosen, snr, tilt = _point(study, snr_db, receiver)
-    return Trial(scenario, np.array([whole_number("frame", frame, 0, MAX_FRAMES)]), tilt).replay(chosen, snr)
+    trial = Trial(scenario, np.array([whole_number("frame", frame, 0, MAX_FRAMES)]), tilt)
+    trace: list[Iteration] = []
+    (record,) = trial.run(chosen, snr, trace)
+    sent = _frames(trial, scenario.chain(chosen), snr)
+    counts = {name: record[name].item() for name in ("codeword_errors", "bit_errors", "weight", "transmissions")}
+    arrays = sent.symbols[0], sent.bits[0], sent.received[0]
+    return Replay(sent.channels[0], *arrays, trace, bool(record["frame_error"]), **counts)
 
 
 def draw_frames(study: Study, frames: Iterable[int], *, snr_db: float, receiver: str | None = None) -> Frames:
@@ -45,13 +99,13 @@ def draw_frames(study: Study, frames: Iterable[int], *, snr_db: float, receiver:
     if not isinstance(frames, Iterable):
         raise ValueError(f"frames must list frame numbers, such as range(1000), not {frames!r}")
     scenario, chosen, snr, tilt = _point(study, snr_db, receiver)
-    link, given = scenario.link(chosen), frames if isinstance(frames, range) else list(frames)
-    if len(given) * 32 * link.samples * max(scenario.antennas.shape) > _MOST_DRAWN_BYTES:
+    chain, given = scenario.chain(chosen), frames if isinstance(frames, range) else list(frames)
+    if len(given) * 32 * chain.layout.guard.samples * max(study.antennas.shape) > _MOST_DRAWN_BYTES:
         raise ValueError(
             f"frames: {len(given)} of them take more than {_MOST_DRAWN_BYTES >> 30} GB; draw them in parts"
         )
     numbers = np.array([whole_number("frames", frame, 0, MAX_FRAMES) for frame in given] or [0])
-    parts = [Trial(scenario, numbers[own], tilt).frames(chosen, snr) for own in link._batches(numbers.size)]
+    parts = [_frames(Trial(scenario, numbers[own], tilt), chain, snr) for own in chain.batches(numbers.size)]
     names, channels = ("bits", "symbols", "received", "weights"), [each for part in parts for each in part.channels]
     stacked = {name: np.concatenate([getattr(part, name) for part in parts])[: len(given)] for name in names}
     return Frames(channels=channels[: len(given)], **stacked)

@@ -12,11 +12,11 @@ from otfs_jit.compiler import compute_clock
 from otfs_jit.rehearsal import allow_rehearsal
 from otfs_link.channel.models.tilt import Tilt
 from otfs_link.link.scenario import Scenario
-from otfs_link.link.trial import Trial
+from otfs_link.link.trial import RECORD, Trial
 from otfs_link.receivers.base import Receiver
 from otfs_link.settings import Settings
 from otfs_link.study.running.tilt import tune_tilt
-from otfs_link.study.storage.frames import RECORD, Chunk
+from otfs_link.study.storage.frames import Chunk
 
 Job = list[tuple[Scenario, Receiver]]
 
@@ -30,7 +30,7 @@ class Tuning(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Frames `first` to `stop` - 1 of points that share a link and a tilt. A point is a curve and an SNR."""
+    """Frames `first` to `stop` - 1 of points that share a scenario and a tilt. A point is a curve and an SNR."""
 
     points: list[tuple[int, float]]
     first: int
@@ -42,13 +42,15 @@ class Batch(NamedTuple):
         return self.points[0][0]
 
     def run(self, job: Job) -> list[Chunk]:
-        records, seconds = (np.zeros((len(self.points), self.stop - self.first), RECORD), np.zeros(len(self.points)))
-        scenario, frames, names = job[self.curve][0], np.arange(self.first, self.stop), list(RECORD.names or ())
-        for part in scenario.link(job[self.curve][1])._batches(frames.size):
+        scenario, receiver = job[self.curve]
+        frames = np.arange(self.first, self.stop)
+        records = np.zeros((len(self.points), frames.size), RECORD)
+        seconds = np.zeros(len(self.points))
+        for part in scenario.chain(receiver).batches(frames.size):
             clock = compute_clock()
             trial = Trial(scenario, frames[part], self.tilt)
             for place, (curve, snr_db) in enumerate(self.points):
-                records[place, part] = trial.run(job[curve][1], snr_db)[names]
+                records[place, part] = trial.run(job[curve][1], snr_db)
                 before, clock = clock, compute_clock()
                 seconds[place] += clock - before
         return [Chunk.of(self.first, float(spent), own) for spent, own in zip(seconds, records, strict=True)]
@@ -71,19 +73,19 @@ def _is_self_contained(part: Any) -> bool:
 
 
 class Worker:
-    """Runs tasks in one thread. It holds the buffers of a few links at a time, however long the sweep."""
+    """Runs tasks in one thread. It holds the buffers of a few scenarios at a time, however long the sweep."""
 
-    _MOST_LINKS = 8
+    _MOST_SCENARIOS = 8
 
     def __init__(self, job: Job, *, remote: bool = False) -> None:
         self._job, self._remote = job, remote
-        self._may_rehearse = _is_self_contained([(link.channel, link.code, receiver) for link, receiver in job])
+        self._may_rehearse = _is_self_contained([(each.channel, each.tables, receiver) for each, receiver in job])
         self._recent: list[Scenario] = []
 
     def __call__(self, task: Task) -> Any:
-        link = self._job[task.curve][0]
-        self._recent = [link, *(other for other in self._recent if other is not link)]
-        if len(self._recent) > self._MOST_LINKS:
+        scenario = self._job[task.curve][0]
+        self._recent = [scenario, *(other for other in self._recent if other is not scenario)]
+        if len(self._recent) > self._MOST_SCENARIOS:
             self._recent.pop().release()
         # The matrices are small, and the other cores have their own workers.
         with _thread_pools().limit(limits=1, user_api="blas"), allow_rehearsal(self._may_rehearse, always=self._remote):

@@ -42,15 +42,15 @@ def tune_tilt(scenario: Scenario, receiver: Receiver, snr_db: float) -> Tilt:
     if levels.min() == 0 or errors @ errors > errors.sum() or not errors.any():
         return PLAIN
     tilt = Tilt(math.expm1(levels.mean()))
-    tail = failure_tail(outcomes["weight"], outcomes["frame_error"])
+    tail = failure_tail(outcomes["weight"], outcomes["frame_error"] > 0)
     for first in range(_FRAMES, _MOST_FRAMES, _FRAMES):
         if abs(tail.exponent - 1) > 2 * tail.deviation:
             break
         frames = _FIRST_FRAME + first + np.arange(_FRAMES)
-        batches = scenario.link(receiver)._batches(frames.size)
+        batches = scenario.chain(receiver).batches(frames.size)
         more = [Trial(scenario, frames[part], tilt).run(receiver, snr_db) for part in batches]
         outcomes = np.concatenate([outcomes, *more])
-        tail = failure_tail(outcomes["weight"], outcomes["frame_error"])
+        tail = failure_tail(outcomes["weight"], outcomes["frame_error"] > 0)
     if tail.exponent <= 1:
         return PLAIN
     # Where energy alone does not decide, the failures that weigh most have more of it than those found.

@@ -60,7 +60,7 @@ class Point:
             return record
         return {key: math.nan if key.startswith(_RATES) else value for key, value in record.items()}
 
-    def doubt(self) -> str | None:
+    def caution(self) -> str | None:
         """What a reader must know of its weights."""
         tally, tilt = self.tally, self.tilt
         if tilt is None or not tilt.strength:

@@ -7,10 +7,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from otfs_link.errors import collected_warnings
-from otfs_link.link.link import Link
+from otfs_link.link.chain import Chain
 from otfs_link.link.scenario import Scenario
 from otfs_link.receivers.base import Receiver
-from otfs_link.receivers.outage import OutageLimit
 from otfs_link.settings import Settings
 from otfs_link.study.keys.changes import RATE_KEYS, receiver_option
 from otfs_link.study.keys.study import Study
@@ -74,6 +73,10 @@ class Runnable(NamedTuple):
     former: Curve
     """The same curve as a store of format 1 knows it. It differs only with a user's class."""
 
+    @property
+    def chain(self) -> Chain:
+        return self.scenario.chain(self.receiver)
+
 
 class _Keys:
     """Gives curves their keys, by one way of identifying tables."""
@@ -94,6 +97,8 @@ class _Keys:
         meaning: dict[str, Any] = {"seed": study.seed}
         for name in _SHARED_TABLES:
             meaning |= self._dotted(name, getattr(study, name))
+        for index, stage in enumerate(study.stages):
+            meaning |= self._dotted(f"stages[{index}]", stage)
         return meaning
 
     def of_curve(self, shared: dict[str, Any], receiver: Receiver) -> dict[str, Any]:
@@ -103,19 +108,20 @@ class _Keys:
         return {"key": f"{key}-{self._repeats[key]}", "meaning": meaning}
 
 
-def _books(study: Study, link: Link) -> dict[str, Any]:
+def _books(study: Study, chain: Chain) -> dict[str, Any]:
     """What a frame carries, and at which SNRs."""
-    offset, is_limit = 10 * math.log10(link.energy_per_bit), isinstance(link.receiver, OutageLimit)
+    transmitter = chain.transmitter
+    offset = 10 * math.log10(transmitter.energy_per_bit)
     return {
         "snrs_db": list(study.snr_db or (round(ebn0 - offset, 9) for ebn0 in study.ebn0_db or ())),
-        "is_limit": is_limit,
-        "codewords": 0 if is_limit else link.codewords,
-        "bits": 0 if is_limit else link.information_bits,
+        "is_limit": chain.is_limit,
+        "codewords": 0 if chain.is_limit else transmitter.codewords,
+        "bits": 0 if chain.is_limit else transmitter.info_bits,
         "ebn0_offset_db": offset,
-        "spectral_efficiency": link.bits_per_sample,
-        "waveform": link.waveform.label,
-        "block_bits": link.information_bits if study.transport else 0,
-        "most_transmissions": link.transmissions,
+        "spectral_efficiency": transmitter.bits_per_sample,
+        "waveform": chain.layout.waveform.label,
+        "block_bits": transmitter.info_bits if study.transport else 0,
+        "most_transmissions": transmitter.transmissions,
     }
 
 
@@ -159,8 +165,8 @@ def curves_of(study: Study, *, quick: bool = False) -> list[Runnable]:
         shared, former_shared = keys.shared(variant), former_keys.shared(variant)
         with collected_warnings():  # the study has given them
             if (name := digest(shared)) not in scenarios:
-                scenarios[name] = variant._scenario()
-            link = scenarios[name].link(receiver)
+                scenarios[name] = Scenario(variant, variant.channel, variant.seed)
+            chain = scenarios[name].chain(receiver)
         weighted = variant.sampling.method == "importance"
         curve = Curve(
             name=receiver.name,
@@ -168,7 +174,7 @@ def curves_of(study: Study, *, quick: bool = False) -> list[Runnable]:
             stop=variant.stop._with_default_goal(weighted)._meaning(),
             weighted=weighted,
             **keys.of_curve(shared, receiver),
-            **_books(variant, link),
+            **_books(variant, chain),
         )
         former = dataclasses.replace(curve, **former_keys.of_curve(former_shared, receiver))
         found.append(Runnable(curve, scenarios[name], receiver, former))

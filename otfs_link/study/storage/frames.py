@@ -6,14 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit.memory import Array
+from otfs_link.link.trial import RECORD
 from otfs_link.version import simulation_digest
 
-# Part of the store's format. All but the weight are the fields of `Outcome`.
-_FORMAT_1 = np.dtype([
-    ("frame_error", "u1"), ("codeword_errors", "<u4"), ("bit_errors", "<u4"), ("iterations", "<u4"),
-    ("estimate_error", "<f8"), ("channel_energy", "<f8"), ("weight", "<f8"),
-])  # fmt: skip
-RECORD = np.dtype([*_FORMAT_1.descr, ("transmissions", "u1"), ("first_error", "u1"), ("undetected", "u1")])
+_FORMAT_1 = np.dtype(RECORD.descr[:7])
 FORMAT = 3
 
 

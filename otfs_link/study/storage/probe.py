@@ -46,7 +46,7 @@ def _rng(scenario: Scenario) -> np.random.Generator:
 
 
 def _channel_sketch(scenario: Scenario) -> list[float]:
-    draw = draw_channels(scenario.channel, scenario.grid, scenario.antennas, [0], [_rng(scenario)])[0]
+    draw = draw_channels(scenario.channel, scenario.grid, scenario.tables.antennas, [0], [_rng(scenario)])[0]
     arrays = [np.ravel(each) for each in ((draw.gains, draw.dopplers) if isinstance(draw, Paths) else (draw.a,))]
     sums = [each @ np.exp(1j * np.arange(each.size)) / (np.linalg.norm(each) or 1) for each in arrays]
     return [float(part) for each in sums for part in (each.real, each.imag)]

@@ -37,11 +37,11 @@ class Notes:
 def _conflict(new: Curve, old: Curve) -> str | None:
     """The first key that differs, though neither study sweeps it. Receivers of other names may differ freely."""
     # A meaning's keys go one level into a table. Another kind of receiver has other options.
-    swept = {".".join(re.sub(r"\[\d+\]", "", key).split(".")[:2]) for key in new.swept | old.swept}
+    swept = {".".join(re.sub(r"(?<!^stages)\[\d+\]", "", key).split(".")[:2]) for key in new.swept | old.swept}
     swept |= {"receiver"} if "receiver.kind" in swept else set()
     for key in sorted(new.meaning | old.meaning, key=lambda key: key != "receiver.kind"):
         table = key.partition(".")[0]
-        comparable = not swept & {key, table} and (new.name == old.name or table != "receiver")
+        comparable = not swept & {key, table, table.partition("[")[0]} and (new.name == old.name or table != "receiver")
         if comparable and new.meaning.get(key) != old.meaning.get(key):
             return key
     return None

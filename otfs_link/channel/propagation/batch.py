@@ -1,0 +1,84 @@
+"""The true channels of a batch of frames, and what they do to its signal."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from otfs_jit.memory import Array, aligned, empty
+from otfs_link.channel.paths import Stacked
+from otfs_link.channel.propagation.expansion import paths_response, responses_of
+from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.channel.realisation import Realisation, antenna_shape, cut_at
+from otfs_link.dsp.planes import combine, per_frame, to_planes
+from otfs_link.dsp.row_fft import row_width
+from otfs_link.limits import MAX_GUARD
+from otfs_link.waveform.geometry import Geometry
+from otfs_link.waveform.signal import Signal
+
+Runs = list[tuple[slice, Spectra]]
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else aligned(np.concatenate(parts), parts[0].dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelBatch:
+    """`batch[i]` is the channel of frame i. `stacked` has them all, where they share their delays."""
+
+    realisation: Callable[[int], Realisation]
+    weights: Array  # (frames,): the likelihood ratios of importance sampling
+    stacked: Stacked | None = None
+    shares: Array | None = None  # the `Tilt.shares` of these frames' next transmission
+    max_doppler_bins: float = 0.0  # of any frame that `stacked` could hold, whatever the model's `spread` says
+    last_tap: int = MAX_GUARD  # where their sinc tails are cut, if that is before the guard's end
+    _runs: dict[Geometry, Runs] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, channels: Sequence[Realisation]) -> "ChannelBatch":
+        return cls(channels.__getitem__, np.ones(len(channels)))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, frame: int) -> Realisation:
+        channel = self.realisation(frame)
+        return channel if self.last_tap == MAX_GUARD else cut_at(channel, self.last_tap)
+
+    def runs(self, geometry: Geometry) -> Runs:
+        """Their responses, in runs of frames that have the same form. Waveforms of one geometry share them."""
+        if geometry not in self._runs:
+            last_tap = min(self.last_tap, geometry.grid.guard)
+            if self.stacked is None:
+                responses = list(responses_of([self[frame] for frame in range(len(self))], geometry, last_tap))
+            else:
+                response = paths_response(*self.stacked, geometry, last_tap, self.max_doppler_bins)
+                responses = [(slice(0, len(self)), response)]
+            self._runs[geometry] = [(frames, Spectra(response)) for frames, response in responses]
+        return self._runs[geometry]
+
+    def _arrival(self, samples: Array, geometry: Geometry, scale: Array) -> Array:
+        """The received samples of one geometry, as planes in units of `scale`."""
+        width = row_width(geometry.grid.doppler_bins)
+        if not geometry.rows:
+            return empty((len(self), antenna_shape(self[0])[0], 0, 2, width))
+        parts = []
+        for frames, spectra in self.runs(geometry):
+            response = spectra.response
+            before = geometry.times(np.arange(-response.delays[-1], 0))
+            preceding = to_planes(samples[frames][..., np.maximum(before, 0)] * (before >= 0), width)
+            arrival = response.apply(to_planes(geometry.gather(samples[frames]), width), preceding)
+            parts.append(combine(arrival, per_frame(response.scale / scale[frames])))
+        return _joined(parts)
+
+    def apply(self, sent: Signal) -> Signal:
+        """The signal that arrives, without noise. Nothing is sent before a frame."""
+        layout = sent.layout
+        runs = self.runs(layout.geometry)
+        scale = _joined([spectra.response.scale for _, spectra in runs])
+        if sent.guards is None:  # the fused path: the guard is known, and nobody will look at its echoes
+            return Signal(layout, _joined([each.response.apply(sent.blocks[frames]) for frames, each in runs]), scale)
+        samples = sent.samples * layout.transmit**0.5  # a response includes each antenna's share of the power
+        blocks = self._arrival(samples, layout.geometry, scale)
+        return Signal(layout, blocks, scale, self._arrival(samples, layout.guard.own_geometry, scale))

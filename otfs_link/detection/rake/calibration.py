@@ -1,0 +1,105 @@
+"""Our correction of the paper's NPI variance (81).
+
+Decisions absorb much of the noise, so the residual reads low, by a factor that depends on the constellation, the
+channel and the SNR. To measure it, the receiver sends a small calibration frame of its own symbols and noise through
+some blocks of the channel that it knows, and detects that as it does the real frame. There it knows the true error:
+
+    variance = (81) of the real frame * the calibration frame's mean square error / its (81)
+"""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from otfs_jit.memory import Array
+from otfs_link.channel.propagation.noise import add_noise, unit_noise
+from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.checks import one_of
+from otfs_link.detection.frames import ReceivedFrames
+from otfs_link.detection.rake.detector import Rake, initial_estimate, rake_from
+from otfs_link.detection.rake.options import RakeOptions, Start
+from otfs_link.detection.rake.variance import pooled_npi_variances
+from otfs_link.dsp.planes import lane_mask, row_energies
+from otfs_link.estimation.csi import Csi
+from otfs_link.modulation.constellation import Constellation
+from otfs_link.waveform.layout import Layout
+
+_BLOCKS = 16
+_SEED = 3
+
+
+class _CalibrationFrame(NamedTuple):
+    layout: Layout
+    symbols: Array
+    sent: Array
+    noise: Array
+    blocks: Array  # the real frame's blocks that it passes through
+    lots: Array  # uniform numbers, which pick the errors that outlive decoding
+
+
+@functools.lru_cache(maxsize=16)
+def _calibration_frame(real: Layout, receive: int, constellation: Constellation) -> _CalibrationFrame:
+    blocks = min(_BLOCKS, real.blocks)
+    layout = Layout(real.waveform, replace(real.grid, doppler_bins=blocks), real.transmit)
+    layout.rows = real.rows
+    # One block from each stretch of the frame, at irregular places, lest they beat with a Doppler.
+    offsets = np.arange(blocks) * 0.618 % 1 * (real.blocks // blocks)
+    chosen = np.arange(blocks) * real.blocks // blocks + offsets.astype(int)
+    rng = np.random.default_rng(_SEED)
+    bits = rng.integers(-1, 1, (1, real.transmit, real.rows, constellation.bits, layout.width), np.int8)
+    symbols = constellation.map(bits) * lane_mask(blocks, layout.width)
+    noise = unit_noise(rng.bit_generator.random_raw((1, receive, real.grid.delay_bins, layout.width)), blocks)
+    return _CalibrationFrame(layout, symbols, layout.to_blocks(symbols), noise, chosen, rng.random(symbols.shape))
+
+
+class NpiCalibration:
+    """Keeps a calibration frame in step with one batch's Rake. `start` says how that made its initial estimate."""
+
+    def __init__(self, start: Start = "block-mean") -> None:
+        self._start = one_of("start", start, get_args(Start))
+        self._real: ReceivedFrames | None = None
+        self._symbols: Array | None = None
+
+    def follow(self, real: ReceivedFrames, options: RakeOptions) -> Rake:
+        """A Rake for the calibration frames, to be swept as the one for the `real` frames is."""
+        if real is not self._real:
+            self._frame = frame = _calibration_frame(real.layout, real.response.receive, real.constellation)
+            spectra = real.spectra
+            if frame.layout.blocks < real.layout.blocks:
+                spectra = Spectra(real.response.of_blocks(frame.blocks, frame.layout.geometry))
+            sent, noise = (np.repeat(each, len(real), axis=0) for each in (frame.sent, frame.noise))
+            planes = add_noise(spectra.response.apply(sent), noise, real.noise)
+            self._received = ReceivedFrames(planes, Csi(spectra, real.noise), frame.layout, real.constellation)
+            self._real = real
+        if self._symbols is None:
+            self._symbols = initial_estimate(self._received, self._start)
+        if len(self._symbols) != len(real):
+            raise ValueError(
+                "the calibration has other frames; make one for each batch, and call feed_back in each loop"
+            )
+        self._rake = rake_from(self._symbols, self._received, options)
+        return self._rake
+
+    def variances(self, rake: Rake) -> Array:
+        """The mean square error of each row of the real `rake`'s output, beside its symbols."""
+        assert self._real is not None
+        rows, response = self._frame.layout.rows, self._received.response
+        error = row_energies(self._rake.combined - self._frame.symbols).sum(axis=-1, keepdims=True) / response.blocks
+        reading = pooled_npi_variances(self._rake.residual, response, rows).sum(axis=-1, keepdims=True)
+        real = pooled_npi_variances(rake.residual, self._real.response, rows)
+        return np.where(reading > 0, real * (error / np.where(reading > 0, reading, 1)), error / rows)[..., None]
+
+    def feed_back(self, active: Array, bit_error_rates: Array) -> None:
+        """Stand in for the decoder in the `active` frames: put right enough decisions to leave these error rates."""
+        if self._real is None:
+            raise RuntimeError("sweep before you feed back")
+        layout, symbols, *_, lots = self._frame
+        qam = self._received.constellation.qam
+        decided = self._received.constellation.decide(self._rake.combined[active]) * lane_mask(
+            layout.blocks, layout.width
+        )
+        wrong = (np.abs(decided - symbols) > qam.unit).sum(axis=(1, 2, 3, 4), keepdims=True)
+        allowed = bit_error_rates * layout.transmit * layout.rows * layout.blocks * 2 * qam.axis_bits
+        self._symbols = np.where(lots * wrong < allowed.reshape(wrong.shape), decided, symbols)

@@ -1,0 +1,56 @@
+"""What one receiver has made of a batch of frames."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from otfs_jit.memory import Array, empty
+from otfs_link.channel.propagation.response import Response
+from otfs_link.transmitter import Transmitter
+from otfs_link.waveform.symbols import Symbols
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """`estimates` and their `variances`, shaped as the symbols; `llrs`, symbol after symbol, row by row."""
+
+    estimates: Array
+    variances: Array
+    llrs: Array
+    codewords_solved: int
+
+
+class Decisions:
+    """It knows the frames' format, and nothing of their content. It lasts over their transmissions."""
+
+    def __init__(self, transmitter: Transmitter, frames: int, *, is_limit: bool = False) -> None:
+        self.format = transmitter
+        self.code = None if is_limit else transmitter.code
+        self.state = None if self.code is None else self.code.start(frames)
+        self.info = empty((frames, *transmitter.planes_shape), np.int8) if self.state is None else self.state.info
+        self.solved = np.zeros(frames, bool)
+        self.iterations = np.zeros(frames, int)
+        self.transmission = 0
+        self.information = np.zeros(frames) if is_limit else None  # the bits that a limit finds the channels to carry
+        # As they were made in this transmission, each with its frames. Symbols are kept only if a list is put there.
+        self.channel_estimates: list[tuple[Array, Response]] = []
+        self.symbol_estimates: list[tuple[Array, Symbols]] | None = None
+        self.trace: list[Iteration] | None = None
+
+    def copy(self) -> "Decisions":
+        shared = [self.format, self.code, self.state and self.state.transmission]
+        return copy.deepcopy(self, {id(each): each for each in shared})
+
+    def retransmit(self, frames: Array) -> None:
+        """HARQ: the next transmission of these frames will be combined with their earlier ones."""
+        self.transmission += 1
+        self.channel_estimates = []
+        if self.code is not None and self.state is not None:
+            self.code.retransmit(self.state, frames, self.transmission)
+
+    def add_information(self, frames: Array, bits: Array) -> None:
+        """For a limit: a frame is delivered once its channels have carried its bits."""
+        assert self.information is not None
+        self.information[frames] += bits
+        self.solved[frames] = self.information[frames] >= self.format.info_bits

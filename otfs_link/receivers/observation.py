@@ -1,0 +1,147 @@
+"""What a receiver is given, and the detectors that it can run on that."""
+
+import functools
+from typing import NamedTuple, get_args
+
+from numpy.typing import ArrayLike
+
+from otfs_jit.memory import Array
+from otfs_link.channel.realisation import Realisation
+from otfs_link.checks import one_of
+from otfs_link.detection.frames import ReceivedFrames
+from otfs_link.detection.lmmse import lmmse
+from otfs_link.detection.rake.calibration import NpiCalibration
+from otfs_link.detection.rake.detector import initial_estimate, rake_from
+from otfs_link.detection.rake.options import RakeOptions, Start
+from otfs_link.detection.rake.variance import npi_variances
+from otfs_link.detection.single_tap import single_tap
+from otfs_link.dsp.planes import from_planes, per_frame, public
+from otfs_link.estimation.csi import refined_csi
+from otfs_link.receivers.decoder import BatchDecoder
+from otfs_link.waveform.base import Waveform
+from otfs_link.waveform.grid import Grid
+from otfs_link.waveform.symbols import Symbols, as_symbols
+
+
+class ObservedPilots(NamedTuple):
+    """Arrays (M, N), with any antennas in front: among the symbols for OFDM and the chirps, else among the samples."""
+
+    sent: Array
+    """Zero where there is no pilot. With several antennas it includes each one's share of the power."""
+    received: Array
+    heard: Array
+    """Where `received` holds the pilots, delayed by the channel, and none of the data but what Doppler leaks."""
+
+
+class BatchObservation(ReceivedFrames):
+    """A batch of received frames, and what `csi` lets a receiver know of their channels. Frames are the first axis."""
+
+    @property
+    def grid(self) -> Grid:
+        return self.layout.grid
+
+    @property
+    def qam(self) -> int:
+        return 1 << self.constellation.bits
+
+    @property
+    def waveform(self) -> Waveform:
+        """As it is sent, with what the study has derived, such as AFDM's `c1`. `modulate` and `demodulate` take it."""
+        return self.layout.waveform
+
+    @property
+    def received(self) -> Array:
+        """(frames, samples) in time order, without prefixes and embedded pilots. Several antennas add an axis."""
+        return public(self.layout.received_signal(self.planes) * self.response.scale[:, None, None])
+
+    @property
+    def channels(self) -> list[Realisation]:
+        assert self.csi.channels is not None
+        return list(map(self.csi.channels, self.csi.indices.tolist()))
+
+    @property
+    def noise_variances(self) -> Array:
+        """(frames,). With an estimated channel they include the estimate's expected error."""
+        return self.noise * self.response.scale**2
+
+    @property
+    def arrived(self) -> Array:
+        """The `planes` with all their pilots."""
+        return self.planes if self.csi.arrived is None else self.csi.arrived[self.csi.indices]
+
+    @property
+    def pilots(self) -> ObservedPilots:
+        """What an estimator of your own needs. Its `received` has the frames in front."""
+        layout = self.layout
+        if layout.pilots is None:
+            raise RuntimeError('this frame has no pilots; give the receiver csi = "estimated" or "data-aided"')
+        if layout.on_grid is None:
+            received = from_planes(self.arrived, layout.blocks)
+        else:
+            received = from_planes(layout.from_blocks(self.arrived), layout.width)[..., *layout.places]
+        sent = public(layout.pilots.values[None])[0] / layout.transmit**0.5
+        return ObservedPilots(sent, public(received * per_frame(self.response.scale)), layout.pilots.heard.copy())
+
+    def single_tap(self) -> Symbols:
+        """Unbiased estimates from the single-tap MMSE equaliser, which takes each block's channel as static."""
+        return single_tap(self)
+
+    def lmmse(
+        self, prior: Symbols | ArrayLike | None = None, variance: ArrayLike | None = None, *, exact: bool = False
+    ) -> Symbols:
+        """Cancel the `prior` means, filter by LMMSE, and remove the bias: extrinsic estimates.
+
+        Unless `exact`, OFDM is filtered over a band of subcarriers, and filters that span blocks are shorter.
+        """
+        symbols = None if prior is None else as_symbols("prior", prior, variance, self.layout, len(self))
+        return lmmse(self, symbols, exact=exact)
+
+    def initial_estimate(self, start: Start = "block-mean") -> Symbols:
+        """The Rake's first symbols: hard decisions on a single-tap equaliser. "block-start" is the paper's."""
+        self._check_rake()
+        return Symbols(self.layout, initial_estimate(self, one_of("start", start, get_args(Start))))
+
+    def rake_sweep(
+        self, symbols: Symbols | ArrayLike, relaxation: float = 1.0, calibration: NpiCalibration | None = None
+    ) -> Symbols:
+        """One iteration of Thaj and Viterbo's Algorithm 2 from these `symbols`.
+
+        It gives the combiner's output c, and its post-MRC NPI variance: their (81), or with a `calibration` ours.
+        """
+        self._check_rake()
+        options = _rake_options(relaxation)
+        start = as_symbols("symbols", symbols, None if isinstance(symbols, Symbols) else 0, self.layout, len(self))
+        rake = rake_from(start.planes, self, options)
+        rake.sweep()
+        if calibration is None:
+            return Symbols(self.layout, rake.combined, npi_variances(rake.residual, self.response, self.layout.rows))
+        calibration.follow(self, options).sweep()
+        return Symbols(self.layout, rake.combined, calibration.variances(rake))
+
+    def _check_rake(self) -> None:
+        if self.layout.row_plan is None:
+            raise ValueError(f'the Rake takes "otfs" and "otsm", not "{self.waveform.label}"')
+
+    def refined(self, decoder: BatchDecoder) -> "BatchObservation":
+        """With `csi = "data-aided"`, the observation with the estimate that the last decoding allows. Else itself."""
+        if self.csi.refinable is None:
+            return self
+        if decoder.frames.size != len(self):
+            raise ValueError(f"the decoder has {decoder.frames.size} frames, and the observation {len(self)}")
+        refined = BatchObservation(*refined_csi(self.csi, *decoder.pilot_symbols()), self.layout, self.constellation)
+        decoder.decisions.channel_estimates.append((decoder.frames, refined.response))
+        return refined
+
+
+@functools.lru_cache(maxsize=64)
+def _rake_options(relaxation: float) -> RakeOptions:
+    return RakeOptions(relaxation=relaxation)
+
+
+def unsolved_frames(observation: BatchObservation, decoder: BatchDecoder) -> tuple[BatchObservation, BatchDecoder]:
+    """Both for the next turbo iteration: without the solved frames, and with any better channel estimate."""
+    active = ~decoder.solved
+    if not active.any():
+        raise ValueError("every frame is solved; end the loop when solved.all()")
+    decoder = decoder[active]
+    return observation[active].refined(decoder), decoder

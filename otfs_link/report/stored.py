@@ -1,0 +1,36 @@
+"""The study that ran last in a store, as tables, plots and the report page read it."""
+
+import itertools
+
+from otfs_link.report.files import Records
+from otfs_link.report.tables import Table, results_table
+from otfs_link.study.statistics.points import stored_points
+from otfs_link.study.storage.curves import Curve
+from otfs_link.study.storage.store import Store
+
+
+class StoredStudy:
+    def __init__(self, store: Store) -> None:
+        self.notes = store.notes()
+        self.points = [p for p in stored_points(store.curves(), store) if p.tally.frames and not p.skipped]
+        self.by_curve = [list(points) for _, points in itertools.groupby(self.points, lambda point: point.curve_index)]
+        self.curves = [points[0].tally.curve for points in self.by_curve]
+        swept = dict.fromkeys(key for curve in self.curves for key in curve.swept)
+        self.swept_keys = list(swept)
+        self.records: Records = [point.record() | swept | point.tally.curve.swept for point in self.points]
+        self.axis = "ebn0" if "ebn0_db" in self.notes.keys else "esn0"  # the one in which the study gave its SNRs
+        self.default_metric = "fer" if all(curve.codewords or curve.is_limit for curve in self.curves) else "ber"
+        self.is_about_throughput = any(curve.most_transmissions > 1 or curve.sweeps_mcs for curve in self.curves)
+
+    def distrust(self) -> list[str]:
+        return [f"{point.tally.label}: {point.caution()}" for point in self.points if not point.is_trusted]
+
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys([*self.notes.warnings, *self.distrust()]))
+
+    def table(self) -> Table:
+        labels = [point.tally.curve.label for point in self.points]
+        return results_table(labels, self.records, throughput=self.is_about_throughput)
+
+    def drawn(self) -> list[tuple[Curve, Records]]:
+        return [(points[0].tally.curve, [point.record() for point in points]) for points in self.by_curve]

@@ -1,0 +1,1 @@
+"""Steps on the time signal, at either end of the chain."""

@@ -1,0 +1,65 @@
+"""Where the blocks of a frame lie in its time signal. It is all that a channel needs to know of a waveform."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from otfs_jit.memory import Array, aligned
+from otfs_link.dsp.planes import from_planes, to_planes
+from otfs_link.waveform.grid import Grid
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Row m of block n is sample `start` + m + n `period`, for m below `rows`. Only the last block has the last `tail`.
+
+    What comes before a block, if it has an echo in it, is the end of that block `"itself"` or of the `"previous"` one.
+    `phases` multiply those samples: in every block in the first case, and in block 0 in the second.
+    """
+
+    grid: Grid
+    start: int
+    period: int
+    rows: int
+    preceded_by: Literal["nothing", "itself", "previous"] = "nothing"
+    phases: tuple[complex, ...] = ()
+    tail: int = 0
+
+    def times(self, rows: Array) -> Array:
+        """(rows, N): the numbers of these rows' samples."""
+        return self.start + rows[:, None] + self.period * np.arange(self.grid.doppler_bins)
+
+    def gather(self, signal: Array) -> Array:
+        """The time signal (..., samples) to blocks (..., rows, N)."""
+        blocks = signal[..., self.times(np.arange(self.rows))]
+        blocks[..., self.rows - self.tail :, :-1] = 0
+        return blocks
+
+    def scatter(self, blocks: Array, signal: Array) -> None:
+        """The reverse of `gather`."""
+        times = self.times(np.arange(self.rows))
+        body = self.rows - self.tail
+        signal[..., times[:body]] = blocks[..., :body, :]
+        signal[..., times[body:, -1]] = blocks[..., body:, -1]
+
+    @cached_property
+    def factors(self) -> Array | None:
+        """(guard, N): the `phases` in front of each block. None is all ones."""
+        if self.preceded_by != "previous" and not self.phases:
+            return None
+        factors = np.ones((self.grid.guard, self.grid.doppler_bins), complex)
+        factors[:, : 1 if self.preceded_by == "previous" else None] = np.array(self.phases)[:, None]
+        return factors
+
+    def preceding(self, blocks: Array, count: int) -> Array:
+        """The `count` rows that the guard puts in front of each of the sent `blocks`, as planes, or else no rows."""
+        if self.preceded_by == "nothing" or not count:
+            return blocks[:, :, :0]
+        if self.factors is None:
+            return aligned(blocks[:, :, -count:])
+        last = from_planes(blocks[:, :, -count:], self.grid.doppler_bins)
+        if self.preceded_by == "previous":
+            last = np.roll(last, 1, axis=-1)
+        return to_planes(last * self.factors[-count:], blocks.shape[-1])
