@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from otfs_jit.compiler import kernel
-from otfs_jit.memory import Array
+from otfs_jit import Array, kernel
 
 
 @kernel

@@ -9,7 +9,7 @@ from codes.ldpc import LdpcCode
 from codes.registers import WIDTH
 from codes.sum_product import SumProduct
 from codes.workspace import LARGEST_PAIRED, Rule, column_stride, message_count, workspace
-from otfs_jit.memory import Array, empty
+from otfs_jit import Array, empty
 
 CheckRule = Literal["min-star", "min-sum", "offset-min-sum", "normalised-min-sum", "sum-product"]
 _RULES = {

@@ -3,9 +3,8 @@
 import numpy as np
 
 from codes.ldpc import CORE_LAYERS, LdpcCode
-from codes.words import Sizes, copy_bytes, puncture
-from otfs_jit.compiler import inline, kernel
-from otfs_jit.memory import LINE_BYTES, Array, load_line, store
+from codes.rate_matching import Sizes, copy_bytes, puncture
+from otfs_jit import LINE_BYTES, Array, inline, kernel, load_line, store
 
 
 class Encoder:

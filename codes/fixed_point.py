@@ -2,11 +2,10 @@
 
 from codes import LLR_LIMIT
 from codes.layers import BYTE_BIAS, Work, update_layer
+from codes.rate_matching import Sizes, copy_bytes, depuncture, puncture
 from codes.registers import WIDTH, count_lanes, excess, holds_bytes, item, load_halves, load_lanes, smaller, widen
-from codes.words import Sizes, copy_bytes, depuncture, puncture
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import Array, inline, kernel, store
 from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, maximum, minimum, select
-from otfs_jit.memory import Array, store
 
 _BYTE_LIMIT = 121  # of an LLR, so that the largest message of 8 bits outweighs it
 _FIRST_LOOK = 4  # the iteration from which every second one may give up

@@ -13,7 +13,7 @@ from codes import LLR_LIMIT, LLR_STEPS
 from codes.decoder import CheckRule, Decoder
 from codes.ldpc import LdpcCode
 from codes.rate_matching import add_selected
-from otfs_jit.memory import Array, empty
+from otfs_jit import Array, empty
 
 CHUNK_BITS = 1 << 17
 """Work in pieces of about this many LLRs, whose temporaries stay in the cache."""

@@ -8,10 +8,8 @@ from codes import LLR_LIMIT, LLR_STEPS
 from codes.ldpc import LdpcCode
 from codes.placement import Placement
 from codes.rate_matching import add_selected, selected
-from otfs_jit.compiler import kernel
+from otfs_jit import LANES, Array, aligned, empty, kernel, load, zeros
 from otfs_jit.lanes import exp, like, magnitude, select, splat, total
-from otfs_jit.memory import Array, aligned, empty, load, zeros
-from otfs_jit.vector_types import LANES
 
 _PADDING_SEED = 2
 

@@ -7,7 +7,7 @@ import functools
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 
 _LOW = 0xFFFFFFFF
 _SEED = (1337, 1)  # Sionna's constant, then ours

@@ -22,9 +22,8 @@ from codes.registers import (
     store_halves,
     widen,
 )  # fmt: skip
-from otfs_jit.compiler import inline
+from otfs_jit import Array, inline, store
 from otfs_jit.lanes import Vector, like, magnitude, select
-from otfs_jit.memory import Array, store
 
 Work: TypeAlias = Any
 """The record of codes/workspace.py."""

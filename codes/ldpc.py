@@ -1,12 +1,11 @@
-"""The NR LDPC code as plain arrays, and the sizes that it has."""
+"""The NR LDPC code as plain arrays, the sizes that it has, and whether it can be decoded at all."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from codes import ties
-from otfs_jit.memory import Array
+from otfs_jit import Array
 
 CORE_LAYERS = 4
 PUNCTURED_COLUMNS = 2
@@ -35,7 +34,6 @@ def ring_size(info_bits: int, lifting: int, layers: int) -> int:
     return info_bits + (layers - PUNCTURED_COLUMNS) * lifting
 
 
-@dataclass(frozen=True, eq=False)
 class LdpcCode:
     """A quasi-cyclic code. Check i of a layer reads bit (i + shift) mod z of each of its columns.
 
@@ -43,32 +41,22 @@ class LdpcCode:
     What is sent skips the first 2 z bits and the filler, and ends after `length` bits.
     """
 
-    info_bits: int
-    length: int
-    lifting: int
-    shifts: Array
-    """(layers, columns) of the base graph; -1 where there is no edge."""
-
-    @property
-    def info_columns(self) -> int:
-        return self.shifts.shape[1] - self.shifts.shape[0]
-
-    @property
-    def ring(self) -> int:
-        return ring_size(self.info_bits, self.lifting, len(self.shifts))
-
-    @property
-    def parity_sent(self) -> int:
-        return self.length + PUNCTURED_COLUMNS * self.lifting - self.info_bits
-
-    @property
-    def layers(self) -> int:
-        """The layers that matter: one whose own parity bits are never sent says nothing."""
-        return max(CORE_LAYERS, -(-self.parity_sent // self.lifting))
-
-    @property
-    def columns(self) -> int:
-        return self.info_columns + self.layers
+    def __init__(self, info_bits: int, length: int, lifting: int, shifts: Array) -> None:
+        self.info_bits = info_bits
+        self.length = length
+        self.lifting = lifting
+        self.shifts = shifts  # (layers, columns) of the base graph; -1 where there is no edge
+        self.info_columns = shifts.shape[1] - shifts.shape[0]
+        self.ring = ring_size(info_bits, lifting, len(shifts))
+        self.parity_sent = length + PUNCTURED_COLUMNS * lifting - info_bits
+        self.layers = max(CORE_LAYERS, -(-self.parity_sent // lifting))  # one whose parity is never sent says nothing
+        self.columns = self.info_columns + self.layers
+        self.sizes = (
+            lifting,
+            info_bits,
+            self.info_columns * lifting,
+            length,
+        )  # for kernels; the third is the first parity
 
     @cached_property
     def edges(self) -> tuple[Array, Array, Array]:
@@ -80,11 +68,6 @@ class LdpcCode:
         return first, np.ascontiguousarray(column), self.shifts[layer, column].astype(np.int64)
 
     @cached_property
-    def sizes(self) -> tuple[int, int, int, int]:
-        """For kernels: z, the information bits, the place of the first parity bit, the length."""
-        return self.lifting, self.info_bits, self.info_columns * self.lifting, self.length
-
-    @cached_property
     def coins(self) -> Array:
         """What a tie decides in each place of the full word. They count from the last information bit."""
         return ties.coins(-self.info_bits, self.columns * self.lifting)
@@ -94,3 +77,23 @@ class LdpcCode:
         """Where each sent bit lies in the full word."""
         kept = np.r_[: self.info_bits, self.info_columns * self.lifting : self.columns * self.lifting]
         return kept[PUNCTURED_COLUMNS * self.lifting :][: self.length]
+
+
+def decodable(code: LdpcCode, received: Array | None = None) -> bool:
+    """Whether belief propagation finds every information bit when the `received` bits, by default all, are certain.
+
+    A check gives a bit once it knows all its others. That stalls in short codes of high rate, which send too little
+    to recover their punctured bits.
+    """
+    z, (first, columns, shifts) = code.lifting, code.edges
+    unknown = np.ones(code.columns * z, bool)
+    unknown[code.info_bits : code.info_columns * z] = False
+    unknown[code.sent_positions if received is None else code.sent_positions[received]] = False
+    layers = np.split(columns[:, None] * z + (shifts[:, None] + np.arange(z)) % z, first[1:-1])
+    while unknown[: code.info_bits].any():
+        before = np.count_nonzero(unknown)
+        for bits in layers:
+            unknown[bits[:, unknown[bits].sum(axis=0) == 1]] = False
+        if np.count_nonzero(unknown) == before:
+            return False
+    return True

@@ -3,10 +3,8 @@
 import numpy as np
 
 from codes.rate_matching import selected
-from otfs_jit.compiler import kernel
+from otfs_jit import LANES, LINE_BYTES, Array, aligned, empty, kernel, load, load_line, round_up, store, zeros
 from otfs_jit.lanes import like, select
-from otfs_jit.memory import LINE_BYTES, Array, aligned, empty, load, load_line, round_up, store, zeros
-from otfs_jit.vector_types import LANES
 
 
 class Placement:

@@ -1,11 +1,17 @@
 """Bit selection and the bit interleaver of TS 38.212 5.4.2. Places in the circular buffer leave the filler out."""
 
+from typing import Any
+
 import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
 
 from codes.ldpc import PUNCTURED_COLUMNS, LdpcCode
-from otfs_jit.memory import Array
+from codes.registers import element
+from otfs_jit import Array, inline
 
 _FIRST_COLUMNS = {22: (0, 17, 33, 56), 10: (0, 13, 25, 43)}  # by the base graph's information columns
+Sizes = tuple[int, int, int, int]
 
 
 def version_start(code: LdpcCode, version: int) -> int:
@@ -41,3 +47,31 @@ def add_selected(words: Array, start: int, values: Array) -> None:
 def interleaved_places(count: int, qam_bits: int) -> Array:
     """Clause 5.4.2.2: where each of `count` selected bits goes."""
     return np.arange(count).reshape(-1, qam_bits).T.ravel()
+
+
+@intrinsic
+def copy_bytes(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    """Copy `count` bytes between C-contiguous arrays, at flat indices. The two runs must not overlap."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        ends = (element(context, builder, sig.args[i], args[i], args[i + 1]) for i in (0, 2))
+        cgutils.raw_memcpy(builder, *ends, args[4], 1)
+
+    return types.void(target, types.intp, source, types.intp, types.intp), codegen
+
+
+@inline
+def puncture(word: Array, sent: Array, at: int, sizes: Sizes) -> None:
+    z, info_bits, first_parity, length = sizes
+    systematic = info_bits - 2 * z
+    copy_bytes(sent, at, word, 2 * z, systematic)
+    copy_bytes(sent, at + systematic, word, first_parity, length - systematic)
+
+
+@inline
+def depuncture(word: Array, sent: Array, at: int, sizes: Sizes) -> None:
+    """The reverse of `puncture`. Places that are not sent keep their values."""
+    z, info_bits, first_parity, length = sizes
+    systematic = info_bits - 2 * z
+    copy_bytes(word, 2 * z, sent, at, systematic)
+    copy_bytes(word, first_parity, sent, at + systematic, length - systematic)

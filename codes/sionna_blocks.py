@@ -14,7 +14,7 @@ from codes import LLR_LIMIT, LLR_STEPS
 from codes.installed import sionna_problem
 from codes.ldpc import LdpcCode
 from codes.ties import hard_bits
-from otfs_jit.memory import Array
+from otfs_jit import Array
 
 if (_problem := sionna_problem()) is not None:
     raise ImportError(f'backend = "sionna" {_problem}', name="sionna")

@@ -5,10 +5,8 @@ import numpy as np
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.ldpc import CORE_LAYERS, LdpcCode
 from codes.ties import hard_bits
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, empty, inline, kernel, load, round_up, store, zeros
 from otfs_jit.lanes import Vector, exp, log, magnitude, maximum, select, splat
-from otfs_jit.memory import Array, empty, load, round_up, store, zeros
-from otfs_jit.vector_types import LANES
 
 _CERTAIN = 1e4
 _LEAST_ODDS = 1e-26  # where `exp` stops: a message is at most 60

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from codes.ldpc import LdpcCode, ring_size
-from otfs_jit.memory import Array
+from otfs_jit import Array
 
 MOST_BITS = {1: 8448, 2: 3840}
 """The most information bits of one codeword, for each base graph."""

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from otfs_jit.memory import Array, empty
+from otfs_jit import Array, empty
 
 
 @functools.lru_cache(maxsize=64)

@@ -6,10 +6,9 @@ import numpy as np
 
 from codes import tables
 from codes.crc import CRC16, CRC24A, CRC24B, Crc
-from codes.evidence import decodable
-from codes.ldpc import LdpcCode
+from codes.ldpc import LdpcCode, decodable
 from codes.rate_matching import interleaved_places, selected, version_start
-from otfs_jit.memory import Array, zeros
+from otfs_jit import Array, zeros
 
 _WARM_UP = 1600
 

@@ -10,7 +10,7 @@ from codes.encoder import Encoder
 from codes.frame import Decoding, FrameCode, Transmission
 from codes.placement import Placement
 from codes.transport import BlockFormat, scrambling_sequence
-from otfs_jit.memory import Array, aligned, empty, zeros
+from otfs_jit import Array, aligned, empty, zeros
 
 
 class TransportCode(FrameCode):

@@ -14,7 +14,7 @@ import numpy as np
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.ldpc import CORE_LAYERS, PUNCTURED_COLUMNS, LdpcCode
 from codes.registers import BYTE_ORDER, HALF, WIDTH
-from otfs_jit.memory import Array, empty, round_up
+from otfs_jit import Array, empty, round_up
 
 _Z, _LAYERS, _EDGES, _DEGREE = 384, 46, 316, 19  # of the largest NR code
 _COLUMNS = 68 + PUNCTURED_COLUMNS  # SionnaDecoder puts two in front, to get the LLRs of the punctured ones

@@ -1,1 +1,11 @@
-"""What the compiled kernels of `codes` and `otfs_link` stand on: vector types, a compiler, a disk cache."""
+"""What the compiled kernels of `codes` and `otfs_link` stand on: vector types, a compiler, a disk cache.
+
+Most kernels need only the names here, and the arithmetic of `lanes`.
+"""
+
+from otfs_jit.compiler import inline, kernel
+from otfs_jit.memory import LINE_BYTES, Array, aligned, empty, get, load, load_line, put, round_up, store, zeros
+from otfs_jit.vector_types import LANES
+
+__all__ = ["LANES", "LINE_BYTES", "Array", "aligned", "empty", "get", "inline", "kernel", "load", "load_line", "put"]
+__all__ += ["round_up", "store", "zeros"]

@@ -1,17 +1,42 @@
-"""Reuses large buffers, where the C library would give each back to the system and fault it in again."""
+"""Keeps large buffers from going back to the system, to be faulted in again: by glibc's settings, or else by a pool."""
 
 import collections
+import ctypes
+import os
 import weakref
 
 import numpy as np
 from numpy.typing import NDArray
 
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 SMALLEST_BYTES = 1 << 15  # every allocator keeps smaller ones
 LARGEST_BYTES = 1 << 25
 MOST_IDLE_BYTES = 1 << 26
 
 # By size, a power of two. A buffer may come back in any thread, at any moment, so each step here is atomic.
 _idle: dict[int, list[NDArray[np.uint8]]] = collections.defaultdict(list)
+
+
+def _glibc() -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL(None) if os.confstr("CS_GNU_LIBC_VERSION") else None
+    except (AttributeError, OSError, ValueError):
+        return None
+
+
+def keep_freed_memory() -> bool:
+    """Without this, every frame's arrays go back to the system and are faulted in again. False if it failed.
+
+    The limits are the highest that glibc moves to by itself, which it stops doing once `MALLOC_TRIM_THRESHOLD_` is
+    set, as it is in Dask's workers.
+    """
+    library = _glibc()
+    return bool(library and library.mallopt(_MMAP_THRESHOLD, 32 << 20) and library.mallopt(_TRIM_THRESHOLD, 64 << 20))
+
+
+def return_freed_memory() -> None:
+    if library := _glibc():
+        library.malloc_trim(0)
 
 
 def _take_back(buffer: NDArray[np.uint8]) -> None:

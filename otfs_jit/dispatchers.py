@@ -26,7 +26,7 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.core.types.misc import unliteral
 
-from otfs_jit import disk_cache, heap, rehearsal
+from otfs_jit import buffers, disk_cache, rehearsal
 from otfs_jit.cache_key import cache_key
 
 try:
@@ -88,7 +88,7 @@ def _tidying_afterwards() -> Iterator[None]:
         if was_enabled:
             gc.collect(0)
             gc.enable()
-        heap.return_freed_memory()
+        buffers.return_freed_memory()
 
 
 class _Compiled(CPUDispatcher):

@@ -9,14 +9,11 @@ import math
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
-from otfs_jit.buffers import borrow
-from otfs_jit.heap import keep_freed_memory
-from otfs_jit.lanes import call_llvm
+from otfs_jit.buffers import borrow, keep_freed_memory
 from otfs_jit.vector_types import LANES, VectorType, convert_lanes, join, split
 
 Array: TypeAlias = NDArray[Any]
@@ -75,13 +72,6 @@ def load_line(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def line_lanes(_: Any, array: Any) -> Any:
-    """The length of `load_line`'s vector. Unlike `itemsize`, it is a constant to the compiler."""
-    count = 8 * LINE_BYTES // array.dtype.bitwidth
-    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
-
-
-@intrinsic
 def load_for(_: Any, array: Any, index: Any, model: Any) -> Any:
     """As many elements as the vector `model` has."""
     return _load(array, model.count, model)
@@ -124,16 +114,3 @@ def put(_: Any, planes: Any, row: Any, column: Any, value: Any) -> Any:
             builder.store(part, at, align=1)
 
     return types.void(planes, types.intp, types.intp, value), codegen
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to fetch an element's cache line. An index out of bounds is harmless."""
-
-    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        data = context.make_array(array)(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        read, second_level, as_data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, read, second_level, as_data)
-
-    return types.void(array, types.intp), codegen

@@ -16,7 +16,6 @@ _MODULES = {
     "waveform.base": ("Waveform",),
     "waveform.modem": ("demodulate", "modulate"),
     "modulation.blocks": ("demap_qam", "map_qam"),
-    "waveform.papr": ("papr_db",),
     "waveform.general": ("demodulate_windowed", "heisenberg", "isfft", "modulate_windowed", "sfft", "wigner"),
     "channel.paths": ("Paths",),
     "channel.impulse_response": ("ImpulseResponse",),
@@ -44,7 +43,7 @@ _MODULES = {
     "analysis.convergence": ("spectral_radius",),
     "analysis.complexity": ("complexity",),
     "analysis.picture": ("plot_channel",),
-    "analysis.papr": ("plot_papr",),
+    "analysis.papr": ("papr_db", "plot_papr"),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = ["__version__"]

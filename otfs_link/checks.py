@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from otfs_jit.memory import Array, aligned
+from otfs_jit import Array, aligned
 
 
 def as_array(name: str, values: Any) -> Array:
@@ -111,3 +111,32 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if isinstance(value, bool) or not np.isscalar(value) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return choices[choices.index(value)]
+
+
+def number_array(name: str, values: Any, length: int) -> Array:
+    """`values` as an array (..., length) without NaN, or a ValueError that names the argument. It may be the user's."""
+    array = as_array(name, values)
+    if array.shape[-1:] != (length,):
+        raise ValueError(f"{name} must have shape (..., {length}), not {array.shape}")
+    if array.dtype.kind in "fc":
+        refuse_where(name, array, np.isnan(array), "hold no NaN")
+    return array
+
+
+def llr_rows(name: str, values: Any, length: int) -> tuple[Array, tuple[int, ...]]:
+    """LLRs as float32 or float64 (rows, length), not to be changed, and the shape of their batch."""
+    array = number_array(name, values, length)
+    if array.dtype.kind in "bc":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    with np.errstate(over="ignore"):
+        rows = array.reshape(-1, length).astype(np.float32 if array.itemsize <= 4 else np.float64, copy=False)
+    return rows, array.shape[:-1]
+
+
+def code_rate(value: Any, most: float) -> float:
+    try:
+        if not isinstance(value, str | bool) and 0 < value <= most:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"rate must be a number above 0 and at most {most}, not {value!r}")

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.compiler import kernel
-from otfs_jit.memory import Array, empty
+from otfs_jit import Array, empty, kernel
 
 CHANNEL, BITS, NOISE, TAIL_NOISE, GUARD_NOISE, TRANSMITTER_STAGES, RECEIVER_STAGES = range(7)
 _PURPOSES = 8  # a retransmission's streams are numbered on from these

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from codes.frame import FrameCode
-from otfs_jit.memory import Array, zeros
+from otfs_jit import Array, zeros
 from otfs_link.coding.frame_coding import FrameCoding
 from otfs_link.coding.settings import Code, Transport
 from otfs_link.modulation.constellation import Constellation

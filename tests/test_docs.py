@@ -155,7 +155,8 @@ def test_every_column_is_documented():
 
 def test_the_files_that_the_architecture_names_exist():
     files = set(re.findall(r"`([\w/]+\.py)`", text_of("architecture.md")))
-    assert len(files) > 20 and [name for name in files if not any(ROOT.glob(f"[ot]*/**/{name}"))] == []
+    assert len(files) > 20
+    assert [name for name in files if not any(ROOT.glob(f"otfs_*/**/{name}")) and not (ROOT / name).exists()] == []
 
 
 def anchors(page):

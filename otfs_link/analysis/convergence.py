@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import linalg
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.analysis.matrices import channel_matrix
 from otfs_link.channel.realisation import Realisation
+from otfs_link.checks import one_of
 from otfs_link.waveform.grid import Grid
 
-_METHODS = ("jacobi", "gauss-seidel", "sor")
 _MOST_ROWS = 2048
 
 
@@ -18,8 +18,7 @@ def spectral_radius(paths: Realisation, grid: Grid, method: str = "gauss-seidel"
     With R = G^H G = D + L + L^H over the data columns and w the `relaxation`, the matrix is I - w Q^-1 R, where
     Q is D for "jacobi" and D + w L for "sor". "gauss-seidel" is "sor" with w = 1.
     """
-    if method not in _METHODS:
-        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
+    one_of("method", method, ("jacobi", "gauss-seidel", "sor"))
     if not 0 < relaxation < 2:
         raise ValueError(f"relaxation must lie between 0 and 2, not {relaxation!r}")
     if method == "gauss-seidel" and relaxation != 1:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from otfs_link.channel.propagation.exact import check_one_antenna, otfs_taps
-from otfs_link.channel.propagation.matrix import check_entries, time_matrix
+from otfs_link.channel.propagation.exact import check_entries, check_one_antenna, otfs_taps, time_matrix
 from otfs_link.channel.realisation import Realisation
+from otfs_link.checks import one_of
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds.otfs import Otfs
 from otfs_link.waveform.layout import Layout
@@ -70,8 +70,7 @@ def channel_matrix(paths: Realisation, grid: Grid, domain: str = "symbols", wave
     >>> channel_matrix(ol.Paths(gains=[1], delays=[1], dopplers=[2]), ol.Grid(8, 4, guard=1)).nnz
     28
     """
-    if domain not in _DOMAINS:
-        raise ValueError(f"domain must be one of {', '.join(_DOMAINS)}, not {domain!r}")
+    one_of("domain", domain, _DOMAINS)
     layout = layout_of(waveform, grid)
     if domain in _DOMAINS[:2] and type(layout.waveform) is Otfs:
         return _zero_padded_otfs(paths, grid)

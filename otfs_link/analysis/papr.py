@@ -1,5 +1,6 @@
-"""The distribution of each waveform's peak-to-average power ratio."""
+"""The peak-to-average power ratio (PAPR), and its distribution for each waveform."""
 
+import contextlib
 import itertools
 import os
 from collections.abc import Iterable
@@ -8,16 +9,40 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from otfs_link.checks import plain, whole_number
+from otfs_jit import Array
+from otfs_link.checks import finite_array, plain, whole_number
+from otfs_link.errors import StudyError
 from otfs_link.modulation.qam import qam_points
 from otfs_link.report.plot import COLOURS, new_figure, save
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds import WAVEFORMS
 from otfs_link.waveform.modem import layout_of, modulate
-from otfs_link.waveform.papr import papr_db
 
+_MOST_OVERSAMPLING = 64
 _MOST_FRAMES = 10**6
+
+
+def papr_db(signal: ArrayLike, oversampling: int = 4) -> Array:
+    """Peak over mean power of each signal (..., samples), in dB, after ideal interpolation of the signal as a period.
+
+    >>> float(papr_db([1, 1, 0, 0], oversampling=1).round(2))
+    3.01
+    """
+    import scipy.signal  # slow to import
+
+    values = finite_array("signal", signal, np.complex128)
+    factor = whole_number("oversampling", oversampling, 1, _MOST_OVERSAMPLING)
+    if not values.ndim or not values.shape[-1]:
+        raise ValueError(f"signal must have shape (..., samples), not {values.shape}")
+    if not (peaks := np.abs(values).max(axis=-1, keepdims=True)).all():
+        raise ValueError("signal must not be all zeros")
+    rows, ratios = (values / peaks).reshape(-1, values.shape[-1]), np.empty(peaks.size)
+    for index, row in enumerate(rows):
+        powers = np.abs(scipy.signal.resample(row, factor * row.size) if factor > 1 else row) ** 2
+        ratios[index] = powers.max() / powers.mean()
+    return 10 * np.log10(ratios).reshape(values.shape[:-1])
 
 
 def plot_papr(
@@ -27,7 +52,10 @@ def plot_papr(
     """The share of frames whose PAPR exceeds each level, by default for all built-in waveforms that fit the grid."""
     points, count, figure = qam_points(qam), whole_number("frames", frames, 1, _MOST_FRAMES), new_figure()
     if waveforms is None:
-        waveforms = [name for name, waveform in WAVEFORMS.items() if waveform()._fits(grid)]
+        waveforms = []
+        for name in WAVEFORMS:
+            with contextlib.suppress(StudyError):
+                waveforms.append(layout_of(name, grid).waveform)
     axes = figure.add_subplot(xlabel="PAPR of a frame (dB)", ylabel="Share of frames above", yscale="log")
     styles, labels = itertools.cycle(itertools.product(("-", "--"), COLOURS)), []
     for waveform in [waveforms] if isinstance(waveforms, str) else waveforms:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.settings import Real, Settings, Whole
 
 MAX_TRANSMIT, MAX_RECEIVE = 4, 8

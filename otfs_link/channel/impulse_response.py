@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.paths import snap_delays, without_padding
 from otfs_link.checks import finite_array, plain, whole_number
 from otfs_link.limits import MAX_GUARD, MAX_PATHS

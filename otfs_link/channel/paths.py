@@ -1,12 +1,12 @@
 """A channel as a set of propagation paths."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.checks import as_array, finite_array
 from otfs_link.errors import warn
 from otfs_link.limits import MAX_PATHS
@@ -77,6 +77,8 @@ class Stacked(NamedTuple):
     gains: Array  # (F, P, receive, transmit)
     delays: Array  # (P,)
     dopplers: Array  # (F, P)
+    weights: Any = None  # (F,): the likelihood ratios of importance sampling
+    shares: Any = None  # the `Tilt.shares` of these frames' next transmission
 
     def paths(self, index: int) -> Paths:
         """These numbers are the package's own, and checking them would take longer than drawing them."""

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.impulse_response import ImpulseResponse, delays_in_samples
 from otfs_link.channel.paths import Paths
 from otfs_link.limits import MAX_GUARD

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.errors import warn
 
 NOTICEABLE_CUT = 0.02

@@ -10,7 +10,7 @@ from codes.ldpc import MAX_RATE
 from codes.mcs import block_size
 from codes.transport import BlockFormat
 from codes.transport_frame import TransportCode
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.coding.settings import Code, Transport, undecodable_block
 from otfs_link.errors import StudyError, warn
 

@@ -6,12 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from codes import interleavers
-from otfs_jit.memory import Array
-from otfs_link.checks import one_of, whole_number
-from otfs_link.coding.arrays import bits_per_symbol, numbers
-from otfs_link.limits import MAX_FRAME_SAMPLES
+from otfs_jit import Array
+from otfs_link.checks import number_array, one_of, whole_number
+from otfs_link.limits import MAX_FRAME_BITS, MAX_FRAME_SAMPLES
+from otfs_link.modulation.qam import qam_of
 
-_MAX_LENGTH = 40 * MAX_FRAME_SAMPLES  # 1024-QAM on four antennas
 Kind = Literal["random", "row-column", "symbol"]
 
 
@@ -29,7 +28,7 @@ class Interleaver:
         self, length: int, kind: Kind = "random", *,
         depth: int | None = None, qam: int | None = None, codeword_length: int | None = None,
     ) -> None:  # fmt: skip
-        length = whole_number("length", length, 1, _MAX_LENGTH)
+        self.length = length = whole_number("length", length, 1, MAX_FRAME_BITS)
         kind = one_of("kind", kind, get_args(Kind))
         if kind != "row-column" and depth is not None:
             raise ValueError('depth applies only to kind="row-column"')
@@ -38,7 +37,7 @@ class Interleaver:
         if kind == "row-column":
             order = interleavers.row_column_permutation(length, whole_number("depth", depth, 1, MAX_FRAME_SAMPLES))
         elif kind == "symbol":
-            qam_bits = bits_per_symbol(qam)
+            qam_bits = qam_of(qam).bits
             if length % qam_bits:
                 raise ValueError(f"length must be a multiple of {qam_bits}, the bits of a symbol, not {length}")
             word = length if codeword_length is None else whole_number("codeword_length", codeword_length, 1, length)
@@ -49,17 +48,13 @@ class Interleaver:
         self._inverse[self._order] = np.arange(length)
 
     @property
-    def length(self) -> int:
-        return self._order.size
-
-    @property
     def permutation(self) -> Array:
         return self._order.copy()
 
     def interleave(self, x: ArrayLike) -> Array:
         """Bits, LLRs or any numbers (..., length). The shape and dtype stay."""
-        return numbers("x", x, self.length).take(self._order, axis=-1)
+        return number_array("x", x, self.length).take(self._order, axis=-1)
 
     def deinterleave(self, x: ArrayLike) -> Array:
         """The reverse of `interleave`."""
-        return numbers("x", x, self.length).take(self._inverse, axis=-1)
+        return number_array("x", x, self.length).take(self._inverse, axis=-1)

@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 from codes import ldpc, tables
 from codes.decoder import CheckRule
 from codes.encoder import Encoder
-from codes.evidence import decodable
 from codes.floats import FloatDecoder, chunks, combine
+from codes.ldpc import decodable
 from codes.rate_matching import selected
-from otfs_jit.memory import Array, empty
-from otfs_link.checks import one_of, whole_number
-from otfs_link.coding.arrays import bit_rows, code_rate, llr_rows
+from otfs_jit import Array, empty
+from otfs_link.checks import bit_array, code_rate, llr_rows, one_of, whole_number
 from otfs_link.coding.settings import MAX_LENGTH, UNDECODABLE
 from otfs_link.errors import warn
 from otfs_link.limits import MAX_ITERATIONS
@@ -52,62 +51,51 @@ class LdpcCode:
     """
 
     def __init__(self, length: int, rate: float | None = None, *, information_bits: int | None = None) -> None:
-        self._length = whole_number("length", length, 1, MAX_LENGTH)
+        self.length = length = whole_number("length", length, 1, MAX_LENGTH)
         if rate is None and information_bits is None:
             raise ValueError("give rate or information_bits")
-        from_rate = None if rate is None else round(self._length * code_rate(rate, 1))
-        if information_bits is None:
-            self._bits = int(from_rate or 0)
-        else:
-            self._bits = whole_number("information_bits", information_bits, ldpc.MIN_INFO_BITS, ldpc.MAX_INFO_BITS)
-        if from_rate not in (None, self._bits):
-            raise ValueError(f"rate {rate} means {from_rate} information_bits, not {self._bits}; give only one")
-        if (why := ldpc.refusal(self._bits, self._length)) is not None:
+        bits = from_rate = 0 if rate is None else round(length * code_rate(rate, 1))
+        if information_bits is not None:
+            bits = whole_number("information_bits", information_bits, ldpc.MIN_INFO_BITS, ldpc.MAX_INFO_BITS)
+        if rate is not None and from_rate != bits:
+            raise ValueError(f"rate {rate} means {from_rate} information_bits, not {bits}; give only one")
+        if (why := ldpc.refusal(bits, length)) is not None:
             given = f"rate {rate}" if information_bits is None else f"information_bits {information_bits}"
-            hint = "; TransportBlock splits a longer block" if self._bits > ldpc.MAX_INFO_BITS else ""
+            hint = "; TransportBlock splits a longer block" if bits > ldpc.MAX_INFO_BITS else ""
             raise ValueError(f"there is no code of length {length} with {given}: {why}{hint}")
-        if not decodable(tables.ldpc_code(self._bits, self._length)):
+        self.information_bits = bits
+        self.rate = bits / length
+        if not decodable(tables.ldpc_code(bits, length)):
             warn(f"{self!r} {UNDECODABLE}. Lower the rate")
 
     def __repr__(self) -> str:
-        return f"LdpcCode(length={self._length}, information_bits={self._bits})"
-
-    @property
-    def length(self) -> int:
-        return self._length
-
-    @property
-    def information_bits(self) -> int:
-        return self._bits
-
-    @property
-    def rate(self) -> float:
-        return self._bits / self._length
+        return f"LdpcCode(length={self.length}, information_bits={self.information_bits})"
 
     def encode(self, bits: ArrayLike) -> Array:
         """(..., information_bits), each 0 or 1, to codewords (..., length) int8."""
-        rows, batch = bit_rows("bits", bits, self._bits)
-        code = tables.ldpc_code(self._bits, self._length)
+        checked = bit_array("bits", bits, self.information_bits)
+        rows = checked.reshape(-1, self.information_bits)
+        code = tables.ldpc_code(self.information_bits, self.length)
         words = empty((len(rows), code.length), np.int8)
         if len(rows):
             encoder_for(code).encode(rows, words.reshape(-1))
-        return selected(words, 0, self._length).reshape(*batch, self._length)
+        return selected(words, 0, self.length).reshape(*checked.shape[:-1], self.length)
 
     def decode(self, llrs: ArrayLike, iterations: int = 20, *, decoder: CheckRule = "min-star") -> DecodedWords:
         """Decode log P(0) / P(1), (..., length). A codeword stops once it is `solved`: its parity checks hold."""
-        code = tables.ldpc_code(self._bits, self._length)
+        code = tables.ldpc_code(self.information_bits, self.length)
         engine = decoder_for(code, iterations, decoder)
-        rows, batch = llr_rows("llrs", llrs, self._length)
-        bits, posteriors = np.empty((len(rows), self._bits), np.int8), np.empty(rows.shape, np.float32)
+        rows, batch = llr_rows("llrs", llrs, self.length)
+        bits, posteriors = np.empty((len(rows), self.information_bits), np.int8), np.empty(rows.shape, np.float32)
         solved = np.empty(len(rows), bool)
         for part in chunks(*rows.shape):
             totals = rows[part]
-            if code.length < self._length:
+            if code.length < self.length:
                 totals = np.zeros((len(totals), code.length))
                 combine(totals, 0, rows[part])
             words = engine.decode(totals)
             bits[part], solved[part] = words.bits, words.solved
-            posteriors[part] = selected(engine.llrs(words, totals), 0, self._length)
+            posteriors[part] = selected(engine.llrs(words, totals), 0, self.length)
         return DecodedWords(
-            bits.reshape(*batch, self._bits), posteriors.reshape(*batch, self._length), solved.reshape(batch)
+            bits.reshape(*batch, self.information_bits), posteriors.reshape(*batch, self.length), solved.reshape(batch)
         )

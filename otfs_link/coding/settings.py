@@ -6,9 +6,8 @@ from pydantic import Field, model_validator
 
 from codes import tables
 from codes.decoder import CheckRule
-from codes.evidence import decodable
 from codes.installed import sionna_problem
-from codes.ldpc import MAX_INFO_BITS, MAX_RATE, refusal, sionna_accepts
+from codes.ldpc import MAX_INFO_BITS, MAX_RATE, decodable, refusal, sionna_accepts
 from codes.mcs import MCS_TABLES
 from codes.transport import BlockFormat
 from otfs_link.errors import StudyError, warn

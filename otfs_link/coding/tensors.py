@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 
 
 class ArrayFunction(NamedTuple):

@@ -12,15 +12,14 @@ from codes.decoder import CheckRule
 from codes.floats import chunks, combine
 from codes.rate_matching import selected
 from codes.transport import BlockFormat
-from otfs_jit.memory import Array, empty
-from otfs_link.checks import whole_number
-from otfs_link.coding.arrays import bit_rows, bits_per_symbol, code_rate, llr_rows
+from otfs_jit import Array, empty
+from otfs_link.checks import bit_array, code_rate, llr_rows, whole_number
 from otfs_link.coding.ldpc_code import decoder_for, encoder_for
 from otfs_link.coding.settings import undecodable_block
 from otfs_link.errors import StudyWarning
-from otfs_link.limits import MAX_FRAME_SAMPLES
+from otfs_link.limits import MAX_FRAME_BITS
+from otfs_link.modulation.qam import qam_of
 
-_MAX_BITS = 40 * MAX_FRAME_SAMPLES  # 1024-QAM on four layers
 _VERSIONS = (0, 2, 3, 1)
 
 
@@ -54,15 +53,16 @@ class TransportBlock:
     """
 
     def __init__(self, size: int, coded_bits: int, qam: int, rate: float | None = None, layers: int = 1) -> None:
-        size = whole_number("size", size, 1, _MAX_BITS)
-        coded_bits = whole_number("coded_bits", coded_bits, 1, _MAX_BITS)
-        qam_bits = bits_per_symbol(qam)
-        self._qam = 1 << qam_bits
-        self._rate = size / coded_bits if rate is None else code_rate(rate, 1)
-        self._layers = whole_number("layers", layers, 1, 4)
-        if coded_bits % (place := qam_bits * self._layers):
+        self.size = size = whole_number("size", size, 1, MAX_FRAME_BITS)
+        self.coded_bits = coded_bits = whole_number("coded_bits", coded_bits, 1, MAX_FRAME_BITS)
+        qam_bits = qam_of(qam).bits
+        self.qam = 1 << qam_bits
+        self.rate = size / coded_bits if rate is None else code_rate(rate, 1)
+        self.layers = whole_number("layers", layers, 1, 4)
+        if coded_bits % (place := qam_bits * self.layers):
             raise ValueError(f"coded_bits must be a multiple of {place}, for qam and layers, not {coded_bits}")
-        self._format = BlockFormat(size, coded_bits, qam_bits, self._rate, self._layers)
+        self._format = BlockFormat(size, coded_bits, qam_bits, self.rate, self.layers)
+        self.codewords = self._format.codewords  # the code blocks that it is split into
         if not self._format.counts[0]:
             raise ValueError(f"coded_bits = {coded_bits} leaves nothing for some of the {self.codewords} codewords")
         self._places, self._sent = self._format.places()
@@ -81,35 +81,11 @@ class TransportBlock:
         keys = "size", "coded_bits", "qam", "rate", "layers"
         return f"TransportBlock({', '.join(f'{key}={getattr(self, key)}' for key in keys)})"
 
-    @property
-    def size(self) -> int:
-        return self._format.size
-
-    @property
-    def coded_bits(self) -> int:
-        return self._format.coded_bits
-
-    @property
-    def qam(self) -> int:
-        return self._qam
-
-    @property
-    def rate(self) -> float:
-        return self._rate
-
-    @property
-    def layers(self) -> int:
-        return self._layers
-
-    @property
-    def codewords(self) -> int:
-        """The code blocks that it is split into."""
-        return self._format.codewords
-
     def encode(self, bits: ArrayLike, redundancy_version: int = 0) -> Array:
         """(..., size), each 0 or 1, to (..., coded_bits) int8."""
         version = whole_number("redundancy_version", redundancy_version, 0, 3)
-        rows, batch = bit_rows("bits", bits, self.size)
+        checked = bit_array("bits", bits, self.size)
+        rows = checked.reshape(-1, self.size)
         code, coded = self._format.code([version]), np.empty((len(rows), self.coded_bits), np.int8)
         for part in chunks(len(rows), self.codewords * code.length):
             segments = self._format.segments(rows[part])
@@ -117,7 +93,7 @@ class TransportBlock:
             encoder_for(code).encode(segments.reshape(-1, code.info_bits), words.reshape(-1))
             sent = selected(words, self._format.start(version), self._sent.shape[1])
             coded[part] = sent.reshape(len(words), -1).take(self._sources, axis=1)
-        return coded.reshape(*batch, self.coded_bits)
+        return coded.reshape(*checked.shape[:-1], self.coded_bits)
 
     def decode(
         self, llrs: Any, redundancy_versions: Iterable[int] | None = None, iterations: int = 20, *,

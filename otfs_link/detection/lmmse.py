@@ -11,7 +11,7 @@ The estimate is unbiased, and extrinsic: a symbol's own prior has no part in it.
 
 import numpy as np
 
-from otfs_jit.memory import Array, zeros
+from otfs_jit import Array, zeros
 from otfs_link.detection.band.solver import Filtered, in_frequency, in_time
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.dsp.column_fft import fft_columns

@@ -10,10 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, empty, get, inline, kernel, load, put, round_up, store, zeros
 from otfs_jit.lanes import Vector, conj, exp, imag, mac, maximum, minimum, pair, power, real, select, splat, total
-from otfs_jit.memory import Array, empty, get, load, put, round_up, store, zeros
-from otfs_jit.vector_types import LANES
 from otfs_link.channel.propagation.response import Response
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.dsp.planes import from_planes, lane_mask, to_planes

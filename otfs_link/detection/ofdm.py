@@ -10,10 +10,8 @@ With one antenna that is Y / H: the MMSE estimate, rid of its bias. Symbols are 
 
 import numpy as np
 
-from otfs_jit.compiler import kernel
+from otfs_jit import LANES, Array, empty, get, kernel, load, put, store
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
-from otfs_jit.memory import Array, empty, get, load, put, store
-from otfs_jit.vector_types import LANES
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.lmmse import filter_subcarriers, subcarrier_lmmse, unbiased
 from otfs_link.detection.rake.delay_time import LEAST_POWER

@@ -1,13 +1,9 @@
 """The single-tap MMSE equaliser: each block's channel is taken as static and cyclic, and so diagonal in frequency."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from otfs_jit.compiler import kernel
+from otfs_jit import LANES, Array, empty, get, kernel, load, put, store
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
-from otfs_jit.memory import Array, empty, get, load, put, store
-from otfs_jit.vector_types import LANES
 from otfs_link.channel.propagation.response import Response
 from otfs_link.detection.band.solver import Filtered, in_frequency
 from otfs_link.detection.frames import ReceivedFrames
@@ -98,7 +94,7 @@ def single_tap(received: ReceivedFrames, *, calibrated: bool = True) -> Symbols:
     noise = received.noise + _boundary_leak(received.response)
     planes, prior = without_means(received, None)
     if received.response.receive * layout.transmit > 1 or layout.footprint.subcarrier is not False:
-        noisier = replace(received, csi=Csi(spectra, noise))
+        noisier = ReceivedFrames(planes, Csi(spectra, noise), layout, received.constellation)
         variances = ONE if prior is None else prior.variance_planes
         carriers = _carriers(planes, layout.grid.delay_bins)
         filtered, mmse = filter_subcarriers(noisier, carriers, variances, 0, _data_share(received))

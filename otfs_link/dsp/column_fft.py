@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, empty, get, inline, kernel, put
 from otfs_jit.lanes import Vector, mac, splat, times_j
-from otfs_jit.memory import Array, empty, get, put
-from otfs_jit.vector_types import LANES
 
 
 class LanePlan(NamedTuple):

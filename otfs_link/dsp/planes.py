@@ -5,13 +5,12 @@ A signal is planes (frames, antennas, rows, 2, width). Real values beside it, su
 """
 
 import functools
+import math
 
 import numpy as np
 
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, aligned, empty, get, inline, kernel, load, put, zeros
 from otfs_jit.lanes import Vector, mac, power, splat, total
-from otfs_jit.memory import Array, aligned, empty, get, load, put, zeros
-from otfs_jit.vector_types import LANES
 
 ONE = np.ones((1, 1, 1, 1), np.float32)
 """Beside any signal."""
@@ -144,3 +143,8 @@ def gather(planes: Array, offsets: Array, values: Array) -> None:
 def scatter(values: Array, offsets: Array, planes: Array) -> None:
     if runs := values.size // offsets.size:
         _move(planes.reshape(runs, -1), offsets, values.reshape(runs, -1), True)
+
+
+@inline
+def phasor(angle: float) -> complex:
+    return complex(math.cos(angle), math.sin(angle))

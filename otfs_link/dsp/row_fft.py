@@ -10,10 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, empty, get, inline, kernel, load, put, round_up
 from otfs_jit.lanes import Vector, conj, exchange, like, mac, select, splat, times_j
-from otfs_jit.memory import Array, empty, get, load, put, round_up
-from otfs_jit.vector_types import LANES
 from otfs_link.dsp.column_fft import LanePlan, fft_lanes, lane_plan, lane_scratch, radices_of
 from otfs_link.dsp.planes import rows_of, to_planes
 

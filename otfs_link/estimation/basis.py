@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from otfs_jit.memory import Array, zeros
+from otfs_jit import Array, zeros
 from otfs_link.channel.paths import Paths
 from otfs_link.waveform.layout import Layout
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.models.base import Spread
 from otfs_link.channel.paths import Paths
 from otfs_link.channel.propagation.batch import ChannelBatch
@@ -19,7 +19,6 @@ from otfs_link.errors import StudyError
 from otfs_link.estimation.estimator import Estimate, Estimator, estimator_for
 from otfs_link.estimation.tone_finder import estimate_paths
 from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.pilots import Comb
 from otfs_link.waveform.signal import Signal
 from otfs_link.waveform.symbols import Symbols
 
@@ -48,9 +47,8 @@ Modelled = tuple[Array, Csi]
 
 def estimator_name(csi: str, layout: Layout, receive: int) -> str:
     """`"estimated"` is the tone finder wherever that works, and else the basis expansion."""
-    finds_tones = layout.transmit == receive == 1 and (
-        layout.waveform.kind == "otfs" or isinstance(layout.pilots, Comb)
-    )
+    has_pilots = layout.on_grid.pattern == "comb" if layout.on_grid else layout.waveform.kind == "otfs"
+    finds_tones = has_pilots and layout.transmit == receive == 1
     if csi == "tone-finder" and not finds_tones:
         problem = '"tone-finder" takes "otfs", or "ofdm" with a comb, and one antenna at each end'
         raise StudyError(f'{problem}; "basis-expansion" and "data-aided" take all', "receiver.csi")

@@ -8,10 +8,8 @@ import math
 
 import numpy as np
 
-from otfs_jit.compiler import kernel
+from otfs_jit import LANES, Array, aligned, empty, get, kernel, put
 from otfs_jit.lanes import conj, mac, splat
-from otfs_jit.memory import Array, aligned, empty, get, put
-from otfs_jit.vector_types import LANES
 from otfs_link.dsp.planes import from_planes
 from otfs_link.estimation.basis import BasisExpansion
 from otfs_link.estimation.fit import NormalEquations

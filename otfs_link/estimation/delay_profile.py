@@ -11,10 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, inline, kernel, load, round_up, store
 from otfs_jit.lanes import Vector, like, mac, maximum, minimum, total
-from otfs_jit.memory import Array, load, round_up, store
-from otfs_jit.vector_types import LANES
 
 _MARGIN_NATS = 2.0
 _SCAN_STEP, _FIRST_STEP, _LEAST_STEP = 0.5, 1 / 16, 1e-4

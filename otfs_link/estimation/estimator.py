@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import Array, aligned
+from otfs_jit import Array, aligned
 from otfs_link.channel.paths import Paths
 from otfs_link.channel.propagation.expansion import shared_basis
 from otfs_link.channel.propagation.response import Response

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.estimation.basis import BasisExpansion
 from otfs_link.estimation.delay_profile import Components, learn_components
 from otfs_link.estimation.wiener import Profile, profile_of, wiener

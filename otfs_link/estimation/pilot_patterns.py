@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.dsp.column_fft import fft_columns
 from otfs_link.dsp.planes import from_planes, to_planes
 from otfs_link.estimation.basis import BasisExpansion
 from otfs_link.estimation.fit import NormalEquations, modes
 from otfs_link.estimation.wiener import Profile
 from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.pilots import Chirped, Dmrs, Embedded
+from otfs_link.waveform.pilots import Embedded, OnGrid
 
 _QUIET = 1e-5  # beside the strongest direction; the channel hardly reaches a weaker one
 _RIDGE = 1e-3  # of the first, rough solution for chirps
@@ -126,7 +126,7 @@ class SubcarrierPilots(_TapPilots):
         gain = np.mean(sizes**-2) ** -0.5
         self._directions, self._inverse = directions.conj(), mixes.conj() * (gain / sizes)[:, None]
         self._real_parts, self.samples = 2 * layout.width * carriers + self._symbols[:, None], self._unturn.size
-        self.row = None if isinstance(pilots, Dmrs) else (self._rows - 1) / 2
+        self.row = None if pilots.pattern == "dmrs" else (self._rows - 1) / 2
         self._set_sampling(self.basis.over(0, self._rows)[0][self._symbols] * gain, len(mixes))
         distances = np.arange(1, self._rows)
         shares = np.fft.fft(np.r_[0, 1 / np.sin(np.pi * distances / self._rows) ** 2] * 3 / max(self._rows**2 - 1, 1))
@@ -152,7 +152,7 @@ class ChirpPilots(PilotPattern):
 
     taps_overlap = True
 
-    def __init__(self, layout: Layout, pilots: Chirped, max_doppler_bins: float) -> None:
+    def __init__(self, layout: Layout, pilots: OnGrid, max_doppler_bins: float) -> None:
         self._layout, self._places = layout, tuple(index[pilots.heard] for index in layout.places)
         self.basis = BasisExpansion(layout, max_doppler_bins, np.zeros((layout.transmit, pilots.taps), int))
         self._shape = layout.transmit, pilots.taps, self.basis.size
@@ -160,7 +160,7 @@ class ChirpPilots(PilotPattern):
         gains, columns = np.moveaxis(self.basis.in_blocks(np.arange(layout.grid.delay_bins)), -1, 0), []
         for signal in layout.guard.add(from_planes(layout.to_blocks(layout.pilot_planes[None]), layout.blocks)[0]):
             for tap in range(pilots.taps):
-                delayed = layout.guard.remove(np.roll(signal, tap))
+                delayed = layout.guard.geometry.gather(np.roll(signal, tap))
                 columns.append(self._at_pilots(to_planes((gains * delayed)[None], layout.width))[0])
         directions, self._matrix = np.linalg.qr(np.concatenate(columns).T)
         self._directions, self._normal = directions.conj(), self._matrix.conj().T @ self._matrix
@@ -216,6 +216,6 @@ class ChirpPilots(PilotPattern):
 def pilot_pattern(layout: Layout, max_doppler_bins: float) -> PilotPattern:
     if isinstance(layout.pilots, Embedded):
         return EmbeddedPilots(layout, layout.pilots, max_doppler_bins)
-    if isinstance(layout.pilots, Chirped):
-        return ChirpPilots(layout, layout.pilots, max_doppler_bins)
+    if layout.on_grid and layout.on_grid.pattern == "chirp":
+        return ChirpPilots(layout, layout.on_grid, max_doppler_bins)
     return SubcarrierPilots(layout, max_doppler_bins)

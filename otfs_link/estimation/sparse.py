@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.estimation.basis import BasisExpansion
 from otfs_link.estimation.fit import Fit, NormalEquations, whitened
 from otfs_link.estimation.tones import find_tones

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.paths import Paths
 from otfs_link.dsp.column_fft import fft_columns
 from otfs_link.dsp.planes import from_planes
 from otfs_link.estimation.tones import find_tones
 from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.pilots import Comb, Embedded
+from otfs_link.waveform.pilots import Embedded, OnGrid
 
 _REAL_PARAMETERS = 3  # of a tone; each absorbs half a noise variance
 
@@ -39,17 +39,20 @@ def _sample_embedded(received: Array, layout: Layout, pilots: Embedded, noise: f
 
 
 @functools.lru_cache(maxsize=8)
-def _comb(pilots: Comb) -> tuple[Array, Array]:
-    """The matrix from taps to pilot subcarriers, and its least-squares inverse."""
-    forward = np.exp(-2j * np.pi * np.outer(pilots.carriers, np.arange(pilots.taps)) / pilots.values.shape[1])
-    return forward, np.linalg.pinv(forward)
+def _comb(pilots: OnGrid) -> tuple[Array, Array, Array]:
+    """The pilots' subcarriers, the matrix from taps to those, and its least-squares inverse."""
+    carriers = np.flatnonzero(pilots.heard[:, 0])
+    forward = np.exp(-2j * np.pi * np.outer(carriers, np.arange(pilots.taps)) / pilots.values.shape[1])
+    return carriers, forward, np.linalg.pinv(forward)
 
 
-def _sample_comb(received: Array, layout: Layout, pilots: Comb, noise: float) -> _TapSamples:
-    grid, (forward, inverse), sent = layout.grid, _comb(pilots), pilots.values[0, pilots.carriers]
-    least_squares = from_planes(fft_columns(received, grid.delay_bins)[pilots.carriers], grid.doppler_bins) / sent
+def _sample_comb(received: Array, layout: Layout, pilots: OnGrid, noise: float) -> _TapSamples:
+    grid = layout.grid
+    carriers, forward, inverse = _comb(pilots)
+    sent = pilots.values[0, carriers]
+    least_squares = from_planes(fft_columns(received, grid.delay_bins)[carriers], grid.doppler_bins) / sent
     samples, noise = inverse @ least_squares, noise / abs(sent[0, 0]) ** 2
-    if spare := (pilots.carriers.size - pilots.taps) * grid.doppler_bins:
+    if spare := (carriers.size - pilots.taps) * grid.doppler_bins:
         # The data leak into the pilots. What no tap explains shows how much.
         noise = max(noise, float(np.sum(np.abs(least_squares - forward @ samples) ** 2)) / spare)
     times = grid.guard + (grid.delay_bins - 1) / 2 - np.arange(pilots.taps)
@@ -62,7 +65,7 @@ def estimate_paths(received: Array, layout: Layout, noise: float, max_doppler_bi
     if isinstance(pilots, Embedded):
         sampled = _sample_embedded(received, layout, pilots, noise)
     else:
-        assert isinstance(pilots, Comb)
+        assert isinstance(pilots, OnGrid)
         sampled = _sample_comb(received, layout, pilots, noise)
     per_bin = 2 * np.pi / grid.samples
     tones = find_tones(sampled.samples, sampled.noise, min(np.pi, per_bin * max_doppler_bins * period))

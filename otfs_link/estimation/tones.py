@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.compiler import inline, kernel
-from otfs_jit.memory import Array
+from otfs_jit import Array, inline, kernel
+from otfs_link.dsp.planes import phasor
 
 _OVERSAMPLING = 4
 _MARGIN_NATS = 4.0  # on a tap of noise alone, a false tone comes a few times in a hundred
@@ -31,13 +31,8 @@ class Tones(NamedTuple):
 
 
 @inline
-def _turn(angle: float) -> complex:
-    return complex(math.cos(angle), math.sin(angle))
-
-
-@inline
 def _add_tone(samples: Array, gain: complex, rate: float) -> None:
-    value, step = gain * _turn(-rate * (samples.size - 1) / 2), _turn(rate)
+    value, step = gain * phasor(-rate * (samples.size - 1) / 2), phasor(rate)
     for n in range(samples.size):
         samples[n] += value
         value *= step
@@ -47,14 +42,14 @@ def _add_tone(samples: Array, gain: complex, rate: float) -> None:
 def _correlate(samples: Array, rate: float) -> tuple[complex, complex, complex]:
     """The sums of t^0, t^1 and t^2 times samples e^(-j rate t), with time t from the middle."""
     middle = (samples.size - 1) / 2
-    phasor, step = _turn(rate * middle), _turn(-rate)
+    rotation, step = phasor(rate * middle), phasor(-rate)
     plain = first = second = 0j
     for n in range(samples.size):
-        value, time = samples[n] * phasor, n - middle
+        value, time = samples[n] * rotation, n - middle
         plain += value
         first += complex(value.real * time, value.imag * time)
         second += complex(value.real * time * time, value.imag * time * time)
-        phasor *= step
+        rotation *= step
     return plain, first, second
 
 

@@ -8,9 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.compiler import kernel
-from otfs_jit.memory import Array, load, round_up, store
-from otfs_jit.vector_types import LANES
+from otfs_jit import LANES, Array, kernel, load, round_up, store
 from otfs_link.estimation.delay_profile import Components, dot, fill_sinc
 
 _BLUR_SAMPLES, _BLUR_POWER = 0.35, 1500.0

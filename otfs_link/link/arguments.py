@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.models.base import Spread
 from otfs_link.channel.propagation.exact import check_count, checked_channels
 from otfs_link.channel.realisation import Realisation, antenna_shape

@@ -1,24 +1,79 @@
 """Builds the chain that a study's tables describe, and refuses one that cannot work."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from otfs_link.channel.models.base import Spread
-from otfs_link.errors import StudyError
+from otfs_link.errors import StudyError, warn
+from otfs_link.estimation.basis import function_count
 from otfs_link.estimation.csi import estimator_name
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.chain import Chain
 from otfs_link.link.memory import check_memory
-from otfs_link.link.pilot_keys import check_estimator_size, pilot_needs, resolved_doppler_bins
 from otfs_link.link.settings import Tables
 from otfs_link.modulation.constellation import Constellation
 from otfs_link.modulation.qam import qam_of
-from otfs_link.receivers.base import Receiver
+from otfs_link.receivers.base import Receiver, pilot_keys
 from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.kinds import as_waveform
-from otfs_link.waveform.layout import layout_for
+from otfs_link.waveform.layout import Layout, layout_for
+from otfs_link.waveform.pilots import PilotNeeds
 
+_MOST_DOPPLER_BINS = 512
+_MOST_CHIRP_ENTRIES = MAX_WORK_BYTES // (6 * 16)  # six complex matrices
 _BYTES_PER_SAMPLE = 48  # of each antenna pair's spectra
+
+
+def pilot_needs(receiver: Receiver, spread: Spread, transmit: int, may_take_data: bool) -> PilotNeeds | None:
+    """DMRS is sent even to a receiver that is told the channel, so that both carry the same block."""
+    keys = pilot_keys(receiver)
+    pattern = keys.pop("pilots")
+    if as_waveform(receiver.waveform).kind != "ofdm" and (pattern != "comb" or keys["pilot_subcarriers"]):
+        key = "pilots" if pattern != "comb" else "pilot_subcarriers"
+        raise StudyError('applies only to waveform = "ofdm"; the others have pilots of their own', f"receiver.{key}")
+    for key, needed in ("pilot_subcarriers", "comb"), ("dmrs_symbols", "dmrs"):
+        if keys[key] is not None and pattern != needed:
+            raise StudyError(f'applies only to pilots = "{needed}"', f"receiver.{key}")
+    if receiver.csi == "perfect" and pattern == "comb":
+        return None
+    return PilotNeeds(spread.last_tap + 1, spread.max_doppler_bins, transmit, may_take_data, pattern, *keys.values())
+
+
+def resolved_doppler_bins(layout: Layout) -> float:
+    assert layout.pilots is not None
+    return layout.grid.samples / (2 * layout.geometry.period * layout.pilots.spacing)
+
+
+def check_estimator_size(layout: Layout, spread: Spread) -> None:
+    """The estimator's matrices grow with the Doppler range, and for chirps with the taps as well."""
+    remedy = "state a lower highest Doppler or last_tap, or use a shorter frame"
+    if spread.max_doppler_bins > _MOST_DOPPLER_BINS:
+        problem = f"the estimator takes Dopplers up to {_MOST_DOPPLER_BINS} bins, not {spread.max_doppler_bins:g}"
+        raise StudyError(f"{problem}; state a lower highest Doppler, or use a shorter frame", "channel")
+    if (pilots := layout.on_grid) and pilots.pattern == "chirp":
+        unknowns = layout.transmit * pilots.taps * function_count(spread.max_doppler_bins)
+        if unknowns * max(int(pilots.heard.sum()), unknowns) > _MOST_CHIRP_ENTRIES:
+            problem = f"estimating {unknowns} coefficients from chirps needs more than {MAX_WORK_BYTES >> 30} GB"
+            raise StudyError(f"{problem}; {remedy}", "channel")
+
+
+def check_doppler(chains: Iterable[Chain]) -> None:
+    """Name the tightest limit that the channel passes. DMRS may be tried beyond its limit, which it then shows."""
+    passed = [
+        (pilot_keys(chain.receiver)["pilots"] == "dmrs", resolved_doppler_bins(chain.layout), chain)
+        for chain in chains
+        if chain.csi != "perfect" and chain.spread.max_doppler_bins > resolved_doppler_bins(chain.layout)
+    ]
+    for is_dmrs, limit, chain in sorted(passed, key=lambda each: each[:2]):
+        hertz, doppler = chain.layout.grid.doppler_bin_hz, chain.spread.max_doppler_bins
+        problem = (
+            f"the pilots of {chain.receiver.name!r} resolve Dopplers up to {limit:.4g} bins ({limit * hertz:.4g} Hz), "
+            f"not {doppler:.4g} ({doppler * hertz:.4g} Hz)"
+        )
+        if not is_dmrs:
+            raise StudyError(problem, "channel")
+        warn(f"{problem}; add dmrs_symbols")
 
 
 class Assembler:

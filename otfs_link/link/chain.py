@@ -10,7 +10,7 @@ receive:    detector <-> demapper <-> decoder
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.models.base import Spread
 from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.estimation.csi import basis_expansion_csi, perfect_csi, tone_finder_csi

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from otfs_link.channel.paths import Paths
 from otfs_link.checks import as_array
 from otfs_link.estimation.estimator import estimator_for
+from otfs_link.link.assembly import check_estimator_size
 from otfs_link.link.link import Link
-from otfs_link.link.pilot_keys import check_estimator_size
 from otfs_link.waveform.signal import Signal
 
 
@@ -21,10 +21,11 @@ class ChannelEstimate(NamedTuple):
 
 
 def estimate_channel(received: ArrayLike, link: Link) -> ChannelEstimate:
-    """The channel and the noise level from one frame's pilots: the first estimate of `csi = "data-aided"`.
+    """The channel and the noise level from one frame's pilots: the estimate of `csi = "basis-expansion"`.
 
     `received` is (`link.samples`,), or (M N,) without prefixes as in a replay; several antennas add an axis in front.
 
+    >>> import numpy as np
     >>> from otfs_link import Spread, propagate
     >>> frame = {"delay_bins": 64, "doppler_bins": 8, "guard": 7, "qam": 4}
     >>> link = Link(frame, receiver={"kind": "lmmse", "csi": "data-aided"}, spread=Spread(3, 1.0))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.models.base import Spread
 from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.realisation import Realisation
@@ -16,8 +16,7 @@ from otfs_link.dsp.planes import public
 from otfs_link.errors import warn
 from otfs_link.limits import MAX_FRAMES
 from otfs_link.link.arguments import given_channels, given_noise, given_spread
-from otfs_link.link.assembly import Assembler
-from otfs_link.link.pilot_keys import check_doppler
+from otfs_link.link.assembly import Assembler, check_doppler
 from otfs_link.link.settings import LinkTables
 from otfs_link.receivers.decisions import Decisions
 from otfs_link.streams import FrameStreams

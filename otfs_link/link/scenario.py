@@ -9,9 +9,8 @@ from otfs_link.channel.models.draws import draw_channels, is_built_in
 from otfs_link.channel.models.tilt import Tilt
 from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.errors import StudyError
-from otfs_link.link.assembly import Assembler
+from otfs_link.link.assembly import Assembler, check_doppler
 from otfs_link.link.chain import Chain
-from otfs_link.link.pilot_keys import check_doppler
 from otfs_link.link.settings import Tables
 from otfs_link.receivers.base import Receiver
 from otfs_link.streams import CHANNEL, FrameStreams

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from otfs_jit.memory import Array, zeros
+from otfs_jit import Array, zeros
 from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.channel.propagation.noise import NoiseBatch
 from otfs_link.channel.propagation.response import error_energies
@@ -106,7 +106,7 @@ class Trial:
             outcomes["codeword_errors"] = decisions.code.codeword_errors(decisions.state, self.info(transmitter))
 
     def _retransmission(self, failed: Array) -> "Trial":
-        tilt = replace(self._tilt, shares=self.channels.shares).of(failed)
+        tilt = replace(self._tilt, shares=self.channels.stacked and self.channels.stacked.shares).of(failed)
         return Trial(self._scenario, self._streams.numbers[failed], tilt, self._streams.transmission + 1)
 
     def run(self, receiver: Receiver, snr_db: float, trace: list[Iteration] | None = None) -> Array:

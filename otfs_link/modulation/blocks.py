@@ -5,8 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.compiler import kernel
-from otfs_jit.memory import Array
+from otfs_jit import Array, kernel
 from otfs_link.checks import bit_array, finite_array, one_of, variance_array
 from otfs_link.modulation.qam import Qam, qam_of, qam_points
 
@@ -38,20 +37,22 @@ def _demap_axis(y: Array, precisions: Array, levels: Array, exact: bool, metrics
         for bit in range(count):
             mask, for_zero, for_one = 1 << (count - 1 - bit), -math.inf, -math.inf
             for i in range(levels.size):
-                for_zero, for_one = (
-                    (for_zero, max(for_one, metrics[i])) if i & mask else (max(for_zero, metrics[i]), for_one)
-                )
+                if i & mask:
+                    for_one = max(for_one, metrics[i])
+                else:
+                    for_zero = max(for_zero, metrics[i])
             llrs[symbol, bit] = (for_zero - for_one) * precisions[symbol]
             if exact and count > 1:
                 zeros = ones = 0.0
                 for i in range(levels.size):
                     weight = math.exp((metrics[i] - (for_one if i & mask else for_zero)) * precisions[symbol])
-                    zeros, ones = (zeros, ones + weight) if i & mask else (zeros + weight, ones)
+                    ones += weight if i & mask else 0.0
+                    zeros += 0.0 if i & mask else weight
                 llrs[symbol, bit] += math.log(zeros / ones)
 
 
 def _demap(symbols: Array, variances: Array, qam: Qam, exact: bool) -> Array:
-    """In double precision. The frames of a study take the faster kernels of `demapper`, which round."""
+    """Thaj and Viterbo's (78) or (79) in double precision. The chain takes the kernels of `demapper`, which round."""
     labels = np.arange(1 << qam.axis_bits)
     on_real_axis = sum((labels >> bit & 1) << (2 * bit + (qam.bits > 1)) for bit in range(qam.axis_bits))
     levels, precisions = qam_points(1 << qam.bits)[on_real_axis].real, 1 / np.maximum(variances, _LEAST_VARIANCE)

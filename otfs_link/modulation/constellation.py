@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otfs_jit.memory import Array, empty
-from otfs_jit.vector_types import LANES
+from otfs_jit import LANES, Array, empty
 from otfs_link.dsp.planes import beside, rows_of
 from otfs_link.modulation.demapper import Soft, log_map_llrs, max_log_llrs, posterior_moments
 from otfs_link.modulation.qam import Qam, map_rows, slice_rows

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, get, inline, kernel, load, store
 from otfs_jit.lanes import (
     Vector,
     clamp,
@@ -26,8 +26,6 @@ from otfs_jit.lanes import (
     select,
     splat,
 )
-from otfs_jit.memory import Array, get, load, store
-from otfs_jit.vector_types import LANES
 from otfs_link.dsp.planes import value_at
 from otfs_link.modulation.qam import Qam, in_units, plane_start
 

@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, get, inline, kernel, load, put
 from otfs_jit.lanes import Vector, clamp, imag, like, nearest, pair, real, select, splat
-from otfs_jit.memory import Array, get, load, put
-from otfs_jit.vector_types import LANES
-from otfs_link.checks import plain
+from otfs_link.checks import one_of
 
 ORDERS = (2, 4, 16, 64, 256, 1024)
 
@@ -26,10 +24,8 @@ class Qam(NamedTuple):
 
 
 def qam_of(order: Any) -> Qam:
-    order = plain(order)
-    if order not in ORDERS:
-        raise ValueError(f"qam must be one of {', '.join(map(str, ORDERS))}, not {order!r}")
-    bits = int(order).bit_length() - 1
+    order = one_of("qam", order, ORDERS)
+    bits = order.bit_length() - 1
     return Qam(bits, max(1, bits // 2), math.sqrt(1.5 / (max(order, 4) - 1)))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otfs_jit.memory import Array, empty
+from otfs_jit import Array, empty
 from otfs_link.channel.propagation.response import Response
 from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.symbols import Symbols

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.ties import untied
-from otfs_jit.memory import Array, aligned, zeros
-from otfs_link.coding.arrays import numbers
+from otfs_jit import Array, aligned, zeros
+from otfs_link.checks import number_array
 from otfs_link.detection.priors import extrinsic_prior
 from otfs_link.dsp.planes import ONE
 from otfs_link.modulation.demapper import MOST_VARIANCE
@@ -116,7 +116,7 @@ class BatchDecoder:
         With `iterative`, the decoder keeps its messages, and its output is extrinsic.
         """
         if not isinstance(llrs, Llrs) or llrs.planes.shape != (self.frames.size, *self._format.planes_shape):
-            values = numbers("llrs", llrs.values if isinstance(llrs, Llrs) else llrs, self._format.capacity)
+            values = number_array("llrs", llrs.values if isinstance(llrs, Llrs) else llrs, self._format.capacity)
             if values.shape[:-1] != self.frames.shape or values.dtype.kind in "bc":
                 raise ValueError(f"llrs must be real, of shape {(self.frames.size, self._format.capacity)}")
             steps = np.rint(values.astype(float).clip(-LLR_LIMIT / LLR_STEPS, LLR_LIMIT / LLR_STEPS) * LLR_STEPS)

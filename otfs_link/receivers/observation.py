@@ -5,7 +5,7 @@ from typing import NamedTuple, get_args
 
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.realisation import Realisation
 from otfs_link.checks import one_of
 from otfs_link.detection.frames import ReceivedFrames

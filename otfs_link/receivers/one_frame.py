@@ -1,14 +1,14 @@
 """One frame on plain arrays: the batch interface, for a receiver that defines `receive`."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array, aligned
+from otfs_jit import Array, aligned
+from otfs_link.channel.propagation.exact import time_matrix
 from otfs_link.channel.propagation.expansion import response_of
-from otfs_link.channel.propagation.matrix import time_matrix
 from otfs_link.channel.propagation.spectra import Spectra
 from otfs_link.channel.realisation import Realisation, antenna_shape
 from otfs_link.checks import finite_array, noise_level, variance_array
@@ -148,7 +148,9 @@ class Observation:
         if noise_variance is not None:
             noise = response.usable_noise(noise_level(noise_variance) / old.scale**2)
         csi = Csi(Spectra(response), noise, np.arange(1), [channel].__getitem__, batch.arrived)
-        return only_frame(replace(batch, planes=aligned(layout.without_embedded(batch.arrived)), csi=csi))
+        return only_frame(
+            BatchObservation(aligned(layout.without_embedded(batch.arrived)), csi, layout, batch.constellation)
+        )
 
 
 def only_frame(batch: BatchObservation) -> Observation:

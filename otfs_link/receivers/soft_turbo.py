@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.detection.lmmse import far_interference
 from otfs_link.receivers.decoder import BatchDecoder
 from otfs_link.receivers.linear import BandedReceiver

@@ -14,8 +14,7 @@ from otfs_link.report.metrics import AXES, METRICS
 from otfs_link.report.stored import StoredStudy
 from otfs_link.report.tables import Table, gains_table, required_table
 from otfs_link.settings import suggestion
-from otfs_link.study.statistics.gains import compare
-from otfs_link.study.statistics.pairs import like_pairs
+from otfs_link.study.statistics.gains import compare, like_pairs
 from otfs_link.study.storage.store import Store
 
 if TYPE_CHECKING:

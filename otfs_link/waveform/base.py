@@ -4,10 +4,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.dsp.planes import from_planes, to_planes
 from otfs_link.dsp.row_fft import RowPlan
-from otfs_link.errors import StudyError
 from otfs_link.settings import Settings
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.guards import GuardKind
@@ -53,13 +52,6 @@ class Waveform(Settings):
     def _fitted(self, grid: Grid, max_doppler_bins: float) -> "Waveform":
         """The waveform with its defaults for this frame and channel. Raises `StudyError` if it cannot fit."""
         return self
-
-    def _fits(self, grid: Grid) -> bool:
-        try:
-            self._fitted(grid, 0.0)
-        except StudyError:
-            return False
-        return True
 
     def _prefix_phases(self, grid: Grid) -> Array:
         return np.ones(grid.guard, complex)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.checks import finite_array
 from otfs_link.waveform.grid import Grid
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from otfs_jit.memory import Array, aligned
+from otfs_jit import Array, aligned
 from otfs_link.dsp.planes import from_planes, to_planes
 from otfs_link.waveform.grid import Grid
 

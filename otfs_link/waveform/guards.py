@@ -1,65 +1,44 @@
 """The four ways to guard blocks of samples against the channel's delay spread."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.waveform.geometry import Geometry
 from otfs_link.waveform.grid import Grid
 
 GuardKind = Literal["zero-rows", "block-prefix", "frame-prefix", "frame-zeros"]
 
 
-@dataclass(frozen=True, eq=False)
 class Guard:
     """A prefix is the last `grid.guard` samples of what it guards, times `phases`."""
 
-    kind: GuardKind
-    grid: Grid
-    phases: Array
+    def __init__(self, kind: GuardKind, grid: Grid, phases: Array) -> None:
+        self.kind = kind
+        self.grid = grid
+        self.phases = phases
+        self.rows = grid.data_rows if kind == "zero-rows" else grid.delay_bins  # that may carry symbols
+        self.is_per_block = kind in ("zero-rows", "block-prefix")
+        self.prefixes = {"block-prefix": grid.doppler_bins, "frame-prefix": 1}.get(kind, 0)
+        self.tail = grid.guard if kind == "frame-zeros" else 0
+        self.samples = grid.samples + self.prefixes * grid.guard + self.tail
+        self.geometry = self._kept_geometry()
+        # The other samples: the prefixes, or the zeros after the frame.
+        own_rows = grid.guard if self.samples > grid.samples else 0
+        self.own_geometry = Geometry(grid, grid.delay_bins if self.tail else 0, self.geometry.period, own_rows)
 
-    @property
-    def rows(self) -> int:
-        """The rows of a block that may carry symbols."""
-        return self.grid.data_rows if self.kind == "zero-rows" else self.grid.delay_bins
-
-    @property
-    def is_per_block(self) -> bool:
-        return self.kind in ("zero-rows", "block-prefix")
-
-    @property
-    def prefixes(self) -> int:
-        return {"block-prefix": self.grid.doppler_bins, "frame-prefix": 1}.get(self.kind, 0)
-
-    @property
-    def tail(self) -> int:
-        return self.grid.guard if self.kind == "frame-zeros" else 0
-
-    @property
-    def samples(self) -> int:
-        return self.grid.samples + self.prefixes * self.grid.guard + self.tail
-
-    @cached_property
-    def geometry(self) -> Geometry:
+    def _kept_geometry(self) -> Geometry:
         """Of the samples that a receiver keeps."""
-        rows, guard = self.grid.delay_bins, self.grid.guard
-        start = guard if self.prefixes else 0
+        rows = self.grid.delay_bins
+        start = self.grid.guard if self.prefixes else 0
         if self.kind == "zero-rows":
             return Geometry(self.grid, start, rows, rows)
         phases = tuple((self.phases if self.prefixes else 0 * self.phases).tolist())
         if self.kind == "block-prefix":
             is_cyclic = np.allclose(self.phases, 1, rtol=0, atol=1e-7)
-            return Geometry(self.grid, start, rows + guard, rows, "itself", () if is_cyclic else phases)
+            return Geometry(self.grid, start, start + rows, rows, "itself", () if is_cyclic else phases)
         return Geometry(self.grid, start, rows, rows + self.tail, "previous", phases, self.tail)
-
-    @cached_property
-    def own_geometry(self) -> Geometry:
-        """Of the other samples: the prefixes, or the zeros after the frame."""
-        rows = self.samples - self.grid.samples and self.grid.guard
-        return Geometry(self.grid, self.tail and self.grid.delay_bins, self.geometry.period, rows)
 
     def add(self, blocks: Array) -> Array:
         """Complex blocks (..., up to M, N) to the time signal (..., samples)."""
@@ -73,10 +52,6 @@ class Guard:
         if self.tail:
             spans = np.concatenate([spans, np.zeros((*batch, 1, self.tail))], axis=-1)
         return spans.reshape(*batch, self.samples)
-
-    def remove(self, signal: Array) -> Array:
-        """The time signal (..., samples) to blocks (..., M + tail, N)."""
-        return self.geometry.gather(signal)
 
     def with_prefixes(self, signal: Array) -> Array:
         """The time signal (..., samples) of one without prefixes, whose tail may be missing too."""

@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array, aligned, empty, zeros
+from otfs_jit import Array, aligned, empty, zeros
 from otfs_link.checks import finite_array
 from otfs_link.dsp.planes import combine, from_planes, mean_over_blocks, mean_over_rows, to_planes
 from otfs_link.dsp.row_fft import RowPlan, row_width
@@ -40,10 +40,9 @@ class Layout:
             self.rows = self.pilots.data_rows
             self.geometry = Geometry(grid, self.geometry.start, self.geometry.period, grid.delay_bins)
         self.footprint: Footprint = self.waveform._footprint or probe(self.waveform, self.rows, self.blocks)
-
-    @property
-    def on_grid(self) -> OnGrid | None:
-        return self.pilots if isinstance(self.pilots, OnGrid) else None
+        self.on_subcarriers = self.footprint.subcarrier is True  # the symbols are each block's subcarriers, in order
+        self.on_grid = self.pilots if isinstance(self.pilots, OnGrid) else None
+        self.received_samples = grid.samples + self.geometry.tail  # the length of a signal without prefixes
 
     @cached_property
     def is_data(self) -> Array:
@@ -156,11 +155,6 @@ class Layout:
         """Received planes as complex samples in time order, without prefixes."""
         return self.guard.in_time_order(from_planes(received, self.blocks))
 
-    @property
-    def received_samples(self) -> int:
-        """The length of a signal without prefixes."""
-        return self.grid.samples + self.geometry.tail
-
     def without_prefixes(self, signal: Array) -> Array:
         return self.guard.in_time_order(self.geometry.gather(signal))
 
@@ -176,11 +170,6 @@ class Layout:
             return self.guard.with_prefixes(signal)
         other = f", or {short} without prefixes" if short != whole else ""
         raise ValueError(f"{name} must have shape {whole}{other}, or a batch of those, not {signal.shape}")
-
-    @property
-    def on_subcarriers(self) -> bool:
-        """Whether the symbols are the subcarriers of each block, in their order."""
-        return self.footprint.subcarrier is True
 
     def symbol_average(self, values: Array) -> Array:
         """Each symbol's mean of real values by row, or by subcarrier if symbols keep to one, and by block."""

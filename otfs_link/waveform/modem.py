@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.checks import batch_array
 from otfs_link.errors import StudyError
 from otfs_link.waveform.grid import Grid
@@ -48,6 +48,6 @@ def demodulate(received: ArrayLike, grid: Grid, waveform: Any = "otfs") -> Array
     """
     layout = layout_of(waveform, grid)
     signal = layout.given_signal("received", received, shortest=grid.samples)
-    blocks = layout.guard.remove(signal)[..., : grid.delay_bins, :]
+    blocks = layout.guard.geometry.gather(signal)[..., : grid.delay_bins, :]
     _each(layout.waveform.from_blocks, blocks if layout.waveform.kind else blocks[..., : layout.rows, :])
     return blocks

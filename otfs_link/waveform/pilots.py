@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.errors import StudyError
 from otfs_link.waveform.grid import Grid
 
@@ -22,7 +22,7 @@ class PilotNeeds(NamedTuple):
     max_doppler_bins: float
     transmit: int
     may_take_data: bool
-    """Whether pilots that outgrow the guard take places from the data, rather than being refused."""
+    """Whether pilots that outgrow the guard take resource elements from the data, rather than being refused."""
     pattern: str = "comb"
     energy: float | None = None
     subcarriers: int | None = None
@@ -39,12 +39,9 @@ class Pilots:
     values: Array
     """(transmit, M, N) complex, zero where there is no pilot."""
     spacing: float
-    """The blocks from one sounding of the channel to the next."""
-
-    @property
-    def heard(self) -> Array:
-        """(M, N) bool: the places that the pilots' echoes reach, and the data's do not."""
-        return np.count_nonzero(self.values, axis=0) > 0
+    """The blocks from one observation of the channel to the next."""
+    heard: Array
+    """(M, N) bool: where the channel brings the pilots, and none of the data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,37 +52,13 @@ class Embedded(Pilots):
     pilot_rows: tuple[int, ...]
     amplitude: float
 
-    @property
-    def heard(self) -> Array:
-        row = np.indices(self.values.shape[1:])[0]
-        return (self.pilot_rows[0] <= row) & (row < self.pilot_rows[-1] + self.taps)
-
 
 @dataclass(frozen=True, eq=False)
 class OnGrid(Pilots):
-    """Pilots among the symbols. They and the places that they keep empty are `reserved`, (M, N) bool."""
+    """Pilots among the symbols. They and the resource elements that they keep empty are `reserved`, (M, N) bool."""
 
     reserved: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Comb(OnGrid):
-    carriers: Array
-    """They belong to the transmit antennas in turn."""
-
-
-@dataclass(frozen=True, eq=False)
-class Dmrs(OnGrid):
-    symbols: tuple[int, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Chirped(OnGrid):
-    windows: Array
-
-    @property
-    def heard(self) -> Array:
-        return self.windows
+    pattern: Literal["comb", "dmrs", "chirp"]
 
 
 def _too_small_a_guard(least: int, grid: Grid, needs: PilotNeeds) -> StudyError:
@@ -105,7 +78,7 @@ def _random_points(*shape: int) -> Array:
 
 
 def embedded_pilots(grid: Grid, needs: PilotNeeds, *, in_guard: bool) -> Embedded:
-    """Each antenna's pilot has Doppler 0, and lies clear of the echoes of the data and of the other pilots."""
+    """Each antenna's pilot has Doppler 0, and lies beyond the delay spread of the data and the other pilots."""
     taken = (needs.transmit + 1) * needs.taps - 1
     if in_guard and taken > grid.guard and not needs.may_take_data:
         raise _too_small_a_guard(taken, grid, needs)
@@ -114,10 +87,12 @@ def embedded_pilots(grid: Grid, needs: PilotNeeds, *, in_guard: bool) -> Embedde
     rows = tuple(data_rows - 1 + needs.taps * (1 + antenna) for antenna in range(needs.transmit))
     values = np.zeros((needs.transmit, grid.delay_bins, grid.doppler_bins), complex)
     values[range(needs.transmit), rows] = amplitude = needs.energy_per_block(grid) ** 0.5
-    return Embedded(needs.taps, values, 1, data_rows, rows, amplitude)
+    heard = np.zeros(values.shape[1:], bool)
+    heard[rows[0] : rows[-1] + needs.taps] = True
+    return Embedded(needs.taps, values, 1, heard, data_rows, rows, amplitude)
 
 
-def comb_pilots(grid: Grid, needs: PilotNeeds) -> Comb:
+def comb_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
     """By default `guard` subcarriers of every symbol: as many places and as much energy as OTFS gives its pilot."""
     least = needs.transmit * needs.taps
     count = needs.subcarriers or (max(grid.guard, least) if needs.may_take_data else grid.guard)
@@ -133,10 +108,11 @@ def comb_pilots(grid: Grid, needs: PilotNeeds) -> Comb:
     values = np.zeros((needs.transmit, grid.delay_bins, grid.doppler_bins), complex)
     amplitude = (needs.energy_per_block(grid) * needs.transmit / count) ** 0.5
     values[np.arange(count) % needs.transmit, carriers] = _random_points(count, grid.doppler_bins) * amplitude
-    return Comb(needs.taps, values, 1, np.count_nonzero(values, axis=0) > 0, carriers)
+    reserved = np.count_nonzero(values, axis=0) > 0
+    return OnGrid(needs.taps, values, 1, reserved, reserved, "comb")
 
 
-def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> Dmrs:
+def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
     """Type 1 of TS 38.211 6.4.1.1.3: every second subcarrier, 3 dB up, in symbols that carry no data.
 
     Antennas 0 and 1 take the even and the odd subcarriers; 2 and 3 share them, with alternating signs.
@@ -157,10 +133,11 @@ def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> Dmrs:
         energy = rows if needs.energy is None else needs.energy * columns / len(symbols)
         cover = (-1.0) ** (np.arange(carriers.size) * (antenna // 2)) * (energy / carriers.size) ** 0.5
         values[antenna][carriers[:, None], symbols] = points[: carriers.size] * cover[:, None]
-    return Dmrs(needs.taps, values, float(max(np.diff(symbols), default=columns)), reserved, symbols)
+    spacing = float(max(np.diff(symbols), default=columns))
+    return OnGrid(needs.taps, values, spacing, np.count_nonzero(values, axis=0) > 0, reserved, "dmrs")
 
 
-def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> Chirped:
+def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> OnGrid:
     """A pilot with empty places on both sides, as in Bemani et al., in each span of `length` symbols.
 
     A delay of one sample moves a symbol by 2 `length` c1 places, and a Doppler bin by one. Where that confuses the two,
@@ -198,4 +175,4 @@ def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> Chirp
     values, reserved, heard = (
         each.reshape(*each.shape[:-2], grid.doppler_bins, -1).swapaxes(-1, -2) for each in (values, reserved, heard)
     )
-    return Chirped(needs.taps, values, 1, reserved, heard)
+    return OnGrid(needs.taps, values, 1, heard, reserved, "chirp")

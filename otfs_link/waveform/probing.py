@@ -5,7 +5,7 @@ from typing import get_args
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.errors import StudyError
 from otfs_link.waveform.base import Footprint, Waveform
 from otfs_link.waveform.guards import GuardKind

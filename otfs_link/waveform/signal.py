@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.dsp.planes import combine, from_planes, per_frame, to_planes
 from otfs_link.waveform.layout import Layout
 

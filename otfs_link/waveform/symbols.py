@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array, aligned, zeros
+from otfs_jit import Array, aligned, zeros
 from otfs_link.checks import finite_array, variance_array
 from otfs_link.dsp.planes import ONE, gather, scatter
 from otfs_link.modulation.demapper import MOST_VARIANCE

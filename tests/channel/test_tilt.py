@@ -60,7 +60,7 @@ def test_a_retransmission_continues_the_mixture_and_keeps_the_weight_bounded():
     for _ in range(3):
         found = draw_channels(channel, GRID, Antennas(), range(count), [rng] * count, tilt)
         weights, energies = weights * found.weights, energies + np.abs(found.stacked.gains.ravel()) ** 2
-        tilt = Tilt(tilt.strength, shares=found.shares)
+        tilt = Tilt(tilt.strength, shares=found.stacked.shares)
     assert weights.max() <= 10 + 1e-9
     assert_mean_is(weights, 1)
     assert_mean_is(weights * (energies < level), stats.gamma(3).cdf(level))

@@ -61,7 +61,9 @@ def dense_lmmse_error(link, noise):
     ).T
     shapes = np.sinc(np.arange(8) - DELAYS[:, None]) * np.sqrt(POWERS)[:, None]
     components = [np.convolve(pilots, shape)[: link.samples] * function for shape in shapes for function in functions]
-    a = np.array([in_place(layout.guard.remove(echo)[: grid.delay_bins])[layout.pilots.heard] for echo in components]).T
+    a = np.array(
+        [in_place(layout.guard.geometry.gather(echo)[: grid.delay_bins])[layout.pilots.heard] for echo in components]
+    ).T
     errors = np.linalg.inv(np.eye(a.shape[1]) + a.conj().T @ a / noise)
     return np.trace(np.kron(shapes @ shapes.T, functions @ functions.T / link.samples) @ errors).real
 
@@ -113,7 +115,9 @@ def test_every_waveforms_pilots_give_the_channel_and_the_noise(keys, transmit):
 def test_all_waveforms_spend_the_same_energy_on_pilots_and_count_their_places(waveform, energy):
     link = link_of(waveform=waveform, pilot_energy=energy)
     pilots = pilots_alone(link)
-    assert np.sum(np.abs(link._chain.layout.guard.remove(pilots)) ** 2) == pytest.approx((energy or 15) * 16, rel=1e-4)
+    assert np.sum(np.abs(link._chain.layout.guard.geometry.gather(pilots)) ** 2) == pytest.approx(
+        (energy or 15) * 16, rel=1e-4
+    )
     assert link.information_bits <= 2 * (link.grid.samples - link._chain.layout.pilots.heard.sum())
 
 
@@ -172,7 +176,7 @@ def test_the_datas_correlation_is_the_channels_adjoint(waveform):
     found = DataPilots(layout, basis, 8).correlations(
         *(to_planes(each[None, None], layout.width) for each in (data, left))
     )
-    components = [layout.guard.remove(np.roll(layout.guard.add(data), tap)) for tap in range(8)]
+    components = [layout.guard.geometry.gather(np.roll(layout.guard.add(data), tap)) for tap in range(8)]
     expected = np.einsum("lmn,mn,mnq->lq", np.conj(components), left, basis.in_blocks(np.arange(128)))
     assert np.linalg.norm(found[0, 0, 0] - expected) < 0.08 * np.linalg.norm(expected)
 

@@ -165,7 +165,7 @@ def a_link_agrees_with_the_study(bench):
 
     arrived = ol.propagate(sender.transmit(bits), drawn.channels, link.grid)
     guard = link._chain.layout.guard
-    left = drawn.received - guard.in_time_order(guard.remove(arrived))[..., : drawn.received.shape[-1]]
+    left = drawn.received - guard.in_time_order(guard.geometry.gather(arrived))[..., : drawn.received.shape[-1]]
     share = np.mean(np.abs(left) ** 2) / noise
     if abs(share - 1) > SIGMAS / math.sqrt(left.size) + 1e-9 / noise:
         yield f"at {snr} dB the study's frames differ from the link's by {share:.3f} times the noise"

@@ -110,7 +110,7 @@ def test_drawn_frames_are_the_replayed_ones_and_follow_the_signal_model(waveform
     layout = scenario_of(study).chain(study.receiver[0]).layout
     sent = ol.modulate(drawn.symbols, layout.grid, layout.waveform) / np.sqrt(receive)
     guard = layout.guard
-    expected = guard.in_time_order(guard.remove(ol.propagate(sent, drawn.channels, layout.grid)))
+    expected = guard.in_time_order(guard.geometry.gather(ol.propagate(sent, drawn.channels, layout.grid)))
     np.testing.assert_allclose(drawn.received, expected, atol=5e-5)
     assert ol.draw_frames(study, [], snr_db=0).symbols.shape == (0, *replay.symbols.shape)
 

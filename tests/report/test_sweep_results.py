@@ -14,7 +14,7 @@ from otfs_link.report.method import method
 from otfs_link.report.stored import StoredStudy
 from otfs_link.study.keys.spelling import given_keys
 from otfs_link.study.storage.curves import curves_of
-from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.store import Notes, Store
 from otfs_link.study.summary import summary
 from tests.helpers import frames, small_study

@@ -10,7 +10,7 @@ from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.running.executors import Executor
 from otfs_link.study.statistics.points import stored_points
 from otfs_link.study.storage.curves import curves_of
-from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.store import Store
 from tests.helpers import small_study
 

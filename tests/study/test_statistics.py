@@ -15,7 +15,7 @@ from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.study.statistics.intervals import binomial_interval, weighted_interval
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.storage.curves import curves_of
-from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.store import Store
 from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, scenario_of, small_study
 

@@ -11,8 +11,7 @@ import pytest
 import otfs_link as ol
 from otfs_link import version
 from otfs_link.link.trial import RECORD, Trial
-from otfs_link.study.storage.formats import STEPS
-from otfs_link.study.storage.frames import FORMAT
+from otfs_link.study.storage.formats import FORMAT, STEPS
 from otfs_link.study.storage.probe import versions
 from otfs_link.study.storage.store import Store
 from tests.helpers import DATA, counts, frames, quick_run, small_study

@@ -9,7 +9,7 @@ from otfs_link.report.results import Results
 from otfs_link.report.stored import StoredStudy
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.storage.curves import curves_of
-from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.store import Store
 from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, small_study
 

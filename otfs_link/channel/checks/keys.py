@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from otfs_link.channel.checks import units
 from otfs_link.channel.files.plausibility import decibel_slip
 from otfs_link.channel.models.base import ChannelModel, has_own_spread, optional_key
 from otfs_link.channel.models.built_in import (
@@ -25,8 +24,48 @@ from otfs_link.errors import StudyError, warn
 from otfs_link.limits import MAX_PATHS, MAX_WORK_BYTES
 from otfs_link.waveform.grid import Grid
 
+_LEAST_RADIO_SPACING_HZ, _MOST_SPACING_HZ = 1e3, 1e7
+_LEAST_CARRIER_HZ, _LEAST_CELLULAR_HZ = 1e6, 3e7
+_LEAST_SPEED_KMH, _MOST_SPEED_KMH = 0.1, 5e4  # a low satellite flies at 28,000
+_LEAST_DOPPLER_HZ = 3  # 3GPP's slowest channels have 5
+_LEAST_ECHO_S = 25e-9
 SHIFT_REMEDY = 'set channel.shift_samples = "auto"'
 _NOTICEABLE_SPREAD_RATIO = 1.5
+
+
+def spacing_slip(grid: Grid) -> str | None:
+    if _LEAST_RADIO_SPACING_HZ <= (spacing := grid.subcarrier_spacing_hz) <= _MOST_SPACING_HZ:
+        return None
+    return f"frame.subcarrier_spacing_hz is {spacing:g} Hz; write 15 kHz as 15e3"
+
+
+def motion_slip(speed_kmh: float, carrier_hz: float, grid: Grid, *, is_cellular: bool) -> str | None:
+    least = _LEAST_CELLULAR_HZ if is_cellular else _LEAST_CARRIER_HZ
+    if carrier_hz < max(least, grid.sample_rate_hz / 2):
+        return f"channel.carrier_hz is {carrier_hz:g} Hz, which is no carrier for this channel; write 4 GHz as 4e9"
+    if speed_kmh and not _LEAST_SPEED_KMH <= speed_kmh <= _MOST_SPEED_KMH:
+        return f"channel.speed_kmh is {speed_kmh:g} km/h; is the number in another unit?"
+    return None
+
+
+def doppler_slip(key: str, bins: float, grid: Grid, *, in_bins: bool) -> str | None:
+    """`key`, which is in bins or else in Hz, gave a highest Doppler of `bins`."""
+    hertz, spacings = bins * grid.doppler_bin_hz, bins / grid.doppler_bins
+    found = f"{key} gives a highest Doppler of {hertz:.3g} Hz, or {bins:.3g} bins"
+    if spacings > 1:
+        return f"{found}, which is beyond the subcarrier spacing; is the number in another unit?"
+    is_tiny = bins < 5e-4 if in_bins else hertz < _LEAST_DOPPLER_HZ and spacings < 2e-4
+    return f"{found}, so the channel is all but static; is the number in another unit?" if bins and is_tiny else None
+
+
+def delay_slip(key: str, samples: float, grid: Grid) -> str | None:
+    """`key` ends in its unit, and gave a longest delay of `samples`."""
+    seconds = samples / grid.sample_rate_hz
+    is_tiny = samples < 0.01 if key.endswith("_samples") else seconds < _LEAST_ECHO_S and samples < 0.25
+    if samples and is_tiny:
+        found = f"{key} gives a longest delay of {seconds * 1e9:.3g} ns, or {samples:.3g} samples"
+        return f"{found}, so the channel is all but flat; is the number in another unit?"
+    return None
 
 
 def more_taps(model: ChannelModel, last_tap: int, grid: Grid) -> str:
@@ -85,15 +124,15 @@ def _unit_slips(channel: BuiltInChannel, grid: Grid) -> list[str]:
         doppler_key = f"channel.{given_key(channel, DOPPLER_KEYS)}"
     # Sound in water has a spacing of a few hertz, and echoes long enough to span samples at that rate.
     is_acoustic = grid.sample_rate_hz < 1e6 and longest > 0.5 and not (channel.profile or "_samples" in delay_key)
-    if (slip := units.spacing_slip(grid)) and not is_acoustic:
+    if (slip := spacing_slip(grid)) and not is_acoustic:
         return [slip]
     slips = [decibel_slip("channel.powers_db", np.array(channel.powers_db)) if channel.powers_db else None]
     if channel.fades and channel.speed_kmh is not None and channel.carrier_hz:
-        slips.append(units.motion_slip(channel.speed_kmh, channel.carrier_hz, grid, is_cellular=bool(channel.profile)))
+        slips.append(motion_slip(channel.speed_kmh, channel.carrier_hz, grid, is_cellular=bool(channel.profile)))
     else:
-        slips.append(units.doppler_slip(doppler_key, doppler, grid, in_bins=doppler_key.endswith("_bins")))
+        slips.append(doppler_slip(doppler_key, doppler, grid, in_bins=doppler_key.endswith("_bins")))
     if delay_key != "channel.profile":
-        slips.append(units.delay_slip(delay_key, longest, grid))
+        slips.append(delay_slip(delay_key, longest, grid))
     if isinstance(shift := optional_key(channel, "shift_samples"), float) and 0 < abs(shift) < 0.01:
         slips.append(f"channel.shift_samples is {shift:g} samples; is the number in another unit?")
     return [slip for slip in slips if slip]

@@ -4,8 +4,7 @@ import math
 from collections.abc import Sequence
 
 from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.checks.keys import SHIFT_REMEDY, more_taps
-from otfs_link.channel.checks.units import doppler_slip, spacing_slip
+from otfs_link.channel.checks.keys import SHIFT_REMEDY, doppler_slip, more_taps, spacing_slip
 from otfs_link.channel.models.base import ChannelModel, declares
 from otfs_link.channel.models.built_in import SOURCES, given_key, placed
 from otfs_link.channel.models.custom import probe, probed_survey, spread_of

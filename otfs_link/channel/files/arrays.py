@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.files.cells import are_single, as_letters, by_channel, labels, names_paths, numbers, structs_in
 from otfs_link.channel.files.cir import cir_fields
 from otfs_link.channel.files.columns import (

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.files.columns import column_name
 from otfs_link.channel.files.variables import Records, Value, Variables
 from otfs_link.errors import StudyError

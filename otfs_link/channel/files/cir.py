@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.files.cells import mapped, numbers
 from otfs_link.channel.files.columns import ANTENNAS, column_name
 from otfs_link.channel.files.variables import Variables

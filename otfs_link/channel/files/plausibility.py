@@ -7,7 +7,7 @@ import reprlib
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.files.columns import column_name
 from otfs_link.channel.paths import PADDING_DELAY
 from otfs_link.errors import StudyError

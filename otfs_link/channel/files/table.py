@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.files import plausibility
 from otfs_link.channel.files.columns import ANTENNAS, SECONDS_PER_UNIT, Columns, in_standard_form
 from otfs_link.channel.files.plausibility import decibel_slip, phase_slip

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.files.columns import ANTENNAS, Columns, check_complex, choose_columns, column_name, header_score
 from otfs_link.channel.paths import PADDING_DELAY
 from otfs_link.errors import StudyError

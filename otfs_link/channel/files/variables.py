@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.files.columns import column_of
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_PATH_FILE_BYTES

@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.antennas import MAX_RECEIVE, MAX_TRANSMIT, Antennas
 from otfs_link.channel.files.columns import Columns
 from otfs_link.channel.files.reader import read_path_file
@@ -174,8 +174,8 @@ class BuiltInChannel(ChannelModel):
         source = placed(self, grid).source
         arrays = _ONE_ANTENNA if antennas is None else _as_antennas(antennas)
         if isinstance(source, Fading):
-            stacked, weights, _ = source.draw(arrays, 1, [rng], Tilt(tilt))
-            return stacked.paths(0), float(weights[0])
+            stacked = source.draw(arrays, 1, [rng], Tilt(tilt))
+            return stacked.paths(0), float(stacked.weights[0])
         if antennas is None:
             return source.paths(frame, source.table.antenna_shape), 1.0
         source.check_antennas(arrays, given_key(self, SOURCES))

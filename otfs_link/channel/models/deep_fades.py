@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.models.modes import adjoint, delay_factor, energy_modes, time_factor, time_nodes
 from otfs_link.channel.models.profiles import Profile

@@ -48,12 +48,12 @@ def draw_channels(
         return ChannelBatch(draws.__getitem__, weights)
     survey, source, _ = placed(model, grid)
     if isinstance(source, Fading):
-        stacked, weights, shares = source.draw(antennas, len(frames), rngs, tilt)
-        return ChannelBatch(stacked.paths, weights, stacked, shares, source.max_doppler_bins)
+        stacked = source.draw(antennas, len(frames), rngs, tilt)
+        return ChannelBatch(stacked.paths, stacked.weights, stacked, source.max_doppler_bins)
     shape = antennas.shape
     return ChannelBatch(
         lambda index: source.paths(frames[index], shape),
         np.ones(len(frames)),
         source.stacked(frames, shape),
-        max_doppler_bins=survey.max_doppler_bins,
+        survey.max_doppler_bins,
     )

@@ -4,11 +4,10 @@ import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.models.deep_fades import DeepFades
 from otfs_link.channel.models.profiles import Profile
@@ -33,15 +32,6 @@ def _turned(matrix: Array, gains: Array) -> Array:
     return (matrix @ gains.view(np.float64)).view(np.complex128)
 
 
-class Faded(NamedTuple):
-    """The channels of some frames, with the `weights` and the `shares` of `tilted`."""
-
-    gains: Array  # (frames, paths, receive, transmit)
-    dopplers: Array  # (frames, paths)
-    weights: Array
-    shares: Array | None = None
-
-
 @dataclass(frozen=True, eq=False)
 class Fading:
     """Each path has complex Gaussian gains, never normalised, and one Doppler drawn from the spectrum.
@@ -58,29 +48,28 @@ class Fading:
     def _deep_fades(self) -> DeepFades:
         return DeepFades(self.profile, self.max_doppler_bins, self.last_tap)
 
-    def draw(
-        self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN
-    ) -> tuple[Stacked, Array, Array | None]:
-        """The paths of `count` frames, their weights, and the `Tilt.shares` of their next transmission."""
+    def draw(self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN) -> Stacked:
+        """The paths of `count` frames."""
         if tilt.strength and not self._deep_fades.is_affordable(tilt):
             tilt = PLAIN
-        if self._candidates(tilt) == 1:
-            faded = self._draw(antennas, count, rngs, tilt)
-        else:
-            rngs, step = iter(rngs), self._deep_fades.frames_at_once(antennas)
-            starts = range(0, count, step)
-            parts = [self._draw(antennas, min(step, count - at), rngs, tilt.of(slice(at, at + step))) for at in starts]
-            faded = Faded(*map(np.concatenate, zip(*parts, strict=True)))
-        return Stacked(faded.gains, self.profile.delays, faded.dopplers), faded.weights, faded.shares
+        if not tilt.strength or self._deep_fades.candidates(tilt) == 1:
+            return self._draw(antennas, count, rngs, tilt, 1)
+        rngs = iter(rngs)
+        step = self._deep_fades.frames_at_once(antennas)
+        candidates = self._deep_fades.candidates(tilt)
+        starts = range(0, count, step)
+        parts = [
+            self._draw(antennas, min(step, count - at), rngs, tilt.of(slice(at, at + step)), candidates)
+            for at in starts
+        ]
+        return Stacked._make(map(np.concatenate, zip(*parts, strict=True)))._replace(delays=self.profile.delays)
 
-    def _candidates(self, tilt: Tilt) -> int:
-        return self._deep_fades.candidates(tilt) if tilt.strength else 1
-
-    def _draw(self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt) -> Faded:
+    def _draw(
+        self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt, candidates: int
+    ) -> Stacked:
         """Gains are (frames, candidates, antenna pairs, paths), until one candidate is kept."""
         _, powers, line_of_sight = self.profile
         strengths, modes = _modes(antennas)
-        candidates = self._candidates(tilt)
         normals = np.empty((count, candidates, strengths.size, 2 * powers.size))
         lots = np.empty((count, powers.size + bool(tilt.strength) + (candidates > 1)))
         # Further antennas draw last, so independent ones leave the first pair as it is with one antenna.
@@ -112,7 +101,9 @@ class Fading:
         if candidates > 1 and shares is not None:
             kept, factors = self._deep_fades.select(gains, dopplers, tilt.drawn_strengths(lots[:, -2]), lots[:, -1])
             gains, weights, shares = gains[kept], weights[kept] * factors, shares[kept]
-        return Faded(np.ascontiguousarray(gains.transpose(0, 3, 1, 2)), dopplers, weights, shares)
+        return Stacked(
+            np.ascontiguousarray(gains.transpose(0, 3, 1, 2)), self.profile.delays, dopplers, weights, shares
+        )
 
     def _dopplers(self, lots: Array) -> Array:
         if self.spectrum == "jakes":

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.files.table import EVERY_ANTENNA, PathTable
 from otfs_link.channel.paths import Paths, Stacked

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 
 _LEAST_ENERGY = 1e-9  # of a mode, beside the strongest: below it, its vector is rounding
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.taps import cut_share
 from otfs_link.limits import MAX_PATHS
 

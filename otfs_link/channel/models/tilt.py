@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 
 # The tilt t is mixed with t / 3 and with plain draws, which bound every weight (Hesterberg's defensive mixture).
 _FACTORS = np.array([0, 1 / 3, 1])

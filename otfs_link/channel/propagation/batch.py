@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from otfs_jit.memory import Array, aligned, empty
+from otfs_jit import Array, aligned, empty
 from otfs_link.channel.paths import Stacked
 from otfs_link.channel.propagation.expansion import paths_response, responses_of
 from otfs_link.channel.propagation.spectra import Spectra
@@ -30,7 +30,6 @@ class ChannelBatch:
     realisation: Callable[[int], Realisation]
     weights: Array  # (frames,): the likelihood ratios of importance sampling
     stacked: Stacked | None = None
-    shares: Array | None = None  # the `Tilt.shares` of these frames' next transmission
     max_doppler_bins: float = 0.0  # of any frame that `stacked` could hold, whatever the model's `spread` says
     last_tap: int = MAX_GUARD  # where their sinc tails are cut, if that is before the guard's end
     _runs: dict[Geometry, Runs] = field(default_factory=dict, init=False)
@@ -53,7 +52,7 @@ class ChannelBatch:
             if self.stacked is None:
                 responses = list(responses_of([self[frame] for frame in range(len(self))], geometry, last_tap))
             else:
-                response = paths_response(*self.stacked, geometry, last_tap, self.max_doppler_bins)
+                response = paths_response(*self.stacked[:3], geometry, last_tap, self.max_doppler_bins)
                 responses = [(slice(0, len(self)), response)]
             self._runs[geometry] = [(frames, Spectra(response)) for frames, response in responses]
         return self._runs[geometry]

@@ -1,13 +1,16 @@
-"""Any time signal through a channel, in double precision."""
+"""The channel in double precision: on any time signal, and as a sparse matrix.
+
+r(q) = sum over l of g(l, q) s(q - l) is Thaj and Viterbo's (18), with the gains of their (21).
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.impulse_response import ImpulseResponse, gains_at
 from otfs_link.channel.realisation import (
     Realisation,
@@ -19,7 +22,14 @@ from otfs_link.channel.realisation import (
 )
 from otfs_link.channel.taps import cut_share, tap_weights, warn_of_cut
 from otfs_link.checks import finite_array
+from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.waveform.grid import Grid
+from otfs_link.waveform.layout import Layout
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+_BYTES_PER_ENTRY = 64  # while the matrix is assembled
 
 
 def check_delays(channel: Realisation, grid: Grid) -> None:
@@ -109,3 +119,37 @@ def propagate(sent: ArrayLike, paths: Realisation | Sequence[Realisation], grid:
         check_count("paths", channels, len(signals), "signals")
         received = np.array([_through(one[None], each, grid) for one, each in zip(signals, channels, strict=True)])
     return received.reshape(*batch, *(receive,) * (receive > 1), samples).astype(complex, copy=False)
+
+
+def check_entries(entries: int) -> None:
+    if entries * _BYTES_PER_ENTRY > MAX_WORK_BYTES:
+        raise ValueError(f"the matrix would have {entries} entries or more; use a smaller grid")
+
+
+def time_matrix(channel: Realisation, layout: Layout, last_tap: int) -> "sparse.csr_array":
+    """G with r = G s, both without prefixes, and antenna after antenna.
+
+    The echo of a prefix counts as one of the sample that the prefix repeats.
+    """
+    from scipy import sparse  # slow to import
+
+    guard = layout.guard
+    size = layout.received_samples
+    times = layout.without_prefixes(np.arange(guard.samples))
+    phases = guard.with_prefixes(np.ones(guard.grid.samples + guard.tail))
+    sources = np.rint(np.abs(guard.with_prefixes(np.arange(guard.grid.samples + guard.tail)))).astype(int)
+    # Nothing precedes the frame, nor a block that follows zero rows.
+    reach = times % guard.grid.delay_bins if guard.kind == "zero-rows" else times
+    receive, transmit = antenna_shape(channel)
+    first_row, first_column, _ = (size * index for index in np.ogrid[:receive, :transmit, :1])
+    entries = 0
+    parts = []
+    for delay, gains in exact_taps(channel, guard.grid, times[-1] + 1):
+        rows = np.flatnonzero((delay <= reach) & (delay <= last_tap))
+        check_entries(entries := entries + rows.size * receive * transmit)
+        sent = times[rows] - delay
+        values = gains[..., times[rows]] * phases[sent]
+        placed = np.broadcast_arrays(values, first_row + rows, first_column + sources[sent])
+        parts.append([part.ravel() for part in placed])
+    data, row, column = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return sparse.csr_array((data, (row, column)), shape=(receive * size, transmit * size))

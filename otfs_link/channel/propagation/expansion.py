@@ -13,16 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, empty, get, kernel, put, zeros
 from otfs_jit.lanes import mac
-from otfs_jit.memory import Array, empty, get, put, zeros
-from otfs_jit.vector_types import LANES
 from otfs_link.channel.impulse_response import ImpulseResponse, gains_at
 from otfs_link.channel.paths import Paths
 from otfs_link.channel.propagation.response import Basis, Response
 from otfs_link.channel.realisation import Realisation, antenna_shape, checked_delays, last_tap_of, with_antenna_axes
 from otfs_link.channel.taps import tap_weights
-from otfs_link.dsp.planes import to_planes
+from otfs_link.dsp.planes import phasor, to_planes
 from otfs_link.dsp.row_fft import row_width
 from otfs_link.waveform.geometry import Geometry
 from otfs_link.waveform.grid import Grid
@@ -105,16 +103,11 @@ def _form(path_delays: bytes, last_tap: int, rows: int, highest_rate: float) -> 
     )
 
 
-@inline
-def _turn(angle: float) -> complex:
-    return complex(math.cos(angle), math.sin(angle))
-
-
 @kernel
 def _fill_phasors(rates: Array, period: int, blocks: int, planes: Array) -> None:
     """Row i of `planes` is e^(j rates[i] period n), by recurrence."""
     for i in range(rates.size):
-        value, step = 1 + 0j, _turn(rates[i] * period)
+        value, step = 1 + 0j, phasor(rates[i] * period)
         for n in range(blocks):
             planes[i, 0, n], planes[i, 1, n] = value.real, value.imag
             value *= step
@@ -126,7 +119,7 @@ def _sparse_terms(form: _Sparse, gains: Array, rates: Array, start: int, phasors
     for frame in range(frames):
         for term in range(form.paths.size):
             path = form.paths[term]
-            value, step = _turn(rates[frame, path] * (start - form.delays[term])), _turn(rates[frame, path])
+            value, step = phasor(rates[frame, path] * (start - form.delays[term])), phasor(rates[frame, path])
             for m in range(a.shape[1]):
                 a[frame, m, term] = value
                 value *= step
@@ -147,14 +140,14 @@ def _sum_groups(shares: Array, times: Array, gains: Array, rates: Array, phasors
         for path in range(paths):
             own = shares[min(frame, len(shares) - 1), path]
             for node in range(times.size):
-                turn = _turn(rates[frame, path] * times[node])
+                turn = phasor(rates[frame, path] * times[node])
                 for group in range(groups):
                     for pair in range(pairs if own[group] else 0):
                         to = ((frame * pairs + pair) * groups + group) * times.size + node
                         gain = gains[frame, path, pair] * turn * own[group]
                         for column in range(0, phasors.shape[2], LANES):
-                            phasor = get(phasors, frame * paths + path, column)
-                            put(sums, to, column, mac(get(sums, to, column), phasor, gain))
+                            rotation = get(phasors, frame * paths + path, column)
+                            put(sums, to, column, mac(get(sums, to, column), rotation, gain))
 
 
 def _scales(energies: Array) -> Array:

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from otfs_jit.compiler import kernel
+from otfs_jit import LANES, Array, empty, kernel, load, put
 from otfs_jit.lanes import like, log, pair, splat, sqrt
-from otfs_jit.memory import Array, empty, load, put
-from otfs_jit.vector_types import LANES
 from otfs_link.channel.propagation.response import MOST_NOISE
 from otfs_link.dsp.planes import combine, lane_mask, per_frame, rows_of
 from otfs_link.streams import GUARD_NOISE, NOISE, TAIL_NOISE, FrameStreams

@@ -13,11 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, empty, get, inline, kernel, put, zeros
 from otfs_jit.lanes import Vector, mac, power, splat, total
-from otfs_jit.memory import Array, empty, get, put, zeros
 from otfs_jit.registers import get_for
-from otfs_jit.vector_types import LANES
 from otfs_link.dsp.planes import by_frame, combine, from_planes
 from otfs_link.dsp.row_fft import row_width
 from otfs_link.waveform.geometry import Geometry

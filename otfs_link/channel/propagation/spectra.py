@@ -5,10 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from otfs_jit.compiler import kernel
+from otfs_jit import LANES, Array, empty, get, kernel, put, store, zeros
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
-from otfs_jit.memory import Array, empty, get, put, store, zeros
-from otfs_jit.vector_types import LANES
 from otfs_link.channel.propagation.response import Basis, Response
 from otfs_link.dsp.column_fft import fft_columns
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 
 FOLDED = -1
 

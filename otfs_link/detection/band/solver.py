@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.memory import LINE_BYTES, Array, empty, round_up, zeros
+from otfs_jit import LINE_BYTES, Array, empty, round_up, zeros
 from otfs_jit.registers import REGISTER_LANES
 from otfs_link.channel.propagation.response import Response, Taps
 from otfs_link.detection.band.kernel import System, Work, solve

@@ -13,7 +13,7 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.propagation.noise import add_noise, unit_noise
 from otfs_link.channel.propagation.spectra import Spectra
 from otfs_link.checks import one_of

@@ -11,7 +11,7 @@ frame and one antenna. It is for study: Algorithm 2 gives the same iterates, fas
 
 import numpy as np
 
-from otfs_jit.memory import Array, round_up
+from otfs_jit import Array, round_up
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.rake.delay_time import LEAST_POWER
 from otfs_link.detection.rake.options import RakeOptions

@@ -14,10 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit.compiler import inline, kernel
+from otfs_jit import LANES, Array, empty, get, inline, kernel, put
 from otfs_jit.lanes import conj, mac, maximum, msub, power, splat
-from otfs_jit.memory import Array, empty, get, put
-from otfs_jit.vector_types import LANES
 from otfs_link.channel.propagation.response import Taps, row_gains
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.rake.options import RakeOptions

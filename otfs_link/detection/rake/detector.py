@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit.memory import Array, zeros
+from otfs_jit import Array, zeros
 from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.propagation.exact import check_one_antenna
 from otfs_link.channel.realisation import Realisation

@@ -8,7 +8,7 @@ G has a block's M' data columns. Row m of all N blocks is taken at once, which l
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.detection.rake.delay_doppler import DelayDopplerRake
 
 

@@ -8,10 +8,8 @@ tr(C_m) / N is the variance of the residual dy_m over the blocks, (80). eta_(m,l
 
 import numpy as np
 
-from otfs_jit.compiler import kernel
+from otfs_jit import LANES, Array, empty, kernel, load, store
 from otfs_jit.lanes import maximum, power, splat, total
-from otfs_jit.memory import Array, empty, load, store
-from otfs_jit.vector_types import LANES
 from otfs_link.channel.propagation.response import Response, Taps, tap_gain
 from otfs_link.detection.rake.delay_time import LEAST_POWER
 from otfs_link.dsp.planes import row_energies

@@ -18,9 +18,8 @@ from otfs_link.link.scenario import Scenario
 from otfs_link.link.settings import AnyReceiver, Seed, Tables
 from otfs_link.receivers.base import Receiver
 from otfs_link.study.keys.changes import Variant, receiver_option, value_at, varied
-from otfs_link.study.keys.snr import snr_points
 from otfs_link.study.keys.spelling import as_cell
-from otfs_link.study.keys.stop import Sampling, Stop
+from otfs_link.study.keys.stop import Sampling, Stop, snr_points
 from otfs_link.study.keys.study_file import read_study_file
 from otfs_link.study.keys.sweep import (
     Combination,

@@ -12,7 +12,7 @@ from otfs_link.study.running.tasks import Batch, Task, Tuning
 from otfs_link.study.running.time_left import seconds_left
 from otfs_link.study.statistics.points import Point
 from otfs_link.study.storage.curves import Runnable
-from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.store import Store
 
 _BATCH_SECONDS = 0.25

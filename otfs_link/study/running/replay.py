@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.channel.realisation import Realisation
 from otfs_link.checks import finite_array, whole_number

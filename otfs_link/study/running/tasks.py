@@ -16,7 +16,7 @@ from otfs_link.link.trial import RECORD, Trial
 from otfs_link.receivers.base import Receiver
 from otfs_link.settings import Settings
 from otfs_link.study.running.tilt import tune_tilt
-from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.formats import Chunk
 
 Job = list[tuple[Scenario, Receiver]]
 

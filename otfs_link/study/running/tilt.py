@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial

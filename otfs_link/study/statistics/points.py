@@ -11,7 +11,7 @@ from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.statistics.weights import LEAST_ERRORS, hides_failures
 from otfs_link.study.storage.curves import Curve
-from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.store import Store
 
 _RATES = ("fer", "ber", "first_fer", "throughput")  # with their intervals

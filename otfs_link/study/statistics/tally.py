@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.link.trial import RECORD
 from otfs_link.study.keys.stop import Stop
 from otfs_link.study.statistics.intervals import binomial_interval, burst_interval, ratio_interval, weighted_interval
 from otfs_link.study.statistics.weights import LEAST_ERRORS
 from otfs_link.study.storage.curves import Curve
-from otfs_link.study.storage.frames import Chunk
+from otfs_link.study.storage.formats import Chunk
 
 
 def _terms(records: Array) -> dict[str, Array]:

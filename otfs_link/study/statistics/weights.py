@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 
 _RIDGE = 0.02  # keeps b finite where the weight alone decides which frames fail
 LEAST_ERRORS = 30  # fewer weights than this do not show their own spread

@@ -1,9 +1,17 @@
-"""The store's tables, and the steps from each format to the next. docs/results.md describes them."""
+"""The store's tables and records, and the steps from each format to the next. docs/results.md describes them."""
 
-from typing import Any
+import zlib
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from otfs_jit import Array
+from otfs_link.link.trial import RECORD
 from otfs_link.study.storage.curves import Curve
+from otfs_link.version import simulation_digest
 
+_FORMAT_1 = np.dtype(RECORD.descr[:7])
+FORMAT = 3
 # A new store takes every step. A step only adds, so an earlier format can be read without it.
 STEPS = (
     (
@@ -25,6 +33,30 @@ STEPS = (
         "ALTER TABLE chunks ADD COLUMN code TEXT NOT NULL DEFAULT ''",
     ),
 )
+
+
+class Chunk(NamedTuple):
+    """Consecutive frames of one point."""
+
+    first: int
+    seconds: float
+    packed: bytes
+    format: int = 1
+    code: str = ""
+    """The `simulation_digest` of the code that made them. Formats 1 and 2 kept none."""
+
+    @classmethod
+    def of(cls, first: int, seconds: float, records: Array) -> "Chunk":
+        return cls(first, seconds, zlib.compress(records.tobytes(), level=1), FORMAT, simulation_digest())
+
+    def records(self) -> Array:
+        if self.format > 1:
+            return np.frombuffer(zlib.decompress(self.packed), RECORD)
+        stored = np.frombuffer(zlib.decompress(self.packed), _FORMAT_1)
+        records = np.zeros(stored.size, RECORD)
+        records[list(_FORMAT_1.names or ())] = stored
+        records["transmissions"], records["first_error"] = 1, stored["frame_error"]
+        return records
 
 
 def _format_1_waveform(keys: dict[str, Any]) -> str:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from codes.interleavers import random_permutation
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.channel.models.draws import draw_channels
 from otfs_link.channel.paths import Paths
 from otfs_link.errors import StudyError

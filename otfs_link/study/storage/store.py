@@ -16,8 +16,7 @@ import filelock
 from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.errors import RunError, StudyError
 from otfs_link.study.storage.curves import Curve
-from otfs_link.study.storage.formats import STEPS, stored_curve
-from otfs_link.study.storage.frames import FORMAT, Chunk
+from otfs_link.study.storage.formats import FORMAT, STEPS, Chunk, stored_curve
 from otfs_link.version import __version__
 
 FILE_NAME = "store.sqlite"

@@ -11,7 +11,7 @@ from typing import Annotated, ClassVar, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.dsp.column_fft import fft_columns
 from otfs_link.dsp.planes import multiply, to_planes
 from otfs_link.dsp.row_fft import bin_places, fft_rows, row_plan

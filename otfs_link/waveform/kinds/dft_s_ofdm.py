@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.waveform.base import Footprint, Waveform
 from otfs_link.waveform.guards import GuardKind
 

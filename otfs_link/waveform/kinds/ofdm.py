@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.dsp.column_fft import fft_columns
 from otfs_link.waveform.base import Footprint, Waveform
 from otfs_link.waveform.grid import Grid

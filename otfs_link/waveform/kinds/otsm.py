@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.dsp.row_fft import RowPlan, row_plan
 from otfs_link.errors import StudyError
 from otfs_link.waveform.base import Waveform
