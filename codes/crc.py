@@ -21,13 +21,15 @@ class Crc:
     """The polynomial leaves out its highest term. Its register lies at the top of 32 bits."""
 
     def __init__(self, length: int, polynomial: int) -> None:
-        self.length, self._polynomial = length, polynomial << (32 - length)
+        self.length = length
+        self._polynomial = polynomial << (32 - length)
         self._table = np.arange(256, dtype=np.int64) << 24
         for _ in range(8):
             self._table = ((self._table << 1) & 0xFFFFFFFF) ^ ((self._table >> 31) * self._polynomial)
 
     def _remainders(self, bits: Array) -> Array:
-        packed, remainders = np.packbits(bits, axis=-1), np.empty(bits.shape[:-1], np.uint32)
+        packed = np.packbits(bits, axis=-1)
+        remainders = np.empty(bits.shape[:-1], np.uint32)
         rows = np.ascontiguousarray(packed).reshape(-1, packed.shape[-1])
         _divide(rows, bits.shape[-1], self._table, self._polynomial, remainders.reshape(-1))
         return remainders
@@ -40,4 +42,6 @@ class Crc:
         return self._remainders(bits) == 0
 
 
-CRC24A, CRC24B, CRC16 = Crc(24, 0x864CFB), Crc(24, 0x800063), Crc(16, 0x1021)
+CRC24A = Crc(24, 0x864CFB)
+CRC24B = Crc(24, 0x800063)
+CRC16 = Crc(16, 0x1021)

@@ -22,7 +22,10 @@ _RULES = {
 
 class _FixedPoint:
     def __init__(self, code: LdpcCode, iterations: int, rule: Rule, give_up: bool) -> None:
-        self._code, self._iterations, self._rule, self._give_up = code, iterations, rule, give_up
+        self._code = code
+        self._iterations = iterations
+        self._rule = rule
+        self._give_up = give_up
         self._spare: dict[int, list[tuple[Array, Array, Array]]] = {1: [], 2: []}
 
     def new_messages(self, codewords: int) -> Array:
@@ -42,7 +45,8 @@ class _FixedPoint:
             messages = work["messages"][:, : message_count(self._code, slots)]
             taken = work, messages, (sums := messages.view(np.int16))
         if kept is not None:
-            messages, sums = kept, kept.view(np.int16)
+            messages = kept
+            sums = kept.view(np.int16)
         spent: int = decode_words(
             llrs, solved, info, output, work, messages, sums, self._iterations, self._give_up, extrinsic, resume
         )

@@ -39,26 +39,30 @@ def _as_llrs(value: Vector, work: Work, coarse: int) -> Vector:
 @inline
 def _load_word(slot: int, work: Work, z: int, first_layer: int) -> None:
     """Take `work.word` in, rotated as `first_layer`, which is 0 or 1, expects it."""
-    posteriors, word, ramp, stride, coarse = work.posteriors, work.word, work.ramp, work.stride, item(work.coarse, slot)
+    coarse = item(work.coarse, slot)
     start = slot * work.apart
     for column in range(work.columns):
         source = item(work.rotations, 2 * column + first_layer)
         for i in range(start, start + z, WIDTH):
             at = column * z + source
-            llrs = select(load_lanes(ramp, source) < 0, load_lanes(word, at), load_lanes(word, at - z))
-            store(posteriors, i, _as_posteriors(llrs, work, coarse))
+            llrs = select(load_lanes(work.ramp, source) < 0, load_lanes(work.word, at), load_lanes(work.word, at - z))
+            store(work.posteriors, i, _as_posteriors(llrs, work, coarse))
             source += WIDTH if source + WIDTH < z else WIDTH - z
-        store(posteriors, start + z, load_lanes(posteriors, start))
-        start += stride
+        store(work.posteriors, start + z, load_lanes(work.posteriors, start))
+        start += work.stride
 
 
 @inline
 def _store_word(slot: int, work: Work, sizes: Sizes, extrinsic: bool, solved: bool) -> None:
     """Fill `work.bits` and `work.llrs`."""
-    z, start, half, coarse = sizes[0], slot * work.apart, 0, item(work.coarse, slot)
+    z = sizes[0]
+    start = slot * work.apart
+    half = 0
+    coarse = item(work.coarse, slot)
     for column in range(work.columns):
         for at in range(column * z, column * z + z, WIDTH):
-            low, high = item(work.natural, half), item(work.natural, half + 1)
+            low = item(work.natural, half)
+            high = item(work.natural, half + 1)
             value = load_halves(work.posteriors, start + low, high - low)
             llrs = _as_llrs(value - _bias(work), work, coarse)
             if at < sizes[1]:
@@ -83,16 +87,17 @@ def _clear_messages(work: Work, messages: Array, slots: int, layers: int) -> Non
 @inline
 def _failing(work: Work, busy: int) -> int:
     """Bit s says that a parity check of slot s fails, or has a tied bit. It stops once all `busy` slots fail."""
-    vectors, apart, at, found = work.vectors, work.apart, 0, 0
+    at = 0
+    found = 0
     zero = like(load_lanes(work.posteriors, 0), 0)
     in_first = widen(load_lanes(work.owned, 0)) << 15
     for layer in range(work.layers):
         degree = item(work.first, layer + 1) - item(work.first, layer)
-        for vector in range(layer * vectors, (layer + 1) * vectors):
+        for vector in range(layer * work.vectors, (layer + 1) * work.vectors):
             signs = zero
             least = zero - 1  # unsigned, so it ends as 0 only with a tie
             for edge in range(at, at + degree):
-                value = load_halves(work.posteriors, item(work.tests, edge), apart) - _bias(work)
+                value = load_halves(work.posteriors, item(work.tests, edge), work.apart) - _bias(work)
                 signs ^= value
                 least = smaller(least, value)
             signs = select(least == 0, zero - 1, signs) & load_lanes(work.checked, vector * WIDTH)
@@ -111,7 +116,8 @@ def _count_votes(layer: int, work: Work) -> None:
     for vector in range(work.vectors):
         vote = widen(load_lanes(work.summaries, (3 * vector + 2) * WIDTH)) - _bias(work)
         vote &= load_lanes(work.checked, (layer * work.vectors + vector) * WIDTH)
-        signed, unsigned = signed + vote, unsigned + magnitude(vote)
+        signed = signed + vote
+        unsigned = unsigned + magnitude(vote)
     so_far = -1 if layer else 0
     store(work.votes, 0, (load_lanes(work.votes, 0) & so_far) + signed)
     store(work.votes, WIDTH, (load_lanes(work.votes, WIDTH) & so_far) + unsigned)
@@ -124,9 +130,12 @@ def _is_hopeless(slot: int, work: Work, iteration: int, iterations: int) -> bool
     The agreement is 0 where checks hold only by chance, and 1 where all hold. Erased checks have no weight.
     The bound is fitted to lie under the paths that solved codewords of rate 1/2 take with min-star.
     """
-    lanes, signed, unsigned = WIDTH >> (work.slots - 1), 0, 0
+    lanes = WIDTH >> (work.slots - 1)
+    signed = 0
+    unsigned = 0
     for lane in range(slot * lanes, (slot + 1) * lanes):
-        signed, unsigned = signed + item(work.votes, lane), unsigned + item(work.votes, WIDTH + lane)
+        signed = signed + item(work.votes, lane)
+        unsigned = unsigned + item(work.votes, WIDTH + lane)
     agreement = (signed / unsigned + work.margin) / work.boldness  # NaN if all is erased
     if unsigned << item(work.coarse, slot) > work.overrated:  # such a codeword wanders, and may be solved at any time
         agreement *= 2
@@ -139,7 +148,8 @@ def _needs_coarse_steps(work: Work, sizes: Sizes) -> bool:
     large = known = sizes[1] - sizes[2]  # the filler does not count
     for i in range(0, work.columns * sizes[0], WIDTH):
         size = magnitude(load_lanes(work.word, i))
-        large, known = large + count_lanes(excess(size, _BYTE_LIMIT) > 0), known + WIDTH - count_lanes(size == 0)
+        large = large + count_lanes(excess(size, _BYTE_LIMIT) > 0)
+        known = known + WIDTH - count_lanes(size == 0)
     return 4 * large > known
 
 
@@ -148,7 +158,8 @@ def _start(slot: int, work: Work, sizes: Sizes, sums: Array, resume: bool, first
     """`sums` is empty, or has each bit's sum of kept messages, then their steps. It holds the LLRs until the end."""
     if holds_bytes(work.summaries):
         work.coarse[slot] = coarse = item(sums, sums.size - 1) if resume else _needs_coarse_steps(work, sizes)
-        owned, knees = load_lanes(work.owned, slot * WIDTH), load_lanes(work.knees, 0)
+        owned = load_lanes(work.owned, slot * WIDTH)
+        knees = load_lanes(work.knees, 0)
         store(work.knees, 0, select(owned < 0, 9 if coarse else 19, knees))
         if sums.size:
             sums[-1] = coarse
@@ -184,20 +195,25 @@ def decode_words(
     skipped = 1 if work.slots == 1 and work.vectors > 1 and kept_sums.shape[1] == first_sum else 0
     waiting = spent = row = busy = 0
     while True:
-        looking, before = 0, busy
+        looking = 0
+        before = busy
         for slot in range(work.slots):
             while waiting < solved.size and item(solved, waiting):
                 waiting += 1
             if not busy >> slot & 1 and waiting < solved.size:
-                work.codeword[slot], work.iteration[slot], row = waiting, 0, waiting if len(kept) > 1 else 0
+                work.codeword[slot] = waiting
+                work.iteration[slot] = 0
+                row = waiting if len(kept) > 1 else 0
                 depuncture(work.word, llrs, waiting * length, sizes)
                 _start(slot, work, sizes, kept_sums[row][first_sum:], resume, skipped)
-                waiting, busy = waiting + 1, busy | 1 << slot
+                waiting = waiting + 1
+                busy = busy | 1 << slot
             work.iteration[slot] = iteration = item(work.iteration, slot) + 1
             looking |= (give_up and iteration >= _FIRST_LOOK and iteration & 1 == 0) << slot
         if not busy:
             return spent
-        messages, fresh = kept[row], skipped if busy != before else 0
+        messages = kept[row]
+        fresh = skipped if busy != before else 0
         if busy != before and not resume:
             _clear_messages(work, messages, busy ^ before, 1 if skipped else work.layers)
         for layer in range(fresh, work.layers):
@@ -206,7 +222,8 @@ def decode_words(
                 _count_votes(layer, work)
         failing = _failing(work, busy)
         for slot in range(work.slots):
-            codeword, iteration = item(work.codeword, slot), item(work.iteration, slot)
+            codeword = item(work.codeword, slot)
+            iteration = item(work.iteration, slot)
             passed = not failing >> slot & 1
             if busy >> slot & 1 and (
                 passed
@@ -219,4 +236,6 @@ def decode_words(
                 copy_bytes(info, codeword * k, work.bits, 0, k)
                 puncture(work.llrs, output, codeword * length, sizes)
                 _keep_sums(work, kept_sums[row][first_sum:])
-                solved[codeword], spent, busy = passed, spent + iteration, busy ^ 1 << slot
+                solved[codeword] = passed
+                spent = spent + iteration
+                busy = busy ^ 1 << slot

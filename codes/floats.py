@@ -63,12 +63,15 @@ class FloatDecoder:
     def __init__(
         self, code: LdpcCode, iterations: int, rule: CheckRule, check: Callable[[Array], Array] | None = None
     ) -> None:
-        self._code, self._decoder, self._check = code, Decoder(code, iterations, rule), check
+        self._code = code
+        self._decoder = Decoder(code, iterations, rule)
+        self._check = check
         self._coins = code.coins[code.sent_positions]
         self._leanings = _TINY * (1 - 2 * self._coins)
 
     def _attempt(self, steps: Array) -> Words:
-        bits, solved = empty((len(steps), self._code.info_bits), np.int8), np.zeros(len(steps), bool)
+        bits = empty((len(steps), self._code.info_bits), np.int8)
+        solved = np.zeros(len(steps), bool)
         posteriors = empty(steps.shape, np.int8)
         self._decoder.decode(steps.reshape(-1), solved, bits, posteriors.reshape(-1))
         if self._check is not None:
@@ -83,7 +86,8 @@ class FloatDecoder:
         failed = np.flatnonzero(~words.solved)
         scales = _fitting_scales(llrs[failed], self._code.info_bits)
         if (far := (scales > _FAR) | (scales < 1 / _FAR)).any():
-            failed, scales = failed[far], scales[far]
+            failed = failed[far]
+            scales = scales[far]
             again = self._attempt(_steps(llrs[failed], scales[:, None]))._replace(scales=scales)
             better = again.solved | (scales > _FAR * LLR_STEPS)  # there the first attempt saw little but zeros
             for kept, found in zip(words, again, strict=True):

@@ -27,7 +27,8 @@ class Decoding:
     """One receiver's work on a batch of frames. Arrays are (frames, codewords, ...), but for `info` and `feedback`."""
 
     def __init__(self, transmission: Transmission, bits: Array, info: Array) -> None:
-        self.bits, self.info = bits, info
+        self.bits = bits
+        self.info = info
         self.solved = np.zeros(bits.shape[:2], bool)
         self.begin(transmission)
 
@@ -36,8 +37,10 @@ class Decoding:
         self.earlier = earlier
         """The soft buffer: the sum of the LLRs of earlier transmissions."""
         shape = (*self.solved.shape, transmission.code.length)
-        self.llrs, self.output = empty(shape, np.int8), empty(shape, np.int8)
-        self.received, self.totals = self.llrs, self.llrs
+        self.llrs = empty(shape, np.int8)
+        self.output = empty(shape, np.int8)
+        self.received = self.llrs
+        self.totals = self.llrs
         """The LLRs as sent, and their sums. They differ from `llrs` where bits come more than once."""
         if transmission.placement.signs is not None or transmission.placement.count != shape[-1]:
             self.received = zeros((*self.solved.shape, transmission.placement.count), np.int8)
@@ -65,7 +68,8 @@ def _expected_errors(llrs: Array, skipped: Array, chosen: Array, lanes: Array, s
 
 def fill_frame(code: LdpcCode, length: int, permutation: Array, places: Array, size: int) -> Placement:
     """As many codewords of `length` as fit, then fixed pseudo-random bits, all interleaved onto `places`."""
-    slots, coded_bits = np.empty(places.size, np.uint32), places.size // length * length
+    slots = np.empty(places.size, np.uint32)
+    coded_bits = places.size // length * length
     slots[permutation] = places
     background = np.zeros(size, np.int8)
     padding = np.random.default_rng(_PADDING_SEED).choice([-LLR_LIMIT, LLR_LIMIT], places.size - coded_bits)
@@ -80,10 +84,13 @@ class FrameCode:
     """
 
     def __init__(self, *transmissions: Transmission) -> None:
-        self._transmissions, self.transmissions = transmissions, len(transmissions)
+        self._transmissions = transmissions
+        self.transmissions = len(transmissions)
         code, placement, _, _ = transmissions[0]
-        self.codewords, self._word_bits = len(placement.slots), code.info_bits
-        self.info_bits, self.rate = self.codewords * code.info_bits, code.info_bits / placement.count
+        self.codewords = len(placement.slots)
+        self._word_bits = code.info_bits
+        self.info_bits = self.codewords * code.info_bits
+        self.rate = code.info_bits / placement.count
         self.parity_bits = placement.count - code.info_bits
 
     def encode(self, info: Array, transmission: int = 0) -> Array:
@@ -122,20 +129,21 @@ class FrameCode:
         totals = state.totals[rows]
         totals[:] = 0 if state.earlier is None else state.earlier[rows]
         add_selected(totals, placement.start, state.received[rows])
-        state.totals[rows], state.llrs[rows] = totals, totals.clip(np.int32(-LLR_LIMIT), np.int32(LLR_LIMIT))
+        state.totals[rows] = totals
+        state.llrs[rows] = totals.clip(np.int32(-LLR_LIMIT), np.int32(LLR_LIMIT))
 
     def _decode_words(self, state: Decoding, chosen: Array, soft: bool) -> Array:
         """Run the decoder on the chosen frames' unsolved codewords. Returns those that now pass their parity checks."""
-        decoder, passed = state.transmission.decoder, np.zeros(state.solved.shape, bool)
+        passed = np.zeros(state.solved.shape, bool)
         if soft and state.messages is None:
-            state.messages = decoder.new_messages(state.solved.size)
+            state.messages = state.transmission.decoder.new_messages(state.solved.size)
         for resume in False, True:
             if not (frames := chosen[state.has_messages[chosen] == resume]).size:
                 continue
             done = np.ones(state.solved.shape, bool)
             done[frames] = state.solved[frames]
             tried = ~done
-            decoder.decode(
+            state.transmission.decoder.decode(
                 state.llrs.reshape(-1), done.reshape(-1), state.bits.reshape(-1, self._word_bits),
                 state.output.reshape(-1), extrinsic=soft, messages=state.messages if soft or resume else None,
                 resume=resume,
@@ -167,7 +175,8 @@ class FrameCode:
 
     def _output_as_sent(self, state: Decoding, frames: Array) -> Array:
         """What is extrinsic to one copy of a bit includes its other copies, of this transmission or an earlier one."""
-        placement, values = state.transmission.placement, np.empty_like(state.received)
+        placement = state.transmission.placement
+        values = np.empty_like(state.received)
         adds = (state.extrinsic[frames, None] & ~state.solved[frames])[..., None]
         beliefs = selected(state.output[frames] + adds * state.totals[frames], placement.start, placement.count)
         beliefs = (beliefs - adds * state.received[frames]).clip(np.int32(-LLR_LIMIT), np.int32(LLR_LIMIT))

@@ -16,11 +16,17 @@ _SEEDING_KEY = (0x3EC8F720, 0x02461E29)  # with which TensorFlow scrambles a sta
 
 def _philox(counters: Array, key: tuple[int, int]) -> Array:
     """Philox 4x32 with 10 rounds (Salmon et al., 2011), on 32-bit words (4, count) held as uint64."""
-    (a, b, c, d), (first, second) = counters, key
+    a, b, c, d = counters
+    first, second = key
     for _ in range(10):
-        left, right = a * 0xD2511F53, c * 0xCD9E8D57
-        a, b, c, d = (right >> 32) ^ b ^ first, right & _LOW, (left >> 32) ^ d ^ second, left & _LOW
-        first, second = (first + 0x9E3779B9) & _LOW, (second + 0xBB67AE85) & _LOW
+        left = a * 0xD2511F53
+        right = c * 0xCD9E8D57
+        a = (right >> 32) ^ b ^ first
+        b = right & _LOW
+        c = (left >> 32) ^ d ^ second
+        d = left & _LOW
+        first = (first + 0x9E3779B9) & _LOW
+        second = (second + 0xBB67AE85) & _LOW
     return np.stack([a, b, c, d])
 
 
@@ -29,7 +35,8 @@ def random_permutation(size: int) -> Array:
     """`RandomInterleaver(seed=1)`: the order of TensorFlow's stateless float32 draws, with ties left in place."""
     mixed = _philox(np.array([[_SEED[0]], [0], [_SEED[1]], [0]], np.uint64), _SEEDING_KEY)
     counters = np.zeros((4, -(-size // 4)), np.uint64)
-    counters[0], counters[2:] = np.arange(counters.shape[1]), mixed[2:]
+    counters[0] = np.arange(counters.shape[1])
+    counters[2:] = mixed[2:]
     mantissas = _philox(counters, (int(mixed[0, 0]), int(mixed[1, 0]))).T.ravel()[:size] & 0x7FFFFF
     return np.sort(mantissas << 32 | np.arange(size, dtype=np.uint64)).astype(np.uint32)
 

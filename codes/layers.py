@@ -54,16 +54,20 @@ def _min_sum(size: Vector, work: Work) -> Vector:
 
 @inline
 def _update(degree: int, first: int, work: Work, messages: Array, fresh: bool) -> None:
-    posteriors, inputs, summaries = work.posteriors, work.inputs, work.summaries
-    vectors, apart, step = work.vectors, work.apart, WIDTH >> (work.slots - 1)
+    posteriors = work.posteriors
+    summaries = work.summaries
+    vectors = work.vectors
+    apart = work.apart
+    step = WIDTH >> (work.slots - 1)
     for vector in range(vectors):
         at = first * vectors + vector * degree
-        old, signs = 0 if fresh else at, like(load_lanes(messages, 0), 0)
+        old = 0 if fresh else at
+        signs = like(load_lanes(messages, 0), 0)
         least = second = third = signs + (128 if holds_bytes(messages) else 32767)
         for edge in range(degree):
             value = load_halves(posteriors, item(work.reads, at + edge), apart)
             value -= widen(load_lanes(messages, (old + edge) * WIDTH))
-            store(inputs, (vector * degree + edge) * WIDTH, value)
+            store(work.inputs, (vector * degree + edge) * WIDTH, value)
             short = narrow(value, messages)
             signs ^= short
             size = magnitude(short)
@@ -73,7 +77,8 @@ def _update(degree: int, first: int, work: Work, messages: Array, fresh: bool) -
         if holds_bytes(messages):
             to_least, to_others = _min_star(least, second, third, load_lanes(work.knees, 0))
         else:
-            to_least, to_others = _min_sum(second, work), _min_sum(least, work)
+            to_least = _min_sum(second, work)
+            to_others = _min_sum(least, work)
         store(summaries, 3 * vector * WIDTH, least)
         store(summaries, (3 * vector + 1) * WIDTH, flip(to_least, signs))  # a byte 128 + x turns into 128 - x
         store(summaries, (3 * vector + 2) * WIDTH, flip(to_others, signs))
@@ -83,7 +88,7 @@ def _update(degree: int, first: int, work: Work, messages: Array, fresh: bool) -
         to_least = load_lanes(summaries, (3 * vector + 1) * WIDTH)
         to_others = load_lanes(summaries, (3 * vector + 2) * WIDTH)
         for edge in range(degree):
-            value = load_lanes(inputs, (vector * degree + edge) * WIDTH)
+            value = load_lanes(work.inputs, (vector * degree + edge) * WIDTH)
             short = narrow(value, messages)
             message = flip(select(magnitude(short) == least, to_least, to_others), short)
             store(messages, (at + edge) * WIDTH, message)
@@ -111,7 +116,7 @@ def update_layer(layer: int, work: Work, messages: Array, fresh: bool) -> None:
     else:
         _update(degree, first, work, messages, fresh)
     # Repeat each column's first vector behind it. A parity column beyond the core is never rotated.
-    posteriors, apart, z = work.posteriors, work.apart, item(work.sizes, 0)
+    z = item(work.sizes, 0)
     for edge in range(first, first + degree - (layer >= CORE_LAYERS)):
         start = item(work.writes, edge)
-        store_halves(posteriors, start + z, apart, load_halves(posteriors, start, apart))
+        store_halves(work.posteriors, start + z, work.apart, load_halves(work.posteriors, start, work.apart))

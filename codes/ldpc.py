@@ -9,7 +9,8 @@ from otfs_jit import Array
 
 CORE_LAYERS = 4
 PUNCTURED_COLUMNS = 2
-MIN_INFO_BITS, MAX_INFO_BITS = 12, 8448
+MIN_INFO_BITS = 12
+MAX_INFO_BITS = 8448
 MAX_RATE = 0.95
 
 
@@ -85,7 +86,8 @@ def decodable(code: LdpcCode, received: Array | None = None) -> bool:
     A check gives a bit once it knows all its others. That stalls in short codes of high rate, which send too little
     to recover their punctured bits.
     """
-    z, (first, columns, shifts) = code.lifting, code.edges
+    z = code.lifting
+    first, columns, shifts = code.edges
     unknown = np.ones(code.columns * z, bool)
     unknown[code.info_bits : code.info_columns * z] = False
     unknown[code.sent_positions if received is None else code.sent_positions[received]] = False

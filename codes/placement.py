@@ -17,7 +17,10 @@ class Placement:
     def __init__(
         self, slots: Array, background: Array, length: int, start: int = 0, signs: Array | None = None
     ) -> None:
-        self.slots, self.background, self.start, self.signs = slots, background, start, signs
+        self.slots = slots
+        self.background = background
+        self.start = start
+        self.signs = signs
         self.count = slots.shape[1]
         self._counts = np.full(len(slots), self.count) if signs is None else np.count_nonzero(signs, axis=1)
         bits = len(slots) * length
@@ -26,8 +29,10 @@ class Placement:
         sources = selected(np.arange(bits, dtype=np.uint32).reshape(-1, length), start, self.count)[sent]
         planes, offsets = np.divmod(sources, self._packed_bytes)
         self._offsets = np.zeros(background.size, np.uint16 if self._packed_bytes <= 1 << 16 else np.uint32)
-        self._masks, self._flips = zeros(background.shape, np.int8), aligned(-1 * (background < 0), np.int8)
-        self._offsets[slots[sent]], self._masks[slots[sent]] = offsets, (1 << planes).astype(np.int8)
+        self._masks = zeros(background.shape, np.int8)
+        self._flips = aligned(-1 * (background < 0), np.int8)
+        self._offsets[slots[sent]] = offsets
+        self._masks[slots[sent]] = (1 << planes).astype(np.int8)
         if signs is not None:
             self._flips[slots[signs < 0]] = -1
 
@@ -50,7 +55,8 @@ class Placement:
 @kernel
 def _place_bits(words: Array, packed: Array, offsets: Array, masks: Array, flips: Array, frames: Array) -> None:
     """Packed eight to a byte, the source of a large frame's gather stays in the fastest caches."""
-    bits, size = words.shape[1] * words.shape[2], offsets.size
+    bits = words.shape[1] * words.shape[2]
+    size = offsets.size
     for frame in range(len(frames)):
         for i in range(0, packed.size, LINE_BYTES):
             byte = like(load_line(packed, 0), 0)
@@ -75,7 +81,9 @@ def _gather(frames: Array, slots: Array, chosen: Array, skipped: Array, target: 
     for n in range(chosen.size):
         for word in range(len(slots)):
             if not skipped[chosen[n], word]:
-                source, places, values = frames[n], slots[word], target[chosen[n], word]
+                source = frames[n]
+                places = slots[word]
+                values = target[chosen[n], word]
                 for i in range(np.uint64(0), whole, np.uint64(8)):
                     for j in range(8):
                         values[i + np.uint64(j)] = source[places[i + np.uint64(j)]]
@@ -88,6 +96,8 @@ def _scatter(values: Array, slots: Array, counts: Array, chosen: Array, wanted: 
     for frame in chosen:
         for word in range(len(slots)):
             if wanted[frame, word]:
-                source, places, target = values[frame, word], slots[word], frames[frame]
+                source = values[frame, word]
+                places = slots[word]
+                target = frames[frame]
                 for i in range(np.uint64(0), np.uint64(counts[word])):
                     target[places[i]] = source[i]

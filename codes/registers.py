@@ -107,7 +107,8 @@ def narrow(_: Any, words: Any, array: Any) -> Any:
     kind = VectorType(array.dtype, WIDTH)
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        x, lanes = args[0], context.get_value_type(kind)
+        x = args[0]
+        lanes = context.get_value_type(kind)
         if kind == _WORDS:
             return x
         if _AVX2:
@@ -140,7 +141,8 @@ def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
         kind = x if isinstance(x, VectorType) else y
 
         def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-            (p,), (q,) = split(context, builder, args[0], x, kind), split(context, builder, args[1], y, kind)
+            (p,) = split(context, builder, args[0], x, kind)
+            (q,) = split(context, builder, args[1], y, kind)
             return emit(builder, p, q)
 
         return kind(x, y), codegen

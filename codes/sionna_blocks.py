@@ -68,7 +68,9 @@ class Encoder:
     """Sionna's encoder, called as the compiled one is."""
 
     def __init__(self, code: LdpcCode, batch: int) -> None:
-        self._encode, self._batch, self._length = xla(encoder(code.info_bits, code.length)), batch, code.length
+        self._encode = xla(encoder(code.info_bits, code.length))
+        self._batch = batch
+        self._length = code.length
 
     def encode(self, info: Array, sent: Array) -> None:
         for words in _batches(np.arange(len(info)), self._batch):
@@ -82,7 +84,8 @@ class Decoder:
     """
 
     def __init__(self, code: LdpcCode, iterations: int, batch: int) -> None:
-        self._code, self._batch = code, batch
+        self._code = code
+        self._batch = batch
         pruned = decoder(encoder(code.info_bits, code.length), iterations)
         self._checks = pruned.pcm.tocsr()
         self._certain = float(pruned.llr_max)
@@ -93,7 +96,8 @@ class Decoder:
 
     def decode(self, llrs: Array, solved: Array, info: Array, output: Array, *, extrinsic: bool, **_: Any) -> None:
         code = self._code
-        llrs, output = llrs.reshape(-1, code.length), output.reshape(-1, code.length)
+        llrs = llrs.reshape(-1, code.length)
+        output = output.reshape(-1, code.length)
         for words in _batches(np.flatnonzero(~solved), self._batch):
             posteriors, passed = self._posteriors(llrs[words] / LLR_STEPS)
             solved[words] = passed

@@ -14,8 +14,10 @@ _LEAST_ODDS = 1e-26  # where `exp` stops: a message is at most 60
 
 class SumProduct:
     def __init__(self, code: LdpcCode, iterations: int) -> None:
-        self._code, self._iterations = code, iterations
-        z, (_, columns, shifts) = code.lifting, code.edges
+        self._code = code
+        self._iterations = iterations
+        z = code.lifting
+        _, columns, shifts = code.edges
         self._bits = (columns[:, None] * z + (shifts[:, None] + np.arange(z)) % z).astype(np.uint32)
 
     def new_messages(self, codewords: int) -> Array:
@@ -24,12 +26,16 @@ class SumProduct:
     def decode(
         self, llrs: Array, solved: Array, info: Array, output: Array, extrinsic: bool, kept: Array | None, resume: bool
     ) -> int:
-        code, spent, own = self._code, 0, self.new_messages(1)[0]
-        first, checks = code.edges[0], max(code.parity_sent, CORE_LAYERS * code.lifting)
+        code = self._code
+        spent = 0
+        own = self.new_messages(1)[0]
+        first = code.edges[0]
+        checks = max(code.parity_sent, CORE_LAYERS * code.lifting)
         work = zeros((3, int(np.diff(first).max()), own.shape[1]))
         for codeword in np.flatnonzero(~solved):
             sent = np.s_[codeword * code.length : (codeword + 1) * code.length]
-            word, messages = np.zeros(code.columns * code.lifting, np.float32), own if kept is None else kept[codeword]
+            word = np.zeros(code.columns * code.lifting, np.float32)
+            messages = own if kept is None else kept[codeword]
             word[code.info_bits : code.info_columns * code.lifting] = _CERTAIN
             word[code.sent_positions] = channel = llrs[sent] / np.float32(LLR_STEPS)
             if not resume:
@@ -53,18 +59,24 @@ def _combine(x: Vector, y: Vector) -> Vector:
 
 @inline
 def _update_layer(word: Array, messages: Array, bits: Array, work: Array) -> None:
-    (degree, z), width = bits.shape, messages.shape[1]
-    inputs, odds, before = work[0], work[1], work[2]
+    degree, z = bits.shape
+    width = messages.shape[1]
+    inputs = work[0]
+    odds = work[1]
+    before = work[2]
     for edge in range(degree):
         for i in range(z):
             inputs[edge, i] = word[bits[edge, i]] - messages[edge, i]
     for i in range(0, z, LANES):
-        sign, left, right = splat(1.0), splat(0.0), splat(0.0)
+        sign = splat(1.0)
+        left = splat(0.0)
+        right = splat(0.0)
         for at in range(i, degree * width, width):
             value = load(inputs, at)
             store(odds, at, exp(0.0 - magnitude(value)))
             store(before, at, left)
-            sign, left = select(value < 0, 0.0 - sign, sign), _combine(left, load(odds, at))
+            sign = select(value < 0, 0.0 - sign, sign)
+            left = _combine(left, load(odds, at))
         for at in range(i + (degree - 1) * width, -1, -width):
             size = 0.0 - log(maximum(_combine(load(before, at), right), _LEAST_ODDS))
             store(messages, at, select(load(inputs, at) < 0, 0.0 - sign, sign) * size)
@@ -99,7 +111,8 @@ def _decode(
             word[bits[edge, i]] += messages[edge, i]
     for iteration in range(iterations):
         for layer in range(first.size - 1):
-            start, stop = first[layer], first[layer + 1]
+            start = first[layer]
+            stop = first[layer + 1]
             _update_layer(word, messages[start:stop], bits[start:stop], work)
         if _parity_holds(word, first, bits, checks):
             return iteration + 1, True

@@ -17,9 +17,13 @@ class BlockFormat:
     """A block of `size` bits in `coded_bits`. The `rate` is the MCS's, and only picks the base graph."""
 
     def __init__(self, size: int, coded_bits: int, qam_bits: int, rate: float, layers: int) -> None:
-        self.size, self.coded_bits, self._qam_bits = size, coded_bits, qam_bits
-        self.crc, self.graph = CRC24A if size > 3824 else CRC16, tables.base_graph(size, rate)
-        with_crc, most = size + self.crc.length, tables.MOST_BITS[self.graph]
+        self.size = size
+        self.coded_bits = coded_bits
+        self._qam_bits = qam_bits
+        self.crc = CRC24A if size > 3824 else CRC16
+        self.graph = tables.base_graph(size, rate)
+        with_crc = size + self.crc.length
+        most = tables.MOST_BITS[self.graph]
         self.codewords = 1 if with_crc <= most else -(-with_crc // (most - CRC24B.length))
         # The sizes of TS 38.214 divide evenly. Any other is filled up with zeros behind its CRC.
         self.share = -(-with_crc // self.codewords)
@@ -55,7 +59,8 @@ class BlockFormat:
     def segments(self, bits: Array) -> Array:
         """Blocks (blocks, size) to their codewords' information bits (blocks, codewords, word_bits), with all CRCs."""
         whole = np.zeros((len(bits), self.codewords * self.share), np.int8)
-        whole[:, : self.size], whole[:, self.size : self.size + self.crc.length] = bits, self.crc.parity(bits)
+        whole[:, : self.size] = bits
+        whole[:, self.size : self.size + self.crc.length] = self.crc.parity(bits)
         words = zeros((len(bits), self.codewords, self.word_bits), np.int8)
         words[..., : self.share] = whole.reshape(len(bits), self.codewords, self.share)
         if self.codewords > 1:
@@ -75,7 +80,9 @@ class BlockFormat:
 
 def _shift_register(state: int, taps: tuple[int, ...], count: int) -> Array:
     """x(n + 31) is the sum of x(n + tap). Over GF(2) that holds with all distances doubled, so the steps can grow."""
-    bits, known, stretch = np.zeros(count + 31, np.int8), 31, 1
+    bits = np.zeros(count + 31, np.int8)
+    known = 31
+    stretch = 1
     bits[:31] = state >> np.arange(31) & 1
     while known < count:
         stretch *= 2 if known >= 62 * stretch else 1

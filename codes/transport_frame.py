@@ -21,7 +21,8 @@ class TransportCode(FrameCode):
     ) -> None:
         order, sent = block.places()
         signs = (sent * (1 - 2 * scrambling_sequence(block.coded_bits)[order])).astype(np.int8)
-        slots, background = places[order].astype(np.uint32), np.zeros(size, np.int8)
+        slots = places[order].astype(np.uint32)
+        background = np.zeros(size, np.int8)
         made: dict[tuple[int, int], Transmission] = {}
         transmissions = []
         for index, version in enumerate(versions):
@@ -33,7 +34,9 @@ class TransportCode(FrameCode):
                 )
             transmissions.append(made[version, code.length])
         super().__init__(*transmissions)
-        self._block, self.info_bits, self.rate = block, block.size, block.size / block.coded_bits
+        self._block = block
+        self.info_bits = block.size
+        self.rate = block.size / block.coded_bits
 
     def _segments(self, info: Array) -> Array:
         return self._block.segments(info)
@@ -62,7 +65,8 @@ class TransportCode(FrameCode):
         """Drop what the decoder believes of codewords that it has settled on wrongly."""
         soft = state.extrinsic[frames, None]
         state.output[frames, codewords] = np.where(soft, 0, state.llrs[frames, codewords])
-        state.stale[frames, codewords], state.has_messages[frames] = True, False
+        state.stale[frames, codewords] = True
+        state.has_messages[frames] = False
 
     def _output_as_sent(self, state: Decoding, frames: Array) -> Array:
         # A solved codeword's parity may be unfinished, or lie beyond what was sent when it was solved.
@@ -77,7 +81,9 @@ class TransportCode(FrameCode):
     def retransmit(self, state: Decoding, chosen: Array, transmission: int) -> None:
         super().retransmit(state, chosen, transmission)
         state.bits = aligned(state.bits, np.int8)  # a deep copy of the state has lost the room for kernels to overrun
-        state.output[chosen], state.stale[chosen], state.extrinsic[chosen] = 0, True, True
+        state.output[chosen] = 0
+        state.stale[chosen] = True
+        state.extrinsic[chosen] = True
 
     def codeword_errors(self, state: Decoding, info: Array) -> Array:
         starts = np.arange(0, self.info_bits, self._block.share)

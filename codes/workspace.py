@@ -16,7 +16,11 @@ from codes.ldpc import CORE_LAYERS, PUNCTURED_COLUMNS, LdpcCode
 from codes.registers import BYTE_ORDER, HALF, WIDTH
 from otfs_jit import Array, empty, round_up
 
-_Z, _LAYERS, _EDGES, _DEGREE = 384, 46, 316, 19  # of the largest NR code
+# Of the largest NR code.
+_Z = 384
+_LAYERS = 46
+_EDGES = 316
+_DEGREE = 19
 _COLUMNS = 68 + PUNCTURED_COLUMNS  # SionnaDecoder puts two in front, to get the LLRs of the punctured ones
 _VECTORS = _Z // WIDTH
 LARGEST_PAIRED = 112  # two codewords of a larger z would not fit the first-level cache
@@ -77,12 +81,18 @@ def message_count(code: LdpcCode, slots: int) -> int:
 def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
     """An array of one record, for one thread."""
     first, columns, shifts = code.edges
-    z, step, stride, checks = code.lifting, WIDTH // slots, column_stride(code), code.layers * code.lifting
-    starts, offsets = np.arange(code.columns) * stride, np.arange(0, z, step)
-    rotation, turns = np.zeros(code.columns, np.int64), np.empty(columns.size, np.int64)
+    z = code.lifting
+    step = WIDTH // slots
+    stride = column_stride(code)
+    checks = code.layers * code.lifting
+    starts = np.arange(code.columns) * stride
+    offsets = np.arange(0, z, step)
+    rotation = np.zeros(code.columns, np.int64)
+    turns = np.empty(columns.size, np.int64)
     for _ in range(2):  # the first round leaves the rotations that an iteration starts from
         for edge, column in enumerate(columns):
-            turns[edge], rotation[column] = shifts[edge] - rotation[column], shifts[edge]
+            turns[edge] = shifts[edge] - rotation[column]
+            rotation[column] = shifts[edge]
 
     after_first = rotation.copy()
     after_first[columns[: first[1]]] = shifts[: first[1]]
@@ -91,7 +101,8 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
         layers = np.split(starts[columns] + (turns + offsets[:, None]) % z, first[1:-1], axis=1)
         return np.concatenate(layers, axis=None)
 
-    layer, check = np.arange(code.layers)[:, None], (offsets[:, None] + np.arange(WIDTH) % step).ravel()
+    layer = np.arange(code.layers)[:, None]
+    check = (offsets[:, None] + np.arange(WIDTH) % step).ravel()
     lanes = BYTE_ORDER if rule.message_type is np.int8 else np.arange(WIDTH)
     tables = {
         "ramp": np.full(z, -1),

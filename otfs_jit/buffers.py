@@ -8,7 +8,8 @@ import weakref
 import numpy as np
 from numpy.typing import NDArray
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
 SMALLEST_BYTES = 1 << 15  # every allocator keeps smaller ones
 LARGEST_BYTES = 1 << 25
 MOST_IDLE_BYTES = 1 << 26

@@ -61,7 +61,8 @@ class _CheckedCache(NullCache):
 class _CompileTimer(threading.local, event.Listener):
     """The time that a thread has spent compiling or loading kernels."""
 
-    seconds, depth = 0.0, 0
+    seconds = 0.0
+    depth = 0
 
     def on_start(self, _: Any) -> None:
         self.seconds -= 0 if self.depth else time.perf_counter()

@@ -128,7 +128,8 @@ def select(_: Any, mask: Any, x: Any, y: Any) -> Any:
     kind: Any = common_type(x, y)
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        (p,), (q,) = split(context, builder, args[1], x, kind), split(context, builder, args[2], y, kind)
+        (p,) = split(context, builder, args[1], x, kind)
+        (q,) = split(context, builder, args[2], y, kind)
         return builder.select(args[0], p, q)
 
     return kind(mask, x, y), codegen

@@ -23,7 +23,8 @@ _FLUSH_TO_ZERO = 0x8000
 
 def _flush_subnormals(call: Any) -> None:
     """Round subnormal results to zero during a call. Each can cost an x86 processor over 100 cycles."""
-    builder, word = ir.IRBuilder(call.parent), ir.IntType(32)
+    builder = ir.IRBuilder(call.parent)
+    word = ir.IntType(32)
     callers, ours = (cgutils.alloca_once(builder, word) for _ in range(2))
 
     def control(instruction: str, slot: Any) -> None:

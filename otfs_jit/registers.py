@@ -42,7 +42,8 @@ def put_any(planes: Array, row: int, column: int, value: Vector) -> None:
 @inline
 def fetch(registers: Array, index: int) -> Vector:
     """An element of planes (count, 2, `REGISTER_LANES`), whose stride is then a constant."""
-    at, model = 2 * REGISTER_LANES * index, register_of_zeros()
+    at = 2 * REGISTER_LANES * index
+    model = register_of_zeros()
     return pair(load_for(registers, at, model), load_for(registers, at + REGISTER_LANES, model))
 
 

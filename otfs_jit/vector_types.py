@@ -18,7 +18,9 @@ _FUSE = ("contract",)
 
 class VectorType(types.Type):
     def __init__(self, dtype: Any, count: int, is_complex: bool = False) -> None:
-        self.dtype, self.count, self.is_complex = dtype, count, is_complex
+        self.dtype = dtype
+        self.count = count
+        self.is_complex = is_complex
         super().__init__(f"{'Complex' if is_complex else ''}Vector({dtype}, {count})")
 
     @property

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from otfs_link.report.results import Results
 
 _EXAMPLES = importlib.resources.files("otfs_link.study") / "examples"
-_MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
+_MISTAKE = 2
+_FAILURE = 1
+_INTERRUPTED = 130
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 Metric = StrEnum("Metric", list(METRICS))  # type: ignore[misc]
@@ -180,7 +182,8 @@ def report(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="DIR/report.html by default.")] = None,
 ) -> None:
     """Write one self-contained page: curves, gains, the table, warnings, the study and its method."""
-    path, title = out or folder / "report.html", folder.resolve().name
+    path = out or folder / "report.html"
+    title = folder.resolve().name
     _results(folder).report(path, fer=fer, ber=ber, throughput=throughput, axis=axis, title=title)
     _say(f"Wrote {path}")
 

@@ -10,7 +10,8 @@ class StudyError(ValueError):
 
     def __init__(self, problem: str, key: str = "") -> None:
         super().__init__(problem, key)
-        self.problem, self.key = problem, key
+        self.problem = problem
+        self.key = key
 
     def within(self, table: str) -> "StudyError":
         """The same mistake, as seen from outside its table."""

@@ -86,7 +86,8 @@ def run(
         raise TypeError(f"study must be a Study, not {type(study).__name__}; Study.load reads a file")
     if scheduler is not None and workers is not None:
         raise StudyError("give either workers or a scheduler; a cluster brings its own workers")
-    runnables, folder = curves_of(study), None if out is None else Path(out)
+    runnables = curves_of(study)
+    folder = None if out is None else Path(out)
     workers = _usual_workers(runnables) if workers is None else whole_number("workers", workers, 1, MAX_WORKERS)
     notes = Notes(versions(), given_keys(study), summary(study, runnables), list(study._warnings))
     with Store(folder, writing=True) as store:

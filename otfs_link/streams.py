@@ -20,7 +20,8 @@ def _hash_steps(start: int, factor: int, skipped: int, count: int) -> Array:
 
 
 # The constants of NumPy's SeedSequence, at the point where it has taken in the seed and the purpose.
-_MIXING, _OUTPUT = _hash_steps(0x43B0D7E5, 0x931E8875, 20, 4), _hash_steps(0x8B51F9DD, 0x58F38DED, 0, 6)
+_MIXING = _hash_steps(0x43B0D7E5, 0x931E8875, 20, 4)
+_OUTPUT = _hash_steps(0x8B51F9DD, 0x58F38DED, 0, 6)
 
 
 def _hashed(values: Array, steps: Array) -> Array:
@@ -65,14 +66,22 @@ def own_generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random
 def _run_sfc64(states: Array, skipped: int, words: Array) -> None:
     """NumPy's SFC64 for each frame, without a call for each word. It leaves the states where it ends."""
     for frame in range(len(states)):
-        a, b, c, count = states[frame, 0], states[frame, 1], states[frame, 2], states[frame, 3]
+        a = states[frame, 0]
+        b = states[frame, 1]
+        c = states[frame, 2]
+        count = states[frame, 3]
         for i in range(-skipped, words.shape[1]):
             word = a + b + count
-            a, b, c = b ^ b >> np.uint64(11), c + (c << np.uint64(3)), (c << np.uint64(24) | c >> np.uint64(40)) + word
+            a = b ^ b >> np.uint64(11)
+            b = c + (c << np.uint64(3))
+            c = (c << np.uint64(24) | c >> np.uint64(40)) + word
             count += np.uint64(1)
             if i >= 0:
                 words[frame, np.uint64(i)] = word
-        states[frame, 0], states[frame, 1], states[frame, 2], states[frame, 3] = a, b, c, count
+        states[frame, 0] = a
+        states[frame, 1] = b
+        states[frame, 2] = c
+        states[frame, 3] = count
 
 
 def _start(seed: int, purpose: int, frames: Array, count: int) -> tuple[Array, Array]:

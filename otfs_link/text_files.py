@@ -41,11 +41,13 @@ def decode(data: bytes, path: Path) -> Text:
     if encoding is None and data.count(0) > len(data) // 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
-        content, guessed = data.decode(encoding or "utf-8"), False
+        content = data.decode(encoding or "utf-8")
+        guessed = False
     except UnicodeDecodeError:
         if encoding is not None:
             raise StudyError(f"{path} is not valid {encoding} text; save it as UTF-8") from None
-        content, guessed = data.decode("cp1252", "replace"), True
+        content = data.decode("cp1252", "replace")
+        guessed = True
     if "\0" in content:
         raise StudyError(f"{path} is not a text file")
     return Text(re.sub(r"\r+\n?" if "\r\n" in content else "\r", "\n", content).strip("\ufeff\x1a"), guessed)

@@ -45,7 +45,8 @@ class Transmitter:
 
     def _places(self) -> Array:
         """(transmit, *data_shape, bits of a symbol): where each bit lies in a frame's flattened bit planes."""
-        (transmit, rows, bits, width), (row, lane) = self.planes_shape, self.layout.data_places
+        transmit, rows, bits, width = self.planes_shape
+        row, lane = self.layout.data_places
         antenna, _, _, bit = np.ogrid[:transmit, :1, :1, :bits]
         return (((antenna * rows + row[..., None]) * bits + bit) * width + lane[..., None]).astype(np.uint32)
 
@@ -65,7 +66,8 @@ class Transmitter:
     def random_info(self, streams: FrameStreams) -> Array:
         if self.codewords:
             return streams.bits(self.info_bits)
-        (transmit, rows, *rest), used = self.planes_shape, np.unique(self.layout.data_places[0][:, 0])
+        transmit, rows, *rest = self.planes_shape
+        used = np.unique(self.layout.data_places[0][:, 0])
         if self.layout.data_shape[0] != used.size or not self.layout.is_data[used].all():
             used = np.arange(rows)
         shape = streams.numbers.size, transmit, used.size, *rest

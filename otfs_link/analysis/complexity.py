@@ -23,7 +23,8 @@ def complexity(
     iterations = whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     max_delay_samples = whole_number("max_delay_samples", max_delay_samples, taps - 1, grid.guard)
     max_doppler_bins = whole_number("max_doppler_bins", max_doppler_bins, 0, MAX_BINS)
-    frame, data = grid.samples, grid.data_rows * grid.doppler_bins
+    frame = grid.samples
+    data = grid.data_rows * grid.doppler_bins
     rake = {
         "rake_setup": data * (paths + 2 * taps),
         "rake_start": frame * (taps + 2 * math.log2(grid.delay_bins) + 3),

@@ -25,7 +25,8 @@ def spectral_radius(paths: Realisation, grid: Grid, method: str = "gauss-seidel"
         raise ValueError('a relaxation other than 1 needs method="sor"')
     if (rows := grid.data_rows) > _MOST_ROWS:
         raise ValueError(f"the grid must have at most {_MOST_ROWS} data rows for dense eigenvalues, not {rows}")
-    whole, radii = channel_matrix(paths, grid, "time"), []
+    whole = channel_matrix(paths, grid, "time")
+    radii = []
     for start in range(0, grid.samples, grid.delay_bins):
         block = whole[start : start + grid.delay_bins, start : start + rows]
         gram = (block.conj().T @ block).toarray()

@@ -38,7 +38,8 @@ def papr_db(signal: ArrayLike, oversampling: int = 4) -> Array:
         raise ValueError(f"signal must have shape (..., samples), not {values.shape}")
     if not (peaks := np.abs(values).max(axis=-1, keepdims=True)).all():
         raise ValueError("signal must not be all zeros")
-    rows, ratios = (values / peaks).reshape(-1, values.shape[-1]), np.empty(peaks.size)
+    rows = (values / peaks).reshape(-1, values.shape[-1])
+    ratios = np.empty(peaks.size)
     for index, row in enumerate(rows):
         powers = np.abs(scipy.signal.resample(row, factor * row.size) if factor > 1 else row) ** 2
         ratios[index] = powers.max() / powers.mean()
@@ -50,16 +51,21 @@ def plot_papr(
     qam: int = 16, waveforms: Iterable[Any] | None = None, frames: int = 1000, oversampling: int = 4, seed: int = 1,
 ) -> Figure:  # fmt: skip
     """The share of frames whose PAPR exceeds each level, by default for all built-in waveforms that fit the grid."""
-    points, count, figure = qam_points(qam), whole_number("frames", frames, 1, _MOST_FRAMES), new_figure()
+    points = qam_points(qam)
+    count = whole_number("frames", frames, 1, _MOST_FRAMES)
+    figure = new_figure()
     if waveforms is None:
         waveforms = []
         for name in WAVEFORMS:
             with contextlib.suppress(StudyError):
                 waveforms.append(layout_of(name, grid).waveform)
     axes = figure.add_subplot(xlabel="PAPR of a frame (dB)", ylabel="Share of frames above", yscale="log")
-    styles, labels = itertools.cycle(itertools.product(("-", "--"), COLOURS)), []
+    styles = itertools.cycle(itertools.product(("-", "--"), COLOURS))
+    labels = []
     for waveform in [waveforms] if isinstance(waveforms, str) else waveforms:
-        layout, rng, (dashes, colour) = layout_of(waveform, grid), np.random.default_rng(plain(seed)), next(styles)
+        layout = layout_of(waveform, grid)
+        rng = np.random.default_rng(plain(seed))
+        dashes, colour = next(styles)
         signals = (modulate(rng.choice(points, layout.data_shape), grid, layout.waveform) for _ in range(count))
         levels = np.sort([papr_db(signal, oversampling) for signal in signals])
         axes.plot(levels, 1 - np.arange(count) / count, color=colour, linestyle=dashes, linewidth=1.4)

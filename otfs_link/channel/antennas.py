@@ -10,7 +10,8 @@ from pydantic import BeforeValidator, Field
 from otfs_jit import Array
 from otfs_link.settings import Real, Settings, Whole
 
-MAX_TRANSMIT, MAX_RECEIVE = 4, 8
+MAX_TRANSMIT = 4
+MAX_RECEIVE = 8
 
 
 class Correlation(Settings):

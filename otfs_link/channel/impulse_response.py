@@ -61,12 +61,14 @@ class ImpulseResponse:
     def __init__(
         self, a: ArrayLike, tau: ArrayLike, *, sampling_frequency_hz: float | None = None, lead_samples: int = 0
     ) -> None:
-        a, tau = finite_array("a", a, np.complex128), finite_array("tau", tau, np.float64)
+        a = finite_array("a", a, np.complex128)
+        tau = finite_array("tau", tau, np.float64)
         a, tau = _with_shared_delays(_by_path(a, tau), tau)
         if not all(a.shape[1:]) or len(a) > MAX_PATHS:
             raise ValueError(f"a must have at least one time step and at most {MAX_PATHS} paths, not {a.shape}")
         if not tau.size:
-            a, tau = np.zeros((1, *a.shape[1:]), a.dtype), np.zeros(1)
+            a = np.zeros((1, *a.shape[1:]), a.dtype)
+            tau = np.zeros(1)
         if tau.min() < 0:
             kept, tau = without_padding("tau", a, tau)
             a = a[kept]

@@ -62,7 +62,8 @@ class Paths:
         delays = snap_delays(given)
         if delays.min() < 0:
             kept, delays = without_padding("delays", gains, delays)
-            gains, dopplers = gains[kept], dopplers[kept]
+            gains = gains[kept]
+            dopplers = dopplers[kept]
         object.__setattr__(self, "gains", gains.ravel() if gains.size == len(gains) else gains)
         object.__setattr__(self, "delays", delays)
         object.__setattr__(self, "dopplers", dopplers)
@@ -82,7 +83,8 @@ class Stacked(NamedTuple):
 
     def paths(self, index: int) -> Paths:
         """These numbers are the package's own, and checking them would take longer than drawing them."""
-        gains, paths = self.gains[index].copy(), object.__new__(Paths)
+        gains = self.gains[index].copy()
+        paths = object.__new__(Paths)
         gains = gains.ravel() if gains.size == len(gains) else gains
         vars(paths).update(gains=gains, delays=self.delays.copy(), dopplers=self.dopplers[index].copy())
         return paths

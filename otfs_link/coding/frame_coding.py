@@ -59,18 +59,18 @@ class FrameCoding:
 
     def frame_code(self, places: Array, size: int) -> FrameCode:
         """The code of frames of `size`, a multiple of 16, in which bit i of the symbols lies at `places[i]`."""
-        code, transport, qam_bits = self._code, self._transport, self._qam_bits
-        if transport is not None:
-            if transport.interleaver == "symbol":
-                places = places[np.argsort(interleavers.symbol_order(places.size, qam_bits))]
-            return TransportCode(self._block, transport.versions, places, size, code.iterations, code.decoder)
+        code = self._code
+        if self._transport is not None:
+            if self._transport.interleaver == "symbol":
+                places = places[np.argsort(interleavers.symbol_order(places.size, self._qam_bits))]
+            return TransportCode(self._block, self._transport.versions, places, size, code.iterations, code.decoder)
         assert code.length is not None
         if code.interleaver == "random":
             permutation = interleavers.random_permutation(places.size)
         elif code.interleaver == "symbol":
-            permutation = interleavers.symbol_permutation(places.size, code.length, qam_bits)
+            permutation = interleavers.symbol_permutation(places.size, code.length, self._qam_bits)
         else:
-            depth = code.interleaver_depth or max(1, code.length // qam_bits)
+            depth = code.interleaver_depth or max(1, code.length // self._qam_bits)
             permutation = interleavers.row_column_permutation(places.size, depth)
         ldpc = tables.ldpc_code(code.info_bits, code.length)
         placement = fill_frame(ldpc, code.length, permutation, places, size)

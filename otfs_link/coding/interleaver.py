@@ -44,7 +44,8 @@ class Interleaver:
             order = interleavers.symbol_permutation(length, word, qam_bits)
         else:
             order = interleavers.random_permutation(length)
-        self._order, self._inverse = order.astype(np.intp), np.empty(length, np.intp)
+        self._order = order.astype(np.intp)
+        self._inverse = np.empty(length, np.intp)
         self._inverse[self._order] = np.arange(length)
 
     @property

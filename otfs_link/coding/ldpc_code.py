@@ -86,7 +86,8 @@ class LdpcCode:
         code = tables.ldpc_code(self.information_bits, self.length)
         engine = decoder_for(code, iterations, decoder)
         rows, batch = llr_rows("llrs", llrs, self.length)
-        bits, posteriors = np.empty((len(rows), self.information_bits), np.int8), np.empty(rows.shape, np.float32)
+        bits = np.empty((len(rows), self.information_bits), np.int8)
+        posteriors = np.empty(rows.shape, np.float32)
         solved = np.empty(len(rows), bool)
         for part in chunks(*rows.shape):
             totals = rows[part]
@@ -94,7 +95,8 @@ class LdpcCode:
                 totals = np.zeros((len(totals), code.length))
                 combine(totals, 0, rows[part])
             words = engine.decode(totals)
-            bits[part], solved[part] = words.bits, words.solved
+            bits[part] = words.bits
+            solved[part] = words.solved
             posteriors[part] = selected(engine.llrs(words, totals), 0, self.length)
         return DecodedWords(
             bits.reshape(*batch, self.information_bits), posteriors.reshape(*batch, self.length), solved.reshape(batch)

@@ -124,13 +124,16 @@ class SionnaDecoder:
         )  # fmt: skip
         from sionna.phy import config
 
-        self.encoder, self.num_iter = encoder, whole_number("num_iter", num_iter, 1, MAX_ITERATIONS)
-        self._hard, self._info = hard_out, return_infobits
+        self.encoder = encoder
+        self.num_iter = whole_number("num_iter", num_iter, 1, MAX_ITERATIONS)
+        self._hard = hard_out
+        self._info = return_infobits
         self._rule = check_rule(cn_update)
         self._limit = llr_limit(llr_max)
         self.precision = one_of("precision", precision or config.precision, ("single", "double"))
         self._dtype = np.dtype(np.float32 if self.precision == "single" else np.float64)
-        self._k, self._n = encoder.k, encoder.n
+        self._k = encoder.k
+        self._n = encoder.n
         code = tables.ldpc_code(self._k, self._n, 1 if encoder.k_ldpc == 22 * encoder.z else 2)
         if not decodable(code):
             warn(f"the code of k={self._k}, n={self._n} {UNDECODABLE}")

@@ -86,7 +86,8 @@ class TransportBlock:
         version = whole_number("redundancy_version", redundancy_version, 0, 3)
         checked = bit_array("bits", bits, self.size)
         rows = checked.reshape(-1, self.size)
-        code, coded = self._format.code([version]), np.empty((len(rows), self.coded_bits), np.int8)
+        code = self._format.code([version])
+        coded = np.empty((len(rows), self.coded_bits), np.int8)
         for part in chunks(len(rows), self.codewords * code.length):
             segments = self._format.segments(rows[part])
             words = empty((len(segments), self.codewords, code.length), np.int8)
@@ -108,7 +109,8 @@ class TransportBlock:
         code = self._format.code(versions)
         engine = decoder_for(code, iterations, decoder, self._format.word_crc.passes)
         count = len(transmissions[0])
-        bits, solved = np.empty((count, self.size), np.int8), np.empty(count, bool)
+        bits = np.empty((count, self.size), np.int8)
+        solved = np.empty(count, bool)
         for part in chunks(count, max(self.coded_bits, self.codewords * code.length)):
             totals = np.zeros((len(solved[part]), self.codewords, code.length))
             for rows, version in zip(transmissions, versions, strict=True):

@@ -22,7 +22,8 @@ from otfs_link.waveform.symbols import Symbols
 LEAST_GAIN = 1e-6
 _LEAST_VARIANCE = 1e-3  # of the noise: below it, the filter's gain drowns in rounding
 # Subcarriers on each side of a Doppler shift, in a filter of the ICI, and in a model of the exact filter's error.
-_FILTER_REACH, _MODEL_REACH = 2, 8
+_FILTER_REACH = 2
+_MODEL_REACH = 8
 
 
 def unbiased(layout: Layout, filtered: Array, mmse: Array, prior: Symbols | None = None) -> Symbols:
@@ -45,7 +46,8 @@ def mmse_by_symbol(mmse: Array, layout: Layout) -> Array:
 
 def without_means(received: ReceivedFrames, prior: Symbols | None) -> tuple[Array, Symbols | None]:
     """r - G U m, and the prior as the filter takes it: with the pilots."""
-    layout, response = received.layout, received.response
+    layout = received.layout
+    response = received.response
     if prior is None and layout.on_grid is None:
         return received.planes, None
     if prior is None:
@@ -86,7 +88,8 @@ def far_interference(received: ReceivedFrames) -> Array:
 
 def lmmse(received: ReceivedFrames, prior: Symbols | None = None, *, exact: bool = False) -> Symbols:
     """Unless `exact`, OFDM is filtered over a band of subcarriers, and filters that span blocks are shorter."""
-    layout, response = received.layout, received.response
+    layout = received.layout
+    response = received.response
     if layout.on_subcarriers and not exact:
         return subcarrier_lmmse(received, prior, _reach(layout, _FILTER_REACH))
     left, prior = without_means(received, prior)
@@ -96,6 +99,7 @@ def lmmse(received: ReceivedFrames, prior: Symbols | None = None, *, exact: bool
     samples, mmse = in_time(left, response, layout.rows, loading, exact=exact, averaged=layout.footprint.block is False)
     if layout.footprint.subcarrier is False:
         return unbiased(layout, layout.from_blocks(samples), layout.symbol_average(mmse), prior)
-    carriers, band = fft_columns(left[:, :, : response.rows].copy(), response.rows), _reach(layout, _MODEL_REACH)
+    carriers = fft_columns(left[:, :, : response.rows].copy(), response.rows)
+    band = _reach(layout, _MODEL_REACH)
     mmse = in_frequency(carriers, received.spectra.band(band), response, None, loading).mmse
     return unbiased(layout, layout.from_blocks(samples), mmse_by_symbol(mmse, layout), prior)

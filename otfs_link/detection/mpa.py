@@ -51,7 +51,8 @@ def _significant_edges(response: Response, most: int) -> tuple[_Edges, Array]:
     def spreads() -> Iterator[Array]:
         return (np.fft.fft(gains[0, 0], norm="forward") for _, gains in response.tap_gains(0))
 
-    powers, rest = [], np.zeros(response.rows)
+    powers = []
+    rest = np.zeros(response.rows)
     for gains in spreads():
         strength = gains.real**2 + gains.imag**2
         powers.append(strength.mean(axis=0))
@@ -72,7 +73,9 @@ def _axis_belief(y: Vector, sharpness: Vector, qam: Qam) -> tuple[Vector, Vector
     for level in range(1 - (1 << qam.axis_bits), 1 << qam.axis_bits, 2):
         step = level - closest
         weight = exp(minimum(step * (2.0 * (y - closest) - step) * sharpness, 0.0))
-        mass, first, second = mass + weight, mac(first, weight, step), mac(second, weight * step, step)
+        mass = mass + weight
+        first = mac(first, weight, step)
+        second = mac(second, weight * step, step)
     peak = 1.0 / mass
     return (closest + first * peak) * qam.unit, (second - first * first * peak) * peak * qam.unit**2, peak
 
@@ -81,7 +84,8 @@ def _axis_belief(y: Vector, sharpness: Vector, qam: Qam) -> tuple[Vector, Vector
 def _belief(pull: Vector, precision: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
     """A symbol's mean, its variance and its likeliest point's probability."""
     variance = 1.0 / maximum(precision, _LEAST_PRECISION)
-    y, sharpness = in_units(pull * variance, qam), precision_in_units(variance, qam)
+    y = in_units(pull * variance, qam)
+    sharpness = precision_in_units(variance, qam)
     mean_re, spread_re, peak_re = _axis_belief(real(y), sharpness, qam)
     mean_im, spread_im, peak_im = _axis_belief(imag(y), sharpness, qam)
     return pair(mean_re, mean_im), spread_re + spread_im, peak_re if qam.bits == 1 else peak_re * peak_im
@@ -94,13 +98,19 @@ def _iterate(
 ) -> float:  # fmt: skip
     """`observed` is what the old messages leave unexplained, and `explained` sums the new ones. Their rows
     are two periods long, so that a shift is an offset. Returns the number of symbols that are sure."""
-    count, width, doubled = edges.delays.size, mask.size, observed.values.shape[2]
+    count = edges.delays.size
+    width = mask.size
+    doubled = observed.values.shape[2]
     sure = 0.0
     for m in range(symbols.values.shape[0]):
         for column in range(0, width, LANES):
-            pull, precision, valid = splat(0j), splat(0.0), load(mask, column)
+            pull = splat(0j)
+            precision = splat(0.0)
+            valid = load(mask, column)
             for e in range(count):
-                row, at, own = m + edges.delays[e], edges.shifts[e] + column, m * count + e
+                row = m + edges.delays[e]
+                at = edges.shifts[e] + column
+                own = m * count + e
                 h = splat(edges.gains[row, e])
                 others = load(observed.variances, row * doubled + at)
                 others -= power(h) * load(messages.variances, own * width + column)
@@ -115,15 +125,19 @@ def _iterate(
             store(symbols.variances, m * width + column, variance)
             sure += total(select(_belief(pull, precision, qam)[2] > _SURE, valid, 0.0))
             for e in range(count):
-                row, at, own = m + edges.delays[e], edges.shifts[e] + column, m * count + e
+                row = m + edges.delays[e]
+                at = edges.shifts[e] + column
+                own = m * count + e
                 without = precision - load(work.precisions, e * LANES)
                 mean, spread, _ = _belief(pull - get(work.pulls, e, 0), without, qam)
                 old = get(messages.means, own, column)
                 kept = load(messages.variances, own * width + column) + power(mean - old) * damping
-                mean, spread = old + (mean - old) * damping, spread * damping + kept * (1 - damping)
+                mean = old + (mean - old) * damping
+                spread = spread * damping + kept * (1 - damping)
                 put(messages.means, own, column, mean)
                 store(messages.variances, own * width + column, spread)
-                h, to = splat(edges.gains[row, e]) * valid, row * doubled + at
+                h = splat(edges.gains[row, e]) * valid
+                to = row * doubled + at
                 put(explained.values, row, at, mac(get(explained.values, row, at), h, mean))
                 store(explained.variances, to, mac(load(explained.variances, to), power(h), spread))
     return sure
@@ -135,22 +149,29 @@ def _fold(doubled: Array, period: int) -> Array:
 
 def message_passing(received: ReceivedFrames, iterations: int, damping: float, neighbours: int) -> Iterator[Symbols]:
     """After each iteration on one frame, the estimates of the best one so far: that with the most symbols sure."""
-    layout, response, noise = received.layout, received.response, received.noise[0]
-    rows, qam = layout.rows, received.constellation.qam
-    bins, width = response.blocks, round_up(response.blocks)
+    layout = received.layout
+    response = received.response
+    noise = received.noise[0]
+    rows = layout.rows
+    qam = received.constellation.qam
+    bins = response.blocks
+    width = round_up(response.blocks)
     affordable = MAX_WORK_BYTES // 2 // (rows * width * _BYTES_PER_MESSAGE)
     edges, dropped = _significant_edges(
         response, min(neighbours * int(np.count_nonzero(response.tap_energies)), affordable)
     )
-    count, floor = (edges.delays.size, (dropped + max(noise, _LEAST_NOISE * response.energy[0])).astype(np.float32))
+    count = edges.delays.size
+    floor = (dropped + max(noise, _LEAST_NOISE * response.energy[0])).astype(np.float32)
     y = to_planes(np.fft.fft(from_planes(received.planes[0, 0], bins), norm="ortho"), bins)
     messages = _Messages(zeros((rows * count, 2, width)), empty((rows * count, width)))
     messages.variances.fill(1)
     work = _Work(empty((count, 2, LANES)), empty((count, LANES)))
     source = np.arange(response.rows)[:, None] - edges.delays
     unknown = np.where((source >= 0) & (source < rows), np.abs(edges.gains) ** 2, 0).sum(axis=1)
-    left, variances = y, np.repeat(unknown[:, None], bins, axis=1)
-    wrapped, lanes = np.arange(bins + width) % bins, np.resize(np.argsort(layout.places[1][0]), response.width)
+    left = y
+    variances = np.repeat(unknown[:, None], bins, axis=1)
+    wrapped = np.arange(bins + width) % bins
+    lanes = np.resize(np.argsort(layout.places[1][0]), response.width)
     best_share = -1.0
     for _ in range(iterations):
         observed = Soft(left.take(wrapped, axis=2), variances.take(wrapped, axis=1))
@@ -159,8 +180,10 @@ def message_passing(received: ReceivedFrames, iterations: int, damping: float, n
         mask = lane_mask(bins, width)
         share = _iterate(edges, messages, observed, floor, explained, symbols, mask, work, qam, damping) / (rows * bins)
         if share >= best_share:
-            best_share, best = share, Symbols(layout, *(part.take(lanes, axis=-1)[None, None] for part in symbols))
+            best_share = share
+            best = Symbols(layout, *(part.take(lanes, axis=-1)[None, None] for part in symbols))
         yield best
         if share == 1 or (best_share > 0.95 and share < best_share - 0.2):
             return
-        left, variances = y - _fold(explained.values, bins), _fold(explained.variances, bins)
+        left = y - _fold(explained.values, bins)
+        variances = _fold(explained.variances, bins)

@@ -21,7 +21,8 @@ from otfs_link.modulation.demapper import Soft
 from otfs_link.waveform.symbols import Symbols
 
 # A subcarrier k places away causes the share 3 / (pi k)^2 of the interference.
-_NEXT, _SECOND = 3 / np.pi**2, 3 / (2 * np.pi) ** 2
+_NEXT = 3 / np.pi**2
+_SECOND = 3 / (2 * np.pi) ** 2
 _FAR = 1 - 2 * (_NEXT + _SECOND)
 
 
@@ -31,18 +32,22 @@ def _divide(carriers: Array, spectrum: Array, leaks: Array, share: float, noise:
     frames, receive, rows, _, width = carriers.shape
     for frame in range(frames):
         for column in range(0, width, LANES):
-            far, first = splat(0.0), frame * rows * width + column
+            far = splat(0.0)
+            first = frame * rows * width + column
             for f in range(rows if known.values.size else 0):
                 far += load(known.variances, first + f * width) * (_FAR / rows)
             for f in range(rows):
-                near, mean = splat(share), splat(0j)
+                near = splat(share)
+                mean = splat(0j)
                 if known.values.size:
-                    near, mean = far, get(known.values, frame * rows + f, column)
+                    near = far
+                    mean = get(known.values, frame * rows + f, column)
                     for step, weight in (1, _NEXT), (2, _SECOND):
                         below = load(known.variances, first + (f - step + 2 * rows) % rows * width)
                         above = load(known.variances, first + (f + step) % rows * width)
                         near += (below + above) * weight
-                combined, precision = splat(0j), splat(0.0)
+                combined = splat(0j)
+                precision = splat(0.0)
                 for r in range(receive):
                     at = (frame * receive + r) * rows + f
                     h = get(spectrum, at, column)
@@ -55,12 +60,13 @@ def _divide(carriers: Array, spectrum: Array, leaks: Array, share: float, noise:
 
 
 def _one_layer(planes: Array, received: ReceivedFrames, known: Symbols | None, share: float) -> Symbols:
-    layout, spectra = received.layout, received.spectra
+    layout = received.layout
     shape = len(received), 1, layout.rows
     out = Soft(empty((*shape, 2, layout.width)), empty((*shape, layout.width)))
     added = Soft(out.values[:0], out.variances[:0]) if known is None else Soft(known.planes, known.variance_planes)
-    gains, noise = by_frame(spectra.band(0)), received.noise.astype(np.float32)
-    _divide(fft_columns(planes, layout.rows), gains, spectra.carrier_interference, share, noise, added, out)
+    gains = by_frame(received.spectra.band(0))
+    noise = received.noise.astype(np.float32)
+    _divide(fft_columns(planes, layout.rows), gains, received.spectra.carrier_interference, share, noise, added, out)
     return Symbols(layout, *out)
 
 
@@ -83,7 +89,8 @@ def cancel_interference(received: ReceivedFrames, prior: Symbols) -> Symbols:
 
 def flatten(estimates: Symbols) -> Symbols:
     """The MMSE-equalised frame with one gain and one variance for all the symbols of a layer."""
-    layout, variances = estimates.layout, estimates.variance_planes
+    layout = estimates.layout
+    variances = estimates.variance_planes
     gains = 1 / (1 + variances)
     gain = np.maximum(layout.data_mean(gains), LEAST_POWER)
     return Symbols(layout, combine(estimates.planes, gains / gain), layout.data_mean(variances * gains) / gain)

@@ -19,13 +19,15 @@ from otfs_link.waveform.symbols import Symbols
 def _equalise(
     received: Array, spectrum: Array, levels: Array, out: Array, mmse: Array, plan: LanePlan, work: Array
 ) -> None:
-    rows, width = spectrum.shape[1], spectrum.shape[3]
+    rows = spectrum.shape[1]
+    width = spectrum.shape[3]
     for frame in range(len(out)):
         for column in range(0, width, LANES):
             for m in range(rows):
                 put(work, m, 0, get(received, frame * received.shape[1] + m, column))
             at = fft_lanes(work, plan, 0)
-            level, weights = load(levels, frame * width + column), splat(0.0)
+            level = load(levels, frame * width + column)
+            weights = splat(0.0)
             for f in range(rows):
                 h = get(spectrum, frame * rows + f, column)
                 weight = (1 / rows) / (power(h) + level)
@@ -40,13 +42,16 @@ def _equalise(
 @kernel
 def _error_powers(spectrum: Array, leaks: Array, levels: Array, noise: Array, share: float, out: Array) -> None:
     """The mean over subcarriers of |1 - W H|^2 + |W|^2 (noise + share leak)."""
-    rows, width = spectrum.shape[1], spectrum.shape[3]
+    rows = spectrum.shape[1]
+    width = spectrum.shape[3]
     for frame in range(len(spectrum)):
         for column in range(0, width, LANES):
-            level, errors = load(levels, frame * width + column), splat(0.0)
+            level = load(levels, frame * width + column)
+            errors = splat(0.0)
             for f in range(frame * rows, (frame + 1) * rows):
                 gain = power(get(spectrum, f, column))
-                inverse, stray = 1.0 / (gain + level), maximum(real(get(leaks, f, column)), 0.0) * share + noise[frame]
+                inverse = 1.0 / (gain + level)
+                stray = maximum(real(get(leaks, f, column)), 0.0) * share + noise[frame]
                 errors = mac(errors, mac(level * inverse * level, gain * inverse, stray), inverse)
             store(out, frame * width + column, errors * (1 / rows))
 
@@ -67,7 +72,8 @@ def _data_share(received: ReceivedFrames) -> float:
 
 
 def _one_antenna(planes: Array, spectrum: Array, levels: Array, layout: Layout) -> Filtered:
-    frames, rows = len(planes), layout.grid.delay_bins
+    frames = len(planes)
+    rows = layout.grid.delay_bins
     found = Filtered(empty((frames, 1, layout.rows, 2, layout.width)), empty((frames, 1, 1, layout.width)))
     out = by_frame(found.values)
     _equalise(by_frame(planes), by_frame(spectrum), levels, out, found.mmse, lane_plan(rows), lane_scratch(rows))
@@ -90,7 +96,8 @@ def single_tap(received: ReceivedFrames, *, calibrated: bool = True) -> Symbols:
 
     Unless `calibrated`, the variances take the inter-carrier interference (ICI) as white.
     """
-    layout, spectra = received.layout, received.spectra
+    layout = received.layout
+    spectra = received.spectra
     noise = received.noise + _boundary_leak(received.response)
     planes, prior = without_means(received, None)
     if received.response.receive * layout.transmit > 1 or layout.footprint.subcarrier is not False:
@@ -119,7 +126,9 @@ def papers_single_tap(received: ReceivedFrames) -> Array:
 
     H_tf is the channel at the start of each block. Its change within the block is ignored, and the bias stays.
     """
-    layout, response, spectrum = received.layout, received.response, received.spectra.at_start
+    layout = received.layout
+    response = received.response
+    spectrum = received.spectra.at_start
     noise = per_frame(received.noise.astype(np.float32))
     if response.receive * response.transmit > 1:
         filtered = in_frequency(_carriers(received.planes, response.rows), spectrum, response, None, noise)

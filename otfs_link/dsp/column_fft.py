@@ -37,9 +37,12 @@ def lane_scratch(length: int) -> Array:
 def _radix_4(work: Array, source: int, target: int, span: int, stride: int, roots: Array) -> None:
     gap = span * stride
     for j in range(span):
-        w1, w2, w3 = splat(roots[j * stride]), splat(roots[2 * j * stride]), splat(roots[3 * j * stride])
+        w1 = splat(roots[j * stride])
+        w2 = splat(roots[2 * j * stride])
+        w3 = splat(roots[3 * j * stride])
         for q in range(stride):
-            at, to = source + j * stride + q, target + 4 * j * stride + q
+            at = source + j * stride + q
+            to = target + 4 * j * stride + q
             a, b, c, d = _four_points(
                 get(work, at, 0), get(work, at + gap, 0), get(work, at + 2 * gap, 0), get(work, at + 3 * gap, 0)
             )
@@ -60,7 +63,9 @@ def _radix_8(work: Array, source: int, target: int, span: int, stride: int, root
     gap = span * stride
     for j in range(span):
         for q in range(stride):
-            at, to, turn = source + j * stride + q, target + 8 * j * stride + q, np.uint64(j * stride)
+            at = source + j * stride + q
+            to = target + 8 * j * stride + q
+            turn = np.uint64(j * stride)
             even = _four_points(
                 get(work, at, 0), get(work, at + 2 * gap, 0), get(work, at + 4 * gap, 0), get(work, at + 6 * gap, 0)
             )
@@ -72,9 +77,11 @@ def _radix_8(work: Array, source: int, target: int, span: int, stride: int, root
             )
             odd = a, (b - times_j(b)) * 0.5**0.5, times_j(c * -1.0), (d + times_j(d)) * -(0.5**0.5)
             for k in range(4):
-                low, high = even[k] + odd[k], even[k] - odd[k]
+                low = even[k] + odd[k]
+                high = even[k] - odd[k]
                 if j:
-                    low, high = low * roots[turn * np.uint64(k)], high * roots[turn * np.uint64(k + 4)]
+                    low = low * roots[turn * np.uint64(k)]
+                    high = high * roots[turn * np.uint64(k + 4)]
                 put(work, to + k * stride, 0, low)
                 put(work, to + (k + 4) * stride, 0, high)
 
@@ -84,8 +91,10 @@ def _radix_2(work: Array, source: int, target: int, span: int, stride: int, root
     for j in range(span):
         root = splat(roots[j * stride])
         for q in range(stride):
-            at, to = source + j * stride + q, target + 2 * j * stride + q
-            a, b = get(work, at, 0), get(work, at + span * stride, 0)
+            at = source + j * stride + q
+            to = target + 2 * j * stride + q
+            a = get(work, at, 0)
+            b = get(work, at + span * stride, 0)
             put(work, to, 0, a + b)
             put(work, to + stride, 0, (a - b) * root)
 
@@ -97,7 +106,8 @@ def _radix_odd(work: Array, source: int, target: int, span: int, stride: int, ro
         for q in range(stride):
             at = source + j * stride + q
             for k in range(radix):
-                value, turn = get(work, at, 0), 0
+                value = get(work, at, 0)
+                turn = 0
                 for i in range(1, radix):
                     turn += k - radix if turn + k >= radix else k
                     value = mac(value, get(work, at + i * gap, 0), roots[turn * gap])
@@ -108,7 +118,8 @@ def _radix_odd(work: Array, source: int, target: int, span: int, stride: int, ro
 def fft_lanes(work: Array, plan: LanePlan, source: int) -> int:
     """Stockham's unscaled FFT of the half of `work` that starts at row `source`. Returns the result's row."""
     length = plan.roots.size
-    span, stride = length, 1
+    span = length
+    stride = 1
     for stage in range(plan.radices.size):
         radix = plan.radices[stage]
         span //= radix
@@ -120,13 +131,15 @@ def fft_lanes(work: Array, plan: LanePlan, source: int) -> int:
             _radix_2(work, source, length - source, span, stride, plan.roots)
         else:
             _radix_odd(work, source, length - source, span, stride, plan.roots, radix)
-        source, stride = length - source, stride * radix
+        source = length - source
+        stride = stride * radix
     return source
 
 
 @kernel
 def _columns(source: Array, target: Array, plan: LanePlan, work: Array, inverse: bool, scale: float) -> None:
-    length, given = plan.roots.size, source.shape[1]
+    length = plan.roots.size
+    given = source.shape[1]
     for signal in range(source.shape[0]):
         for column in range(0, source.shape[3], LANES):
             for m in range(length):

@@ -25,7 +25,8 @@ def to_planes(values: Array, width: int) -> Array:
 
 def from_planes(planes: Array, columns: int) -> Array:
     values = np.empty((*planes.shape[:-2], columns), np.complex128)
-    values.real, values.imag = planes[..., 0, :columns], planes[..., 1, :columns]
+    values.real = planes[..., 0, :columns]
+    values.imag = planes[..., 1, :columns]
     return values
 
 
@@ -104,7 +105,8 @@ def _combine(x: Array, x_weights: Array, y: Array, y_weights: Array, out: Array)
 
 def combine(x: Array, x_weights: Array | float, y: Array | None = None, y_weights: Array | float = 1.0) -> Array:
     """A weighted sum of one or two signals."""
-    out, other = empty(x.shape), x[:0] if y is None else y
+    out = empty(x.shape)
+    other = x[:0] if y is None else y
     _combine(rows_of(x), beside(x, x_weights), rows_of(other), beside(x, y_weights), rows_of(out))
     return out
 
@@ -127,7 +129,8 @@ def multiply(signal: Array, factors: Array) -> Array:
 @kernel
 def _move(planes: Array, offsets: Array, values: Array, to_planes: bool) -> None:
     for signal in range(len(values)):
-        own, listed = planes[signal], values[signal]
+        own = planes[signal]
+        listed = values[signal]
         for i in range(np.uint64(offsets.size if to_planes else 0)):
             own[offsets[i]] = listed[i]
         for i in range(np.uint64(0 if to_planes else offsets.size)):

@@ -38,10 +38,12 @@ def _run_length(length: int) -> int:
 @functools.cache
 def row_plan(length: int, hadamard: bool = False) -> RowPlan:
     run = _run_length(length)
-    across, along = np.arange(length // run), np.arange(run)
+    across = np.arange(length // run)
+    along = np.arange(run)
     twiddles = np.exp(-2j * np.pi * np.outer(across, along) / length) / np.sqrt(length)
     dense = np.exp(-2j * np.pi * np.outer(along, along) / run)
-    lane, half = np.arange(LANES), np.array([[8], [4], [2], [1]])
+    lane = np.arange(LANES)
+    half = np.array([[8], [4], [2], [1]])
     upper = lane & half > 0
     butterflies = to_planes(np.vstack([1 - 2 * upper, np.exp(-1j * np.pi * upper * (lane % half) / half)]), LANES)
     width = round_up(run)
@@ -103,7 +105,9 @@ def _along_reversed_vector(z: Vector, table: Array) -> Vector:
 
 @inline
 def _fft_dense_runs(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
-    runs, run, padded = plan.twiddles.shape[0], plan.dense.shape[0], plan.dense.shape[2]
+    runs = plan.twiddles.shape[0]
+    run = plan.dense.shape[0]
+    padded = plan.dense.shape[2]
     for column in range(0, padded, LANES):
         for r in range(runs):
             put(work, r, 0, get(source, row, r * run + column))
@@ -120,7 +124,9 @@ def _fft_dense_runs(source: Array, row: int, target: Array, to: int, plan: RowPl
 def _ifft_dense_runs(
     source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array
 ) -> None:
-    runs, run, padded = plan.twiddles.shape[0], plan.dense.shape[0], plan.dense.shape[2]
+    runs = plan.twiddles.shape[0]
+    run = plan.dense.shape[0]
+    padded = plan.dense.shape[2]
     for r in range(runs):
         for column in range(0, padded, LANES):
             put(middle, r, column, _dense(plan, source, row, r * run, column, -1.0) * get(plan.twiddles, r, column))
@@ -137,7 +143,8 @@ def _ifft_dense_runs(
 @kernel
 def _hadamard_row(source: Array, row: int, target: Array, to: int, plan: RowPlan) -> None:
     """It is its own inverse. Stages that are longer than a short row would only copy it into the spare lanes."""
-    scale, signs = load(plan.twiddles, 0), plan.butterflies
+    scale = load(plan.twiddles, 0)
+    signs = plan.butterflies
     for column in range(0, plan.hadamard, LANES):
         z = get(source, row, column) * scale
         z = mac(exchange(z, 8), z, load(signs, 0))
@@ -149,7 +156,8 @@ def _hadamard_row(source: Array, row: int, target: Array, to: int, plan: RowPlan
     while half < plan.hadamard:
         for column in range(0, plan.hadamard, LANES):
             if not column & half:
-                low, high = get(target, to, column), get(target, to, column + half)
+                low = get(target, to, column)
+                high = get(target, to, column + half)
                 put(target, to, column, low + high)
                 put(target, to, column + half, low - high)
         half *= 2

@@ -18,7 +18,8 @@ from otfs_link.channel.paths import Paths
 from otfs_link.waveform.layout import Layout
 
 _LEFT_OUT = 1e-8  # the share of a tap's power beyond the last function
-_NARROWER, _SLOWEST_TURN = 0.7, 0.1
+_NARROWER = 0.7
+_SLOWEST_TURN = 0.1
 _WITHIN_BLOCK = 3e-3  # the polynomials' largest error, at the highest Doppler; their mean square error is 1e-6
 
 
@@ -31,8 +32,10 @@ class BasisExpansion:
     """`offsets`, (transmit, taps), moves each tap's clock so that the pilots see all taps at the same times."""
 
     def __init__(self, layout: Layout, max_doppler_bins: float, offsets: Array) -> None:
-        self._layout, self._offsets = layout, offsets
-        self.period, self.block_starts = layout.geometry.period, layout.geometry.period * np.arange(layout.blocks)
+        self._layout = layout
+        self._offsets = offsets
+        self.period = layout.geometry.period
+        self.block_starts = layout.geometry.period * np.arange(layout.blocks)
         self.highest_rate = 2 * math.pi * max_doppler_bins / layout.grid.samples
         self._earliest = -int(offsets.max())
         last = self.block_starts[-1] + layout.geometry.rows - 1
@@ -74,7 +77,8 @@ class BasisExpansion:
     @cached_property
     def bands(self) -> list[Array]:
         """For the highest Doppler and ever lower ones: S such that the coefficients are S times white ones."""
-        found, rates = [np.eye(self.size)], self._rates * _NARROWER
+        found = [np.eye(self.size)]
+        rates = self._rates * _NARROWER
         while rates[0] * (self._times[-1] - self._earliest) > _SLOWEST_TURN:
             tones = self.of_tones(rates, self._middle) / math.sqrt(rates.size)
             _, sizes, mixes = np.linalg.svd(np.concatenate([tones.real, tones.imag]), full_matrices=False)
@@ -85,15 +89,16 @@ class BasisExpansion:
     @cached_property
     def _polynomials(self) -> tuple[Array, Array, Array]:
         """Orthogonal polynomials of the row; u at a few rows of each block; and each tap's map from these to those."""
-        layout, rows = self._layout, np.arange(self._layout.geometry.rows)
+        rows = np.arange(self._layout.geometry.rows)
         half = max((rows[-1] - self._earliest) / 2, 0.5)
-        order, error = 1, self.highest_rate * half
+        order = 1
+        error = self.highest_rate * half
         while error > _WITHIN_BLOCK:
             order += 1
             error *= self.highest_rate * half / 2 / order
         nodes = chebyshev.chebpts1(order)
-        at_nodes = zeros((self.size, order, layout.width))
-        at_nodes[..., : layout.blocks] = self.in_blocks(self._earliest + half * (1 + nodes)).transpose(2, 0, 1)
+        at_nodes = zeros((self.size, order, self._layout.width))
+        at_nodes[..., : self._layout.blocks] = self.in_blocks(self._earliest + half * (1 + nodes)).transpose(2, 0, 1)
         polynomials = np.linalg.qr(chebyshev.chebvander(np.linspace(-1, 1, rows.size), order - 1))[0].T
         polynomials *= math.copysign(math.sqrt(rows.size), polynomials[0, 0])
         to_series = np.linalg.inv(chebyshev.chebvander(nodes, order - 1))
@@ -119,7 +124,8 @@ class BasisExpansion:
     def paths(self, coefficients: Array) -> Paths:
         """One frame's (R, T, L, Q) as the same channel: on each tap, a path for each of the basis's tones."""
         cosines, sines = np.split(coefficients @ self._mixes.T / math.sqrt(4 * self._rates.size), 2, axis=-1)
-        rates, taps = np.concatenate([self._rates, -self._rates]), np.arange(self._offsets.shape[1])
+        rates = np.concatenate([self._rates, -self._rates])
+        taps = np.arange(self._offsets.shape[1])
         gains = np.concatenate([cosines - 1j * sines, cosines + 1j * sines], axis=-1)
         gains *= np.exp(1j * (taps - self._offsets - self._layout.geometry.start - self._middle)[..., None] * rates)
         gains = np.moveaxis(gains.reshape(*gains.shape[:2], -1), -1, 0)

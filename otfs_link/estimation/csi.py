@@ -65,15 +65,15 @@ def perfect_csi(received: Signal, noise: Array, channels: ChannelBatch) -> Itera
 
 
 def tone_finder_csi(received: Signal, noise: Array, spread: Spread) -> Iterator[tuple[slice, Modelled]]:
-    layout, scale = received.layout, received.scale
+    scale = received.scale
     noise = np.clip(noise / scale**2, LEAST_NOISE, MOST_NOISE)
     channels = []
     for frame, planes in enumerate(received.blocks):
-        found, error = estimate_paths(planes[0], layout, float(noise[frame]), spread.max_doppler_bins)
+        found, error = estimate_paths(planes[0], received.layout, float(noise[frame]), spread.max_doppler_bins)
         channels.append(Paths(found.gains * scale[frame], found.delays, found.dopplers))
         noise[frame] += error
-    data = layout.without_embedded(received.blocks)
-    for frames, response in responses_of(channels, layout.geometry, spread.last_tap, scale):
+    data = received.layout.without_embedded(received.blocks)
+    for frames, response in responses_of(channels, received.layout.geometry, spread.last_tap, scale):
         usable = response.usable_noise(noise[frames])
         csi = Csi(Spectra(response), usable, np.arange(len(data))[frames], channels.__getitem__, received.blocks)
         yield frames, (data[frames], csi)

@@ -18,7 +18,8 @@ from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.symbols import Symbols
 
 _MOST_SHARE = 0.9  # beyond it a posterior is little but its observation
-_CLASS_SHIFT, _CLASSES = 22, 512  # the exponent of a float32 and one more bit: half an octave
+_CLASS_SHIFT = 22  # the exponent of a float32 and one more bit: half an octave
+_CLASSES = 512
 _TRUST = 50.0  # in the decoder's calibration: that of a gain known to 10 %
 _SEGMENT_TURN = 0.2  # radians at the highest Doppler; it blurs only a correction, never the channel
 
@@ -26,7 +27,8 @@ _SEGMENT_TURN = 0.2  # radians at the highest Doppler; it blurs only a correctio
 @kernel
 def _extrinsic(posterior: Soft, observed: Soft, bits: Array, mask: Array, sums: Array, out: Array) -> None:
     """Of one frame and antenna. Symbols observed with about the same variance are a class, and share weights."""
-    means, estimates = posterior.values, observed.values
+    means = posterior.values
+    estimates = observed.values
     sums[:] = 0.0
     for row in range(len(means)):
         for n in range(means.shape[2]):
@@ -39,13 +41,15 @@ def _extrinsic(posterior: Soft, observed: Soft, bits: Array, mask: Array, sums: 
                 sums[kind, 4] += means[row, 0, n] * estimates[row, 0, n] + means[row, 1, n] * estimates[row, 1, n]
                 sums[kind, 5] += estimates[row, 0, n] ** 2 + estimates[row, 1, n] ** 2
     for own in sums:
-        share, weight = own[1] / (own[2] + 1e-30), 0.0
+        share = own[1] / (own[2] + 1e-30)
+        weight = 0.0
         if own[0] and share < _MOST_SHARE:
             agreed = (own[4] - share * own[5]) / (1 - share)
             claimed = (own[3] - 2 * share * own[4] + share**2 * own[5]) / (1 - share) ** 2
             trust = _TRUST * own[2] / own[0] + 1e-30
             weight = min(max((agreed + trust) / (claimed + trust), 0.0), 1.0 / _MOST_SHARE) / (1 - share)
-        own[0], own[1] = weight, weight * share
+        own[0] = weight
+        own[1] = weight * share
     for row in range(len(means)):
         for n in range(means.shape[2]):
             own = sums[bits[row, n] >> _CLASS_SHIFT & _CLASSES - 1]
@@ -62,7 +66,8 @@ def extrinsic_means(posterior: Symbols, observed: Symbols) -> Array:
     A decoder that fails is too sure of itself; the symbols are scaled to agree with their unbiased observations.
     """
     noise = aligned(np.broadcast_to(observed.variance_planes, posterior.variance_planes.shape))
-    out, sums = empty(posterior.planes.shape), np.empty((_CLASSES, 6))
+    out = empty(posterior.planes.shape)
+    sums = np.empty((_CLASSES, 6))
     for at in np.ndindex(out.shape[:2]):
         views = Soft(posterior.planes[at], posterior.variance_planes[at]), Soft(observed.planes[at], noise[at])
         _extrinsic(*views, noise[at].view(np.int32), observed.layout.data_mask, sums, out[at])
@@ -75,7 +80,8 @@ def _correlate(sent: Array, left: Array, lead: int, edges: Array, out: Array) ->
     taps, segments = out.shape[:2]
     for segment in range(segments):
         for tap in range(taps):
-            first, last = max(edges[segment], lead - tap), min(edges[segment + 1], left.shape[0] + lead - tap)
+            first = max(edges[segment], lead - tap)
+            last = min(edges[segment + 1], left.shape[0] + lead - tap)
             for column in range(0, sent.shape[2], LANES):
                 total = splat(0j)
                 for i in range(first, last):
@@ -87,7 +93,8 @@ class DataPilots:
     """Random symbols are nearly white, so one gradient step from a good estimate solves their least squares."""
 
     def __init__(self, layout: Layout, basis: BasisExpansion, taps: int) -> None:
-        self._layout, self._taps = layout, taps
+        self._layout = layout
+        self._taps = taps
         self._lead = 0 if layout.geometry.preceded_by == "nothing" else taps - 1
         segments = min(max(math.ceil(basis.highest_rate * layout.rows / _SEGMENT_TURN), 1), layout.rows)
         self._edges = np.linspace(0, self._lead + layout.rows, segments + 1).astype(np.int64)

@@ -15,7 +15,9 @@ from otfs_jit import LANES, Array, inline, kernel, load, round_up, store
 from otfs_jit.lanes import Vector, like, mac, maximum, minimum, total
 
 _MARGIN_NATS = 2.0
-_SCAN_STEP, _FIRST_STEP, _LEAST_STEP = 0.5, 1 / 16, 1e-4
+_SCAN_STEP = 0.5
+_FIRST_STEP = 1 / 16
+_LEAST_STEP = 1e-4
 _FLAT = 0.5  # in nats: a search ends when its best delay's neighbours are this close
 _SETTLED = 3.0  # a multipath component's move in samples, times the root of its gain
 _MOST_ROUNDS = 12
@@ -72,7 +74,8 @@ def dot(x: Array, i: int, y: Array, j: int) -> float:
 def _sine(delays: Vector) -> Vector:
     """sin(pi delays) / pi, up to its sign."""
     part = delays - ((delays + _ROUNDER) - _ROUNDER)
-    square, series = part * part * math.pi**2, like(part, 1.0)
+    square = part * part * math.pi**2
+    series = like(part, 1.0)
     for n in range(16, 0, -2):
         series = 1.0 - series * square * (1 / (n * (n + 1)))
     return part * series
@@ -81,23 +84,25 @@ def _sine(delays: Vector) -> Vector:
 @kernel
 def _try_delays(work: _Work, first: float, step: float) -> None:
     """Fill `precisions` and `ratios` for the delays first + step i."""
-    matrix, shapes, taps = work.matrix, work.shapes, work.observations.shape[1]
+    matrix = work.matrix
+    taps = work.observations.shape[1]
     for lane in range(LANES):
         work.precisions[lane] = first + step * lane
     delays = minimum(maximum(load(work.precisions, 0), 0.0), taps - 1.0) + 1e-12  # so that no lane divides by zero
     sine = _sine(delays)
     precisions = power = zero = like(delays, 0.0)
     for l in range(taps):
-        shape, sine = sine / (delays - l), 0.0 - sine
-        store(shapes, l * LANES, shape)
+        shape = sine / (delays - l)
+        sine = 0.0 - sine
+        store(work.shapes, l * LANES, shape)
         row = shape * (0.5 * matrix[l, l])
         for other in range(l):
-            row = mac(row, load(shapes, other * LANES), matrix[l, other])
+            row = mac(row, load(work.shapes, other * LANES), matrix[l, other])
         precisions = mac(precisions, row, shape)
     for k in range(taps, len(matrix)):
         along = zero
         for l in range(taps):
-            along = mac(along, load(shapes, l * LANES), matrix[k, l])
+            along = mac(along, load(work.shapes, l * LANES), matrix[k, l])
         power = mac(power, along, along)
     store(work.precisions, 0, precisions * 2.0)
     store(work.ratios, 0, power / (precisions * (2.0 * work.size)))
@@ -114,7 +119,10 @@ def _add_component(work: _Work, delay: float, power: float) -> None:
     """Update W by the matrix inversion lemma. A negative power takes a multipath component out."""
     if power == 0:
         return
-    matrix, column, taps, width = work.matrix, work.column, work.observations.shape[1], work.matrix.shape[1]
+    matrix = work.matrix
+    column = work.column
+    taps = work.observations.shape[1]
+    width = work.matrix.shape[1]
     fill_sinc(delay, taps, column[0])
     for at in range(0, width, LANES):
         sums = load(matrix, at) * column[0, 0]
@@ -143,21 +151,21 @@ def _rebuild(work: _Work, components: Components, count: int) -> None:
 @kernel
 def _place(work: _Work, components: Components, i: int) -> float:
     """Put component i at the best delay near its own. Returns its gain; if that is too small, its power is 0."""
-    delay, step = components.delays[i], _FIRST_STEP
+    delay = components.delays[i]
+    step = _FIRST_STEP
     while True:
         first = (round(delay / step) - LANES // 2) * step
         _try_delays(work, first, step)
         best = _highest(work.ratios)
-        delay, ratio = min(max(first + step * best, 0.0), work.observations.shape[1] - 1.0), work.ratios[best]
+        delay = min(max(first + step * best, 0.0), work.observations.shape[1] - 1.0)
+        ratio = work.ratios[best]
         beside = min(work.ratios[max(best - 1, 0)], work.ratios[min(best + 1, LANES - 1)])
         gain = _gain(ratio, work.size)
         if gain - _gain(beside, work.size) < _FLAT or step < _LEAST_STEP:
             break
         step /= LANES // 2
-    components.delays[i], components.powers[i] = (
-        delay,
-        (ratio - 1) / work.precisions[best] if gain > work.least_gain else 0.0,
-    )
+    components.delays[i] = delay
+    components.powers[i] = (ratio - 1) / work.precisions[best] if gain > work.least_gain else 0.0
     _add_component(work, delay, components.powers[i])
     return gain
 
@@ -187,16 +195,20 @@ def _learn(work: _Work, components: Components, count: int) -> int:
     delays, powers = components
     for _ in range(_MOST_ROUNDS):
         _rebuild(work, components, count)
-        kept, moved = 0, 0.0
+        kept = 0
+        moved = 0.0
         for i in range(count):
-            delay, power, powers[i] = delays[i], powers[i], 0.0
+            delay = delays[i]
+            power = powers[i]
+            powers[i] = 0.0
             if power < _MOST_REMOVABLE:
                 _add_component(work, delay, -power)
             else:
                 _rebuild(work, components, count)
             moved = max(moved, math.sqrt(_place(work, components, i)) * abs(delays[i] - delay))
         for i in range(count):
-            delays[kept], powers[kept] = delays[i], powers[i]
+            delays[kept] = delays[i]
+            powers[kept] = powers[i]
             kept += powers[i] > 0
         count = _add_peaks(work, components, kept)
         if count == kept and moved < _SETTLED:
@@ -206,12 +218,14 @@ def _learn(work: _Work, components: Components, count: int) -> int:
 
 def learn_components(observations: Array, start: Components | None = None) -> Components:
     """`observations` is real, (K, L). A component is kept if it explains more than chance would among L taps."""
-    (count, taps), width = observations.shape, round_up(observations.shape[1])
+    count, taps = observations.shape
+    width = round_up(observations.shape[1])
     if count > 2 * taps:
         observations = np.asarray(np.linalg.qr(observations, "r"))
     shapes = (taps + len(observations), width), (taps, LANES), (LANES,), (LANES,), (2, width), (2 * taps + LANES,)
     work = _Work(np.ascontiguousarray(observations), count, _MARGIN_NATS + math.log(taps) / 2, *map(np.empty, shapes))
-    components, known = Components(np.empty(2 * taps), np.empty(2 * taps)), 0
+    components = Components(np.empty(2 * taps), np.empty(2 * taps))
+    known = 0
     if start is not None:
         known = start.delays.size
         components.delays[:known], components.powers[:known] = start

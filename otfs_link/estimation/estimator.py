@@ -25,7 +25,8 @@ from otfs_link.waveform.symbols import Symbols
 
 _LEAST_NOISE = 1e-6  # beside the received power: the error of the basis's polynomials
 _GUESSED_NOISE = 0.1  # beside the received power, where the pilots leave no sample to measure it on
-_SETTLED, _MOST_FITS = 1.25, 8
+_SETTLED = 1.25
+_MOST_FITS = 8
 _LEAST_SHARE = 0.1  # of what the pilots receive, since a difference of two estimates may be negative
 _SIGMAS = 3.0
 _DISTRUST = 1.5  # vague symbols err more than their residual shows; their weight falls by this power of their energy
@@ -74,7 +75,9 @@ class Estimator:
 
     def __init__(self, layout: Layout, max_doppler_bins: float) -> None:
         assert layout.pilots is not None
-        self.layout, self._taps, self._places = layout, layout.pilots.taps, int(layout.is_data.sum())
+        self.layout = layout
+        self._taps = layout.pilots.taps
+        self._data_symbols = int(layout.is_data.sum())
         self._pilots = pilot_pattern(layout, max_doppler_bins)
         self._basis = basis = self._pilots.basis
         self._terms = shared_basis(np.arange(self._taps), basis.polynomials.T)
@@ -93,13 +96,14 @@ class Estimator:
 
     def _estimate(self, fits: list[FrameFit], leak: Array | float, scale: Array) -> Estimate:
         """`leak` is the share of the inter-carrier interference that the pilots receive. Detectors count that apart."""
-        layout, coefficients = self.layout, np.stack([fit.latest.coefficients for fit in fits])
-        terms, pilot_noise = self._basis.terms(coefficients), np.array([fit.pilot_noise for fit in fits])
-        b = aligned(terms).reshape(*terms.shape[:3], -1, 2, layout.width)
-        response = Response(self._terms, b, layout.geometry, scale)
+        coefficients = np.stack([fit.latest.coefficients for fit in fits])
+        terms = self._basis.terms(coefficients)
+        pilot_noise = np.array([fit.pilot_noise for fit in fits])
+        b = aligned(terms).reshape(*terms.shape[:3], -1, 2, self.layout.width)
+        response = Response(self._terms, b, self.layout.geometry, scale)
         changes = (coefficients @ self._changes * coefficients.conj()).real.reshape(len(fits), -1).sum(axis=1)
         noise = np.maximum(pilot_noise - leak * changes / response.receive, _LEAST_SHARE * pilot_noise)
-        error = layout.transmit * np.array([np.vdot(fit.latest.covariance, self._gram) for fit in fits])
+        error = self.layout.transmit * np.array([np.vdot(fit.latest.covariance, self._gram) for fit in fits])
         return Estimate(response, fits, noise, np.maximum(error, 0))
 
     def _pilot_noise(self, left: Array, spare: float, freedom: float, power: float) -> float:
@@ -110,12 +114,15 @@ class Estimator:
 
     def _fit_pilots(self, values: Array, spare: float, power: float) -> FrameFit:
         """The fit needs the noise level, and shows it. They take turns until it settles."""
-        pilots, known = self._pilots, None
+        pilots = self._pilots
+        known = None
         noise = min(max(pilots.first_noise(values, spare), _LEAST_NOISE * power), power)
         for _ in range(_MOST_FITS):
             equations = pilots.equations(values, noise, known.profile if known else None)
-            fit, is_draft = fit_rich(equations, self._basis, known), pilots.taps_overlap and known is None
-            assumed, known = noise, fit.statistics
+            fit = fit_rich(equations, self._basis, known)
+            is_draft = pilots.taps_overlap and known is None
+            assumed = noise
+            known = fit.statistics
             noise = self._pilot_noise(values - pilots.predict(fit.coefficients), spare, fit.freedom, power)
             if 1 / _SETTLED < noise / assumed < _SETTLED and not is_draft:
                 break
@@ -130,7 +137,9 @@ class Estimator:
 
     def _fit_both(self, last: FrameFit, of_data: NormalEquations, left: Array, spare: float, power: float) -> FrameFit:
         """`left` and `spare` are the pilots' samples of what the `last` fit leaves."""
-        pilots, latest, first = self._pilots, last.latest, last.of_pilots
+        pilots = self._pilots
+        latest = last.latest
+        first = last.of_pilots
         first_left = left + pilots.predict(latest.coefficients - first.coefficients)
         pilot_noise = min(
             self._pilot_noise(left, spare, latest.freedom * (1 - last.data_share), power),
@@ -138,42 +147,43 @@ class Estimator:
         )
         of_pilots = pilots.equations_near(left, latest.coefficients, pilot_noise)
         both = NormalEquations(of_pilots.matched + of_data.matched, of_pilots.gram + of_data.gram)
-        fit, share = fit_rich(both, self._basis, latest.statistics), np.trace(of_data.gram) / np.trace(both.gram)
+        fit = fit_rich(both, self._basis, latest.statistics)
+        share = np.trace(of_data.gram) / np.trace(both.gram)
         if latest.is_sparse or (pilots.row is None and latest is first):
             fit = self._sparse.better(both, fit)
         # Wrong symbols can mislead the fit. If it suits the pilots worse than chance allows, go only part of the way.
-        step, expected = (
-            fit.coefficients - first.coefficients,
-            first.freedom * share * len(left) * self.layout.transmit,
-        )
+        step = fit.coefficients - first.coefficients
+        expected = first.freedom * share * len(left) * self.layout.transmit
         excess = (_energy(first_left - pilots.predict(step)) - _energy(first_left)) / pilot_noise
         if excess > expected + _SIGMAS * (math.sqrt(expected) + 1):
             taken = expected / excess
             covariance = first.covariance + taken * (fit.covariance - first.covariance)
-            fit, share = (
-                fit._replace(coefficients=first.coefficients + taken * step, covariance=covariance),
-                share * taken,
-            )
+            fit = fit._replace(coefficients=first.coefficients + taken * step, covariance=covariance)
+            share = share * taken
         return FrameFit(fit, first, pilot_noise, share)
 
     def refined(self, last: Estimate, received: Array, posterior: Symbols, observed: Symbols) -> Estimate:
         """One step of approximate message passing. `posterior` is the decoder's view of the symbols `observed`."""
-        layout, symbols = self.layout, extrinsic_means(posterior, observed)
+        layout = self.layout
+        symbols = extrinsic_means(posterior, observed)
         data = layout.to_blocks(symbols)
         left = last.response.residual(received, layout.sent_blocks(symbols))
-        left_on_pilots, powers = self._pilots.observe(left), _mean_powers(received, layout.grid.samples)
+        left_on_pilots = self._pilots.observe(left)
+        powers = _mean_powers(received, layout.grid.samples)
         if last.onsager is not None:
             left += last.onsager
         energies = _mean_powers(symbols, 1)
         unexplained = np.maximum(_mean_powers(left, layout.grid.samples), _LEAST_NOISE * powers)
-        unexplained /= np.minimum(energies / self._places, 1) ** _DISTRUST
+        unexplained /= np.minimum(energies / self._data_symbols, 1) ** _DISTRUST
         starts = (fit.latest.coefficients for fit in last.fits)
         of_data = map(self._data.equations, self._data.correlations(data, left), starts, energies, unexplained)
         fits = list(map(self._fit_both, last.fits, of_data, *left_on_pilots, powers))
         estimate = self._estimate(
-            fits, self._pilots.leaks[0] * np.maximum(1 - energies / self._places, 0), last.response.scale
+            fits, self._pilots.leaks[0] * np.maximum(1 - energies / self._data_symbols, 0), last.response.scale
         )
-        leverage = np.array([fit.latest.freedom * fit.data_share for fit in fits]) * layout.transmit / self._places
+        leverage = (
+            np.array([fit.latest.freedom * fit.data_share for fit in fits]) * layout.transmit / self._data_symbols
+        )
         return estimate._replace(onsager=combine(left, per_frame(np.minimum(leverage, 0.9))))
 
 

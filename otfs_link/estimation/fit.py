@@ -17,7 +17,8 @@ from otfs_link.estimation.basis import BasisExpansion
 from otfs_link.estimation.delay_profile import Components, learn_components
 from otfs_link.estimation.wiener import Profile, profile_of, wiener
 
-_UNOBSERVED, _WELL_OBSERVED = 1e-10, 0.1  # beside the best observed basis function
+_UNOBSERVED = 1e-10  # beside the best observed basis function
+_WELL_OBSERVED = 0.1
 _BAND_NATS = 4.0  # that another Doppler band must gain
 
 
@@ -69,7 +70,8 @@ def whitened(equations: NormalEquations, basis: BasisExpansion, band: int) -> Wh
 
 
 def _delay_profile(white: Whitened, start: Components | None) -> tuple[Components, Profile]:
-    strengths, taps = white.strengths.tolist(), white.observations.shape[1]
+    strengths = white.strengths.tolist()
+    taps = white.observations.shape[1]
     first = bisect.bisect(strengths, _WELL_OBSERVED * strengths[-1])
     unit = sum(strengths[first:]) / (len(strengths) - first)
     observations = (white.observations.view(float)[..., 2 * first :] * math.sqrt(2)).swapaxes(1, 2).reshape(-1, taps)
@@ -81,11 +83,13 @@ def _delay_profile(white: Whitened, start: Components | None) -> tuple[Component
 
 def _best_band(equations: NormalEquations, basis: BasisExpansion, start: int, now: float, profile: Profile) -> int:
     """The highest Doppler is only a bound. Narrow the band, or widen it again, while the frame gets more likely."""
-    best, highest = start, now + _BAND_NATS
+    best = start
+    highest = now + _BAND_NATS
     for others in range(start + 1, len(basis.bands)), range(start - 1, -1, -1):
         for other in others:
             if (likelihood := wiener(profile, *whitened(equations, basis, other)[:2]).likelihood) > highest:
-                best, highest = other, likelihood
+                best = other
+                highest = likelihood
             elif likelihood < highest - _BAND_NATS:
                 break
     return best
@@ -98,12 +102,14 @@ def fit_rich(equations: NormalEquations, basis: BasisExpansion, start: Statistic
     components, profile = _delay_profile(white, start.components if start else None)
     found = wiener(profile, white.observations, white.strengths)
     if band or white.strengths.size > 2:  # two observations in time say too little of the Doppler
-        last, band = band, _best_band(equations, basis, band, found.likelihood, profile)
+        last = band
+        band = _best_band(equations, basis, band, found.likelihood, profile)
         if band != last:
             white = whitened(equations, basis, band)
             components, profile = _delay_profile(white, components)
             found = wiener(profile, white.observations, white.strengths)
-    mixes, coefficients = basis.bands[band], (found.values @ white.vectors.T).reshape(equations.matched.shape)
+    mixes = basis.bands[band]
+    coefficients = (found.values @ white.vectors.T).reshape(equations.matched.shape)
     covariance = profile.powers.sum() * mixes @ mixes.T - (white.vectors * found.explained) @ white.vectors.T
     freedom = found.freedom + components.delays.size / 2 / len(white.observations)
     return Fit(coefficients, covariance, freedom, Statistics(components, band, profile))

@@ -68,7 +68,9 @@ class _TapPilots(PilotPattern):
     """Pilots that give one sample of every tap in some blocks: values (R, T, L, blocks) = C `sampling`^T + noise."""
 
     def _set_sampling(self, sampling: Array, taps: int) -> None:
-        self._sampling, self._gram, self._spare = sampling, sampling.T @ sampling, self.samples - taps * len(sampling)
+        self._sampling = sampling
+        self._gram = sampling.T @ sampling
+        self._spare = self.samples - taps * len(sampling)
         self._modes = modes(self._gram, self.basis.bands[0])
         directions, sizes, _ = np.linalg.svd(sampling)
         strong = np.count_nonzero(sizes**2 > _QUIET * sizes[0] ** 2)
@@ -93,17 +95,20 @@ class EmbeddedPilots(_TapPilots):
     """The rows after an embedded pilot are the taps times its amplitude (Raviteja, Phan and Hong, 2019)."""
 
     def __init__(self, layout: Layout, pilots: Embedded, max_doppler_bins: float) -> None:
-        self._first, self._blocks = pilots.pilot_rows[0], layout.blocks
+        self._first = pilots.pilot_rows[0]
+        self._blocks = layout.blocks
         self._taps = layout.transmit, pilots.taps
         self.basis = BasisExpansion(layout, max_doppler_bins, np.arange(math.prod(self._taps)).reshape(self._taps))
         self._rows = slice(self._first, layout.grid.delay_bins)
-        self.row, self.samples = self._first, (self._rows.stop - self._first) * layout.blocks
+        self.row = self._first
+        self.samples = (self._rows.stop - self._first) * layout.blocks
         self._set_sampling(
             self.basis.at(self._first + self.basis.block_starts) * pilots.amplitude, math.prod(self._taps)
         )
 
     def observe(self, received: Array) -> PilotSamples:
-        rows, count = from_planes(received[:, :, self._rows], self._blocks), math.prod(self._taps)
+        rows = from_planes(received[:, :, self._rows], self._blocks)
+        count = math.prod(self._taps)
         values = rows[:, :, :count].reshape(*rows.shape[:2], *self._taps, self._blocks)
         return PilotSamples(values, _energies(rows[:, :, count:]))
 
@@ -112,7 +117,8 @@ class SubcarrierPilots(_TapPilots):
     """Least squares turns an OFDM symbol's pilots into each tap's mean over the symbol."""
 
     def __init__(self, layout: Layout, max_doppler_bins: float) -> None:
-        pilots, self._rows = layout.on_grid, layout.grid.delay_bins
+        pilots = layout.on_grid
+        self._rows = layout.grid.delay_bins
         assert pilots is not None
         self._taps = layout.transmit, pilots.taps
         self.basis = BasisExpansion(layout, max_doppler_bins, np.zeros(self._taps, int))
@@ -124,8 +130,10 @@ class SubcarrierPilots(_TapPilots):
         forward = np.hstack([(own[:, 0] * self._unturn[0])[:, None] * delays for own in sent])
         directions, sizes, mixes = np.linalg.svd(forward, full_matrices=False)
         gain = np.mean(sizes**-2) ** -0.5
-        self._directions, self._inverse = directions.conj(), mixes.conj() * (gain / sizes)[:, None]
-        self._real_parts, self.samples = 2 * layout.width * carriers + self._symbols[:, None], self._unturn.size
+        self._directions = directions.conj()
+        self._inverse = mixes.conj() * (gain / sizes)[:, None]
+        self._real_parts = 2 * layout.width * carriers + self._symbols[:, None]
+        self.samples = self._unturn.size
         self.row = None if pilots.pattern == "dmrs" else (self._rows - 1) / 2
         self._set_sampling(self.basis.over(0, self._rows)[0][self._symbols] * gain, len(mixes))
         distances = np.arange(1, self._rows)
@@ -135,13 +143,11 @@ class SubcarrierPilots(_TapPilots):
         self.leaks = from_data, from_pilots
 
     def observe(self, received: Array) -> PilotSamples:
-        (frames, receive), width = received.shape[:2], received.shape[-1]
+        (frames, receive) = received.shape[:2]
         carriers = fft_columns(received, self._rows).reshape(frames, receive, -1)
         at_pilots = np.empty((frames, receive, *self._unturn.shape), complex)
-        at_pilots.real, at_pilots.imag = (
-            carriers.take(self._real_parts, -1),
-            carriers.take(self._real_parts + width, -1),
-        )
+        at_pilots.real = carriers.take(self._real_parts, -1)
+        at_pilots.imag = carriers.take(self._real_parts + received.shape[-1], -1)
         along = (at_pilots * self._unturn).reshape(frames, -1, at_pilots.shape[-1]) @ self._directions
         values = np.moveaxis((along @ self._inverse).reshape(frames, receive, -1, *self._taps), 2, -1)
         return PilotSamples(np.ascontiguousarray(values), np.maximum(_energies(at_pilots) - _energies(along), 0))
@@ -153,17 +159,21 @@ class ChirpPilots(PilotPattern):
     taps_overlap = True
 
     def __init__(self, layout: Layout, pilots: OnGrid, max_doppler_bins: float) -> None:
-        self._layout, self._places = layout, tuple(index[pilots.heard] for index in layout.places)
+        self._layout = layout
+        self._places = tuple(index[pilots.heard] for index in layout.places)
         self.basis = BasisExpansion(layout, max_doppler_bins, np.zeros((layout.transmit, pilots.taps), int))
         self._shape = layout.transmit, pilots.taps, self.basis.size
-        self.row, self.samples = (layout.grid.delay_bins - 1) / 2, int(pilots.heard.sum())
-        gains, columns = np.moveaxis(self.basis.in_blocks(np.arange(layout.grid.delay_bins)), -1, 0), []
+        self.row = (layout.grid.delay_bins - 1) / 2
+        self.samples = int(pilots.heard.sum())
+        gains = np.moveaxis(self.basis.in_blocks(np.arange(layout.grid.delay_bins)), -1, 0)
+        columns = []
         for signal in layout.guard.add(from_planes(layout.to_blocks(layout.pilot_planes[None]), layout.blocks)[0]):
             for tap in range(pilots.taps):
                 delayed = layout.guard.geometry.gather(np.roll(signal, tap))
                 columns.append(self._at_pilots(to_planes((gains * delayed)[None], layout.width))[0])
         directions, self._matrix = np.linalg.qr(np.concatenate(columns).T)
-        self._directions, self._normal = directions.conj(), self._matrix.conj().T @ self._matrix
+        self._directions = directions.conj()
+        self._normal = self._matrix.conj().T @ self._matrix
         by_tap = self._normal.reshape(-1, self.basis.size, len(columns), self.basis.size)
         self._gram = np.einsum("lplq->pq", by_tap).real / len(columns)
         ridge = _RIDGE * self._gram.max() * np.eye(len(self._normal))

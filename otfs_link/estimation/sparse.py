@@ -16,8 +16,8 @@ _MOST_TONES = 0.4  # on a tap, beside the coefficients that the rich model spend
 
 def _may_be_sparse(equations: NormalEquations, rich: Fit) -> bool:
     """A quick test. A component between the taps reaches many of them, and needs a tone on each."""
-    (delays, powers), coefficients = rich.statistics.components, rich.coefficients
-    energies = (coefficients @ equations.gram * coefficients.conj()).real.sum(axis=-1).mean(axis=(0, 1))
+    (delays, powers) = rich.statistics.components
+    energies = (rich.coefficients @ equations.gram * rich.coefficients.conj()).real.sum(axis=-1).mean(axis=(0, 1))
     if np.count_nonzero(energies > _CLEAR_TAP) <= 1.5 * delays.size + 1:
         return True
     reached = np.sinc(np.arange(energies.size) - delays[:, None]) ** 2 * (powers * np.trace(equations.gram))[:, None]
@@ -28,12 +28,14 @@ class SparseModel:
     """It looks at the taps at one `row` of every block."""
 
     def __init__(self, basis: BasisExpansion, row: float) -> None:
-        self._basis, self._at_row = basis, basis.at(row + basis.block_starts)
+        self._basis = basis
+        self._at_row = basis.at(row + basis.block_starts)
         self._middle = row + basis.block_starts[-1] / 2
 
     def _tones(self, samples: Array, noise: float, most: int) -> tuple[Array, int] | None:
         """Each tap's coefficients, and the number of tones. None if the strongest tap takes `most` of them."""
-        basis, strongest = self._basis, np.argmax(np.sum(np.abs(samples) ** 2, axis=1))
+        basis = self._basis
+        strongest = np.argmax(np.sum(np.abs(samples) ** 2, axis=1))
         search = noise, min(math.pi, basis.highest_rate * basis.period), most
         if find_tones(samples[None, strongest], *search).counts[0] == most:
             return None
@@ -54,19 +56,20 @@ class SparseModel:
         """`rich`, or else the tones: Mallows's Cp decides."""
         if not _may_be_sparse(equations, rich):
             return rich
-        size, strength = self._basis.size, float(np.trace(equations.gram))
+        size = self._basis.size
+        strength = float(np.trace(equations.gram))
         observations, strengths, vectors = whitened(equations, self._basis, 0)
-        pairs, observations, to_observations = (
-            len(observations),
-            observations.reshape(-1, strengths.size),
-            vectors * np.sqrt(strengths),
-        )
-        smooth, noise = rich.coefficients.reshape(-1, size), np.vdot(self._at_row, self._at_row) / strength
+        pairs = len(observations)
+        observations = observations.reshape(-1, strengths.size)
+        to_observations = vectors * np.sqrt(strengths)
+        smooth = rich.coefficients.reshape(-1, size)
+        noise = np.vdot(self._at_row, self._at_row) / strength
         left = observations - smooth @ to_observations
         most = math.ceil(_MOST_TONES * rich.freedom / max(rich.statistics.components.delays.size, 1)) + 2
         if (found := self._tones(self._samples(smooth, left, vectors, noise), noise, most)) is None:
             return rich
-        coefficients, freedom = found[0], (_TONE_FREEDOM if size > 1 else 1) * found[1] / pairs
+        coefficients = found[0]
+        freedom = (_TONE_FREEDOM if size > 1 else 1) * found[1] / pairs
         sparse_left = observations - coefficients @ to_observations
         if np.vdot(sparse_left, sparse_left).real - np.vdot(left, left).real > 2 * pairs * (rich.freedom - freedom):
             return rich

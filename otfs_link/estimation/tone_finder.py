@@ -51,7 +51,8 @@ def _sample_comb(received: Array, layout: Layout, pilots: OnGrid, noise: float) 
     carriers, forward, inverse = _comb(pilots)
     sent = pilots.values[0, carriers]
     least_squares = from_planes(fft_columns(received, grid.delay_bins)[carriers], grid.doppler_bins) / sent
-    samples, noise = inverse @ least_squares, noise / abs(sent[0, 0]) ** 2
+    samples = inverse @ least_squares
+    noise = noise / abs(sent[0, 0]) ** 2
     if spare := (carriers.size - pilots.taps) * grid.doppler_bins:
         # The data leak into the pilots. What no tap explains shows how much.
         noise = max(noise, float(np.sum(np.abs(least_squares - forward @ samples) ** 2)) / spare)
@@ -61,20 +62,21 @@ def _sample_comb(received: Array, layout: Layout, pilots: OnGrid, noise: float) 
 
 def estimate_paths(received: Array, layout: Layout, noise: float, max_doppler_bins: float) -> TonePaths:
     """From one antenna's planes. It knows the longest delay that the pilots allow for, and the highest Doppler."""
-    grid, period, pilots = layout.grid, layout.geometry.period, layout.pilots
+    period = layout.geometry.period
+    pilots = layout.pilots
     if isinstance(pilots, Embedded):
         sampled = _sample_embedded(received, layout, pilots, noise)
     else:
         assert isinstance(pilots, OnGrid)
         sampled = _sample_comb(received, layout, pilots, noise)
-    per_bin = 2 * np.pi / grid.samples
+    per_bin = 2 * np.pi / layout.grid.samples
     tones = find_tones(sampled.samples, sampled.noise, min(np.pi, per_bin * max_doppler_bins * period))
     tap, index = np.nonzero(np.arange(tones.gains.shape[1]) < tones.counts[:, None])
     rates = tones.rates[tap, index] / period
-    middle = sampled.times[tap] + period * (grid.doppler_bins - 1) / 2
+    middle = sampled.times[tap] + period * (layout.grid.doppler_bins - 1) / 2
     droop = np.sinc(rates * sampled.averaged / (2 * np.pi)) / np.sinc(rates / (2 * np.pi))
     gains = tones.gains[tap, index] * np.exp(-1j * rates * middle) / droop
     fitted = _REAL_PARAMETERS / 2 * tap.size * sampled.noise
     unexplained = np.sum(np.abs(tones.left) ** 2) - (tones.left.size * sampled.noise - fitted)
     paths = Paths(gains, tap, rates / per_bin) if tap.size else Paths([0], [0], [0])
-    return TonePaths(paths, (fitted + max(unexplained, 0)) / grid.doppler_bins)
+    return TonePaths(paths, (fitted + max(unexplained, 0)) / layout.grid.doppler_bins)

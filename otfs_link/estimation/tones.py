@@ -32,7 +32,8 @@ class Tones(NamedTuple):
 
 @inline
 def _add_tone(samples: Array, gain: complex, rate: float) -> None:
-    value, step = gain * phasor(-rate * (samples.size - 1) / 2), phasor(rate)
+    value = gain * phasor(-rate * (samples.size - 1) / 2)
+    step = phasor(rate)
     for n in range(samples.size):
         samples[n] += value
         value *= step
@@ -42,10 +43,12 @@ def _add_tone(samples: Array, gain: complex, rate: float) -> None:
 def _correlate(samples: Array, rate: float) -> tuple[complex, complex, complex]:
     """The sums of t^0, t^1 and t^2 times samples e^(-j rate t), with time t from the middle."""
     middle = (samples.size - 1) / 2
-    rotation, step = phasor(rate * middle), phasor(-rate)
+    rotation = phasor(rate * middle)
+    step = phasor(-rate)
     plain = first = second = 0j
     for n in range(samples.size):
-        value, time = samples[n] * rotation, n - middle
+        value = samples[n] * rotation
+        time = n - middle
         plain += value
         first += complex(value.real * time, value.imag * time)
         second += complex(value.real * time * time, value.imag * time * time)
@@ -56,7 +59,8 @@ def _correlate(samples: Array, rate: float) -> tuple[complex, complex, complex]:
 @kernel
 def _refine(left: Array, gains: Array, rates: Array, highest: float, noise: float) -> None:
     """Fit each tone in turn to what the others leave, until that stops helping."""
-    size, energy = left.size, math.inf
+    size = left.size
+    energy = math.inf
     for _ in range(_MOST_PASSES):
         for i in range(gains.size - 1, -1, -1):
             _add_tone(left, gains[i], rates[i])
@@ -68,7 +72,8 @@ def _refine(left: Array, gains: Array, rates: Array, highest: float, noise: floa
                 plain = _correlate(left, rates[i])[0]
             gains[i] = plain * (1 / size)
             _add_tone(left, -gains[i], rates[i])
-        before, energy = energy, 0.0
+        before = energy
+        energy = 0.0
         for n in range(size):
             energy += left[n].real ** 2 + left[n].imag ** 2
         if before - energy < _SETTLED * noise:

@@ -11,9 +11,11 @@ import numpy as np
 from otfs_jit import LANES, Array, kernel, load, round_up, store
 from otfs_link.estimation.delay_profile import Components, dot, fill_sinc
 
-_BLUR_SAMPLES, _BLUR_POWER = 0.35, 1500.0
+_BLUR_SAMPLES = 0.35
+_BLUR_POWER = 1500.0
 _FAINT = 1e-4  # beside the noise
-_ORTHOGONAL, _MOST_SWEEPS = 1e-8, 20  # a squared cosine; the rotation that meets it leaves far less
+_ORTHOGONAL = 1e-8  # a squared cosine; the rotation that meets it leaves far less
+_MOST_SWEEPS = 20
 
 
 class Profile(NamedTuple):
@@ -38,9 +40,11 @@ def _orthogonalise(rows: Array, powers: Array) -> None:
                     half = (powers[j] - powers[i]) / 2
                     tangent = cross / (half + math.copysign(math.sqrt(half * half + cross * cross), half))
                     cosine = 1 / math.sqrt(1 + tangent * tangent)
-                    powers[i], powers[j] = powers[i] - tangent * cross, powers[j] + tangent * cross
+                    powers[i] = powers[i] - tangent * cross
+                    powers[j] = powers[j] + tangent * cross
                     for at in range(0, width, LANES):
-                        x, y = load(rows, i * width + at) * cosine, load(rows, j * width + at) * cosine
+                        x = load(rows, i * width + at) * cosine
+                        y = load(rows, j * width + at) * cosine
                         store(rows, i * width + at, x - y * tangent)
                         store(rows, j * width + at, y + x * tangent)
         if not rotated:
@@ -51,11 +55,15 @@ def _orthogonalise(rows: Array, powers: Array) -> None:
 def _fill_profile(
     delays: Array, component_powers: Array, blur: float, unit: float, taps: int, rows: Array, powers: Array
 ) -> int:
-    count, strongest, kept = delays.size, blur, 0
+    count = delays.size
+    strongest = blur
+    kept = 0
     for i in range(count):
         strongest = max(strongest, component_powers[i])
     for i in range(count):
-        shape, slope, size = rows[i], rows[count + i], math.sqrt(component_powers[i])
+        shape = rows[i]
+        slope = rows[count + i]
+        size = math.sqrt(component_powers[i])
         fill_sinc(delays[i] + _BLUR_SAMPLES, taps, slope)
         fill_sinc(delays[i] - _BLUR_SAMPLES, taps, shape)
         for l in range(taps):
@@ -78,7 +86,8 @@ def profile_of(components: Components, observations: int, taps: int, unit: float
 
     Few `observations` cannot tell a component from a cluster, so strong ones get a little power on their slope too.
     """
-    rows, powers = np.empty((2 * components.delays.size, round_up(taps))), np.empty(2 * components.delays.size)
+    rows = np.empty((2 * components.delays.size, round_up(taps)))
+    powers = np.empty(2 * components.delays.size)
     kept = _fill_profile(*components, _BLUR_POWER / observations**2, unit, taps, rows, powers)
     return Profile(rows[:kept], powers[:kept])
 
@@ -98,11 +107,14 @@ def _filter(
     rows: Array, powers: Array, observations: Array, strengths: Array, out: Array, explained: Array
 ) -> tuple[float, float]:
     """`observations` and `out` have a row for each pair, function and real or imaginary part."""
-    width, freedom, likelihood = rows.shape[1], 0.0, 0.0
+    width = rows.shape[1]
+    freedom = 0.0
+    likelihood = 0.0
     for q in range(strengths.size):
         for i in range(powers.size):
             kept = 1 / (1 + powers[i] * strengths[q])
-            freedom, explained[q] = freedom + 1 - kept, explained[q] + powers[i] * (1 - kept)
+            freedom = freedom + 1 - kept
+            explained[q] = explained[q] + powers[i] * (1 - kept)
             likelihood += math.log(kept) * (len(observations) // (2 * strengths.size))
             for first in range(2 * q, len(observations), 2 * strengths.size):
                 for observation in range(first, first + 2):
@@ -120,8 +132,10 @@ def _filter(
 
 def wiener(profile: Profile, observations: Array, strengths: Array) -> Smoothed:
     """For observations = w sqrt(strengths) + unit noise, (pairs, L, functions), where w follows the profile."""
-    (pairs, taps, size), width = observations.shape, profile.rows.shape[1]
-    parts, explained = np.zeros((2, pairs, 2 * size, width)), np.zeros(size)
+    pairs, taps, size = observations.shape
+    width = profile.rows.shape[1]
+    parts = np.zeros((2, pairs, 2 * size, width))
+    explained = np.zeros(size)
     parts[0, ..., :taps] = observations.view(float).swapaxes(1, 2)
     given, found = parts.reshape(2, -1, width)
     freedom, likelihood = _filter(*profile, given, strengths, found, explained)

@@ -66,7 +66,8 @@ def check_doppler(chains: Iterable[Chain]) -> None:
         if chain.csi != "perfect" and chain.spread.max_doppler_bins > resolved_doppler_bins(chain.layout)
     ]
     for is_dmrs, limit, chain in sorted(passed, key=lambda each: each[:2]):
-        hertz, doppler = chain.layout.grid.doppler_bin_hz, chain.spread.max_doppler_bins
+        hertz = chain.layout.grid.doppler_bin_hz
+        doppler = chain.spread.max_doppler_bins
         problem = (
             f"the pilots of {chain.receiver.name!r} resolve Dopplers up to {limit:.4g} bins ({limit * hertz:.4g} Hz), "
             f"not {doppler:.4g} ({doppler * hertz:.4g} Hz)"
@@ -86,7 +87,8 @@ class Assembler:
         self._open_ended = open_ended
 
     def _transmitter(self, receiver: Receiver) -> Transmitter:
-        tables, layers = self.tables, self.tables.antennas.transmit
+        tables = self.tables
+        layers = self.tables.antennas.transmit
         needs = pilot_needs(receiver, self.spread, layers, self._open_ended or tables.transport is not None)
         for keys, transmitter in self.transmitters:
             if keys == (receiver.waveform, needs):
@@ -101,7 +103,9 @@ class Assembler:
         return transmitter
 
     def chain(self, receiver: Receiver) -> Chain:
-        grid, antennas, spread = self.tables.frame.grid, self.tables.antennas, self.spread
+        grid = self.tables.frame.grid
+        antennas = self.tables.antennas
+        spread = self.spread
         if (needed := _BYTES_PER_SAMPLE * grid.samples * math.prod(antennas.shape)) > MAX_WORK_BYTES:
             raise StudyError(f"need {needed >> 20} MB for this frame, past {MAX_WORK_BYTES >> 20}", "antennas")
         transmitter = self._transmitter(receiver)

@@ -130,7 +130,8 @@ class Link:
         Signals may also come without prefixes, as `draw_frames` and `replay` give them.
         With HARQ, pass the result for the transmission before as `previous`, and the two are combined.
         """
-        chain, layout = self._chain, self._chain.layout
+        chain = self._chain
+        layout = self._chain.layout
         signals = layout.given_signal("received", received, self.antennas.receive)
         if as_array("received", received).shape != signals.shape:
             self._warn_of_a_studys_frames()
@@ -157,7 +158,8 @@ class Link:
             for own, symbols in decisions.symbol_estimates:
                 estimates[batch][own] = symbols.values
                 variances[batch][own] = symbols.variances
-            decisions.symbol_estimates, decisions.channel_estimates = [], []
+            decisions.symbol_estimates = []
+            decisions.channel_estimates = []
         shaped: Any = (
             each.reshape((*shape, *each.shape[1:]))[()] for each in (bits, solved, estimates, variances, iterations)
         )

@@ -9,7 +9,8 @@ from otfs_jit import Array, kernel
 from otfs_link.checks import bit_array, finite_array, one_of, variance_array
 from otfs_link.modulation.qam import Qam, qam_of, qam_points
 
-_LEAST_VARIANCE, _FARTHEST = 1e-100, 1e100
+_LEAST_VARIANCE = 1e-100
+_FARTHEST = 1e100
 
 
 def map_qam(bits: ArrayLike, qam: int) -> Array:
@@ -18,7 +19,8 @@ def map_qam(bits: ArrayLike, qam: int) -> Array:
     >>> (map_qam([0, 0, 1, 1, 1, 0, 0, 0], qam=16) * np.sqrt(10)).round()
     array([ 3.+3.j, -1.+1.j])
     """
-    checked, count = bit_array("bits", bits), qam_of(qam).bits
+    checked = bit_array("bits", bits)
+    count = qam_of(qam).bits
     if checked.shape[-1] % count:
         raise ValueError(f"bits must have a multiple of {count} along the last axis, not shape {checked.shape}")
     labels = np.zeros((*checked.shape[:-1], checked.shape[-1] // count), np.int16)
@@ -35,7 +37,9 @@ def _demap_axis(y: Array, precisions: Array, levels: Array, exact: bool, metrics
         for i in range(levels.size):
             metrics[i] = (2 * y[symbol] - levels[i]) * levels[i]
         for bit in range(count):
-            mask, for_zero, for_one = 1 << (count - 1 - bit), -math.inf, -math.inf
+            mask = 1 << (count - 1 - bit)
+            for_zero = -math.inf
+            for_one = -math.inf
             for i in range(levels.size):
                 if i & mask:
                     for_one = max(for_one, metrics[i])
@@ -55,7 +59,8 @@ def _demap(symbols: Array, variances: Array, qam: Qam, exact: bool) -> Array:
     """Thaj and Viterbo's (78) or (79) in double precision. The chain takes the kernels of `demapper`, which round."""
     labels = np.arange(1 << qam.axis_bits)
     on_real_axis = sum((labels >> bit & 1) << (2 * bit + (qam.bits > 1)) for bit in range(qam.axis_bits))
-    levels, precisions = qam_points(1 << qam.bits)[on_real_axis].real, 1 / np.maximum(variances, _LEAST_VARIANCE)
+    levels = qam_points(1 << qam.bits)[on_real_axis].real
+    precisions = 1 / np.maximum(variances, _LEAST_VARIANCE)
     axes = [symbols.real + symbols.imag] if qam.bits == 1 else [symbols.real, symbols.imag]
     llrs = np.empty((len(axes), symbols.size, qam.axis_bits))
     for y, own in zip(axes, llrs, strict=True):

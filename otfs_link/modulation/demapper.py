@@ -29,7 +29,8 @@ from otfs_jit.lanes import (
 from otfs_link.dsp.planes import value_at
 from otfs_link.modulation.qam import Qam, in_units, plane_start
 
-LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e12
+LEAST_VARIANCE = 1e-12
+MOST_VARIANCE = 1e12
 _FARTHEST = 1e6
 
 
@@ -103,7 +104,8 @@ def _load_priors(weights: Array, priors: Array, row: int, axis: int, column: int
 @inline
 def _weigh_levels(weights: Array, y: Vector, precision: Vector, qam: Qam) -> None:
     """Turn the log priors in `weights` into posteriors, the largest of which is 1."""
-    count, best = 1 << qam.axis_bits, splat(-np.inf)
+    count = 1 << qam.axis_bits
+    best = splat(-np.inf)
     for level in range(count):
         distance = y - (count - 1 - 2 * level)
         metric = load(weights, level * LANES) - distance * distance * precision

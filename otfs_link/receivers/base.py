@@ -42,7 +42,8 @@ class _WaveformInBody(_ModelClass):
 
     def __new__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> Any:
         if "waveform" in namespace and any(isinstance(base, cls) for base in bases):
-            deferred, given = namespace.pop("__annotate_func__", None), namespace["waveform"]  # Python 3.14 defers
+            deferred = namespace.pop("__annotate_func__", None)  # Python 3.14 defers
+            given = namespace["waveform"]
             annotations = deferred(1) if deferred else namespace.get("__annotations__", {})
             namespace["__annotations__"] = annotations | {"waveform": AnyWaveform}
             namespace["waveform"] = _name_or_waveform(getattr(given, "default", given))
@@ -110,7 +111,8 @@ def run_receiver(receiver: Receiver, observation: BatchObservation, decoder: Bat
 
 def pilot_keys(receiver: Receiver) -> dict[str, Any]:
     """A user's class may have given these names a meaning of its own."""
-    own, usual = type(receiver).model_fields, Receiver.model_fields
+    own = type(receiver).model_fields
+    usual = Receiver.model_fields
     shared = (key for key in _PILOT_KEYS if key in own and own[key].annotation == usual[key].annotation)
     return {key: usual[key].default for key in _PILOT_KEYS} | {key: getattr(receiver, key) for key in shared}
 

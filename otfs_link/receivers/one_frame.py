@@ -139,7 +139,9 @@ class Observation:
 
     def with_channel(self, channel: Realisation, noise_variance: float | None = None) -> "Observation":
         """The same samples with a channel estimate of your own."""
-        batch, layout, old = self.batch, self.batch.layout, self.batch.response
+        batch = self.batch
+        layout = self.batch.layout
+        old = self.batch.response
         if antenna_shape(channel) != (old.receive, old.transmit):
             raise ValueError(f"channel must be for {old.receive} receive and {old.transmit} transmit antennas")
         last_tap = layout.pilots.taps - 1 if layout.pilots else self.grid.guard

@@ -27,9 +27,9 @@ def _solved_cheaply(observation: BatchObservation, decoder: BatchDecoder, interf
 
     The code's checks prove that the shortcut applied. The other frames lose nothing by it.
     """
-    layout, response = observation.layout, observation.response
+    layout = observation.layout
     needed_sinr = _COMFORTABLE_GAP * (2 ** (decoder.rate * observation.constellation.bits) - 1)
-    matched = response.energy * response.receive / layout.transmit  # no filter gathers more
+    matched = observation.response.energy * observation.response.receive / layout.transmit  # no filter gathers more
     solved = np.zeros(len(observation), bool)
     tried = matched > needed_sinr * (observation.noise + interference)
     if decoder.passes or not decoder.detects_errors or not tried.any():

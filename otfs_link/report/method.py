@@ -67,7 +67,8 @@ def _frame(keys: _Keys) -> str:
     )
     orders = [] if keys["transport.mcs"] else ["BPSK" if qam == 2 else f"{qam}-QAM" for qam in keys.values("frame.qam")]
     text += f", and carried {_listed(orders)}." if orders else "."
-    sent, heard = keys["antennas.transmit"], keys["antennas.receive"]
+    sent = keys["antennas.transmit"]
+    heard = keys["antennas.receive"]
     if (sent, heard) != ("1", "1"):
         text += f" There were {sent} transmit and {heard} receive antennas"
         correlated = any(keys.values("antennas.correlation"))
@@ -155,7 +156,8 @@ def _receivers(curves: list[Curve]) -> str:
     texts = []
     for name in dict.fromkeys(curve.name for curve in curves):
         own = [curve for curve in curves if curve.name == name]
-        keys, waveforms = _Keys(own), _listed([curve.waveform.upper() for curve in own])
+        keys = _Keys(own)
+        waveforms = _listed([curve.waveform.upper() for curve in own])
         kind = keys["receiver.class"].partition(" with")[0] or keys["receiver.kind"]
         parts = (
             [f"{waveforms} with the {kind} receiver"] if not own[0].is_limit else [f"the outage limit of {waveforms}"]

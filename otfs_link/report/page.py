@@ -139,7 +139,8 @@ def _gains(study: StoredStudy, compare: Callable[..., Any], axis: str, target: d
 def page(
     study: StoredStudy, draw: Plotter, compare: Callable[..., Any], title: str, axis: str, target: dict[str, float]
 ) -> str:
-    curves, notes = study.curves, study.notes
+    curves = study.curves
+    notes = study.notes
     target = target or _usual_target(study)
     frames = sum(record["frames"] for record in study.records)
     lead = f"{len(curves)} curve{'s' * (len(curves) > 1)}, {len(study.records)} points, {frames:,} frames."

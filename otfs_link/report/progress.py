@@ -14,7 +14,8 @@ from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.statistics.points import Point
 from otfs_link.text_files import printable
 
-_LIVE_SECONDS, _LOG_SECONDS = 0.25, 10.0
+_LIVE_SECONDS = 0.25
+_LOG_SECONDS = 10.0
 _FIRST_LOG_SECONDS = 2.0
 _MOST_BUSY = 0.05  # the share of the time that showing the progress of a large study may take
 _LIVE_ROWS = 12
@@ -34,7 +35,8 @@ class Progress:
     """It is shown from a thread of its own, since the main one may spend minutes within a frame."""
 
     def __init__(self, coordinator: Coordinator, points: list[Point]) -> None:
-        self._coordinator, self._points = coordinator, points
+        self._coordinator = coordinator
+        self._points = points
         self._console = Console(stderr=True, force_jupyter=False)
         self._live = Live(console=self._console, auto_refresh=False, transient=True, redirect_stdout=False)
         self._in_notebook = Console().is_jupyter

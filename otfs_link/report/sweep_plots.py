@@ -16,7 +16,8 @@ from otfs_link.study.keys.sweep import are_numbers
 
 _SAME_SNR_DB = 0.005  # a table shows two decimals
 _MOST_LINEAR_RATIO = 100
-_LEAST_WRAPPED, _MOST_SLANTED = 12, 40  # characters in a line of a tick's text
+_LEAST_WRAPPED = 12  # characters in a line of a tick's text
+_MOST_SLANTED = 40
 _MOST_TICK_LINES = 6
 _UNITS = {"kmh": "km/h", "hz": "Hz", "ns": "ns", "db": "dB", "samples": "samples"}
 

@@ -24,7 +24,8 @@ def other_code(points: list[Point]) -> list[str]:
 
 
 def _unused_channels(point: Point, runnable: Runnable) -> str | None:
-    frames, channel = point.tally.frames, runnable.scenario.channel
+    frames = point.tally.frames
+    channel = runnable.scenario.channel
     if isinstance(channel, Channel) and frames < channel.listed_channels:
         listed = channel.listed_channels
         return f"only the first {frames} of the file's {listed} channels were used; raise stop.min_frames"
@@ -33,12 +34,14 @@ def _unused_channels(point: Point, runnable: Runnable) -> str | None:
 
 def _estimates_floor(points: list[Point], runnable: Runnable) -> list[str]:
     """At the first SNR where frames fail with more error from the channel's estimate than noise."""
-    csi, margin_db = runnable.receiver.csi, FLOOR_MARGIN_DB
+    csi = runnable.receiver.csi
+    margin_db = FLOOR_MARGIN_DB
     remedy = "the pilots follow this channel poorly"
     if csi == "perfect":
         return []
     if runnable.chain.csi == "tone-finder":
-        margin_db, remedy = 0, '"data-aided" has the same pilots, and suits slow and rich channels better'
+        margin_db = 0
+        remedy = '"data-aided" has the same pilots, and suits slow and rich channels better'
     for point in points:
         record = point.tally.record()
         if record["frame_errors"] and record["channel_nmse_db"] + record["snr_db"] > margin_db:
@@ -52,7 +55,8 @@ def _estimates_floor(points: list[Point], runnable: Runnable) -> list[str]:
 def cautions_of(points: list[Point], runnables: list[Runnable]) -> list[str]:
     cautions = []
     for index, group in itertools.groupby(points, lambda point: point.curve_index):
-        own, runnable = list(group), runnables[index]
+        own = list(group)
+        runnable = runnables[index]
         for point in own:
             if caution := point.caution() or _unused_channels(point, runnable):
                 cautions.append(f"{point.tally.label}: {caution}")

@@ -28,8 +28,10 @@ def _channel(runnable: Runnable) -> Rows:
 
 
 def _contents(runnable: Runnable) -> str:
-    tables, chain = runnable.scenario.tables, runnable.chain
-    code, frame = tables.code, chain.transmitter
+    tables = runnable.scenario.tables
+    chain = runnable.chain
+    code = tables.code
+    frame = chain.transmitter
     words = f"{frame.codewords} LDPC codeword{'s' * (frame.codewords > 1)}"
     if tables.transport is not None:
         contents = f"a transport block of {frame.info_bits} bits in {frame.capacity}, as {words}"

@@ -70,7 +70,8 @@ class Waveform(Settings):
 
     def _transform(self, planes: Array, columns: int, *, to_blocks: bool) -> Array:
         """Either map, on a signal's planes."""
-        values, one = from_planes(planes, columns), self.to_blocks if to_blocks else self.from_blocks
+        values = from_planes(planes, columns)
+        one = self.to_blocks if to_blocks else self.from_blocks
         for index in np.ndindex(values.shape[:-2]):
             values[index] = one(values[index])
         return to_planes(values, planes.shape[-1])

@@ -42,7 +42,8 @@ class Guard:
 
     def add(self, blocks: Array) -> Array:
         """Complex blocks (..., up to M, N) to the time signal (..., samples)."""
-        batch, grid = blocks.shape[:-2], self.grid
+        batch = blocks.shape[:-2]
+        grid = self.grid
         spans = np.zeros((*batch, grid.doppler_bins, grid.delay_bins), complex)
         spans[..., : blocks.shape[-2]] = blocks.swapaxes(-1, -2)
         if not self.is_per_block:

@@ -28,7 +28,9 @@ class Layout:
         needs: PilotNeeds | None = None,
     ) -> None:  # fmt: skip
         check_guard(waveform)
-        self.waveform, self.grid, self.transmit = waveform._fitted(grid, max_doppler_bins), grid, transmit
+        self.waveform = waveform._fitted(grid, max_doppler_bins)
+        self.grid = grid
+        self.transmit = transmit
         self.max_doppler_bins = max_doppler_bins
         self.guard = Guard(self.waveform.guard, grid, self.waveform._prefix_phases(grid))
         self.pilots = None if needs is None else self.waveform._pilots(grid, needs)
@@ -86,7 +88,8 @@ class Layout:
     @cached_property
     def offsets(self) -> dict[int, Array]:
         """Where each datum's parts lie in an antenna's planes, for values of one part and of two."""
-        (row, lane), part = self.data_places, np.arange(2)
+        row, lane = self.data_places
+        part = np.arange(2)
         both = (2 * row[..., None] + part) * self.width + lane[..., None]
         return {1: (row * self.width + lane).astype(np.uint32).ravel(), 2: both.astype(np.uint32).ravel()}
 

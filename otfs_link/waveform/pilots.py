@@ -12,7 +12,8 @@ from otfs_link.waveform.grid import Grid
 
 _PILOT_SEED = 1
 _MARGIN_REACHES = 4
-_SLOT_SYMBOLS, _SLOT_DMRS = 14, (2, 11)
+_SLOT_SYMBOLS = 14
+_SLOT_DMRS = (2, 11)
 
 
 class PilotNeeds(NamedTuple):
@@ -117,7 +118,8 @@ def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
 
     Antennas 0 and 1 take the even and the odd subcarriers; 2 and 3 share them, with alternating signs.
     """
-    rows, columns = grid.delay_bins, grid.doppler_bins
+    rows = grid.delay_bins
+    columns = grid.doppler_bins
     usual = [n for n in range(columns) if n % _SLOT_SYMBOLS in _SLOT_DMRS] or [0]
     symbols = tuple(sorted(set(needs.dmrs_symbols or usual)))
     if symbols[-1] >= columns or len(symbols) == columns:
@@ -126,8 +128,10 @@ def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
     if (resolved := rows // (2 if needs.transmit <= 2 else 4)) < needs.taps:
         problem = f"DMRS on {rows} subcarriers tells {resolved} taps apart, and the channel has {needs.taps}"
         raise StudyError(f'{problem}; use more delay bins, a lower channel.last_tap, or "comb"', "receiver.pilots")
-    values, reserved = np.zeros((needs.transmit, rows, columns), complex), np.zeros((rows, columns), bool)
-    points, reserved[:, symbols] = _random_points(-(-rows // 2), len(symbols)), True
+    values = np.zeros((needs.transmit, rows, columns), complex)
+    reserved = np.zeros((rows, columns), bool)
+    points = _random_points(-(-rows // 2), len(symbols))
+    reserved[:, symbols] = True
     for antenna in range(needs.transmit):
         carriers = np.arange(antenna % 2, rows, 2)
         energy = rows if needs.energy is None else needs.energy * columns / len(symbols)
@@ -143,7 +147,8 @@ def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> OnGri
     A delay of one sample moves a symbol by 2 `length` c1 places, and a Doppler bin by one. Where that confuses the two,
     as in OCDM, several pilots are spread over the span: each sees the delays with other phases.
     """
-    spans, step = grid.samples // length, -math.remainder(2 * length * c1, length)
+    spans = grid.samples // length
+    step = -math.remainder(2 * length * c1, length)
     reach = math.ceil(needs.max_doppler_bins / spans - 1e-9) + 1
     doppler_places = 2 * reach + 1 if spans == 1 and needs.max_doppler_bins else 1
     groups = min(needs.taps, math.ceil(doppler_places / max(abs(step), 1e-9) - 1e-6))

@@ -38,7 +38,8 @@ def _check_unitary(waveform: Waveform, symbols: Array, other: Array) -> None:
     def refuse(fault: str) -> StudyError:
         return StudyError(f"{waveform.label} is not unitary: {fault}", "waveform")
 
-    blocks, size = _applied(waveform, "to_blocks", symbols), np.linalg.norm(symbols)
+    blocks = _applied(waveform, "to_blocks", symbols)
+    size = np.linalg.norm(symbols)
     if not abs((gain := np.linalg.norm(blocks) / size) - 1) < _TOLERANCE:
         raise refuse(f'to_blocks multiplies the energy by {gain**2:.5g}; an FFT needs norm="ortho"')
     if not np.linalg.norm(_applied(waveform, "from_blocks", blocks) - symbols) < _TOLERANCE * size:
@@ -55,7 +56,8 @@ def probe(waveform: Waveform, rows: int, columns: int) -> Footprint:
     """Weighting each row, subcarrier or block by its index multiplies a symbol that stays in one by that index."""
     symbols, other = np.exp(2j * np.pi * np.random.default_rng(_SEED).random((2, rows, columns)))
     _check_unitary(waveform, symbols, other)
-    blocks, (row, column) = _applied(waveform, "to_blocks", symbols), np.indices((rows, columns))
+    blocks = _applied(waveform, "to_blocks", symbols)
+    row, column = np.indices((rows, columns))
 
     def index_of(weighted: Callable[[Array], Array]) -> bool | Array:
         found = _applied(waveform, "from_blocks", weighted(blocks)) / symbols

@@ -24,9 +24,12 @@ from otfs_link.errors import StudyError, warn
 from otfs_link.limits import MAX_PATHS, MAX_WORK_BYTES
 from otfs_link.waveform.grid import Grid
 
-_LEAST_RADIO_SPACING_HZ, _MOST_SPACING_HZ = 1e3, 1e7
-_LEAST_CARRIER_HZ, _LEAST_CELLULAR_HZ = 1e6, 3e7
-_LEAST_SPEED_KMH, _MOST_SPEED_KMH = 0.1, 5e4  # a low satellite flies at 28,000
+_LEAST_RADIO_SPACING_HZ = 1e3
+_MOST_SPACING_HZ = 1e7
+_LEAST_CARRIER_HZ = 1e6
+_LEAST_CELLULAR_HZ = 3e7
+_LEAST_SPEED_KMH = 0.1
+_MOST_SPEED_KMH = 5e4  # a low satellite flies at 28,000
 _LEAST_DOPPLER_HZ = 3  # 3GPP's slowest channels have 5
 _LEAST_ECHO_S = 25e-9
 SHIFT_REMEDY = 'set channel.shift_samples = "auto"'
@@ -50,7 +53,8 @@ def motion_slip(speed_kmh: float, carrier_hz: float, grid: Grid, *, is_cellular:
 
 def doppler_slip(key: str, bins: float, grid: Grid, *, in_bins: bool) -> str | None:
     """`key`, which is in bins or else in Hz, gave a highest Doppler of `bins`."""
-    hertz, spacings = bins * grid.doppler_bin_hz, bins / grid.doppler_bins
+    hertz = bins * grid.doppler_bin_hz
+    spacings = bins / grid.doppler_bins
     found = f"{key} gives a highest Doppler of {hertz:.3g} Hz, or {bins:.3g} bins"
     if spacings > 1:
         return f"{found}, which is beyond the subcarrier spacing; is the number in another unit?"
@@ -115,8 +119,9 @@ def _check_size(channel: BuiltInChannel, grid: Grid) -> None:
 
 
 def _unit_slips(channel: BuiltInChannel, grid: Grid) -> list[str]:
-    survey, source = placed(channel, grid).survey, f"channel.{given_key(channel, SOURCES)}"
-    longest, doppler = float(survey.given_delays.max()), survey.max_doppler_bins
+    survey = placed(channel, grid).survey
+    source = f"channel.{given_key(channel, SOURCES)}"
+    longest = float(survey.given_delays.max())
     if isinstance(listed := placed(channel, grid).source, Listed):
         delay_key, doppler_key = (f"{source}: {column}" for column in listed.table.unit_columns)
     else:
@@ -130,7 +135,7 @@ def _unit_slips(channel: BuiltInChannel, grid: Grid) -> list[str]:
     if channel.fades and channel.speed_kmh is not None and channel.carrier_hz:
         slips.append(motion_slip(channel.speed_kmh, channel.carrier_hz, grid, is_cellular=bool(channel.profile)))
     else:
-        slips.append(doppler_slip(doppler_key, doppler, grid, in_bins=doppler_key.endswith("_bins")))
+        slips.append(doppler_slip(doppler_key, survey.max_doppler_bins, grid, in_bins=doppler_key.endswith("_bins")))
     if delay_key != "channel.profile":
         slips.append(delay_slip(delay_key, longest, grid))
     if isinstance(shift := optional_key(channel, "shift_samples"), float) and 0 < abs(shift) < 0.01:

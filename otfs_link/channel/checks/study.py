@@ -16,7 +16,8 @@ from otfs_link.errors import StudyError, warn
 from otfs_link.waveform.grid import Grid
 
 _NOTICEABLE_GAIN_DB = 10
-_LEAST_USUAL_SNR_DB, _MOST_USUAL_SNR_DB = -10, 45
+_LEAST_USUAL_SNR_DB = -10
+_MOST_USUAL_SNR_DB = 45
 
 
 def survey_of(model: ChannelModel, grid: Grid) -> Survey | None:
@@ -38,7 +39,8 @@ def _warn_of_gain(gain_db: float, snrs_db: Sequence[float], remedy: str) -> None
 
 
 def _warn_of_own(model: ChannelModel, survey: Survey, grid: Grid) -> None:
-    name, last_tap = f"{type(model).__name__}.draw", spread_of(model, grid).last_tap
+    name = f"{type(model).__name__}.draw"
+    last_tap = spread_of(model, grid).last_tap
     doppler = 0.0 if survey.is_sampled else survey.max_doppler_bins
     for slip in spacing_slip(grid), doppler_slip(name, doppler, grid, in_bins=True):
         if slip:

@@ -20,7 +20,8 @@ def _counted(count: int, thing: str) -> str:
 
 
 def _source(model: ChannelModel, survey: Survey) -> str:
-    paths, counts = _counted(survey.delays.size, "path"), np.diff(survey.starts)
+    paths = _counted(survey.delays.size, "path")
+    counts = np.diff(survey.starts)
     each = f"{counts.min()} to {counts.max()} paths" if np.ptp(counts) else _counted(counts[0], "path")
     if not is_built_in(model):
         return f"{type(model).__name__}: {each} in each of {_counted(survey.channels, 'trial draw')}"
@@ -49,7 +50,8 @@ def _antennas(antennas: Antennas) -> str:
 
 
 def _doppler(model: ChannelModel, survey: Survey, grid: Grid) -> str:
-    bins, bound = survey.max_doppler_bins, "at least " if survey.is_sampled and survey.max_doppler_bins else ""
+    bins = survey.max_doppler_bins
+    bound = "at least " if survey.is_sampled and survey.max_doppler_bins else ""
     if not is_built_in(model) and type(model).spread is not ChannelModel.spread:
         stated = spread_of(model, grid).max_doppler_bins
         bins, bound = (stated, "") if stated >= bins else (bins, bound)

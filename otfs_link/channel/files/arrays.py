@@ -90,7 +90,8 @@ def _column(column: str, name: str, value: Value) -> Array:
 
 def _fitted(column: str, values: Array, shape: tuple[int, ...]) -> Array | None:
     """One value for each path. A vector of frames names the rows, and any other vector serves every row."""
-    values, is_frame = values.squeeze(), column == "frame"
+    values = values.squeeze()
+    is_frame = column == "frame"
     if values.shape == tuple(size for size in shape if size != 1):
         return values.reshape(shape)
     if len(shape) == 2 and values.shape == (shape[0 if is_frame else 1],) and not column.startswith("gain"):
@@ -101,7 +102,8 @@ def _fitted(column: str, values: Array, shape: tuple[int, ...]) -> Array | None:
 
 
 def _is_per_path(names: dict[str, str], column: str, fields: Variables) -> bool:
-    delays, value = fields[next(iter(names.values()))], fields[names[column]]
+    delays = fields[next(iter(names.values()))]
+    value = fields[names[column]]
     if isinstance(value, np.ndarray) and isinstance(delays, np.ndarray):
         return value.dtype.kind in "iuf" and (not value.size % max(delays.size, 1) or value.size in delays.shape)
     return isinstance(value, list | np.ndarray)

@@ -19,8 +19,10 @@ _CHOICES = {
     "gain": (("gain_re", "gain_im"), ("gain_db", "phase_deg"), ("gain_db", "phase_rad")),
 }
 _MORE_CHOICES = {"delay": (("delay_ms",),), "doppler": (), "gain": (("gain",),)}
-_DELAY, _GAIN = "(path_?)?(delays?|tau|toa)_?(in_)?", "((path_?)?gains?|chan_coef|h|a)_?"
-_DOPPLER, _PHASE = "(path_?)?dopplers?_?(shifts?_?|freq_?|frequency_?)?(in_)?", "phases?_?(in_)?"
+_DELAY = "(path_?)?(delays?|tau|toa)_?(in_)?"
+_GAIN = "((path_?)?gains?|chan_coef|h|a)_?"
+_DOPPLER = "(path_?)?dopplers?_?(shifts?_?|freq_?|frequency_?)?(in_)?"
+_PHASE = "phases?_?(in_)?"
 # These count only where a file lacks the documented names, so they never change how such a file is read.
 _ALIASES = {
     "delay_samples": _DELAY + "(samples?|taps?)",

@@ -32,7 +32,8 @@ def place(row: int, lines: Array | None) -> str:
 
 def lost_paths(columns: dict[str, Array], frames: Array, lines: Array | None) -> str | None:
     """Rows that are dropped for a NaN, though what is left of them is not plainly padding."""
-    names, values = list(columns)[:4], np.array(list(columns.values())[:4])
+    names = list(columns)[:4]
+    values = np.array(list(columns.values())[:4])
     missing = np.isnan(values)
     is_silent = values[2] <= _NO_POWER_DB if names[2] == "gain_db" else (values[2:] == 0).all(axis=0)
     is_first = np.diff(frames, prepend=np.nan) != 0
@@ -40,7 +41,8 @@ def lost_paths(columns: dict[str, Array], frames: Array, lines: Array | None) ->
     is_padding = (values[0] == PADDING_DELAY) | missing[2:].all(axis=0) | is_silent | ~has_values
     if not (rows := np.flatnonzero(missing.any(axis=0) & ~is_padding)).size:
         return None
-    name, more = names[missing[:, rows[0]].argmax()], f", and {rows.size - 1} more like it" if rows.size > 1 else ""
+    name = names[missing[:, rows[0]].argmax()]
+    more = f", and {rows.size - 1} more like it" if rows.size > 1 else ""
     return f"{place(rows[0], lines)}: {name} is not a number (NaN), so this path is dropped{more}"
 
 
@@ -67,7 +69,8 @@ def in_columns(delays: Array, powers: Array) -> bool:
     """Whether matrices seem to hold a channel in each column. Padding is NaN."""
 
     def looks_like_rows(delays: Array, powers: Array) -> bool:
-        is_padding, steps = np.isnan(delays), np.diff(delays)
+        is_padding = np.isnan(delays)
+        steps = np.diff(delays)
         if (np.diff(is_padding.astype(int)) < 0).any() or not np.nan_to_num(steps).any():
             return False
         is_shared = not np.nan_to_num(np.diff(delays, axis=0)).any()
@@ -88,7 +91,8 @@ def _restarts(labels: Array, delays: Array) -> bool:
     starts = np.flatnonzero(np.diff(labels, prepend=np.nan))
     if starts.size != np.unique(labels).size or starts.size > labels.size / 1.5:
         return False
-    earliest, latest = np.minimum.reduceat(delays, starts), np.maximum.reduceat(delays, starts)
+    earliest = np.minimum.reduceat(delays, starts)
+    latest = np.maximum.reduceat(delays, starts)
     return bool(np.mean(earliest[1:] < latest[:-1]) > 0.75 and np.mean(earliest[:-1] < latest[1:]) > 0.75)
 
 
@@ -112,7 +116,8 @@ def unread_index(others: dict[str, Array], frames: Array | None, delays: Array) 
     """A column that tells channels or antennas apart, whose paths would be summed. A sure one is refused."""
     found = []
     for heading, labels in others.items():
-        name, shown = column_name(heading), reprlib.repr(heading)
+        name = column_name(heading)
+        shown = reprlib.repr(heading)
         groups = np.zeros(labels.size) if frames is None else frames
         order = np.argsort(groups, kind="stable")
         labels = np.nan_to_num(labels, nan=-1, posinf=-1, neginf=-1)
@@ -144,7 +149,8 @@ def decibel_slip(key: str, values: Array) -> str | None:
 
 
 def phase_slip(key: str, values: Array) -> str | None:
-    most, turn = np.abs(values).max(), 2 * math.pi + 0.01
+    most = np.abs(values).max()
+    turn = 2 * math.pi + 0.01
     if key.endswith("_deg") and 1 < most < turn and (values % 1).any():
         return f"{key} is in degrees, but stays within 2 pi; if these are radians, name the column phase_rad"
     if key.endswith("_rad") and 3 * turn < most <= 360:

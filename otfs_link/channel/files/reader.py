@@ -63,7 +63,8 @@ def _ranked(columns: Columns) -> Columns:
 
 def read_path_file(path: Path, frame_column: str | None = None) -> PathTable:
     """`frame_column` names the column that tells channels apart; "" says that none but `frame` does."""
-    data, suffix = read_bytes(path, MAX_PATH_FILE_BYTES), path.suffix.lower()
+    data = read_bytes(path, MAX_PATH_FILE_BYTES)
+    suffix = path.suffix.lower()
     if suffix in (".xlsx", ".xls", ".ods"):
         raise StudyError(f"{path} is a workbook; save the sheet as CSV")
     for start, problem in _OTHER_FORMATS.items():

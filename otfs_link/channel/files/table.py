@@ -103,11 +103,13 @@ def _kept_rows(columns: dict[str, Array], gains: Array, lines: Array | None) -> 
 def path_table(given: Columns, *, is_grouped: bool = False) -> PathTable:
     """Drop the padding, and group the rows by frame. `is_grouped` says that no other column tells channels apart."""
     columns = in_standard_form(given.chosen)
-    names, size = list(columns)[:4], next(iter(columns.values())).size
+    names = list(columns)[:4]
+    size = next(iter(columns.values())).size
     for name, default in {"frame": 0, **dict.fromkeys(ANTENNAS, EVERY_ANTENNA)}.items():
         columns.setdefault(name, np.full(size, float(default)))
     with np.errstate(all="ignore"):
-        gains, frames = _complex_gains(columns), columns["frame"]
+        gains = _complex_gains(columns)
+        frames = columns["frame"]
         kept = _kept_rows(columns, gains, given.lines)
         # A frame of padding alone is a channel too: one with no signal.
         labels = np.unique(frames[np.isfinite(frames) & (kept | (frames >= 0))])
@@ -115,10 +117,8 @@ def path_table(given: Columns, *, is_grouped: bool = False) -> PathTable:
         starts = np.append(np.searchsorted(frames[order], labels), order.size).astype(np.int64)
         written = np.array([columns[name][order] + 0.0 for name in names], "<f8")
         antennas = np.array([_antenna_indices(name, columns[name][order]) for name in ANTENNAS])
-        has_antennas, found = (
-            antennas.max() > 0,
-            [*given.warnings, plausibility.lost_paths(columns, frames, given.lines)],
-        )
+        has_antennas = antennas.max() > 0
+        found = [*given.warnings, plausibility.lost_paths(columns, frames, given.lines)]
         if not is_grouped:
             others = {heading: values[order] for heading, values in given.others.items()}
             index = plausibility.unread_index(others, frames[order] if labels.size > 1 else None, written[0])

@@ -36,7 +36,8 @@ def _rows(lines: list[str], delimiter: str, first_line: int) -> Iterator[tuple[i
 
 def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
     """The first line that names the most known columns, with its delimiter and its headings."""
-    most, found = 0, None
+    most = 0
+    found = None
     for index, line in enumerate(lines[:_TITLE_LINES]):
         for delimiter in _DELIMITERS:
             text = line.lstrip("#% ")
@@ -44,7 +45,8 @@ def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
             # A comment that lists the columns gives way to a true header.
             known = 2 * header_score(names) - (text != line.lstrip())
             if known > most:
-                most, found = known, (index, delimiter, names)
+                most = known
+                found = (index, delimiter, names)
     if found is None:
         first = repr(next((line[:120] for line in lines if line.strip()), ""))
         problem = "no header line names the columns, such as delay_samples, doppler_bins, gain_re, gain_im"
@@ -139,7 +141,9 @@ def text_columns(text: str, frame_column: str | None) -> Columns:
         raise StudyError(f"line {start + 1}: {error.problem}", error.key) from None
     described = {column: place for column, place in places.items() if column not in ("frame", *ANTENNAS)}
     labels = {place: _Labels() for place in range(len(headings)) if place not in described.values()}
-    numbers, values, line_numbers = _Numbers(), array.array("d"), array.array("q")
+    numbers = _Numbers()
+    values = array.array("d")
+    line_numbers = array.array("q")
     names = [column_name(headings[place]) for place in described.values()]
     for line, cells in _body(lines, start, delimiter, headings):
         picked = [cells[place] for place in described.values()]

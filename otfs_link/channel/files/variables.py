@@ -29,7 +29,9 @@ _MOST_BYTES = 4 * MAX_PATH_FILE_BYTES
 _MOST_DEPTH = 24
 _TOO_DEEP = "cells or structs that are nested too deeply"
 _TOO_LARGE = f"an array past the limit of {_MOST_BYTES >> 20} MB when unpacked"
-_MAT_HEADER, _MAT_COMPRESSED, _MAT_OBJECT = 128, 15, 17
+_MAT_HEADER = 128
+_MAT_COMPRESSED = 15
+_MAT_OBJECT = 17
 
 
 class _Budget:
@@ -108,7 +110,8 @@ def mat_variables(data: bytes) -> Variables:
         return {name: _unpacked(value) for name, value in scipy.io.loadmat(io.BytesIO(data)).items()}
     order: Any = "little" if data[126:128] == b"IM" else "big"
     found: Variables = {}
-    listed, budget = [], _Budget()
+    listed = []
+    budget = _Budget()
     for is_compressed, element in _mat_elements(data, order):
         head = zlib.decompressobj().decompress(element[8:], 256) if is_compressed else element[:256]
         if int.from_bytes(head[16:20], order) & 0xFF == _MAT_OBJECT:

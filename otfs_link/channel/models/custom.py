@@ -48,7 +48,8 @@ def _doppler_bins(draw: Realisation, grid: Grid) -> float:
 def shifted(draw: Realisation, model: ChannelModel, grid: Grid) -> Realisation:
     if (shift := pending_shift(model)) is None:
         return draw
-    given, powers = path_delays(draw, grid), path_powers(draw)
+    given = path_delays(draw, grid)
+    powers = path_powers(draw)
     if shift == "auto":
         delays = given + centring_shifts(given, powers, np.array([0, given.size]), spread_of(model, grid).last_tap)
     else:
@@ -64,7 +65,8 @@ def probe(model: ChannelModel, grid: Grid, count: int = _PROBES) -> list[Realisa
     """The first frames' draws, from a generator of their own. A failure ends them: it is for the run to report."""
     draws: list[Realisation] = []
     # On a copy, so that what a class caches when it draws does not travel to the workers.
-    copy, rng = model.model_copy(), np.random.Generator(np.random.SFC64(0))
+    copy = model.model_copy()
+    rng = np.random.Generator(np.random.SFC64(0))
     with contextlib.suppress(Exception):
         for frame in range(count):
             antenna_shape(draw := copy.draw(rng, grid, frame))

@@ -22,7 +22,8 @@ class DeepFades:
     def __init__(self, profile: Profile, max_doppler_bins: float, last_tap: int) -> None:
         taps = tap_weights(profile.delays, last_tap)
         self._is_resolved = np.count_nonzero(taps, axis=0).max() == 1  # each path has a tap of its own
-        self._powers, self._doppler = profile.powers, max_doppler_bins
+        self._powers = profile.powers
+        self._doppler = max_doppler_bins
         self._scattered = slice(int(profile.line_of_sight), None)
         self._by_delay = delay_factor(np.sqrt(profile.powers)[:, None] * taps)
         self._spectra = np.fft.fft(taps, 2 * (np.flatnonzero(taps.any(axis=0))[-1] + 1))
@@ -53,7 +54,8 @@ class DeepFades:
             own[...], weights, shares = tilted(own, variances, np.zeros(1), tilt, lots)
             return weights, None if tilt.of_each_path else shares
 
-        by_delay, by_time = self._by_delay, time_factor(dopplers, self._doppler)
+        by_delay = self._by_delay
+        by_time = time_factor(dopplers, self._doppler)
         vectors, energies = (each[:, None] for each in energy_modes(by_delay[:, scattered], by_time[..., scattered]))
         roots = np.sqrt(energies)[:, None]
         inverses = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)

@@ -37,7 +37,8 @@ def draw_channels(
 ) -> ChannelBatch:  # fmt: skip
     """`rngs` gives each frame's generator in turn. A frame's draw does not depend on the others."""
     if not is_built_in(model):
-        draws, weights = [], np.ones(len(frames))
+        draws = []
+        weights = np.ones(len(frames))
         for index, (frame, rng) in enumerate(zip(map(int, frames), rngs, strict=False)):
             if tilt.strength:
                 draw, weights[index] = model.draw_tilted(rng, grid, frame, tilt.strength)

@@ -89,7 +89,8 @@ class Fading:
         # There and back again: the result does not depend on the signs that LAPACK gives the eigenvectors.
         if modes is not None:
             gains = _turned(np.sqrt(strengths)[:, None] * modes.T, gains)
-        weights, shares = np.ones(count), None
+        weights = np.ones(count)
+        shares = None
         if tilt.strength:
             turned = direct if modes is None else _turned(modes.T, direct)
             weights, shares = self._deep_fades.tilt(gains, strengths, turned, dopplers, tilt, lots[:, powers.size])
@@ -100,7 +101,9 @@ class Fading:
         gains = gains.reshape(count * candidates, *antennas.shape, powers.size)
         if candidates > 1 and shares is not None:
             kept, factors = self._deep_fades.select(gains, dopplers, tilt.drawn_strengths(lots[:, -2]), lots[:, -1])
-            gains, weights, shares = gains[kept], weights[kept] * factors, shares[kept]
+            gains = gains[kept]
+            weights = weights[kept] * factors
+            shares = shares[kept]
         return Stacked(
             np.ascontiguousarray(gains.transpose(0, 3, 1, 2)), self.profile.delays, dopplers, weights, shares
         )

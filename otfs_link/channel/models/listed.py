@@ -20,7 +20,9 @@ class Listed:
     """The rows of a `table`, with their gains, delays and Dopplers as they are simulated."""
 
     def __init__(self, gains: Array, delays: Array, dopplers: Array, table: PathTable) -> None:
-        self._gains, self._delays, self._dopplers = gains, delays, dopplers
+        self._gains = gains
+        self._delays = delays
+        self._dopplers = dopplers
         self.table = table
         self._names_antennas = bool((table.antennas > 0).any())
         counts = np.diff(table.starts)

@@ -53,13 +53,13 @@ def tilted(amplitudes: Array, variances: Array, offsets: Array, tilt: Tilt, lots
     over the plain one is (1 + t v) exp(t |m|^2 / (1 + t v) - t |y + m|^2). `lots` choose the part of the mixture.
     Returns the amplitudes; the weights, each the plain density over the mixture's; and the next `Tilt.shares`.
     """
-    frames, strengths = len(amplitudes), tilt.strength * _FACTORS
+    strengths = tilt.strength * _FACTORS
     shrink = 1 + variances * tilt.drawn_strengths(lots)[:, None, None]
     drawn = amplitudes / np.sqrt(shrink) - offsets * (1 - 1 / shrink)
 
     growths = 1 + strengths[:, None, None, None] * variances
     normalisers = np.log(growths) + strengths[:, None, None, None] * np.abs(offsets) ** 2 / growths
-    log_ratios = normalisers.reshape(strengths.size, frames, -1).sum(axis=2).T
+    log_ratios = normalisers.reshape(strengths.size, len(amplitudes), -1).sum(axis=2).T
     log_ratios = log_ratios - strengths * _energies(drawn + offsets)[:, None]
     with np.errstate(divide="ignore"):
         log_parts = log_ratios + np.log(_SHARES if tilt.shares is None else tilt.shares)

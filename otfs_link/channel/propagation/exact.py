@@ -54,7 +54,8 @@ def exact_taps(channel: Realisation, grid: Grid, samples: int) -> Iterator[tuple
         yield from ((l, np.tensordot(weights[:, l], gains, 1)) for l in taps)
         return
     # q = fine + coarse, so that the phasors are an outer product.
-    rates, step = 2 * np.pi / grid.samples * channel.dopplers, math.isqrt(samples) + 1
+    rates = 2 * np.pi / grid.samples * channel.dopplers
+    step = math.isqrt(samples) + 1
     fine, coarse = (np.exp(1j * np.outer(rates, q)) for q in (np.arange(step), np.arange(0, samples, step)))
     gains = np.moveaxis(with_antenna_axes(channel.gains, 0), 0, -1)
     for l in taps:
@@ -111,7 +112,8 @@ def propagate(sent: ArrayLike, paths: Realisation | Sequence[Realisation], grid:
     own = 1 + (transmit > 1)
     if signal.ndim < own or (transmit > 1 and signal.shape[-2] != transmit):
         raise ValueError(f"sent must have shape (..., {f'{transmit}, ' * (transmit > 1)}samples), not {signal.shape}")
-    batch, samples = signal.shape[:-own], signal.shape[-1]
+    batch = signal.shape[:-own]
+    samples = signal.shape[-1]
     signals = signal.reshape(int(np.prod(batch)), transmit, samples)
     if isinstance(paths, Realisation):
         received = _through(signals, paths, grid)

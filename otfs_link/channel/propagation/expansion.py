@@ -46,7 +46,8 @@ class _Rich(NamedTuple):
 
 def interpolation_order(half_turn: float, most: int) -> int:
     """The Chebyshev nodes that interpolate e^(j half_turn x) on [-1, 1]; the error is 2 (half_turn / 2)^K / K!."""
-    order, error = 1, half_turn
+    order = 1
+    error = half_turn
     while error > TOLERANCE and order < most:
         order += 1
         error *= half_turn / 2 / order
@@ -72,7 +73,8 @@ def _interpolation(order: int, first: float, last: float, points: Array) -> Arra
 
 def shared_basis(taps: Array, functions: Array) -> Basis:
     """Every tap as a sum of the same `functions` (rows, count)."""
-    count, dtype = functions.shape[1], np.complex64 if np.iscomplexobj(functions) else np.float32
+    count = functions.shape[1]
+    dtype = np.complex64 if np.iscomplexobj(functions) else np.float32
     columns = np.tile(np.arange(count, dtype=np.uint32), taps.size)
     return Basis(np.repeat(taps, count), columns, np.ascontiguousarray(functions[None], dtype))
 
@@ -80,7 +82,8 @@ def shared_basis(taps: Array, functions: Array) -> Basis:
 @functools.lru_cache(maxsize=16)
 def _polynomials(taps: bytes, rows: int, order: int) -> tuple[Basis, Array, Array]:
     delays = np.frombuffer(taps, np.int64)
-    first, last = -0.5 - delays[-1], rows - 0.5 - delays[0]
+    first = -0.5 - delays[-1]
+    last = rows - 0.5 - delays[0]
     basis = shared_basis(delays, _interpolation(order, -0.5, rows - 0.5, np.arange(rows)))
     shifts = _interpolation(order, first, last, _nodes(order, -0.5, rows - 0.5) - delays[:, None])
     return basis, _nodes(order, first, last), shifts.astype(np.float32)
@@ -90,7 +93,8 @@ def _polynomials(taps: bytes, rows: int, order: int) -> tuple[Basis, Array, Arra
 def _form(path_delays: bytes, last_tap: int, rows: int, highest_rate: float) -> _Sparse | _Rich:
     distinct, groups = np.unique(np.frombuffer(path_delays), return_inverse=True)
     weights = tap_weights(distinct, last_tap)
-    taps, terms = np.flatnonzero(weights.any(axis=0)), int(np.count_nonzero(weights, axis=1)[groups].sum())
+    taps = np.flatnonzero(weights.any(axis=0))
+    terms = int(np.count_nonzero(weights, axis=1)[groups].sum())
     order = interpolation_order(highest_rate * (rows + taps[-1] - taps[0]) / 2, 2 * groups.size + 1)
     if 2 * terms <= order * taps.size:  # a complex term costs two real ones
         delay, path = np.nonzero(weights[groups].T)
@@ -107,9 +111,11 @@ def _form(path_delays: bytes, last_tap: int, rows: int, highest_rate: float) -> 
 def _fill_phasors(rates: Array, period: int, blocks: int, planes: Array) -> None:
     """Row i of `planes` is e^(j rates[i] period n), by recurrence."""
     for i in range(rates.size):
-        value, step = 1 + 0j, phasor(rates[i] * period)
+        value = 1 + 0j
+        step = phasor(rates[i] * period)
         for n in range(blocks):
-            planes[i, 0, n], planes[i, 1, n] = value.real, value.imag
+            planes[i, 0, n] = value.real
+            planes[i, 1, n] = value.imag
             value *= step
 
 
@@ -119,15 +125,14 @@ def _sparse_terms(form: _Sparse, gains: Array, rates: Array, start: int, phasors
     for frame in range(frames):
         for term in range(form.paths.size):
             path = form.paths[term]
-            value, step = phasor(rates[frame, path] * (start - form.delays[term])), phasor(rates[frame, path])
+            value = phasor(rates[frame, path] * (start - form.delays[term]))
+            step = phasor(rates[frame, path])
             for m in range(a.shape[1]):
                 a[frame, m, term] = value
                 value *= step
             for pair in range(pairs):
-                gain, to = (
-                    gains[frame, path, pair] * form.weights[term],
-                    (frame * pairs + pair) * form.paths.size + term,
-                )
+                gain = gains[frame, path, pair] * form.weights[term]
+                to = (frame * pairs + pair) * form.paths.size + term
                 for column in range(0, phasors.shape[2], LANES):
                     put(b, to, column, get(phasors, frame * paths + path, column) * gain)
 
@@ -135,7 +140,8 @@ def _sparse_terms(form: _Sparse, gains: Array, rates: Array, start: int, phasors
 @kernel
 def _sum_groups(shares: Array, times: Array, gains: Array, rates: Array, phasors: Array, sums: Array) -> None:
     """Each group's sum at the `times`, for the `shares` (frames or 1, paths, groups) that paths have in it."""
-    (frames, paths, pairs), groups = gains.shape, shares.shape[2]
+    frames, paths, pairs = gains.shape
+    groups = shares.shape[2]
     for frame in range(frames):
         for path in range(paths):
             own = shares[min(frame, len(shares) - 1), path]
@@ -168,22 +174,26 @@ def _expanded(
     gains: Array, dopplers: Array, form: _Sparse | _Rich, geometry: Geometry, scale: Array | None
 ) -> Response:
     frames, paths, receive, transmit = gains.shape
-    per_bin, width = 2 * math.pi / geometry.grid.samples, row_width(geometry.grid.doppler_bins)
+    per_bin = 2 * math.pi / geometry.grid.samples
+    width = row_width(geometry.grid.doppler_bins)
     if scale is None:
         scale = _scales((gains.real**2 + gains.imag**2).reshape(frames, -1).sum(axis=1) / (receive * transmit))
     gains = np.ascontiguousarray(gains.reshape(frames, paths, -1) / (scale[:, None, None] * transmit**0.5))
-    rates, phasors = np.ascontiguousarray(dopplers * per_bin), zeros((frames * paths, 2, width))
+    rates = np.ascontiguousarray(dopplers * per_bin)
+    phasors = zeros((frames * paths, 2, width))
     _fill_phasors(rates.reshape(-1), geometry.period, geometry.grid.doppler_bins, phasors)
     if isinstance(form, _Sparse):
         terms = form.paths.size
-        a, b = (
-            np.empty((frames, geometry.rows, terms), np.complex64),
-            empty((frames, receive, transmit, terms, 2, width)),
-        )
+        a = np.empty((frames, geometry.rows, terms), np.complex64)
+        b = empty((frames, receive, transmit, terms, 2, width))
         _sparse_terms(form, gains, rates, geometry.start, phasors, a, b)
         return Response(Basis(form.delays, np.arange(terms, dtype=np.uint32), a), b, geometry, scale)
-    taps, groups, order, signals = len(form.shifts), form.shares.shape[2], form.nodes.size, frames * receive * transmit
-    sums, b = zeros((signals, groups, order, 2, width)), empty((frames, receive, transmit, taps * order, 2, width))
+    taps = len(form.shifts)
+    groups = form.shares.shape[2]
+    order = form.nodes.size
+    signals = frames * receive * transmit
+    sums = zeros((signals, groups, order, 2, width))
+    b = empty((frames, receive, transmit, taps * order, 2, width))
     _sum_groups(form.shares, form.nodes + geometry.start, gains, rates, phasors, sums)
     by_tap = sums if form.weights is None else form.weights @ sums.reshape(signals, groups, -1)
     by_tap = by_tap.reshape(signals, taps, order, -1)
@@ -198,11 +208,13 @@ def _orthonormal_polynomials(rows: int) -> Array:
 
 def _functions_for(samples: Array) -> Array:
     """The fewest orthonormal functions (rows, count) that span the columns of `samples`: polynomials, if they do."""
-    functions, energy = _orthonormal_polynomials(len(samples)), np.vdot(samples, samples).real
+    functions = _orthonormal_polynomials(len(samples))
+    energy = np.vdot(samples, samples).real
     left = energy - np.cumsum(np.sum(np.abs(functions.T @ samples) ** 2, axis=1))
     if left[-1] > TOLERANCE**2 * energy:
         energies, vectors = np.linalg.eigh(samples @ samples.conj().T)
-        functions, left = vectors[:, ::-1], energy - np.cumsum(energies[::-1])
+        functions = vectors[:, ::-1]
+        left = energy - np.cumsum(energies[::-1])
     return functions[:, : 1 + np.count_nonzero(left[:-1] > TOLERANCE**2 * energy)]
 
 
@@ -212,10 +224,8 @@ def _sampled_response(channel: ImpulseResponse, weights: Array, geometry: Geomet
     )
     scale = _scales(np.mean(np.abs(gains) ** 2, axis=(1, 2, 3, 4)).sum(keepdims=True)) if scale is None else scale
     gains = gains / (scale[0] * gains.shape[2] ** 0.5)
-    functions, taps = (
-        _functions_for(np.moveaxis(gains, 3, 0).reshape(geometry.rows, -1)),
-        np.flatnonzero(weights.any(axis=0)),
-    )
+    functions = _functions_for(np.moveaxis(gains, 3, 0).reshape(geometry.rows, -1))
+    taps = np.flatnonzero(weights.any(axis=0))
     b = np.moveaxis(np.tensordot(weights[:, taps].T, functions.conj().T @ gains, 1), 0, 2)
     b = to_planes(b.reshape(1, *b.shape[:2], -1, geometry.grid.doppler_bins), row_width(geometry.grid.doppler_bins))
     return Response(shared_basis(taps, functions), b, geometry, scale)
@@ -227,7 +237,8 @@ def response_of(channel: Realisation, geometry: Geometry, last_tap: int, scale: 
     last_tap = min(last_tap, last_tap_of(channel))
     if isinstance(channel, ImpulseResponse):
         return _sampled_response(channel, tap_weights(delays, last_tap), geometry, scale)
-    gains, highest = with_antenna_axes(channel.gains, 0)[None], float(np.abs(channel.dopplers).max())
+    gains = with_antenna_axes(channel.gains, 0)[None]
+    highest = float(np.abs(channel.dopplers).max())
     return paths_response(gains, delays, channel.dopplers[None], geometry, last_tap, highest, scale)
 
 
@@ -243,11 +254,14 @@ def _common_order(channel: Realisation, geometry: Geometry, last_tap: int) -> in
 def _common_response(
     channels: Sequence[Any], geometry: Geometry, last_tap: int, order: int, scale: Array | None
 ) -> Response:
-    most, antennas = max(map(len, channels)), antenna_shape(channels[0])
-    gains, (delays, dopplers) = np.zeros((len(channels), most, *antennas), complex), np.zeros((2, len(channels), most))
+    most = max(map(len, channels))
+    antennas = antenna_shape(channels[0])
+    gains = np.zeros((len(channels), most, *antennas), complex)
+    delays, dopplers = np.zeros((2, len(channels), most))
     for frame, paths in enumerate(channels):
         own = frame, slice(len(paths))
-        gains[own], dopplers[own] = with_antenna_axes(paths.gains, 0), paths.dopplers
+        gains[own] = with_antenna_axes(paths.gains, 0)
+        dopplers[own] = paths.dopplers
         delays[own] = checked_delays(paths, geometry.grid, last_tap)
     basis, nodes, shifts = _polynomials(np.arange(last_tap + 1).tobytes(), geometry.rows, order)
     shares = tap_weights(delays.ravel(), last_tap).reshape(*delays.shape, -1)
@@ -263,7 +277,8 @@ def responses_of(
     first = 0
     for order, run in itertools.groupby(channels, lambda channel: _common_order(channel, geometry, last_tap)):
         for part in [list(run)] if order else ([channel] for channel in run):
-            own, first = slice(first, first + len(part)), first + len(part)
+            own = slice(first, first + len(part))
+            first = first + len(part)
             given = None if scale is None else scale[own]
             if order:
                 yield own, _common_response(part, geometry, last_tap, order, given)

@@ -14,7 +14,8 @@ from otfs_link.waveform.signal import Signal
 @kernel
 def _box_muller(words: Array, mask: Array, noise: Array) -> None:
     """31 bits of radius reach 4.7 times the RMS amplitude, which all but 2e-10 of true samples stay below."""
-    width, model = noise.shape[2], splat(0.0)
+    width = noise.shape[2]
+    model = splat(0.0)
     for row in range(noise.shape[0]):
         for column in range(0, width, LANES):
             at = 2 * (row * width + column)
@@ -55,7 +56,8 @@ class NoiseBatch:
         return self._drawn[purpose, rows]
 
     def add(self, signal: Signal, variance: float) -> Signal:
-        layout, guards = signal.layout, signal.guards
+        layout = signal.layout
+        guards = signal.guards
         variances = np.minimum(variance / signal.scale**2, MOST_NOISE)
         noise = self._unit(NOISE, layout.grid.delay_bins, layout)
         if layout.geometry.tail:

@@ -21,7 +21,8 @@ from otfs_link.dsp.row_fft import row_width
 from otfs_link.waveform.geometry import Geometry
 
 # Single precision carries no signal more than 100 dB above its rounding noise.
-LEAST_NOISE, MOST_NOISE = 1e-10, 1e12
+LEAST_NOISE = 1e-10
+MOST_NOISE = 1e12
 _NODES = 12
 
 
@@ -36,8 +37,10 @@ class Taps(NamedTuple):
 @inline
 def tap_gain(taps: Taps, frame: int, pair: int, tap: int, m: int, column: int, model: Vector) -> Vector:
     """g(l, m, n) of one antenna pair, for as many blocks n as `model` has lanes."""
-    own, row = np.uint64(min(frame, taps.a.shape[0] - 1)), np.uint64(m)
-    first, base = taps.first[np.uint64(tap)], frame * taps.b.shape[1] + pair * taps.columns.size
+    own = np.uint64(min(frame, taps.a.shape[0] - 1))
+    row = np.uint64(m)
+    first = taps.first[np.uint64(tap)]
+    base = frame * taps.b.shape[1] + pair * taps.columns.size
     gain = get_for(taps.b, base + first, column, model) * taps.a[own, row, taps.columns[np.uint64(first)]]
     for term in range(first + 1, taps.first[np.uint64(tap + 1)]):
         factor = taps.a[own, row, taps.columns[np.uint64(term)]]
@@ -56,9 +59,12 @@ def row_gains(taps: Taps, frame: int, pair: int, tap: int, m: int, times: Array,
 
     With a `row` of `times`, their product is added to row `to` of `out`. With -1, the gains are put there.
     """
-    own, width = taps.a[np.uint64(min(frame, taps.a.shape[0] - 1)), np.uint64(m)], out.shape[2]
-    first, stop = taps.first[np.uint64(tap)], taps.first[np.uint64(tap + 1)]
-    base, factor = frame * taps.b.shape[1] + pair * taps.columns.size, own[taps.columns[np.uint64(first)]]
+    own = taps.a[np.uint64(min(frame, taps.a.shape[0] - 1)), np.uint64(m)]
+    width = out.shape[2]
+    first = taps.first[np.uint64(tap)]
+    stop = taps.first[np.uint64(tap + 1)]
+    base = frame * taps.b.shape[1] + pair * taps.columns.size
+    factor = own[taps.columns[np.uint64(first)]]
     if stop == first + 1:
         for column in range(0, width, LANES):
             _put_gain(get(taps.b, base + first, column) * factor, times, row, out, to, column)
@@ -99,14 +105,18 @@ def _convolve(
     taps: Taps, sent: Array, before: Array, start: Array, sign: float, transmit: int, sums: Array, out: Array
 ) -> None:
     """out = start + sign G sent. An empty `start` is zero, and so are rows that `sent` and `before` lack."""
-    given, lead = sent.shape[1] // transmit, before.shape[1] // transmit
+    given = sent.shape[1] // transmit
+    lead = before.shape[1] // transmit
     receive = taps.b.shape[1] // (taps.columns.size * transmit)
     rows = out.shape[1] // receive
     for at in range(out.shape[0] * out.shape[1]):
-        frame, r, m = at // (receive * rows), at // rows % receive, at % rows
+        frame = at // (receive * rows)
+        r = at // rows % receive
+        m = at % rows
         for t in range(transmit):
             for tap in range(taps.delays.size):
-                source, signal = m - taps.delays[tap], frame * transmit + t
+                source = m - taps.delays[tap]
+                signal = frame * transmit + t
                 if -lead <= source < given:
                     planes, row = (
                         (sent, signal * given + source) if source >= 0 else (before, (signal + 1) * lead + source)
@@ -195,8 +205,8 @@ class Response:
 
     def tap_gains(self, frame: int) -> Iterator[tuple[int, Array]]:
         """Each tap's delay and its complex gains (receive, transmit, M, N)."""
-        a, first = self.basis.a[min(frame, len(self.basis.a) - 1), : self.rows], self.basis.first
-        for delay, start, stop in zip(self.delays, first, first[1:], strict=False):
+        a = self.basis.a[min(frame, len(self.basis.a) - 1), : self.rows]
+        for delay, start, stop in zip(self.delays, self.basis.first, self.basis.first[1:], strict=False):
             b = from_planes(self.b[frame, :, :, start:stop], self.blocks)
             yield int(delay), a[:, self.basis.columns[start:stop]] @ b
 
@@ -210,13 +220,15 @@ def _differences(x: Taps, y: Taps, tap_pairs: Array, rows: Array, weights: Array
                 for column in range(0, y.b.shape[3], LANES):
                     error = energy = zero
                     for node in range(rows.size):
-                        m, weight = rows[node], weights[node]
+                        m = rows[node]
+                        weight = weights[node]
                         one = other = splat(0j)
                         if tap_pairs[i, 0] >= 0:
                             one = tap_gain(x, frame, pair, tap_pairs[i, 0], m, column, zero)
                         if tap_pairs[i, 1] >= 0:
                             other = tap_gain(y, frame, pair, tap_pairs[i, 1], m, column, zero)
-                        error, energy = mac(error, power(one - other), weight), mac(energy, power(other), weight)
+                        error = mac(error, power(one - other), weight)
+                        energy = mac(energy, power(other), weight)
                     energies[frame, 0] += total(error)
                     energies[frame, 1] += total(energy)
 

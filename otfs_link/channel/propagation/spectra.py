@@ -19,7 +19,8 @@ def _add_taps(delays: Array, weights: Array, b: Array, impulses: Array) -> None:
         own = weights[min(signal // pairs, weights.shape[0] - 1)]
         for chosen in range(sets):
             for term in range(delays.size):
-                source, target = signal * delays.size + term, (signal * sets + chosen) * length + delays[term]
+                source = signal * delays.size + term
+                target = (signal * sets + chosen) * length + delays[term]
                 for column in range(0, b.shape[-1], LANES):
                     value = mac(get(impulses, target, column), get(b, source, column), own[chosen, term])
                     put(impulses, target, column, value)
@@ -32,7 +33,8 @@ def _add_lags(delays: Array, covariance: Array, b: Array, lags: Array) -> None:
         own = covariance[min(signal // (receive * transmit), covariance.shape[0] - 1)]
         for s in range(terms):
             for column in range(0, b.shape[-1], LANES):
-                summed, first = splat(0j), get(b, signal * terms + s, column)
+                summed = splat(0j)
+                first = get(b, signal * terms + s, column)
                 for t in range(terms):
                     lag = delays[s] - delays[t]
                     if lag < 0:
@@ -61,7 +63,9 @@ class _Moments:
     """What a basis does over a block. Bases that many batches share keep theirs."""
 
     def __init__(self, basis: Basis, rows: int) -> None:
-        self._delays, self._columns, self._rows = basis.term_delays, basis.columns, rows
+        self._delays = basis.term_delays
+        self._columns = basis.columns
+        self._rows = rows
         self._a = np.ascontiguousarray(basis.a[:, :rows].swapaxes(1, 2), np.complex64)
         self._harmonics: dict[int, Array] = {}
 
@@ -104,9 +108,9 @@ class Spectra:
 
     @cached_property
     def _moments(self) -> _Moments:
-        basis, rows = self.response.basis, self.response.rows
-        if rows not in (known := _MOMENTS.setdefault(basis, {})):
-            known[rows] = _Moments(basis, rows)
+        rows = self.response.rows
+        if rows not in (known := _MOMENTS.setdefault(self.response.basis, {})):
+            known[rows] = _Moments(self.response.basis, rows)
         return known[rows]
 
     def _impulses(self, weights: Array) -> Array:

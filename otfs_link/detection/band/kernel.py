@@ -44,11 +44,16 @@ def _gain(taps: Taps, frame: int, pair: int, tap: int, m: int, rows: int, column
 
 @inline
 def _add_equation(taps: Taps, system: System, plan: Plan, work: Work, frame: int, equation: int, column: int) -> None:
-    zero, model, gains = register_of_zeros(), real(fetch(work.band, 0)), work.column
-    m, lane, count = np.int64(plan.rows[equation]), column + plan.lanes[equation], np.int64(plan.counts[equation])
+    zero = register_of_zeros()
+    model = real(fetch(work.band, 0))
+    m = np.int64(plan.rows[equation])
+    lane = column + plan.lanes[equation]
+    count = np.int64(plan.counts[equation])
     positions = plan.positions[equation]
     for r in range(system.receive):
-        row, weight, sample = r * system.rows + m, zero + 1.0, pair(zero, zero)
+        row = r * system.rows + m
+        weight = zero + 1.0
+        sample = pair(zero, zero)
         if system.weights.size:
             at = min(frame, system.weights.shape[0] - 1) * system.weights.shape[1] + row
             weight = load_for(system.weights, at * system.weights.shape[2] + lane, zero)
@@ -60,14 +65,15 @@ def _add_equation(taps: Taps, system: System, plan: Plan, work: Work, frame: int
             gain = _gain(taps, frame, link, tap, m, system.rows, lane) * weight
             if system.factors.size and m < taps.delays[tap]:
                 gain *= get_for(system.factors, system.factors.shape[0] + m - taps.delays[tap], lane, zero)
-            keep(gains, i, conj(like(model, gain)))
+            keep(work.column, i, conj(like(model, gain)))
         for i in range(count):
-            at, gain = np.int64(positions[np.uint64(i)]), conj(fetch(gains, i))
+            at = np.int64(positions[np.uint64(i)])
+            gain = conj(fetch(work.column, i))
             keep(work.solution, at, mac(fetch(work.solution, at), conj(gain), like(model, sample)))
             at *= plan.depth - 1
             for j in range(i, count):
                 to = at + positions[np.uint64(j)]
-                keep(work.band, to, mac(fetch(work.band, to), fetch(gains, j), gain))
+                keep(work.band, to, mac(fetch(work.band, to), fetch(work.column, j), gain))
 
 
 @inline
@@ -95,9 +101,12 @@ def _pivot(work: Work, c: int, depth: int, loading: Vector) -> Vector:
 @inline
 def _eliminate_two(work: Work, c: int, depth: int, loadings: tuple[Vector, Vector]) -> None:
     """Leaves 1 / D on the diagonal and L below it, and substitutes forwards. Two columns share each pass."""
-    band, one, other = work.band, c * depth, (c + 1) * depth - 1  # where each column's row c would lie
+    band = work.band
+    one = c * depth  # where each column's row c would lie
+    other = (c + 1) * depth - 1
     first_inverse = _pivot(work, c, depth, loadings[0])
-    first_known, second_known = fetch(work.solution, c), fetch(work.solution, c + 1)
+    first_known = fetch(work.solution, c)
+    second_known = fetch(work.solution, c + 1)
     if depth > 1:
         entry = fetch(band, one + 1) * first_inverse
         for i in range(1, depth):
@@ -108,7 +117,8 @@ def _eliminate_two(work: Work, c: int, depth: int, loadings: tuple[Vector, Vecto
     second_inverse = _pivot(work, c + 1, depth, loadings[1])
     for k in range(2, depth + 1):
         first = fetch(band, one + k) * first_inverse if k < depth else first_known * 0.0
-        second, to = fetch(band, other + k) * second_inverse, one + k * depth - k
+        second = fetch(band, other + k) * second_inverse
+        to = one + k * depth - k
         for i in range(k, depth):
             left = msub(fetch(band, to + i), fetch(band, one + i), conj(first))
             keep(band, to + i, msub(left, fetch(band, other + i), conj(second)))
@@ -132,18 +142,24 @@ def _substitute_back(work: Work, c: int, depth: int, reach: int) -> Vector:
 @inline
 def _invert_column(work: Work, c: int, depth: int, reach: int) -> None:
     """Takahashi's recursion: replace column c of L by that of the inverse. Its diagonal must stay real."""
-    band, column, at = work.band, work.column, c * depth
+    band = work.band
+    column = work.column
+    at = c * depth
     diagonal = real(fetch(band, at))
     zero = pair(like(diagonal, 0.0), like(diagonal, 0.0))
     for k in range(1, reach):
         keep(column, k, zero)
     for k in range(1, reach):
-        entry, start = fetch(band, at + k), at + k * depth - k
-        by_real, by_imag = entry * real(fetch(band, start + k)), zero
+        entry = fetch(band, at + k)
+        start = at + k * depth - k
+        by_real = entry * real(fetch(band, start + k))
+        by_imag = zero
         for i in range(k + 1, reach):
-            z, lower = fetch(band, start + i), fetch(band, at + i)
+            z = fetch(band, start + i)
+            lower = fetch(band, at + i)
             keep(column, i, msub(fetch(column, i), z, entry))
-            by_real, by_imag = mac(by_real, lower, real(z)), mac(by_imag, lower, imag(z))
+            by_real = mac(by_real, lower, real(z))
+            by_imag = mac(by_imag, lower, imag(z))
         inverse = fetch(column, k) - by_real + times_j(by_imag)
         diagonal -= real(conj(entry) * inverse)
         keep(band, at + k, inverse)
@@ -152,14 +168,15 @@ def _invert_column(work: Work, c: int, depth: int, reach: int) -> None:
 
 @kernel
 def solve(
-    taps: Taps, system: System, plan: Plan, work: Work, frames: Array, blocks: int, first_share: int,
-    out: Array, shares: Array,
+    taps: Taps, system: System, plan: Plan, work: Work, frames: Array, blocks: int, first_mmse: int,
+    out: Array, mmse: Array,
 ) -> None:  # fmt: skip
-    """From unknown `first_share` on, `shares` gets loading times the inverse's diagonal.
+    """From unknown `first_mmse` on, `mmse` gets loading times the inverse's diagonal.
 
     If nothing is received, it gets loading over the pivots instead.
     """
-    count, depth = plan.sources.size, plan.depth
+    count = plan.sources.size
+    depth = plan.depth
     for frame in frames:
         for column in range(0, blocks, REGISTER_LANES):
             for c in range(depth - 1):
@@ -172,13 +189,13 @@ def solve(
                 second = _loading(system, plan, frame, min(c + 1, count - 1), column)
                 _eliminate_two(work, c, depth, (_loading(system, plan, frame, c, column), second))
             for c in range(count - 1, plan.first_own - 1, -1):
-                at = frame * shares.shape[1] + plan.sources[c]
+                at = frame * mmse.shape[1] + plan.sources[c]
                 if system.received.size:
                     x = _substitute_back(work, c, depth, min(depth, count - c))
                     if plan.is_own[c]:
                         put_any(out, at, column, x)
-                    if c >= first_share:
+                    if c >= first_mmse:
                         _invert_column(work, c, depth, min(depth, count - c))
-                if plan.is_own[c] and c >= first_share:
-                    share = real(fetch(work.band, c * depth)) * _loading(system, plan, frame, c, column)
-                    store(shares, at * shares.shape[2] + column, share)
+                if plan.is_own[c] and c >= first_mmse:
+                    error = real(fetch(work.band, c * depth)) * _loading(system, plan, frame, c, column)
+                    store(mmse, at * mmse.shape[2] + column, error)

@@ -42,15 +42,19 @@ class Plan(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def plan_for(shape: Shape) -> Plan:
-    delays, (size, height, transmit, preceded_by, overlap) = np.array(shape.delays), shape[1:]
-    blocks, rows = np.zeros(height, int), np.arange(height)
+    delays = np.array(shape.delays)
+    size, height, transmit, preceded_by, overlap = shape[1:]
+    blocks = np.zeros(height, int)
+    rows = np.arange(height)
     if preceded_by != "nothing" and overlap != FOLDED:
         reach = -(-overlap // size)
         blocks, rows = (index.ravel() for index in np.mgrid[-reach : reach + 1, :height])
         inside = np.abs(blocks * size + np.minimum(rows, size - 1) - (size - 1) / 2) < size / 2 + overlap
-        blocks, rows = blocks[inside], rows[inside]
+        blocks = blocks[inside]
+        rows = rows[inside]
     source = rows[:, None] - delays
-    times, held = source + size * blocks[:, None], np.ones(source.shape, bool)
+    times = source + size * blocks[:, None]
+    held = np.ones(source.shape, bool)
     if preceded_by == "nothing" or height > size:
         held = (source < size) & ((source >= 0) | (preceded_by != "nothing"))
     if overlap == FOLDED:
@@ -64,9 +68,12 @@ def plan_for(shape: Shape) -> Plan:
         rows.size, -1
     )
     entries = np.argsort(positions, axis=1)
-    positions, counts = np.take_along_axis(positions, entries, axis=1), held.sum(axis=1) * transmit
+    positions = np.take_along_axis(positions, entries, axis=1)
+    counts = held.sum(axis=1) * transmit
     kept = np.argsort(positions[:, 0], kind="stable")[: np.count_nonzero(counts)]
-    positions, entries, counts = positions[kept], entries[kept], counts[kept]
+    positions = positions[kept]
+    entries = entries[kept]
+    counts = counts[kept]
     margin = int(np.abs(blocks).max()) if preceded_by == "previous" else 0
     is_own = np.repeat((order >= 0) & (order < size), transmit)
     tables = (

@@ -31,13 +31,11 @@ class Filtered(NamedTuple):
 
 def work_bytes(layout: Layout, receive: int, last_tap: int) -> int:
     """About the most that a filter takes: the band in double precision, or the gains between subcarriers."""
-    preceded_by, transmit = layout.geometry.preceded_by, layout.transmit
-    rows, taps = (
-        layout.rows + 2 * _MOST_OVERLAP * (preceded_by == "previous"),
-        (last_tap + 1) * (1 + (preceded_by == "itself")),
-    )
-    spectra = 8 * 17 * layout.grid.samples * receive * transmit * (layout.footprint.subcarrier is not False)
-    return max(rows * min(taps, rows) * transmit**2 * 4 * LINE_BYTES, spectra)
+    preceded_by = layout.geometry.preceded_by
+    rows = layout.rows + 2 * _MOST_OVERLAP * (preceded_by == "previous")
+    taps = (last_tap + 1) * (1 + (preceded_by == "itself"))
+    spectra = 8 * 17 * layout.grid.samples * receive * layout.transmit * (layout.footprint.subcarrier is not False)
+    return max(rows * min(taps, rows) * layout.transmit**2 * 4 * LINE_BYTES, spectra)
 
 
 def _widened(values: Array, blocks: int, margin: int) -> Array:
@@ -52,21 +50,22 @@ def _solve(
 ) -> Filtered:
     """Each frame is solved in its own way, so that its result does not depend on its batch.
 
-    With `settled`, the shares are found only so many rows into a block from its end, and mirrored to the rest.
+    With `settled`, the MMSE is found only so many rows into a block from its end, and mirrored to the rest.
     """
-    frames, width, rows = len(system.loading), system.loading.shape[-1], shape.unknowns
+    frames = len(system.loading)
+    width = system.loading.shape[-1]
+    rows = shape.unknowns
     make = empty if round_up(blocks, REGISTER_LANES) == width else zeros
     found = Filtered(*(make((frames, shape.transmit, rows, *last)) for last in ((2, width), (width,))))
-    depths = (
-        np.full(frames, rows)
-        if settled is None
-        else np.where((overlaps == FOLDED) | (2 * settled > rows), rows, settled)
-    )
+    settled = np.full(frames, rows) if settled is None else settled
+    depths = np.where((overlaps == FOLDED) | (2 * settled > rows), rows, settled)
     ways = list(zip(overlaps.tolist(), is_fine.tolist(), depths.tolist(), strict=True))
     for way in set(ways):
-        (overlap, fine, known), chosen = way, np.array([frame for frame in range(frames) if ways[frame] == way])
+        overlap, fine, known = way
+        chosen = np.array([frame for frame in range(frames) if ways[frame] == way])
         plan = plan_for(shape._replace(overlap=overlap))
-        count, dtype = plan.sources.size + plan.depth + 1, np.float64 if fine else np.float32
+        count = plan.sources.size + plan.depth + 1
+        dtype = np.float64 if fine else np.float32
         work = Work(*(empty((n, 2, REGISTER_LANES), dtype) for n in (count * plan.depth, count, plan.depth)))
         b, *wide = (_widened(each, blocks, plan.margin) for each in (taps.b, *system[:3]))
         solve(
@@ -76,7 +75,8 @@ def _solve(
         )  # fmt: skip
         for frame in chosen if known < rows else ():
             mmse = found.mmse[frame]
-            mmse[:, :known], mmse[:, known:-known] = mmse[:, : -known - 1 : -1], mmse[:, -known, None]
+            mmse[:, :known] = mmse[:, : -known - 1 : -1]
+            mmse[:, known:-known] = mmse[:, -known, None]
     return found
 
 
@@ -86,14 +86,14 @@ def _lanes(loading: Array, response: Response) -> tuple[Array, Array]:
     full[...] = loading
     full[..., response.blocks :] = full[..., :1]
     least = full.reshape(response.frames, -1).min(axis=1)
-    return full.reshape(response.frames, -1, response.width), least / np.maximum(
-        response.energy * response.receive, 1e-30
-    )
+    energy = np.maximum(response.energy * response.receive, 1e-30)
+    return full.reshape(response.frames, -1, response.width), least / energy
 
 
 def _memories(response: Response, loading: Array, exact: bool) -> Array:
     """How many samples each frame's filter reaches, in few sizes, so that frames share plans."""
-    delays, shares = response.delays, response.tap_energies / np.maximum(response.energy, 1e-30)[:, None]
+    delays = response.delays
+    shares = response.tap_energies / np.maximum(response.energy, 1e-30)[:, None]
     spread = np.sqrt(np.maximum((shares * delays**2).sum(axis=1) - (shares * delays).sum(axis=1) ** 2, 0))
     needed = np.clip(_OVERLAP[exact] * spread / np.sqrt(loading) + (1 + exact) * delays[-1], 1, _MOST_OVERLAP)
     return np.ceil(np.exp2(np.ceil(2 * np.log2(needed)) / 2)).astype(int)
@@ -104,11 +104,13 @@ def in_time(
 ) -> Filtered:
     """(G^H G + diag(loading))^-1 G^H r over the first `rows` samples of each block.
 
-    Unless it must be `exact`, a filter that reaches beyond a block may be cut shorter. Shares that will be
+    Unless it must be `exact`, a filter that reaches beyond a block may be cut shorter. An MMSE that will be
     `averaged` over many blocks need not follow the channel within a block, which halves the work.
     """
-    geometry, (lanes, least) = response.geometry, _lanes(loading, response)
-    height, weights = response.rows + geometry.tail, _NOTHING[3]
+    geometry = response.geometry
+    lanes, least = _lanes(loading, response)
+    height = response.rows + geometry.tail
+    weights = _NOTHING[3]
     if geometry.tail:
         weights = np.ones((1, response.receive, height, response.width), np.float32)
         weights[:, :, response.rows :, : response.blocks - 1] = 0
@@ -130,7 +132,9 @@ def in_time(
 
 def in_frequency(carriers: Array, band: Array, response: Response, weights: Array | None, loading: Array) -> Filtered:
     """The same on subcarriers, for the gains of `Spectra.band`, with each equation times its `weights`."""
-    reach, rows, (lanes, least) = band.shape[3] // 2, response.rows, _lanes(loading, response)
+    reach = band.shape[3] // 2
+    rows = response.rows
+    lanes, least = _lanes(loading, response)
     shifts = np.arange(-reach, reach + 1)
     taps = response.taps._replace(delays=shifts, a=response.taps.a[:0], b=by_frame(band))
     flat = _NOTHING[3] if weights is None else weights.reshape(response.frames, -1, response.width)
@@ -142,5 +146,5 @@ def in_frequency(carriers: Array, band: Array, response: Response, weights: Arra
 
 def mutual_information(response: Response, rows: int, noise: Array) -> Array:
     """log2 det(I + G^H G / noise) over each whole frame, in bits."""
-    shares = in_time(None, response, rows, noise.reshape(-1, 1, 1, 1), exact=True).mmse[..., : response.blocks]
-    return -np.log2(shares).reshape(response.frames, -1).sum(axis=1, dtype=np.float64)
+    inverse_pivots = in_time(None, response, rows, noise.reshape(-1, 1, 1, 1), exact=True).mmse[..., : response.blocks]
+    return -np.log2(inverse_pivots).reshape(response.frames, -1).sum(axis=1, dtype=np.float64)

@@ -85,7 +85,8 @@ class NpiCalibration:
     def variances(self, rake: Rake) -> Array:
         """The mean square error of each row of the real `rake`'s output, beside its symbols."""
         assert self._real is not None
-        rows, response = self._frame.layout.rows, self._received.response
+        rows = self._frame.layout.rows
+        response = self._received.response
         error = row_energies(self._rake.combined - self._frame.symbols).sum(axis=-1, keepdims=True) / response.blocks
         reading = pooled_npi_variances(self._rake.residual, response, rows).sum(axis=-1, keepdims=True)
         real = pooled_npi_variances(rake.residual, self._real.response, rows)

@@ -57,12 +57,12 @@ class DelayDopplerRake:
         return from_planes(self._received.constellation.decide(to_planes(c[None], round_up(c.size))), c.size)[0]
 
     def sweep(self, active: Array | None = None) -> None:
-        options, rows = self._options, range(len(self._x))
-        at_once = [self._combine(m) for m in rows] if options.update == "parallel" else None
+        rows = range(len(self._x))
+        at_once = [self._combine(m) for m in rows] if self._options.update == "parallel" else None
         for m in rows:
             combined = at_once[m] if at_once else self._combine(m)
-            c = self._c[m] = self._x[m] + options.relaxation * (combined - self._x[m])  # (76)
-            x = c + options.hardness * (self._decide(c) - c)
+            c = self._c[m] = self._x[m] + self._options.relaxation * (combined - self._x[m])  # (76)
+            x = c + self._options.hardness * (self._decide(c) - c)
             self._feed_back(m, x - self._x[m])
             self._x[m] = x
 

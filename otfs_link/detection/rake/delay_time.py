@@ -37,14 +37,17 @@ class _Work(NamedTuple):
 @inline
 def _combine(taps: Taps, frame: int, layer: int, m: int, x: Array, dy: Array, work: _Work, relaxation: float) -> None:
     """Leaves c_m in `work.row`."""
-    (_, transmit, rows, _, width), receive, count = x.shape, dy.shape[1], taps.delays.size
+    _, transmit, rows, _, width = x.shape
+    receive = dy.shape[1]
+    count = taps.delays.size
     for r in range(receive):
         for tap in range(count):
             row = m + taps.delays[tap]
             row_gains(taps, frame, r * transmit + layer, tap, row, dy, -1, work.gains, r * count + tap)
             work.rows[r * count + tap] = (frame * receive + r) * dy.shape[2] + row
     for column in range(0, width, LANES):
-        dg, d = splat(0j), splat(0.0)
+        dg = splat(0j)
+        d = splat(0.0)
         for branch in range(work.rows.size):
             nu = get(work.gains, branch, column)
             dg += conj(nu) * get(dy, work.rows[branch], column)  # (57)
@@ -80,7 +83,8 @@ def _sweep(
                     change = get(work.row, 0, column) - get(x, at, column)
                     put(x, at, column, get(work.row, 0, column))
                     for branch in range(work.rows.size if sequential else 0):
-                        row, nu = work.rows[branch], get(work.gains, branch, column)
+                        row = work.rows[branch]
+                        nu = get(work.gains, branch, column)
                         put(dy, row, column, msub(get(dy, row, column), nu, change))  # (58)
 
 
@@ -88,17 +92,23 @@ class DelayTimeRake:
     """Sweeps from the delay-time planes `x`, which it overwrites."""
 
     def __init__(self, received: ReceivedFrames, x: Array, options: RakeOptions) -> None:
-        self._received, self._x, self._options, response = received, x, options, received.response
+        self._received = received
+        self._x = x
+        self._options = options
+        response = received.response
         plan = received.layout.row_plan
         assert plan is not None
-        self._combined, self._plan = empty(x.shape), plan
-        gains, row = empty((response.receive * response.delays.size, *x.shape[3:])), empty((1, *x.shape[3:]))
+        self._combined = empty(x.shape)
+        self._plan = plan
+        gains = empty((response.receive * response.delays.size, *x.shape[3:]))
+        row = empty((1, *x.shape[3:]))
         self._work = _Work(gains, np.empty(len(gains), int), row, *row_scratch(plan))
         self.residual = response.residual(received.planes, x)  # dy, (50)
 
     def sweep(self, active: Array | None = None) -> None:
         """Of all frames, or of the `active` ones."""
-        received, options = self._received, self._options
+        received = self._received
+        options = self._options
         active = np.ones(len(received), bool) if active is None else active
         _sweep(
             received.response.taps, active, self._x, self.residual, rows_of(self._combined), self._work, self._plan,

@@ -21,7 +21,9 @@ _STRETCHES = 16  # of a block, within which the branches' weights are taken as c
 @kernel
 def _weigh_residual(taps: Taps, powers: Array, stride: int, branches: Array, variances: Array) -> None:
     """variances[m] = sum over n and the branches of |nu_(m+l,l) / d_m|^2 powers[m + l], with nu every `stride` rows."""
-    (frames, transmit, rows), receive, count = variances.shape, powers.shape[1], taps.delays.size
+    frames, transmit, rows = variances.shape
+    receive = powers.shape[1]
+    count = taps.delays.size
     for frame in range(frames):
         for layer in range(transmit):
             for first in range(0, rows, stride):
@@ -31,7 +33,8 @@ def _weigh_residual(taps: Taps, powers: Array, stride: int, branches: Array, var
                 for column in range(0, taps.b.shape[3], LANES):
                     strength = splat(0.0)
                     for branch in range(receive * count):
-                        pair, tap = branch // count * transmit + layer, branch % count
+                        pair = branch // count * transmit + layer
+                        tap = branch % count
                         nu = tap_gain(taps, frame, pair, tap, (first + stop) // 2 + taps.delays[tap], column, strength)
                         store(branches, (2 * branch + 1) * LANES, power(nu))
                         strength += power(nu)
@@ -39,7 +42,8 @@ def _weigh_residual(taps: Taps, powers: Array, stride: int, branches: Array, var
                     for at in range(0, 2 * LANES * receive * count, 2 * LANES):
                         store(branches, at, load(branches, at) + load(branches, at + LANES) * inverse * inverse)
                 for branch in range(receive * count):
-                    eta, delay = total(load(branches, 2 * LANES * branch)), taps.delays[branch % count]
+                    eta = total(load(branches, 2 * LANES * branch))
+                    delay = taps.delays[branch % count]
                     for m in range(first, stop):
                         variances[frame, layer, m] += eta * powers[frame, branch // count, m + delay]  # (81)
 

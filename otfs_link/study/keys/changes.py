@@ -135,7 +135,8 @@ def _offered(receivers: Sequence[Receiver], keys: list[str]) -> list[list[str]]:
     offered: list[list[str]] = [[] for _ in receivers]
     any_option = "kind" in map(receiver_option, keys)
     for key in keys:
-        place, option = _steps(key)[1], str(_steps(receiver_option(key))[0])
+        place = _steps(key)[1]
+        option = str(_steps(receiver_option(key))[0])
         named = [index for index in range(len(receivers)) if place in (index, option)]
         if not named:
             raise StudyError(f"no receiver matches; the study has {len(receivers)}, counted from 0", key)

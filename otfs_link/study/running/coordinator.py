@@ -68,7 +68,8 @@ class Coordinator:
         alike = [point for point in ready if point.tilt == lead.tilt]
         members = [point for point in alike if point.issued == lead.issued][:_MOST_BATCH_POINTS]
         members.sort(key=lambda point: point.tally.snr_db)
-        frames, horizon = 1, max(self._horizons[point] for point in members)
+        frames = 1
+        horizon = max(self._horizons[point] for point in members)
         if all(point in self._costs for point in members):
             seconds = max(_BATCH_SECONDS, _SECONDS_PER_WORKER * workers)
             frames = min(int(seconds / sum(self._costs[p] for p in members)), _MOST_BATCH_RECORDS // len(members))
@@ -90,7 +91,8 @@ class Coordinator:
         return batch, members
 
     def _count(self, point: Point, chunk: Chunk, frames: int) -> None:
-        tally, cost = point.tally, max(chunk.seconds / frames, 1e-7)
+        tally = point.tally
+        cost = max(chunk.seconds / frames, 1e-7)
         # A first batch pays for setting up; the estimate must be quick to forget it.
         self._costs[point] = min(cost * 2, (self._costs.get(point, cost) + cost) / 2)
         earlier_seconds, earlier_frames = self._recent.get(point, (0.0, 0.0))

@@ -146,7 +146,9 @@ def _connect(address: str) -> Any:
 
 def _checked_call(token: str, task: Task) -> Callable[[bytes], Any]:
     """A closure travels as its code, and so runs on a worker with any version of the toolkit, or with none."""
-    pickled_task, version, code = cloudpickle.dumps(task), __version__, code_digest()
+    pickled_task = cloudpickle.dumps(task)
+    version = __version__
+    code = code_digest()
 
     def call(pickled_job: bytes) -> Any:
         import pickle

@@ -56,7 +56,8 @@ class Frames:
 
 
 def _frames(trial: Trial, chain: Chain, snr_db: float) -> Frames:
-    transmitter, received = chain.transmitter, trial.received(chain, snr_db)
+    transmitter = chain.transmitter
+    received = trial.received(chain, snr_db)
     bits = transmitter.bit_planes(trial.info(transmitter))
     return Frames(
         bits=(transmitter.in_symbol_order(bits) < 0).astype(np.uint8),
@@ -74,7 +75,8 @@ def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Rec
     by_name = {each.name: each for each in study.receiver}
     if name is not None and name not in by_name:
         raise ValueError(f"the study has no receiver {name!r}; {suggestion(name, by_name)}")
-    receiver, scenario = by_name[name] if name else study.receiver[0], Scenario(study, study.channel, study.seed)
+    receiver = by_name[name] if name else study.receiver[0]
+    scenario = Scenario(study, study.channel, study.seed)
     if abs(snr := round(float(finite_array("snr_db", snr_db, float, ())), 9)) > MAX_SNR_DB:
         raise ValueError(f"snr_db must be from -{MAX_SNR_DB} to {MAX_SNR_DB}, not {snr_db}")
     tilt = tune_tilt(scenario, receiver, snr) if study.sampling.method == "importance" else PLAIN
@@ -99,13 +101,15 @@ def draw_frames(study: Study, frames: Iterable[int], *, snr_db: float, receiver:
     if not isinstance(frames, Iterable):
         raise ValueError(f"frames must list frame numbers, such as range(1000), not {frames!r}")
     scenario, chosen, snr, tilt = _point(study, snr_db, receiver)
-    chain, given = scenario.chain(chosen), frames if isinstance(frames, range) else list(frames)
+    chain = scenario.chain(chosen)
+    given = frames if isinstance(frames, range) else list(frames)
     if len(given) * 32 * chain.layout.guard.samples * max(study.antennas.shape) > _MOST_DRAWN_BYTES:
         raise ValueError(
             f"frames: {len(given)} of them take more than {_MOST_DRAWN_BYTES >> 30} GB; draw them in parts"
         )
     numbers = np.array([whole_number("frames", frame, 0, MAX_FRAMES) for frame in given] or [0])
     parts = [_frames(Trial(scenario, numbers[own], tilt), chain, snr) for own in chain.batches(numbers.size)]
-    names, channels = ("bits", "symbols", "received", "weights"), [each for part in parts for each in part.channels]
+    names = ("bits", "symbols", "received", "weights")
+    channels = [each for part in parts for each in part.channels]
     stacked = {name: np.concatenate([getattr(part, name) for part in parts])[: len(given)] for name in names}
     return Frames(channels=channels[: len(given)], **stacked)

@@ -51,7 +51,8 @@ class Batch(NamedTuple):
             trial = Trial(scenario, frames[part], self.tilt)
             for place, (curve, snr_db) in enumerate(self.points):
                 records[place, part] = trial.run(job[curve][1], snr_db)
-                before, clock = clock, compute_clock()
+                before = clock
+                clock = compute_clock()
                 seconds[place] += clock - before
         return [Chunk.of(self.first, float(spent), own) for spent, own in zip(seconds, records, strict=True)]
 
@@ -78,7 +79,8 @@ class Worker:
     _MOST_SCENARIOS = 8
 
     def __init__(self, job: Job, *, remote: bool = False) -> None:
-        self._job, self._remote = job, remote
+        self._job = job
+        self._remote = remote
         self._may_rehearse = _is_self_contained([(each.channel, each.tables, receiver) for each, receiver in job])
         self._recent: list[Scenario] = []
 
@@ -98,5 +100,6 @@ _this_thread = threading.local()
 def run_remote(token: str, pickled_job: bytes, task: Task) -> Any:
     """A decoder's buffers cannot be shared, so each thread unpickles the job for itself, once."""
     if getattr(_this_thread, "token", None) != token:
-        _this_thread.worker, _this_thread.token = Worker(cloudpickle.loads(pickled_job), remote=True), token
+        _this_thread.worker = Worker(cloudpickle.loads(pickled_job), remote=True)
+        _this_thread.token = token
     return _this_thread.worker(task)

@@ -22,8 +22,11 @@ _GENTLER = 0.68
 
 def _staircase(scenario: Scenario, receiver: Receiver, snr_db: float) -> tuple[Array, Array]:
     """Search for the level, log(1 + t), at which about half of the frames fail. The later levels and outcomes."""
-    level, reversals, failed_before = 0.0, 0, False
-    levels, outcomes = [], []
+    level = 0.0
+    reversals = 0
+    failed_before = False
+    levels = []
+    outcomes = []
     for step in range(_FRAMES):
         levels.append(level)
         outcomes.append(Trial(scenario, np.array([_FIRST_FRAME + step]), Tilt(math.expm1(level))).run(receiver, snr_db))

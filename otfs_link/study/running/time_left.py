@@ -70,7 +70,8 @@ def seconds_left(open_points: list[Point], costs: dict[Point, float]) -> tuple[f
     }
     least = most = 0.0
     for point in open_points:
-        tally, name = point.tally, point.tally.curve.name
+        tally = point.tally
+        name = point.tally.curve.name
         cost = costs.get(point) or sample_costs.get(name, usual_cost) * _samples(tally)
         low, high = _frames(point, peers.get(_role(tally)))
         least += max(low - tally.frames, 0) * cost

@@ -101,7 +101,8 @@ def _resampled_rates(samples: list[_Sample]) -> Array:
 
 def _crossing(snrs: Array, rates: Array, target: float) -> Array:
     """For each column of `rates`, the last crossing; beyond the points, the end segment is extended a little."""
-    logs, columns = np.log(np.maximum(rates, 1e-300) / target), np.arange(rates.shape[1])
+    logs = np.log(np.maximum(rates, 1e-300) / target)
+    columns = np.arange(rates.shape[1])
     above = logs > 0
     left = np.where(above.any(axis=0), len(snrs) - 1 - above[::-1].argmax(axis=0), 0).clip(max=len(snrs) - 2)
     drop = np.maximum(logs[left, columns] - logs[left + 1, columns], 1e-9)
@@ -113,7 +114,8 @@ def _around_target(points: list[Point], metric: str, target: float) -> tuple[lis
     """Up to two points on each side of the target, or none and the reason."""
     if not (points := [point for point in points if point.is_trusted]):
         return [], "has no rate to be trusted"
-    rates, full = [getattr(point.tally, metric) for point in points], points[0].tally.curve.full_throughput
+    rates = [getattr(point.tally, metric) for point in points]
+    full = points[0].tally.curve.full_throughput
 
     def at(index: int) -> str:
         value = f"{full * (1 - rates[index]):.3g}" if metric == "loss" else f"{rates[index]:.2g}"
@@ -141,8 +143,8 @@ def _around_target(points: list[Point], metric: str, target: float) -> tuple[lis
 
 def _unseen_rate(before: Point, clean: Point, metric: str) -> float:
     """The rate of half an error, of the size that errors had at the point before."""
-    tally, whole = before.tally, metric == "loss" and before.tally.curve.most_transmissions > 1
-    size = 1.0 if whole else getattr(tally, metric) * tally.frames / tally.frame_errors
+    whole = metric == "loss" and before.tally.curve.most_transmissions > 1
+    size = 1.0 if whole else getattr(before.tally, metric) * before.tally.frames / before.tally.frame_errors
     return _UNSEEN_ERRORS * size / clean.tally.frames
 
 
@@ -169,7 +171,8 @@ def compare(
     """The two tables of a `Comparison`, with the gains of the given `pairs` of curves, or of all."""
     targets = [target] * len(curves)
     if metric == "throughput":
-        metric, targets = "loss", [1 - target / points[0].tally.curve.full_throughput for points in curves]
+        metric = "loss"
+        targets = [1 - target / points[0].tally.curve.full_throughput for points in curves]
     chosen = [_around_target(points, metric, own) for points, own in zip(curves, targets, strict=True)]
     samples = [_sample(point, metric) for points, _ in chosen for point in points]
     resampled = iter(_resampled_rates(samples) if samples else ())
@@ -177,7 +180,9 @@ def compare(
     required: list[dict[str, Any]] = []
     found: dict[int, Array] = {}
     for all_points, (points, note), own_target in zip(curves, chosen, targets, strict=True):
-        curve, snr, bounds = all_points[0].tally.curve, math.nan, [math.nan] * 2
+        curve = all_points[0].tally.curve
+        snr = math.nan
+        bounds = [math.nan] * 2
         if points:
             rates = np.array([[getattr(point.tally, metric), *next(resampled)] for point in points])
             snrs = np.array([point.tally.snr_db for point in points]) + per_bit * curve.ebn0_offset_db
@@ -185,7 +190,8 @@ def compare(
                 spread = rng.standard_gamma(_UNSEEN_ERRORS, _RESAMPLES) / _UNSEEN_ERRORS
                 rates[1] = _unseen_rate(points[0], points[1], metric) * np.append(1, spread)
             crossings = _crossing(snrs, rates, own_target)
-            snr, bounds = float(crossings[0]), _interval(crossings[1:])
+            snr = float(crossings[0])
+            bounds = _interval(crossings[1:])
             found[len(required)] = crossings
         values = dict(zip(("snr_db", "snr_low_db", "snr_high_db"), (snr, *bounds), strict=True))
         required.append({"receiver": curve.name, **curve.swept, **values, "note": note})

@@ -25,7 +25,8 @@ def _equivalent_interval(rate: Any, trials: Any) -> tuple[Any, Any]:
 
 def _equivalent_trials(total: Any, squares: Any, frames: Any) -> Any:
     """The size of the plain binomial sample that would have the same mean and variance."""
-    rate, spread = np.minimum(total / frames, 1.0), np.maximum(squares - total**2 / frames, 0)
+    rate = np.minimum(total / frames, 1.0)
+    spread = np.maximum(squares - total**2 / frames, 0)
     certain = (spread <= 1e-12 * squares) | (rate == 1)
     return np.where(certain, frames, rate * (1 - rate) * frames**2 / np.where(certain, 1.0, spread))
 
@@ -37,7 +38,8 @@ def weighted_interval(total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
     Graubard). With no error at all, it allows for failures of the highest weight that a draw can have.
     """
     failed = (total > 0) & (squares > 0)
-    total, squares = np.where(failed, total, 1.0), np.where(failed, squares, 1.0)
+    total = np.where(failed, total, 1.0)
+    squares = np.where(failed, squares, 1.0)
     low, high = _equivalent_interval(np.minimum(total / frames, 1.0), _equivalent_trials(total, squares, frames))
     unseen = np.minimum(MOST_WEIGHT * binomial_interval(0, frames)[1], 1.0)
     return np.where(failed, low, 0.0), np.where(failed, high, unseen)

@@ -41,14 +41,14 @@ class Point:
     @cached_property
     def is_trusted(self) -> bool:
         """Whether the stored frames' weights give a rate, and not one that may be far too low."""
-        tally, tilt = self.tally, self.tilt
-        if tilt is None or not tilt.strength:
+        tally = self.tally
+        if self.tilt is None or not self.tilt.strength:
             return True
         if 0 < tally.fer < tally.crc_floor:
             return False
         if tally.frame_errors < LEAST_ERRORS:
             return True
-        if tilt.of_each_path and tally.few_weights_dominate:
+        if self.tilt.of_each_path and tally.few_weights_dominate:
             return False
         records = np.concatenate([chunk.records() for chunk in self.stored])[: tally.frames]
         return not hides_failures(records["weight"], records["frame_error"] > 0)
@@ -62,15 +62,15 @@ class Point:
 
     def caution(self) -> str | None:
         """What a reader must know of its weights."""
-        tally, tilt = self.tally, self.tilt
-        if tilt is None or not tilt.strength:
+        tally = self.tally
+        if self.tilt is None or not self.tilt.strength:
             return None
         if not self.is_trusted and tally.crc_floor > tally.fer:
             return (
                 f"the weighted rate is not to be trusted: wrong blocks that pass the CRC give about "
                 f"{tally.crc_floor:.0e}, and are too rare to be drawn"
             )
-        if not self.is_trusted and tilt.of_each_path:
+        if not self.is_trusted and self.tilt.of_each_path:
             return (
                 "this rate is not to be trusted, and may be far too low: an earlier release tilted each path, and "
                 "the weights degenerate; run the study again in another folder"
@@ -90,7 +90,8 @@ def stored_points(curves: list[Curve], store: Store) -> list[Point]:
     for index, curve in enumerate(curves):
         below = None
         for snr_db in curve.snrs_db:
-            tally, chunks = Tally(curve, snr_db), store.chunks(curve, snr_db)
+            tally = Tally(curve, snr_db)
+            chunks = store.chunks(curve, snr_db)
             for chunk in chunks:
                 if not tally.finished:
                     tally.add(chunk)

@@ -38,10 +38,15 @@ _COUNTS = ("codeword_errors", "bit_errors", "transmissions", "first_error", "und
 
 class Tally:
     def __init__(self, curve: Curve, snr_db: float) -> None:
-        self.curve, self.snr_db, self.stop = curve, snr_db, Stop(**curve.stop)
+        self.curve = curve
+        self.snr_db = snr_db
+        self.stop = Stop(**curve.stop)
         self.frames = self.frame_errors = 0
-        self.seconds, self._heaviest, self.finished = 0.0, 0.0, False
-        self._sums, self._counts = dict.fromkeys(_SUMS, 0.0), dict.fromkeys(_COUNTS, 0)
+        self.seconds = 0.0
+        self._heaviest = 0.0
+        self.finished = False
+        self._sums = dict.fromkeys(_SUMS, 0.0)
+        self._counts = dict.fromkeys(_COUNTS, 0)
 
     @property
     def label(self) -> str:
@@ -53,7 +58,8 @@ class Tally:
     def add(self, chunk: Chunk) -> None:
         """Count the next frames, as far as the stopping rule goes."""
         assert chunk.first == self.frames and not self.finished
-        offered, stop = chunk.records(), self.stop
+        offered = chunk.records()
+        stop = self.stop
         sums = np.array(list(_terms(offered).values()))
         failed = sums[0].copy()
         sums[:, 0] += list(self._sums.values())
@@ -68,8 +74,10 @@ class Tally:
         ends = np.flatnonzero((enough & (frames >= stop.min_frames)) | (frames >= stop.max_frames))
         last = ends[0] if ends.size else offered.size - 1
         counted = offered[: last + 1]
-        self.finished, self._sums = bool(ends.size), dict(zip(_SUMS, sums[last].tolist(), strict=True))
-        self.frames, self.frame_errors = int(frames[last]), int(errors[last])
+        self.finished = bool(ends.size)
+        self._sums = dict(zip(_SUMS, sums[last].tolist(), strict=True))
+        self.frames = int(frames[last])
+        self.frame_errors = int(errors[last])
         self._counts = {name: count + int(counted[name].sum()) for name, count in self._counts.items()}
         self._heaviest = max(self._heaviest, float(failed[: last + 1].max()))
         self.seconds += chunk.seconds * counted.size / offered.size
@@ -120,7 +128,8 @@ class Tally:
             likely = max(math.sqrt(errors + 1) - deviations / 2, 0) ** 2
             return self.frames + max(goal - errors, 0) * (self.frames + 1) / max(likely, 1e-12)
 
-        stop, frames = self.stop, math.inf
+        stop = self.stop
+        frames = math.inf
         if stop.frame_errors:
             frames = needed(stop.frame_errors, self.frame_errors)
         if stop.relative_width:
@@ -142,7 +151,9 @@ class Tally:
         return burst_interval(self._sums["bit_errors"] / bits, self._sums["bit_squares"] / bits**2, self.frames, most)
 
     def _loss_interval(self) -> tuple[Any, Any]:
-        sums, loss, most = self._sums, self.loss, self.curve.most_transmissions
+        sums = self._sums
+        loss = self.loss
+        most = self.curve.most_transmissions
         if most == 1 or loss == 1:
             return self._fer_interval()
         if loss == 0:  # a block that has not been seen may use every transmission
@@ -153,7 +164,8 @@ class Tally:
         return ratio_interval(loss, self.frames + sums["repeats"], squares - self.frames * loss**2)
 
     def _transport_columns(self) -> dict[str, Any]:
-        total, squares = self._sums["first_errors"], self._sums["first_squares"]
+        total = self._sums["first_errors"]
+        squares = self._sums["first_squares"]
         low, high = self._interval(self._counts["first_error"], total, squares, self.frames)
         return {
             "block_bits": self.curve.block_bits,
@@ -166,9 +178,11 @@ class Tally:
 
     def record(self) -> dict[str, Any]:
         """The point's row of the results table."""
-        curve, energy = self.curve, self._sums["energy"]
+        curve = self.curve
+        energy = self._sums["energy"]
         nmse = self._sums["estimate_error"] / energy if energy else 0.0
-        (low, high), (ber_low, ber_high) = self._fer_interval(), self._ber_interval()
+        low, high = self._fer_interval()
+        ber_low, ber_high = self._ber_interval()
         least_loss, most_loss = self._loss_interval()
         unit = curve.full_throughput
         return {

@@ -160,9 +160,11 @@ def curves_of(study: Study, *, quick: bool = False) -> list[Runnable]:
     found: list[Runnable] = []
     scenarios: dict[str, Scenario] = {}
     identities = Identities()
-    keys, former_keys = _Keys(identities.of), _Keys(identities.in_format_1)
+    keys = _Keys(identities.of)
+    former_keys = _Keys(identities.in_format_1)
     for variant, receiver, swept in _members(study, quick):
-        shared, former_shared = keys.shared(variant), former_keys.shared(variant)
+        shared = keys.shared(variant)
+        former_shared = former_keys.shared(variant)
         with collected_warnings():  # the study has given them
             if (name := digest(shared)) not in scenarios:
                 scenarios[name] = Scenario(variant, variant.channel, variant.seed)

@@ -73,10 +73,10 @@ def _definitions(source: str, flags: int) -> tuple[set[tuple[int, str]], dict[tu
 def _syntax(code: types.CodeType, names: dict[str, Any]) -> ast.AST | None:
     """The statement that defines a function, if its source still compiles to that function."""
     linecache.checkcache(code.co_filename)
-    source, line = "".join(linecache.getlines(code.co_filename, names)), code.co_firstlineno
+    source = "".join(linecache.getlines(code.co_filename, names))
     made, trees = _definitions(source, code.co_flags & __future__.annotations.compiler_flag)
-    found = trees.get((line, code.co_name), [])
-    return found[0] if len(found) == 1 and (line, digest(compiled(code))) in made else None
+    found = trees.get((code.co_firstlineno, code.co_name), [])
+    return found[0] if len(found) == 1 and (code.co_firstlineno, digest(compiled(code))) in made else None
 
 
 def _spelled(node: Any) -> Any:
@@ -122,7 +122,9 @@ def _has_records(folder: Path) -> bool:
 
 class _Walk:
     def __init__(self, packages: set[str], state: set[str]) -> None:
-        self._packages, self._seen, self._depth = packages, set[int](), 0
+        self._packages = packages
+        self._seen = set[int]()
+        self._depth = 0
         self._is_installed = functools.cache(_is_installed)
         self.state = state
         """Names that the code itself changes, such as counters and caches. Their values say nothing of it."""
@@ -189,7 +191,8 @@ class _Walk:
         return self.named(members)
 
     def _function(self, function: types.FunctionType) -> Any:
-        code, names = function.__code__, function.__globals__
+        code = function.__code__
+        names = function.__globals__
         steps = [step for each in _nested(code) for step in dis.get_instructions(each)]
         self.state |= {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_ATTR")}
         self.state |= {step.argval for step in steps if step.opname == "STORE_DEREF"} & set(code.co_freevars)

@@ -55,7 +55,8 @@ class Chunk(NamedTuple):
         stored = np.frombuffer(zlib.decompress(self.packed), _FORMAT_1)
         records = np.zeros(stored.size, RECORD)
         records[list(_FORMAT_1.names or ())] = stored
-        records["transmissions"], records["first_error"] = 1, stored["frame_error"]
+        records["transmissions"] = 1
+        records["first_error"] = stored["frame_error"]
         return records
 
 

@@ -38,7 +38,8 @@ class Identities:
         return f"{cls.__name__} with code {fingerprint(cls, changed)}"
 
     def of(self, table: Settings) -> dict[str, Any]:
-        cls, keys = type(table), table._meaning()
+        cls = type(table)
+        keys = table._meaning()
         if not in_toolkit(cls):
             own = table.model_dump(mode="json", include=set(cls.model_fields) - set(_inherited(cls)))
             keys = own | keys | {"class": self._class(cls)}

@@ -68,7 +68,8 @@ def _agree(here: Any, there: Any) -> bool:
 
 def check_probes(runnables: list[Runnable], store: Store) -> None:
     """Refuse to add frames of another kind to stored ones. A curve's first run records its probe."""
-    channel, interleaver = functools.cache(_channel), _digest(random_permutation(1000))
+    channel = functools.cache(_channel)
+    interleaver = _digest(random_permutation(1000))
     for runnable in runnables:
         here = {
             "random stream": _digest(_rng(runnable.scenario).bit_generator.random_raw(8)),

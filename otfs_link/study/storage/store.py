@@ -62,7 +62,8 @@ class Store:
     """Use it in a `with` block. Without a folder it lives in memory."""
 
     def __init__(self, folder: Path | None, *, writing: bool) -> None:
-        self._folder, self._writing = folder, writing
+        self._folder = folder
+        self._writing = writing
         self._pending: list[tuple[str, tuple[Any, ...]]] = []
         self._committed = time.monotonic()
 
@@ -177,7 +178,8 @@ class Store:
         query = "SELECT * FROM chunks WHERE curve = ? AND snr_db = ? ORDER BY first"
         with self._explained():
             rows = self._db.execute(query, (curve.key, snr_db))
-            found, frames = [Chunk(*row[2:]) for row in rows], 0
+            found = [Chunk(*row[2:]) for row in rows]
+            frames = 0
             for chunk in found:
                 if chunk.first != frames:
                     raise sqlite3.DatabaseError(f"frame {frames} of {curve.name!r} is missing")
@@ -216,7 +218,8 @@ class Store:
 
     def commit(self) -> None:
         """Write all that is pending, or none of it."""
-        pending, self._pending = self._pending, []
+        pending = self._pending
+        self._pending = []
         with self._explained(), self._db:
             self._db.execute("BEGIN")  # Python would begin none before a change of tables
             for statement, values in pending:

@@ -57,9 +57,12 @@ class ChirpWaveform(Waveform):
         raise NotImplementedError
 
     def _map(self, values: Array, *, to_blocks: bool) -> Array:
-        length, transposed = self._length(*values.shape[-2:]), values.swapaxes(-1, -2)
-        (c1, c2, gain), spans = self._chirps(length), transposed.reshape(-1, length)
-        in_time, of_symbols = _chirp(c1, length) * gain, _chirp(c2, length)
+        length = self._length(*values.shape[-2:])
+        transposed = values.swapaxes(-1, -2)
+        c1, c2, gain = self._chirps(length)
+        spans = transposed.reshape(-1, length)
+        in_time = _chirp(c1, length) * gain
+        of_symbols = _chirp(c2, length)
         if to_blocks:
             spans = np.fft.ifft(spans * of_symbols, norm="ortho") * in_time
         else:
@@ -89,7 +92,8 @@ class ChirpWaveform(Waveform):
         return row, bin_places(columns)[column]
 
     def _transform(self, planes: Array, columns: int, *, to_blocks: bool) -> Array:
-        rows, width = planes.shape[-3], planes.shape[-1]
+        rows = planes.shape[-3]
+        width = planes.shape[-1]
         of_symbols, between, in_time = _factors(self, rows, columns, width, to_blocks)
         if to_blocks:
             planes = fft_columns(multiply(planes, of_symbols), rows, inverse=True)
@@ -105,8 +109,10 @@ class ChirpWaveform(Waveform):
 @functools.lru_cache(maxsize=8)
 def _factors(waveform: ChirpWaveform, rows: int, columns: int, width: int, to_blocks: bool) -> list[Array]:
     """The chirp on the symbols, the twiddles between the two FFTs, and the chirp on the samples, as planes."""
-    length, (row, column) = waveform._length(rows, columns), np.indices((rows, columns))
-    (c1, c2, gain), index = waveform._chirps(length), (row + rows * column) % length
+    length = waveform._length(rows, columns)
+    row, column = np.indices((rows, columns))
+    c1, c2, gain = waveform._chirps(length)
+    index = (row + rows * column) % length
     of_symbols, between = np.empty((2, rows, columns), complex)
     of_symbols[waveform._places(rows, columns)] = _chirp(c2, length)[index]
     between[:, bin_places(columns)] = _turns(row * column / length)

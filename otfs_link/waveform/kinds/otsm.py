@@ -16,7 +16,8 @@ class Otsm(Otfs):
     kind: ClassVar[str] = "otsm"
 
     def to_blocks(self, symbols: Array) -> Array:
-        shape, stages = symbols.shape, symbols.shape[-1].bit_length() - 1
+        shape = symbols.shape
+        stages = symbols.shape[-1].bit_length() - 1
         blocks = symbols[..., np.argsort(self._lanes(shape[-1]))]
         for stage in range(stages):
             low, high = np.moveaxis(blocks.reshape(*shape[:-1], -1, 2, 1 << stage), -2, 0)
@@ -35,7 +36,8 @@ class Otsm(Otfs):
 
     def _lanes(self, columns: int) -> Array:
         """Sequency k is the row of Hadamard's matrix that has the bits of k's Gray code reversed."""
-        sequency, stages = np.arange(columns), columns.bit_length() - 1
+        sequency = np.arange(columns)
+        stages = columns.bit_length() - 1
         return sequency.reshape((2,) * stages).T.ravel()[sequency ^ sequency >> 1]
 
     def _row_plan(self, columns: int) -> RowPlan:
