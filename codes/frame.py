@@ -15,7 +15,10 @@ _PADDING_SEED = 2
 
 
 class Transmission(NamedTuple):
-    """A code that reaches as far into the circular buffer as this transmission and the earlier ones do."""
+    """A code that reaches as far into the circular buffer as this transmission and the earlier ones do.
+
+    Any `encoder` and `decoder` serve that have the methods of `codes.encoder.Encoder` and `codes.decoder.Decoder`.
+    """
 
     code: LdpcCode
     placement: Placement

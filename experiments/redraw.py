@@ -29,9 +29,9 @@ def study_figure(name: str, *, drawn: bool = True) -> None:
 
 
 def needs_against_relaxation(name: str) -> None:
-    study, rows = ol.Study.load(FIGURES / "1-ber-against-relaxation.toml"), []
+    study, rows = ol.Study.load(FIGURES / "6-ber-against-relaxation.toml"), []
     for qam, snrs in (4, "10:2:18"), (16, [17, 19, 21, 23, 25, 28]), (64, study.snr_db):
-        store = STORES / ("1-ber-against-relaxation" if qam == 64 else f"{name}-{qam}")
+        store = STORES / ("6-ber-against-relaxation" if qam == 64 else f"{name}-{qam}")
         results = ol.run(study.vary({"frame.qam": qam, "snr_db": snrs}), store)
         comparison = results.compare(ber=TARGET_BER)
         gains = {g["over"]: g for g in comparison.gains if g["receiver"] == "Rake, relaxation = 1.0"}
@@ -115,14 +115,14 @@ def complexity(name: str) -> None:
 
 
 ALL: dict[str, Callable[[str], None]] = {
-    "1-ber-against-relaxation": study_figure,
-    "2-needs-against-relaxation": needs_against_relaxation,
-    "3-ber-4qam": study_figure,
-    "4-ber-16qam": study_figure,
-    "5-fer-16qam": study_figure,
-    "6-fer-64qam": study_figure,
-    "7-codeword-lengths": study_figure,
-    "8-complexity": complexity,
+    "6-ber-against-relaxation": study_figure,
+    "7-needs-against-relaxation": needs_against_relaxation,
+    "9-ber-4qam": study_figure,
+    "10-ber-16qam": study_figure,
+    "11-fer-16qam": study_figure,
+    "12-fer-64qam": study_figure,
+    "13-codeword-lengths": study_figure,
+    "14-complexity": complexity,
     **{f"other-readings-{qam}qam": functools.partial(study_figure, drawn=False) for qam in (4, 16, 64)},
 }
 

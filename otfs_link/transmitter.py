@@ -96,6 +96,7 @@ class Transmitter:
         return info if self.codewords else self.in_symbol_order(info)
 
     def bit_planes(self, info: Array, transmission: int = 0) -> Array:
+        """The coded and interleaved bits. In bit planes a negative value is a 1."""
         return -info if self.code is None else self.code.encode(info, transmission).reshape(-1, *self.planes_shape)
 
     def transmit(self, info: Array, transmission: int = 0) -> Signal:

@@ -25,16 +25,16 @@ def _equalise(
         for column in range(0, width, LANES):
             for m in range(rows):
                 put(work, m, 0, get(received, frame * received.shape[1] + m, column))
-            at = fft_lanes(work, plan, 0)
+            at = fft_lanes(work, plan, 0)  # Y_tf, the paper's (63)
             level = load(levels, frame * width + column)
             weights = splat(0.0)
             for f in range(rows):
                 h = get(spectrum, frame * rows + f, column)
                 weight = (1 / rows) / (power(h) + level)
                 weights += weight
-                put(work, at + f, 0, get(work, at + f, 0) * conj(h) * weight)
+                put(work, at + f, 0, get(work, at + f, 0) * conj(h) * weight)  # (64)
             store(mmse, frame * width + column, weights * level)
-            at = fft_lanes(work, plan, at)  # the inverse, with time reversed
+            at = fft_lanes(work, plan, at)  # (65): the inverse, with time reversed
             for m in range(out.shape[1]):
                 put(out, frame * out.shape[1] + m, column, get(work, at + (rows - m if m else 0), 0))
 

@@ -52,7 +52,9 @@ def estimator_name(csi: str, layout: Layout, receive: int) -> str:
     if csi == "tone-finder" and not finds_tones:
         problem = '"tone-finder" takes "otfs", or "ofdm" with a comb, and one antenna at each end'
         raise StudyError(f'{problem}; "basis-expansion" and "data-aided" take all', "receiver.csi")
-    return csi if csi != "estimated" else "tone-finder" if finds_tones else "basis-expansion"
+    if csi in ("perfect", "tone-finder", "basis-expansion", "data-aided"):
+        return csi
+    return "tone-finder" if finds_tones else "basis-expansion"
 
 
 def perfect_csi(received: Signal, noise: Array, channels: ChannelBatch) -> Iterator[tuple[slice, Modelled]]:

@@ -75,17 +75,17 @@ def extrinsic_means(posterior: Symbols, observed: Symbols) -> Array:
 
 
 @kernel
-def _correlate(sent: Array, left: Array, lead: int, edges: Array, out: Array) -> None:
+def _correlate(sent: Array, residual: Array, lead: int, edges: Array, out: Array) -> None:
     """out[l, s] = sum over the rows i of segment s of conj(sent[i]) left[i - lead + l], for each block."""
     taps, segments = out.shape[:2]
     for segment in range(segments):
         for tap in range(taps):
             first = max(edges[segment], lead - tap)
-            last = min(edges[segment + 1], left.shape[0] + lead - tap)
+            last = min(edges[segment + 1], residual.shape[0] + lead - tap)
             for column in range(0, sent.shape[2], LANES):
                 total = splat(0j)
                 for i in range(first, last):
-                    total = mac(total, conj(get(sent, i, column)), get(left, i - lead + tap, column))
+                    total = mac(total, conj(get(sent, i, column)), get(residual, i - lead + tap, column))
                 put(out, tap * segments + segment, column, total)
 
 
@@ -104,15 +104,15 @@ class DataPilots:
         weights = np.outer(np.diff(self._edges), by_block).ravel()
         self._gram = (self._values.T * (weights / weights.sum())) @ self._values
 
-    def correlations(self, data: Array, left: Array) -> Array:
-        """A^H `left`, (F, R, T, L, Q), for the blocks `data` of the soft symbols."""
+    def correlations(self, data: Array, residual: Array) -> Array:
+        """A^H `residual`, (F, R, T, L, Q), for the blocks `data` of the soft symbols."""
         if self._lead:
             data = np.concatenate([self._layout.geometry.preceding(data, self._lead), data], axis=2)
-        shape = len(data), left.shape[1], data.shape[1]
+        shape = len(data), residual.shape[1], data.shape[1]
         sums = empty((*shape, self._taps, self._edges.size - 1, 2, self._layout.width))
         for frame, receive, transmit in np.ndindex(shape):
             _correlate(
-                data[frame, transmit], left[frame, receive], self._lead, self._edges, sums[frame, receive, transmit]
+                data[frame, transmit], residual[frame, receive], self._lead, self._edges, sums[frame, receive, transmit]
             )
         return from_planes(sums, self._layout.blocks).reshape(*shape, self._taps, -1) @ self._values
 

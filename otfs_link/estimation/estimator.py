@@ -106,24 +106,24 @@ class Estimator:
         error = self.layout.transmit * np.array([np.vdot(fit.latest.covariance, self._gram) for fit in fits])
         return Estimate(response, fits, noise, np.maximum(error, 0))
 
-    def _pilot_noise(self, left: Array, spare: float, freedom: float, power: float) -> float:
+    def _pilot_noise(self, residual: Array, noise_energy: float, freedom: float, power: float) -> float:
         """What a fit leaves of the pilots' samples, over the degrees of freedom that it leaves them."""
-        free = max(self._pilots.samples - self.layout.transmit * freedom, 0) * len(left)
+        free = max(self._pilots.samples - self.layout.transmit * freedom, 0) * len(residual)
         guessed = max(1 - free, 0) * _GUESSED_NOISE * power
-        return min(max((spare + _energy(left) + guessed) / max(free, 1), _LEAST_NOISE * power), power)
+        return min(max((noise_energy + _energy(residual) + guessed) / max(free, 1), _LEAST_NOISE * power), power)
 
-    def _fit_pilots(self, values: Array, spare: float, power: float) -> FrameFit:
+    def _fit_pilots(self, values: Array, noise_energy: float, power: float) -> FrameFit:
         """The fit needs the noise level, and shows it. They take turns until it settles."""
         pilots = self._pilots
         known = None
-        noise = min(max(pilots.first_noise(values, spare), _LEAST_NOISE * power), power)
+        noise = min(max(pilots.first_noise(values, noise_energy), _LEAST_NOISE * power), power)
         for _ in range(_MOST_FITS):
             equations = pilots.equations(values, noise, known.profile if known else None)
             fit = fit_rich(equations, self._basis, known)
             is_draft = pilots.taps_overlap and known is None
             assumed = noise
             known = fit.statistics
-            noise = self._pilot_noise(values - pilots.predict(fit.coefficients), spare, fit.freedom, power)
+            noise = self._pilot_noise(values - pilots.predict(fit.coefficients), noise_energy, fit.freedom, power)
             if 1 / _SETTLED < noise / assumed < _SETTLED and not is_draft:
                 break
         if pilots.row is not None:
@@ -135,17 +135,19 @@ class Estimator:
         fits = list(map(self._fit_pilots, *self._pilots.observe(received), powers))
         return self._estimate(fits, sum(self._pilots.leaks), scale)
 
-    def _fit_both(self, last: FrameFit, of_data: NormalEquations, left: Array, spare: float, power: float) -> FrameFit:
-        """`left` and `spare` are the pilots' samples of what the `last` fit leaves."""
+    def _fit_both(
+        self, last: FrameFit, of_data: NormalEquations, residual: Array, noise_energy: float, power: float
+    ) -> FrameFit:
+        """`residual` and `noise_energy` are the `PilotSamples` of the `last` fit's residual."""
         pilots = self._pilots
         latest = last.latest
         first = last.of_pilots
-        first_left = left + pilots.predict(latest.coefficients - first.coefficients)
+        first_residual = residual + pilots.predict(latest.coefficients - first.coefficients)
         pilot_noise = min(
-            self._pilot_noise(left, spare, latest.freedom * (1 - last.data_share), power),
-            self._pilot_noise(first_left, spare, first.freedom, power),
+            self._pilot_noise(residual, noise_energy, latest.freedom * (1 - last.data_share), power),
+            self._pilot_noise(first_residual, noise_energy, first.freedom, power),
         )
-        of_pilots = pilots.equations_near(left, latest.coefficients, pilot_noise)
+        of_pilots = pilots.equations_near(residual, latest.coefficients, pilot_noise)
         both = NormalEquations(of_pilots.matched + of_data.matched, of_pilots.gram + of_data.gram)
         fit = fit_rich(both, self._basis, latest.statistics)
         share = np.trace(of_data.gram) / np.trace(both.gram)
@@ -153,8 +155,8 @@ class Estimator:
             fit = self._sparse.better(both, fit)
         # Wrong symbols can mislead the fit. If it suits the pilots worse than chance allows, go only part of the way.
         step = fit.coefficients - first.coefficients
-        expected = first.freedom * share * len(left) * self.layout.transmit
-        excess = (_energy(first_left - pilots.predict(step)) - _energy(first_left)) / pilot_noise
+        expected = first.freedom * share * len(residual) * self.layout.transmit
+        excess = (_energy(first_residual - pilots.predict(step)) - _energy(first_residual)) / pilot_noise
         if excess > expected + _SIGMAS * (math.sqrt(expected) + 1):
             taken = expected / excess
             covariance = first.covariance + taken * (fit.covariance - first.covariance)
@@ -167,24 +169,24 @@ class Estimator:
         layout = self.layout
         symbols = extrinsic_means(posterior, observed)
         data = layout.to_blocks(symbols)
-        left = last.response.residual(received, layout.sent_blocks(symbols))
-        left_on_pilots = self._pilots.observe(left)
+        residual = last.response.residual(received, layout.sent_blocks(symbols))
+        pilots_residual = self._pilots.observe(residual)
         powers = _mean_powers(received, layout.grid.samples)
         if last.onsager is not None:
-            left += last.onsager
+            residual += last.onsager
         energies = _mean_powers(symbols, 1)
-        unexplained = np.maximum(_mean_powers(left, layout.grid.samples), _LEAST_NOISE * powers)
+        unexplained = np.maximum(_mean_powers(residual, layout.grid.samples), _LEAST_NOISE * powers)
         unexplained /= np.minimum(energies / self._data_symbols, 1) ** _DISTRUST
         starts = (fit.latest.coefficients for fit in last.fits)
-        of_data = map(self._data.equations, self._data.correlations(data, left), starts, energies, unexplained)
-        fits = list(map(self._fit_both, last.fits, of_data, *left_on_pilots, powers))
+        of_data = map(self._data.equations, self._data.correlations(data, residual), starts, energies, unexplained)
+        fits = list(map(self._fit_both, last.fits, of_data, *pilots_residual, powers))
         estimate = self._estimate(
             fits, self._pilots.leaks[0] * np.maximum(1 - energies / self._data_symbols, 0), last.response.scale
         )
         leverage = (
             np.array([fit.latest.freedom * fit.data_share for fit in fits]) * layout.transmit / self._data_symbols
         )
-        return estimate._replace(onsager=combine(left, per_frame(np.minimum(leverage, 0.9))))
+        return estimate._replace(onsager=combine(residual, per_frame(np.minimum(leverage, 0.9))))
 
 
 @functools.lru_cache(maxsize=16)

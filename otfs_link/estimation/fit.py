@@ -43,7 +43,7 @@ class Fit(NamedTuple):
     covariance: Array
     """(Q, Q): of the coefficients' errors, summed over the taps of one antenna pair."""
     freedom: float
-    """The complex parameters that were in effect fitted, for one antenna pair."""
+    """The fit's effective degrees of freedom, for one antenna pair."""
     statistics: Statistics
     is_sparse: bool = False
 

@@ -25,7 +25,7 @@ class PilotSamples(NamedTuple):
     """Of a batch or a frame. `values` have the noise of one received sample."""
 
     values: Array
-    spare: Array
+    noise_energy: Array
     """The energy of the pilots' samples that no channel could explain."""
 
 
@@ -51,7 +51,7 @@ class PilotPattern:
         """The `values` of a frame without noise."""
         raise NotImplementedError
 
-    def first_noise(self, values: Array, spare: float) -> float:
+    def first_noise(self, values: Array, noise_energy: float) -> float:
         """A frame's noise, from the directions that the channel reaches least. It errs upwards."""
         raise NotImplementedError
 
@@ -59,8 +59,8 @@ class PilotPattern:
         """`profile` is that of an earlier `Fit` of the same values, which helps where `taps_overlap`."""
         raise NotImplementedError
 
-    def equations_near(self, left: Array, coefficients: Array, noise: float) -> NormalEquations:
-        """`left` is what good `coefficients` leave of the values."""
+    def equations_near(self, residual: Array, coefficients: Array, noise: float) -> NormalEquations:
+        """`residual` is what good `coefficients` leave of the values."""
         raise NotImplementedError
 
 
@@ -70,25 +70,25 @@ class _TapPilots(PilotPattern):
     def _set_sampling(self, sampling: Array, taps: int) -> None:
         self._sampling = sampling
         self._gram = sampling.T @ sampling
-        self._spare = self.samples - taps * len(sampling)
+        self._noise_samples = self.samples - taps * len(sampling)
         self._modes = modes(self._gram, self.basis.bands[0])
         directions, sizes, _ = np.linalg.svd(sampling)
         strong = np.count_nonzero(sizes**2 > _QUIET * sizes[0] ** 2)
-        self._quiet = directions[:, min(strong, len(sampling) - (not self._spare)) :]
+        self._quiet = directions[:, min(strong, len(sampling) - (not self._noise_samples)) :]
 
     def predict(self, coefficients: Array) -> Array:
         return coefficients @ self._sampling.T
 
-    def first_noise(self, values: Array, spare: float) -> float:
+    def first_noise(self, values: Array, noise_energy: float) -> float:
         quiet = values @ self._quiet
-        return (spare + np.vdot(quiet, quiet).real) / (len(values) * self._spare + quiet.size)
+        return (noise_energy + np.vdot(quiet, quiet).real) / (len(values) * self._noise_samples + quiet.size)
 
     def equations(self, values: Array, noise: float, profile: Profile | None) -> NormalEquations:
         strengths, vectors = self._modes
         return NormalEquations(values @ (self._sampling / noise), self._gram / noise, (strengths / noise, vectors))
 
-    def equations_near(self, left: Array, coefficients: Array, noise: float) -> NormalEquations:
-        return self.equations(left + self.predict(coefficients), noise, None)
+    def equations_near(self, residual: Array, coefficients: Array, noise: float) -> NormalEquations:
+        return self.equations(residual + self.predict(coefficients), noise, None)
 
 
 class EmbeddedPilots(_TapPilots):
@@ -196,9 +196,9 @@ class ChirpPilots(PilotPattern):
     def _matched(self, values: Array) -> Array:
         return (values.conj() @ self._matrix).conj().reshape(-1, *self._shape)
 
-    def first_noise(self, values: Array, spare: float) -> float:
-        left = values - self.predict(values @ self._smoother)
-        return (spare + np.vdot(left, left).real) / (len(values) * self._free)
+    def first_noise(self, values: Array, noise_energy: float) -> float:
+        residual = values - self.predict(values @ self._smoother)
+        return (noise_energy + np.vdot(residual, residual).real) / (len(values) * self._free)
 
     def _lmmse(self, values: Array, noise: float, learnt: Profile) -> Array:
         """Exact, for C = B^T w with white w."""
@@ -218,9 +218,9 @@ class ChirpPilots(PilotPattern):
         means = values @ self._smoother if profile is None else self._lmmse(values, noise, profile)
         return self.equations_near(values - self.predict(means), means.reshape(-1, *self._shape), noise)
 
-    def equations_near(self, left: Array, coefficients: Array, noise: float) -> NormalEquations:
+    def equations_near(self, residual: Array, coefficients: Array, noise: float) -> NormalEquations:
         """Each tap, with the others cancelled. An exact LMMSE estimate is the fit's fixed point."""
-        return NormalEquations((self._matched(left) + coefficients @ self._gram) / noise, self._gram / noise)
+        return NormalEquations((self._matched(residual) + coefficients @ self._gram) / noise, self._gram / noise)
 
 
 def pilot_pattern(layout: Layout, max_doppler_bins: float) -> PilotPattern:

@@ -25,7 +25,7 @@ def _may_be_sparse(equations: NormalEquations, rich: Fit) -> bool:
 
 
 class SparseModel:
-    """It looks at the taps at one `row` of every block."""
+    """It samples the taps at one `row` of every block."""
 
     def __init__(self, basis: BasisExpansion, row: float) -> None:
         self._basis = basis
@@ -46,11 +46,11 @@ class SparseModel:
         np.add.at(coefficients, tap, each)
         return coefficients, tap.size
 
-    def _samples(self, smooth: Array, left: Array, vectors: Array, noise: float) -> Array:
-        """The rich fit in every block, with what it `left` of the observations put back as white `noise`."""
+    def _samples(self, smooth: Array, residual: Array, vectors: Array, noise: float) -> Array:
+        """The rich fit in every block, with its `residual` put back as white `noise`."""
         directions, sizes = np.linalg.qr(self._at_row @ vectors[:, ::-1])  # the best observed first
         directions *= np.copysign(math.sqrt(noise), np.diag(sizes))
-        return smooth @ self._at_row.T + left[:, ::-1][:, : len(sizes)] @ directions.T
+        return smooth @ self._at_row.T + residual[:, ::-1][:, : len(sizes)] @ directions.T
 
     def better(self, equations: NormalEquations, rich: Fit) -> Fit:
         """`rich`, or else the tones: Mallows's Cp decides."""
@@ -64,14 +64,16 @@ class SparseModel:
         to_observations = vectors * np.sqrt(strengths)
         smooth = rich.coefficients.reshape(-1, size)
         noise = np.vdot(self._at_row, self._at_row) / strength
-        left = observations - smooth @ to_observations
+        residual = observations - smooth @ to_observations
         most = math.ceil(_MOST_TONES * rich.freedom / max(rich.statistics.components.delays.size, 1)) + 2
-        if (found := self._tones(self._samples(smooth, left, vectors, noise), noise, most)) is None:
+        if (found := self._tones(self._samples(smooth, residual, vectors, noise), noise, most)) is None:
             return rich
         coefficients = found[0]
         freedom = (_TONE_FREEDOM if size > 1 else 1) * found[1] / pairs
-        sparse_left = observations - coefficients @ to_observations
-        if np.vdot(sparse_left, sparse_left).real - np.vdot(left, left).real > 2 * pairs * (rich.freedom - freedom):
+        sparse_residual = observations - coefficients @ to_observations
+        if np.vdot(sparse_residual, sparse_residual).real - np.vdot(residual, residual).real > 2 * pairs * (
+            rich.freedom - freedom
+        ):
             return rich
         covariance = np.eye(size) * freedom / strength
         return Fit(coefficients.reshape(rich.coefficients.shape), covariance, freedom, rich.statistics, True)

@@ -53,9 +53,9 @@ def _sample_comb(received: Array, layout: Layout, pilots: OnGrid, noise: float) 
     least_squares = from_planes(fft_columns(received, grid.delay_bins)[carriers], grid.doppler_bins) / sent
     samples = inverse @ least_squares
     noise = noise / abs(sent[0, 0]) ** 2
-    if spare := (carriers.size - pilots.taps) * grid.doppler_bins:
+    if noise_energy := (carriers.size - pilots.taps) * grid.doppler_bins:
         # The data leak into the pilots. What no tap explains shows how much.
-        noise = max(noise, float(np.sum(np.abs(least_squares - forward @ samples) ** 2)) / spare)
+        noise = max(noise, float(np.sum(np.abs(least_squares - forward @ samples) ** 2)) / noise_energy)
     times = grid.guard + (grid.delay_bins - 1) / 2 - np.arange(pilots.taps)
     return _TapSamples(samples, noise * float(np.sum(np.abs(inverse) ** 2)) / pilots.taps, times, grid.delay_bins)
 
@@ -77,6 +77,6 @@ def estimate_paths(received: Array, layout: Layout, noise: float, max_doppler_bi
     droop = np.sinc(rates * sampled.averaged / (2 * np.pi)) / np.sinc(rates / (2 * np.pi))
     gains = tones.gains[tap, index] * np.exp(-1j * rates * middle) / droop
     fitted = _REAL_PARAMETERS / 2 * tap.size * sampled.noise
-    unexplained = np.sum(np.abs(tones.left) ** 2) - (tones.left.size * sampled.noise - fitted)
+    unexplained = np.sum(np.abs(tones.residual) ** 2) - (tones.residual.size * sampled.noise - fitted)
     paths = Paths(gains, tap, rates / per_bin) if tap.size else Paths([0], [0], [0])
     return TonePaths(paths, (fitted + max(unexplained, 0)) / layout.grid.doppler_bins)

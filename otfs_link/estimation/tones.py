@@ -22,12 +22,12 @@ _SETTLED = 0.05  # in noise variances; a fitted parameter absorbs half of one
 
 
 class Tones(NamedTuple):
-    """samples[tap, n] = sum over i of gains[tap, i] e^(j rates[tap, i] (n - (N - 1) / 2)) + left[tap, n]."""
+    """samples[tap, n] = sum over i of gains[tap, i] e^(j rates[tap, i] (n - (N - 1) / 2)) + residual[tap, n]."""
 
     gains: Array
     rates: Array
     counts: Array
-    left: Array
+    residual: Array
 
 
 @inline
@@ -57,25 +57,25 @@ def _correlate(samples: Array, rate: float) -> tuple[complex, complex, complex]:
 
 
 @kernel
-def _refine(left: Array, gains: Array, rates: Array, highest: float, noise: float) -> None:
+def _refine(residual: Array, gains: Array, rates: Array, highest: float, noise: float) -> None:
     """Fit each tone in turn to what the others leave, until that stops helping."""
-    size = left.size
+    size = residual.size
     energy = math.inf
     for _ in range(_MOST_PASSES):
         for i in range(gains.size - 1, -1, -1):
-            _add_tone(left, gains[i], rates[i])
-            plain, first, second = _correlate(left, rates[i])
+            _add_tone(residual, gains[i], rates[i])
+            plain, first, second = _correlate(residual, rates[i])
             curvature = (second * plain.conjugate()).real - (first * first.conjugate()).real
             if curvature > 0:
                 step = min(max((first * plain.conjugate()).imag / curvature, -1 / size), 1 / size)
                 rates[i] = min(max(rates[i] + step, -highest), highest)
-                plain = _correlate(left, rates[i])[0]
+                plain = _correlate(residual, rates[i])[0]
             gains[i] = plain * (1 / size)
-            _add_tone(left, -gains[i], rates[i])
+            _add_tone(residual, -gains[i], rates[i])
         before = energy
         energy = 0.0
         for n in range(size):
-            energy += left[n].real ** 2 + left[n].imag ** 2
+            energy += residual[n].real ** 2 + residual[n].imag ** 2
         if before - energy < _SETTLED * noise:
             return
 
@@ -91,7 +91,7 @@ def find_tones(samples: Array, noise: float, highest: float, most: int = _MOST_T
     tones = Tones(np.zeros((taps, most), complex), np.zeros((taps, most)), np.zeros(taps, int), samples.copy())
     active = np.arange(taps)
     for count in range(1, most + 1):
-        spectrum = np.fft.fft(tones.left[active], candidates.size)[:, searched]
+        spectrum = np.fft.fft(tones.residual[active], candidates.size)[:, searched]
         powers = spectrum.real**2 + spectrum.imag**2
         found = powers.max(axis=1) > threshold
         if not (active := active[found]).size:
@@ -99,5 +99,5 @@ def find_tones(samples: Array, noise: float, highest: float, most: int = _MOST_T
         tones.rates[active, count - 1] = candidates[searched[powers[found].argmax(axis=1)]].clip(-highest, highest)
         tones.counts[active] = count
         for tap in active:
-            _refine(tones.left[tap], tones.gains[tap, :count], tones.rates[tap, :count], highest, noise)
+            _refine(tones.residual[tap], tones.gains[tap, :count], tones.rates[tap, :count], highest, noise)
     return tones

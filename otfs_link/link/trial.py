@@ -1,8 +1,6 @@
 """A study's part of the chain: it draws bits, channels and noise, sends the frames, and counts the errors."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +27,10 @@ RECORD = np.dtype([
 
 
 class Trial:
-    """One transmission of some frames. All receivers and SNRs share what it draws and sends."""
+    """One transmission of some frames. All receivers and SNRs share what it draws and sends.
+
+    The first methods follow a frame: its `info` bits, the `received` signal, what a receiver may `observe`, and `run`.
+    """
 
     def __init__(self, scenario: Scenario, frames: Array, tilt: Tilt = PLAIN, transmission: int = 0) -> None:
         self._scenario = scenario
@@ -39,13 +40,8 @@ class Trial:
         self._noise = NoiseBatch(self._streams, scenario.tables.antennas.receive)
         self._infos: dict[Transmitter, Array] = {}
         self._arrivals: dict[Transmitter, Signal] = {}
-        self._latest: dict[str, tuple[Any, Any]] = {}
-
-    def _kept(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
-        """What neighbouring points share. Only the latest is kept."""
-        if name not in self._latest or self._latest[name][0] != key:
-            self._latest[name] = key, make()
-        return self._latest[name][1]
+        self._received: dict[tuple[Transmitter, float], Signal] = {}
+        self._observed: dict[tuple[Transmitter, float, str], Observations] = {}
 
     def info(self, transmitter: Transmitter) -> Array:
         if transmitter not in self._infos:
@@ -53,61 +49,35 @@ class Trial:
         return self._infos[transmitter]
 
     def received(self, chain: Chain, snr_db: float) -> Signal:
+        """Through the transmitter, the channel, the noise and the front end. Only the latest SNR's is kept."""
         transmitter = chain.transmitter
         if transmitter not in self._arrivals:
             sent = chain.transmit(self.info(transmitter), self._streams)
             self._arrivals[transmitter] = self.channels.apply(sent)
-
-        def make() -> Signal:
-            return chain.front_end(self._noise.add(self._arrivals[transmitter], 10 ** (-snr_db / 10)), self._streams)
-
-        return self._kept("received", (transmitter, snr_db), make)
+        if (transmitter, snr_db) not in self._received:
+            noisy = self._noise.add(self._arrivals[transmitter], 10 ** (-snr_db / 10))
+            self._received = {(transmitter, snr_db): chain.front_end(noisy, self._streams)}
+        return self._received[transmitter, snr_db]
 
     def observe(self, chain: Chain, snr_db: float) -> Observations:
         noise = np.full(len(self.channels), 10 ** (-snr_db / 10))
         if chain.is_limit:  # it needs no signal, so it gets one of no antennas
             nothing = Signal(chain.layout, zeros((noise.size, 0, 1, 2, 1)), np.ones(noise.size))
             return chain.observe(nothing, noise, self.channels)
-        key = chain.transmitter, snr_db, chain.csi
-        return self._kept("observed", key, lambda: chain.observe(self.received(chain, snr_db), noise, self.channels))
-
-    def _estimate_energies(self, layout: Layout, decisions: Decisions, frames: Array) -> Array:
-        """(frames, 2): those of the error of each frame's last channel estimate, and of its channel."""
-        energies = np.zeros((frames.size, 2))
-        pending = np.ones(frames.size, bool)
-        for estimated, estimate in reversed(decisions.channel_estimates):
-            own = np.searchsorted(frames, estimated)
-            for run, truth in self.channels.runs(layout.geometry):
-                if (last := pending[own] & (run.start <= own) & (own < run.stop)).any():
-                    energies[own[last]] = error_energies(estimate[last], truth.response[own[last] - run.start])
-            pending[own] = False
-        return energies
+        if (key := (chain.transmitter, snr_db, chain.csi)) not in self._observed:
+            self._observed = {key: chain.observe(self.received(chain, snr_db), noise, self.channels)}
+        return self._observed[key]
 
     def _send(self, chain: Chain, snr_db: float, decisions: Decisions, frames: Array, outcomes: Array) -> None:
         """This trial's frames are these `frames` of the `decisions` and the `outcomes`."""
-        chain.receive(self.observe(chain, snr_db), decisions, frames)
+        observations = self.observe(chain, snr_db)
+        chain.receive(observations, decisions, frames)
         outcomes["weight"][frames] *= self.channels.weights
         outcomes["transmissions"][frames] += 1
         if decisions.channel_estimates:
             errors, energies = self._estimate_energies(chain.layout, decisions, frames).T
             outcomes["estimate_error"][frames] += errors
             outcomes["channel_energy"][frames] += energies
-
-    def _count_errors(self, decisions: Decisions, outcomes: Array) -> None:
-        transmitter = decisions.format
-        if decisions.information is not None:
-            outcomes["frame_error"] = ~decisions.solved
-            return
-        outcomes["bit_errors"] = errors = transmitter.bit_errors(decisions.info, self.info(transmitter))
-        outcomes["frame_error"] = (errors > 0) | (transmitter.has_crc & ~decisions.solved)
-        outcomes["undetected"] = (errors > 0) & transmitter.has_crc & decisions.solved
-        outcomes["codeword_errors"] = 0
-        if decisions.code is not None and decisions.state is not None and errors.any():
-            outcomes["codeword_errors"] = decisions.code.codeword_errors(decisions.state, self.info(transmitter))
-
-    def _retransmission(self, failed: Array) -> "Trial":
-        tilt = replace(self._tilt, shares=self.channels.stacked and self.channels.stacked.shares).of(failed)
-        return Trial(self._scenario, self._streams.numbers[failed], tilt, self._streams.transmission + 1)
 
     def run(self, receiver: Receiver, snr_db: float, trace: list[Iteration] | None = None) -> Array:
         """The frames' records. With HARQ, those that fail are sent again."""
@@ -132,3 +102,31 @@ class Trial:
             self._count_errors(decisions, outcomes)
         outcomes["iterations"] = decisions.iterations
         return outcomes
+
+    def _retransmission(self, failed: Array) -> "Trial":
+        tilt = replace(self._tilt, shares=self.channels.stacked and self.channels.stacked.shares).of(failed)
+        return Trial(self._scenario, self._streams.numbers[failed], tilt, self._streams.transmission + 1)
+
+    def _count_errors(self, decisions: Decisions, outcomes: Array) -> None:
+        transmitter = decisions.format
+        if decisions.mutual_information is not None:
+            outcomes["frame_error"] = ~decisions.solved
+            return
+        outcomes["bit_errors"] = errors = transmitter.bit_errors(decisions.info, self.info(transmitter))
+        outcomes["frame_error"] = (errors > 0) | (transmitter.has_crc & ~decisions.solved)
+        outcomes["undetected"] = (errors > 0) & transmitter.has_crc & decisions.solved
+        outcomes["codeword_errors"] = 0
+        if decisions.code is not None and decisions.state is not None and errors.any():
+            outcomes["codeword_errors"] = decisions.code.codeword_errors(decisions.state, self.info(transmitter))
+
+    def _estimate_energies(self, layout: Layout, decisions: Decisions, frames: Array) -> Array:
+        """(frames, 2): those of the error of each frame's last channel estimate, and of its channel."""
+        energies = np.zeros((frames.size, 2))
+        pending = np.ones(frames.size, bool)
+        for estimated, estimate in reversed(decisions.channel_estimates):
+            own = np.searchsorted(frames, estimated)
+            for run, truth in self.channels.runs(layout.geometry):
+                if (last := pending[own] & (run.start <= own) & (own < run.stop)).any():
+                    energies[own[last]] = error_energies(estimate[last], truth.response[own[last] - run.start])
+            pending[own] = False
+        return energies

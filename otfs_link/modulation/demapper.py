@@ -55,15 +55,19 @@ def _in_level_units(soft: Soft, row: int, column: int, qam: Qam) -> tuple[Vector
 
 
 @inline
-def _max_log_axis(y: Vector, steps: Vector, llrs: Array, row: int, axis: int, column: int, qam: Qam) -> None:
-    """Folding y about each bit's threshold leaves that bit's nearest other level at distance |y| + 1."""
+def _max_log_axis(y: Vector, precision: Vector, llrs: Array, row: int, axis: int, column: int, qam: Qam) -> None:
+    """(79) on one axis, whose levels are the odd numbers. `near` and `far` are its two least distances.
+
+    `near` is to the nearest level of all. `far` is to the nearest whose bit differs, which lies 1 beyond that bit's
+    threshold. Gray labels are symmetric, so reflecting y puts each bit's threshold at 0 in turn.
+    """
     folded = y
     for bit in range(1, qam.axis_bits):
         folded = (1 << (qam.axis_bits - bit)) - magnitude(folded)
     near = magnitude(folded) - 1.0
     for bit in range(qam.axis_bits):
         far = magnitude(y) + 1.0
-        size = nearest(minimum((far - near) * (far + near) * steps, LLR_LIMIT))
+        size = nearest(minimum((far - near) * (far + near) * (precision * LLR_STEPS), LLR_LIMIT))  # (79)
         store(llrs, plane_start(llrs, row, axis, bit) + column, select(y < 0.0, 0.0 - size, size))
         y = (1 << (qam.axis_bits - 1 - bit)) - magnitude(y)
 
@@ -77,8 +81,8 @@ def max_log_llrs(soft: Soft, llrs: Array, qam: Qam) -> None:
     for row in range(llrs.shape[0]):
         for column in range(0, llrs.shape[2], LANES):
             y, precision = _in_level_units(soft, row, column, qam)
-            _max_log_axis(real(y), precision * LLR_STEPS, llrs, row, 0, column, qam)
-            _max_log_axis(imag(y), precision * LLR_STEPS, llrs, row, 1, column, qam)
+            _max_log_axis(real(y), precision, llrs, row, 0, column, qam)
+            _max_log_axis(imag(y), precision, llrs, row, 1, column, qam)
 
 
 @inline
@@ -152,7 +156,7 @@ def log_map_llrs(soft: Soft, priors: Array, llrs: Array, weights: Array, qam: Qa
                         else:
                             for_zero += load(weights, level * LANES)
                     at = plane_start(llrs, row, axis, bit) + column
-                    llr = log(for_zero / for_one) * LLR_STEPS - like(for_one, load(priors, at))
+                    llr = log(for_zero / for_one) * LLR_STEPS - like(for_one, load(priors, at))  # (78)
                     store(llrs, at, nearest(clamp(llr, LLR_LIMIT)))
 
 

@@ -104,7 +104,7 @@ def run_receiver(receiver: Receiver, observation: BatchObservation, decoder: Bat
         Receiver.receive_batch(receiver, observation, decoder)
     else:
         receiver.receive_batch(observation, decoder)
-    if decoder.decisions.information is None and (decoder.decisions.iterations[decoder.frames] == before).any():
+    if decoder.decisions.mutual_information is None and (decoder.decisions.iterations[decoder.frames] == before).any():
         method = "receive" if "receive" in definer else "receive_batch"
         raise RuntimeError(f"{type(receiver).__name__}.{method} must call decoder.decode for every frame")
 

@@ -32,7 +32,9 @@ class Decisions:
         self.solved = np.zeros(frames, bool)
         self.iterations = np.zeros(frames, int)
         self.transmission = 0
-        self.information = np.zeros(frames) if is_limit else None  # the bits that a limit finds the channels to carry
+        self.mutual_information = (
+            np.zeros(frames) if is_limit else None
+        )  # the bits that a limit finds the channels to carry
         # As they were made in this transmission, each with its frames. Symbols are kept only if a list is put there.
         self.channel_estimates: list[tuple[Array, Response]] = []
         self.symbol_estimates: list[tuple[Array, Symbols]] | None = None
@@ -51,6 +53,6 @@ class Decisions:
 
     def add_information(self, frames: Array, bits: Array) -> None:
         """For a limit: a frame is delivered once its channels have carried its bits."""
-        assert self.information is not None
-        self.information[frames] += bits
-        self.solved[frames] = self.information[frames] >= self.format.info_bits
+        assert self.mutual_information is not None
+        self.mutual_information[frames] += bits
+        self.solved[frames] = self.mutual_information[frames] >= self.format.info_bits

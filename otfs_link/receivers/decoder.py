@@ -96,17 +96,17 @@ class BatchDecoder:
 
     def demap(
         self, estimates: Symbols | ArrayLike, variance: ArrayLike | None = None, *,
-        iterative: bool = False, exact: bool = False,
+        iterative: bool = False, log_map: bool = False,
     ) -> Llrs:  # fmt: skip
-        """The LLRs of unbiased `estimates`: max-log, Thaj and Viterbo's (79), or if `exact` log-MAP, their (78).
+        """The LLRs of unbiased `estimates`: max-log, Thaj and Viterbo's (79), or with `log_map` their exact (78).
 
-        With `iterative`, the decoder's last output is the bits' prior, and the LLRs are exact and extrinsic.
+        With `iterative`, the decoder's last output is the bits' prior, and the LLRs are log-MAP and extrinsic.
         """
         symbols = self._take(estimates, variance)
         priors = None
         if iterative and (self.passes or self.decisions.transmission):
             priors = self._feedback()
-        elif exact:
+        elif log_map:
             priors = self._zero_llrs()
         return Llrs(self._format, self._constellation.demap(symbols.planes, symbols.variance_planes, priors))
 
@@ -133,15 +133,15 @@ class BatchDecoder:
 
     def decode(
         self, estimates: Symbols | ArrayLike, variance: ArrayLike | None = None, *,
-        iterative: bool = False, exact: bool = False,
+        iterative: bool = False, log_map: bool = False,
     ) -> Array:  # fmt: skip
         """`demap`, and then `decode_llrs`. Without a code, the nearest symbols decide, whatever their variance."""
         if self._code is not None:
-            llrs = self.demap(estimates, variance, iterative=iterative, exact=exact)
+            llrs = self.demap(estimates, variance, iterative=iterative, log_map=log_map)
             return self.decode_llrs(llrs, iterative=iterative)
         symbols = self._take(estimates, variance)
         self.decisions.info[self.frames] = self._constellation.demap(symbols.planes, 0 * ONE) < 0
-        self._end_pass(None if self.decisions.trace is None else self.demap(symbols, exact=exact), iterative)
+        self._end_pass(None if self.decisions.trace is None else self.demap(symbols, log_map=log_map), iterative)
         return self.solved
 
     def _end_pass(self, llrs: Llrs | None, iterative: bool) -> None:
@@ -172,10 +172,10 @@ class BatchDecoder:
         if self.decisions.trace is not None:
             self._trace(symbols := estimates(), self.demap(symbols))
 
-    def attempt(self, estimates: Symbols, *, exact: bool) -> Array:
+    def attempt(self, estimates: Symbols, *, log_map: bool) -> Array:
         """A first iterative `decode` that counts only for the frames that it solves. The others may begin again."""
         assert self._code is not None
-        solved = self.decode(estimates, iterative=True, exact=exact)
+        solved = self.decode(estimates, iterative=True, log_map=log_map)
         if not solved.all():
             self.passes = 0
             self._code.forget(self._state, self.frames[~solved])

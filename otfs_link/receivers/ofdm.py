@@ -34,7 +34,7 @@ class OfdmReceiver(Receiver):
             if self.llr == "flat":
                 estimates = flatten(estimates)
             # Max-log LLRs would cost the faded subcarriers 0.1 dB.
-            solved = decoder.decode(estimates, iterative=self.iterations > 1, exact=True)
+            solved = decoder.decode(estimates, iterative=self.iterations > 1, log_map=True)
             if solved.all() or iteration == self.iterations:
                 break
             observation, decoder = unsolved_frames(observation, decoder)

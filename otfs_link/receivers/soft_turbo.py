@@ -1,10 +1,11 @@
 """Soft turbo equalisation of any waveform, by expectation propagation (Sahin, Cipriano, Poulliat and Boucheret, 2018).
 
-    r --> LMMSE filter --> log-MAP demapper <--> LDPC decoder --> bits
-               ^                   |
+    r --> LMMSE filter --> demapper <--> LDPC decoder --> bits
+               ^               |
                +-- means, variances, with the filter's own message divided out
 
-Every message is extrinsic. `detection/lmmse.py` has the filter's equations, and `detection/priors.py` the division.
+Every message is extrinsic. The demapper is log-MAP with the decoder's priors; before there are any it is max-log,
+except on OFDM. `detection/lmmse.py` has the filter's equations, and `detection/priors.py` the division.
 """
 
 from typing import ClassVar
@@ -41,7 +42,7 @@ def _solved_cheaply(observation: BatchObservation, decoder: BatchDecoder, interf
         tried &= layout.data_mean(estimates.variance_planes).max(axis=(1, 2, 3)) * needed_sinr <= 1
         estimates = estimates if tried.all() else estimates[tried]
     if tried.any():
-        solved[tried] = decoder[tried].attempt(estimates, exact=layout.on_subcarriers)
+        solved[tried] = decoder[tried].attempt(estimates, log_map=layout.on_subcarriers)
     return solved
 
 
@@ -54,7 +55,7 @@ class SoftTurboReceiver(BandedReceiver):
         """The loop above. Only its first filter may need to be `exact`: it has no means to cancel interference with."""
         estimates = observation.lmmse(exact=exact)
         for iteration in range(1, self.iterations + 1):
-            solved = decoder.decode(estimates, iterative=True, exact=observation.layout.on_subcarriers)
+            solved = decoder.decode(estimates, iterative=True, log_map=observation.layout.on_subcarriers)
             if solved.all() or iteration == self.iterations:
                 break
             observation, decoder = unsolved_frames(observation, decoder)

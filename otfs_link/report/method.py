@@ -16,7 +16,7 @@ from otfs_link.study.storage.curves import Curve
 _TABLES: dict[str, type[Settings]] = {
     "frame": Frame, "channel": Channel, "antennas": Antennas, "code": Code, "transport": Transport,
 }  # fmt: skip
-_KNOWLEDGE = {
+_CSI = {
     "perfect": "perfect channel knowledge",
     "estimated": "a channel estimate from pilots",
     "tone-finder": "a channel estimate from pilots, by a search for Doppler tones",
@@ -67,10 +67,10 @@ def _frame(keys: _Keys) -> str:
     )
     orders = [] if keys["transport.mcs"] else ["BPSK" if qam == 2 else f"{qam}-QAM" for qam in keys.values("frame.qam")]
     text += f", and carried {_listed(orders)}." if orders else "."
-    sent = keys["antennas.transmit"]
-    heard = keys["antennas.receive"]
-    if (sent, heard) != ("1", "1"):
-        text += f" There were {sent} transmit and {heard} receive antennas"
+    transmit = keys["antennas.transmit"]
+    receive = keys["antennas.receive"]
+    if (transmit, receive) != ("1", "1"):
+        text += f" There were {transmit} transmit and {receive} receive antennas"
         correlated = any(keys.values("antennas.correlation"))
         text += (
             f", with a correlation of {keys['antennas.correlation']} between an array's ends." if correlated else "."
@@ -163,7 +163,7 @@ def _receivers(curves: list[Curve]) -> str:
             [f"{waveforms} with the {kind} receiver"] if not own[0].is_limit else [f"the outage limit of {waveforms}"]
         )
         parts += [f"at most {keys['receiver.iterations']} iterations"] * bool(keys["receiver.iterations"])
-        parts.append(_listed([_KNOWLEDGE.get(csi, csi) for csi in keys.values("receiver.csi", "perfect")]))
+        parts.append(_listed([_CSI.get(csi, csi) for csi in keys.values("receiver.csi", "perfect")]))
         texts.append(f"\u201c{name}\u201d ({', '.join(parts)})")
     return f"The curves are {_listed(texts, 'and')}."
 

@@ -102,17 +102,17 @@ def _draw(axes: Any, x: Any, records: Records, scale: Scale, style: dict[str, An
     if scale.interval is None:
         return axes.plot(x, y, **style)[0]
     low, high = _bounds(records, scale)
-    seen = y > 0 if scale.column in RATES else np.full(y.size, True)
-    banded = np.isfinite(low + high)[seen] & (style["linestyle"] != "none")
-    axes.fill_between(x[seen], low[seen], high[seen], banded, color=style["color"], alpha=0.15, linewidth=0)
+    shown = y > 0 if scale.column in RATES else np.full(y.size, True)
+    banded = np.isfinite(low + high)[shown] & (style["linestyle"] != "none")
+    axes.fill_between(x[shown], low[shown], high[shown], banded, color=style["color"], alpha=0.15, linewidth=0)
     neighbours = np.pad(banded, 1)
     if (alone := ~(neighbours[:-2] | neighbours[2:])).any():  # a band needs two points
-        bars = (each[seen][alone] for each in (x, low, high))
+        bars = (each[shown][alone] for each in (x, low, high))
         axes.vlines(*bars, color=style["color"], alpha=0.5, linewidth=style["linewidth"])
-    if scale.column != "ber" and not seen.all():  # a point without errors shows as its upper bound
+    if scale.column != "ber" and not shown.all():  # a point without errors shows as its upper bound
         arrows = {"linestyle": "none", "marker": r"$\downarrow$", "markersize": 1.6 * style["markersize"]}
-        axes.plot(x[~seen], high[~seen], color=style["color"], **arrows)
-    return axes.plot(x[seen], y[seen], **style)[0]
+        axes.plot(x[~shown], high[~shown], color=style["color"], **arrows)
+    return axes.plot(x[shown], y[shown], **style)[0]
 
 
 def _draw_envelope(axes: Any, members: Drawn, x_column: str, style: dict[str, Any]) -> Any:
@@ -155,13 +155,13 @@ def _has_values(curve: Curve, records: Records, column: str) -> bool:
 
 
 def _styles(curves: list[Curve], size: Size) -> Iterator[dict[str, Any]]:
-    looks = zip(itertools.cycle(itertools.product(("-", "-.", ":"), COLOURS)), itertools.cycle(MARKERS))
+    appearances = zip(itertools.cycle(itertools.product(("-", "-.", ":"), COLOURS)), itertools.cycle(MARKERS))
     for curve in curves:
         style: dict[str, Any] = {"markersize": 5 * size.scale, "linewidth": 1.4 * size.scale}
         if curve.is_limit:
             yield style | {"color": "black", "linestyle": "--"}
         else:
-            (line, colour), marker = next(looks)
+            (line, colour), marker = next(appearances)
             style |= {"linestyle": line, "color": colour, "marker": marker}
             yield style | {"markerfacecolor": "white", "markeredgewidth": size.scale}
 

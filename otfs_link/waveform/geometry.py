@@ -15,7 +15,7 @@ from otfs_link.waveform.grid import Grid
 class Geometry:
     """Row m of block n is sample `start` + m + n `period`, for m below `rows`. Only the last block has the last `tail`.
 
-    What comes before a block, if it has an echo in it, is the end of that block `"itself"` or of the `"previous"` one.
+    What the channel's delays bring into a block is the end of that block `"itself"` or of the `"previous"` one.
     `phases` multiply those samples: in every block in the first case, and in block 0 in the second.
     """
 

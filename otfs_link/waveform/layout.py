@@ -65,7 +65,7 @@ class Layout:
 
     @cached_property
     def energy(self) -> float:
-        """All that a frame sends, in units of the energy of one place of the grid over all antennas."""
+        """All that a frame sends, in units of the energy of one resource element over all antennas."""
         by_row = np.zeros(self.grid.delay_bins)
         by_row[: self.rows] = self.is_data.mean()
         if self.pilots is not None:
@@ -147,7 +147,7 @@ class Layout:
         return blocks
 
     def without_embedded(self, received: Array) -> Array:
-        """Received planes without the rows that hold only the echoes of embedded pilots."""
+        """Received planes without the rows that hold only embedded pilots."""
         if not isinstance(self.pilots, Embedded):
             return received
         data = aligned(received)

@@ -94,7 +94,7 @@ def embedded_pilots(grid: Grid, needs: PilotNeeds, *, in_guard: bool) -> Embedde
 
 
 def comb_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
-    """By default `guard` subcarriers of every symbol: as many places and as much energy as OTFS gives its pilot."""
+    """By default `guard` subcarriers of every symbol: as many symbols and as much energy as OTFS gives its pilot."""
     least = needs.transmit * needs.taps
     count = needs.subcarriers or (max(grid.guard, least) if needs.may_take_data else grid.guard)
     if count < least and needs.subcarriers:
@@ -142,7 +142,7 @@ def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
 
 
 def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> OnGrid:
-    """A pilot with empty places on both sides, as in Bemani et al., in each span of `length` symbols.
+    """A pilot with empty symbols on both sides, as in Bemani et al., in each span of `length` symbols.
 
     A delay of one sample moves a symbol by 2 `length` c1 places, and a Doppler bin by one. Where that confuses the two,
     as in OCDM, several pilots are spread over the span: each sees the delays with other phases.
@@ -155,7 +155,7 @@ def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> OnGri
     farthest = math.ceil(abs(step) * (needs.taps - 1) - 1e-6)
     window = farthest + 2 * reach + 1
     taken = (needs.transmit + 1) * window - 1
-    # Fractional Dopplers leak far. A frame has places to spare that keep the data further off.
+    # Fractional Dopplers leak far. A frame has symbols to spare that keep the data further off.
     margin = (
         min(_MARGIN_REACHES * reach, max(length // groups - taken, 0) // 32)
         if spans == 1 and needs.max_doppler_bins

@@ -83,5 +83,5 @@ def test_tones_off_the_grid_are_found_and_noise_is_not():
     samples[0] += np.array([1, 0.5j, -0.2]) @ np.exp(1j * np.outer(rates, time))
     tones = find_tones(samples, noise, 0.5)
     np.testing.assert_allclose(np.sort(tones.rates[0, :3]), rates, atol=3e-3)
-    assert np.mean(np.abs(tones.left[0]) ** 2) < 1.5 * noise
+    assert np.mean(np.abs(tones.residual[0]) ** 2) < 1.5 * noise
     assert np.count_nonzero(tones.counts[1:]) < 30

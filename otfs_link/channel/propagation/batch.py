@@ -76,7 +76,7 @@ class ChannelBatch:
         layout = sent.layout
         runs = self.runs(layout.geometry)
         scale = _joined([spectra.response.scale for _, spectra in runs])
-        if sent.guards is None:  # the fused path: the guard is known, and nobody will look at its echoes
+        if sent.guards is None:  # the fused path: the guard is known, and no stage will look at its samples
             return Signal(layout, _joined([each.response.apply(sent.blocks[frames]) for frames, each in runs]), scale)
         samples = sent.samples * layout.transmit**0.5  # a response includes each antenna's share of the power
         blocks = self._arrival(samples, layout.geometry, scale)

@@ -1,6 +1,6 @@
 """The channel in double precision: on any time signal, and as a sparse matrix.
 
-r(q) = sum over l of g(l, q) s(q - l) is Thaj and Viterbo's (18), with the gains of their (21).
+r(q) = sum over l of g(l, q) s(q - l) is Thaj and Viterbo's (18), with the gains of their (14).
 """
 
 import math
@@ -131,7 +131,7 @@ def check_entries(entries: int) -> None:
 def time_matrix(channel: Realisation, layout: Layout, last_tap: int) -> "sparse.csr_array":
     """G with r = G s, both without prefixes, and antenna after antenna.
 
-    The echo of a prefix counts as one of the sample that the prefix repeats.
+    What arrives from a prefix counts as coming from the sample that the prefix repeats.
     """
     from scipy import sparse  # slow to import
 

@@ -1,6 +1,6 @@
 """Turns channel realisations into a `Response`: g(l, q) = sum over paths of h z^(kappa (q - l)) sinc(l - delay).
 
-That is Thaj and Viterbo's (21), with z = e^(2 pi j / MN). A path gives one term to each tap that it reaches. Where that
+That is Thaj and Viterbo's (14), with z = e^(2 pi j / MN). A path gives one term to each tap that it reaches. Where that
 would be many, a basis expansion in polynomials over the block takes their place.
 """
 

@@ -3,7 +3,7 @@
     b_m^l = dy_(m+l) + K_(m+l,l) x_m                           (51), which equals (44)
     g_m = sum over taps l of K_(m+l,l)^H b_m^l                 (48)
     c_m = D_m^-1 g_m, with D_m = sum over l of K^H K           (46) and (47)
-    x_m = D(c_m)                                               (49)
+    x_m = the QAM points nearest to c_m                        (49)
 
 K is the circulant (N, N) Doppler spread matrix of a tap, and dy = y - H x. This is NumPy in double precision, for one
 frame and one antenna. It is for study: Algorithm 2 gives the same iterates, faster.
@@ -33,7 +33,7 @@ class DelayDopplerRake:
         self._delays = response.delays
         # nu[m, i] is the gain with which row m reaches row m + delays[i], in each block: the eigenvalues of K.
         self._nu = np.stack([gains[0, 0, l : l + len(self._x)] for l, gains in response.tap_gains(0)], axis=1)
-        self._d = np.maximum(np.sum(np.abs(self._nu) ** 2, axis=1), LEAST_POWER)  # those of D_m, (47)
+        self._d = np.maximum(np.sum(np.abs(self._nu) ** 2, axis=1), LEAST_POWER)  # the eigenvalues of D_m, (47)
         self._prepare(from_planes(received.planes[0, 0], response.blocks))
 
     def _circulate(self, eigenvalues: Array, vectors: Array) -> Array:

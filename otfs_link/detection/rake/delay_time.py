@@ -3,7 +3,7 @@
     dg_m = sum over taps l of conj(nu_(m+l,l)) dy_(m+l)        (57)
     d_m = sum over taps l of |nu_(m+l,l)|^2                    (59)
     c_m = x_m + relaxation dg_m / d_m                          (56), and (76) for the relaxation
-    x_m = F_N^H D(F_N c_m)                                     with the hard decision D of (49)
+    x_m = F_N^H D(F_N c_m)                                     D picks the nearest QAM points, (49)
     dy_(m+l) -= nu_(m+l,l) (x_m - its last value)              (58)
 
 Each is a vector over the N blocks. nu is a tap's gain, x the current estimate and c the combiner's output. dy is the

@@ -40,7 +40,7 @@ def initial_estimate(received: ReceivedFrames, start: Start) -> Array:
     layout = received.layout
     if start == "zero":
         return zeros((len(received), layout.transmit, layout.rows, 2, layout.width))
-    # Slicing the shrunken MMSE output, as the paper does, costs the turbo loop 0.3 to 0.5 dB at 64-QAM.
+    # Slicing the biased MMSE output, as the authors' package does, costs the turbo loop 0.3 to 0.5 dB at 64-QAM.
     estimates = single_tap(received, calibrated=False).planes if start == "block-mean" else papers_single_tap(received)
     return received.constellation.decide(estimates)
 
@@ -51,14 +51,18 @@ def rake_from(symbols: Array, received: ReceivedFrames, options: RakeOptions) ->
 
 def sweeps(detector: Rake, frames: int, most: int) -> Iterator[Array]:
     """Algorithm 2's stopping rule: sweep a frame until ||dy|| stops falling. Yields the frames of each sweep."""
-    energy = np.full(frames, np.inf)
+    last_energy = np.full(frames, np.inf)  # the first sweep is not compared with the initial estimate
     active = np.ones(frames, bool)
-    for count in range(1, most + 1):
+    for _ in range(most - 1):
         detector.sweep(active)
         yield active
-        if count == most or not (active := active & ((latest := detector.residual_energy) < energy)).any():
+        energy = detector.residual_energy
+        active = active & (energy < last_energy)
+        if not active.any():
             return
-        energy = latest
+        last_energy = energy
+    detector.sweep(active)
+    yield active
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,11 @@
 """Algorithm 3 of the paper, section IV-C: the Rake as the Gauss-Seidel method on R s = z in each time block.
 
     R = G^H G = D + L + L^H,   z = G^H r
-    s = s + D^-1 (z - L s_new - (D + L^H) s)                   (69), and (73) with relaxation
+    s_new = s + D^-1 (z - L s_new - (D + L^H) s)               (69), whose printed form lacks the D s
 
-G has a block's M' data columns. Row m of all N blocks is taken at once, which lets the sweep of Algorithm 1 decide it.
+That is the listing's s_new = -T s + Q z of (70), solved by forward substitution, so T and Q are never formed. G has a
+block's M' data columns. Row m of all N blocks is taken at once, so the relaxation (73) and the decisions are those of
+`DelayDopplerRake.sweep`.
 """
 
 import numpy as np

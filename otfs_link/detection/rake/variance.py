@@ -14,35 +14,38 @@ from otfs_link.channel.propagation.response import Response, Taps, tap_gain
 from otfs_link.detection.rake.delay_time import LEAST_POWER
 from otfs_link.dsp.planes import row_energies
 
-_POOLED_SAMPLES = 16  # a row's residual power leans on the frame's as on this many more samples
+_POOLED_SAMPLES = 16  # the weight of the frame's mean residual power beside a row's N samples
 _STRETCHES = 16  # of a block, within which the branches' weights are taken as constant
 
 
 @kernel
-def _weigh_residual(taps: Taps, powers: Array, stride: int, branches: Array, variances: Array) -> None:
-    """variances[m] = sum over n and the branches of |nu_(m+l,l) / d_m|^2 powers[m + l], with nu every `stride` rows."""
+def _weigh_residual(taps: Taps, powers: Array, stride: int, etas: Array, gains: Array, variances: Array) -> None:
+    """variances[m] = N sum over the branches of eta_(m,l) powers[m + l], with eta taken every `stride` rows.
+
+    `etas` and `gains` are scratch, with a vector for each branch: the sum so far of |nu / d|^2, and |nu|^2.
+    """
     frames, transmit, rows = variances.shape
-    receive = powers.shape[1]
     count = taps.delays.size
+    branches = powers.shape[1] * count
     for frame in range(frames):
         for layer in range(transmit):
             for first in range(0, rows, stride):
                 stop = min(first + stride, rows)
-                for branch in range(receive * count):
-                    store(branches, 2 * LANES * branch, splat(0.0))
+                for branch in range(branches):
+                    store(etas, branch * LANES, splat(0.0))
                 for column in range(0, taps.b.shape[3], LANES):
-                    strength = splat(0.0)
-                    for branch in range(receive * count):
+                    d = splat(0.0)
+                    for branch in range(branches):
                         pair = branch // count * transmit + layer
                         tap = branch % count
-                        nu = tap_gain(taps, frame, pair, tap, (first + stop) // 2 + taps.delays[tap], column, strength)
-                        store(branches, (2 * branch + 1) * LANES, power(nu))
-                        strength += power(nu)
-                    inverse = 1.0 / maximum(strength, LEAST_POWER)
-                    for at in range(0, 2 * LANES * receive * count, 2 * LANES):
-                        store(branches, at, load(branches, at) + load(branches, at + LANES) * inverse * inverse)
-                for branch in range(receive * count):
-                    eta = total(load(branches, 2 * LANES * branch))
+                        nu = tap_gain(taps, frame, pair, tap, (first + stop) // 2 + taps.delays[tap], column, d)
+                        store(gains, branch * LANES, power(nu))
+                        d += power(nu)  # (59)
+                    inverse = 1.0 / maximum(d, LEAST_POWER)
+                    for at in range(0, branches * LANES, LANES):
+                        store(etas, at, load(etas, at) + load(gains, at) * inverse * inverse)
+                for branch in range(branches):
+                    eta = total(load(etas, branch * LANES))  # times N
                     delay = taps.delays[branch % count]
                     for m in range(first, stop):
                         variances[frame, layer, m] += eta * powers[frame, branch // count, m + delay]  # (81)
@@ -50,10 +53,9 @@ def _weigh_residual(taps: Taps, powers: Array, stride: int, branches: Array, var
 
 def _through_combiner(response: Response, powers: Array, rows: int, stride: int) -> Array:
     variances = np.zeros((response.frames, response.transmit, rows))
-    _weigh_residual(
-        response.taps, powers, stride, empty((response.receive * response.delays.size, 2, LANES)), variances
-    )
-    return variances / response.blocks
+    etas, gains = empty((2, response.receive * response.delays.size, LANES))
+    _weigh_residual(response.taps, powers, stride, etas, gains, variances)
+    return variances / response.blocks  # eta is a mean over the blocks
 
 
 def npi_variances(residual: Array, response: Response, rows: int) -> Array:
@@ -64,7 +66,7 @@ def npi_variances(residual: Array, response: Response, rows: int) -> Array:
 
 
 def pooled_npi_variances(residual: Array, response: Response, rows: int) -> Array:
-    """(81) with less chance in it: each row's residual power leans on the frame's."""
+    """(81), with each row's residual power shrunk towards the frame's mean, which lowers its variance."""
     energies = row_energies(residual)
     pooled = _POOLED_SAMPLES * energies[..., :rows].sum(axis=-1, keepdims=True) / (rows * response.blocks)
     powers = (energies + pooled) / (response.blocks + _POOLED_SAMPLES)
