@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+import reprlib
 from typing import Any
 
 import numpy as np
@@ -140,3 +141,13 @@ def code_rate(value: Any, most: float) -> float:
     except (TypeError, ValueError):
         pass
     raise ValueError(f"rate must be a number above 0 and at most {most}, not {value!r}")
+
+
+def selected_count(frames: Any, count: int) -> int:
+    """How many of a batch's `count` frames are picked. The kernels need them in order, and at least one."""
+    is_mask = isinstance(frames, np.ndarray) and frames.dtype == bool and frames.shape == (count,)
+    if not is_mask and not (isinstance(frames, slice) and frames.step in (None, 1)):
+        raise IndexError(f"pick frames by a slice, or by an array of {count} booleans, not by {reprlib.repr(frames)}")
+    if not (selected := np.count_nonzero(frames) if is_mask else len(range(count)[frames])):
+        raise IndexError("pick at least one frame")
+    return int(selected)

@@ -36,6 +36,13 @@ def checked_delays(channel: Realisation, grid: Grid, last_tap: int) -> Array:
     return delays
 
 
+def copied(channel: Realisation) -> Realisation:
+    """With arrays of its own."""
+    clone = copy.copy(channel)
+    vars(clone).update({name: each.copy() for name, each in vars(channel).items() if isinstance(each, np.ndarray)})
+    return clone
+
+
 def cut_at(channel: Realisation, last_tap: int) -> Realisation:
     """The channel as a study's frame passes it: its sinc tails end at `last_tap`, wherever it is used later."""
     cut = copy.copy(channel)

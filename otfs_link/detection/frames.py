@@ -3,6 +3,7 @@
 from typing import Self
 
 from otfs_jit import Array
+from otfs_link.checks import selected_count
 from otfs_link.estimation.csi import Csi
 from otfs_link.modulation.constellation import Constellation
 from otfs_link.waveform.layout import Layout
@@ -25,6 +26,6 @@ class ReceivedFrames:
 
     def __getitem__(self, frames: Array | slice) -> Self:
         """Some of the frames, by a mask or a slice."""
-        if self.noise[frames].size == len(self):
+        if selected_count(frames, len(self)) == len(self):
             return self
         return type(self)(self.planes[frames], self.csi[frames], self.layout, self.constellation)

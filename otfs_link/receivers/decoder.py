@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.ties import untied
 from otfs_jit import Array, aligned, zeros
-from otfs_link.checks import number_array
+from otfs_link.checks import number_array, selected_count
 from otfs_link.detection.priors import extrinsic_prior
 from otfs_link.dsp.planes import ONE
 from otfs_link.modulation.demapper import MOST_VARIANCE
@@ -49,15 +49,17 @@ class BatchDecoder:
         self._state: Any = decisions.state
         self._posterior: Symbols | None = None
         self._prior: Symbols | None = None
-        self._given: Llrs | None = None  # the last LLRs, if they were not demapped here
+        self._given: Llrs | None = None  # the last LLRs, if they came as an array
+        self._iterations = decisions.iterations[frames]  # as this decoder left them
         self._is_demapped = self._is_iterative = self._is_counted = False
 
     def __getitem__(self, frames: Array | slice) -> "BatchDecoder":
         """Some of its frames, by a mask or a slice."""
-        if (chosen := self.frames[frames]).size == self.frames.size:
+        if selected_count(frames, self.frames.size) == self.frames.size:
             return self
         narrowed = copy.copy(self)
-        narrowed.frames = chosen
+        narrowed.frames = self.frames[frames]
+        narrowed._iterations = self._iterations[frames]
         for name in "estimates", "_posterior", "_prior":
             setattr(narrowed, name, (symbols := getattr(self, name)) and symbols[frames])
         narrowed._given = self._given and Llrs(self._format, self._given.planes[frames])
@@ -115,6 +117,7 @@ class BatchDecoder:
 
         With `iterative`, the decoder keeps its messages, and its output is extrinsic.
         """
+        self._given = None
         if not isinstance(llrs, Llrs) or llrs.planes.shape != (self.frames.size, *self._format.planes_shape):
             values = number_array("llrs", llrs.values if isinstance(llrs, Llrs) else llrs, self._format.capacity)
             if values.shape[:-1] != self.frames.shape or values.dtype.kind in "bc":
@@ -122,7 +125,7 @@ class BatchDecoder:
             steps = np.rint(values.astype(float).clip(-LLR_LIMIT / LLR_STEPS, LLR_LIMIT / LLR_STEPS) * LLR_STEPS)
             if self._code is None:  # rounding must not lose a sign
                 steps = np.where(steps, steps, np.sign(values))
-            llrs = Llrs(self._format, self._format.as_planes(steps))
+            llrs = self._given = Llrs(self._format, self._format.as_planes(steps))
         if self._code is None:
             self.decisions.info[self.frames] = llrs.planes < 0
         else:
@@ -136,19 +139,23 @@ class BatchDecoder:
         iterative: bool = False, log_map: bool = False,
     ) -> Array:  # fmt: skip
         """`demap`, and then `decode_llrs`. Without a code, the nearest symbols decide, whatever their variance."""
-        if self._code is not None:
-            llrs = self.demap(estimates, variance, iterative=iterative, log_map=log_map)
-            return self.decode_llrs(llrs, iterative=iterative)
         symbols = self._take(estimates, variance)
+        llrs = None
+        if self._code is not None or self.decisions.trace is not None:
+            llrs = self.demap(symbols, iterative=iterative, log_map=log_map)
+        if self._code is not None and llrs is not None:
+            return self.decode_llrs(llrs, iterative=iterative)
         self.decisions.info[self.frames] = self._constellation.demap(symbols.planes, 0 * ONE) < 0
-        self._end_pass(None if self.decisions.trace is None else self.demap(symbols, log_map=log_map), iterative)
+        self._given = None
+        self._end_pass(llrs, iterative)
         return self.solved
 
     def _end_pass(self, llrs: Llrs | None, iterative: bool) -> None:
         decisions = self.decisions
-        self._given = None if self._is_demapped else llrs
         self.estimates = self.estimates if self._is_demapped else None
         self.passes += 1
+        decisions.iterations[self.frames] += not self._is_counted
+        self._iterations = decisions.iterations[self.frames]
         self._posterior = None
         self._is_iterative = iterative
         if decisions.symbol_estimates is not None:
@@ -156,7 +163,6 @@ class BatchDecoder:
         if decisions.trace is not None:
             del decisions.trace[len(decisions.trace) - self._is_counted :]
             self._trace(self.estimates or self.soft_symbols(), llrs)
-        decisions.iterations[self.frames] += not self._is_counted
         self._is_demapped = self._is_counted = False
 
     def _trace(self, symbols: Symbols, llrs: Llrs | None) -> None:
@@ -187,7 +193,12 @@ class BatchDecoder:
     def llrs(self) -> Llrs:
         """The decoder's output, interleaved: extrinsic after an `iterative` pass, and else posterior."""
         self._check_decoded("llrs")
-        return Llrs(self._format, aligned(self._feedback(), np.int8))
+        if self._code is not None or self._is_iterative:
+            return Llrs(self._format, aligned(self._feedback(), np.int8))
+        if self._given is not None:  # no code has added anything
+            return self._given
+        estimates = self._last_estimates("llrs")
+        return Llrs(self._format, self._constellation.demap(estimates.planes, estimates.variance_planes))
 
     def hard_symbols(self) -> Symbols:
         """The decoder's hard coded bits, interleaved and mapped: the feedback of the paper's turbo loop."""
@@ -209,7 +220,7 @@ class BatchDecoder:
             is_whole = self._code is not None and not self._is_iterative  # the output holds its input already
             if self._given is not None and not is_whole:
                 priors = _clipped(priors.astype(np.int16) + self._given.planes)
-            self._posterior = self._posterior_of(None if is_whole else self.estimates, priors)
+            self._posterior = self._posterior_of(None if is_whole or self._given else self.estimates, priors)
         return self._posterior
 
     def _last_estimates(self, name: str) -> Symbols:
@@ -240,6 +251,8 @@ class BatchDecoder:
         return self._code.expected_errors(self._state, self.frames)
 
     def _check_decoded(self, name: str) -> None:
+        if self.decisions.iterations[self.frames].tolist() != self._iterations.tolist():
+            raise RuntimeError(f"a part of this decoder has decoded its frames since; ask that part for {name}")
         if not self.passes:
             raise RuntimeError(f"call decode before {name}")
 

@@ -3,10 +3,11 @@
 import functools
 from typing import NamedTuple, get_args
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit import Array
-from otfs_link.channel.realisation import Realisation
+from otfs_link.channel.realisation import Realisation, copied
 from otfs_link.checks import one_of
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.lmmse import lmmse
@@ -57,7 +58,7 @@ class BatchObservation(ReceivedFrames):
     @property
     def channels(self) -> list[Realisation]:
         assert self.csi.channels is not None
-        return list(map(self.csi.channels, self.csi.indices.tolist()))
+        return [copied(self.csi.channels(index)) for index in self.csi.indices.tolist()]  # other receivers share them
 
     @property
     def noise_variances(self) -> Array:
@@ -93,6 +94,8 @@ class BatchObservation(ReceivedFrames):
 
         Unless `exact`, OFDM is filtered over a band of subcarriers, and filters that span blocks are shorter.
         """
+        if prior is None and variance is not None:
+            prior = np.zeros((len(self), *self.layout.symbols_shape))
         symbols = None if prior is None else as_symbols("prior", prior, variance, self.layout, len(self))
         return lmmse(self, symbols, exact=exact)
 

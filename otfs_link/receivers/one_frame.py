@@ -44,7 +44,7 @@ def _arrays(symbols: Symbols) -> tuple[Array, Array]:
     return symbols.values[0], symbols.variances[0]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Decoder:
     """Takes a receiver's estimates of the data symbols. The last call of `decode` decides the frame."""
 
@@ -61,6 +61,8 @@ class Decoder:
 
     def symbols(self) -> Array:
         """The last `decode`'s hard decisions as symbols, for decision feedback."""
+        if not self.batch.passes:
+            raise RuntimeError("call decode before symbols")
         return self.batch.hard_symbols().values[0]
 
     def soft_symbols(self) -> Posterior:

@@ -40,9 +40,10 @@ def _solved_cheaply(observation: BatchObservation, decoder: BatchDecoder, interf
     else:
         estimates = observation.single_tap()
         tried &= layout.data_mean(estimates.variance_planes).max(axis=(1, 2, 3)) * needed_sinr <= 1
-        estimates = estimates if tried.all() else estimates[tried]
-    if tried.any():
-        solved[tried] = decoder[tried].attempt(estimates, log_map=layout.on_subcarriers)
+        if not tried.any():
+            return solved
+        estimates = estimates[tried]
+    solved[tried] = decoder[tried].attempt(estimates, log_map=layout.on_subcarriers)
     return solved
 
 

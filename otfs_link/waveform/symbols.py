@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit import Array, aligned, zeros
-from otfs_link.checks import finite_array, variance_array
+from otfs_link.checks import as_array, finite_array, selected_count, variance_array
 from otfs_link.dsp.planes import ONE, gather, scatter
 from otfs_link.modulation.demapper import MOST_VARIANCE
 from otfs_link.waveform.layout import Layout
@@ -56,6 +56,8 @@ class Symbols:
 
     def __getitem__(self, frames: Array | slice) -> "Symbols":
         """Some of the frames, by a mask or a slice."""
+        if selected_count(frames, len(self.planes)) == len(self.planes):
+            return self
         is_shared = len(self.variance_planes) < len(self.planes)
         return Symbols(self.layout, self.planes[frames], self.variance_planes[slice(None) if is_shared else frames])
 
@@ -71,6 +73,8 @@ def as_symbols(
     name: str, given: Symbols | ArrayLike, variance: ArrayLike | None, layout: Layout, frames: int
 ) -> Symbols:
     """`Symbols` as they are, or else from an array with its `variance`. The kernels would not notice other frames."""
+    if variance is not None and as_array("variance", variance).ndim == 1:  # one for each frame
+        variance = variance_array(variance, (frames,)).reshape(-1, *(1,) * len(layout.symbols_shape))
     if not isinstance(given, Symbols):
         if variance is None:
             raise ValueError(f"{name} that are an array need their variance")

@@ -95,6 +95,57 @@ def test_a_class_keeps_a_helper_that_happens_to_be_named_receive_batch():
     assert counts(quick_run(study)) == counts(built_in({"kind": "lmmse"}))
 
 
+def test_without_a_code_the_output_is_the_input():
+    def body(observation, decoder):
+        estimates = observation.lmmse()
+        llrs = decoder.demap(estimates).values
+        decoder.decode(estimates)
+        np.testing.assert_array_equal(decoder.llrs().values, llrs)
+        decoder.decode_llrs(-100 * np.sign(decoder.demap(estimates).values + 0.01))
+        np.testing.assert_array_equal(decoder.llrs().values < 0, llrs >= 0)
+        np.testing.assert_allclose(decoder.soft_symbols().values, decoder.hard_symbols().values, atol=1e-4)
+
+    assert run_with(body, code=None)[0]["ber"] > 0.8
+
+
+def test_an_uncoded_replay_has_exact_llrs_once_it_iterates():
+    study = small_study(frame=FRAME, receiver={"kind": "soft-turbo", "iterations": 2})
+    for step, method in zip(ol.replay(study, 0, snr_db=6).iterations, ("max-log", "exact"), strict=True):
+        expected = ol.demap_qam(step.estimates.ravel(), step.variances.ravel(), 16, method)
+        np.testing.assert_allclose(step.llrs, expected.clip(-127 / 8, 127 / 8), atol=0.07)
+
+
+def test_a_vector_of_variances_is_one_for_each_frame_even_of_n_frames():
+    variances = np.linspace(0.3, 1, 8)
+
+    class Mine(ol.Receiver):
+        def receive_batch(self, observation, decoder):
+            zeros = np.zeros((8, 27, 8))
+            expected = observation.lmmse(zeros, variances[:, None, None]).values
+            np.testing.assert_array_equal(observation.lmmse(variance=variances).values, expected)
+            decoder.decode(zeros, variances)
+
+    found = ol.Link(FRAME, receiver=Mine()).receive(np.ones((8, 256)), 0.1, ol.Paths([1, 0.5], [0, 1], [0, 1]))
+    np.testing.assert_allclose(found.variances, np.broadcast_to(variances[:, None, None], (8, 27, 8)), rtol=1e-6)
+
+
+def test_a_receiver_cannot_change_the_channel_of_another():
+    class Reader(ol.Receiver):
+        def receive(self, observation, decoder):
+            decoder.decode(*observation.with_channel(observation.channel).lmmse())
+            observation.channel.gains[...] *= -1
+
+    receivers = [Reader(name=name, csi="estimated") for name in "ab"]
+    first, second = quick_run(small_study(snr_db=6, frame=FRAME | {"guard": 11}, stop=frames(5), receiver=receivers))
+    assert first["bit_errors"] == second["bit_errors"]
+
+
+def asks_the_whole(observation, decoder):
+    decoder.decode(observation.lmmse())
+    decoder[:1].decode(observation[:1].single_tap())
+    decoder.soft_symbols()
+
+
 def stale(observation, decoder):
     estimates = observation.lmmse()
     decoder[:1].decode(estimates)
@@ -113,11 +164,16 @@ def stale_calibration(observation, decoder):
         (lambda o, d: d[:1].decode(o[:1].lmmse()), "receive_batch must call decoder.decode for every frame"),
         (lambda o, d: d.decode(o.lmmse().values), "estimates that are an array need their variance"),
         (stale, r"estimates must have shape \(1, 27, 8\)"),
+        (asks_the_whole, "ask that part for soft_symbols"),
         (stale_calibration, "call feed_back in each loop"),
         (lambda o, d: d.decode_llrs(np.zeros((len(o), 5))), r"llrs must have shape \(..., 864\)"),
         (lambda o, d: d.decode_llrs(np.zeros(864)), "llrs must be real, of shape"),
         (lambda o, d: d.decode_llrs(np.full((len(o), 864), np.nan)), "llrs must hold no NaN"),
         (lambda o, d: d[:1].decode_llrs(d.demap(o.lmmse())), "llrs must be real, of shape"),
+        (lambda o, d: o[0], "pick frames by a slice, or by an array of 1 booleans, not by 0"),
+        (lambda o, d: d[::-1], "pick frames by a slice"),
+        (lambda o, d: o.lmmse()[np.arange(len(o))], "pick frames by a slice"),
+        (lambda o, d: o[d.solved], "pick at least one frame"),
         (lambda o, d: d.llrs(), "call decode before llrs"),
         (lambda o, d: o.rake_sweep(o.initial_estimate(), 2.5), "relaxation: must be less than 2"),
         (lambda o, d: o.initial_estimate("mmse"), "start must be one of"),

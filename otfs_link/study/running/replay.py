@@ -1,18 +1,16 @@
 """Frames of a study, again: one in full, or many as a training set."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
-from otfs_jit import Array
 from otfs_link.channel.models.tilt import PLAIN, Tilt
-from otfs_link.channel.realisation import Realisation
 from otfs_link.checks import finite_array, whole_number
 from otfs_link.dsp.planes import public
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_FRAMES, MAX_SNR_DB, MAX_WORK_BYTES
 from otfs_link.link.chain import Chain
+from otfs_link.link.outcome import Frames, Replay
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
 from otfs_link.receivers.base import Receiver
@@ -23,36 +21,6 @@ from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.waveform.symbols import Symbols
 
 _MOST_DRAWN_BYTES = 8 * MAX_WORK_BYTES
-
-
-@dataclass(frozen=True, eq=False)
-class Replay:
-    """One frame in full. `bits` are the sent bits, in the order of each iteration's `llrs`.
-
-    With HARQ, the arrays are the first transmission's, and the iterations and errors are of all `transmissions`.
-    """
-
-    channel: Realisation
-    symbols: Array
-    bits: Array
-    received: Array
-    iterations: list[Iteration]
-    frame_error: bool
-    codeword_errors: int
-    bit_errors: int
-    weight: float
-    transmissions: int = 1
-
-
-@dataclass(frozen=True, eq=False)
-class Frames:
-    """Frames along the first axis, each as a `Replay` has it. `channels` is a list."""
-
-    bits: Array
-    symbols: Array
-    received: Array
-    channels: list[Realisation]
-    weights: Array
 
 
 def _frames(trial: Trial, chain: Chain, snr_db: float) -> Frames:
