@@ -224,7 +224,7 @@ def test_frames_that_other_code_made_are_warned_of_and_still_count(tmp_path, mon
     study = small_study(stop=frames(5))
     stored = quick_run(study, tmp_path)
     assert not quick_run(study, tmp_path).warnings
-    for module in "study.plausibility", "study.storage.frames":
+    for module in "study.plausibility", "study.storage.formats":
         monkeypatch.setattr(f"otfs_link.{module}.simulation_digest", lambda: "edited")
     for changes in {}, {"stop": frames(9)}, {"stop": frames(9)}:
         with pytest.warns(ol.StudyWarning, match="other code made the stored frames of 'rake', 'ofdm'.*afresh"):
