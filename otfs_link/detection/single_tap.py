@@ -8,7 +8,7 @@ from otfs_link.channel.propagation.response import Response
 from otfs_link.detection.band.solver import Filtered, in_frequency
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.lmmse import LEAST_GAIN, filter_subcarriers, mmse_by_symbol, unbiased, without_means
-from otfs_link.dsp.column_fft import LanePlan, fft_columns, fft_lanes, lane_plan, lane_scratch
+from otfs_link.dsp.column_fft import LanePlan, fft_columns, fft_lanes, ifft_lanes, lane_plan, lane_scratch
 from otfs_link.dsp.planes import ONE, by_frame, per_frame
 from otfs_link.estimation.csi import Csi
 from otfs_link.waveform.layout import Layout
@@ -25,18 +25,19 @@ def _equalise(
         for column in range(0, width, LANES):
             for m in range(rows):
                 put(work, m, 0, get(received, frame * received.shape[1] + m, column))
-            at = fft_lanes(work, plan, 0)  # Y_tf, the paper's (63)
+            fft_lanes(work, plan)  # Y_tf, the paper's (63)
             level = load(levels, frame * width + column)
             weights = splat(0.0)
             for f in range(rows):
                 h = get(spectrum, frame * rows + f, column)
                 weight = (1 / rows) / (power(h) + level)
                 weights += weight
-                put(work, at + f, 0, get(work, at + f, 0) * conj(h) * weight)  # (64)
+                at = plan.places[np.uint64(f)]
+                put(work, at, 0, get(work, at, 0) * conj(h) * weight)  # (64)
             store(mmse, frame * width + column, weights * level)
-            at = fft_lanes(work, plan, at)  # (65): the inverse, with time reversed
+            ifft_lanes(work, plan)  # (65)
             for m in range(out.shape[1]):
-                put(out, frame * out.shape[1] + m, column, get(work, at + (rows - m if m else 0), 0))
+                put(out, frame * out.shape[1] + m, column, get(work, m, 0))
 
 
 @kernel
@@ -76,7 +77,7 @@ def _one_antenna(planes: Array, spectrum: Array, levels: Array, layout: Layout) 
     rows = layout.grid.delay_bins
     found = Filtered(empty((frames, 1, layout.rows, 2, layout.width)), empty((frames, 1, 1, layout.width)))
     out = by_frame(found.values)
-    _equalise(by_frame(planes), by_frame(spectrum), levels, out, found.mmse, lane_plan(rows), lane_scratch(rows))
+    _equalise(by_frame(planes), by_frame(spectrum), levels, out, found.mmse, lane_plan(rows), lane_scratch(rows)[0])
     return found
 
 

@@ -1,55 +1,117 @@
-"""An FFT of any length down the columns of planes, 16 at once. Kernels can call it, unlike SciPy's."""
+"""An FFT of any length down the columns of planes, 16 at once. Kernels can call it, unlike SciPy's.
+
+It works in place, by decimation in frequency, and leaves the bins in digit-reversed order. The inverse takes them in
+that order, so a convolution never sorts them.
+"""
 
 import functools
+import itertools
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, get, inline, kernel, put
-from otfs_jit.lanes import Vector, mac, splat, times_j
+from otfs_jit import LANES, Array, empty, get, inline, kernel, put, store
+from otfs_jit.lanes import Vector, imag, mac, pair, real, splat, times_j
+from otfs_jit.memory import load_for
+from otfs_jit.registers import REGISTER_LANES, register_of_zeros
+
+_ROW = 2 * LANES  # floats
+_CACHED_ROWS = 128  # a run of so many stays in the fastest cache through all its passes
+_COS_72, _SIN_72 = math.cos(0.4 * math.pi), math.sin(0.4 * math.pi)
+_COS_144, _SIN_144 = math.cos(0.8 * math.pi), math.sin(0.8 * math.pi)
 
 
 class LanePlan(NamedTuple):
-    radices: Array
+    passes: Array  # (count, 4): the radix, the first row, the row after the last, and the rows between two points
     roots: Array
+    places: Array  # the row of each bin
+
+
+class _Points(NamedTuple):
+    """Where one butterfly's points lie in the flat `work`. Point k has the twiddle factor roots[k turn]."""
+
+    work: Array
+    at: int
+    gap: int
+    roots: Array
+    turn: int
+    inverse: bool
 
 
 def radices_of(length: int) -> list[int]:
+    """A radix of 8 or 2 comes last, where it needs no twiddle factors."""
+    twos = (length & -length).bit_length() - 1
     found = []
-    for radix in (8, 4, 2, *range(3, length + 1, 2)):
+    for radix in range(3, length + 1, 2):
         while length % radix == 0:
             found.append(radix)
             length //= radix
-    return found
+    last = [2 if twos == 1 else 8] * (twos % 2)
+    return found + [4] * (twos // 2 - (last == [8])) + last
+
+
+@functools.cache
+def quick_length(least: int) -> int:
+    """The shortest length from `least` on that has no prime factor above 5."""
+    return next(length for length in itertools.count(least) if pow(30, 32, length) == 0)
+
+
+def _passes(radices: list[int], first: int, stop: int) -> Iterator[tuple[int, int, int, int]]:
+    """Depth first, until a run of rows fits the cache."""
+    for done, radix in enumerate(radices, 1):
+        span = math.prod(radices[done:])
+        yield radix, first, stop, span
+        if stop - first > _CACHED_ROWS and span >= _CACHED_ROWS // 4:
+            for start in range(first, stop, span):
+                yield from _passes(radices[done:], start, start + span)
+            return
 
 
 @functools.cache
 def lane_plan(length: int) -> LanePlan:
+    radices = radices_of(length)
+    passes = np.array(list(_passes(radices, 0, length)), np.int64).reshape(-1, 4)
     roots = np.exp(-2j * np.pi * np.arange(length) / length)
-    return LanePlan(np.array(radices_of(length), np.int64), roots.astype(np.complex64))
+    return LanePlan(passes, roots.astype(np.complex64), np.arange(length).reshape(radices).T.flatten())
 
 
-def lane_scratch(length: int) -> Array:
-    return empty((2 * length, 2, LANES))
+def lane_scratch(length: int, count: int = 1) -> Array:
+    """Planes (count, rows, 2, 16). The rows beyond the `length` serve a radix above 5, and stagger the cache's sets."""
+    return empty((count, length + _spare_rows(length), 2, LANES))
+
+
+@functools.cache
+def _spare_rows(length: int) -> int:
+    return max([5, *radices_of(length)]) | 1
 
 
 @inline
-def _radix_4(work: Array, source: int, target: int, span: int, stride: int, roots: Array) -> None:
-    gap = span * stride
-    for j in range(span):
-        w1 = splat(roots[j * stride])
-        w2 = splat(roots[2 * j * stride])
-        w3 = splat(roots[3 * j * stride])
-        for q in range(stride):
-            at = source + j * stride + q
-            to = target + 4 * j * stride + q
-            a, b, c, d = _four_points(
-                get(work, at, 0), get(work, at + gap, 0), get(work, at + 2 * gap, 0), get(work, at + 3 * gap, 0)
-            )
-            put(work, to, 0, a)
-            put(work, to + stride, 0, b * w1)
-            put(work, to + 2 * stride, 0, c * w2)
-            put(work, to + 3 * stride, 0, d * w3)
+def _take(points: _Points, k: int) -> Vector:
+    """The inverse is the transposed FFT, with real and imaginary parts exchanged."""
+    model = register_of_zeros()
+    re = load_for(points.work, points.at + k * points.gap, model)
+    im = load_for(points.work, points.at + k * points.gap + LANES, model)
+    if not points.inverse:
+        return pair(re, im)
+    return pair(im, re) * points.roots[np.uint64(k * points.turn)] if k and points.turn else pair(im, re)
+
+
+@inline
+def _give(points: _Points, k: int, value: Vector) -> None:
+    if points.inverse:
+        value = pair(imag(value), real(value))
+    elif k and points.turn:
+        value *= points.roots[np.uint64(k * points.turn)]
+    store(points.work, points.at + k * points.gap, real(value))
+    store(points.work, points.at + k * points.gap + LANES, imag(value))
+
+
+@inline
+def _give_pair(points: _Points, k: int, other: int, middle: Vector, apart: Vector) -> None:
+    _give(points, k, middle + apart)
+    _give(points, other, middle - apart)
 
 
 @inline
@@ -59,81 +121,103 @@ def _four_points(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[Vector, Ve
 
 
 @inline
-def _radix_8(work: Array, source: int, target: int, span: int, stride: int, roots: Array) -> None:
-    gap = span * stride
-    for j in range(span):
-        for q in range(stride):
-            at = source + j * stride + q
-            to = target + 8 * j * stride + q
-            turn = np.uint64(j * stride)
-            even = _four_points(
-                get(work, at, 0), get(work, at + 2 * gap, 0), get(work, at + 4 * gap, 0), get(work, at + 6 * gap, 0)
-            )
-            a, b, c, d = _four_points(
-                get(work, at + gap, 0),
-                get(work, at + 3 * gap, 0),
-                get(work, at + 5 * gap, 0),
-                get(work, at + 7 * gap, 0),
-            )
-            odd = a, (b - times_j(b)) * 0.5**0.5, times_j(c * -1.0), (d + times_j(d)) * -(0.5**0.5)
-            for k in range(4):
-                low = even[k] + odd[k]
-                high = even[k] - odd[k]
-                if j:
-                    low = low * roots[turn * np.uint64(k)]
-                    high = high * roots[turn * np.uint64(k + 4)]
-                put(work, to + k * stride, 0, low)
-                put(work, to + (k + 4) * stride, 0, high)
+def _radix_3(points: _Points) -> None:
+    a = _take(points, 0)
+    b = _take(points, 1)
+    c = _take(points, 2)
+    _give(points, 0, a + (b + c))
+    _give_pair(points, 2, 1, mac(a, b + c, -0.5), times_j(b - c) * 0.75**0.5)
 
 
 @inline
-def _radix_2(work: Array, source: int, target: int, span: int, stride: int, roots: Array) -> None:
-    for j in range(span):
-        root = splat(roots[j * stride])
-        for q in range(stride):
-            at = source + j * stride + q
-            to = target + 2 * j * stride + q
-            a = get(work, at, 0)
-            b = get(work, at + span * stride, 0)
-            put(work, to, 0, a + b)
-            put(work, to + stride, 0, (a - b) * root)
+def _radix_4(points: _Points) -> None:
+    a, b, c, d = _four_points(_take(points, 0), _take(points, 1), _take(points, 2), _take(points, 3))
+    _give(points, 0, a)
+    _give(points, 1, b)
+    _give(points, 2, c)
+    _give(points, 3, d)
 
 
 @inline
-def _radix_odd(work: Array, source: int, target: int, span: int, stride: int, roots: Array, radix: int) -> None:
-    gap = span * stride
+def _radix_5(points: _Points) -> None:
+    a = _take(points, 0)
+    b = _take(points, 1)
+    c = _take(points, 2)
+    d = _take(points, 3)
+    e = _take(points, 4)
+    _give(points, 0, a + (b + e) + (c + d))
+    near = mac(mac(a, b + e, _COS_72), c + d, _COS_144)
+    _give_pair(points, 4, 1, near, times_j(mac((b - e) * _SIN_72, c - d, _SIN_144)))
+    far = mac(mac(a, b + e, _COS_144), c + d, _COS_72)
+    _give_pair(points, 3, 2, far, times_j(mac((b - e) * _SIN_144, c - d, -_SIN_72)))
+
+
+@inline
+def _radix_8(points: _Points) -> None:
+    even = _four_points(_take(points, 0), _take(points, 2), _take(points, 4), _take(points, 6))
+    a, b, c, d = _four_points(_take(points, 1), _take(points, 3), _take(points, 5), _take(points, 7))
+    _give_pair(points, 0, 4, even[0], a)
+    _give_pair(points, 1, 5, even[1], (b - times_j(b)) * 0.5**0.5)
+    _give_pair(points, 6, 2, even[2], times_j(c))
+    _give_pair(points, 7, 3, even[3], (d + times_j(d)) * 0.5**0.5)
+
+
+@inline
+def _radix_odd(points: _Points, radix: int) -> None:
+    """By the DFT's definition, from a copy in the spare rows."""
+    length = points.roots.size
+    copy = _Points(points.work, length * _ROW + points.at % LANES, _ROW, points.roots, 0, False)
+    for i in range(radix):
+        _give(copy, i, _take(points, i))
+    for k in range(radix):
+        value = _take(copy, 0)
+        turn = 0
+        for i in range(1, radix):
+            turn += k - radix if turn + k >= radix else k
+            value = mac(value, _take(copy, i), points.roots[np.uint64(turn * (length // radix))])
+        _give(points, k, value)
+
+
+@inline
+def _pass(work: Array, plan: LanePlan, index: int, inverse: bool) -> None:
+    radix = plan.passes[index, 0]
+    span = plan.passes[index, 3]
+    stop = plan.passes[index, 2] * _ROW
+    gap = span * _ROW
+    turn = plan.roots.size // (radix * span) if span > 1 else 0
     for j in range(span):
-        for q in range(stride):
-            at = source + j * stride + q
-            for k in range(radix):
-                value = get(work, at, 0)
-                turn = 0
-                for i in range(1, radix):
-                    turn += k - radix if turn + k >= radix else k
-                    value = mac(value, get(work, at + i * gap, 0), roots[turn * gap])
-                put(work, target + (radix * j + k) * stride + q, 0, value * roots[j * k * stride])
+        start = (plan.passes[index, 1] + j) * _ROW
+        while start < stop:
+            for at in range(start, start + LANES, REGISTER_LANES):
+                points = _Points(work, at, gap, plan.roots, j * turn, inverse)
+                last = _Points(work, at, _ROW, plan.roots, 0, inverse)
+                if radix == 4:
+                    _radix_4(points)
+                elif radix == 8:
+                    _radix_8(last)
+                elif radix == 5:
+                    _radix_5(points)
+                elif radix == 3:
+                    _radix_3(points)
+                elif radix == 2:
+                    _give_pair(last, 0, 1, _take(last, 0), _take(last, 1))
+                else:
+                    _radix_odd(points, radix)
+            start += radix * gap
 
 
 @kernel
-def fft_lanes(work: Array, plan: LanePlan, source: int) -> int:
-    """Stockham's unscaled FFT of the half of `work` that starts at row `source`. Returns the result's row."""
-    length = plan.roots.size
-    span = length
-    stride = 1
-    for stage in range(plan.radices.size):
-        radix = plan.radices[stage]
-        span //= radix
-        if radix == 8:
-            _radix_8(work, source, length - source, span, stride, plan.roots)
-        elif radix == 4:
-            _radix_4(work, source, length - source, span, stride, plan.roots)
-        elif radix == 2:
-            _radix_2(work, source, length - source, span, stride, plan.roots)
-        else:
-            _radix_odd(work, source, length - source, span, stride, plan.roots, radix)
-        source = length - source
-        stride = stride * radix
-    return source
+def fft_lanes(work: Array, plan: LanePlan) -> None:
+    """The unscaled FFT of one `lane_scratch`, in place. Bin f ends in row `plan.places[f]`."""
+    for index in range(np.uint64(len(plan.passes))):
+        _pass(work, plan, index, False)
+
+
+@kernel
+def ifft_lanes(work: Array, plan: LanePlan) -> None:
+    """Its inverse, times the length."""
+    for index in range(len(plan.passes)):
+        _pass(work, plan, np.uint64(len(plan.passes) - 1 - index), True)  # type: ignore[arg-type]
 
 
 @kernel
@@ -144,15 +228,15 @@ def _columns(source: Array, target: Array, plan: LanePlan, work: Array, inverse:
         for column in range(0, source.shape[3], LANES):
             for m in range(length):
                 put(work, m, 0, get(source, signal * given + m, column) if m < given else splat(0j))
-            result = fft_lanes(work, plan, 0)
+            fft_lanes(work, plan)
             for m in range(length):
-                row = length - m if inverse and m else m
-                put(target, signal * length + row, column, get(work, result + m, 0) * scale)
+                row = plan.places[np.uint64(length - m if inverse and m else m)]
+                put(target, signal * length + m, column, get(work, row, 0) * scale)
 
 
 def fft_columns(planes: Array, length: int, *, inverse: bool = False, unitary: bool = True) -> Array:
     """Between samples and subcarriers, on planes (..., rows, 2, width). Missing rows count as zeros."""
     out = empty((*planes.shape[:-3], length, *planes.shape[-2:]))
     source, target = (each.reshape(-1, *each.shape[-3:]) for each in (planes, out))
-    _columns(source, target, lane_plan(length), lane_scratch(length), inverse, length**-0.5 if unitary else 1.0)
+    _columns(source, target, lane_plan(length), lane_scratch(length)[0], inverse, length**-0.5 if unitary else 1.0)
     return out

@@ -70,7 +70,12 @@ def bin_places(length: int) -> Array:
 
 
 def row_scratch(plan: RowPlan) -> tuple[Array, Array]:
-    return lane_scratch(len(plan.twiddles)), empty(plan.twiddles.shape)
+    return lane_scratch(len(plan.twiddles))[0], empty(plan.twiddles.shape)
+
+
+@inline
+def _across(work: Array, plan: RowPlan, r: int) -> Vector:
+    return get(work, plan.across.places[np.uint64(r)], 0)
 
 
 @inline
@@ -111,9 +116,9 @@ def _fft_dense_runs(source: Array, row: int, target: Array, to: int, plan: RowPl
     for column in range(0, padded, LANES):
         for r in range(runs):
             put(work, r, 0, get(source, row, r * run + column))
-        result = fft_lanes(work, plan.across, 0)
+        fft_lanes(work, plan.across)
         for r in range(runs):
-            put(middle, r, column, get(work, result + r, 0) * get(plan.twiddles, r, column))
+            put(middle, r, column, _across(work, plan, r) * get(plan.twiddles, r, column))
     put(target, to, target.shape[2] - LANES, 0j)
     for r in range(runs):
         for column in range(0, padded, LANES):
@@ -135,9 +140,9 @@ def _ifft_dense_runs(
     for column in range(padded - LANES, -1, -LANES):
         for r in range(runs):
             put(work, r, 0, get(middle, r, column))
-        result = fft_lanes(work, plan.across, 0)
+        fft_lanes(work, plan.across)
         for r in range(runs):
-            put(target, to, r * run + column, conj(get(work, result + r, 0)))
+            put(target, to, r * run + column, conj(_across(work, plan, r)))
 
 
 @kernel
@@ -174,9 +179,10 @@ def fft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work
         return
     for r in range(runs):
         put(work, r, 0, get(source, row, r * LANES))
-    result = fft_lanes(work, plan.across, 0) if runs > 1 else 0
+    if runs > 1:
+        fft_lanes(work, plan.across)
     for r in range(runs):
-        put(target, to, r * LANES, _along_vector(get(work, result + r, 0) * get(plan.twiddles, r, 0), plan.butterflies))
+        put(target, to, r * LANES, _along_vector(_across(work, plan, r) * get(plan.twiddles, r, 0), plan.butterflies))
 
 
 @kernel
@@ -196,9 +202,10 @@ def ifft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, wor
             0,
             _along_reversed_vector(conj(get(source, row, r * LANES)), plan.butterflies) * get(plan.twiddles, r, 0),
         )
-    result = fft_lanes(work, plan.across, 0) if runs > 1 else 0
+    if runs > 1:
+        fft_lanes(work, plan.across)
     for r in range(runs):
-        put(target, to, r * LANES, conj(get(work, result + r, 0)))
+        put(target, to, r * LANES, conj(_across(work, plan, r)))
 
 
 @kernel
