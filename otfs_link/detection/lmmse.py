@@ -12,8 +12,10 @@ The estimate is unbiased, and extrinsic: a symbol's own prior has no part in it.
 import numpy as np
 
 from otfs_jit import Array, zeros
-from otfs_link.detection.band.solver import Filtered, in_frequency, in_time
+from otfs_link.detection.band import solver as banded
+from otfs_link.detection.band.solver import Filtered, in_frequency
 from otfs_link.detection.frames import ReceivedFrames
+from otfs_link.detection.iterative import solver as iterative
 from otfs_link.dsp.column_fft import fft_columns
 from otfs_link.dsp.planes import ONE, combine, mean_over_rows, per_frame
 from otfs_link.waveform.layout import Layout
@@ -86,6 +88,25 @@ def far_interference(received: ReceivedFrames) -> Array:
     return mean_over_rows(leak)[..., : received.layout.blocks].mean(axis=(1, 2, 3))
 
 
+def _in_time(received: ReceivedFrames, left: Array, loading: Array, exact: bool) -> Filtered:
+    """By conjugate gradients where they serve, and else by the banded solver. The MMSE is each symbol's."""
+    layout = received.layout
+    options = {"exact": exact, "averaged": layout.footprint.block is False}
+
+    def by_band(frames: Array | slice) -> Filtered:
+        response = received.response[frames] if isinstance(frames, np.ndarray) else received.response
+        samples, mmse = banded.in_time(left[frames], response, layout.rows, loading[frames], **options)
+        return Filtered(samples, layout.symbol_average(mmse))
+
+    if (found := iterative.in_time(left, received.spectra, layout.rows, loading, **options)) is None:
+        return by_band(slice(None))
+    is_solved, (samples, mmse) = found
+    mmse = layout.symbol_average(mmse)
+    if not is_solved.all():
+        samples[~is_solved], mmse[~is_solved] = by_band(~is_solved)
+    return Filtered(samples, mmse)
+
+
 def lmmse(received: ReceivedFrames, prior: Symbols | None = None, *, exact: bool = False) -> Symbols:
     """Unless `exact`, OFDM is filtered over a band of subcarriers, and filters that span blocks are shorter."""
     layout = received.layout
@@ -96,9 +117,9 @@ def lmmse(received: ReceivedFrames, prior: Symbols | None = None, *, exact: bool
     if prior is not None and layout.on_subcarriers:
         prior = Symbols(layout, prior.planes, mean_over_rows(prior.variance_planes))
     loading = per_frame(received.noise) / (ONE if prior is None else prior.variance_planes)
-    samples, mmse = in_time(left, response, layout.rows, loading, exact=exact, averaged=layout.footprint.block is False)
+    samples, mmse = _in_time(received, left, loading, exact)
     if layout.footprint.subcarrier is False:
-        return unbiased(layout, layout.from_blocks(samples), layout.symbol_average(mmse), prior)
+        return unbiased(layout, layout.from_blocks(samples), mmse, prior)
     carriers = fft_columns(left[:, :, : response.rows].copy(), response.rows)
     band = _reach(layout, _MODEL_REACH)
     mmse = in_frequency(carriers, received.spectra.band(band), response, None, loading).mmse

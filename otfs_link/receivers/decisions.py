@@ -32,9 +32,8 @@ class Decisions:
         self.solved = np.zeros(frames, bool)
         self.iterations = np.zeros(frames, int)
         self.transmission = 0
-        self.mutual_information = (
-            np.zeros(frames) if is_limit else None
-        )  # the bits that a limit finds the channels to carry
+        # The bits that a limit finds the channels to carry.
+        self.mutual_information = np.zeros(frames) if is_limit else None
         # As they were made in this transmission, each with its frames. Symbols are kept only if a list is put there.
         self.channel_estimates: list[tuple[Array, Response]] = []
         self.symbol_estimates: list[tuple[Array, Symbols]] | None = None
@@ -50,6 +49,11 @@ class Decisions:
         self.channel_estimates = []
         if self.code is not None and self.state is not None:
             self.code.retransmit(self.state, frames, self.transmission)
+
+    def missing_bits(self, frames: Array) -> Array:
+        """For a limit: what these frames' channels have yet to carry."""
+        assert self.mutual_information is not None
+        return self.format.info_bits - self.mutual_information[frames]
 
     def add_information(self, frames: Array, bits: Array) -> None:
         """For a limit: a frame is delivered once its channels have carried its bits."""

@@ -5,9 +5,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import otfs_link as ol
+from otfs_link.channel.propagation.expansion import response_of
 from otfs_link.channel.propagation.noise import unit_noise
 from otfs_link.channel.propagation.response import error_energies
 from otfs_link.dsp.planes import from_planes, to_planes
+from otfs_link.waveform.modem import layout_of
 from tests.helpers import SIGMAS, dense_channel, frames_of, gaussian, planes_of, random_paths, random_symbols
 
 pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")
@@ -52,6 +54,22 @@ def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, 
         np.testing.assert_allclose(spectra.block_interference[0, 0, 0, n], leaks.mean(), atol=1e-5)
         farther = leaks - np.sum(np.abs(band[::2]) ** 2, axis=0)
         np.testing.assert_allclose(spectra.leak_beyond(1)[0, 0, :, n], farther, atol=1e-5)
+
+
+@pytest.mark.parametrize("waveform", ["otfs", "cp-otfs", "rzp-otfs", "afdm"])
+@pytest.mark.parametrize(("rows", "antennas"), [(128, (1, 1)), (157, (2, 3))])
+def test_a_long_channel_by_ffts_equals_propagate(waveform, rows, antennas):
+    grid, rng = ol.Grid(rows, 19, guard=40), np.random.default_rng(rows)
+    paths = ol.Paths(gaussian(rng, 30, *antennas) / 5, rng.uniform(8, 32, 30), rng.uniform(-2, 2, 30))
+    layout = layout_of(waveform, grid)
+    sent = ol.modulate(gaussian(rng, antennas[1], *layout.data_shape), grid, waveform)
+    response = response_of(paths, layout.geometry, grid.guard, np.ones(1))
+    assert response._prefers_ffts
+    blocks = to_planes(layout.geometry.gather(sent)[None, :, : layout.rows] * antennas[1] ** 0.5, layout.width)
+    arrived = ol.propagate(sent if antennas[1] > 1 else sent[0], paths, grid)
+    expected = to_planes(layout.geometry.gather(arrived).reshape(1, antennas[0], -1, 19), layout.width)
+    np.testing.assert_allclose(response.apply(blocks), expected, atol=1e-4)
+    np.testing.assert_allclose(response.residual(3 * expected, blocks), 2 * expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("doppler", [2, -2])

@@ -46,6 +46,16 @@ def _frame(dice):
     } | dice.some(subcarrier_spacing_hz=dice.pick(30e3, 60e3))
 
 
+def _long_channel(dice, frame, antennas):
+    """Enough taps for the filter and the channel to go by FFTs."""
+    frame |= {"delay_bins": dice.pick(256, 300, dice.whole(200, 300)), "guard": dice.whole(30, 40)}
+    frame |= {"doppler_bins": min(frame["doppler_bins"], 8), "subcarrier_spacing_hz": 15e3}
+    antennas |= {end: min(antennas[end], 2) for end in ("transmit", "receive")}
+    doppler = frame["doppler_bins"] * dice.pick(0, dice.real(0, 0.03), dice.real(0, 0.2))
+    profile = {"profile": dice.pick("eva", "tdlc300", "tdlb100"), "paths_per_tap": dice.pick(1, 4)}
+    return profile | {"delays": "fractional", "max_doppler_bins": doppler}
+
+
 def _antennas(dice):
     transmit, receive = dice.pick(*[(1, 1)] * 9, (1, 2), (1, 2), (1, 4), (2, 2), (2, 2), (2, 3), (2, 1), (4, 4))
     correlation = dice.pick(dice.real(0, 0.9), {"transmit": dice.real(0, 0.5), "receive": dice.real(0, 0.9)})
@@ -136,9 +146,10 @@ def _is_valid(keys):
     return True
 
 
-def _draw(dice):
+def _draw(dice, is_long):
     frame, antennas = _frame(dice), _antennas(dice)
-    if frame["delay_bins"] * antennas["transmit"] * antennas["receive"] * frame["guard"] > _MOST_GAINS:
+    long_channel = _long_channel(dice, frame, antennas) if is_long else None
+    if frame["delay_bins"] * antennas["transmit"] * antennas["receive"] * frame["guard"] > _MOST_GAINS and not is_long:
         return None
     coding, rate = _coding(dice, frame)
     bits = rate * math.log2(frame["qam"]) * max(antennas["transmit"] / antennas["receive"], 1)
@@ -154,7 +165,7 @@ def _draw(dice):
         "seed": dice.whole(0, 2**31),
         "snr_db": sorted({round(min(snr, HIGHEST_SNR_DB), 1) for snr in snrs}),
         "frame": frame,
-        "channel": _channel(dice, frame, antennas),
+        "channel": long_channel or _channel(dice, frame, antennas),
         "antennas": antennas,
         **{table: keys for table, keys in coding.items() if keys},
         "receiver": [receiver | shared for receiver in receivers],
@@ -173,4 +184,4 @@ def _draw(dice):
 def random_keys(number):
     """The keys of random study `number`. Draws that are refused, with a StudyError, are drawn again."""
     with warnings.catch_warnings(action="ignore", category=ol.StudyWarning):
-        return next(filter(None, (_draw(Dice(number, attempt)) for attempt in itertools.count())))
+        return next(filter(None, (_draw(Dice(number, attempt), number % 12 == 11) for attempt in itertools.count())))

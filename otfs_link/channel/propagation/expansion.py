@@ -11,13 +11,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import chebyshev
 
 from otfs_jit import LANES, Array, empty, get, kernel, put, zeros
 from otfs_jit.lanes import mac
 from otfs_link.channel.impulse_response import ImpulseResponse, gains_at
 from otfs_link.channel.paths import Paths
-from otfs_link.channel.propagation.response import Basis, Response
+from otfs_link.channel.propagation.response import Basis, Response, orthonormal_polynomials
 from otfs_link.channel.realisation import Realisation, antenna_shape, checked_delays, last_tap_of, with_antenna_axes
 from otfs_link.channel.taps import tap_weights
 from otfs_link.dsp.planes import phasor, to_planes
@@ -201,14 +201,9 @@ def _expanded(
     return Response(form.basis, b, geometry, scale)
 
 
-@functools.lru_cache(maxsize=4)
-def _orthonormal_polynomials(rows: int) -> Array:
-    return np.linalg.qr(legendre.legvander(np.linspace(-1, 1, rows), min(rows, _MOST_POLYNOMIALS) - 1))[0]
-
-
 def _functions_for(samples: Array) -> Array:
     """The fewest orthonormal functions (rows, count) that span the columns of `samples`: polynomials, if they do."""
-    functions = _orthonormal_polynomials(len(samples))
+    functions = orthonormal_polynomials(len(samples))
     energy = np.vdot(samples, samples).real
     left = energy - np.cumsum(np.sum(np.abs(functions.T @ samples) ** 2, axis=1))
     if left[-1] > TOLERANCE**2 * energy:

@@ -14,8 +14,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from otfs_jit import LANES, Array, empty, get, inline, kernel, put, zeros
-from otfs_jit.lanes import Vector, mac, power, splat, total
-from otfs_jit.registers import get_for
+from otfs_jit.lanes import Vector, mac, pair, power, splat, total
+from otfs_jit.registers import REGISTER_LANES, get_for, put_any, register_of_zeros
+from otfs_link.dsp.column_fft import LanePlan, lane_plan, lane_scratch, quick_length
+from otfs_link.dsp.filter_bank import analyse, mix, synthesise, transfer_functions
 from otfs_link.dsp.planes import by_frame, combine, from_planes
 from otfs_link.dsp.row_fft import row_width
 from otfs_link.waveform.geometry import Geometry
@@ -24,6 +26,7 @@ from otfs_link.waveform.geometry import Geometry
 LEAST_NOISE = 1e-10
 MOST_NOISE = 1e12
 _NODES = 12
+_FFT_TERMS = 7  # an FFT costs as much as so many terms of the direct sum
 
 
 class Taps(NamedTuple):
@@ -35,12 +38,12 @@ class Taps(NamedTuple):
 
 
 @inline
-def tap_gain(taps: Taps, frame: int, pair: int, tap: int, m: int, column: int, model: Vector) -> Vector:
+def tap_gain(taps: Taps, frame: int, link: int, tap: int, m: int, column: int, model: Vector) -> Vector:
     """g(l, m, n) of one antenna pair, for as many blocks n as `model` has lanes."""
     own = np.uint64(min(frame, taps.a.shape[0] - 1))
     row = np.uint64(m)
     first = taps.first[np.uint64(tap)]
-    base = frame * taps.b.shape[1] + pair * taps.columns.size
+    base = frame * taps.b.shape[1] + link * taps.columns.size
     gain = get_for(taps.b, base + first, column, model) * taps.a[own, row, taps.columns[np.uint64(first)]]
     for term in range(first + 1, taps.first[np.uint64(tap + 1)]):
         factor = taps.a[own, row, taps.columns[np.uint64(term)]]
@@ -54,7 +57,7 @@ def _put_gain(gain: Vector, times: Array, row: int, out: Array, to: int, column:
 
 
 @inline
-def row_gains(taps: Taps, frame: int, pair: int, tap: int, m: int, times: Array, row: int, out: Array, to: int) -> None:
+def row_gains(taps: Taps, frame: int, link: int, tap: int, m: int, times: Array, row: int, out: Array, to: int) -> None:
     """The same for all blocks, with what they share looked up once.
 
     With a `row` of `times`, their product is added to row `to` of `out`. With -1, the gains are put there.
@@ -63,7 +66,7 @@ def row_gains(taps: Taps, frame: int, pair: int, tap: int, m: int, times: Array,
     width = out.shape[2]
     first = taps.first[np.uint64(tap)]
     stop = taps.first[np.uint64(tap + 1)]
-    base = frame * taps.b.shape[1] + pair * taps.columns.size
+    base = frame * taps.b.shape[1] + link * taps.columns.size
     factor = own[taps.columns[np.uint64(first)]]
     if stop == first + 1:
         for column in range(0, width, LANES):
@@ -100,32 +103,112 @@ class Basis:
         return narrowed
 
 
+@inline
+def _sent_row(sent: Array, before: Array, signal: int, m: int, column: int, model: Vector) -> Vector:
+    if 0 <= m < sent.shape[2]:
+        return get_for(sent, signal * sent.shape[2] + m, column, model)
+    if -before.shape[2] <= m < 0:
+        return get_for(before, (signal + 1) * before.shape[2] + m, column, model)
+    return pair(model, model)
+
+
+@inline
+def _four_gains(taps: Taps, frame: int, link: int, tap: int, m: int, column: int) -> tuple[Vector, ...]:
+    """`tap_gain` in rows m to m + 3, which share each load of b. Rows beyond the last repeat it."""
+    zero = register_of_zeros()
+    a = taps.a[np.uint64(min(frame, taps.a.shape[0] - 1))]
+    last = len(a) - 1
+    rows = np.uint64(m), np.uint64(min(m + 1, last)), np.uint64(min(m + 2, last)), np.uint64(min(m + 3, last))
+    base = frame * taps.b.shape[1] + link * taps.columns.size
+    g0 = g1 = g2 = g3 = pair(zero, zero)
+    for term in range(taps.first[np.uint64(tap)], taps.first[np.uint64(tap + 1)]):
+        b = get_for(taps.b, base + term, column, zero)
+        which = taps.columns[np.uint64(term)]
+        g0 = mac(g0, b, a[rows[0], which])
+        g1 = mac(g1, b, a[rows[1], which])
+        g2 = mac(g2, b, a[rows[2], which])
+        g3 = mac(g3, b, a[rows[3], which])
+    return g0, g1, g2, g3
+
+
 @kernel
-def _convolve(
-    taps: Taps, sent: Array, before: Array, start: Array, sign: float, transmit: int, sums: Array, out: Array
+def _convolve(taps: Taps, sent: Array, before: Array, start: Array, sign: float, rows: int, out: Array) -> None:
+    """The first `rows` of start + sign G sent. An empty `start` is zero, and so are rows that the signals lack."""
+    frames, transmit, given, _, width = sent.shape
+    receive = out.shape[1]
+    zero = register_of_zeros()
+    for frame in range(frames):
+        for r in range(receive):
+            for m in range(0, rows, 4):
+                for column in range(0, width, REGISTER_LANES):
+                    y0 = y1 = y2 = y3 = pair(zero, zero)
+                    for t in range(transmit):
+                        signal = frame * transmit + t
+                        for tap in range(taps.delays.size):
+                            g0, g1, g2, g3 = _four_gains(taps, frame, r * transmit + t, tap, m, column)
+                            source = m - taps.delays[np.uint64(tap)]
+                            if 0 <= source < given - 3:
+                                at = signal * given + source
+                                x0 = get_for(sent, at, column, zero)
+                                x1 = get_for(sent, at + 1, column, zero)
+                                x2 = get_for(sent, at + 2, column, zero)
+                                x3 = get_for(sent, at + 3, column, zero)
+                            else:
+                                x0 = _sent_row(sent, before, signal, source, column, zero)
+                                x1 = _sent_row(sent, before, signal, source + 1, column, zero)
+                                x2 = _sent_row(sent, before, signal, source + 2, column, zero)
+                                x3 = _sent_row(sent, before, signal, source + 3, column, zero)
+                            y0 = mac(y0, g0, x0)
+                            y1 = mac(y1, g1, x1)
+                            y2 = mac(y2, g2, x2)
+                            y3 = mac(y3, g3, x3)
+                    for i, y in enumerate((y0, y1, y2, y3)):
+                        if m + i < rows:
+                            at = (frame * receive + r) * out.shape[2] + m + i
+                            put_any(
+                                out,
+                                at,
+                                column,
+                                mac(get_for(start, at, column, zero), y, sign) if start.size else y * sign,
+                            )
+
+
+@kernel
+def _convolve_by_ffts(
+    impulses: Array, windows: Array, sent: Array, start: Array, plan: LanePlan, bank: Array, out: Array
 ) -> None:
-    """out = start + sign G sent. An empty `start` is zero, and so are rows that `sent` and `before` lack."""
-    given = sent.shape[1] // transmit
-    lead = before.shape[1] // transmit
-    receive = taps.b.shape[1] // (taps.columns.size * transmit)
-    rows = out.shape[1] // receive
-    for at in range(out.shape[0] * out.shape[1]):
-        frame = at // (receive * rows)
-        r = at // rows % receive
-        m = at % rows
-        for t in range(transmit):
-            for tap in range(taps.delays.size):
-                source = m - taps.delays[tap]
-                signal = frame * transmit + t
-                if -lead <= source < given:
-                    planes, row = (
-                        (sent, signal * given + source) if source >= 0 else (before, (signal + 1) * lead + source)
-                    )
-                    row_gains(taps, frame, r * transmit + t, tap, m, planes, max(row, 0), sums, 0)
-        for column in range(0, out.shape[3], LANES):
-            convolved = get(sums, 0, column) * sign
-            put(out, at, column, convolved + get(start, at, column) if start.size else convolved)
-            put(sums, 0, column, 0j)
+    """out = start + sum over k of windows[k + 1] (impulses[k] * windows[0] sent), where * is a cyclic convolution."""
+    frames, receive, transmit, count = impulses.shape[:4]
+    inputs = bank[:transmit]
+    outputs = bank[transmit : transmit + count * receive]
+    spectra = bank[transmit + count * receive :]
+    for frame in range(frames):
+        for column in range(0, out.shape[-1], LANES):
+            transfer_functions(impulses[frame], count, column, spectra, plan)
+            analyse(sent[frame], column, windows[:1], inputs, plan)
+            mix(spectra, inputs, outputs, False, plan)
+            synthesise(outputs, windows[1:], start[frame], out[frame], column)
+
+
+@kernel
+def _add_taps(delays: Array, weights: Array, b: Array, impulses: Array) -> None:
+    """impulses[frame, link, set, l] = sum over the terms of tap l of weights[frame, set, term] b[frame, link, term]."""
+    frames, pairs, sets, length = impulses.shape[:4]
+    for signal in range(frames * pairs):
+        own = weights[min(signal // pairs, weights.shape[0] - 1)]
+        for chosen in range(sets):
+            for term in range(delays.size):
+                source = signal * delays.size + term
+                target = (signal * sets + chosen) * length + delays[term]
+                for column in range(0, b.shape[-1] if own[chosen, term] else 0, LANES):
+                    value = mac(get(impulses, target, column), get(b, source, column), own[chosen, term])
+                    put(impulses, target, column, value)
+
+
+@functools.lru_cache(maxsize=4)
+def orthonormal_polynomials(rows: int) -> Array:
+    """(rows, up to 24), by rising degree."""
+    return np.linalg.qr(legendre.legvander(np.linspace(-1, 1, rows), min(rows, 24) - 1))[0]
 
 
 @kernel
@@ -133,9 +216,9 @@ def _tap_energies(taps: Taps, energies: Array) -> None:
     for frame in range(energies.shape[0]):
         for tap in range(energies.shape[1]):
             energy = splat(0.0)
-            for pair in range(taps.b.shape[1] // taps.columns.size):
+            for link in range(taps.b.shape[1] // taps.columns.size):
                 for column in range(0, taps.b.shape[3], LANES):
-                    energy += power(tap_gain(taps, frame, pair, tap, 0, column, energy))
+                    energy += power(tap_gain(taps, frame, link, tap, 0, column, energy))
             energies[frame, tap] = total(energy)
 
 
@@ -177,18 +260,52 @@ class Response:
     def energy(self) -> Array:
         return self.tap_energies.sum(axis=1)
 
+    @cached_property
+    def delay_spreads(self) -> Array:
+        """(frames,): RMS, in samples."""
+        shares = self.tap_energies / np.maximum(self.energy, 1e-30)[:, None]
+        return np.sqrt(np.maximum((shares * self.delays**2).sum(axis=1) - (shares * self.delays).sum(axis=1) ** 2, 0))
+
     def usable_noise(self, variance: Array) -> Array:
         return np.minimum(np.maximum(variance, LEAST_NOISE * np.maximum(self.energy, 1e-3)), MOST_NOISE)
+
+    def impulses(self, weights: Array) -> Array:
+        """Planes (frames, receive, transmit, sets, last delay + 1), with `weights` (frames or 1, sets, terms) as a."""
+        shape = weights.shape[1], int(self.delays[-1]) + 1, 2, self.width
+        impulses = zeros((self.frames, self.receive * self.transmit, *shape))
+        _add_taps(self.basis.term_delays, weights, self.b, impulses)
+        return impulses.reshape(*self.b.shape[:3], *shape)
+
+    @cached_property
+    def _prefers_ffts(self) -> bool:
+        """With real a that all frames share, the channel is one convolution for each of them."""
+        count = self.basis.a.shape[2]
+        pairs = self.receive * self.transmit
+        ffts = count * (pairs + self.receive) + self.transmit
+        direct = pairs * self.basis.columns.size * (1 - self.delays[-1] / self.rows)
+        return self.basis.a.dtype == np.float32 and _FFT_TERMS * ffts < direct
+
+    def _by_ffts(self, sent: Array, start: Array, sign: float, out: Array) -> None:
+        """Right but for the rows that delays bring something into from before the block."""
+        rows, count = self.basis.a.shape[1:]
+        length = quick_length(rows)
+        windows = np.full((1 + count, length), sign, np.float32)
+        windows[1:, :rows] = self.basis.a[0].T
+        impulses = self.impulses(np.eye(count, dtype=np.complex64).take(self.basis.columns, axis=1)[None])
+        bank = lane_scratch(length, self.transmit + count * self.receive * (1 + self.transmit))
+        _convolve_by_ffts(impulses, windows, sent, start, lane_plan(length), bank, out)
 
     def _through(self, sent: Array, preceding: Array | None, start: Array | None, sign: float) -> Array:
         if preceding is None:
             preceding = self.geometry.preceding(sent, int(self.delays[-1]))
         out = empty((self.frames, self.receive, self.geometry.rows, 2, self.width))
-        first = by_frame(out)[:0] if start is None else by_frame(start)
-        before = preceding.reshape(self.frames, self.transmit * preceding.shape[2], 2, self.width)
-        _convolve(
-            self.taps, by_frame(sent), before, first, sign, self.transmit, zeros((1, 2, self.width)), by_frame(out)
-        )
+        start = empty((self.frames, 0, 0, 2, self.width)) if start is None else start
+        direct_rows = self.geometry.rows
+        if self._prefers_ffts:
+            self._by_ffts(sent, start, sign, out)
+            direct_rows = int(self.delays[-1])
+        before = np.ascontiguousarray(preceding)
+        _convolve(self.taps, sent, before, start, sign, direct_rows, out)
         if self.geometry.tail:
             out[:, :, self.rows :, :, : self.blocks - 1] = 0
         return out
@@ -215,7 +332,7 @@ class Response:
 def _differences(x: Taps, y: Taps, tap_pairs: Array, rows: Array, weights: Array, energies: Array) -> None:
     zero = splat(0.0)
     for frame in range(energies.shape[0]):
-        for pair in range(y.b.shape[1] // y.columns.size):
+        for link in range(y.b.shape[1] // y.columns.size):
             for i in range(tap_pairs.shape[0]):
                 for column in range(0, y.b.shape[3], LANES):
                     error = energy = zero
@@ -224,9 +341,9 @@ def _differences(x: Taps, y: Taps, tap_pairs: Array, rows: Array, weights: Array
                         weight = weights[node]
                         one = other = splat(0j)
                         if tap_pairs[i, 0] >= 0:
-                            one = tap_gain(x, frame, pair, tap_pairs[i, 0], m, column, zero)
+                            one = tap_gain(x, frame, link, tap_pairs[i, 0], m, column, zero)
                         if tap_pairs[i, 1] >= 0:
-                            other = tap_gain(y, frame, pair, tap_pairs[i, 1], m, column, zero)
+                            other = tap_gain(y, frame, link, tap_pairs[i, 1], m, column, zero)
                         error = mac(error, power(one - other), weight)
                         energy = mac(energy, power(other), weight)
                     energies[frame, 0] += total(error)

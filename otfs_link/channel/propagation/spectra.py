@@ -7,23 +7,11 @@ import numpy as np
 
 from otfs_jit import LANES, Array, empty, get, kernel, put, store, zeros
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
-from otfs_link.channel.propagation.response import Basis, Response
+from otfs_link.channel.propagation.response import Basis, Response, orthonormal_polynomials
 from otfs_link.dsp.column_fft import fft_columns
+from otfs_link.dsp.planes import row_energies
 
-
-@kernel
-def _add_taps(delays: Array, weights: Array, b: Array, impulses: Array) -> None:
-    """impulses[frame, pair, set, l] = sum over the terms of tap l of weights[frame, set, term] b[frame, pair, term]."""
-    frames, pairs, sets, length = impulses.shape[:4]
-    for signal in range(frames * pairs):
-        own = weights[min(signal // pairs, weights.shape[0] - 1)]
-        for chosen in range(sets):
-            for term in range(delays.size):
-                source = signal * delays.size + term
-                target = (signal * sets + chosen) * length + delays[term]
-                for column in range(0, b.shape[-1], LANES):
-                    value = mac(get(impulses, target, column), get(b, source, column), own[chosen, term])
-                    put(impulses, target, column, value)
+MOST_POLYNOMIALS = 8
 
 
 @kernel
@@ -66,6 +54,7 @@ class _Moments:
         self._delays = basis.term_delays
         self._columns = basis.columns
         self._rows = rows
+        self._whole = basis.a
         self._a = np.ascontiguousarray(basis.a[:, :rows].swapaxes(1, 2), np.complex64)
         self._harmonics: dict[int, Array] = {}
 
@@ -76,6 +65,16 @@ class _Moments:
     @property
     def at_delays(self) -> Array:
         return np.ascontiguousarray(self._a[:, None, self._columns, self._delays])
+
+    @cached_property
+    def polynomials(self) -> tuple[Array, Array]:
+        """(frames or 1, K, terms): each term in orthonormal polynomials; and the largest share that they leave."""
+        a = self._whole.astype(np.result_type(self._whole, np.float64))
+        rows, count = a.shape[1:]
+        functions = orthonormal_polynomials(rows)[:, : MOST_POLYNOMIALS if np.iscomplexobj(a) else count]
+        weights = functions[:, :MOST_POLYNOMIALS].T @ a
+        left = 1 - np.linalg.norm(weights, axis=1) ** 2 / np.linalg.norm(a, axis=1) ** 2
+        return (weights.take(self._columns, axis=2) / rows**0.5).astype(np.complex64), left.max(axis=1).clip(0)
 
     def harmonics(self, reach: int) -> Array:
         """(frames or 1, 2 reach + 1, terms): the weight of each term in the gain from subcarrier f - d to f."""
@@ -113,21 +112,27 @@ class Spectra:
             known[rows] = _Moments(self.response.basis, rows)
         return known[rows]
 
-    def _impulses(self, weights: Array) -> Array:
-        response = self.response
-        shape = weights.shape[1], int(response.delays[-1]) + 1, 2, response.width
-        impulses = zeros((response.frames, response.receive * response.transmit, *shape))
-        _add_taps(response.basis.term_delays, weights, response.b, impulses)
-        return impulses.reshape(*response.b.shape[:3], *shape)
-
     def _spectrum(self, weights: Array) -> Array:
-        return fft_columns(self._impulses(weights), self.response.rows, unitary=False)
+        return fft_columns(self.response.impulses(weights), self.response.rows, unitary=False)
 
     def band(self, reach: int) -> Array:
         """The gains from subcarrier f - d to f, for d from -`reach` to `reach`. 0 is each tap's mean over the block."""
         if reach not in self._bands:
             self._bands[reach] = self._spectrum(self._moments.harmonics(reach) if reach else self._moments.means)
         return self._bands[reach]
+
+    @cached_property
+    def in_polynomials(self) -> tuple[Array, Array]:
+        """The `impulses` that K polynomials of time multiply, each of unit mean square over a block.
+
+        With them come the energies (frames, K + 1) that the first 0 to K leave out, of a layer at all receive antennas.
+        """
+        response = self.response
+        weights, left = self._moments.polynomials
+        impulses = response.impulses(weights)
+        energies = row_energies(impulses).sum(axis=(1, 2, 4)) / (response.blocks * response.transmit)
+        energies = np.column_stack([energies, left * energies.sum(axis=1)])
+        return impulses, energies[:, ::-1].cumsum(axis=1)[:, ::-1]
 
     @property
     def at_start(self) -> Array:

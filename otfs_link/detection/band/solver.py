@@ -13,7 +13,7 @@ from otfs_link.dsp.planes import by_frame, to_planes
 from otfs_link.waveform.layout import Layout
 
 # Below this ratio of loading to channel energy, single precision loses the smallest pivots.
-_SINGLE_PRECISION_LOADING = 1e-4
+SINGLE_PRECISION_LOADING = 1e-4
 # A filter's memory is about the RMS delay spread times the square root of the SNR. Windows overlap by so many of them.
 _OVERLAP = {True: 12.0, False: 2.0}
 _MOST_OVERLAP = 2048
@@ -80,22 +80,35 @@ def _solve(
     return found
 
 
-def _lanes(loading: Array, response: Response) -> tuple[Array, Array]:
-    """The loading as the kernel takes it, and each frame's least over its channel's energy."""
+def row_cost(response: Response, *, exact: bool, averaged: bool = False) -> float:
+    """About the nanoseconds that `in_time` takes for a row of 16 blocks."""
+    transmit = response.transmit
+    preceded_by = response.geometry.preceded_by
+    depth = transmit * (response.delays[-1] - response.delays[0] + 1) * (2 if exact and preceded_by == "itself" else 1)
+    passes = 1 if averaged and not exact and response.blocks >= _MANY_BLOCKS else 2
+    products = passes * transmit * depth**2 + response.receive * (transmit * response.delays.size) ** 2
+    gains = response.receive * transmit * response.basis.columns.size
+    return float(0.4 * products + gains + 100) * (1 if preceded_by == "nothing" else 1.5)
+
+
+def loading_lanes(loading: Array, response: Response) -> Array:
+    """As kernels take it: (frames, transmit or all unknowns, width)."""
     full = np.empty((response.frames, response.transmit, loading.shape[2], response.width), np.float32)
     full[...] = loading
     full[..., response.blocks :] = full[..., :1]
-    least = full.reshape(response.frames, -1).min(axis=1)
-    energy = np.maximum(response.energy * response.receive, 1e-30)
-    return full.reshape(response.frames, -1, response.width), least / energy
+    return full.reshape(response.frames, -1, response.width)
+
+
+def _lanes(loading: Array, response: Response) -> tuple[Array, Array]:
+    """The `loading_lanes`, and each frame's least over its channel's energy."""
+    lanes = loading_lanes(loading, response)
+    return lanes, lanes.reshape(response.frames, -1).min(axis=1) / np.maximum(response.energy * response.receive, 1e-30)
 
 
 def _memories(response: Response, loading: Array, exact: bool) -> Array:
     """How many samples each frame's filter reaches, in few sizes, so that frames share plans."""
-    delays = response.delays
-    shares = response.tap_energies / np.maximum(response.energy, 1e-30)[:, None]
-    spread = np.sqrt(np.maximum((shares * delays**2).sum(axis=1) - (shares * delays).sum(axis=1) ** 2, 0))
-    needed = np.clip(_OVERLAP[exact] * spread / np.sqrt(loading) + (1 + exact) * delays[-1], 1, _MOST_OVERLAP)
+    memories = response.delay_spreads / np.sqrt(loading)
+    needed = np.clip(_OVERLAP[exact] * memories + (1 + exact) * response.delays[-1], 1, _MOST_OVERLAP)
     return np.ceil(np.exp2(np.ceil(2 * np.log2(needed)) / 2)).astype(int)
 
 
@@ -127,7 +140,7 @@ def in_time(
         folds = (geometry.preceded_by == "itself") & (exact | (rows + 2 * memories > _FOLDING_COST * rows))
         overlaps = np.where(folds, FOLDED, memories)
     settled = memories if averaged and not exact and response.blocks >= _MANY_BLOCKS else None
-    return _solve(response.taps, system, shape, response.blocks, overlaps, least < _SINGLE_PRECISION_LOADING, settled)
+    return _solve(response.taps, system, shape, response.blocks, overlaps, least < SINGLE_PRECISION_LOADING, settled)
 
 
 def in_frequency(carriers: Array, band: Array, response: Response, weights: Array | None, loading: Array) -> Filtered:
@@ -141,7 +154,7 @@ def in_frequency(carriers: Array, band: Array, response: Response, weights: Arra
     system = System(by_frame(carriers), flat, _NOTHING[3], lanes, response.receive, response.transmit, rows)
     shape = Shape(tuple(shifts.tolist()), rows, rows, response.transmit, "itself", 0)
     overlaps = np.full(response.frames, FOLDED if reach and rows < 16 * reach else 4 * reach)
-    return _solve(taps, system, shape, response.blocks, overlaps, least < _SINGLE_PRECISION_LOADING)
+    return _solve(taps, system, shape, response.blocks, overlaps, least < SINGLE_PRECISION_LOADING)
 
 
 def mutual_information(response: Response, rows: int, noise: Array) -> Array:
