@@ -7,14 +7,16 @@ from otfs_jit import Array, kernel
 
 @kernel
 def _divide(packed: Array, count: int, table: Array, polynomial: int, remainders: Array) -> None:
+    """The rows take turns, since each byte must wait for the last."""
+    remainders[:] = 0
+    for i in range(np.uint64(count // 8)):
+        for row in range(np.uint64(len(packed))):
+            register = remainders[row]
+            remainders[row] = register << 8 ^ table[np.uint8(register >> 24 ^ packed[row, i])]
     for row in range(len(packed)):
-        register = 0
-        for i in range(count // 8):
-            register = ((register << 8) & 0xFFFFFFFF) ^ table[np.uint8((register >> 24) ^ packed[row, i])]
         for i in range(count % 8):
-            carry = ((register >> 31) ^ (packed[row, count // 8] >> (7 - i))) & 1
-            register = ((register << 1) & 0xFFFFFFFF) ^ (carry * polynomial)
-        remainders[row] = register
+            carry = (remainders[row] >> 31 ^ packed[row, count // 8] >> (7 - i)) & 1
+            remainders[row] = np.int64(remainders[row]) << 1 ^ np.int64(carry) * polynomial
 
 
 class Crc:
@@ -26,6 +28,7 @@ class Crc:
         self._table = np.arange(256, dtype=np.int64) << 24
         for _ in range(8):
             self._table = ((self._table << 1) & 0xFFFFFFFF) ^ ((self._table >> 31) * self._polynomial)
+        self._table = self._table.astype(np.uint32)
 
     def _remainders(self, bits: Array) -> Array:
         packed = np.packbits(bits, axis=-1)

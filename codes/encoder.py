@@ -15,7 +15,10 @@ class Encoder:
         self._core_shift = int(shifts[(counts == 1) & (shifts >= 0)][0])
 
     def encode(self, info: Array, sent: Array) -> None:
-        """Encode `info` (codewords, k) into the start of the flat array `sent`."""
+        """Encode `info` (codewords, k) into the start of the flat array `sent`.
+
+        The code is linear, so each of the eight bits of a byte may belong to a codeword of its own.
+        """
         code = self._code
         word = np.zeros(code.columns * code.lifting + LINE_BYTES, np.int8)
         doubled = np.empty(code.columns * 2 * code.lifting + LINE_BYTES, np.int8)

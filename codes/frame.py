@@ -6,8 +6,8 @@ import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.ldpc import LdpcCode
-from codes.placement import Placement
-from codes.rate_matching import add_selected, selected
+from codes.placement import Placement, sliced
+from codes.rate_matching import combine_llrs, selected
 from otfs_jit import LANES, Array, aligned, empty, kernel, load, zeros
 from otfs_jit.lanes import exp, like, magnitude, select, splat, total
 
@@ -99,12 +99,13 @@ class FrameCode:
     def encode(self, info: Array, transmission: int = 0) -> Array:
         """Information bits (frames, info_bits), each 0 or 1, to frames."""
         code, placement, encoder, _ = self._transmissions[transmission]
-        words = empty((len(info), self.codewords, code.length), np.int8)
-        encoder.encode(self._segments(info).reshape(-1, code.info_bits), words.reshape(-1))
+        groups = sliced(self._segments(info).reshape(len(info), self.codewords, code.info_bits))
+        words = empty((*groups.shape[:2], code.length), np.int8)
+        encoder.encode(groups.reshape(-1, code.info_bits), words.reshape(-1))
         return placement.frames(words)
 
     def _segments(self, info: Array) -> Array:
-        return aligned(info, np.int8)
+        return np.ascontiguousarray(info, np.int8)
 
     def start(self, frames: int) -> Decoding:
         bits = zeros((frames, self.codewords, self._word_bits), np.int8)
@@ -126,14 +127,9 @@ class FrameCode:
         placement.gather(np.ascontiguousarray(llrs), chosen, skipped, state.received)
         if state.received is state.llrs:
             return
-        rows = np.s_[:] if len(chosen) == len(state.solved) else chosen
-        if placement.signs is not None:
-            state.received[rows] *= placement.signs
-        totals = state.totals[rows]
-        totals[:] = 0 if state.earlier is None else state.earlier[rows]
-        add_selected(totals, placement.start, state.received[rows])
-        state.totals[rows] = totals
-        state.llrs[rows] = totals.clip(np.int32(-LLR_LIMIT), np.int32(LLR_LIMIT))
+        signs = np.ones(state.received.shape[1:], np.int8) if placement.signs is None else placement.signs
+        earlier = state.totals[:0] if state.earlier is None else state.earlier
+        combine_llrs(state.received, signs, earlier, placement.start, chosen, state.totals, state.llrs)
 
     def _decode_words(self, state: Decoding, chosen: Array, soft: bool) -> Array:
         """Run the decoder on the chosen frames' unsolved codewords. Returns those that now pass their parity checks."""

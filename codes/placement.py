@@ -3,8 +3,10 @@
 import numpy as np
 
 from codes.rate_matching import selected
-from otfs_jit import LANES, LINE_BYTES, Array, aligned, empty, kernel, load, load_line, round_up, store, zeros
-from otfs_jit.lanes import like, select
+from otfs_jit import LANES, Array, empty, inline, kernel, load, store, zeros
+
+_CHUNK = 4096
+_MOST_SIDE_BY_SIDE = 1 << 20  # bytes of a frame
 
 
 class Placement:
@@ -23,72 +25,136 @@ class Placement:
         self.signs = signs
         self.count = slots.shape[1]
         self._counts = np.full(len(slots), self.count) if signs is None else np.count_nonzero(signs, axis=1)
-        bits = len(slots) * length
-        self._packed_bytes = round_up(-(-bits // 8), LINE_BYTES)
         sent = np.s_[:] if signs is None else signs != 0
-        sources = selected(np.arange(bits, dtype=np.uint32).reshape(-1, length), start, self.count)[sent]
-        planes, offsets = np.divmod(sources, self._packed_bytes)
-        self._offsets = np.zeros(background.size, np.uint16 if self._packed_bytes <= 1 << 16 else np.uint32)
-        self._masks = zeros(background.shape, np.int8)
-        self._flips = aligned(-1 * (background < 0), np.int8)
-        self._offsets[slots[sent]] = offsets
-        self._masks[slots[sent]] = (1 << planes).astype(np.int8)
+        groups, planes = np.divmod(np.arange(len(slots), dtype=np.uint32)[:, None], 8)
+        offsets = selected(groups * length + np.arange(length, dtype=np.uint32), start, self.count)
+        self._offsets = np.zeros(background.size, np.uint16 if offsets.max() < 1 << 16 else np.uint32)
+        self._masks = np.zeros(background.size, np.int8)
+        self._flips = -1 * (background < 0).astype(np.int8)
+        self._offsets[slots[sent]] = offsets[sent]
+        self._masks[slots[sent]] = np.broadcast_to((1 << planes).astype(np.int8), slots.shape)[sent]
         if signs is not None:
             self._flips[slots[signs < 0]] = -1
 
     def frames(self, words: Array) -> Array:
-        """The bits of codewords (frames, codewords, length), made by `empty`, as frames of 0 and -1."""
+        """`sliced` codewords (frames, groups, length) as frames of 0 and -1."""
         frames = empty((len(words), self.background.size), np.int8)
-        packed = empty((self._packed_bytes,), np.int8)
-        _place_bits(words, packed, self._offsets, self._masks, self._flips, frames)
+        sources = words.reshape(len(words), -1).view(np.uint8)
+        _place_bits(sources, *_scratch(sources), self._offsets, self._masks, self._flips, frames)
         return frames
 
     def gather(self, frames: Array, chosen: Array, skipped: Array, target: Array) -> None:
         """Fill `target[chosen]` (frames, codewords, count) from `frames`, but for the `skipped` codewords."""
-        _gather(frames, self.slots, chosen, skipped, target)
+        sources = frames.view(np.uint8)
+        _gather(sources, *_scratch(sources), self.slots, chosen, skipped, target)
 
     def scatter(self, values: Array, chosen: Array, wanted: Array, frames: Array) -> None:
         """The reverse of `gather`, for the `wanted` codewords."""
         _scatter(values, self.slots, self._counts, chosen, wanted, frames)
 
 
-@kernel
-def _place_bits(words: Array, packed: Array, offsets: Array, masks: Array, flips: Array, frames: Array) -> None:
-    """Packed eight to a byte, the source of a large frame's gather stays in the fastest caches."""
-    bits = words.shape[1] * words.shape[2]
-    size = offsets.size
-    for frame in range(len(frames)):
-        for i in range(0, packed.size, LINE_BYTES):
-            byte = like(load_line(packed, 0), 0)
-            for plane in range(7, -1, -1):
-                byte += byte
-                if plane * packed.size + i < bits:
-                    byte |= load_line(words, frame * bits + plane * packed.size + i) & 1
-            store(packed, i, byte)
-        row = frames[frame]
-        for i in range(np.uint64(0), np.uint64(size), np.uint64(8)):
-            for j in range(8):
-                row[i + np.uint64(j)] = packed[offsets[i + np.uint64(j)]]
-        for i in range(0, size, LANES):
-            flip = load(flips, i)
-            store(row, i, select((load(row, i) & load(masks, i)) == 0, flip, flip ^ -1))
+def sliced(words: Array) -> Array:
+    """Bits (frames, codewords, count) as (frames, groups, count): bit p of a byte of group g is codeword 8 g + p."""
+    frames, codewords, count = words.shape
+    groups = zeros((frames, -(-codewords // 8), count), np.int8)
+    _slice_words(words, groups)
+    return groups
 
 
 @kernel
-def _gather(frames: Array, slots: Array, chosen: Array, skipped: Array, target: Array) -> None:
-    count = np.uint64(slots.shape[1])
+def _slice_words(words: Array, groups: Array) -> None:
+    for frame in range(len(words)):
+        for word in range(words.shape[1]):
+            bits = words[frame, word]
+            group = groups[frame, word // 8]
+            mask = np.int8(1 << word % 8)
+            for i in range(np.uint64(bits.size)):
+                group[i] |= mask if bits[i] else np.int8(0)
+
+
+def _scratch(sources: Array) -> tuple[Array, Array]:
+    """Frames share their permutation, so one 32-bit load moves a byte of four of them, unless they are too large."""
+    size = sources.shape[1] * (len(sources) > 1 and sources.shape[1] <= _MOST_SIDE_BY_SIDE)
+    return empty((size,), np.uint32), empty((_CHUNK,), np.uint32)
+
+
+@inline
+def _side_by_side(sources: Array, first: int, words: Array) -> None:
+    """Four rows from the `first` on, as the bytes of `words`. The last row stands in for any that are missing."""
+    last = len(sources) - 1
+    a = sources[first]
+    b = sources[min(first + 1, last)]
+    c = sources[min(first + 2, last)]
+    d = sources[min(first + 3, last)]
+    for i in range(np.uint64(words.size)):
+        words[i] = a[i] | b[i] << 8 | c[i] << 16 | d[i] << 24
+
+
+@inline
+def _take(source: Array, places: Array, values: Array) -> None:
+    count = np.uint64(places.size)
     whole = count - count % np.uint64(8)
-    for n in range(chosen.size):
+    for i in range(np.uint64(0), whole, np.uint64(8)):
+        for j in range(8):
+            values[i + np.uint64(j)] = source[places[i + np.uint64(j)]]
+    for i in range(whole, count):
+        values[i] = source[places[i]]
+
+
+@inline
+def _take_chunk(sources: Array, first: int, words: Array, places: Array, chunk: Array) -> None:
+    if words.size:
+        _take(words, places, chunk)
+    else:
+        _take(sources[first], places, chunk)
+
+
+@inline
+def _bytes_of(words: Array, n: int, values: Array) -> None:
+    whole = values.size - values.size % LANES
+    for i in range(0, whole, LANES):
+        store(values, i, load(words, i) >> 8 * n)
+    for i in range(whole, values.size):
+        values[i] = words[i] >> 8 * n
+
+
+@kernel
+def _place_bits(
+    sources: Array, words: Array, chunk: Array, offsets: Array, masks: Array, flips: Array, frames: Array
+) -> None:
+    step = 4 if words.size else 1
+    for first in range(0, len(frames), step):
+        _side_by_side(sources, first, words)
+        for start in range(0, offsets.size, _CHUNK):
+            places = offsets[start : start + _CHUNK]
+            _take_chunk(sources, first, words, places, chunk)
+            mask = masks[start:]
+            flip = flips[start:]
+            for frame in range(first, min(first + step, len(frames))):
+                row = frames[frame][start : start + _CHUNK]
+                _bytes_of(chunk, frame - first, row)
+                for i in range(np.uint64(row.size)):
+                    row[i] = ~flip[i] if np.int8(row[i] & mask[i]) else flip[i]
+
+
+@kernel
+def _gather(
+    sources: Array, words: Array, chunk: Array, slots: Array, chosen: Array, skipped: Array, target: Array
+) -> None:
+    step = 4 if words.size else 1
+    for first in range(0, chosen.size, step):
+        frames = chosen[first : first + step]
+        _side_by_side(sources, first, words)
         for word in range(len(slots)):
-            if not skipped[chosen[n], word]:
-                source = frames[n]
-                places = slots[word]
-                values = target[chosen[n], word]
-                for i in range(np.uint64(0), whole, np.uint64(8)):
-                    for j in range(8):
-                        values[i + np.uint64(j)] = source[places[i + np.uint64(j)]]
-                for i in range(whole, count):
-                    values[i] = source[places[i]]
+            is_wanted = False
+            for frame in frames:
+                is_wanted |= not skipped[frame, word]
+            for start in range(0, slots.shape[1] if is_wanted else 0, _CHUNK):
+                places = slots[word][start : start + _CHUNK]
+                _take_chunk(sources, first, words, places, chunk)
+                for n in range(frames.size):
+                    if not skipped[frames[n], word]:
+                        _bytes_of(chunk, n, target[frames[n], word][start : start + _CHUNK])
 
 
 @kernel

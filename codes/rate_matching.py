@@ -6,9 +6,10 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from codes import LLR_LIMIT
 from codes.ldpc import PUNCTURED_COLUMNS, LdpcCode
 from codes.registers import element
-from otfs_jit import Array, inline
+from otfs_jit import Array, inline, kernel
 
 _FIRST_COLUMNS = {22: (0, 17, 33, 56), 10: (0, 13, 25, 43)}  # by the base graph's information columns
 Sizes = tuple[int, int, int, int]
@@ -42,6 +43,31 @@ def add_selected(words: Array, start: int, values: Array) -> None:
         words += whole.reshape(*values.shape[:-1], laps, ring).sum(axis=-2, dtype=words.dtype)
     if tail:
         words[..., :tail] += values[..., -tail:]
+
+
+@kernel
+def combine_llrs(
+    received: Array, signs: Array, earlier: Array, start: int, chosen: Array, totals: Array, llrs: Array
+) -> None:
+    """Descramble the `chosen` frames, and then do as `add_selected`, in one pass.
+
+    `totals` (frames, codewords, length) start from the `earlier` ones, if any. `llrs` are the totals, clipped.
+    """
+    ring = totals.shape[2]
+    for frame in chosen:
+        for word in range(totals.shape[1]):
+            sums = totals[frame, word]
+            for i in range(np.uint64(ring)):
+                sums[i] = earlier[frame, word, i] if len(earlier) else 0
+            for lap in range(-start, received.shape[2], ring):
+                values = received[frame, word][max(lap, 0) : lap + ring]
+                own_signs = signs[word][max(lap, 0) :]
+                targets = sums[max(-lap, 0) :]
+                for i in range(np.uint64(values.size)):
+                    values[i] *= own_signs[i]
+                    targets[i] += values[i]
+            for i in range(np.uint64(ring)):
+                llrs[frame, word, i] = min(max(sums[i], np.int32(-LLR_LIMIT)), np.int32(LLR_LIMIT))
 
 
 def interleaved_places(count: int, qam_bits: int) -> Array:

@@ -73,8 +73,12 @@ class Encoder:
         self._length = code.length
 
     def encode(self, info: Array, sent: Array) -> None:
-        for words in _batches(np.arange(len(info)), self._batch):
-            sent.reshape(-1, self._length)[words] = self._encode(info[words])
+        count = max(int(info.view(np.uint8).max(initial=0)).bit_length(), 1)
+        planes = np.unpackbits(info.view(np.uint8)[:, None], 1, count, "little").reshape(-1, info.shape[1])
+        coded = np.empty((len(planes), self._length), np.uint8)
+        for words in _batches(np.arange(len(planes)), self._batch):
+            coded[words] = self._encode(planes[words].view(np.int8))
+        sent[: len(info) * self._length] = np.packbits(coded.reshape(len(info), count, -1), 1, "little").ravel()
 
 
 class Decoder:

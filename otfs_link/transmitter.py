@@ -7,13 +7,22 @@ from typing import Any
 import numpy as np
 
 from codes.frame import FrameCode
-from otfs_jit import Array, zeros
+from otfs_jit import Array, kernel, zeros
 from otfs_link.coding.frame_coding import FrameCoding
 from otfs_link.coding.settings import Code, Transport
 from otfs_link.modulation.constellation import Constellation
 from otfs_link.streams import FrameStreams
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.signal import Signal
+
+
+@kernel
+def _count_differences(x: Array, y: Array, counts: Array) -> None:
+    for frame in range(len(x)):
+        count = np.int32(0)
+        for i in range(np.uint64(x.shape[1])):
+            count = np.int32(count + (x[frame, i] != y[frame, i]))
+        counts[frame] = count
 
 
 class Transmitter:
@@ -105,7 +114,8 @@ class Transmitter:
         return Signal(self.layout, self.layout.sent_blocks(symbols), scale)
 
     def bit_errors(self, decided: Array, info: Array) -> Array:
-        wrong = decided != info
-        if not self.codewords and self.capacity < wrong[0].size:
-            wrong &= self.layout.data_mask[:, None] > 0
-        return np.array([np.count_nonzero(frame) for frame in wrong])
+        if not self.codewords and self.capacity < info[0].size:
+            decided = np.where(self.layout.data_mask[:, None] > 0, decided, info)
+        counts = np.empty(len(info), np.int64)
+        _count_differences(decided.reshape(len(info), -1), info.reshape(len(info), -1), counts)
+        return counts
