@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from otfs_jit import LANES, Array, aligned, empty, get, kernel, put
-from otfs_jit.lanes import conj, mac, splat
+from otfs_jit.lanes import conj
+from otfs_link.dsp.column_fft import LanePlan, fft_column, ifft_lanes, lane_plan, lane_scratch, quick_length
 from otfs_link.dsp.planes import from_planes
 from otfs_link.estimation.basis import BasisExpansion
 from otfs_link.estimation.fit import NormalEquations
@@ -75,18 +76,23 @@ def extrinsic_means(posterior: Symbols, observed: Symbols) -> Array:
 
 
 @kernel
-def _correlate(sent: Array, residual: Array, lead: int, edges: Array, out: Array) -> None:
-    """out[l, s] = sum over the rows i of segment s of conj(sent[i]) left[i - lead + l], for each block."""
+def _correlate(sent: Array, residual: Array, lead: int, edges: Array, plan: LanePlan, work: Array, out: Array) -> None:
+    """out[l, s] = sum over the rows i of segment s of conj(sent[i]) residual[i - lead + l], for each block, by FFTs."""
     taps, segments = out.shape[:2]
+    length = plan.roots.size
     for segment in range(segments):
-        for tap in range(taps):
-            first = max(edges[segment], lead - tap)
-            last = min(edges[segment + 1], residual.shape[0] + lead - tap)
-            for column in range(0, sent.shape[2], LANES):
-                total = splat(0j)
-                for i in range(first, last):
-                    total = mac(total, conj(get(sent, i, column)), get(residual, i - lead + tap, column))
-                put(out, tap * segments + segment, column, total)
+        first = edges[segment]
+        stop = edges[segment + 1]
+        missing = max(lead - first, 0)  # rows of the residual before its first
+        heard = residual[first - lead + missing : max(stop - lead + taps - 1, 0)]
+        for column in range(0, sent.shape[2], LANES):
+            fft_column(sent[first:stop], column, work[0], plan)
+            fft_column(heard, column, work[1], plan)
+            for f in range(length):
+                put(work[0], f, 0, conj(get(work[0], f, 0)) * get(work[1], f, 0))
+            ifft_lanes(work[0], plan)
+            for tap in range(taps):
+                put(out, tap * segments + segment, column, get(work[0], (tap - missing) % length, 0) * (1 / length))
 
 
 class DataPilots:
@@ -110,10 +116,10 @@ class DataPilots:
             data = np.concatenate([self._layout.geometry.preceding(data, self._lead), data], axis=2)
         shape = len(data), residual.shape[1], data.shape[1]
         sums = empty((*shape, self._taps, self._edges.size - 1, 2, self._layout.width))
+        length = quick_length(int(np.diff(self._edges).max()) + self._taps)
+        tables = self._lead, self._edges, lane_plan(length), lane_scratch(length, 2)
         for frame, receive, transmit in np.ndindex(shape):
-            _correlate(
-                data[frame, transmit], residual[frame, receive], self._lead, self._edges, sums[frame, receive, transmit]
-            )
+            _correlate(data[frame, transmit], residual[frame, receive], *tables, sums[frame, receive, transmit])
         return from_planes(sums, self._layout.blocks).reshape(*shape, self._taps, -1) @ self._values
 
     def equations(self, correlations: Array, last: Array, energy: float, noise: float) -> NormalEquations:

@@ -6,6 +6,7 @@ The c are standard normal. Each step takes one component out, and puts it back w
 observations is highest. W is the inverse of their covariance.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -34,12 +35,14 @@ class _Work(NamedTuple):
     observations: Array  # (K, L), or fewer rows with the same sum of outer products
     size: int  # K
     least_gain: float  # in nats, for a multipath component to be kept
+    cauchy: Array  # (-1)^j / -j at L + j, and 0 at L
     matrix: Array  # W above observations W, in rows of whole vectors
     shapes: Array  # (L, LANES): a sinc in each lane
     precisions: Array  # (LANES,): a W a of each
     ratios: Array  # (LANES,): the observations' power along each, over what the model expects
     column: Array  # two rows: one component's a and W a
     scan: Array  # (2 L + LANES,)
+    fractions: Array  # (L,): 2 c
 
 
 @inline
@@ -82,8 +85,23 @@ def _sine(delays: Vector) -> Vector:
 
 
 @kernel
+def _split_fractions(work: _Work) -> None:
+    """A sinc is a_l = (-1)^l s / (d - l). So by partial fractions a W a is a single sum, whatever the delay d:
+
+    a W a = sum over l of a_l (W_ll a_l + 2 s (-1)^l c_l),   c_l = sum over k != l of (-1)^(k - l) W_lk / (l - k)
+    """
+    taps = work.observations.shape[1]
+    width = work.matrix.shape[1]
+    for l in range(taps):
+        sums = load(work.matrix, l * width) * load(work.cauchy, taps - l)
+        for at in range(LANES, width, LANES):
+            sums = mac(sums, load(work.matrix, l * width + at), load(work.cauchy, taps - l + at))
+        work.fractions[l] = 2 * total(sums)
+
+
+@kernel
 def _try_delays(work: _Work, first: float, step: float) -> None:
-    """Fill `precisions` and `ratios` for the delays first + step i."""
+    """Fill `precisions` and `ratios` for the delays first + step i. The `fractions` must be those of W."""
     matrix = work.matrix
     taps = work.observations.shape[1]
     for lane in range(LANES):
@@ -93,19 +111,16 @@ def _try_delays(work: _Work, first: float, step: float) -> None:
     precisions = power = zero = like(delays, 0.0)
     for l in range(taps):
         shape = sine / (delays - l)
-        sine = 0.0 - sine
         store(work.shapes, l * LANES, shape)
-        row = shape * (0.5 * matrix[l, l])
-        for other in range(l):
-            row = mac(row, load(work.shapes, other * LANES), matrix[l, other])
-        precisions = mac(precisions, row, shape)
+        precisions = mac(precisions, shape, mac(shape * matrix[l, l], sine, work.fractions[l]))
+        sine = 0.0 - sine
     for k in range(taps, len(matrix)):
         along = zero
         for l in range(taps):
             along = mac(along, load(work.shapes, l * LANES), matrix[k, l])
         power = mac(power, along, along)
-    store(work.precisions, 0, precisions * 2.0)
-    store(work.ratios, 0, power / (precisions * (2.0 * work.size)))
+    store(work.precisions, 0, precisions)
+    store(work.ratios, 0, power / (precisions * work.size))
 
 
 @inline
@@ -153,6 +168,7 @@ def _place(work: _Work, components: Components, i: int) -> float:
     """Put component i at the best delay near its own. Returns its gain; if that is too small, its power is 0."""
     delay = components.delays[i]
     step = _FIRST_STEP
+    _split_fractions(work)
     while True:
         first = (round(delay / step) - LANES // 2) * step
         _try_delays(work, first, step)
@@ -174,6 +190,7 @@ def _place(work: _Work, components: Components, i: int) -> float:
 def _add_peaks(work: _Work, components: Components, count: int) -> int:
     """Add a multipath component at each peak of what the model leaves unexplained, the highest first."""
     places = 2 * work.observations.shape[1] - 1
+    _split_fractions(work)
     for first in range(0, places, LANES):
         _try_delays(work, first * _SCAN_STEP, _SCAN_STEP)
         store(work.scan, first, load(work.ratios, 0))
@@ -216,6 +233,12 @@ def _learn(work: _Work, components: Components, count: int) -> int:
     return count
 
 
+@functools.cache
+def _cauchy(taps: int) -> Array:
+    j = np.arange(-taps, round_up(taps) + 1)
+    return np.where(j, (2 * (j % 2) - 1) / np.where(j, j, 1), 0)
+
+
 def learn_components(observations: Array, start: Components | None = None) -> Components:
     """`observations` is real, (K, L). A component is kept if it explains more than chance would among L taps."""
     count, taps = observations.shape
@@ -223,7 +246,10 @@ def learn_components(observations: Array, start: Components | None = None) -> Co
     if count > 2 * taps:
         observations = np.asarray(np.linalg.qr(observations, "r"))
     shapes = (taps + len(observations), width), (taps, LANES), (LANES,), (LANES,), (2, width), (2 * taps + LANES,)
-    work = _Work(np.ascontiguousarray(observations), count, _MARGIN_NATS + math.log(taps) / 2, *map(np.empty, shapes))
+    least_gain = _MARGIN_NATS + math.log(taps) / 2
+    work = _Work(
+        np.ascontiguousarray(observations), count, least_gain, _cauchy(taps), *map(np.empty, shapes), np.empty(taps)
+    )
     components = Components(np.empty(2 * taps), np.empty(2 * taps))
     known = 0
     if start is not None:
