@@ -2,21 +2,23 @@
 
 import functools
 import math
+import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import Array, empty, kernel
+from otfs_jit import Array, empty, inline, kernel
 
 CHANNEL, BITS, NOISE, TAIL_NOISE, GUARD_NOISE, TRANSMITTER_STAGES, RECEIVER_STAGES = range(7)
 _PURPOSES = 8  # a retransmission's streams are numbered on from these
-_FEW = 4
+_WORD = (1 << 32) - 1
 _WARM_UP = 12
+_this_thread = threading.local()
 
 
 def _hash_steps(start: int, factor: int, skipped: int, count: int) -> Array:
-    return np.array([start * pow(factor, skipped + i, 1 << 32) % (1 << 32) for i in range(count + 1)], np.uint32)
+    return np.array([start * pow(factor, skipped + i, 1 << 32) % (1 << 32) for i in range(count + 1)], np.int64)
 
 
 # The constants of NumPy's SeedSequence, at the point where it has taken in the seed and the purpose.
@@ -24,14 +26,24 @@ _MIXING = _hash_steps(0x43B0D7E5, 0x931E8875, 20, 4)
 _OUTPUT = _hash_steps(0x8B51F9DD, 0x58F38DED, 0, 6)
 
 
-def _hashed(values: Array, steps: Array) -> Array:
-    values = (values ^ steps[:-1]) * steps[1:]
-    return values ^ values >> 16
+@inline
+def _hashed(value: int, steps: Array, step: int) -> int:
+    value = (value ^ steps[step]) * steps[step + 1] & _WORD
+    return value ^ value >> 16
+
+
+@kernel
+def _seed_states(pool: Array, frames: Array, mixing: Array, output: Array, states: Array) -> None:
+    """What SeedSequence makes of each frame's number, without its cost. `states` are (frames, 8) halves of words."""
+    for frame in range(frames.size):
+        for half in range(6):
+            mixed = pool[half % 4] - _hashed(frames[frame], mixing, half % 4) * 0x4973F715 & _WORD
+            states[frame, half] = _hashed(mixed ^ mixed >> 16, output, half)
 
 
 @functools.lru_cache(maxsize=64)
 def _pool(seed: int, purpose: int) -> Array:
-    return np.random.SeedSequence(seed, spawn_key=(purpose,)).pool * np.uint32(0xCA01F9DD)
+    return (np.random.SeedSequence(seed, spawn_key=(purpose,)).pool * np.uint32(0xCA01F9DD)).astype(np.int64)
 
 
 class FrameStreams(NamedTuple):
@@ -92,19 +104,17 @@ def _start(seed: int, purpose: int, frames: Array, count: int) -> tuple[Array, A
         sequences = (np.random.SeedSequence(seed, spawn_key=(purpose, frame)) for frame in frames.tolist())
         states[:, :3] = [each.generate_state(3, np.uint64) for each in sequences]
     else:
-        pool = _pool(seed, purpose) - _hashed(frames.astype(np.uint32)[:, None], _MIXING) * np.uint32(0x4973F715)
-        states[:, :3] = _hashed((pool ^ pool >> 16).take([0, 1, 2, 3, 0, 1], axis=1), _OUTPUT).view("<u8")
+        _seed_states(_pool(seed, purpose), frames.astype(np.int64), _MIXING, _OUTPUT, states.view(np.uint32))
     _run_sfc64(states, _WARM_UP, words)
     return words, states
 
 
 def generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Generator]:
     """The same streams from one generator that is set again, since making one costs more than a small frame."""
-    if frames.size < _FEW:
-        yield from own_generators(seed, purpose, frames)
-        return
-    rng = np.random.Generator(source := np.random.SFC64(0))
-    state = dict(source.state)
-    for own in _start(seed, purpose, frames, 0)[1]:
-        source.state = state | {"state": {"state": own}}  # type: ignore[assignment]
-        yield rng
+    if not hasattr(_this_thread, "rng"):
+        _this_thread.rng = np.random.Generator(np.random.SFC64(0))
+    source = _this_thread.rng.bit_generator
+    state = source.state | {"has_uint32": 0}
+    for state["state"]["state"] in _start(seed, purpose, frames, 0)[1]:
+        source.state = state
+        yield _this_thread.rng

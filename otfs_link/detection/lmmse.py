@@ -29,12 +29,12 @@ _MODEL_REACH = 8
 
 
 def unbiased(layout: Layout, filtered: Array, mmse: Array, prior: Symbols | None = None) -> Symbols:
-    """The last line above."""
+    """The last line above. It overwrites `filtered`."""
     mmse = np.clip(mmse, 0, 1)
     scale = 1 / np.maximum(1 - mmse, LEAST_GAIN)
     if prior is None:
-        return Symbols(layout, combine(filtered, scale), mmse * scale)
-    return Symbols(layout, combine(filtered, scale, prior.planes), prior.variance_planes * mmse * scale)
+        return Symbols(layout, combine(filtered, scale, reuse=True), mmse * scale)
+    return Symbols(layout, combine(filtered, scale, prior.planes, reuse=True), prior.variance_planes * mmse * scale)
 
 
 def mmse_by_symbol(mmse: Array, layout: Layout) -> Array:

@@ -15,8 +15,8 @@ from otfs_jit.lanes import conj, mac, maximum, power, real, splat
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.lmmse import filter_subcarriers, subcarrier_lmmse, unbiased
 from otfs_link.detection.rake.delay_time import LEAST_POWER
-from otfs_link.dsp.column_fft import fft_columns
-from otfs_link.dsp.planes import ONE, by_frame, combine
+from otfs_link.dsp.column_fft import LanePlan, fft_column, fft_columns, lane_plan, lane_scratch
+from otfs_link.dsp.planes import ONE, combine
 from otfs_link.modulation.demapper import Soft
 from otfs_link.waveform.symbols import Symbols
 
@@ -27,11 +27,19 @@ _FAR = 1 - 2 * (_NEXT + _SECOND)
 
 
 @kernel
-def _divide(carriers: Array, spectrum: Array, leaks: Array, share: float, noise: Array, known: Soft, out: Soft) -> None:
-    """Combines the receive antennas by maximal ratio. `known` symbols, if any, are added back, and scale the ICI."""
-    frames, receive, rows, _, width = carriers.shape
+def _divide(
+    received: Array, taps: Array, lags: Array, share: float, noise: Array, known: Soft, plan: LanePlan, work: Array,
+    out: Soft,
+) -> None:  # fmt: skip
+    """Y, H and I are the FFTs of the first three. `known` symbols, if any, are added back, and scale the ICI."""
+    frames, receive, rows, _, width = received.shape
+    unitary = rows**-0.5
     for frame in range(frames):
         for column in range(0, width, LANES):
+            for r in range(receive):
+                fft_column(received[frame, r], column, work[3 * r], plan)
+                fft_column(taps[frame, r], column, work[3 * r + 1], plan)
+                fft_column(lags[frame, r], column, work[3 * r + 2], plan)
             far = splat(0.0)
             first = frame * rows * width + column
             for f in range(rows if known.values.size else 0):
@@ -49,13 +57,13 @@ def _divide(carriers: Array, spectrum: Array, leaks: Array, share: float, noise:
                 combined = splat(0j)
                 precision = splat(0.0)
                 for r in range(receive):
-                    at = (frame * receive + r) * rows + f
-                    h = get(spectrum, at, column)
-                    trust = 1.0 / (maximum(real(get(leaks, at, column)), 0.0) * near + noise[frame])
-                    combined = mac(combined, get(carriers, at, column) * conj(h), trust)
+                    at = plan.places[np.uint64(f)]
+                    h = get(work[3 * r + 1], at, 0)
+                    trust = 1.0 / (maximum(real(get(work[3 * r + 2], at, 0)), 0.0) * near + noise[frame])
+                    combined = mac(combined, get(work[3 * r], at, 0) * conj(h), trust)
                     precision = mac(precision, maximum(power(h), LEAST_POWER), trust)
                 variance = 1.0 / precision
-                put(out.values, frame * rows + f, column, mac(mean, combined, variance))
+                put(out.values, frame * rows + f, column, mac(mean, combined, variance * unitary))
                 store(out.variances, first + f * width, variance)
 
 
@@ -64,9 +72,10 @@ def _one_layer(planes: Array, received: ReceivedFrames, known: Symbols | None, s
     shape = len(received), 1, layout.rows
     out = Soft(empty((*shape, 2, layout.width)), empty((*shape, layout.width)))
     added = Soft(out.values[:0], out.variances[:0]) if known is None else Soft(known.planes, known.variance_planes)
-    gains = by_frame(received.spectra.band(0))
+    taps = received.spectra.mean_taps[:, :, 0, 0]
     noise = received.noise.astype(np.float32)
-    _divide(fft_columns(planes, layout.rows), gains, received.spectra.carrier_interference, share, noise, added, out)
+    work = lane_scratch(layout.rows, 3 * planes.shape[1])
+    _divide(planes, taps, received.spectra.lags, share, noise, added, lane_plan(layout.rows), work, out)
     return Symbols(layout, *out)
 
 

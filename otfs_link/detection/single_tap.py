@@ -1,60 +1,63 @@
 """The single-tap MMSE equaliser: each block's channel is taken as static and cyclic, and so diagonal in frequency."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from otfs_jit import LANES, Array, empty, get, kernel, load, put, store
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
 from otfs_link.channel.propagation.response import Response
-from otfs_link.detection.band.solver import Filtered, in_frequency
+from otfs_link.detection.band.solver import in_frequency
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.lmmse import LEAST_GAIN, filter_subcarriers, mmse_by_symbol, unbiased, without_means
-from otfs_link.dsp.column_fft import LanePlan, fft_columns, fft_lanes, ifft_lanes, lane_plan, lane_scratch
+from otfs_link.dsp.column_fft import LanePlan, fft_column, fft_columns, ifft_lanes, lane_plan, lane_scratch
 from otfs_link.dsp.planes import ONE, by_frame, per_frame
 from otfs_link.estimation.csi import Csi
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.symbols import Symbols
 
+_NO_LAGS = empty((0, 0, 2, LANES))
+
+
+class _Channel(NamedTuple):
+    """Of a batch with one antenna at each end. Without `lags`, the errors' powers are not found."""
+
+    impulses: Array  # planes (frames, taps): H is their FFT
+    levels: Array  # (frames, width): what is added to |H|^2
+    lags: Array  # planes (frames, lags): the ICI on each subcarrier is the real part of their FFT
+    noise: Array  # (frames,)
+    share: float  # of that ICI, which reaches the data
+
 
 @kernel
 def _equalise(
-    received: Array, spectrum: Array, levels: Array, out: Array, mmse: Array, plan: LanePlan, work: Array
+    received: Array, channel: _Channel, plan: LanePlan, work: Array, out: Array, mmse: Array, errors: Array
 ) -> None:
-    rows = spectrum.shape[1]
-    width = spectrum.shape[3]
+    """`errors` is the mean over subcarriers of |1 - W H|^2 + |W|^2 (noise + share ICI)."""
+    rows = plan.roots.size
+    width = out.shape[3]
+    carriers = work[0]
     for frame in range(len(out)):
         for column in range(0, width, LANES):
-            for m in range(rows):
-                put(work, m, 0, get(received, frame * received.shape[1] + m, column))
-            fft_lanes(work, plan)  # Y_tf, the paper's (63)
-            level = load(levels, frame * width + column)
-            weights = splat(0.0)
+            fft_column(received[frame], column, carriers, plan)  # Y_tf, the paper's (63)
+            fft_column(channel.impulses[frame], column, work[1], plan)
+            if channel.lags.size:
+                fft_column(channel.lags[frame], column, work[2], plan)
+            level = load(channel.levels, frame * width + column)
+            inverses = powers = splat(0.0)
             for f in range(rows):
-                h = get(spectrum, frame * rows + f, column)
-                weight = (1 / rows) / (power(h) + level)
-                weights += weight
-                at = plan.places[np.uint64(f)]
-                put(work, at, 0, get(work, at, 0) * conj(h) * weight)  # (64)
-            store(mmse, frame * width + column, weights * level)
-            ifft_lanes(work, plan)  # (65)
+                h = get(work[1], f, 0)
+                inverse = 1.0 / (power(h) + level)
+                inverses += inverse
+                put(carriers, f, 0, get(carriers, f, 0) * conj(h) * (inverse * (1 / rows)))  # (64)
+                if channel.lags.size:
+                    stray = maximum(real(get(work[2], f, 0)), 0.0) * channel.share + channel.noise[frame]
+                    powers = mac(powers, mac(level * inverse * level, power(h) * inverse, stray), inverse)
+            store(mmse, frame * width + column, inverses * level * (1 / rows))
+            store(errors, frame * width + column, powers * (1 / rows))
+            ifft_lanes(carriers, plan)  # (65)
             for m in range(out.shape[1]):
-                put(out, frame * out.shape[1] + m, column, get(work, m, 0))
-
-
-@kernel
-def _error_powers(spectrum: Array, leaks: Array, levels: Array, noise: Array, share: float, out: Array) -> None:
-    """The mean over subcarriers of |1 - W H|^2 + |W|^2 (noise + share leak)."""
-    rows = spectrum.shape[1]
-    width = spectrum.shape[3]
-    for frame in range(len(spectrum)):
-        for column in range(0, width, LANES):
-            level = load(levels, frame * width + column)
-            errors = splat(0.0)
-            for f in range(frame * rows, (frame + 1) * rows):
-                gain = power(get(spectrum, f, column))
-                inverse = 1.0 / (gain + level)
-                stray = maximum(real(get(leaks, f, column)), 0.0) * share + noise[frame]
-                errors = mac(errors, mac(level * inverse * level, gain * inverse, stray), inverse)
-            store(out, frame * width + column, errors * (1 / rows))
+                put(out, frame * out.shape[1] + m, column, get(carriers, m, 0))
 
 
 def _boundary_leak(response: Response) -> Array:
@@ -72,13 +75,13 @@ def _data_share(received: ReceivedFrames) -> float:
     return 4 * ((filled - 0.5) ** 3 + 0.125) / filled
 
 
-def _one_antenna(planes: Array, spectrum: Array, levels: Array, layout: Layout) -> Filtered:
-    frames = len(planes)
+def _one_antenna(planes: Array, channel: _Channel, layout: Layout) -> tuple[Array, Array, Array]:
+    """The equalised samples, and each block's MMSE and error power."""
     rows = layout.grid.delay_bins
-    found = Filtered(empty((frames, 1, layout.rows, 2, layout.width)), empty((frames, 1, 1, layout.width)))
-    out = by_frame(found.values)
-    _equalise(by_frame(planes), by_frame(spectrum), levels, out, found.mmse, lane_plan(rows), lane_scratch(rows)[0])
-    return found
+    samples = empty((len(planes), 1, layout.rows, 2, layout.width))
+    mmse, errors = empty((2, len(planes), 1, 1, layout.width))
+    _equalise(by_frame(planes), channel, lane_plan(rows), lane_scratch(rows, 3), by_frame(samples), mmse, errors)
+    return samples, mmse, errors
 
 
 def _carriers(planes: Array, rows: int) -> Array:
@@ -108,14 +111,13 @@ def single_tap(received: ReceivedFrames, *, calibrated: bool = True) -> Symbols:
         filtered, mmse = filter_subcarriers(noisier, carriers, variances, 0, _data_share(received))
         return unbiased(layout, _symbols(filtered, layout), mmse_by_symbol(mmse, layout), prior)
     levels = spectra.block_interference + per_frame(noise.astype(np.float32))
-    samples, mmse = _one_antenna(planes, spectra.band(0), levels, layout)
+    lags = by_frame(spectra.lags) if calibrated else _NO_LAGS
+    channel = _Channel(by_frame(spectra.mean_taps), levels, lags, noise.astype(np.float32), _data_share(received))
+    samples, mmse, errors = _one_antenna(planes, channel, layout)
     mmse = layout.symbol_average(mmse)
     estimates = unbiased(layout, layout.from_blocks(samples), mmse)
     if not calibrated:
         return estimates
-    errors = empty(levels.shape)
-    leaks = by_frame(spectra.carrier_interference)
-    _error_powers(by_frame(spectra.band(0)), leaks, levels, noise.astype(np.float32), _data_share(received), errors)
     gain = np.maximum(1 - mmse, LEAST_GAIN)
     variances = (layout.symbol_average(errors) - mmse**2) / gain**2
     # Where next to nothing arrives, that difference is rounding.
@@ -129,10 +131,11 @@ def papers_single_tap(received: ReceivedFrames) -> Array:
     """
     layout = received.layout
     response = received.response
-    spectrum = received.spectra.at_start
+    taps = received.spectra.first_taps
     noise = per_frame(received.noise.astype(np.float32))
     if response.receive * response.transmit > 1:
+        spectrum = fft_columns(taps, response.rows, unitary=False)
         filtered = in_frequency(_carriers(received.planes, response.rows), spectrum, response, None, noise)
         return _symbols(filtered.values, layout)
-    levels = np.repeat(noise, layout.width, axis=-1)
-    return layout.from_blocks(_one_antenna(received.planes, spectrum, levels, layout).values)
+    channel = _Channel(by_frame(taps), np.repeat(noise, layout.width, axis=-1), _NO_LAGS, noise.ravel(), 0.0)
+    return layout.from_blocks(_one_antenna(received.planes, channel, layout)[0])

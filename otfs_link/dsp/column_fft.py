@@ -221,14 +221,19 @@ def ifft_lanes(work: Array, plan: LanePlan) -> None:
 
 
 @kernel
+def fft_column(planes: Array, column: int, work: Array, plan: LanePlan) -> None:
+    """`fft_lanes` of 16 lanes of `planes` (rows, 2, width). Missing rows count as zeros."""
+    for m in range(plan.roots.size):
+        put(work, m, 0, get(planes, m, column) if m < len(planes) else splat(0j))
+    fft_lanes(work, plan)
+
+
+@kernel
 def _columns(source: Array, target: Array, plan: LanePlan, work: Array, inverse: bool, scale: float) -> None:
     length = plan.roots.size
-    given = source.shape[1]
     for signal in range(source.shape[0]):
         for column in range(0, source.shape[3], LANES):
-            for m in range(length):
-                put(work, m, 0, get(source, signal * given + m, column) if m < given else splat(0j))
-            fft_lanes(work, plan)
+            fft_column(source[signal], column, work, plan)
             for m in range(length):
                 row = plan.places[np.uint64(length - m if inverse and m else m)]
                 put(target, signal * length + m, column, get(work, row, 0) * scale)

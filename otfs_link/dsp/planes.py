@@ -79,35 +79,44 @@ def lane_mask(columns: int, width: int) -> Array:
 
 
 @kernel
-def _row_energies(planes: Array, energies: Array) -> None:
-    for row in range(planes.shape[0]):
-        energy = splat(0.0)
-        for column in range(0, planes.shape[2], LANES):
-            energy += power(get(planes, row, column))
-        energies[row] = total(energy)
+def _row_energies(planes: Array, less: Array, energies: Array) -> None:
+    for first in range(0, len(planes), len(less) or len(planes)):
+        for row in range(len(less) or len(planes)):
+            energy = splat(0.0)
+            for column in range(0, planes.shape[2], LANES):
+                value = get(planes, first + row, column)
+                energy += power(value - get(less, row, column) if len(less) else value)
+            energies[first + row] = total(energy)
 
 
-def row_energies(planes: Array) -> Array:
+def row_energies(planes: Array, less: Array | None = None) -> Array:
+    """Of the planes, or of each frame's difference from the one frame `less`."""
     energies = np.empty(planes.shape[:-2])
-    _row_energies(rows_of(planes), energies.reshape(-1))
+    if energies.size:
+        _row_energies(rows_of(planes), rows_of(planes)[:0] if less is None else rows_of(less), energies.reshape(-1))
     return energies
 
 
 @kernel
 def _combine(x: Array, x_weights: Array, y: Array, y_weights: Array, out: Array) -> None:
+    other = 0
     for row in range(x.shape[0]):
         for column in range(0, x.shape[2], LANES):
             value = get(x, row, column) * value_at(x_weights, row, column)
-            if y.shape[0]:
-                value = mac(value, get(y, row, column), value_at(y_weights, row, column))
+            if len(y):
+                value = mac(value, get(y, other, column), value_at(y_weights, row, column))
             put(out, row, column, value)
+        other = other + 1 if other + 1 < len(y) else 0
 
 
-def combine(x: Array, x_weights: Array | float, y: Array | None = None, y_weights: Array | float = 1.0) -> Array:
-    """A weighted sum of one or two signals."""
-    out = empty(x.shape)
-    other = x[:0] if y is None else y
-    _combine(rows_of(x), beside(x, x_weights), rows_of(other), beside(x, y_weights), rows_of(out))
+def combine(
+    x: Array, x_weights: Array | float, y: Array | None = None, y_weights: Array | float = 1.0, *, reuse: bool = False
+) -> Array:
+    """A weighted sum of one or two signals. One frame of y may serve all of x. With `reuse` it overwrites x."""
+    out = x if reuse else empty(x.shape)
+    weights = beside(x, x_weights)
+    second = (rows_of(x)[:0], weights) if y is None else (rows_of(y), beside(x, y_weights))
+    _combine(rows_of(x), weights, *second, rows_of(out))
     return out
 
 
@@ -150,4 +159,10 @@ def scatter(values: Array, offsets: Array, planes: Array) -> None:
 
 @inline
 def phasor(angle: float) -> complex:
-    return complex(math.cos(angle), math.sin(angle))
+    """e^(j angle). Most angles are a Doppler's turn within a block, for which a series is quicker and as good."""
+    if abs(angle) > 0.25:
+        return complex(math.cos(angle), math.sin(angle))
+    s = angle * angle
+    cosine = 1 + s * (-1 / 2 + s * (1 / 24 + s * (-1 / 720 + s * (1 / 40320 - s * (1 / 3628800)))))
+    sine = angle * (1 + s * (-1 / 6 + s * (1 / 120 + s * (-1 / 5040 + s * (1 / 362880 - s * (1 / 39916800))))))
+    return complex(cosine, sine)

@@ -62,7 +62,7 @@ def row_width(length: int) -> int:
 
 @functools.cache
 def bin_places(length: int) -> Array:
-    """Where `fft_row` puts each bin."""
+    """Where `transform_rows` puts each bin."""
     run = _run_length(length)
     along, across = np.divmod(np.arange(length), length // run)
     bit_reversed = np.arange(LANES).reshape(2, 2, 2, 2).T.ravel()
@@ -145,7 +145,7 @@ def _ifft_dense_runs(
             put(target, to, r * run + column, conj(_across(work, plan, r)))
 
 
-@kernel
+@inline
 def _hadamard_row(source: Array, row: int, target: Array, to: int, plan: RowPlan) -> None:
     """It is its own inverse. Stages that are longer than a short row would only copy it into the spare lanes."""
     scale = load(plan.twiddles, 0)
@@ -168,57 +168,56 @@ def _hadamard_row(source: Array, row: int, target: Array, to: int, plan: RowPlan
         half *= 2
 
 
-@kernel
-def fft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
+@inline
+def _fft_vector_runs(source: Array, target: Array, plan: RowPlan, work: Array) -> None:
     runs = plan.twiddles.shape[0]
-    if plan.hadamard:
-        _hadamard_row(source, row, target, to, plan)
-        return
-    if plan.dense.shape[0] != LANES:
-        _fft_dense_runs(source, row, target, to, plan, work, middle)
-        return
-    for r in range(runs):
-        put(work, r, 0, get(source, row, r * LANES))
-    if runs > 1:
+    for row in range(len(source)):
+        if runs == 1:
+            put(target, row, 0, _along_vector(get(source, row, 0) * 0.25, plan.butterflies))
+            continue
+        for r in range(runs):
+            put(work, r, 0, get(source, row, r * LANES))
         fft_lanes(work, plan.across)
-    for r in range(runs):
-        put(target, to, r * LANES, _along_vector(_across(work, plan, r) * get(plan.twiddles, r, 0), plan.butterflies))
+        for r in range(runs):
+            twiddled = _across(work, plan, r) * get(plan.twiddles, r, 0)
+            put(target, row, r * LANES, _along_vector(twiddled, plan.butterflies))
 
 
-@kernel
-def ifft_row(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
-    """The inverse of `fft_row`. Both ignore the source's lanes beyond N and zero the target's."""
+@inline
+def _ifft_vector_runs(source: Array, target: Array, plan: RowPlan, work: Array) -> None:
     runs = plan.twiddles.shape[0]
-    if plan.hadamard:
-        _hadamard_row(source, row, target, to, plan)
-        return
-    if plan.dense.shape[0] != LANES:
-        _ifft_dense_runs(source, row, target, to, plan, work, middle)
-        return
-    for r in range(runs):
-        put(
-            work,
-            r,
-            0,
-            _along_reversed_vector(conj(get(source, row, r * LANES)), plan.butterflies) * get(plan.twiddles, r, 0),
-        )
-    if runs > 1:
+    for row in range(len(source)):
+        if runs == 1:
+            put(target, row, 0, conj(_along_reversed_vector(conj(get(source, row, 0)), plan.butterflies) * 0.25))
+            continue
+        for r in range(runs):
+            along = _along_reversed_vector(conj(get(source, row, r * LANES)), plan.butterflies)
+            put(work, r, 0, along * get(plan.twiddles, r, 0))
         fft_lanes(work, plan.across)
-    for r in range(runs):
-        put(target, to, r * LANES, conj(_across(work, plan, r)))
+        for r in range(runs):
+            put(target, row, r * LANES, conj(_across(work, plan, r)))
 
 
 @kernel
-def _rows(source: Array, target: Array, plan: RowPlan, work: Array, middle: Array, inverse: bool) -> None:
-    for row in range(source.shape[0]):
-        if inverse:
-            ifft_row(source, row, target, row, plan, work, middle)
-        else:
-            fft_row(source, row, target, row, plan, work, middle)
+def transform_rows(source: Array, target: Array, plan: RowPlan, work: Array, middle: Array, inverse: bool) -> None:
+    """It may work in place. It ignores the source's lanes beyond N, and zeroes the target's."""
+    if plan.hadamard:
+        for row in range(len(source)):
+            _hadamard_row(source, row, target, row, plan)
+    elif plan.dense.shape[0] != LANES:
+        for row in range(len(source)):
+            if inverse:
+                _ifft_dense_runs(source, row, target, row, plan, work, middle)
+            else:
+                _fft_dense_runs(source, row, target, row, plan, work, middle)
+    elif inverse:
+        _ifft_vector_runs(source, target, plan, work)
+    else:
+        _fft_vector_runs(source, target, plan, work)
 
 
 def fft_rows(planes: Array, plan: RowPlan, *, inverse: bool = False) -> Array:
     """From delay-time to delay-Doppler, or back."""
     out = empty(planes.shape)
-    _rows(rows_of(planes), rows_of(out), plan, *row_scratch(plan), inverse)
+    transform_rows(rows_of(planes), rows_of(out), plan, *row_scratch(plan), inverse)
     return out

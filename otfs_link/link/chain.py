@@ -25,8 +25,7 @@ from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.signal import Signal
 
-_BATCH_SAMPLES = 1 << 17  # few enough for the processor's caches, and enough to hide Python's cost
-_FEW_FRAMES = 4  # large frames push Python itself out of those caches, so they share its cost too
+_BATCH_SAMPLES = 1 << 18  # few enough for the processor's caches, and enough to hide Python's cost
 
 Observations = list[tuple[slice, BatchObservation]]
 """A batch, in runs of frames whose channel models have the same form."""
@@ -52,7 +51,7 @@ class Chain:
 
     def batches(self, frames: int) -> list[slice]:
         size = self.layout.grid.delay_bins * self.layout.width * max(self.layout.transmit, self.receive_antennas)
-        step = max(1, _BATCH_SAMPLES // size, min(_FEW_FRAMES, 2 * _BATCH_SAMPLES // size))
+        step = max(1, _BATCH_SAMPLES // size)
         return [slice(first, min(first + step, frames)) for first in range(0, frames, step)]
 
     def _staged(self, signal: Signal, end: End, streams: FrameStreams) -> Signal:

@@ -73,11 +73,12 @@ class Fading:
         normals = np.empty((count, candidates, strengths.size, 2 * powers.size))
         lots = np.empty((count, powers.size + bool(tilt.strength) + (candidates > 1)))
         # Further antennas draw last, so independent ones leave the first pair as it is with one antenna.
-        for frame, rng in zip(range(count), rngs, strict=False):
-            rng.standard_normal(out=normals[frame, 0, 0])
-            rng.random(out=lots[frame])
+        pairs = normals.reshape(count, -1, 2 * powers.size)
+        for frame, (first_pair, own_lots, rng) in enumerate(zip(pairs[:, 0], lots, rngs, strict=False)):
+            rng.standard_normal(out=first_pair)
+            rng.random(out=own_lots)
             if strengths.size * candidates > 1:
-                rng.standard_normal(out=normals[frame].reshape(-1, 2 * powers.size)[1:])
+                rng.standard_normal(out=pairs[frame, 1:])
         normals *= np.repeat(np.sqrt(powers / 2), 2)
         gains = normals.view(np.complex128)
         dopplers = self._dopplers(lots[:, : powers.size]) * self.max_doppler_bins

@@ -31,7 +31,7 @@ _SMALL_RESPONSE = 40_000  # gains of a frame, which then cost less than a run of
 
 
 class _Sparse(NamedTuple):
-    delays: Array
+    basis: Basis  # without its a, which each frame has for itself
     paths: Array
     weights: Array
 
@@ -98,7 +98,8 @@ def _form(path_delays: bytes, last_tap: int, rows: int, highest_rate: float) -> 
     order = interpolation_order(highest_rate * (rows + taps[-1] - taps[0]) / 2, 2 * groups.size + 1)
     if 2 * terms <= order * taps.size:  # a complex term costs two real ones
         delay, path = np.nonzero(weights[groups].T)
-        return _Sparse(delay.copy(), path.copy(), weights[groups[path], delay])
+        basis = Basis(delay.copy(), np.arange(terms, dtype=np.uint32), np.empty((0, rows, terms), np.complex64))
+        return _Sparse(basis, path.copy(), weights[groups[path], delay])
     basis, nodes, shifts = _polynomials(taps.tobytes(), rows, order)
     if distinct.size > taps.size:
         return _Rich(basis, np.ascontiguousarray(weights[None, groups][..., taps]), nodes, None, shifts)
@@ -120,25 +121,30 @@ def _fill_phasors(rates: Array, period: int, blocks: int, planes: Array) -> None
 
 
 @kernel
-def _sparse_terms(form: _Sparse, gains: Array, rates: Array, start: int, phasors: Array, a: Array, b: Array) -> None:
+def _sparse_terms(
+    times: Array, term_paths: Array, weights: Array, gains: Array, rates: Array, phasors: Array, a: Array, b: Array
+) -> None:
+    """`times` has each term's m - l in row 0."""
     frames, paths, pairs = gains.shape
     for frame in range(frames):
-        for term in range(form.paths.size):
-            path = form.paths[term]
-            value = phasor(rates[frame, path] * (start - form.delays[term]))
+        for term in range(times.size):
+            path = term_paths[term]
+            value = phasor(rates[frame, path] * times[term])
             step = phasor(rates[frame, path])
             for m in range(a.shape[1]):
                 a[frame, m, term] = value
                 value *= step
             for pair in range(pairs):
-                gain = gains[frame, path, pair] * form.weights[term]
-                to = (frame * pairs + pair) * form.paths.size + term
+                gain = gains[frame, path, pair] * weights[term]
+                to = (frame * pairs + pair) * times.size + term
                 for column in range(0, phasors.shape[2], LANES):
                     put(b, to, column, get(phasors, frame * paths + path, column) * gain)
 
 
 @kernel
-def _sum_groups(shares: Array, times: Array, gains: Array, rates: Array, phasors: Array, sums: Array) -> None:
+def _sum_groups(
+    shares: Array, times: Array, gains: Array, rates: Array, phasors: Array, turns: Array, sums: Array
+) -> None:
     """Each group's sum at the `times`, for the `shares` (frames or 1, paths, groups) that paths have in it."""
     frames, paths, pairs = gains.shape
     groups = shares.shape[2]
@@ -146,14 +152,15 @@ def _sum_groups(shares: Array, times: Array, gains: Array, rates: Array, phasors
         for path in range(paths):
             own = shares[min(frame, len(shares) - 1), path]
             for node in range(times.size):
-                turn = phasor(rates[frame, path] * times[node])
-                for group in range(groups):
-                    for pair in range(pairs if own[group] else 0):
-                        to = ((frame * pairs + pair) * groups + group) * times.size + node
-                        gain = gains[frame, path, pair] * turn * own[group]
-                        for column in range(0, phasors.shape[2], LANES):
-                            rotation = get(phasors, frame * paths + path, column)
-                            put(sums, to, column, mac(get(sums, to, column), rotation, gain))
+                turns[node] = phasor(rates[frame, path] * times[node])
+            for group in range(groups):
+                for pair in range(pairs if own[np.uint64(group)] else 0):
+                    to = ((frame * pairs + pair) * groups + group) * times.size
+                    gain = np.complex64(gains[frame, path, pair] * own[group])
+                    for column in range(0, phasors.shape[2], LANES):
+                        rotation = get(phasors, frame * paths + path, column) * gain
+                        for node in range(times.size):
+                            put(sums, to + node, column, mac(get(sums, to + node, column), rotation, turns[node]))
 
 
 def _scales(energies: Array) -> Array:
@@ -178,7 +185,7 @@ def _expanded(
     width = row_width(geometry.grid.doppler_bins)
     if scale is None:
         scale = _scales((gains.real**2 + gains.imag**2).reshape(frames, -1).sum(axis=1) / (receive * transmit))
-    gains = np.ascontiguousarray(gains.reshape(frames, paths, -1) / (scale[:, None, None] * transmit**0.5))
+    gains = np.ascontiguousarray(gains.reshape(frames, paths, -1) * (transmit**-0.5 / scale[:, None, None]))
     rates = np.ascontiguousarray(dopplers * per_bin)
     phasors = zeros((frames * paths, 2, width))
     _fill_phasors(rates.reshape(-1), geometry.period, geometry.grid.doppler_bins, phasors)
@@ -186,15 +193,15 @@ def _expanded(
         terms = form.paths.size
         a = np.empty((frames, geometry.rows, terms), np.complex64)
         b = empty((frames, receive, transmit, terms, 2, width))
-        _sparse_terms(form, gains, rates, geometry.start, phasors, a, b)
-        return Response(Basis(form.delays, np.arange(terms, dtype=np.uint32), a), b, geometry, scale)
+        _sparse_terms(geometry.start - form.basis.term_delays, form.paths, form.weights, gains, rates, phasors, a, b)
+        return Response(form.basis.with_a(a), b, geometry, scale)
     taps = len(form.shifts)
     groups = form.shares.shape[2]
     order = form.nodes.size
     signals = frames * receive * transmit
     sums = zeros((signals, groups, order, 2, width))
     b = empty((frames, receive, transmit, taps * order, 2, width))
-    _sum_groups(form.shares, form.nodes + geometry.start, gains, rates, phasors, sums)
+    _sum_groups(form.shares, form.nodes + geometry.start, gains, rates, phasors, np.empty(order, np.complex64), sums)
     by_tap = sums if form.weights is None else form.weights @ sums.reshape(signals, groups, -1)
     by_tap = by_tap.reshape(signals, taps, order, -1)
     np.matmul(form.shifts, by_tap, out=b.reshape(by_tap.shape))

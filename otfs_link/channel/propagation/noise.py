@@ -37,8 +37,8 @@ def unit_noise(words: Array, columns: int) -> Array:
     return noise
 
 
-def add_noise(signal: Array, noise: Array, variances: Array) -> Array:
-    return combine(signal, 1.0, noise, per_frame(np.sqrt(variances)))
+def add_noise(signal: Array, noise: Array, variances: Array, *, reuse: bool = False) -> Array:
+    return combine(signal, 1.0, noise, per_frame(np.sqrt(variances)), reuse=reuse)
 
 
 class NoiseBatch:

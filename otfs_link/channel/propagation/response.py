@@ -52,31 +52,19 @@ def tap_gain(taps: Taps, frame: int, link: int, tap: int, m: int, column: int, m
 
 
 @inline
-def _put_gain(gain: Vector, times: Array, row: int, out: Array, to: int, column: int) -> None:
-    put(out, to, column, gain if row < 0 else mac(get(out, to, column), gain, get(times, row, column)))
-
-
-@inline
-def row_gains(taps: Taps, frame: int, link: int, tap: int, m: int, times: Array, row: int, out: Array, to: int) -> None:
-    """The same for all blocks, with what they share looked up once.
-
-    With a `row` of `times`, their product is added to row `to` of `out`. With -1, the gains are put there.
-    """
+def row_gains(taps: Taps, frame: int, link: int, tap: int, m: int, out: Array, to: int, step: int) -> None:
+    """The same for all blocks, with what they share looked up once, in every `step`-th row of `out` from `to` on."""
     own = taps.a[np.uint64(min(frame, taps.a.shape[0] - 1)), np.uint64(m)]
-    width = out.shape[2]
     first = taps.first[np.uint64(tap)]
     stop = taps.first[np.uint64(tap + 1)]
     base = frame * taps.b.shape[1] + link * taps.columns.size
     factor = own[taps.columns[np.uint64(first)]]
-    if stop == first + 1:
-        for column in range(0, width, LANES):
-            _put_gain(get(taps.b, base + first, column) * factor, times, row, out, to, column)
-        return
-    for column in range(0, width, LANES):
+    for column in range(0, taps.b.shape[3], LANES):
         gain = get(taps.b, base + first, column) * factor
         for term in range(first + 1, stop):
             gain = mac(gain, get(taps.b, base + term, column), own[taps.columns[np.uint64(term)]])
-        _put_gain(gain, times, row, out, to, column)
+        put(out, to, 0, gain)
+        to += step
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +83,13 @@ class Basis:
     def delays(self) -> Array:
         return self.term_delays[self.first[:-1]]
 
+    def with_a(self, a: Array) -> "Basis":
+        other = Basis(self.term_delays, self.columns, a)
+        vars(other).update(first=self.first, delays=self.delays)
+        return other
+
     def of(self, frames: Array | slice) -> "Basis":
-        if len(self.a) == 1:
-            return self
-        narrowed = Basis(self.term_delays, self.columns, self.a[frames])
-        vars(narrowed).update(first=self.first, delays=self.delays)
-        return narrowed
+        return self if len(self.a) == 1 else self.with_a(self.a[frames])
 
 
 @inline
@@ -134,8 +123,8 @@ def _four_gains(taps: Taps, frame: int, link: int, tap: int, m: int, column: int
 @kernel
 def _convolve(taps: Taps, sent: Array, before: Array, start: Array, sign: float, rows: int, out: Array) -> None:
     """The first `rows` of start + sign G sent. An empty `start` is zero, and so are rows that the signals lack."""
-    frames, transmit, given, _, width = sent.shape
-    receive = out.shape[1]
+    _, transmit, given, _, width = sent.shape
+    frames, receive = out.shape[:2]
     zero = register_of_zeros()
     for frame in range(frames):
         for r in range(receive):
@@ -143,7 +132,7 @@ def _convolve(taps: Taps, sent: Array, before: Array, start: Array, sign: float,
                 for column in range(0, width, REGISTER_LANES):
                     y0 = y1 = y2 = y3 = pair(zero, zero)
                     for t in range(transmit):
-                        signal = frame * transmit + t
+                        signal = min(frame, len(sent) - 1) * transmit + t
                         for tap in range(taps.delays.size):
                             g0, g1, g2, g3 = _four_gains(taps, frame, r * transmit + t, tap, m, column)
                             source = m - taps.delays[np.uint64(tap)]
@@ -185,7 +174,7 @@ def _convolve_by_ffts(
     for frame in range(frames):
         for column in range(0, out.shape[-1], LANES):
             transfer_functions(impulses[frame], count, column, spectra, plan)
-            analyse(sent[frame], column, windows[:1], inputs, plan)
+            analyse(sent[min(frame, len(sent) - 1)], column, windows[:1], inputs, plan)
             mix(spectra, inputs, outputs, False, plan)
             synthesise(outputs, windows[1:], start[frame], out[frame], column)
 
@@ -313,7 +302,8 @@ class Response:
     def apply(self, sent: Array, preceding: Array | None = None) -> Array:
         """r(q) = sum over l of g(l, q) s(q - l), Thaj and Viterbo's (18), on blocks.
 
-        Rows that `sent` lacks at their end are zero. The rows `preceding` each block are by default its guard.
+        One frame that is `sent` may serve all. Rows that it lacks at its end are zero. The rows `preceding` each block
+        are by default its guard.
         """
         return self._through(sent, preceding, None, 1.0)
 

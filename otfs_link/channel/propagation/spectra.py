@@ -1,7 +1,7 @@
 """A response in frequency: each block's spectrum, and what its change within the block leaks between subcarriers."""
 
 import weakref
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -47,6 +47,13 @@ def _leak_beyond(leaks: Array, band: Array, out: Array) -> None:
                 store(out, (signal * rows + f) * width + column, maximum(left, 0.0))
 
 
+@lru_cache(maxsize=16)
+def _arrivals(rows: int, delays: bytes, columns: bytes) -> Array:
+    """(terms, rows): where each input sample meets each term, in the flattened (columns, rows) of a basis."""
+    late = np.arange(rows) + np.frombuffer(delays, np.int64)[:, None]
+    return late % rows + rows * np.frombuffer(columns, np.uint32)[:, None]
+
+
 class _Moments:
     """What a basis does over a block. Bases that many batches share keep theirs."""
 
@@ -89,7 +96,7 @@ class _Moments:
     @cached_property
     def covariance(self) -> Array:
         """Of the terms' departures from their means, at the rows where one input sample arrives."""
-        arrivals = (np.arange(self._rows) + self._delays[:, None]) % self._rows + self._rows * self._columns[:, None]
+        arrivals = _arrivals(self._rows, self._delays.tobytes(), self._columns.tobytes())
         changes = self._a.reshape(len(self._a), -1).take(arrivals, axis=1) - self.means[:, 0, :, None]
         return changes @ changes.conj().swapaxes(1, 2) / np.float32(self._rows)
 
@@ -112,13 +119,21 @@ class Spectra:
             known[rows] = _Moments(self.response.basis, rows)
         return known[rows]
 
-    def _spectrum(self, weights: Array) -> Array:
-        return fft_columns(self.response.impulses(weights), self.response.rows, unitary=False)
+    @cached_property
+    def mean_taps(self) -> Array:
+        """Each tap's mean over the block, as `impulses`."""
+        return self.response.impulses(self._moments.means)
+
+    @property
+    def first_taps(self) -> Array:
+        """Tap l at row l. Their FFT is H_tf of Thaj and Viterbo's (62)."""
+        return self.response.impulses(self._moments.at_delays)
 
     def band(self, reach: int) -> Array:
         """The gains from subcarrier f - d to f, for d from -`reach` to `reach`. 0 is each tap's mean over the block."""
         if reach not in self._bands:
-            self._bands[reach] = self._spectrum(self._moments.harmonics(reach) if reach else self._moments.means)
+            impulses = self.response.impulses(self._moments.harmonics(reach)) if reach else self.mean_taps
+            self._bands[reach] = fft_columns(impulses, self.response.rows, unitary=False)
         return self._bands[reach]
 
     @cached_property
@@ -134,13 +149,8 @@ class Spectra:
         energies = np.column_stack([energies, left * energies.sum(axis=1)])
         return impulses, energies[:, ::-1].cumsum(axis=1)[:, ::-1]
 
-    @property
-    def at_start(self) -> Array:
-        """H_tf of Thaj and Viterbo's (62), which takes tap l at row l."""
-        return self._spectrum(self._moments.at_delays)
-
     @cached_property
-    def _lags(self) -> Array:
+    def lags(self) -> Array:
         """The correlation of the taps' changes within a block, by the difference of their delays."""
         response = self.response
         span = int(response.delays[-1] - response.delays[0]) + 1
@@ -151,12 +161,12 @@ class Spectra:
     @property
     def block_interference(self) -> Array:
         """The power that unit-energy subcarriers leak into one another in each block, (frames, receive, 1, width)."""
-        return np.maximum(self._lags[:, :, :1, 0], 0)
+        return np.maximum(self.lags[:, :, :1, 0], 0)
 
     @cached_property
     def carrier_interference(self) -> Array:
         """The same for each subcarrier that it falls on, as the real part of a signal's planes."""
-        return fft_columns(self._lags, self.response.rows, unitary=False)
+        return fft_columns(self.lags, self.response.rows, unitary=False)
 
     def leak_beyond(self, reach: int) -> Array:
         """The part of it that comes from more than `reach` subcarriers away, beside the received signal."""

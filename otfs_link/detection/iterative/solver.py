@@ -23,7 +23,7 @@ _SOLVER_ERROR = {False: 7e-3, True: 7e-4}  # before the last step, which takes o
 # Within these three, the frozen channel's MMSE costs about 0.02 dB. The first is in blocks, by what precedes them.
 _MOST_MEMORY = {"nothing": 0.1, "itself": 0.25, "previous": 0.1}
 _MOST_SPREAD = 0.7  # the RMS delay spread times the RMS Doppler spread in radians, times the SNR
-_MOST_BEND = 0.12  # of the MMSE over a block, beside its size: a fade may lie between the nodes
+_MOST_BEND = {True: 0.12, False: 0.25}  # of the MMSE within a block, by whether it is averaged over the blocks
 _WRAPPED_MODES = 40.0  # a prefix brings weak modes that the preconditioner does not know, and so its estimate misses
 _SLOWER = {"nothing": 1.0, "itself": 1.6, "previous": 2.5}  # to converge
 _FFT_COST = 9.0  # of a row, with its share of the passes between the FFTs, in the unit of `row_cost`
@@ -93,7 +93,7 @@ def in_time(
     )  # fmt: skip
     if averaged:
         mmse = mmse[..., : response.blocks].mean(axis=-1, keepdims=True)
-    is_solved &= _bends(mmse[..., : response.blocks]) < _MOST_BEND
+    is_solved &= _bends(mmse[..., : response.blocks]) < _MOST_BEND[averaged]
     return is_solved, Filtered(values, between_nodes(rows) @ mmse)
 
 

@@ -69,8 +69,7 @@ class NpiCalibration:
             spectra = real.spectra
             if frame.layout.blocks < real.layout.blocks:
                 spectra = Spectra(real.response.of_blocks(frame.blocks, frame.layout.geometry))
-            sent, noise = (np.repeat(each, len(real), axis=0) for each in (frame.sent, frame.noise))
-            planes = add_noise(spectra.response.apply(sent), noise, real.noise)
+            planes = add_noise(spectra.response.apply(frame.sent), frame.noise, real.noise, reuse=True)
             self._received = ReceivedFrames(planes, Csi(spectra, real.noise), frame.layout, real.constellation)
             self._real = real
         if self._symbols is None:
@@ -87,7 +86,7 @@ class NpiCalibration:
         assert self._real is not None
         rows = self._frame.layout.rows
         response = self._received.response
-        error = row_energies(self._rake.combined - self._frame.symbols).sum(axis=-1, keepdims=True) / response.blocks
+        error = row_energies(self._rake.combined, self._frame.symbols).sum(axis=-1, keepdims=True) / response.blocks
         reading = pooled_npi_variances(self._rake.residual, response, rows).sum(axis=-1, keepdims=True)
         real = pooled_npi_variances(rake.residual, self._real.response, rows)
         return np.where(reading > 0, real * (error / np.where(reading > 0, reading, 1)), error / rows)[..., None]

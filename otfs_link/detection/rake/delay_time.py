@@ -19,51 +19,87 @@ from otfs_jit.lanes import conj, mac, maximum, msub, power, splat
 from otfs_link.channel.propagation.response import Taps, row_gains
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.rake.options import RakeOptions
-from otfs_link.dsp.planes import row_energies, rows_of
-from otfs_link.dsp.row_fft import RowPlan, fft_row, ifft_row, row_scratch
+from otfs_link.dsp.planes import row_energies
+from otfs_link.dsp.row_fft import RowPlan, row_scratch, transform_rows
 from otfs_link.modulation.qam import Qam, nearest_symbol
 
 LEAST_POWER = 1e-20
+_LANES_AT_ONCE = 64
 
 
 class _Work(NamedTuple):
-    gains: Array  # nu of the current row, kept from combining for the update
-    rows: Array  # each branch's row of dy
-    row: Array
+    """Narrow frames are swept several at a time, since each row must wait for the last."""
+
+    gains: (
+        Array  # planes (frames, vectors of a row, branches): nu of the current row, kept from combining for the update
+    )
+    rows: Array  # planes (frames): c_m, and then x_m
     lanes: Array
     middle: Array
 
 
 @inline
-def _combine(taps: Taps, frame: int, layer: int, m: int, x: Array, dy: Array, work: _Work, relaxation: float) -> None:
-    """Leaves c_m in `work.row`."""
+def _combine(
+    taps: Taps, frames: Array, layer: int, m: int, x: Array, dy: Array, work: _Work, relaxation: float
+) -> None:
+    """Leaves c_m in `work.rows`."""
     _, transmit, rows, _, width = x.shape
     receive = dy.shape[1]
     count = taps.delays.size
-    for r in range(receive):
-        for tap in range(count):
-            row = m + taps.delays[tap]
-            row_gains(taps, frame, r * transmit + layer, tap, row, dy, -1, work.gains, r * count + tap)
-            work.rows[r * count + tap] = (frame * receive + r) * dy.shape[2] + row
-    for column in range(0, width, LANES):
-        dg = splat(0j)
-        d = splat(0.0)
-        for branch in range(work.rows.size):
-            nu = get(work.gains, branch, column)
-            dg += conj(nu) * get(dy, work.rows[branch], column)  # (57)
-            d += power(nu)  # (59)
-        own = get(x, (frame * transmit + layer) * rows + m, column)
-        put(work.row, 0, column, mac(own, dg, relaxation / maximum(d, LEAST_POWER)))  # (56) and (76)
+    branch = 0
+    for i, frame in enumerate(frames):
+        for r in range(receive):
+            for tap in range(count):
+                row = m + taps.delays[np.uint64(tap)]
+                row_gains(
+                    taps, frame, r * transmit + layer, tap, row, work.gains, branch + r * count + tap, receive * count
+                )
+        for column in range(0, width, LANES):
+            dg = splat(0j)
+            d = splat(0.0)
+            for r in range(receive):
+                for delay in taps.delays:
+                    nu = get(work.gains, branch, 0)
+                    dg = mac(dg, conj(nu), get(dy, (frame * receive + r) * dy.shape[2] + m + delay, column))  # (57)
+                    d += power(nu)  # (59)
+                    branch += 1
+            own = get(x, (frame * transmit + layer) * rows + m, column)
+            put(work.rows, i, column, mac(own, dg, relaxation / maximum(d, LEAST_POWER)))  # (56) and (76)
 
 
 @inline
-def _decide(at: int, combined: Array, work: _Work, plan: RowPlan, qam: Qam, hardness: float) -> None:
-    """Leaves x_m in `work.row`, and F_N c_m in `combined`. Below a `hardness` of 1, x_m is partly c_m."""
-    fft_row(work.row, 0, combined, at, plan, work.lanes, work.middle)
-    for column in range(0, combined.shape[2], LANES):
-        c = get(combined, at, column)
-        put(work.row, 0, column, mac(c * (1 - hardness), nearest_symbol(c, qam), hardness))
-    ifft_row(work.row, 0, work.row, 0, plan, work.lanes, work.middle)
+def _decide(
+    frames: Array, layer: int, m: int, combined: Array, work: _Work, plan: RowPlan, qam: Qam, hardness: float
+) -> None:
+    """Leaves x_m in `work.rows`, and F_N c_m in `combined`. Below a `hardness` of 1, x_m is partly c_m."""
+    _, transmit, rows, _, width = combined.shape
+    own = work.rows[: frames.size]
+    transform_rows(own, own, plan, work.lanes, work.middle, False)
+    for i, frame in enumerate(frames):
+        for column in range(0, width, LANES):
+            c = get(own, i, column)
+            put(combined, (frame * transmit + layer) * rows + m, column, c)
+            put(own, i, column, mac(c * (1 - hardness), nearest_symbol(c, qam), hardness))
+    transform_rows(own, own, plan, work.lanes, work.middle, True)
+
+
+@inline
+def _update(
+    delays: Array, frames: Array, layer: int, m: int, x: Array, dy: Array, work: _Work, sequential: bool
+) -> None:
+    _, transmit, rows, _, width = x.shape
+    receive = dy.shape[1]
+    branch = 0
+    for i, frame in enumerate(frames):
+        at = (frame * transmit + layer) * rows + m
+        for column in range(0, width, LANES):
+            change = get(work.rows, i, column) - get(x, at, column)
+            put(x, at, column, get(work.rows, i, column))
+            for r in range(receive if sequential else 0):
+                for delay in delays:
+                    row = (frame * receive + r) * dy.shape[2] + m + delay
+                    put(dy, row, column, msub(get(dy, row, column), get(work.gains, branch, 0), change))  # (58)
+                    branch += 1
 
 
 @kernel
@@ -71,21 +107,15 @@ def _sweep(
     taps: Taps, active: Array, x: Array, dy: Array, combined: Array, work: _Work, plan: RowPlan, qam: Qam,
     relaxation: float, hardness: float, sequential: bool,
 ) -> None:  # fmt: skip
-    frames, transmit, rows, _, width = x.shape
-    for frame in range(frames):
-        for m in range(rows if active[frame] else 0):
+    _, transmit, rows = x.shape[:3]
+    for first in range(0, active.size, len(work.rows)):
+        frames = active[first : first + len(work.rows)]
+        for m in range(rows):
             for layer in range(transmit):
-                at = (frame * transmit + layer) * rows + m
-                _combine(taps, frame, layer, m, x, dy, work, relaxation)
+                _combine(taps, frames, layer, m, x, dy, work, relaxation)
                 if hardness > 0:
-                    _decide(at, combined, work, plan, qam, hardness)
-                for column in range(0, width, LANES):
-                    change = get(work.row, 0, column) - get(x, at, column)
-                    put(x, at, column, get(work.row, 0, column))
-                    for branch in range(work.rows.size if sequential else 0):
-                        row = work.rows[branch]
-                        nu = get(work.gains, branch, column)
-                        put(dy, row, column, msub(get(dy, row, column), nu, change))  # (58)
+                    _decide(frames, layer, m, combined, work, plan, qam, hardness)
+                _update(taps.delays, frames, layer, m, x, dy, work, sequential)
 
 
 class DelayTimeRake:
@@ -100,18 +130,18 @@ class DelayTimeRake:
         assert plan is not None
         self._combined = empty(x.shape)
         self._plan = plan
-        gains = empty((response.receive * response.delays.size, *x.shape[3:]))
-        row = empty((1, *x.shape[3:]))
-        self._work = _Work(gains, np.empty(len(gains), int), row, *row_scratch(plan))
+        rows = empty((max(_LANES_AT_ONCE // response.width, 1), 2, response.width))
+        gains = empty((rows.size // (2 * LANES) * response.receive * response.delays.size, 2, LANES))
+        self._work = _Work(gains, rows, *row_scratch(plan))
         self.residual = response.residual(received.planes, x)  # dy, (50)
 
     def sweep(self, active: Array | None = None) -> None:
         """Of all frames, or of the `active` ones."""
         received = self._received
         options = self._options
-        active = np.ones(len(received), bool) if active is None else active
+        frames = np.arange(len(received)) if active is None else np.flatnonzero(active)
         _sweep(
-            received.response.taps, active, self._x, self.residual, rows_of(self._combined), self._work, self._plan,
+            received.response.taps, frames, self._x, self.residual, self._combined, self._work, self._plan,
             received.constellation.qam, options.relaxation, options.hardness, options.update == "sequential",
         )  # fmt: skip
         if options.update == "parallel":

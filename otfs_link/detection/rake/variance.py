@@ -26,7 +26,8 @@ def _weigh_residual(taps: Taps, powers: Array, stride: int, etas: Array, gains: 
     """
     frames, transmit, rows = variances.shape
     count = taps.delays.size
-    branches = powers.shape[1] * count
+    receive = powers.shape[1]
+    branches = receive * count
     for frame in range(frames):
         for layer in range(transmit):
             for first in range(0, rows, stride):
@@ -35,20 +36,19 @@ def _weigh_residual(taps: Taps, powers: Array, stride: int, etas: Array, gains: 
                     store(etas, branch * LANES, splat(0.0))
                 for column in range(0, taps.b.shape[3], LANES):
                     d = splat(0.0)
-                    for branch in range(branches):
-                        pair = branch // count * transmit + layer
-                        tap = branch % count
-                        nu = tap_gain(taps, frame, pair, tap, (first + stop) // 2 + taps.delays[tap], column, d)
-                        store(gains, branch * LANES, power(nu))
+                    for r, tap in np.ndindex((receive, count)):
+                        row = (first + stop) // 2 + taps.delays[tap]
+                        nu = tap_gain(taps, frame, r * transmit + layer, tap, row, column, d)
+                        store(gains, (r * count + tap) * LANES, power(nu))
                         d += power(nu)  # (59)
                     inverse = 1.0 / maximum(d, LEAST_POWER)
                     for at in range(0, branches * LANES, LANES):
                         store(etas, at, load(etas, at) + load(gains, at) * inverse * inverse)
-                for branch in range(branches):
-                    eta = total(load(etas, branch * LANES))  # times N
-                    delay = taps.delays[branch % count]
-                    for m in range(first, stop):
-                        variances[frame, layer, m] += eta * powers[frame, branch // count, m + delay]  # (81)
+                for r, tap in np.ndindex((receive, count)):
+                    eta = total(load(etas, (r * count + tap) * LANES))  # times N
+                    delayed = powers[frame, r][taps.delays[tap] :]
+                    for m in range(np.uint64(first), np.uint64(stop)):
+                        variances[frame, layer, m] += eta * delayed[m]  # (81)
 
 
 def _through_combiner(response: Response, powers: Array, rows: int, stride: int) -> Array:
