@@ -7,6 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 import otfs_link as ol
 
 HERE = Path(__file__).parent
@@ -51,7 +53,22 @@ def seconds(call: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def pin_to_one_core(pid: int | None = None) -> None:
+    if hasattr(process := psutil.Process(pid), "cpu_affinity"):
+        process.cpu_affinity(process.cpu_affinity()[-1:])
+
+
+def turns(rounds: int, *timers: Callable[[], float]) -> list[tuple[float, ...]]:
+    """Each timer's readings, after one to warm up. They take turns, so that a machine's drift falls on all alike."""
+    return list(zip(*[[timer() for timer in timers] for _ in range(rounds + 1)][1:], strict=True))
+
+
 def in_turns(rounds: int, *timers: Callable[[], float]) -> list[float]:
-    """Each timer's median. They take turns, so that a machine's changing speed falls on all alike."""
-    timings = [[timer() for timer in timers] for _ in range(rounds + 1)][1:]
-    return [statistics.median(own) for own in zip(*timings, strict=True)]
+    """Each timer's median."""
+    return [statistics.median(own) for own in turns(rounds, *timers)]
+
+
+def times_as_fast(ours: tuple[float, ...], theirs: tuple[float, ...]) -> str:
+    """The median of the rounds' ratios, and their range."""
+    ratios = [other / own for own, other in zip(ours, theirs, strict=True)]
+    return f"{statistics.median(ratios):6.3g} times ({min(ratios):.3g} to {max(ratios):.3g})"

@@ -6,18 +6,12 @@ import numpy as np
 from scipy.special import j0
 
 import otfs_link as ol
+from experiments.benchmark.cases import PUSCH
 from experiments.sionna_chain import Chain, race, tdlc300, tensorflow, we_need
 
 TITLE = "PUSCH, 25 blocks, MCS 16, 1 x 2, TDLC300-100, one transmission, estimated channel"
 FER = 0.3  # a throughput of 70 %
-STUDY = {
-    "snr_db": 10.1,
-    "frame": {"delay_bins": 300, "doppler_bins": 14, "guard": 21},
-    "channel": {"profile": "tdlc300", "max_doppler_hz": 100, "delays": "fractional", "paths_per_tap": 20},
-    "antennas": {"receive": 2},
-    "transport": {"mcs": 16},
-    "receiver": {"kind": "ofdm", "pilots": "dmrs", "csi": "estimated"},
-}
+STUDY = PUSCH
 
 
 def _transmitter(study: ol.Study) -> Any:

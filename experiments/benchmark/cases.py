@@ -14,27 +14,50 @@ SMALL = {
     "snr_db": 10,
     "receiver": {"kind": "turbo-rake"},
 }
-RICH = {
-    "frame": {"delay_bins": 512, "doppler_bins": 32, "guard": 55, "qam": 16},
-    "channel": {
-        "profile": "eva", "delays": "fractional", "last_tap": 27, "paths_per_tap": 16,
-        "speed_kmh": 500, "carrier_hz": 4e9,
-    },
-    "code": {"length": 3840, "rate": 0.5},
-    "snr_db": 12,
-    "receiver": {"kind": "soft-turbo"},
-}  # fmt: skip
 HEADLINE = PAPER | {"snr_db": 22, "receiver": {"kind": "turbo-rake"}}
 WATERFALL = PAPER | {"snr_db": 14, "receiver": {"kind": "soft-turbo"}}
+PUSCH = {
+    "snr_db": 10.1,
+    "frame": {"delay_bins": 300, "doppler_bins": 14, "guard": 21},
+    "channel": {"profile": "tdlc300", "max_doppler_hz": 100, "delays": "fractional", "paths_per_tap": 20},
+    "antennas": {"receive": 2},
+    "transport": {"mcs": 16},
+    "receiver": {"kind": "ofdm", "pilots": "dmrs", "csi": "estimated"},
+}
+
+
+def eva(delay_bins: int, doppler_bins: int, guard: int, last_tap: int, **receiver: Any) -> dict[str, Any]:
+    """EVA with fractional delays and 144 paths at 500 km/h; 16-QAM at 11 dB; by default the soft turbo receiver."""
+    return {
+        "frame": {"delay_bins": delay_bins, "doppler_bins": doppler_bins, "guard": guard, "qam": 16},
+        "channel": {
+            "profile": "eva", "delays": "fractional", "last_tap": last_tap, "paths_per_tap": 16,
+            "speed_kmh": 500, "carrier_hz": 4e9,
+        },
+        "code": {"length": 3840, "rate": 0.5},
+        "snr_db": 11,
+        "receiver": {"kind": "soft-turbo"} | receiver,
+    }  # fmt: skip
+
+
+RICH = eva(512, 32, 55, 27)
+TWO_LAYERS = {"antennas": {"transmit": 2, "receive": 2}, "snr_db": 13}
 
 # Each with the frames of one timing.
 CASES: dict[str, tuple[dict[str, Any], int]] = {
     "512 x 128, turbo Rake, 22 dB": (HEADLINE, 500),
-    "64 x 16, turbo Rake": (SMALL, 2000),
-    "64 x 16, uncoded lmmse": (SMALL | {"code": None, "receiver": {"kind": "lmmse"}}, 2000),
+    "64 x 16, turbo Rake": (SMALL, 10_000),
+    "64 x 16, uncoded lmmse": (SMALL | {"code": None, "receiver": {"kind": "lmmse"}}, 10_000),
     "512 x 128, soft turbo, 14 dB": (WATERFALL, 40),
-    "rich channel, soft turbo": (RICH, 120),
-    "rich channel, OFDM 3": (RICH | {"receiver": {"kind": "ofdm", "iterations": 3}}, 160),
+    "512 x 32, 28 taps": (RICH, 200),
+    "512 x 32, 28 taps, 2 x 2": (RICH | TWO_LAYERS, 64),
+    "2048 x 16, 91 taps": (eva(2048, 16, 144, 90), 48),
+    "4096 x 16, 171 taps": (eva(4096, 16, 288, 170), 16),
+    "2048 x 16, AFDM": (eva(2048, 16, 144, 90, waveform="afdm"), 32),
+    "2048 x 16, data-aided": (eva(2048, 16, 181, 90, csi="data-aided"), 32),  # embedded pilots need this guard
+    "2048 x 16, outage": (eva(2048, 16, 144, 90, kind="outage"), 32),
+    "2048 x 16, OFDM 3": (eva(2048, 16, 144, 90, kind="ofdm", iterations=3), 64),
+    "PUSCH slot": (PUSCH, 1000),
 }
 # Length, codewords in a call, and Eb/N0 in dB.
 DECODER_CASES: dict[str, tuple[int, int, float]] = {

@@ -27,7 +27,7 @@ def main() -> None:
     for kind in "turbo-rake", "soft-turbo", "ofdm", "lmmse":
         cases = {name: HEADLINE | {"receiver": {"kind": kind}} | keys for name, keys in arrays.items()}
         _against_first(f"512 x 128, {kind}, 22 dB", 24, cases)
-    _against_first("rich channel, soft turbo", 32, {name: RICH | keys for name, keys in arrays.items()})
+    _against_first("512 x 32, 28 taps, soft turbo", 32, {name: RICH | keys for name, keys in arrays.items()})
     for receiver in {"kind": "soft-turbo"}, {"kind": "ofdm", "iterations": 3}:
         cases = {csi: RICH | {"receiver": receiver | {"csi": csi}} for csi in ("perfect", "data-aided")}
-        _against_first(f"rich channel, {receiver['kind']}", 60, cases)
+        _against_first(f"512 x 32, 28 taps, {receiver['kind']}", 60, cases)

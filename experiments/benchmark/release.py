@@ -1,10 +1,11 @@
-"""Against the first release, which git supplies, and against this one compiled for AVX2."""
+"""Against the last release, which git supplies, and against this one compiled for AVX2."""
 
 import contextlib
 import functools
 import io
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
@@ -13,9 +14,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from experiments.benchmark.cases import CASES, DECODER_CASES
-from experiments.common import HERE, in_turns, seconds
+from experiments.common import HERE, pin_to_one_core, seconds, times_as_fast, turns
 
-FIRST_RELEASE = "102f117"
+RELEASE = "7dd51a3"
 ROUNDS = 5
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
 
@@ -28,6 +29,7 @@ def _variables(tree: Path, **more: str) -> dict[str, str]:
 def timer_on(tree: Path, **variables: str) -> Iterator[Callable[..., float]]:
     command, pipe = [sys.executable, "-P", str(Path(__file__).with_name("timer.py"))], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=_variables(tree, **variables)) as process:
+        pin_to_one_core(process.pid)
 
         def ask(*request: object) -> float:
             print(json.dumps(request), file=process.stdin, flush=True)
@@ -50,9 +52,9 @@ def first_run_seconds(tree: Path) -> float:
 
 
 def main() -> None:
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True)
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True)
     if archive.returncode:
-        print(f"\nNo comparison with the first release: this is not a git clone that has {FIRST_RELEASE}")
+        print(f"\nNo comparison with the last release: this is not a git clone that has {RELEASE}")
         return
     requests = {name: ("frames", *case) for name, case in CASES.items()}
     requests |= {name: ("decoder", *case) for name, case in DECODER_CASES.items()}
@@ -63,13 +65,11 @@ def main() -> None:
             stack.enter_context(each)
             for each in (timer_on(released), timer_on(HERE.parent), timer_on(HERE.parent, **_AVX2))
         ]
-        print(f"\nOne core, ms for a frame or a call{'released':>12}{'now':>9}{'times':>7}{'AVX2':>9}{'times':>7}")
+        print(f"\nOne core, ms for a frame or a call: {RELEASE}, now, and now with AVX2 alone")
         for name, request in requests.items():
-            old, new, avx2 = in_turns(ROUNDS, *(functools.partial(timer, *request) for timer in timers))
-            print(
-                f"  {name:32}{old * 1e3:12.3f}{new * 1e3:9.3f}{old / new:7.2f}{avx2 * 1e3:9.3f}{old / avx2:7.2f}",
-                flush=True,
-            )
+            old, new, avx2 = turns(ROUNDS, *(functools.partial(timer, *request) for timer in timers))
+            medians = "".join(f"{statistics.median(own) * 1e3:9.3f}" for own in (old, new, avx2))
+            print(f"  {name:32}{medians} {times_as_fast(new, old)}", flush=True)
         before, old, after = (first_run_seconds(tree) for tree in (HERE.parent, released, HERE.parent))
     print(
         f"First run: {old:.0f} s released, {before:.0f} and {after:.0f} s now: {2 * old / (before + after):.2f} times"

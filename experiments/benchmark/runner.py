@@ -13,8 +13,8 @@ from unittest import mock
 import psutil
 
 import otfs_link as ol
-from experiments.benchmark.cases import HEADLINE, SMALL
-from experiments.common import HERE, in_turns, seconds
+from experiments.benchmark.cases import HEADLINE, RICH, SMALL, eva
+from experiments.common import HERE, in_turns, seconds, times_as_fast, turns
 from otfs_link.study.running import executors
 from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.running.tasks import Job, Task
@@ -61,14 +61,14 @@ def scaling(name: str, keys: dict[str, Any], frames: int) -> None:
     print(f"  {name:12}{frames / alone:6.0f} with one, {frames / paired:6.0f} with two: {alone / paired:.2f} times")
 
 
-def long_frames() -> None:
-    short = ol.Study(**HEADLINE)
-    long = short.vary({"frame.doppler_bins": 1280, "channel.max_doppler_bins": 160})
+def long_frames(name: str, keys: dict[str, Any], frames: int, changes: dict[str, Any]) -> None:
+    short = ol.Study(**keys)
+    long = short.vary(changes)
     with worker_pool(short, 1) as one, worker_pool(long, 1) as other:
-        few, many = in_turns(
-            ROUNDS, lambda: coordinate(short, 100, one) / 100, lambda: coordinate(long, 10, other) / 10
+        few, many = turns(
+            ROUNDS, lambda: coordinate(short, 10 * frames, one) / 10, lambda: coordinate(long, frames, other)
         )
-    print(f"\nN = 1280 costs {many / few:.1f} times N = 128 ({many * 1e3:.0f} ms against {few * 1e3:.1f} ms)")
+    print(f"  {name:32}{times_as_fast(few, many)}")
 
 
 def memory_growth() -> None:
@@ -149,7 +149,10 @@ def main() -> None:
     scaling("512 x 128", HEADLINE, 400)
     scaling("64 x 16", SMALL, 15_000)
     dask_worker()
-    long_frames()
+    print("\nWhat ten times the blocks cost")
+    long_frames("512 x 128, turbo Rake", HEADLINE, 40, {"frame.doppler_bins": 1280, "channel.max_doppler_bins": 160})
+    long_frames("512 x 32, 28 taps", RICH, 40, {"frame.doppler_bins": 320})
+    long_frames("2048 x 16, 91 taps", eva(2048, 16, 144, 90), 20, {"frame.doppler_bins": 160})
     memory_growth()
     start_up()
     coordinator_cost()

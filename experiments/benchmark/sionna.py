@@ -5,17 +5,16 @@ from collections.abc import Callable
 
 import loky
 import numpy as np
-import psutil
 
 import otfs_link as ol
 from experiments import benchmark_sionna_decoder, sionna_mimo, sionna_pusch
 from experiments.benchmark.cases import CASES, DECODER_CASES
 from experiments.benchmark.runner import ResidentMegabytes, coordinate, worker_pool
 from experiments.benchmark.timer import decoder_seconds
-from experiments.common import in_turns, seconds
+from experiments.common import in_turns, pin_to_one_core, seconds, times_as_fast, turns
 from otfs_link.link.scenario import Scenario
 
-ROUNDS = 3
+ROUNDS = 5
 BATCH_BITS = 96 * 3840
 
 
@@ -33,11 +32,6 @@ def codeword_seconds(length: int, codewords: int | None = None) -> float:
     return float(np.median([seconds(_sionna_decoder(length, codewords)) for _ in range(5)])) / codewords
 
 
-def _pin() -> None:
-    if hasattr(process := psutil.Process(), "cpu_affinity"):
-        process.cpu_affinity(process.cpu_affinity()[:1])
-
-
 def decoders() -> str:
     lines = ["The decoder against Sionna's under XLA, both on one core, for a call"]
     for name, (length, codewords, ebn0_db) in DECODER_CASES.items():
@@ -52,27 +46,25 @@ def decoders() -> str:
 
 
 def main() -> None:
-    with loky.ProcessPoolExecutor(1, initializer=_pin) as one_core:
+    with loky.ProcessPoolExecutor(1, initializer=pin_to_one_core) as one_core:
         print(f"\n{one_core.submit(decoders).result()}")
     cores = loky.cpu_count()
     print(f"\nThe whole link against Sionna's XLA decoder alone on its codewords, both on {cores} cores")
     with loky.ProcessPoolExecutor(1) as peer:
         peer.submit(codeword_seconds, 3840).result()  # loky replaces a process that grows after its first task
         for name, (keys, frames) in CASES.items():
-            if (study := ol.Study(**keys)).code is None:
+            if (study := ol.Study(**keys)).code is None or study.receiver[0].kind == "outage" or study.transport:
                 continue
-            count, codewords = (
-                2 * cores * frames,
-                Scenario(study, study.channel, study.seed).chain(study.receiver[0]).transmitter.codewords,
-            )
+            count = cores * frames
+            codewords = Scenario(study, study.channel, study.seed).chain(study.receiver[0]).transmitter.codewords
             with worker_pool(study, cores) as pool:
-                ours, theirs = in_turns(
+                ours, theirs = turns(
                     ROUNDS,
                     lambda: coordinate(study, count, pool) / count,  # noqa: B023
                     lambda: peer.submit(codeword_seconds, study.code.length).result() * codewords,  # noqa: B023
                 )
                 memory = pool.submit(ResidentMegabytes()).result()
-            times = f"{ours * 1e3:7.3f} ms a frame, Sionna {theirs * 1e3:6.1f} ms: {theirs / ours:4.0f} times"
-            print(f"  {name:32}{times}; worker {memory:.0f} MB", flush=True)
+            medians = f"{np.median(ours) * 1e3:7.3f} ms a frame, Sionna {np.median(theirs) * 1e3:6.1f} ms:"
+            print(f"  {name:32}{medians}{times_as_fast(ours, theirs)}; worker {memory:.0f} MB", flush=True)
     for part in benchmark_sionna_decoder.report, sionna_mimo.speed, sionna_pusch.speed:
         print(f"\n{part()}", flush=True)

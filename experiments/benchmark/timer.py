@@ -1,4 +1,4 @@
-"""Times what its input asks for, one JSON line at a time. It runs on this release and on the first."""
+"""Times what its input asks for, one JSON line at a time. It runs on this release and on the last."""
 
 import functools
 import json

@@ -38,9 +38,9 @@ class _Work(NamedTuple):
     cauchy: Array  # (-1)^j / -j at L + j, and 0 at L
     matrix: Array  # W above observations W, in rows of whole vectors
     shapes: Array  # (L, LANES): a sinc in each lane
+    column: Array  # two rows: one component's a and W a
     precisions: Array  # (LANES,): a W a of each
     ratios: Array  # (LANES,): the observations' power along each, over what the model expects
-    column: Array  # two rows: one component's a and W a
     scan: Array  # (2 L + LANES,)
     fractions: Array  # (L,): 2 c
 
@@ -245,11 +245,10 @@ def learn_components(observations: Array, start: Components | None = None) -> Co
     width = round_up(observations.shape[1])
     if count > 2 * taps:
         observations = np.asarray(np.linalg.qr(observations, "r"))
-    shapes = (taps + len(observations), width), (taps, LANES), (LANES,), (LANES,), (2, width), (2 * taps + LANES,)
+    matrices = map(np.empty, [(taps + len(observations), width), (taps, LANES), (2, width)])
+    vectors = map(np.empty, [LANES, LANES, 2 * taps + LANES, taps])
     least_gain = _MARGIN_NATS + math.log(taps) / 2
-    work = _Work(
-        np.ascontiguousarray(observations), count, least_gain, _cauchy(taps), *map(np.empty, shapes), np.empty(taps)
-    )
+    work = _Work._make([np.ascontiguousarray(observations), count, least_gain, _cauchy(taps), *matrices, *vectors])
     components = Components(np.empty(2 * taps), np.empty(2 * taps))
     known = 0
     if start is not None:

@@ -122,6 +122,27 @@ def test_a_frame_gives_way_to_the_banded_solver(waveform, monkeypatch):
     assert not both_filters(observed(ol.Study(**keys)), monkeypatch)[2].any()
 
 
+def test_so_do_priors_that_differ_from_row_to_row(monkeypatch):
+    observation = observed(ol.Study(**LONG | {"receiver": {"kind": "lmmse", "waveform": "dft-s-ofdm"}}))
+    assert both_filters(observation, monkeypatch)[2].all()
+    shape = 3, *observation.layout.symbols_shape
+    variances = np.random.default_rng(0).uniform(0.5, 1, shape)
+    prior = Symbols.of_arrays("prior", np.zeros(shape), variances, observation.layout, 3)
+    assert not both_filters(observation, monkeypatch, prior)[2].any()
+
+
+@pytest.mark.parametrize("waveform", WAVEFORMS[:9])
+def test_the_turbo_loop_decodes_as_with_the_banded_solver(waveform, monkeypatch):
+    study = ol.Study(**LONG | {"snr_db": 8.5, "receiver": {"kind": "soft-turbo", "waveform": waveform}})
+    found = records(study, range(16))
+    monkeypatch.setattr(solver, "in_time", lambda *_, **__: None)
+    banded = records(study, range(16))
+    assert banded["iterations"].mean() > 2
+    # Any small change tips a frame that hardly decodes, either way.
+    assert abs(int(found["frame_error"].sum()) - int(banded["frame_error"].sum())) <= 1
+    assert found["iterations"].mean() == pytest.approx(banded["iterations"].mean(), abs=0.25)
+
+
 def test_a_frame_does_not_depend_on_its_batch(monkeypatch):
     """At this SNR some frames take each solver."""
     observation = observed(ol.Study(**LONG | {"snr_db": 23}), range(8))

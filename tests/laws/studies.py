@@ -53,7 +53,8 @@ def _long_channel(dice, frame, antennas):
     antennas |= {end: min(antennas[end], 2) for end in ("transmit", "receive")}
     doppler = frame["doppler_bins"] * dice.pick(0, dice.real(0, 0.03), dice.real(0, 0.2))
     profile = {"profile": dice.pick("eva", "tdlc300", "tdlb100"), "paths_per_tap": dice.pick(1, 4)}
-    return profile | {"delays": "fractional", "max_doppler_bins": doppler}
+    last_tap = dice.pick(frame["guard"], frame["guard"] // 2 - 1)  # pilots need twice the delays
+    return profile | {"delays": "fractional", "last_tap": last_tap, "max_doppler_bins": doppler}
 
 
 def _antennas(dice):

@@ -75,7 +75,7 @@ def in_time(
     """As the banded solver's, and which frames it holds; None if it holds none. An `averaged` MMSE has one lane."""
     response = spectra.response
     affordable = row_cost(response, exact=exact, averaged=averaged)
-    if affordable < 5 * _step_cost(response, 2):
+    if affordable < 5 * _step_cost(response, 2) or loading.shape[2] > 1:  # a loading for each row is no convolution
         return None
     lanes = loading_lanes(loading, response)
     survey = _survey(spectra, rows, lanes.min(axis=(1, 2)), exact)
