@@ -27,32 +27,38 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _describe_value(value: Any) -> str:
+def _describe_value(value: Any, known: dict[Any, str]) -> str:
     """What Numba freezes into the code of a function that reads `value`."""
     if numba.extending.is_jitted(value):
-        return _function_digest(value.py_func)
+        return _function_digest(value.py_func, known)
     if isinstance(value, np.ndarray | np.generic):
         return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
     if isinstance(value, tuple):
-        return repr([getattr(value, "_fields", None), *map(_describe_value, value)])
+        return repr([getattr(value, "_fields", None), *(_describe_value(item, known) for item in value)])
     if isinstance(value, int | float | complex | str | np.dtype):
         return repr(value)
     if isinstance(value, type):
         return repr((value.__qualname__, getattr(value, "_fields", None)))
     if inspect.isfunction(intrinsic := getattr(value, "_defn", None)):
         captured = [cell.cell_contents for cell in intrinsic.__closure__ or ()]
-        return _file_digest(Path(inspect.getfile(intrinsic))) + intrinsic.__qualname__ + _describe_value((*captured,))
+        place = _file_digest(Path(inspect.getfile(intrinsic))) + intrinsic.__qualname__
+        return place + _describe_value((*captured,), known)
     return ""
 
 
-def _function_digest(function: Callable[..., Any]) -> str:
+def _function_digest(function: Callable[..., Any], known: dict[Any, str]) -> str:
     """Of a function's file and the constants that it reads, and the same of each compiled function that it calls."""
+    if function in known:
+        return known[function]
+    known[function] = ""  # an attribute that is named as a kernel looks like a call, and may close a loop
     code = function.__code__
     values = {name: function.__globals__.get(name) for name in _names(code)}
     values |= dict(zip(code.co_freevars, (cell.cell_contents for cell in function.__closure__ or ()), strict=True))
-    read = [(name, _describe_value(value)) for name, value in values.items()]
+    read = [(name, _describe_value(value, known)) for name, value in values.items()]
     place = _file_digest(Path(inspect.getfile(function))), function.__module__, code.co_qualname, code.co_firstlineno
-    return hashlib.sha256(repr((place, read, _describe_value(function.__defaults__))).encode()).hexdigest()
+    text = repr((place, read, _describe_value(function.__defaults__, known)))
+    known[function] = hashlib.sha256(text.encode()).hexdigest()
+    return known[function]
 
 
 def _describe_type(kind: Any) -> str:
@@ -66,4 +72,4 @@ def _describe_type(kind: Any) -> str:
 
 def cache_key(function: Callable[..., Any], arguments: tuple[Any, ...], processor: Any) -> str:
     tools = sys.version, numba.__version__, numba.config.BOUNDSCHECK, [_file_digest(path) for path in _CODE_GENERATORS]
-    return repr((_function_digest(function), [_describe_type(kind) for kind in arguments], tools, processor))
+    return repr((_function_digest(function, {}), [_describe_type(kind) for kind in arguments], tools, processor))

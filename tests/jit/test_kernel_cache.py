@@ -1,5 +1,7 @@
 import collections
+import importlib
 import os
+import pkgutil
 import subprocess
 import sys
 
@@ -10,6 +12,7 @@ import pytest
 from otfs_jit import disk_cache
 from otfs_jit.cache_key import cache_key
 from otfs_jit.compiler import inline
+from otfs_jit.dispatchers import Kernel
 
 KERNEL = """
 from otfs_jit.compiler import kernel
@@ -95,3 +98,12 @@ def test_a_claim_holds_one_entry_until_its_process_dies_and_a_hung_one_is_not_wa
         assert not is_free("a")
         holder.kill()
     assert is_free("a")
+
+
+def test_every_kernel_has_a_key():
+    """One without a key is compiled again in every process."""
+    packages = [importlib.import_module(name) for name in ("codes", "otfs_link")]
+    names = [each.name for own in packages for each in pkgutil.walk_packages(own.__path__, f"{own.__name__}.")]
+    modules = [importlib.import_module(name) for name in names if "__main__" not in name and "sionna" not in name]
+    kernels = {each for module in modules for each in vars(module).values() if isinstance(each, Kernel)}
+    assert len({cache_key(each.py_func, (), None) for each in kernels}) == len(kernels) > 50
