@@ -27,6 +27,7 @@ class LanePlan(NamedTuple):
     passes: Array  # (count, 4): the radix, the first row, the row after the last, and the rows between two points
     roots: Array
     places: Array  # the row of each bin
+    has_odd: bool | None  # radices. With None, the compiler leaves out their code
 
 
 class _Points(NamedTuple):
@@ -74,7 +75,8 @@ def lane_plan(length: int) -> LanePlan:
     radices = radices_of(length)
     passes = np.array(list(_passes(radices, 0, length)), np.int64).reshape(-1, 4)
     roots = np.exp(-2j * np.pi * np.arange(length) / length)
-    return LanePlan(passes, roots.astype(np.complex64), np.arange(length).reshape(radices).T.flatten())
+    places = np.arange(length).reshape(radices).T.flatten()
+    return LanePlan(passes, roots.astype(np.complex64), places, length.bit_count() > 1 or None)
 
 
 def lane_scratch(length: int, count: int = 1) -> Array:
@@ -179,7 +181,7 @@ def _radix_odd(points: _Points, radix: int) -> None:
 
 
 @inline
-def _pass(work: Array, plan: LanePlan, index: int, inverse: bool) -> None:
+def _pass(work: Array, plan: LanePlan, index: int, inverse: bool, has_odd: bool | None) -> None:
     radix = plan.passes[index, 0]
     span = plan.passes[index, 3]
     stop = plan.passes[index, 2] * _ROW
@@ -195,12 +197,14 @@ def _pass(work: Array, plan: LanePlan, index: int, inverse: bool) -> None:
                     _radix_4(points)
                 elif radix == 8:
                     _radix_8(last)
+                elif radix == 2:
+                    _give_pair(last, 0, 1, _take(last, 0), _take(last, 1))
+                elif has_odd is None:
+                    pass
                 elif radix == 5:
                     _radix_5(points)
                 elif radix == 3:
                     _radix_3(points)
-                elif radix == 2:
-                    _give_pair(last, 0, 1, _take(last, 0), _take(last, 1))
                 else:
                     _radix_odd(points, radix)
             start += radix * gap
@@ -210,14 +214,14 @@ def _pass(work: Array, plan: LanePlan, index: int, inverse: bool) -> None:
 def fft_lanes(work: Array, plan: LanePlan) -> None:
     """The unscaled FFT of one `lane_scratch`, in place. Bin f ends in row `plan.places[f]`."""
     for index in range(np.uint64(len(plan.passes))):
-        _pass(work, plan, index, False)
+        _pass(work, plan, index, False, plan.has_odd)
 
 
 @kernel
 def ifft_lanes(work: Array, plan: LanePlan) -> None:
     """Its inverse, times the length."""
     for index in range(len(plan.passes)):
-        _pass(work, plan, np.uint64(len(plan.passes) - 1 - index), True)  # type: ignore[arg-type]
+        _pass(work, plan, np.uint64(len(plan.passes) - 1 - index), True, plan.has_odd)  # type: ignore[arg-type]
 
 
 @kernel

@@ -6,7 +6,7 @@ simulated: the interleaver's table takes it in.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,8 @@ class RowPlan(NamedTuple):
     twiddles: Array  # planes (R, D), with the unitary scale
     dense: Array  # planes (D, D)
     butterflies: Array  # planes (8, 16): each stage's signs, then each stage's twiddles
-    hadamard: int  # the length, if this is the Hadamard transform; else 0
+    hadamard: Any  # the length, if this is the Hadamard transform; else None
+    is_dense: bool | None  # None if D is 16
 
 
 @functools.cache
@@ -50,7 +51,7 @@ def row_plan(length: int, hadamard: bool = False) -> RowPlan:
     if hadamard:
         twiddles = np.full((1, min(length, LANES)), length**-0.5)
     tables = to_planes(twiddles, width), to_planes(dense, width), butterflies
-    return RowPlan(lane_plan(across.size), *tables, length * hadamard)
+    return RowPlan(lane_plan(across.size), *tables, length if hadamard else None, run != LANES or None)
 
 
 @functools.cache
@@ -198,13 +199,16 @@ def _ifft_vector_runs(source: Array, target: Array, plan: RowPlan, work: Array) 
             put(target, row, r * LANES, conj(_across(work, plan, r)))
 
 
-@kernel
-def transform_rows(source: Array, target: Array, plan: RowPlan, work: Array, middle: Array, inverse: bool) -> None:
-    """It may work in place. It ignores the source's lanes beyond N, and zeroes the target's."""
-    if plan.hadamard:
+@inline
+def _by_method(
+    source: Array, target: Array, plan: RowPlan, work: Array, middle: Array, inverse: bool,
+    hadamard: int | None, is_dense: bool | None,
+) -> None:  # fmt: skip
+    """The compiler leaves out a branch that an argument of None rules out, which shortens a first run."""
+    if hadamard is not None:
         for row in range(len(source)):
             _hadamard_row(source, row, target, row, plan)
-    elif plan.dense.shape[0] != LANES:
+    elif is_dense is not None:
         for row in range(len(source)):
             if inverse:
                 _ifft_dense_runs(source, row, target, row, plan, work, middle)
@@ -214,6 +218,12 @@ def transform_rows(source: Array, target: Array, plan: RowPlan, work: Array, mid
         _ifft_vector_runs(source, target, plan, work)
     else:
         _fft_vector_runs(source, target, plan, work)
+
+
+@kernel
+def transform_rows(source: Array, target: Array, plan: RowPlan, work: Array, middle: Array, inverse: bool) -> None:
+    """It may work in place. It ignores the source's lanes beyond N, and zeroes the target's."""
+    _by_method(source, target, plan, work, middle, inverse, plan.hadamard, plan.is_dense)
 
 
 def fft_rows(planes: Array, plan: RowPlan, *, inverse: bool = False) -> Array:
