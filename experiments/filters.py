@@ -25,7 +25,7 @@ CASES: dict[str, tuple[dict[str, Any], list[float]]] = {
     "the same, DFT-s-OFDM": (eva(512, 16, 55, 40, waveform="dft-s-ofdm"), [8.5, 9.5]),
     "the same, 2 x 2": (TWO_LAYERS, [9.5, 10.5]),
     "64-QAM, rate 3/4": (_qam(64, 0.75), [19, 20]),
-    "256-QAM, rate 0.9": (_qam(256, 0.9), [31, 34]),
+    "256-QAM, rate 0.9": (_qam(256, 0.9), [28, 30]),
 }
 
 

@@ -38,7 +38,7 @@ def tensorflow() -> Any:
 
     if sionna_blocks.ON_TORCH:
         raise RuntimeError("these chains are written for Sionna 1.2 on TensorFlow")
-    sionna_blocks.sionna.phy.config.seed = 1
+    sionna_blocks.config.seed = 1
     return sionna_blocks.framework
 
 
