@@ -66,7 +66,7 @@ def sweep() -> None:
 
 def main() -> None:
     sweep()
-    print("\nShares of a frame's time. The rest is Python, NumPy and the random generator")
+    print("\nShares of a frame's time. The rest is Python, NumPy, the random generator and the profiler")
     for name, (keys, frames) in CASES.items():
         study = ol.Study(**keys)
         scenario, receiver, numbers, profile = (
