@@ -115,6 +115,7 @@ def generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Gen
         _this_thread.rng = np.random.Generator(np.random.SFC64(0))
     source = _this_thread.rng.bit_generator
     state = source.state | {"has_uint32": 0}
-    for state["state"]["state"] in _start(seed, purpose, frames, 0)[1]:
+    for own in _start(seed, purpose, frames, 0)[1]:
+        state["state"]["state"] = own
         source.state = state
         yield _this_thread.rng

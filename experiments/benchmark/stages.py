@@ -21,7 +21,7 @@ STAGES = {
     "LDPC decoder": ("decode_words",),
     "LMMSE filter": ("solve", "information"),
     "Rake sweep": ("_sweep",),
-    "channel and residual": ("_convolve", "_convolve_by_ffts", "_sum_groups", "_sparse_terms", "_add_lags"),
+    "channel and residual": ("convolve", "convolve_by_ffts", "_sum_groups", "_sparse_terms", "_add_lags"),
     "FFTs and single tap": ("transform_rows", "_columns", "_equalise", "_divide"),
     "interleaver": ("_place_bits", "_gather", "_scatter", "_slice_words", "combine_llrs"),
     "demapper": ("max_log_llrs", "log_map_llrs", "posterior_moments"),

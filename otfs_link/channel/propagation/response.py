@@ -8,16 +8,15 @@ import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from otfs_jit import LANES, Array, empty, get, inline, kernel, put, zeros
-from otfs_jit.lanes import Vector, mac, pair, power, splat, total
-from otfs_jit.registers import REGISTER_LANES, get_for, put_any, register_of_zeros
-from otfs_link.dsp.column_fft import LanePlan, lane_plan, lane_scratch, quick_length
-from otfs_link.dsp.filter_bank import analyse, mix, synthesise, transfer_functions
+from otfs_jit import LANES, Array, empty, get, kernel, put, zeros
+from otfs_jit.lanes import mac, power, splat, total
+from otfs_link.channel.propagation.convolution import convolve, convolve_by_ffts
+from otfs_link.channel.propagation.gains import Taps, tap_gain
+from otfs_link.dsp.column_fft import lane_plan, lane_scratch, quick_length
 from otfs_link.dsp.planes import by_frame, combine, from_planes
 from otfs_link.dsp.row_fft import row_width
 from otfs_link.waveform.geometry import Geometry
@@ -27,44 +26,6 @@ LEAST_NOISE = 1e-10
 MOST_NOISE = 1e12
 _NODES = 12
 _FFT_TERMS = 7  # an FFT costs as much as so many terms of the direct sum
-
-
-class Taps(NamedTuple):
-    delays: Array  # (L,)
-    first: Array  # (L + 1,): each tap's first term
-    columns: Array  # (terms,): each term's column of `a`
-    a: Array  # (frames or 1, rows, columns), float32 or complex64
-    b: Array  # planes (frames, receive * transmit * terms, N)
-
-
-@inline
-def tap_gain(taps: Taps, frame: int, link: int, tap: int, m: int, column: int, model: Vector) -> Vector:
-    """g(l, m, n) of one antenna pair, for as many blocks n as `model` has lanes."""
-    own = np.uint64(min(frame, taps.a.shape[0] - 1))
-    row = np.uint64(m)
-    first = taps.first[np.uint64(tap)]
-    base = frame * taps.b.shape[1] + link * taps.columns.size
-    gain = get_for(taps.b, base + first, column, model) * taps.a[own, row, taps.columns[np.uint64(first)]]
-    for term in range(first + 1, taps.first[np.uint64(tap + 1)]):
-        factor = taps.a[own, row, taps.columns[np.uint64(term)]]
-        gain = mac(gain, get_for(taps.b, base + term, column, model), factor)
-    return gain
-
-
-@inline
-def row_gains(taps: Taps, frame: int, link: int, tap: int, m: int, out: Array, to: int, step: int) -> None:
-    """The same for all blocks, with what they share looked up once, in every `step`-th row of `out` from `to` on."""
-    own = taps.a[np.uint64(min(frame, taps.a.shape[0] - 1)), np.uint64(m)]
-    first = taps.first[np.uint64(tap)]
-    stop = taps.first[np.uint64(tap + 1)]
-    base = frame * taps.b.shape[1] + link * taps.columns.size
-    factor = own[taps.columns[np.uint64(first)]]
-    for column in range(0, taps.b.shape[3], LANES):
-        gain = get(taps.b, base + first, column) * factor
-        for term in range(first + 1, stop):
-            gain = mac(gain, get(taps.b, base + term, column), own[taps.columns[np.uint64(term)]])
-        put(out, to, 0, gain)
-        to += step
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,93 +51,6 @@ class Basis:
 
     def of(self, frames: Array | slice) -> "Basis":
         return self if len(self.a) == 1 else self.with_a(self.a[frames])
-
-
-@inline
-def _sent_row(sent: Array, before: Array, signal: int, m: int, column: int, model: Vector) -> Vector:
-    if 0 <= m < sent.shape[2]:
-        return get_for(sent, signal * sent.shape[2] + m, column, model)
-    if -before.shape[2] <= m < 0:
-        return get_for(before, (signal + 1) * before.shape[2] + m, column, model)
-    return pair(model, model)
-
-
-@inline
-def _four_gains(taps: Taps, frame: int, link: int, tap: int, m: int, column: int) -> tuple[Vector, ...]:
-    """`tap_gain` in rows m to m + 3, which share each load of b. Rows beyond the last repeat it."""
-    zero = register_of_zeros()
-    a = taps.a[np.uint64(min(frame, taps.a.shape[0] - 1))]
-    last = len(a) - 1
-    rows = np.uint64(m), np.uint64(min(m + 1, last)), np.uint64(min(m + 2, last)), np.uint64(min(m + 3, last))
-    base = frame * taps.b.shape[1] + link * taps.columns.size
-    g0 = g1 = g2 = g3 = pair(zero, zero)
-    for term in range(taps.first[np.uint64(tap)], taps.first[np.uint64(tap + 1)]):
-        b = get_for(taps.b, base + term, column, zero)
-        which = taps.columns[np.uint64(term)]
-        g0 = mac(g0, b, a[rows[0], which])
-        g1 = mac(g1, b, a[rows[1], which])
-        g2 = mac(g2, b, a[rows[2], which])
-        g3 = mac(g3, b, a[rows[3], which])
-    return g0, g1, g2, g3
-
-
-@kernel
-def _convolve(taps: Taps, sent: Array, before: Array, start: Array, sign: float, rows: int, out: Array) -> None:
-    """The first `rows` of start + sign G sent. An empty `start` is zero, and so are rows that the signals lack."""
-    _, transmit, given, _, width = sent.shape
-    frames, receive = out.shape[:2]
-    zero = register_of_zeros()
-    for frame in range(frames):
-        for r in range(receive):
-            for m in range(0, rows, 4):
-                for column in range(0, width, REGISTER_LANES):
-                    y0 = y1 = y2 = y3 = pair(zero, zero)
-                    for t in range(transmit):
-                        signal = min(frame, len(sent) - 1) * transmit + t
-                        for tap in range(taps.delays.size):
-                            g0, g1, g2, g3 = _four_gains(taps, frame, r * transmit + t, tap, m, column)
-                            source = m - taps.delays[np.uint64(tap)]
-                            if 0 <= source < given - 3:
-                                at = signal * given + source
-                                x0 = get_for(sent, at, column, zero)
-                                x1 = get_for(sent, at + 1, column, zero)
-                                x2 = get_for(sent, at + 2, column, zero)
-                                x3 = get_for(sent, at + 3, column, zero)
-                            else:
-                                x0 = _sent_row(sent, before, signal, source, column, zero)
-                                x1 = _sent_row(sent, before, signal, source + 1, column, zero)
-                                x2 = _sent_row(sent, before, signal, source + 2, column, zero)
-                                x3 = _sent_row(sent, before, signal, source + 3, column, zero)
-                            y0 = mac(y0, g0, x0)
-                            y1 = mac(y1, g1, x1)
-                            y2 = mac(y2, g2, x2)
-                            y3 = mac(y3, g3, x3)
-                    for i, y in enumerate((y0, y1, y2, y3)):
-                        if m + i < rows:
-                            at = (frame * receive + r) * out.shape[2] + m + i
-                            put_any(
-                                out,
-                                at,
-                                column,
-                                mac(get_for(start, at, column, zero), y, sign) if start.size else y * sign,
-                            )
-
-
-@kernel
-def _convolve_by_ffts(
-    impulses: Array, windows: Array, sent: Array, start: Array, plan: LanePlan, bank: Array, out: Array
-) -> None:
-    """out = start + sum over k of windows[k + 1] (impulses[k] * windows[0] sent), where * is a cyclic convolution."""
-    frames, receive, transmit, count = impulses.shape[:4]
-    inputs = bank[:transmit]
-    outputs = bank[transmit : transmit + count * receive]
-    spectra = bank[transmit + count * receive :]
-    for frame in range(frames):
-        for column in range(0, out.shape[-1], LANES):
-            transfer_functions(impulses[frame], count, column, spectra, plan)
-            analyse(sent[min(frame, len(sent) - 1)], column, windows[:1], inputs, plan)
-            mix(spectra, inputs, outputs, False, plan)
-            synthesise(outputs, windows[1:], start[frame], out[frame], column)
 
 
 @kernel
@@ -282,7 +156,7 @@ class Response:
         windows[1:, :rows] = self.basis.a[0].T
         impulses = self.impulses(np.eye(count, dtype=np.complex64).take(self.basis.columns, axis=1)[None])
         bank = lane_scratch(length, self.transmit + count * self.receive * (1 + self.transmit))
-        _convolve_by_ffts(impulses, windows, sent, start, lane_plan(length), bank, out)
+        convolve_by_ffts(impulses, windows, sent, start, lane_plan(length), bank, out)
 
     def _through(self, sent: Array, preceding: Array | None, start: Array | None, sign: float) -> Array:
         if preceding is None:
@@ -294,7 +168,7 @@ class Response:
             self._by_ffts(sent, start, sign, out)
             direct_rows = int(self.delays[-1])
         before = np.ascontiguousarray(preceding)
-        _convolve(self.taps, sent, before, start, sign, direct_rows, out)
+        convolve(self.taps, sent, before, start, sign, direct_rows, out)
         if self.geometry.tail:
             out[:, :, self.rows :, :, : self.blocks - 1] = 0
         return out

@@ -11,7 +11,7 @@ from otfs_jit import Array, inline, kernel, store
 from otfs_jit.lanes import Vector, conj, imag, like, mac, maximum, msub, pair, real, times_j
 from otfs_jit.memory import load_for
 from otfs_jit.registers import REGISTER_LANES, fetch, get_for, keep, put_any, register_of_zeros
-from otfs_link.channel.propagation.response import Taps, tap_gain
+from otfs_link.channel.propagation.gains import Taps, tap_gain
 from otfs_link.detection.band.plan import Plan
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from otfs_jit import LINE_BYTES, Array, empty, round_up, zeros
 from otfs_jit.registers import REGISTER_LANES
-from otfs_link.channel.propagation.response import Response, Taps
+from otfs_link.channel.propagation.gains import Taps
+from otfs_link.channel.propagation.response import Response
 from otfs_link.detection.band.kernel import System, Work, solve
 from otfs_link.detection.band.plan import FOLDED, Shape, plan_for
 from otfs_link.dsp.planes import by_frame, to_planes

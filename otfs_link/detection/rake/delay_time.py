@@ -16,7 +16,7 @@ import numpy as np
 
 from otfs_jit import LANES, Array, empty, get, inline, kernel, put
 from otfs_jit.lanes import conj, mac, maximum, msub, power, splat
-from otfs_link.channel.propagation.response import Taps, row_gains
+from otfs_link.channel.propagation.gains import Taps, row_gains
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.detection.rake.options import RakeOptions
 from otfs_link.dsp.planes import row_energies

@@ -10,7 +10,8 @@ import numpy as np
 
 from otfs_jit import LANES, Array, empty, kernel, load, store
 from otfs_jit.lanes import maximum, power, splat, total
-from otfs_link.channel.propagation.response import Response, Taps, tap_gain
+from otfs_link.channel.propagation.gains import Taps, tap_gain
+from otfs_link.channel.propagation.response import Response
 from otfs_link.detection.rake.delay_time import LEAST_POWER
 from otfs_link.dsp.planes import row_energies
 
