@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from codes.fixed_point import decode_words
-from codes.ldpc import LdpcCode
+from codes.ldpc import LayerOrder, LdpcCode
 from codes.registers import WIDTH
 from codes.sum_product import SumProduct
 from codes.workspace import LARGEST_PAIRED, Rule, column_stride, message_count, workspace
@@ -60,7 +60,12 @@ class Decoder:
     With `give_up`, the fixed-point rules stop early on a codeword that will not be solved. Sum-product never does.
     """
 
-    def __init__(self, code: LdpcCode, iterations: int, rule: CheckRule = "min-star", *, give_up: bool = True) -> None:
+    def __init__(
+        self, code: LdpcCode, iterations: int, rule: CheckRule = "min-star", order: LayerOrder = "standard", *,
+        give_up: bool = True,
+    ) -> None:  # fmt: skip
+        if order != "standard":
+            code = LdpcCode(code.info_bits, code.length, code.lifting, code.shifts, order)
         self._inner = (
             SumProduct(code, iterations)
             if rule == "sum-product"

@@ -190,9 +190,9 @@ def decode_words(
     work = workspace[0]
     sizes = _, k, _, length = item(work.sizes, 0), item(work.sizes, 1), item(work.sizes, 2), item(work.sizes, 3)
     first_sum = item(work.first, work.layers) * work.vectors * WIDTH >> holds_bytes(kept)
-    # The first layer reads both punctured columns, so it has nothing to say in the first iteration. Skipping it leaves
-    # its messages blank, and two vectors of those are enough to spare clearing all others.
-    skipped = 1 if work.slots == 1 and work.vectors > 1 and kept_sums.shape[1] == first_sum else 0
+    # The standard's first layer reads both punctured columns, so it is `idle` in the first iteration. Skipping it
+    # leaves its messages blank, and two vectors of those are enough to spare clearing all others.
+    skipped = 1 if work.idle and work.slots == 1 and work.vectors > 1 and kept_sums.shape[1] == first_sum else 0
     waiting = spent = row = busy = 0
     while True:
         looking = 0

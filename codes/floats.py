@@ -11,7 +11,7 @@ import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.decoder import CheckRule, Decoder
-from codes.ldpc import LdpcCode
+from codes.ldpc import LayerOrder, LdpcCode
 from codes.rate_matching import add_selected
 from otfs_jit import Array, empty
 
@@ -61,10 +61,11 @@ class FloatDecoder:
     """`check`, such as a CRC on rows of information bits, takes the place of the parity checks in the verdict."""
 
     def __init__(
-        self, code: LdpcCode, iterations: int, rule: CheckRule, check: Callable[[Array], Array] | None = None
-    ) -> None:
+        self, code: LdpcCode, iterations: int, rule: CheckRule, check: Callable[[Array], Array] | None = None,
+        order: LayerOrder = "standard",
+    ) -> None:  # fmt: skip
         self._code = code
-        self._decoder = Decoder(code, iterations, rule)
+        self._decoder = Decoder(code, iterations, rule, order)
         self._check = check
         self._coins = code.coins[code.sent_positions]
         self._leanings = _TINY * (1 - 2 * self._coins)

@@ -1,10 +1,11 @@
 """Frames of codewords behind one interleaver, in batches, on the compiled kernels."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
+from codes.encoder import Encoder
 from codes.ldpc import LdpcCode
 from codes.placement import Placement, sliced
 from codes.rate_matching import combine_llrs, selected
@@ -14,13 +15,18 @@ from otfs_jit.lanes import exp, like, magnitude, select, splat, total
 _PADDING_SEED = 2
 
 
+class Sizes(Protocol):
+    info_bits: int
+    length: int
+
+
 class Transmission(NamedTuple):
     """A code that reaches as far into the circular buffer as this transmission and the earlier ones do.
 
     Any `encoder` and `decoder` serve that have the methods of `codes.encoder.Encoder` and `codes.decoder.Decoder`.
     """
 
-    code: LdpcCode
+    code: Sizes
     placement: Placement
     encoder: Any
     decoder: Any
@@ -69,7 +75,7 @@ def _expected_errors(llrs: Array, skipped: Array, chosen: Array, lanes: Array, s
         sums[n] = total(errors)
 
 
-def fill_frame(code: LdpcCode, length: int, permutation: Array, places: Array, size: int) -> Placement:
+def fill_frame(code: Sizes, length: int, permutation: Array, places: Array, size: int) -> Placement:
     """As many codewords of `length` as fit, then fixed pseudo-random bits, all interleaved onto `places`."""
     slots = np.empty(places.size, np.uint32)
     coded_bits = places.size // length * length
@@ -94,15 +100,17 @@ class FrameCode:
         self._word_bits = code.info_bits
         self.info_bits = self.codewords * code.info_bits
         self.rate = code.info_bits / placement.count
-        self.parity_bits = placement.count - code.info_bits
+        self.checked_bits = placement.count - code.info_bits if isinstance(code, LdpcCode) else 0
 
     def encode(self, info: Array, transmission: int = 0) -> Array:
         """Information bits (frames, info_bits), each 0 or 1, to frames."""
         code, placement, encoder, _ = self._transmissions[transmission]
-        groups = sliced(self._segments(info).reshape(len(info), self.codewords, code.info_bits))
-        words = empty((*groups.shape[:2], code.length), np.int8)
-        encoder.encode(groups.reshape(-1, code.info_bits), words.reshape(-1))
-        return placement.frames(words)
+        segments = self._segments(info).reshape(len(info), self.codewords, code.info_bits)
+        is_bitwise = isinstance(encoder, Encoder)  # it takes eight codewords at once
+        given = sliced(segments) if is_bitwise else segments
+        words = empty((*given.shape[:2], code.length), np.int8)
+        encoder.encode(given.reshape(-1, code.info_bits), words.reshape(-1))
+        return placement.frames(words if is_bitwise else sliced(words))
 
     def _segments(self, info: Array) -> Array:
         return np.ascontiguousarray(info, np.int8)

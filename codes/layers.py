@@ -6,7 +6,6 @@ and so are the posteriors. The min-sum rules, whose curves 8 bits would move, ha
 
 from typing import Any, TypeAlias
 
-from codes.ldpc import CORE_LAYERS
 from codes.registers import (
     WIDTH,
     average,
@@ -117,6 +116,6 @@ def update_layer(layer: int, work: Work, messages: Array, fresh: bool) -> None:
         _update(degree, first, work, messages, fresh)
     # Repeat each column's first vector behind it. A parity column beyond the core is never rotated.
     z = item(work.sizes, 0)
-    for edge in range(first, first + degree - (layer >= CORE_LAYERS)):
+    for edge in range(first, item(work.rotated, layer)):
         start = item(work.writes, edge)
         store_halves(work.posteriors, start + z, work.apart, load_halves(work.posteriors, start, work.apart))

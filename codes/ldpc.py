@@ -1,6 +1,7 @@
 """The NR LDPC code as plain arrays, the sizes that it has, and whether it can be decoded at all."""
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -12,6 +13,7 @@ PUNCTURED_COLUMNS = 2
 MIN_INFO_BITS = 12
 MAX_INFO_BITS = 8448
 MAX_RATE = 0.95
+LayerOrder = Literal["standard", "least-punctured"]
 
 
 def refusal(info_bits: int, length: int) -> str | None:
@@ -42,7 +44,9 @@ class LdpcCode:
     What is sent skips the first 2 z bits and the filler, and ends after `length` bits.
     """
 
-    def __init__(self, info_bits: int, length: int, lifting: int, shifts: Array) -> None:
+    def __init__(
+        self, info_bits: int, length: int, lifting: int, shifts: Array, order: LayerOrder = "standard"
+    ) -> None:
         self.info_bits = info_bits
         self.length = length
         self.lifting = lifting
@@ -52,21 +56,28 @@ class LdpcCode:
         self.parity_sent = length + PUNCTURED_COLUMNS * lifting - info_bits
         self.layers = max(CORE_LAYERS, -(-self.parity_sent // lifting))  # one whose parity is never sent says nothing
         self.columns = self.info_columns + self.layers
-        self.sizes = (
-            lifting,
-            info_bits,
-            self.info_columns * lifting,
-            length,
-        )  # for kernels; the third is the first parity
+        first_parity = self.info_columns * lifting
+        self.sizes = lifting, info_bits, first_parity, length  # for kernels
+        self.order = np.arange(self.layers)  # in which a decoder takes the layers
+        if order == "least-punctured":
+            # A check says nothing while two of its bits are unknown, so those that need fewer of them go first.
+            is_edge = shifts[: self.layers] >= 0
+            self.order = np.lexsort((is_edge.sum(axis=1), is_edge[:, :PUNCTURED_COLUMNS].sum(axis=1)))
 
     @cached_property
     def edges(self) -> tuple[Array, Array, Array]:
-        """Each layer's first edge, then each edge's column and shift. Columns of filler alone are left out."""
-        used = self.shifts[: self.layers, : self.columns] >= 0
+        """Each layer's first edge, in `order`, then each edge's column and shift. Columns of filler are left out."""
+        used = self.shifts[self.order, : self.columns] >= 0
         used[:, -(-self.info_bits // self.lifting) : self.info_columns] = False
         layer, column = np.nonzero(used)
         first = np.searchsorted(layer, np.arange(self.layers + 1))
-        return first, np.ascontiguousarray(column), self.shifts[layer, column].astype(np.int64)
+        return first, np.ascontiguousarray(column), self.shifts[self.order[layer], column].astype(np.int64)
+
+    @cached_property
+    def checks(self) -> Array:
+        """How many checks of each layer, in `order`, say anything: the core's, and those whose parity is sent."""
+        sent = (self.parity_sent - self.order * self.lifting).clip(0, self.lifting)
+        return np.where(self.order < CORE_LAYERS, self.lifting, sent)
 
     @cached_property
     def coins(self) -> Array:

@@ -59,6 +59,19 @@ def xla(block: Any) -> Any:
     return eager(block if ON_TORCH else framework.function(block, jit_compile=True))
 
 
+def for_rows(block: Any, width: int) -> Any:
+    """The same for any number of rows of one `width`, as one graph. Of several outputs it gives the first."""
+
+    def first(values: Any) -> Any:
+        found = block(values)
+        return found[0] if isinstance(found, tuple | list) else found
+
+    if ON_TORCH:
+        return eager(first)
+    with contextlib.redirect_stdout(io.StringIO()):  # the turbo code prints its data type
+        return eager(framework.function(first).get_concrete_function(framework.TensorSpec([None, width])))
+
+
 def _batches(words: Array, size: int) -> list[Array]:
     """All of one size, since XLA compiles again for every new one. The last repeats some words."""
     return [np.resize(words[start : start + size], size) for start in range(0, words.size, size)]
@@ -73,12 +86,8 @@ class Encoder:
         self._length = code.length
 
     def encode(self, info: Array, sent: Array) -> None:
-        count = max(int(info.view(np.uint8).max(initial=0)).bit_length(), 1)
-        planes = np.unpackbits(info.view(np.uint8)[:, None], 1, count, "little").reshape(-1, info.shape[1])
-        coded = np.empty((len(planes), self._length), np.uint8)
-        for words in _batches(np.arange(len(planes)), self._batch):
-            coded[words] = self._encode(planes[words].view(np.int8))
-        sent[: len(info) * self._length] = np.packbits(coded.reshape(len(info), count, -1), 1, "little").ravel()
+        for words in _batches(np.arange(len(info)), self._batch):
+            sent.reshape(-1, self._length)[words] = self._encode(info[words])
 
 
 class Decoder:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
-from codes.ldpc import CORE_LAYERS, LdpcCode
+from codes.ldpc import LdpcCode
 from codes.ties import hard_bits
 from otfs_jit import LANES, Array, empty, inline, kernel, load, round_up, store, zeros
 from otfs_jit.lanes import Vector, exp, log, magnitude, maximum, select, splat
@@ -30,7 +30,7 @@ class SumProduct:
         spent = 0
         own = self.new_messages(1)[0]
         first = code.edges[0]
-        checks = max(code.parity_sent, CORE_LAYERS * code.lifting)
+        checks = code.checks
         work = zeros((3, int(np.diff(first).max()), own.shape[1]))
         for codeword in np.flatnonzero(~solved):
             sent = np.s_[codeword * code.length : (codeword + 1) * code.length]
@@ -87,10 +87,9 @@ def _update_layer(word: Array, messages: Array, bits: Array, work: Array) -> Non
 
 
 @inline
-def _parity_holds(word: Array, first: Array, bits: Array, checks: int) -> bool:
-    z = bits.shape[1]
+def _parity_holds(word: Array, first: Array, bits: Array, checks: Array) -> bool:
     for layer in range(first.size - 1):
-        for i in range(min(z, checks - layer * z)):
+        for i in range(checks[layer]):
             odd = False
             for edge in range(first[layer], first[layer + 1]):
                 if word[bits[edge, i]] == 0:
@@ -103,7 +102,7 @@ def _parity_holds(word: Array, first: Array, bits: Array, checks: int) -> bool:
 
 @kernel
 def _decode(
-    word: Array, messages: Array, first: Array, bits: Array, work: Array, checks: int, iterations: int
+    word: Array, messages: Array, first: Array, bits: Array, work: Array, checks: Array, iterations: int
 ) -> tuple[int, bool]:
     """Turn the channel's LLRs in `word` into posteriors, going on from `messages`."""
     for edge in range(len(bits)):

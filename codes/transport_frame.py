@@ -1,13 +1,14 @@
 """Frames that each carry one scrambled transport block, with its retransmissions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from codes import LLR_LIMIT
-from codes.decoder import CheckRule, Decoder
+from codes.decoder import Decoder
 from codes.encoder import Encoder
 from codes.frame import Decoding, FrameCode, Transmission
+from codes.ldpc import LdpcCode
 from codes.placement import Placement
 from codes.transport import BlockFormat, scrambling_sequence
 from otfs_jit import Array, aligned, empty, zeros
@@ -17,7 +18,12 @@ class TransportCode(FrameCode):
     """A codeword is solved by its CRC, whatever its parity checks say, and a frame by the block's CRC."""
 
     def __init__(
-        self, block: BlockFormat, versions: Sequence[int], places: Array, size: int, iterations: int, rule: CheckRule
+        self,
+        block: BlockFormat,
+        versions: Sequence[int],
+        places: Array,
+        size: int,
+        decoder_for: Callable[[LdpcCode], Decoder],
     ) -> None:
         order, sent = block.places()
         signs = (sent * (1 - 2 * scrambling_sequence(block.coded_bits)[order])).astype(np.int8)
@@ -29,9 +35,7 @@ class TransportCode(FrameCode):
             code = block.code(versions[: index + 1])
             if (version, code.length) not in made:
                 placement = Placement(slots, background, code.length, block.start(version), signs)
-                made[version, code.length] = Transmission(
-                    code, placement, Encoder(code), Decoder(code, iterations, rule)
-                )
+                made[version, code.length] = Transmission(code, placement, Encoder(code), decoder_for(code))
             transmissions.append(made[version, code.length])
         super().__init__(*transmissions)
         self._block = block

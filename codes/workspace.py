@@ -55,12 +55,15 @@ def _record(message_type: type[np.int8 | np.int16]) -> np.dtype:
         "rotations": (np.int32, 2 * _COLUMNS),  # of each column: between iterations, and after the first layer
         "writes": (np.int32, _EDGES),  # where an edge's column starts
         "first": (np.int32, _LAYERS + 1),  # each layer's first edge
+        "rotated": (np.int32, _LAYERS),  # the edge after each layer's last whose column is ever rotated
         "sizes": (np.int64, 4),
         "codeword": (np.int64, 2),  # in each slot
         "iteration": (np.int64, 2),
         "coarse": (np.int64, 2),  # 1 if the steps are 1/4
     }
-    whole = dict.fromkeys(["layers", "columns", "stride", "vectors", "slots", "apart", "offset", "shift"], np.int64)
+    whole = dict.fromkeys(
+        ["layers", "columns", "stride", "vectors", "slots", "apart", "offset", "shift", "idle"], np.int64
+    )
     real = dict.fromkeys(["margin", "boldness", "overrated"], np.float64)
     lines = [(name, kind, round_up(count, 64 // np.dtype(kind).itemsize)) for name, (kind, count) in arrays.items()]
     return np.dtype([*lines, *whole.items(), *real.items()], align=True)
@@ -101,14 +104,13 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
         layers = np.split(starts[columns] + (turns + offsets[:, None]) % z, first[1:-1], axis=1)
         return np.concatenate(layers, axis=None)
 
-    layer = np.arange(code.layers)[:, None]
     check = (offsets[:, None] + np.arange(WIDTH) % step).ravel()
     lanes = BYTE_ORDER if rule.message_type is np.int8 else np.arange(WIDTH)
     tables = {
         "ramp": np.full(z, -1),
         "word": np.repeat([0, LLR_LIMIT], [code.info_bits, code.info_columns * z - code.info_bits]),
         "coins": code.coins[: code.info_bits],
-        "checked": -1 * ((check < z) & ((layer < CORE_LAYERS) | (layer * z + check < code.parity_sent))),
+        "checked": -1 * (check < code.checks[:, None]),
         "owned": -1 * (lanes // step == np.arange(slots)[:, None]),
         "reads": places(turns),
         "tests": places(shifts - rotation[columns]),
@@ -116,11 +118,13 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
         "rotations": np.c_[rotation, after_first] % z,
         "writes": starts[columns],
         "first": first,
+        "rotated": first[1:] - (code.order >= CORE_LAYERS),
         "sizes": np.array(code.sizes),
     }
     numbers = {
         "layers": code.layers, "columns": code.columns, "stride": stride, "vectors": offsets.size, "slots": slots,
         "apart": HALF if slots == 1 else code.columns * stride, "offset": rule.offset, "shift": rule.shift,
+        "idle": code.order[0] == 0,
         # The checks of a short code agree more or less by chance, and those of a low rate agree late.
         "margin": 4 / math.sqrt(checks) + 70 / checks,
         "boldness": rule.boldness * min(1, 2 * code.info_bits / code.length),

@@ -10,7 +10,7 @@ import numpy as np
 from codes import LLR_LIMIT, LLR_STEPS, tables
 from codes.decoder import CheckRule, Decoder
 from codes.encoder import Encoder
-from codes.ldpc import CORE_LAYERS, LdpcCode
+from codes.ldpc import LayerOrder, LdpcCode
 from otfs_jit.memory import Array
 
 Decode = Callable[[Array], Array]
@@ -19,8 +19,10 @@ CODES = {(336, 672): 1.3, (1920, 3840): 0.8, (3456, 3840): 3.7}  # and an Eb/N0 
 FLOORS = {(336, 672): (3.0, 2_000_000), (1920, 3840): (1.7, 500_000), (3456, 3840): (4.7, 500_000)}
 
 
-def compiled(code: LdpcCode, iterations: int, rule: CheckRule, give_up: bool = True) -> Decode:
-    decoder = Decoder(code, iterations, rule, give_up=give_up)
+def compiled(
+    code: LdpcCode, iterations: int, rule: CheckRule, order: LayerOrder = "standard", give_up: bool = True
+) -> Decode:
+    decoder = Decoder(code, iterations, rule, order, give_up=give_up)
 
     def decode(llrs: Array) -> Array:
         steps = np.rint(llrs * LLR_STEPS).clip(-LLR_LIMIT, LLR_LIMIT).astype(np.int8).ravel()
@@ -59,29 +61,15 @@ def curves() -> None:
         decoders = {"Sionna": functools.partial(lambda decode, llrs: decode(-llrs), sionna)}
         decoders |= {rule: compiled(code, 20, rule) for rule in get_args(CheckRule)}
         decoders["min-star, never giving up"] = compiled(code, 20, "min-star", give_up=False)
+        decoders["min-star, least-punctured"] = compiled(code, 20, "min-star", "least-punctured")
         for name, decode in decoders.items():
             print(f"  ({n}, {k}) {name:28}{required_ebn0(decode, code, start_db):.2f} dB", flush=True)
 
 
-def reordered(code: LdpcCode, order: Array) -> LdpcCode:
-    """For sum-product alone, which assumes nothing about the order, and a code that sends whole layers."""
-    shifts = code.shifts.copy()
-    shifts[: code.layers] = shifts[order]
-    return LdpcCode(code.info_bits, code.length, code.lifting, shifts)
-
-
 def published() -> None:
     code, codewords = tables.ldpc_code(512, 1024), 40_000
-    layers, degrees = np.arange(code.layers), np.diff(code.edges[0])
-    punctured = np.count_nonzero(code.shifts[: code.layers, :2] >= 0, axis=1)
-    orders = {
-        "in the standard's order": layers,
-        "core last": np.roll(layers, -CORE_LAYERS),
-        "fewest punctured bits first": np.lexsort((degrees, punctured)),
-    }
-    decoders = {"min-star": compiled(code, 10, "min-star")}
-    for name, order in orders.items():
-        decoders[f"sum-product, {name}"] = compiled(reordered(code, order), 10, "sum-product")
+    rules: tuple[CheckRule, ...] = "min-star", "sum-product"
+    decoders = {f"{rule}, {order}": compiled(code, 10, rule, order) for rule in rules for order in get_args(LayerOrder)}
     print(f"Codeword error rates of (1024, 512) at 1.5 and 2 dB, 10 iterations, {codewords} codewords")
     counts = [errors(list(decoders.values()), code, ebn0_db, codewords) for ebn0_db in (1.5, 2.0)]
     for name, low, high in zip(decoders, *counts, strict=True):

@@ -9,8 +9,9 @@ import numpy as np
 from codes.frame import FrameCode
 from otfs_jit import Array, kernel, zeros
 from otfs_link.coding.frame_coding import FrameCoding
-from otfs_link.coding.settings import Code, Transport
-from otfs_link.modulation.constellation import Constellation
+from otfs_link.coding.settings import AnyCode, Transport
+from otfs_link.modulation.constellation import constellation_of
+from otfs_link.modulation.points import Kind, Listed, bits_of
 from otfs_link.streams import FrameStreams
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.signal import Signal
@@ -29,15 +30,14 @@ class Transmitter:
     """It also tells a receiver a frame's format. *Info* is int8 (frames, bits) if coded, else bit planes of 0 and 1."""
 
     def __init__(
-        self, layout: Layout, constellation: Constellation, code: Code | None, transport: Transport | None
+        self, layout: Layout, order: int, kind: Kind | Listed, code: AnyCode | None, transport: Transport | None
     ) -> None:
         self.layout = layout
-        self.constellation = constellation
-        self.planes_shape = layout.transmit, layout.rows, constellation.bits, layout.width
-        self.capacity = math.prod(layout.symbols_shape) * constellation.bits
-        self.coding = FrameCoding(
-            code, transport, self.capacity, layout.guard.samples, constellation.bits, layout.transmit
-        )
+        bits = bits_of(order)
+        self.planes_shape = layout.transmit, layout.rows, bits, layout.width
+        self.capacity = math.prod(layout.symbols_shape) * bits
+        self.coding = FrameCoding(code, transport, self.capacity, layout.guard.samples, bits, layout.transmit)
+        self.constellation = constellation_of(order, kind, self.coding.rate)
         self.codewords = self.coding.codewords
         self.info_bits = self.coding.info_bits
         self.has_crc = transport is not None

@@ -13,8 +13,7 @@ from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.dsp.planes import to_planes
 from otfs_link.estimation.csi import Csi
 from otfs_link.link.scenario import Scenario
-from otfs_link.modulation.constellation import Constellation
-from otfs_link.modulation.qam import qam_of
+from otfs_link.modulation.constellation import constellation_of
 from otfs_link.waveform.modem import layout_of
 from otfs_link.waveform.symbols import Symbols
 
@@ -116,10 +115,6 @@ def frames_of(received, paths, grid, noise, qam=16, waveform="otfs"):
     return ReceivedFrames(planes, Csi(Spectra(response), np.array([noise])), layout, constellation_of(qam))
 
 
-def constellation_of(order):
-    return Constellation(qam_of(order))
-
-
 def scenario_of(study):
     return Scenario(study, study.channel, study.seed)
 
@@ -131,3 +126,27 @@ def planes_of(layout, symbols):
 
 def values_of(layout, planes):
     return Symbols(layout, np.ascontiguousarray(planes)).values[0]
+
+
+class SingleParity(ol.Code):
+    """So many words of eight bits and their parity, with the exact posteriors."""
+
+    words: int = 10
+
+    @property
+    def length(self):
+        return 9 * self.words
+
+    @property
+    def information_bits(self):
+        return 8 * self.words
+
+    def encode(self, bits):
+        rows = bits.reshape(-1, 8)
+        return np.column_stack([rows, rows.sum(axis=1) % 2]).reshape(len(bits), -1)
+
+    def decode(self, llrs):
+        rows = llrs.reshape(-1, 9).astype(float)
+        others = np.where(np.eye(9, dtype=bool), 1, np.tanh(rows / 2)[:, None]).prod(axis=2)
+        posteriors = rows + 2 * np.arctanh(others)
+        return (posteriors[:, :8] < 0).reshape(len(llrs), -1), posteriors.reshape(llrs.shape)

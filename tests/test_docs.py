@@ -13,7 +13,7 @@ from nbclient import NotebookClient
 import otfs_link as ol
 from docs.notebooks import DOCS, TUTORIALS, notebook_of
 from otfs_link.channel.antennas import Antennas
-from otfs_link.coding.settings import Code, Transport
+from otfs_link.coding.settings import CodeTable, Transport
 from otfs_link.link.settings import Frame
 from otfs_link.receivers import KINDS
 from otfs_link.study.keys.stop import Sampling, Stop
@@ -135,7 +135,7 @@ def unmentioned(page, names):
 
 
 def test_every_key_is_documented():
-    tables = ol.Study, Frame, ol.Channel, Antennas, Code, Transport, Stop, Sampling, *KINDS.values()
+    tables = ol.Study, Frame, ol.Channel, Antennas, CodeTable, Transport, Stop, Sampling, *KINDS.values()
     keys = [key for table in tables for key in table.model_fields]
     assert unmentioned("study-file.md", [*KINDS, *WAVEFORMS, *keys]) == []
 

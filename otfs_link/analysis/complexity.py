@@ -4,7 +4,7 @@ import math
 
 from otfs_link.checks import whole_number
 from otfs_link.limits import MAX_BINS, MAX_GUARD, MAX_ITERATIONS, MAX_PATHS
-from otfs_link.modulation.qam import qam_of
+from otfs_link.modulation.points import bits_of
 from otfs_link.waveform.grid import Grid
 
 
@@ -17,7 +17,7 @@ def complexity(
     >>> complexity(Grid(512, 128, guard=31), **sizes)["rake_iteration"] / (481 * 128)
     33.0
     """
-    qam = 1 << qam_of(qam).bits
+    qam = 1 << bits_of(qam)
     taps = whole_number("taps", taps, 1, MAX_GUARD + 1)
     paths = whole_number("paths", paths, taps, MAX_PATHS)
     iterations = whole_number("iterations", iterations, 1, MAX_ITERATIONS)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from otfs_jit import Array
 from otfs_link.checks import finite_array, plain, whole_number
 from otfs_link.errors import StudyError
-from otfs_link.modulation.qam import qam_points
+from otfs_link.modulation.blocks import qam_points
 from otfs_link.report.plot import COLOURS, new_figure, save
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds import WAVEFORMS

@@ -1,4 +1,7 @@
-"""From the `[code]` and `[transport]` tables to the code of one frame format. Another kind of code enters here."""
+"""From the `[code]` and `[transport]` tables, or a user's code, to the code of one frame format."""
+
+import functools
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +14,8 @@ from codes.mcs import block_size
 from codes.transport import BlockFormat
 from codes.transport_frame import TransportCode
 from otfs_jit import Array
-from otfs_link.coding.settings import Code, Transport, undecodable_block
+from otfs_link.coding.own_code import Code, OwnCode
+from otfs_link.coding.settings import AnyCode, CodeTable, Transport, undecodable_block
 from otfs_link.errors import StudyError, warn
 
 _LEAST_BLOCK = 24
@@ -41,41 +45,65 @@ class FrameCoding:
     """The `codewords` and `info_bits` of a frame of so many `samples`, whose data symbols hold `capacity` bits."""
 
     def __init__(
-        self, code: Code | None, transport: Transport | None, capacity: int, samples: int, qam_bits: int, layers: int
+        self, code: AnyCode | None, transport: Transport | None, capacity: int, samples: int, qam_bits: int, layers: int
     ) -> None:
-        self._code = code or Code()
+        self._code = code or CodeTable()
         self._transport = transport
         self._qam_bits = qam_bits
         self.fills_columns = transport is not None and transport.interleaver == "none"  # as 5G fills OFDM symbols
+        self.own = OwnCode(code, capacity) if isinstance(code, Code) else None
+        self.codewords = 0
+        self.info_bits = capacity
+        self.length = 0
+        self.rate = 1.0
         if transport is not None:
             self._block = _block(transport, capacity, samples, qam_bits, layers)
             self.codewords = self._block.codewords
             self.info_bits = self._block.size
-        elif (length := self._code.length or 0) > capacity:
-            raise StudyError(f"a codeword of {length} bits is longer than the frame's {capacity}", "code.length")
-        else:
-            self.codewords = length and capacity // length
-            self.info_bits = self.codewords * self._code.info_bits if length else capacity
+            self.rate = self.info_bits / capacity if transport.bits_per_sample else transport.code_rate
+        elif code is not None:
+            sized: Any = self.own or code
+            if sized.length > capacity:
+                problem = f"a codeword of {sized.length} bits is longer than the frame's {capacity}"
+                raise StudyError(problem, "code.length")
+            self.length = sized.length
+            self.codewords = capacity // sized.length
+            self.info_bits = self.codewords * sized.info_bits
+            self.rate = sized.info_bits / sized.length
+
+    def require_llrs(self, needer: str, key: str) -> None:
+        """Refuse a code that gives bits alone."""
+        if self.own is not None and not self.own.gives_llrs:
+            problem = f"{needer} needs posterior LLRs, and {self.own.name} gives bits alone"
+            others = '"turbo-rake" feeds back bits, and "lmmse", "rake", "mpa", "single-tap" and "ofdm" decode once'
+            raise StudyError(f"{problem}; {others}", key)
+
+    def _permutation(self, size: int) -> Array:
+        code = self._code
+        if code.interleaver == "random":
+            return interleavers.random_permutation(size)
+        if code.interleaver == "symbol":
+            return interleavers.symbol_permutation(size, self.length, self._qam_bits)
+        return interleavers.row_column_permutation(
+            size, code.interleaver_depth or max(1, self.length // self._qam_bits)
+        )
 
     def frame_code(self, places: Array, size: int) -> FrameCode:
         """The code of frames of `size`, a multiple of 16, in which bit i of the symbols lies at `places[i]`."""
+        if (own := self.own) is not None:
+            placement = fill_frame(own, own.length, self._permutation(places.size), places, size)
+            return FrameCode(Transmission(own, placement, own, own))
         code = self._code
+        assert isinstance(code, CodeTable)
+        decoder_for = functools.partial(Decoder, iterations=code.iterations, rule=code.decoder, order=code.layer_order)
         if self._transport is not None:
             if self._transport.interleaver == "symbol":
                 places = places[np.argsort(interleavers.symbol_order(places.size, self._qam_bits))]
-            return TransportCode(self._block, self._transport.versions, places, size, code.iterations, code.decoder)
-        assert code.length is not None
-        if code.interleaver == "random":
-            permutation = interleavers.random_permutation(places.size)
-        elif code.interleaver == "symbol":
-            permutation = interleavers.symbol_permutation(places.size, code.length, self._qam_bits)
-        else:
-            depth = code.interleaver_depth or max(1, code.length // self._qam_bits)
-            permutation = interleavers.row_column_permutation(places.size, depth)
-        ldpc = tables.ldpc_code(code.info_bits, code.length)
-        placement = fill_frame(ldpc, code.length, permutation, places, size)
+            return TransportCode(self._block, self._transport.versions, places, size, decoder_for)
+        ldpc = tables.ldpc_code(code.info_bits, self.length)
+        placement = fill_frame(ldpc, self.length, self._permutation(places.size), places, size)
         if code.backend == "compiled":
-            return FrameCode(Transmission(ldpc, placement, Encoder(ldpc), Decoder(ldpc, code.iterations, code.decoder)))
+            return FrameCode(Transmission(ldpc, placement, Encoder(ldpc), decoder_for(ldpc)))
         from codes import sionna_blocks  # imports TensorFlow or PyTorch
 
         batch = min(_SIONNA_BATCH, self.codewords)

@@ -9,7 +9,7 @@ from codes import interleavers
 from otfs_jit import Array
 from otfs_link.checks import number_array, one_of, whole_number
 from otfs_link.limits import MAX_FRAME_BITS, MAX_FRAME_SAMPLES
-from otfs_link.modulation.qam import qam_of
+from otfs_link.modulation.points import bits_of
 
 Kind = Literal["random", "row-column", "symbol"]
 
@@ -37,7 +37,7 @@ class Interleaver:
         if kind == "row-column":
             order = interleavers.row_column_permutation(length, whole_number("depth", depth, 1, MAX_FRAME_SAMPLES))
         elif kind == "symbol":
-            qam_bits = qam_of(qam).bits
+            qam_bits = bits_of(qam)
             if length % qam_bits:
                 raise ValueError(f"length must be a multiple of {qam_bits}, the bits of a symbol, not {length}")
             word = length if codeword_length is None else whole_number("codeword_length", codeword_length, 1, length)

@@ -11,7 +11,7 @@ from codes import ldpc, tables
 from codes.decoder import CheckRule
 from codes.encoder import Encoder
 from codes.floats import FloatDecoder, chunks, combine
-from codes.ldpc import decodable
+from codes.ldpc import LayerOrder, decodable
 from codes.rate_matching import selected
 from otfs_jit import Array, empty
 from otfs_link.checks import bit_array, code_rate, llr_rows, one_of, whole_number
@@ -24,9 +24,12 @@ encoder_for = functools.lru_cache(maxsize=32)(Encoder)
 _decoders = functools.lru_cache(maxsize=32)(FloatDecoder)
 
 
-def decoder_for(code: ldpc.LdpcCode, iterations: int, decoder: str, check: Any = None) -> FloatDecoder:
+def decoder_for(
+    code: ldpc.LdpcCode, iterations: int, decoder: str, check: Any = None, layer_order: str = "standard"
+) -> FloatDecoder:
     iterations = whole_number("iterations", iterations, 1, MAX_ITERATIONS)
-    return _decoders(code, iterations, one_of("decoder", decoder, get_args(CheckRule)), check)
+    order = one_of("layer_order", layer_order, get_args(LayerOrder))
+    return _decoders(code, iterations, one_of("decoder", decoder, get_args(CheckRule)), check, order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +84,17 @@ class LdpcCode:
             encoder_for(code).encode(rows, words.reshape(-1))
         return selected(words, 0, self.length).reshape(*checked.shape[:-1], self.length)
 
-    def decode(self, llrs: ArrayLike, iterations: int = 20, *, decoder: CheckRule = "min-star") -> DecodedWords:
+    def decode(
+        self,
+        llrs: ArrayLike,
+        iterations: int = 20,
+        *,
+        decoder: CheckRule = "min-star",
+        layer_order: LayerOrder = "standard",
+    ) -> DecodedWords:
         """Decode log P(0) / P(1), (..., length). A codeword stops once it is `solved`: its parity checks hold."""
         code = tables.ldpc_code(self.information_bits, self.length)
-        engine = decoder_for(code, iterations, decoder)
+        engine = decoder_for(code, iterations, decoder, None, layer_order)
         rows, batch = llr_rows("llrs", llrs, self.length)
         bits = np.empty((len(rows), self.information_bits), np.int8)
         posteriors = np.empty(rows.shape, np.float32)

@@ -1,13 +1,15 @@
 """The `[code]` and `[transport]` tables of a study."""
 
-from typing import Annotated, Literal, Self
+import reprlib
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from codes import tables
 from codes.decoder import CheckRule
 from codes.installed import sionna_problem
-from codes.ldpc import MAX_INFO_BITS, MAX_RATE, decodable, refusal, sionna_accepts
+from codes.ldpc import MAX_INFO_BITS, MAX_RATE, LayerOrder, decodable, refusal, sionna_accepts
 from codes.mcs import MCS_TABLES
 from codes.transport import BlockFormat
 from otfs_link.errors import StudyError, warn
@@ -19,23 +21,36 @@ MAX_TRANSMISSIONS = 32
 UNDECODABLE = "cannot be decoded at any SNR: it sends too little to recover its punctured bits"
 
 
-class Code(Settings):
+class AnyCode(Settings):
+    """What the `[code]` table shares with a user's code."""
+
+    interleaver: Literal["random", "row-column", "symbol"] = "random"
+    interleaver_depth: Whole | None = Field(default=None, ge=1, le=MAX_FRAME_SAMPLES)
+
+    @model_validator(mode="after")
+    def _has_rows(self) -> Self:
+        if self.interleaver_depth is not None and self.interleaver != "row-column":
+            raise StudyError('applies only to interleaver = "row-column"', "interleaver_depth")
+        return self
+
+
+class CodeTable(AnyCode):
+    """The NR LDPC code."""
+
     length: Whole | None = Field(default=None, ge=1, le=MAX_LENGTH)
     rate: Real | None = Field(default=None, gt=0, le=1)
     iterations: Iterations = 20
     backend: Literal["compiled", "sionna"] = "compiled"
     decoder: CheckRule = "min-star"
-    interleaver: Literal["random", "row-column", "symbol"] = "random"
-    interleaver_depth: Whole | None = Field(default=None, ge=1, le=MAX_FRAME_SAMPLES)
+    layer_order: LayerOrder = "standard"
 
     @model_validator(mode="after")
     def _exists(self) -> Self:
-        if self.backend == "sionna" and self.decoder != "min-star":
-            raise StudyError('applies only to backend = "compiled"', "decoder")
+        for key in "decoder", "layer_order":
+            if self.backend == "sionna" and getattr(self, key) != CodeTable.model_fields[key].default:
+                raise StudyError('applies only to backend = "compiled"', key)
         if self.backend == "sionna" and (problem := sionna_problem()) is not None:
             raise StudyError(f'{problem}. The default, "compiled", runs without it', "backend")
-        if self.interleaver_depth is not None and self.interleaver != "row-column":
-            raise StudyError('applies only to interleaver = "row-column"', "interleaver_depth")
         if self.length is None or self.rate is None:
             return self
         name = f"length {self.length} at rate {self.rate}"
@@ -97,9 +112,22 @@ class Transport(Settings):
         return [self.redundancy_versions[i % len(self.redundancy_versions)] for i in range(self.transmissions)]
 
 
-def check_tables(code: Code | None, transport: Transport | None) -> None:
+def as_code(given: Any) -> AnyCode | None:
+    """A class stands for its code with the defaults."""
+    if isinstance(given, type) and issubclass(given, AnyCode):
+        return given()
+    if isinstance(given, Mapping):
+        return CodeTable(**given)
+    if given is not None and not isinstance(given, AnyCode):
+        raise ValueError(f"must be a table of keys, an ol.Code or an ol.SionnaCode, not {reprlib.repr(given)}")
+    return given
+
+
+def check_tables(code: AnyCode | None, transport: Transport | None) -> None:
     """Refuse a `[code]` table that does not go with the `[transport]` table, or with its absence."""
-    if code is None:
+    if not isinstance(code, CodeTable):
+        if code is not None and transport is not None:
+            raise StudyError(f"has 5G's own code; remove it, or remove {type(code).__name__}", "transport")
         return
     for key in "length", "rate":
         if transport is None and getattr(code, key) is None:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from codes.decoder import CheckRule
 from codes.floats import chunks, combine
+from codes.ldpc import LayerOrder
 from codes.rate_matching import selected
 from codes.transport import BlockFormat
 from otfs_jit import Array, empty
@@ -18,7 +19,7 @@ from otfs_link.coding.ldpc_code import decoder_for, encoder_for
 from otfs_link.coding.settings import undecodable_block
 from otfs_link.errors import StudyWarning
 from otfs_link.limits import MAX_FRAME_BITS
-from otfs_link.modulation.qam import qam_of
+from otfs_link.modulation.points import bits_of
 
 _VERSIONS = (0, 2, 3, 1)
 
@@ -55,7 +56,7 @@ class TransportBlock:
     def __init__(self, size: int, coded_bits: int, qam: int, rate: float | None = None, layers: int = 1) -> None:
         self.size = size = whole_number("size", size, 1, MAX_FRAME_BITS)
         self.coded_bits = coded_bits = whole_number("coded_bits", coded_bits, 1, MAX_FRAME_BITS)
-        qam_bits = qam_of(qam).bits
+        qam_bits = bits_of(qam)
         self.qam = 1 << qam_bits
         self.rate = size / coded_bits if rate is None else code_rate(rate, 1)
         self.layers = whole_number("layers", layers, 1, 4)
@@ -98,7 +99,7 @@ class TransportBlock:
 
     def decode(
         self, llrs: Any, redundancy_versions: Iterable[int] | None = None, iterations: int = 20, *,
-        decoder: CheckRule = "min-star",
+        decoder: CheckRule = "min-star", layer_order: LayerOrder = "standard",
     ) -> DecodedBlocks:  # fmt: skip
         """Combine and decode a list of transmissions, each log P(0) / P(1) of shape (..., coded_bits).
 
@@ -107,7 +108,7 @@ class TransportBlock:
         transmissions, versions, batch = self._transmissions(llrs, redundancy_versions)
         self._warn_if_undecodable(versions)
         code = self._format.code(versions)
-        engine = decoder_for(code, iterations, decoder, self._format.word_crc.passes)
+        engine = decoder_for(code, iterations, decoder, self._format.word_crc.passes, layer_order)
         count = len(transmissions[0])
         bits = np.empty((count, self.size), np.int8)
         solved = np.empty(count, bool)

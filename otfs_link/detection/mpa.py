@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import LANES, Array, empty, get, inline, kernel, load, put, round_up, store, zeros
-from otfs_jit.lanes import Vector, conj, exp, imag, mac, maximum, minimum, pair, power, real, select, splat, total
+from otfs_jit.lanes import Vector, conj, exp, mac, maximum, minimum, pair, power, real, select, splat, total
 from otfs_link.channel.propagation.response import Response
 from otfs_link.detection.frames import ReceivedFrames
 from otfs_link.dsp.planes import from_planes, lane_mask, to_planes
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.modulation.demapper import Soft, precision_in_units
-from otfs_link.modulation.qam import Qam, in_units, nearest_level
+from otfs_link.modulation.qam import Qam, axes_of, in_units, level_at, nearest_point, on_axis
 from otfs_link.waveform.symbols import Symbols
 
 _SURE = 0.99
@@ -66,18 +66,18 @@ def _significant_edges(response: Response, most: int) -> tuple[_Edges, Array]:
 
 
 @inline
-def _axis_belief(y: Vector, sharpness: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
-    """Moments are taken about the nearest level, whose weight is 1."""
-    closest = nearest_level(y, qam)
-    mass = first = second = splat(0.0)
-    for level in range(1 - (1 << qam.axis_bits), 1 << qam.axis_bits, 2):
-        step = level - closest
-        weight = exp(minimum(step * (2.0 * (y - closest) - step) * sharpness, 0.0))
+def _axis_belief(y: Vector, closest: Vector, sharpness: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
+    """Moments are taken about the `closest` level, whose weight is 1."""
+    mass = second = splat(0.0)
+    first = splat(0j)
+    for level in range(1 << qam.axis_bits):
+        step = level_at(level, qam, qam.levels) - closest
+        weight = exp(minimum(real(conj(step) * ((y - closest) * 2.0 - step)) * sharpness, 0.0))
         mass = mass + weight
-        first = mac(first, weight, step)
-        second = mac(second, weight * step, step)
+        first = mac(first, step, weight)
+        second = mac(second, power(step), weight)
     peak = 1.0 / mass
-    return (closest + first * peak) * qam.unit, (second - first * first * peak) * peak * qam.unit**2, peak
+    return (closest + first * peak) * qam.unit, (second - power(first) * peak) * peak * qam.unit**2, peak
 
 
 @inline
@@ -85,10 +85,13 @@ def _belief(pull: Vector, precision: Vector, qam: Qam) -> tuple[Vector, Vector, 
     """A symbol's mean, its variance and its likeliest point's probability."""
     variance = 1.0 / maximum(precision, _LEAST_PRECISION)
     y = in_units(pull * variance, qam)
+    closest = nearest_point(y, qam)
     sharpness = precision_in_units(variance, qam)
-    mean_re, spread_re, peak_re = _axis_belief(real(y), sharpness, qam)
-    mean_im, spread_im, peak_im = _axis_belief(imag(y), sharpness, qam)
-    return pair(mean_re, mean_im), spread_re + spread_im, peak_re if qam.bits == 1 else peak_re * peak_im
+    mean, spread, peak = _axis_belief(on_axis(y, 0, qam), on_axis(closest, 0, qam), sharpness, qam)
+    if axes_of(qam, qam.levels) == 1:
+        return mean, spread, peak
+    mean_im, spread_im, peak_im = _axis_belief(on_axis(y, 1, qam), on_axis(closest, 1, qam), sharpness, qam)
+    return pair(real(mean), real(mean_im)), spread + spread_im, peak if qam.bits == 1 else peak * peak_im
 
 
 @kernel

@@ -12,8 +12,6 @@ from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.chain import Chain
 from otfs_link.link.memory import check_memory
 from otfs_link.link.settings import Tables
-from otfs_link.modulation.constellation import Constellation
-from otfs_link.modulation.qam import qam_of
 from otfs_link.receivers.base import Receiver, pilot_keys
 from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.kinds import as_waveform
@@ -98,7 +96,8 @@ class Assembler:
             layout = layout_for(waveform, tables.frame.grid, layers, self.spread.max_doppler_bins, needs)
         except StudyError as error:
             raise error.within("receiver") if error.key == "waveform" else error from None
-        transmitter = Transmitter(layout, Constellation(qam_of(tables.frame.qam)), tables.code, tables.transport)
+        assert tables.frame.qam is not None
+        transmitter = Transmitter(layout, tables.frame.qam, tables.frame.constellation, tables.code, tables.transport)
         self.transmitters.append(((receiver.waveform, needs), transmitter))
         return transmitter
 

@@ -63,6 +63,7 @@ class Link:
         self.receiver = chain.receiver
         self.spread = chain.spread
         self.waveform = chain.layout.waveform
+        self.points = chain.transmitter.constellation.points.copy()
         self.samples = chain.layout.guard.samples
         self.information_bits = chain.transmitter.info_bits
         self.codewords = chain.transmitter.codewords

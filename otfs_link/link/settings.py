@@ -7,9 +7,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, InstanceOf, model_validator
 
 from otfs_link.channel.antennas import Antennas
-from otfs_link.coding.settings import Code, Transport, check_tables, frame_qam
+from otfs_link.coding.settings import AnyCode, Transport, as_code, check_tables, frame_qam
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
+from otfs_link.modulation.constellation import order_problem
+from otfs_link.modulation.points import Kind, Listed, as_kind
 from otfs_link.receivers import KINDS
 from otfs_link.receivers.base import Receiver
 from otfs_link.settings import Real, Settings, Whole, folded, suggestion
@@ -22,7 +24,8 @@ class Frame(Settings):
     doppler_bins: Whole = Field(ge=1, le=MAX_BINS)
     guard: Whole = Field(ge=0, le=MAX_GUARD)
     subcarrier_spacing_hz: Real = Field(default=15e3, ge=1e-3, le=1e12)
-    qam: Literal[2, 4, 16, 64, 256, 1024] | None = None
+    qam: Literal[2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096] | None = None
+    constellation: Annotated[Kind | Listed, BeforeValidator(as_kind)] = "qam"
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -64,7 +67,7 @@ class Tables(Settings):
     """What a study and a `Link` share."""
 
     frame: Frame
-    code: Code | None = None
+    code: Annotated[InstanceOf[AnyCode] | None, BeforeValidator(as_code)] = None
     transport: Transport | None = None
     antennas: Antennas = Field(default_factory=Antennas)
     stages: Annotated[tuple[InstanceOf[Stage], ...], BeforeValidator(as_stages)] = ()
@@ -73,7 +76,16 @@ class Tables(Settings):
     def _agree(self) -> Self:
         check_tables(self.code, self.transport)
         keys = self.frame.model_dump(exclude_unset=True)
-        if (qam := frame_qam(keys.get("qam"), self.transport)) != self.frame.qam:
+        kind = self.frame.constellation
+        is_counted = not isinstance(kind, str) and not (self.transport and self.transport.qam)
+        qam = frame_qam(keys.get("qam") or (len(kind) if is_counted else None), self.transport)
+        if problem := order_problem(qam, kind):
+            raise StudyError(problem, "frame.constellation")
+        if kind == "nu-qam" and self.code is None and self.transport is None:
+            raise StudyError(
+                '"nu-qam" suits its levels to a code\'s rate; without one, use "qam"', "frame.constellation"
+            )
+        if qam != self.frame.qam:
             # It reads back, but counts as not given, so that a change of the MCS changes it too.
             vars(self)["frame"] = Frame.model_construct(set(keys) - {"qam"}, **keys | {"qam": qam})
         return self

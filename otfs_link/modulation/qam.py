@@ -1,75 +1,131 @@
-"""Unit-energy QAM with the labels of 3GPP TS 38.211, and its mapper and slicer.
+"""A constellation as kernels take it, and its mapper and slicer.
 
 Bits live in *bit planes*, int8 (..., rows, bits per symbol, width), where a negative value is a 1. So LLRs
-are bit planes too. BPSK lies on the diagonal, as in the standard: 4-QAM with one bit on both axes.
+are bit planes too. BPSK lies on the diagonal, as in TS 38.211: 4-QAM with one bit on both axes.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from otfs_jit import LANES, Array, get, inline, kernel, load, put
-from otfs_jit.lanes import Vector, clamp, imag, like, nearest, pair, real, select, splat
-from otfs_link.checks import one_of
-
-ORDERS = (2, 4, 16, 64, 256, 1024)
+from otfs_jit.lanes import Vector, clamp, imag, like, magnitude, minimum, nearest, pair, power, real, select, splat
 
 
 class Qam(NamedTuple):
+    """Square QAM has two `axes` with real levels. Any other constellation is one axis whose levels are its points.
+
+    Levels are numbered so that neighbours differ in one bit of their labels: on a real axis, down from the highest.
+    """
+
     bits: int
+    axes: int
     axis_bits: int
     unit: float
-    """An axis has its levels at odd multiples of this."""
-
-
-def qam_of(order: Any) -> Qam:
-    order = one_of("qam", order, ORDERS)
-    bits = order.bit_length() - 1
-    return Qam(bits, max(1, bits // 2), math.sqrt(1.5 / (max(order, 4) - 1)))
+    levels: Any
+    """complex64, in `unit`s. None is the odd numbers, which have closed forms; the compiler keeps only what applies."""
 
 
 @inline
-def plane_start(planes: Array, row: int, axis: int, bit: int) -> int:
+def label_bit(level: int, bit: int, axis_bits: int) -> int:
+    """The labels are a Gray code with all but the sign inverted."""
+    return ((level ^ (level >> 1)) >> (axis_bits - 1 - bit) & 1) ^ (bit > 0)
+
+
+@inline
+def axes_of(qam: Qam, levels: Array | None) -> int:
+    return 2 if levels is None else qam.axes
+
+
+@inline
+def level_at(level: int, qam: Qam, levels: Array | None) -> Any:
+    return np.complex64((1 << qam.axis_bits) - 1 - 2 * level) if levels is None else levels[np.uint64(level)]
+
+
+@inline
+def on_axis(y: Vector, axis: int, qam: Qam) -> Vector:
+    """What one axis sees of y, as a complex vector."""
+    return y if axes_of(qam, qam.levels) == 1 else pair(imag(y) if axis else real(y), splat(0.0))
+
+
+@inline
+def plane_start(planes: Array, row: int, axis: int, bit: int, qam: Qam) -> int:
     """The flat index of a row's plane for one bit of one axis; bit 0 is the sign."""
-    return (row * planes.shape[1] + min(2 * bit + axis, planes.shape[1] - 1)) * planes.shape[2]
+    plane = min(axes_of(qam, qam.levels) * bit + axis, planes.shape[1] - 1)
+    return (row * planes.shape[1] + plane) * planes.shape[2]
 
 
 @inline
 def in_units(z: Vector, qam: Qam) -> Vector:
-    """Scale so that the levels are odd numbers. For BPSK, project on the diagonal."""
-    if qam.bits == 1:
+    """Scale as the levels are. For BPSK, project on the diagonal."""
+    if qam.bits < qam.axes:
         along = (real(z) + imag(z)) * (0.5 / qam.unit)
         return pair(along, along)
     return z * (1 / qam.unit)
 
 
 @inline
-def nearest_level(y: Vector, qam: Qam) -> Vector:
-    return nearest(clamp(y, (1 << qam.axis_bits) - 1) * 0.5 - 0.5) * 2.0 + 1.0
+def _nearest_level(y: Vector, qam: Qam, levels: Array | None) -> Vector:
+    if levels is None:
+        return nearest(clamp(y, (1 << qam.axis_bits) - 1) * 0.5 - 0.5) * 2.0 + 1.0
+    size = splat(levels[0].real)
+    for level in range(np.uint64(1), np.uint64(levels.size // 2)):
+        lower = levels[level].real
+        size = select(magnitude(y) * 2.0 < levels[level - np.uint64(1)].real + lower, lower, size)
+    return select(y < 0.0, 0.0 - size, size)
+
+
+@inline
+def _nearest_point(y: Vector, qam: Qam, levels: Array | None) -> Vector:
+    if levels is not None:  # noqa: SIM102 - a test by itself lets the compiler drop the branch
+        if qam.axes == 1:
+            least = splat(np.inf)
+            best = splat(0j)
+            for point in levels:
+                distance = power(y - point)
+                is_nearer = distance < least
+                best = pair(select(is_nearer, point.real, real(best)), select(is_nearer, point.imag, imag(best)))
+                least = minimum(distance, least)
+            return best
+    return pair(_nearest_level(real(y), qam, levels), _nearest_level(imag(y), qam, levels))
+
+
+@inline
+def nearest_point(y: Vector, qam: Qam) -> Vector:
+    """In units."""
+    return _nearest_point(y, qam, qam.levels)
 
 
 @inline
 def nearest_symbol(z: Vector, qam: Qam) -> Vector:
-    y = in_units(z, qam)
-    return pair(nearest_level(real(y), qam), nearest_level(imag(y), qam)) * qam.unit
+    return nearest_point(in_units(z, qam), qam) * qam.unit
 
 
 @inline
-def _level(bits: Array, row: int, axis: int, column: int, qam: Qam) -> Vector:
-    level = zero = splat(0.0)
+def _level(bits: Array, row: int, axis: int, column: int, qam: Qam, levels: Array | None) -> Vector:
+    odd = zero = splat(0.0)
     for bit in range(qam.axis_bits - 1, -1, -1):
-        size = (1 << (qam.axis_bits - 1 - bit)) - level
-        is_one = like(zero, load(bits, plane_start(bits, row, axis, bit) + column)) < 0.0
-        level = select(is_one, zero - size, size)
-    return level * qam.unit
+        size = (1 << (qam.axis_bits - 1 - bit)) - odd
+        is_one = like(zero, load(bits, plane_start(bits, row, axis, bit, qam) + column)) < 0.0
+        odd = select(is_one, zero - size, size)
+    if levels is None:
+        return pair(odd, zero)
+    re = im = zero
+    for level, value in enumerate(levels):
+        is_own = odd == levels.size - 1 - 2 * level
+        re = select(is_own, value.real, re)
+        im = select(is_own, value.imag, im)
+    return pair(re, im)
 
 
 @kernel
 def map_rows(bits: Array, symbols: Array, qam: Qam) -> None:
     for row in range(bits.shape[0]):
         for column in range(0, bits.shape[2], LANES):
-            put(symbols, row, column, pair(_level(bits, row, 0, column, qam), _level(bits, row, 1, column, qam)))
+            symbol = _level(bits, row, 0, column, qam, qam.levels)
+            if axes_of(qam, qam.levels) == 2:
+                symbol = pair(real(symbol), real(_level(bits, row, 1, column, qam, qam.levels)))
+            put(symbols, row, column, symbol * qam.unit)
 
 
 @kernel
@@ -77,19 +133,3 @@ def slice_rows(estimates: Array, symbols: Array, qam: Qam) -> None:
     for row in range(estimates.shape[0]):
         for column in range(0, estimates.shape[2], LANES):
             put(symbols, row, column, nearest_symbol(get(estimates, row, column), qam))
-
-
-def qam_points(qam: int) -> Array:
-    """The constellation, (qam,) complex128. Point i carries the bits of i, the most significant first.
-
-    >>> (qam_points(16)[:4] * np.sqrt(10)).round()
-    array([1.+1.j, 1.+3.j, 3.+1.j, 3.+3.j])
-    """
-    shape = qam_of(qam)
-    qam = 1 << shape.bits
-    signs = 1 - 2 * (np.arange(qam)[:, None] >> np.arange(shape.bits)[::-1] & 1)
-    signs = np.broadcast_to(signs, (qam, 2 * shape.axis_bits)).reshape(qam, shape.axis_bits, 2)
-    levels = np.zeros((qam, 2))
-    for depth in range(shape.axis_bits):
-        levels = signs[:, -1 - depth] * (2**depth - levels)
-    return levels @ np.array([1, 1j]) * shape.unit

@@ -77,7 +77,7 @@ class BatchDecoder:
     @property
     def detects_errors(self) -> bool:
         """Whether a frame that checks is right, as surely as any study could tell."""
-        return self._code is not None and (self._format.has_crc or self._code.parity_bits >= _SURE_PARITY_BITS)
+        return self._code is not None and (self._format.has_crc or self._code.checked_bits >= _SURE_PARITY_BITS)
 
     @property
     def needs_variances(self) -> bool:
@@ -118,6 +118,8 @@ class BatchDecoder:
         With `iterative`, the decoder keeps its messages, and its output is extrinsic.
         """
         self._given = None
+        if iterative:
+            self._format.coding.require_llrs("iterative=True", "code")
         if not isinstance(llrs, Llrs) or llrs.planes.shape != (self.frames.size, *self._format.planes_shape):
             values = number_array("llrs", llrs.values if isinstance(llrs, Llrs) else llrs, self._format.capacity)
             if values.shape[:-1] != self.frames.shape or values.dtype.kind in "bc":

@@ -30,11 +30,11 @@ class SingleTapReceiver(Receiver):
             raise wrong_waveform(self, transmitter.layout, takes)
 
     def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
-        decoder.decode(observation.single_tap(), log_map=observation.layout.on_subcarriers)
+        decoder.decode(observation.single_tap(), log_map=observation.needs_log_map)
 
 
 class LmmseReceiver(BandedReceiver):
     kind: ClassVar[str] = "lmmse"
 
     def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
-        decoder.decode(observation.lmmse(exact=True), log_map=observation.layout.on_subcarriers)
+        decoder.decode(observation.lmmse(exact=True), log_map=observation.needs_log_map)

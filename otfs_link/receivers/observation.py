@@ -46,6 +46,16 @@ class BatchObservation(ReceivedFrames):
         return 1 << self.constellation.bits
 
     @property
+    def points(self) -> Array:
+        """The constellation, as `qam_points` gives it."""
+        return self.constellation.points.copy()
+
+    @property
+    def needs_log_map(self) -> bool:
+        """Max-log LLRs would cost 0.1 dB: on OFDM's faded subcarriers, and where points lie unevenly."""
+        return self.layout.on_subcarriers or not self.constellation.is_uniform
+
+    @property
     def waveform(self) -> Waveform:
         """As it is sent, with what the study has derived, such as AFDM's `c1`. `modulate` and `demodulate` take it."""
         return self.layout.waveform

@@ -27,6 +27,8 @@ class OfdmReceiver(Receiver):
     def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
         if self.waveform != "ofdm":
             raise wrong_waveform(self, transmitter.layout, '"ofdm"')
+        if self.iterations > 1:
+            transmitter.coding.require_llrs("more than one iteration", "iterations")
 
     def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
         estimates = equalise(observation, counts_interference=self.llr != "noise-only")

@@ -89,6 +89,11 @@ class Observation:
         return self._batch
 
     @property
+    def points(self) -> Array:
+        """The constellation, as `qam_points` gives it."""
+        return self.batch.points
+
+    @property
     def waveform(self) -> Waveform:
         """As it is sent, with what the study has derived, such as AFDM's `c1`. `modulate` and `demodulate` take it."""
         return self.batch.waveform

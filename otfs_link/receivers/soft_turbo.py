@@ -5,7 +5,7 @@
                +-- means, variances, with the filter's own message divided out
 
 Every message is extrinsic. The demapper is log-MAP with the decoder's priors; before there are any it is max-log,
-except on OFDM. `detection/lmmse.py` has the filter's equations, and `detection/priors.py` the division.
+except on OFDM and on uneven points. The filter is in `detection/lmmse.py`, and the division in `detection/priors.py`.
 """
 
 from typing import ClassVar
@@ -13,11 +13,13 @@ from typing import ClassVar
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.channel.models.base import Spread
 from otfs_link.detection.lmmse import far_interference
 from otfs_link.receivers.decoder import BatchDecoder
 from otfs_link.receivers.linear import BandedReceiver
 from otfs_link.receivers.observation import BatchObservation, unsolved_frames
 from otfs_link.settings import Iterations
+from otfs_link.transmitter import Transmitter
 
 _COMFORTABLE_GAP = 10 ** (4.5 / 10)  # to capacity; the code and QAM need about 3 dB
 _HARMLESS_ICI = 0.25  # of the noise
@@ -52,11 +54,15 @@ class SoftTurboReceiver(BandedReceiver):
 
     iterations: Iterations = 5
 
+    def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
+        super()._check(transmitter, receive, spread)
+        transmitter.coding.require_llrs('"soft-turbo"', "kind")
+
     def _iterate(self, observation: BatchObservation, decoder: BatchDecoder, exact: bool) -> None:
         """The loop above. Only its first filter may need to be `exact`: it has no means to cancel interference with."""
         estimates = observation.lmmse(exact=exact)
         for iteration in range(1, self.iterations + 1):
-            solved = decoder.decode(estimates, iterative=True, log_map=observation.layout.on_subcarriers)
+            solved = decoder.decode(estimates, iterative=True, log_map=observation.needs_log_map)
             if solved.all() or iteration == self.iterations:
                 break
             observation, decoder = unsolved_frames(observation, decoder)

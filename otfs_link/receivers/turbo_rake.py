@@ -34,6 +34,8 @@ class TurboRakeReceiver(RowByRowReceiver):
         super()._check(transmitter, receive, spread)
         if not transmitter.codewords:
             raise StudyError('"turbo-rake" needs a [code] table; the uncoded detector is "rake"', "kind")
+        if self.csi == "data-aided" and self.iterations > 1:
+            transmitter.coding.require_llrs('"data-aided"', "csi")
 
     def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
         calibration = NpiCalibration(self.start) if self.variance == "calibrated" else None  # our correction of (81)

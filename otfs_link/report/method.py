@@ -7,14 +7,15 @@ from typing import Any
 
 from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.settings import Channel
-from otfs_link.coding.settings import Code, Transport
+from otfs_link.coding.settings import CodeTable, Transport
 from otfs_link.link.settings import Frame
+from otfs_link.modulation.points import name_of
 from otfs_link.settings import Settings
 from otfs_link.study.keys.stop import Stop
 from otfs_link.study.storage.curves import Curve
 
 _TABLES: dict[str, type[Settings]] = {
-    "frame": Frame, "channel": Channel, "antennas": Antennas, "code": Code, "transport": Transport,
+    "frame": Frame, "channel": Channel, "antennas": Antennas, "code": CodeTable, "transport": Transport,
 }  # fmt: skip
 _CSI = {
     "perfect": "perfect channel knowledge",
@@ -59,14 +60,23 @@ class _Keys:
         return _listed([_spelled(value) for value in self.values(key)])
 
 
-def _frame(keys: _Keys) -> str:
+def _constellation(meaning: dict[str, Any]) -> str:
+    """Nothing where an MCS says it all."""
+    kind = meaning.get("frame.constellation", "qam")
+    if "transport.mcs" not in meaning or not isinstance(kind, str):
+        return name_of(meaning.get("frame.qam", 0), kind)
+    return {"nu-qam": "non-uniform QAM", "psk": "PSK"}.get(kind, "")
+
+
+def _frame(curves: list[Curve]) -> str:
+    keys = _Keys(curves)
     text = (
         f"A frame had M = {keys['frame.delay_bins']} delay bins (subcarriers, "
         f"{keys.scaled('frame.subcarrier_spacing_hz', 1e3)} kHz apart), N = {keys['frame.doppler_bins']} Doppler bins "
         f"(blocks) and a guard of {keys['frame.guard']} samples"
     )
-    orders = [] if keys["transport.mcs"] else ["BPSK" if qam == 2 else f"{qam}-QAM" for qam in keys.values("frame.qam")]
-    text += f", and carried {_listed(orders)}." if orders else "."
+    names = [_constellation(curve.meaning) for curve in curves]
+    text += f", and carried {_listed(list(filter(None, names)))}." if any(names) else "."
     transmit = keys["antennas.transmit"]
     receive = keys["antennas.receive"]
     if (transmit, receive) != ("1", "1"):
@@ -107,6 +117,13 @@ def _channel(keys: _Keys) -> str:
 
 def _code(keys: _Keys, curves: list[Curve]) -> str:
     decoding = f"decoded in at most {keys['code.iterations']} iterations for each pass"
+    if keys["code.layer_order"] not in ("", "standard"):
+        decoding += f", with the layers in the {keys['code.layer_order']} order"
+    if keys["code.class"] or keys["code.encoder"]:
+        parts = ["code.class"] if keys["code.class"] else ["code.encoder", "code.decoder"]
+        name = _listed([text.partition(" with")[0] for part in parts for text in keys.values(part)], "and")
+        sizes = _listed([str(curve.bits // curve.codewords) for curve in curves if curve.codewords])
+        return f"The code was that of {name}" + f", with {sizes} information bits in a codeword" * bool(sizes) + "."
     if keys["code.length"]:
         size = f"length {keys['code.length']} and rate {keys['code.rate']}"
         return f"The code was the 5G NR LDPC code of {size}, {decoding}."
@@ -126,8 +143,8 @@ def _code(keys: _Keys, curves: list[Curve]) -> str:
     return text
 
 
-def _interleaver(keys: _Keys, curves: list[Curve]) -> str:
-    kinds = keys.values("transport.interleaver" if curves[0].block_bits else "code.interleaver")
+def _interleaver(curves: list[Curve]) -> str:
+    kinds = _Keys(curves).values("transport.interleaver" if curves[0].block_bits else "code.interleaver")
     if "symbol" not in kinds:
         return ""
     start = "Each" if set(kinds) == {"symbol"} else f"The interleaver was {_listed(kinds)}. With symbol, each"
@@ -186,11 +203,10 @@ def _statistics(curves: list[Curve]) -> str:
 
 
 def method(curves: list[Curve], version: str) -> str:
-    keys = _Keys(curves)
     start = f"The results come from Monte Carlo simulation with otfs-link {version}."
     paired = len({curve.name for curve in curves}) > 1 and not any(curve.weighted for curve in curves)
     shared = "All receivers saw the same channel draws." if paired else ""  # a tilt is each point's own
     channel = _by_kind(lambda own: _channel(_Keys(own)), curves, "channel.class", "channel.file", "channel.paths")
-    code = _by_kind(lambda own: _code(_Keys(own), own), curves, "code.length")
-    parts = start, _frame(keys), channel, _stages(curves), code, _interleaver(keys, curves), _receivers(curves), shared
+    code = _by_kind(lambda own: _code(_Keys(own), own), curves, "code.length", "code.class", "code.encoder")
+    parts = (start, _frame(curves), channel, _stages(curves), code, _interleaver(curves), _receivers(curves), shared)
     return " ".join(filter(None, [*parts, _statistics(curves)]))

@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from otfs_link.channel.checks.summary import describe_channel
+from otfs_link.modulation.points import name_of
 from otfs_link.study.keys.study import Study
 from otfs_link.study.keys.sweep import are_numbers, count, quick_combinations
 from otfs_link.study.storage.curves import Runnable
@@ -32,18 +33,19 @@ def _contents(runnable: Runnable) -> str:
     chain = runnable.chain
     code = tables.code
     frame = chain.transmitter
-    words = f"{frame.codewords} LDPC codeword{'s' * (frame.codewords > 1)}"
+    name = frame.coding.own.name if frame.coding.own else "LDPC"
+    words = f"{frame.codewords} {name} codeword{'s' * (frame.codewords > 1)}"
     if tables.transport is not None:
         contents = f"a transport block of {frame.info_bits} bits in {frame.capacity}, as {words}"
         contents += f", sent at most {frame.transmissions} times" * (frame.transmissions > 1)
-    elif code is not None and code.length is not None:
-        left = frame.capacity - frame.codewords * code.length
-        contents = f"{words} ({code.length}, {code.info_bits}) and {left} bits left over"
+    elif length := frame.coding.length:
+        left = frame.capacity - frame.codewords * length
+        contents = f"{words} ({length}, {frame.info_bits // frame.codewords}) and {left} bits left over"
     else:
         contents = f"{frame.capacity} uncoded bits"
     if any(table and table.interleaver == "symbol" for table in (code, tables.transport)):
         contents += "; 5G's bit interleaver, then a symbol interleaver over the frame"
-    order = "BPSK" if tables.frame.qam == 2 else f"{tables.frame.qam}-QAM"
+    order = name_of(1 << frame.constellation.bits, tables.frame.constellation)
     csi = f"{chain.receiver.csi} CSI" + f" ({chain.csi})" * (chain.csi != chain.receiver.csi)
     csi += ", without the stages" * (chain.is_limit and bool(tables.stages))
     return f"{runnable.curve.waveform}, {order}, {csi}; {contents}; {frame.bits_per_sample:.4g} bit/s/Hz"

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+import otfs_link as ol
 from codes import LLR_LIMIT, LLR_STEPS, sionna_blocks, tables
 from codes.decoder import CheckRule, Decoder
 from codes.encoder import Encoder
@@ -118,3 +119,19 @@ def test_huge_llrs_with_a_few_wrong_signs_leave_no_floor(rule, k, n, flipped):
     assert solved.all() and iterations < 500 * 10
     np.testing.assert_array_equal(found, info)
     np.testing.assert_array_equal(output < 0, sent)
+
+
+@pytest.mark.parametrize("rule", ["min-star", "offset-min-sum", "sum-product"])
+@pytest.mark.parametrize(("length", "rate", "ebn0_db"), [(1024, 0.5, 2.2), (150, 0.4, 3.0), (7000, 0.7, 3.0)])
+def test_the_least_punctured_layers_first_converge_sooner(rule, length, rate, ebn0_db):
+    """To the same words, whether or not the last layer is sent whole."""
+    code, rng = ol.LdpcCode(length, rate), np.random.default_rng(length)
+    bits, mean = rng.integers(2, size=(200, code.information_bits)), 4 * rate * 10 ** (ebn0_db / 10)
+    llrs = mean * (1 - 2 * code.encode(bits)) + np.sqrt(2 * mean) * rng.standard_normal((200, length))
+    standard, better = (
+        code.decode(llrs, 3, decoder=rule, layer_order=each) for each in ("standard", "least-punctured")
+    )
+    assert np.count_nonzero(better.bits != bits) < np.count_nonzero(standard.bits != bits)
+    finished = code.decode(llrs, 30, decoder=rule, layer_order="least-punctured")
+    assert finished.solved.mean() > 0.95
+    assert (finished.bits == bits)[finished.solved].all()

@@ -155,7 +155,7 @@ def test_a_bad_array_is_refused_by_name(case):
         (lambda: ol.Interleaver(8, "symbol", qam=4, codeword_length=9), "codeword_length"),
         (lambda: ol.TransportBlock(304, 601, 4), "coded_bits"),
         (lambda: ol.TransportBlock(90_000, 4, 4), "coded_bits"),
-        (lambda: ol.TransportBlock(304, 600, 8), "qam"),
+        (lambda: ol.TransportBlock(304, 600, 12), "qam"),
         (lambda: ol.TransportBlock(304, 600, 4, rate=658), "rate"),
         (lambda: BLOCK.encode(np.ones(304), 4), "redundancy_version"),
         (lambda: BLOCK.decode([np.ones(600)], [0, 2]), "redundancy_versions"),

@@ -10,8 +10,9 @@ import pytest
 import otfs_link as ol
 from codes import interleavers, sionna_blocks
 from otfs_link.coding.frame_coding import FrameCoding
-from otfs_link.coding.settings import Code, Transport, check_tables, frame_qam
+from otfs_link.coding.settings import CodeTable, Transport, check_tables, frame_qam
 from tests.coding import clauses
+from tests.helpers import frames, quick_run, small_study
 
 ALL = np.arange(3)
 
@@ -196,7 +197,7 @@ def test_a_block_that_its_versions_cannot_deliver_gets_a_warning():
 
 
 def contents(code, transport, bits=7200, qam_bits=2):
-    tables = code and Code(**code), transport and Transport(**transport)
+    tables = code and CodeTable(**code), transport and Transport(**transport)
     check_tables(*tables)
     return FrameCoding(*tables, bits, bits // qam_bits, qam_bits, layers=1)
 
@@ -219,10 +220,20 @@ def contents(code, transport, bits=7200, qam_bits=2):
         (lambda: contents({"interleaver": "row-column"}, {"mcs": 1}), "code.interleaver: "),
         (lambda: contents({"length": 100}, None), "code.rate: this key is required"),
         (lambda: contents(None, {"mcs": 1}, 32), "transport: .*larger frame"),
-        (lambda: Code(length=1000, rate=0.1, backend="sionna"), "rate: .*compiled"),
-        (lambda: Code(length=20_000, rate=0.5), r"length: .*\[transport\]"),
+        (lambda: CodeTable(length=1000, rate=0.1, backend="sionna"), "rate: .*compiled"),
+        (lambda: CodeTable(length=20_000, rate=0.5), r"length: .*\[transport\]"),
     ],
 )
 def test_a_mistake_names_its_key_and_the_remedy(call, message):
     with pytest.raises(ol.StudyError, match=f"^{message}"):
         call()
+
+
+@pytest.mark.parametrize("tables", [{"code": {"length": 400, "rate": 0.5}}, {"code": {}, "transport": {"rate": 0.5}}])
+def test_the_layer_order_reaches_the_decoder(tables):
+    """With few decoder iterations, the order that converges sooner loses fewer frames."""
+    study = small_study(**tables, snr_db=8, receiver={"kind": "lmmse"}, stop=frames(300)).vary({"code.iterations": 2})
+    (standard,), (better,) = (quick_run(study.vary({"code.layer_order": each})) for each in (None, "least-punctured"))
+    assert better["frame_errors"] < 0.9 * standard["frame_errors"]
+    with pytest.raises(ol.StudyError, match='layer_order: applies only to backend = "compiled"'):
+        CodeTable(backend="sionna", layer_order="least-punctured")

@@ -103,10 +103,11 @@ def soft_turbo_has_no_floor(bench):
     - A linear filter cannot part more layers than it has antennas.
     - Under a prefix, a channel whose strongest path changes has a few null directions. A waveform that spreads its
       symbols shares them out, which bounds their SINR at about the frame's length. That suffices for a few bits.
-    - Without a code one such null is enough, and a code that a study warns of decodes at no SNR.
+    - Without a strong code one such null is enough, and a code that a study warns of decodes at no SNR.
     """
     antennas, sent = bench.study.antennas, bench.transmitter
-    decodes = sent.codewords and not any("cannot be decoded" in each for each in bench.study._warnings)
+    is_strong = sent.codewords and not sent.coding.own
+    decodes = is_strong and not any("cannot be decoded" in each for each in bench.study._warnings)
     has_nulls = sent.layout.geometry.preceded_by != "nothing" and sent.bits_per_sample > 3 * antennas.transmit
     if decodes and "outage" in bench.receivers and antennas.receive >= antennas.transmit and not has_nulls:
         yield from bench.breach(("soft-turbo", HIGHEST_SNR_DB), ("outage", HIGHEST_SNR_DB - 30))

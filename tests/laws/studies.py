@@ -8,7 +8,7 @@ import numpy as np
 
 import otfs_link as ol
 from otfs_link.coding.settings import Transport
-from tests.helpers import WAVEFORMS
+from tests.helpers import WAVEFORMS, SingleParity
 
 PROFILES = ["epa", "eva", "etu", "eva-9tap", "tdla30", "tdlb100", "tdlc300", "tdl-a", "tdl-c", "tdl-d", "tdl-e"]
 DECODERS = ["min-star"] * 5 + ["offset-min-sum", "normalised-min-sum", "sum-product"]
@@ -57,6 +57,17 @@ def _long_channel(dice, frame, antennas):
     return profile | {"delays": "fractional", "last_tap": last_tap, "max_doppler_bins": doppler}
 
 
+def _constellation(dice, frame):
+    """Its keys. It may change the frame's order, as an MCS may later."""
+    kind = dice.pick(*["qam"] * 8, "nu-qam", "nu-qam", "cross", "psk", "listed")
+    if kind in ("cross", "psk", "listed"):
+        frame["qam"] = dice.pick(8, 32, 128) if kind == "cross" else dice.pick(2, 4, 8, 16)
+    if kind == "listed":
+        turned = ol.qam_points(frame["qam"]) * np.exp(1j * dice.real(0, 1))
+        return {"constellation": [[point.real, point.imag] for point in turned.tolist()]}
+    return {} if kind in ("qam", "cross") else {"constellation": kind}
+
+
 def _antennas(dice):
     transmit, receive = dice.pick(*[(1, 1)] * 9, (1, 2), (1, 2), (1, 4), (2, 2), (2, 2), (2, 3), (2, 1), (4, 4))
     correlation = dice.pick(dice.real(0, 0.9), {"transmit": dice.real(0, 0.5), "receive": dice.real(0, 0.9)})
@@ -91,13 +102,15 @@ def _coding(dice, frame):
     """The keys of `[code]` and `[transport]`, and about the rate that they give."""
     rate = dice.pick(dice.real(0.15, 0.93), dice.real(0.75, 0.93), 0.5)
     bits = math.log2(frame["qam"])
-    decoder = dice.some(decoder=dice.pick(*DECODERS), iterations=dice.pick(10, 40))
+    decoder = dice.some(decoder=dice.pick(*DECODERS), iterations=dice.pick(10, 40), layer_order="least-punctured")
     if dice.chance(0.15):
         return {}, 1.0
     if dice.chance(0.45):
         capacity = (frame["delay_bins"] - frame["guard"]) * frame["doppler_bins"] * bits
         length = int(min(capacity * dice.pick(0.7, 0.45, dice.real(0.03, 0.3)), 8000))
         interleaver = dice.pick("random", "random", "symbol", "row-column")
+        if dice.chance(0.08):
+            return {"code": SingleParity(words=length // 9 + 1, interleaver=interleaver)}, 8 / 9
         return {"code": {"length": length, "rate": rate, "interleaver": interleaver} | decoder}, rate
     transport = dice.pick({"rate": rate}, {"bits_per_sample": round(0.7 * rate * bits, 3)})
     if dice.chance(0.25):
@@ -152,7 +165,9 @@ def _draw(dice, is_long):
     long_channel = _long_channel(dice, frame, antennas) if is_long else None
     if frame["delay_bins"] * antennas["transmit"] * antennas["receive"] * frame["guard"] > _MOST_GAINS and not is_long:
         return None
+    constellation = _constellation(dice, frame)
     coding, rate = _coding(dice, frame)
+    frame |= constellation
     bits = rate * math.log2(frame["qam"]) * max(antennas["transmit"] / antennas["receive"], 1)
     waterfall = 10 * math.log10((2**bits - 1) * antennas["transmit"] / antennas["receive"]) + dice.real(2, 7)
     snrs = waterfall, waterfall + dice.real(3, 8), dice.real(min(waterfall + 9, 70), HIGHEST_SNR_DB), HIGHEST_SNR_DB

@@ -24,7 +24,9 @@ def test_the_studies_reach_every_kind_and_the_ends_of_the_ranges():
     assert {receiver["kind"] for receiver in receivers} | {"outage"} == set(KINDS)
     assert {receiver["csi"] for receiver in receivers} == set(get_args(ol.Receiver.model_fields["csi"].annotation))
     assert any("stages" in study for study in studies)
-    assert {study["frame"]["qam"] for study in studies} == {2, 4, 16, 64, 256, 1024}
+    assert {study["frame"]["qam"] for study in studies} == {2, 4, 8, 16, 32, 64, 128, 256, 1024}
+    assert {type(study["frame"].get("constellation")) for study in studies} == {type(None), str, list}
+    assert any(isinstance(study.get("code"), ol.Code) for study in studies)
     assert max(study.get("transport", {}).get("rate", 0) for study in studies) > 0.9
     assert max(study.get("transport", {}).get("transmissions", 1) for study in studies) == 4
     assert max(study["channel"].get("max_doppler_bins", 0) / study["frame"]["doppler_bins"] for study in studies) > 0.45

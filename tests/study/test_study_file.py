@@ -95,7 +95,7 @@ def test_a_japanese_code_page_is_named_as_the_cause(load, old, new):
         ("rate = 0.5", "rate = 1/0", "code.rate: must be a valid number"),
         ('"eva"', "eva", "put text between quotes"),
         ('profile = "eva"', r'file = "C:\data\paths.csv"', "write a path with /"),
-        ("qam = 16", "qam = 8", "frame.qam: must be 2, 4"),
+        ("qam = 16", "qam = 12", "frame.qam: must be 2, 4"),
         ("length = 1920", "length = 16000", "code.length: a codeword of 16000 bits is longer than the frame's 14976"),
         ("length = 1920", "length = 20", "code.length: Sionna"),
         ("rate = 0.5", "rate = 0.97", "code.rate: Sionna"),
@@ -263,3 +263,11 @@ def test_generated_keys_give_a_study_or_a_message(edits):
 def test_generated_files_give_a_study_or_a_message(load, at, length, new):
     with contextlib.suppress(ol.StudyError):
         assert curves_of(load(EXAMPLE.encode()[:at] + new + EXAMPLE.encode()[at + length :]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_best_example_sends_three_bits_on_each_otfs_symbol():
+    with importlib.resources.as_file(importlib.resources.files("otfs_link.study") / "examples/best.toml") as path:
+        study = ol.Study.load(path)
+    link = ol.Link(study.frame, study.code, transport=study.transport)
+    assert link.information_bits / (link.capacity / 6) == pytest.approx(3, abs=0.01)

@@ -83,7 +83,7 @@ GRID, PATHS = ol.Grid(8, 4, guard=2), ol.Paths([1], [0], [0])
         (lambda: ol.Paths([np.inf], [0], [0]), "gains must be finite"),
         (lambda: ol.propagate(np.ones(32), ol.Paths([1], [3], [0]), GRID), "guard"),
         (lambda: ol.rake(np.ones(31), PATHS, GRID, qam=4, noise_variance=1), "received"),
-        (lambda: ol.rake(np.ones(32), PATHS, GRID, qam=8, noise_variance=1), "qam"),
+        (lambda: ol.rake(np.ones(32), PATHS, GRID, qam=12, noise_variance=1), "qam"),
         (lambda: ol.rake(np.ones(32), PATHS, GRID, qam=4, noise_variance=-1), "noise_variance"),
         (lambda: ol.rake(np.ones(32), PATHS, GRID, qam=4, noise_variance=1, relaxation=2), "relaxation"),
         (lambda: ol.rake(np.ones(32), PATHS, GRID, qam=4, noise_variance=1, iteration=2), "did you mean 'iterations'"),

@@ -28,6 +28,7 @@ from otfs_link.waveform.layout import Layout
 
 _BLOCKS = 16
 _SEED = 3
+_SAME_LEVEL = 1e-5
 
 
 class _CalibrationFrame(NamedTuple):
@@ -96,10 +97,12 @@ class NpiCalibration:
         if self._real is None:
             raise RuntimeError("sweep before you feed back")
         layout, symbols, *_, lots = self._frame
-        qam = self._received.constellation.qam
-        decided = self._received.constellation.decide(self._rake.combined[active]) * lane_mask(
-            layout.blocks, layout.width
-        )
-        wrong = (np.abs(decided - symbols) > qam.unit).sum(axis=(1, 2, 3, 4), keepdims=True)
-        allowed = bit_error_rates * layout.transmit * layout.rows * layout.blocks * 2 * qam.axis_bits
-        self._symbols = np.where(lots * wrong < allowed.reshape(wrong.shape), decided, symbols)
+        constellation = self._received.constellation
+        decided = constellation.decide(self._rake.combined[active]) * lane_mask(layout.blocks, layout.width)
+        is_wrong = np.abs(decided - symbols) > _SAME_LEVEL
+        if constellation.qam.axes == 1:  # a symbol is right or wrong as a whole
+            is_wrong = is_wrong.any(axis=-2, keepdims=True)
+            lots = lots[..., :1, :]
+        wrong = is_wrong.sum(axis=(1, 2, 3, 4), keepdims=True)
+        bits = layout.transmit * layout.rows * layout.blocks * constellation.qam.axes * constellation.qam.axis_bits
+        self._symbols = np.where(lots * wrong < (bit_error_rates * bits).reshape(wrong.shape), decided, symbols)

@@ -19,8 +19,7 @@ from otfs_link.detection.rake.gauss_seidel import GaussSeidelRake
 from otfs_link.detection.rake.options import RakeOptions, Start
 from otfs_link.detection.single_tap import papers_single_tap, single_tap
 from otfs_link.estimation.csi import perfect_csi
-from otfs_link.modulation.constellation import Constellation
-from otfs_link.modulation.qam import qam_of
+from otfs_link.modulation.constellation import constellation_of
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds.otfs import Otfs
 from otfs_link.waveform.layout import layout_for
@@ -73,9 +72,12 @@ class RakeResult:
 
 
 def rake(
-    received: ArrayLike, paths: Realisation, grid: Grid, *, qam: int, noise_variance: float, **options: Any
-) -> RakeResult:
+    received: ArrayLike, paths: Realisation, grid: Grid, *, qam: int, noise_variance: float, constellation: Any = "qam",
+    **options: Any,
+) -> RakeResult:  # fmt: skip
     """Detect the time signal `received` (M N,). The options are those of `kind = "rake"` in a study.
+
+    `constellation` is a kind, or points such as `qam_points` gives.
 
     >>> import otfs_link as ol
     >>> grid, paths = ol.Grid(4, 1, guard=2), ol.Paths(gains=[1, 0.5], delays=[0, 1], dopplers=[0, 0.3])
@@ -88,7 +90,7 @@ def rake(
     signal = Signal.of_samples(layout, finite_array("received", received, np.complex128, (grid.samples,))[None, None])
     check_one_antenna(paths, grid)
     ((_, modelled),) = perfect_csi(signal, np.array([noise_level(noise_variance)]), ChannelBatch.of([paths]))
-    frame = ReceivedFrames(*modelled, layout, Constellation(qam_of(qam)))
+    frame = ReceivedFrames(*modelled, layout, constellation_of(qam, constellation))
     detector = rake_from(initial_estimate(frame, settings.start), frame, settings)
     iterations = len(list(sweeps(detector, 1, settings.iterations)))
     return RakeResult(Symbols(layout, detector.estimates).values[0], iterations)

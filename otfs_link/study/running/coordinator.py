@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from otfs_link.channel.models.tilt import PLAIN
+from otfs_link.coding.own_code import Code
 from otfs_link.errors import RunError
 from otfs_link.study.running.executors import Executor
 from otfs_link.study.running.tasks import Batch, Task, Tuning
@@ -17,6 +18,7 @@ from otfs_link.study.storage.store import Store
 
 _BATCH_SECONDS = 0.25
 _SECONDS_PER_WORKER = 0.02  # batches grow with the cluster, so that about 50 a second come back
+_CALLS_PER_BATCH = 8  # a user's decoder may take as long for one word as for a hundred, so its batches last longer
 _MOST_BATCH_POINTS = 64
 _MOST_BATCH_RECORDS = 1 << 18
 _TICK_SECONDS = 0.25
@@ -27,6 +29,8 @@ _MEMORY = 0.9  # of a point's earlier batches, at each new one
 class Coordinator:
     def __init__(self, runnables: list[Runnable], points: list[Point], store: Store) -> None:
         self._store = store
+        self._has_own_code = [isinstance(each.scenario.tables.code, Code) for each in runnables]
+        self._quickest: dict[Point, float] = {}  # the seconds of its quickest batch, where the code is a user's
         self._open: dict[int, list[Point]] = defaultdict(list)  # by scenario
         self._scenarios = [id(runnable.scenario) for runnable in runnables]  # by curve
         for point in points:
@@ -71,7 +75,8 @@ class Coordinator:
         frames = 1
         horizon = max(self._horizons[point] for point in members)
         if all(point in self._costs for point in members):
-            seconds = max(_BATCH_SECONDS, _SECONDS_PER_WORKER * workers)
+            calls = sum(self._quickest.get(point, 0) for point in members)
+            seconds = max(_BATCH_SECONDS, _SECONDS_PER_WORKER * workers, _CALLS_PER_BATCH * calls)
             frames = min(int(seconds / sum(self._costs[p] for p in members)), _MOST_BATCH_RECORDS // len(members))
             # Near the end, smaller batches keep every worker busy.
             frames = min(frames, max(frames // 4, (horizon - lead.issued) // workers))
@@ -95,6 +100,8 @@ class Coordinator:
         cost = max(chunk.seconds / frames, 1e-7)
         # A first batch pays for setting up; the estimate must be quick to forget it.
         self._costs[point] = min(cost * 2, (self._costs.get(point, cost) + cost) / 2)
+        if self._has_own_code[point.curve_index]:
+            self._quickest[point] = min(self._quickest.get(point, chunk.seconds), chunk.seconds)
         earlier_seconds, earlier_frames = self._recent.get(point, (0.0, 0.0))
         self._recent[point] = _MEMORY * earlier_seconds + chunk.seconds, _MEMORY * earlier_frames + frames
         point.early[chunk.first] = chunk

@@ -1,0 +1,110 @@
+"""Sionna's encoders and decoders as a study's code."""
+
+import contextlib
+import copy
+import functools
+import hashlib
+import reprlib
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, Field, PlainSerializer
+
+from otfs_jit import Array
+from otfs_link.checks import as_array
+from otfs_link.coding.own_code import Code
+from otfs_link.coding.settings import MAX_LENGTH
+from otfs_link.settings import Whole
+
+_USUAL_BITS = 1024  # of a codeword whose encoder takes any number
+_MOST_DEPTH = 4  # of blocks within blocks
+_NO_SETTINGS = {"_built", "_name", "training"}
+
+Run = Callable[[Array], Array]
+
+
+def _settings(value: Any, depth: int = 0) -> Any:
+    """What decides a block's results, as plain values."""
+    if value is None or isinstance(value, int | float | str | np.generic):
+        return value
+    if isinstance(value, list | tuple):
+        return [_settings(each, depth) for each in value]
+    if isinstance(value, dict):
+        return [(str(key), _settings(value[key], depth)) for key in sorted(value, key=str) if key not in _NO_SETTINGS]
+    if hasattr(value, "toarray"):  # a sparse parity-check matrix
+        return _settings(value.nonzero())
+    if hasattr(type(value), "__array__"):
+        with contextlib.suppress(ValueError):  # a tensor of some graph has no values
+            array = as_array("value", value)
+            return array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+    if hasattr(value, "__qualname__"):
+        return value.__qualname__
+    is_block = callable(value) and hasattr(value, "__dict__") and depth < _MOST_DEPTH
+    return type(value).__name__, _settings(vars(value), depth + 1) if is_block else None
+
+
+def _described(block: Any) -> str:
+    """How the store knows a block."""
+    return f"{type(block).__name__} with settings {hashlib.sha256(repr(_settings(block)).encode()).hexdigest()[:8]}"
+
+
+def _checked_block(given: Any) -> Any:
+    if isinstance(given, type) or not any(each.__module__.startswith("sionna.") for each in type(given).__mro__):
+        raise ValueError(f"must be one of Sionna's blocks, such as Polar5GEncoder(k, n), not {reprlib.repr(given)}")
+    return given
+
+
+Block = Annotated[Any, AfterValidator(_checked_block), PlainSerializer(_described)]
+
+
+@functools.lru_cache(maxsize=16)
+def _runner(block: Any, settings: str, width: int, **changes: bool) -> Run:
+    """A copy of the block, so that the user's own stays as it is, for rows of one `width`."""
+    from codes import sionna_blocks  # imports TensorFlow or PyTorch
+
+    own = copy.deepcopy(block)
+    vars(own).update(changes)
+    return sionna_blocks.for_rows(own, width)
+
+
+class SionnaCode(Code):
+    """An `encoder` and a `decoder` of Sionna's: polar, turbo, convolutional or LDPC. Only LDPC gives posterior LLRs.
+
+    Turbo and convolutional encoders take any number of `information_bits`: by default 1024, or what fits the frame.
+    """
+
+    encoder: Block
+    decoder: Block
+    information_bits: Annotated[Whole, Field(ge=1, le=MAX_LENGTH)] | None = None
+
+    def __init__(self, encoder: Any, decoder: Any, information_bits: int | None = None, **keys: Any) -> None:
+        keys |= {} if information_bits is None else {"information_bits": information_bits}
+        super().__init__(**keys | {"encoder": encoder, "decoder": decoder})
+
+    def _run(self, block: Any, rows: Array, **changes: bool) -> Array:
+        return _runner(block, _described(block), rows.shape[1], **changes)(rows)
+
+    def _sizes(self, capacity: int) -> tuple[int, int]:
+        def length(bits: int) -> int:
+            return self.encode(np.zeros((1, bits), np.int8)).shape[1]
+
+        # A turbo or convolutional encoder has no size until its first call, and prints a remark if it is asked.
+        own = self.encoder.k if getattr(self.encoder, "_k", 0) is not None else None
+        if bits := self.information_bits or own:
+            return length(bits), int(bits)
+        bits = _USUAL_BITS
+        while (excess := length(bits) - capacity) > 0 and bits > 8:
+            bits = max(bits - 8 * -(-excess * bits // (8 * length(bits))), 8)
+        return length(bits), bits
+
+    def encode(self, bits: Array) -> Array:
+        return self._run(self.encoder, bits)
+
+    def decode(self, llrs: Array) -> Array | tuple[Array, Array]:
+        logits = -llrs  # Sionna's are log P(1) / P(0)
+        if not hasattr(self.decoder, "_return_infobits"):
+            return self._run(self.decoder, logits) > 0
+        # Its LDPC decoder gives either the information bits or the codeword, so it runs twice.
+        bits = self._run(self.decoder, logits, _return_infobits=True) > 0
+        return bits, -self._run(self.decoder, logits, _return_infobits=False, _hard_out=False)
