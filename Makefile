@@ -57,6 +57,7 @@ figures: $(READY)
 
 comparisons: $(READY)
 	$(BIN)/python -m experiments.receivers
+	$(BIN)/python -m experiments.limit
 	$(BIN)/python -m experiments.comparison
 	$(BIN)/python -m experiments.placing
 	$(BIN)/python -m experiments.estimation

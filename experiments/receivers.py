@@ -30,11 +30,12 @@ RECEIVERS = {
 MIDDLE_ONLY = {"soft-turbo 15": {"receiver": {"kind": "soft-turbo", "iterations": 15}}}
 
 
-def measure(name: str, channel: str, changes: dict[str, Any], guess_db: float) -> dict[str, Any]:
+def measure(
+    name: str, channel: str, changes: dict[str, Any], guess_db: float, table: str = "receivers"
+) -> dict[str, Any]:
     study = paper_study(CHANNELS[channel] | changes)
-    return {"receiver": name, "channel": channel} | required_snr(
-        study, STORES / "receivers" / f"{name} {channel}", guess_db, 1
-    )
+    found = required_snr(study, STORES / table / f"{name} {channel}", guess_db, 1)
+    return {"receiver": name, "channel": channel} | found
 
 
 if __name__ == "__main__":
