@@ -4,7 +4,7 @@ import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, InstanceOf, model_validator
+from pydantic import BeforeValidator, Field, InstanceOf, SerializeAsAny, model_validator
 
 from otfs_link.channel.antennas import Antennas
 from otfs_link.coding.settings import AnyCode, Transport, as_code, check_tables, frame_qam
@@ -67,7 +67,7 @@ class Tables(Settings):
     """What a study and a `Link` share."""
 
     frame: Frame
-    code: Annotated[InstanceOf[AnyCode] | None, BeforeValidator(as_code)] = None
+    code: Annotated[SerializeAsAny[InstanceOf[AnyCode]] | None, BeforeValidator(as_code)] = None
     transport: Transport | None = None
     antennas: Antennas = Field(default_factory=Antennas)
     stages: Annotated[tuple[InstanceOf[Stage], ...], BeforeValidator(as_stages)] = ()

@@ -123,6 +123,11 @@ def test_it_is_swept_stored_and_sent_to_workers(tmp_path):
         quick_run(study.vary({"code": edited()}), tmp_path)
 
 
+@pytest.mark.parametrize("code", [Repetition(), {"length": 300, "rate": 0.5}])
+def test_a_studys_dump_has_all_of_its_code(code):
+    assert small_study(code=code).model_dump()["code"]["length"] == 300
+
+
 def test_a_link_takes_it():
     link = ol.Link(AWGN["frame"], Repetition(interleaver="symbol"), {"kind": "turbo-rake"})
     bits = np.random.default_rng(0).integers(2, size=(3, link.information_bits))
