@@ -110,7 +110,7 @@ def _along_reversed_vector(z: Vector, table: Array) -> Vector:
 
 
 @inline
-def _fft_dense_runs(source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array) -> None:
+def _fft_dense_runs(source: Array, row: int, target: Array, plan: RowPlan, work: Array, middle: Array) -> None:
     runs = plan.twiddles.shape[0]
     run = plan.dense.shape[0]
     padded = plan.dense.shape[2]
@@ -120,34 +120,32 @@ def _fft_dense_runs(source: Array, row: int, target: Array, to: int, plan: RowPl
         fft_lanes(work, plan.across)
         for r in range(runs):
             put(middle, r, column, _across(work, plan, r) * get(plan.twiddles, r, column))
-    put(target, to, target.shape[2] - LANES, 0j)
+    put(target, row, target.shape[2] - LANES, 0j)
     for r in range(runs):
         for column in range(0, padded, LANES):
-            put(target, to, r * run + column, _dense(plan, middle, r, 0, column, 1.0))
+            put(target, row, r * run + column, _dense(plan, middle, r, 0, column, 1.0))
 
 
 @inline
-def _ifft_dense_runs(
-    source: Array, row: int, target: Array, to: int, plan: RowPlan, work: Array, middle: Array
-) -> None:
+def _ifft_dense_runs(source: Array, row: int, target: Array, plan: RowPlan, work: Array, middle: Array) -> None:
     runs = plan.twiddles.shape[0]
     run = plan.dense.shape[0]
     padded = plan.dense.shape[2]
     for r in range(runs):
         for column in range(0, padded, LANES):
             put(middle, r, column, _dense(plan, source, row, r * run, column, -1.0) * get(plan.twiddles, r, column))
-    put(target, to, target.shape[2] - LANES, 0j)
+    put(target, row, target.shape[2] - LANES, 0j)
     # Downwards, so that each run's first vector overwrites what the run before it overran.
     for column in range(padded - LANES, -1, -LANES):
         for r in range(runs):
             put(work, r, 0, get(middle, r, column))
         fft_lanes(work, plan.across)
         for r in range(runs):
-            put(target, to, r * run + column, conj(_across(work, plan, r)))
+            put(target, row, r * run + column, conj(_across(work, plan, r)))
 
 
 @inline
-def _hadamard_row(source: Array, row: int, target: Array, to: int, plan: RowPlan) -> None:
+def _hadamard_row(source: Array, row: int, target: Array, plan: RowPlan) -> None:
     """It is its own inverse. Stages that are longer than a short row would only copy it into the spare lanes."""
     scale = load(plan.twiddles, 0)
     signs = plan.butterflies
@@ -157,15 +155,15 @@ def _hadamard_row(source: Array, row: int, target: Array, to: int, plan: RowPlan
         z = mac(exchange(z, 4), z, load(signs, 2 * LANES))
         z = mac(exchange(z, 2), z, load(signs, 4 * LANES))
         z = mac(exchange(z, 1), z, load(signs, 6 * LANES))
-        put(target, to, column, z * select(scale > 0.0, like(scale, 1.0), 0.0))
+        put(target, row, column, z * select(scale > 0.0, like(scale, 1.0), 0.0))
     half = LANES
     while half < plan.hadamard:
         for column in range(0, plan.hadamard, LANES):
             if not column & half:
-                low = get(target, to, column)
-                high = get(target, to, column + half)
-                put(target, to, column, low + high)
-                put(target, to, column + half, low - high)
+                low = get(target, row, column)
+                high = get(target, row, column + half)
+                put(target, row, column, low + high)
+                put(target, row, column + half, low - high)
         half *= 2
 
 
@@ -207,13 +205,13 @@ def _by_method(
     """The compiler leaves out a branch that an argument of None rules out, which shortens a first run."""
     if hadamard is not None:
         for row in range(len(source)):
-            _hadamard_row(source, row, target, row, plan)
+            _hadamard_row(source, row, target, plan)
     elif is_dense is not None:
         for row in range(len(source)):
             if inverse:
-                _ifft_dense_runs(source, row, target, row, plan, work, middle)
+                _ifft_dense_runs(source, row, target, plan, work, middle)
             else:
-                _fft_dense_runs(source, row, target, row, plan, work, middle)
+                _fft_dense_runs(source, row, target, plan, work, middle)
     elif inverse:
         _ifft_vector_runs(source, target, plan, work)
     else:
