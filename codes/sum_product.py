@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from codes import LLR_LIMIT, LLR_STEPS
+from codes import LLR_STEPS
 from codes.ldpc import LdpcCode
-from codes.ties import hard_bits
+from codes.ties import hard_bits, rounded_output
 from otfs_jit import LANES, Array, empty, inline, kernel, load, round_up, store, zeros
 from otfs_jit.lanes import Vector, exp, log, magnitude, maximum, select, splat
 
@@ -46,8 +46,7 @@ class SumProduct:
             values: Array = word[code.sent_positions]
             if extrinsic:
                 values = np.where(values < 0, -_CERTAIN, _CERTAIN) if solved[codeword] else values - channel
-            least = 0 if extrinsic else 1  # a posterior keeps its sign, which is the decision
-            output[sent] = np.sign(values) * np.rint(np.abs(values) * LLR_STEPS).clip(least, LLR_LIMIT)
+            output[sent] = rounded_output(values * LLR_STEPS, extrinsic)
         return spent
 
 

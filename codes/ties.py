@@ -8,6 +8,7 @@ import functools
 
 import numpy as np
 
+from codes import LLR_LIMIT
 from otfs_jit import Array, empty
 
 
@@ -22,6 +23,11 @@ def coins(start: int, count: int) -> Array:
 
 def hard_bits(llrs: Array, coins: Array) -> Array:
     return np.where(llrs == 0, coins, llrs < 0)
+
+
+def rounded_output(steps: Array, extrinsic: bool) -> Array:
+    """A decoder's output, in whole steps. A posterior is never rounded to a tie, since its sign is the decision."""
+    return np.sign(steps) * np.rint(np.abs(steps)).clip(0 if extrinsic else 1, LLR_LIMIT)
 
 
 def untied(frames: Array) -> Array:

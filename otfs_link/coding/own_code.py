@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from codes import LLR_LIMIT, LLR_STEPS
+from codes.ties import rounded_output
 from otfs_jit import Array
 from otfs_link.checks import as_array, bit_array, whole_number
 from otfs_link.coding.settings import MAX_LENGTH, AnyCode
@@ -113,8 +114,7 @@ class OwnCode:
         output = output.reshape(-1, self.length)
         if posteriors is not None:
             beliefs = posteriors.astype(float).clip(-LLR_LIMIT, LLR_LIMIT) * LLR_STEPS - extrinsic * steps
-            least = 0 if extrinsic else 1  # a posterior keeps its sign, which is the decision
-            output[words] = np.sign(beliefs) * np.rint(np.abs(beliefs)).clip(least, LLR_LIMIT)
+            output[words] = rounded_output(beliefs, extrinsic)
             words = words[solved[words]]
         if words.size:
             output[words] = (1 - 2 * self._encoded(info[words])) * LLR_LIMIT
