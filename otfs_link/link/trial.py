@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from otfs_jit import Array, zeros
+from otfs_link.channel.models.draws import from_sample
 from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.propagation.noise import NoiseBatch
@@ -53,7 +54,11 @@ class Trial:
     def _medium(self, chain: Chain) -> Any:
         """A `Medium`, which all receivers of one pulse share, or a `BurstMedium`."""
         if (key := chain.transmitter if chain.sync else chain.layout.grid) not in self._media:
-            self._media[key] = self._scenario.medium(chain, self._channels, self._noise, self._streams)
+            channels = self._channels
+            if self._tilt.strength and (window := chain.layout.geometry.window):
+                # A tilt deepens the fade from time 0 on, and this frame has its middle there.
+                channels = from_sample(channels, self._scenario.grid, window.middle)
+            self._media[key] = self._scenario.medium(chain, channels, self._noise, self._streams)
         return self._media[key]
 
     def info(self, transmitter: Transmitter) -> Array:

@@ -258,6 +258,23 @@ def test_each_filter_has_both_estimators_antennas_and_harq(name):
     assert ours["channel_nmse_db"] < min(read_off["channel_nmse_db"], least_db)
 
 
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+def test_a_tilt_deepens_the_fade_that_zak_otfs_meets():
+    """Its frame has the time 0 in its middle. With the sinc it is the single carrier's channel, but for the edges."""
+    receivers = [
+        {"name": "zak", "kind": "outage", "waveform": zak("sinc")},
+        {"name": "rcp", "kind": "outage", "waveform": "rcp-otfs"},
+    ]
+    study = ol.Study(
+        frame={"delay_bins": 32, "doppler_bins": 8, "guard": 0, "qam": 4}, code={"length": 512, "rate": 0.5},
+        channel={"delays_ns": [0], "powers_db": [0], "paths_per_tap": 16, "max_doppler_bins": 1},
+        snr_db=12, sampling={"method": "importance"}, stop=frames(400), receiver=receivers,
+    )  # fmt: skip
+    ours, plain = quick_run(study)
+    assert ours["frame_errors"] > 40 and ours["fer"] < 3e-3
+    assert ours["fer_low"] < plain["fer_high"] and plain["fer_low"] < ours["fer_high"]
+
+
 @pytest.mark.parametrize("csi", ["perfect", "read-off"])
 def test_a_link_sends_zak_otfs_through_the_users_own_channel_and_white_noise(csi):
     frame = {"delay_bins": 64, "doppler_bins": 32, "guard": 3, "qam": 16}

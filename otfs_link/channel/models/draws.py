@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TypeGuard
 
 import numpy as np
@@ -33,6 +34,14 @@ def check_shape(draw: Realisation, model: ChannelModel, antennas: Antennas) -> N
             "a path's gains have the shape (receive, transmit)",
             "channel",
         )
+
+
+def from_sample(channels: ChannelBatch, grid: Grid, sample: int) -> ChannelBatch:
+    """The same built-in fades, with their time 0 at this sample."""
+    if channels.stacked is None:
+        return channels
+    stacked = moved(channels.stacked, grid, Motion(), sample / grid.sample_rate_hz)
+    return replace(channels, realisation=stacked.paths, stacked=stacked)
 
 
 def draw_channels(
