@@ -97,26 +97,26 @@ class Assembler:
         self.transmitters.append(((receiver.waveform, grid, needs, preamble), transmitter))
         return transmitter
 
+    def _free_last_tap(self, receiver: Receiver) -> int:
+        """Up to which the pilots need not grow."""
+        waveform = as_waveform(receiver.waveform)
+        layers = self.tables.antennas.transmit
+        if receiver.csi == "perfect":
+            return self.grid.guard
+        if waveform.kind == "ofdm":  # a comb with no subcarrier to spare is noisy
+            subcarriers = min(pilot_keys(receiver)["pilot_subcarriers"] or self.grid.guard, self.grid.guard)
+            return 2 * subcarriers // (3 * layers) - 1
+        return 0 if isinstance(waveform, ChirpWaveform) else pilots_last_tap(self.grid, layers)
+
     def _with_spare_taps(self, receiver: Receiver) -> int:
         """For a synchroniser's error, a path that is faded during the preamble, and a radio's filters.
 
         Pilots that must grow for them get fewer, and none where they may not take from the data.
         """
         last_tap = self.synchronised_last_tap
-        waveform = as_waveform(receiver.waveform)
-        layers = self.tables.antennas.transmit
-        free = pilots_last_tap(self.grid, layers)
-        if receiver.csi == "perfect":
-            free = self.grid.guard
-        elif waveform.kind == "ofdm":  # a comb with no subcarrier to spare is noisy
-            free = (
-                2 * min(pilot_keys(receiver)["pilot_subcarriers"] or self.grid.guard, self.grid.guard) // (3 * layers)
-                - 1
-            )
-        elif isinstance(waveform, ChirpWaveform):
-            free = 0
-        most = max(free, min(last_tap + _SPARE_TAPS // 2 * self._may_take_data, self.grid.guard))
-        return max(last_tap, min(last_tap + _SPARE_TAPS, most))
+        free = min(self._free_last_tap(receiver) - last_tap, _SPARE_TAPS)
+        costly = min(self.grid.guard - last_tap, _SPARE_TAPS // 2) if self._may_take_data else 0
+        return last_tap + max(free, costly, 0)
 
     def _check_periodic(self, layout: Layout, preamble: Preamble | None) -> None:
         """Its receiver adds up samples that lie a frame apart, and follows nothing that changes between them."""

@@ -22,7 +22,7 @@ from otfs_link.waveform.preamble import Burst
 
 _PIECE_SAMPLES = 1 << 18
 _MARGIN = 256  # samples around a frame, for the sinc
-_SAMPLINGS = 3
+_RESAMPLINGS = 2
 _CLOCK_PPM = 30.0
 _DRIFT_STEP = 0.6  # in samples over a frame, times the root of the constellation's points
 _RETRY_DB = 1.0
@@ -42,6 +42,15 @@ class Found:
     solved: bool
     estimates: Array = field(repr=False)
     channel: Realisation = field(repr=False)
+
+
+class _Capture(NamedTuple):
+    """The samples around one frame, from the time `origin` on and in this `unit`."""
+
+    origin: float
+    heard: Burst
+    unit: float
+    acquisition: Acquisition
 
 
 class _Decoded(NamedTuple):
@@ -64,6 +73,7 @@ class Scanner:
         self._source = source
         self._chain = chain
         self._sync = chain.sync
+        self._lead = _MARGIN + 2 * chain.sync.search.reach
         self._is_checked = BatchDecoder(Decisions(chain.transmitter, 1), np.arange(1)).detects_errors
         self._clock = 0.0  # its offset
         self._tried_db = -math.inf  # the highest SNR at which other clocks were tried
@@ -111,24 +121,31 @@ class Scanner:
                 self._clock = clock
         return best
 
+    def _capture(self, rivals: list[Detection], origin: float) -> _Capture:
+        """The `rivals` count from the `origin`."""
+        sync = self._sync
+        size = scipy.fft.next_fast_len(sync.samples + 2 * self._lead)
+        samples, unit = self._source.read(origin, size, rivals[0].rate)
+        rms = float(samples.std(axis=-1).max())  # the receiver gets a unit power, whatever the DC offset
+        heard = Burst(self._chain.layout, samples[None] / rms, np.ones(1))
+        latest = self._source.length - sync.samples - origin
+        return _Capture(origin, heard, unit * rms, sync.acquirer.acquire(heard.serial[0], rivals, latest))
+
+    def _on_time(self, rivals: list[Detection]) -> _Capture:
+        """Behind a pulse with a roll-off the samples are aliased, so they are taken again at the time found."""
+        first = rivals[0].start - self._lead
+        rivals = _moved(rivals, -first)
+        capture = self._capture(rivals, first)
+        for _ in range(0 if self._source.pulse == SINC else _RESAMPLINGS):
+            start = capture.acquisition.start
+            capture = self._capture(rivals, capture.origin + start - round(start))
+        return capture
+
     def _found(self, rivals: list[Detection]) -> Found | None:
         """None if it is no frame after all, or one that is cut off. Its echoes may be. A doubtful one must decode."""
-        sync = self._sync
-        lead = _MARGIN + 2 * sync.search.reach
-        first = rivals[0].start - lead
-        rivals = _moved(rivals, -first)
-        origin: float = first
-        size = scipy.fft.next_fast_len(sync.samples + 2 * lead)
-        # Behind a pulse with a roll-off, the samples are aliased. So they are taken again, at the time that was found.
-        for _ in range(1 if self._source.pulse == SINC else _SAMPLINGS):
-            latest = self._source.length - sync.samples - origin
-            samples, unit = self._source.read(taken := origin, size, rivals[0].rate)
-            rms = float(samples.std(axis=-1).max())  # the receiver gets a unit power, whatever the DC offset
-            heard = Burst(self._chain.layout, samples[None] / rms, np.ones(1))
-            acquisition = sync.acquirer.acquire(heard.serial[0], rivals, latest)
-            origin += acquisition.start - round(acquisition.start)
-        origin = taken
-        if not -origin - 1 < acquisition.first_path < latest + sync.preamble.gap + 1:
+        origin, heard, unit, acquisition = self._on_time(rivals)
+        first_path = origin + acquisition.first_path
+        if not -1 < first_path < self._source.length - self._sync.samples + self._sync.preamble.gap + 1:
             return None
         decoded = (
             self._with_best_clock(heard, acquisition)
@@ -138,8 +155,8 @@ class Scanner:
         bits, solved, estimates, channel, snr_db = decoded
         if not (acquisition.is_sure or (solved and self._is_checked)):
             return None
-        vars(channel)["gains"] = vars(channel)["gains"] * (unit * rms)
-        start = max(round((origin + acquisition.first_path) * self._source.step), 0)
+        vars(channel)["gains"] = vars(channel)["gains"] * unit
+        start = max(round(first_path * self._source.step), 0)
         hertz = acquisition.rate * self._chain.layout.grid.sample_rate_hz / (2 * math.pi)
         return Found(start, hertz, snr_db, bits, solved, estimates, channel)
 

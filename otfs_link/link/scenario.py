@@ -44,11 +44,8 @@ def _spread(tables: Tables, channel: ChannelModel, elapsed_s: float) -> Spread:
 
 def sharpest_grid(grid: Grid, receivers: Sequence[Receiver]) -> Grid:
     """With the pulse whose tails are cut most. A periodic waveform's are not cut at all."""
-    rolloffs = [1.0]
-    for receiver in receivers:
-        if getattr(as_waveform(receiver.waveform), "guard", None) != "periodic":
-            rolloffs.append(rolloff_of(receiver))
-    return replace(grid, rolloff=min(rolloffs))
+    rolloffs = [rolloff_of(receiver) for receiver in receivers if not as_waveform(receiver.waveform)._is_periodic]
+    return replace(grid, rolloff=min(rolloffs, default=1.0))
 
 
 class Scenario:

@@ -153,7 +153,7 @@ def rolloff_of(receiver: Receiver) -> float:
     """Of its root-raised cosine; 0 leaves the waveform its own pulse."""
     pulse, rolloff = _values(receiver, LATER_KEYS[2:]).values()
     waveform = as_waveform(receiver.waveform)
-    if pulse == "rrc" and getattr(waveform, "guard", None) == "periodic" and not waveform._takes_rolloff:
+    if pulse == "rrc" and waveform._is_periodic and not waveform._takes_rolloff:
         raise StudyError(f'"{waveform.label}" has its own filter; give it filter = "rrc" instead', "receiver.pulse")
     if pulse == "rrc" or waveform._takes_rolloff:
         return float(rolloff or USUAL_ROLLOFF)

@@ -58,6 +58,10 @@ class Waveform(Settings):
         return self
 
     @property
+    def _is_periodic(self) -> bool:
+        return getattr(self, "guard", None) == "periodic"  # a missing guard is reported later
+
+    @property
     def _takes_rolloff(self) -> bool:
         """Even without `pulse = "rrc"`."""
         return bool(self._usual_rolloff)

@@ -20,7 +20,7 @@ from otfs_link.waveform.probing import check_guard, probe
 
 
 def _guard(waveform: Any, grid: Grid, last_tap: int, pilot_layers: int) -> Guard:
-    if waveform.guard == "periodic":
+    if waveform._is_periodic:
         return PeriodicGuard(grid, waveform.pulse_spectrum, waveform.window, last_tap, pilot_layers)
     grid = grid if grid.rolloff or not waveform._usual_rolloff else replace(grid, rolloff=waveform._usual_rolloff)
     return Guard(waveform.guard, grid, waveform._prefix_phases(grid))
@@ -235,5 +235,4 @@ def layout_for(
 ) -> Layout:  # fmt: skip
     """Built-in waveforms share their layouts, and so all that is cached for them."""
     make = _recent_layout if type(waveform).__module__.startswith("otfs_link.") else Layout
-    is_periodic = getattr(waveform, "guard", None) == "periodic"
-    return make(waveform, grid, transmit, max_doppler_bins, needs, last_tap if is_periodic else None)
+    return make(waveform, grid, transmit, max_doppler_bins, needs, last_tap if waveform._is_periodic else None)
