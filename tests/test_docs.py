@@ -5,6 +5,7 @@ import math
 import os
 import re
 import runpy
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -56,6 +57,27 @@ def test_the_examples_run(page, tmp_path, activated, monkeypatch):
     (tmp_path / "page.py").write_text("\n".join(["import subprocess", *steps]), encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(tmp_path / "page.py"), run_name="__main__")
+
+
+@pytest.mark.slow
+def test_the_script_for_slurm_runs(tmp_path, monkeypatch):
+    """This SLURM starts the first job here, and leaves all others in its queue."""
+    commands = {
+        "sbatch": 'mkdir started 2>/dev/null && { bash -c "$(cat "$1")" >job.log 2>&1 & }\necho $$',
+        "scancel": "",
+    }
+    for name, script in commands.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "study.toml").write_text(
+        'snr_db = 5\nframe = { delay_bins = 16, doppler_bins = 4, guard = 0, qam = 4 }\nchannel.profile = "awgn"\n'
+        'stop.max_frames = 50\nreceiver = [{ kind = "ofdm" }]\n'
+    )
+    (code,) = re.findall(r"^```py\n(.*?)^```", text_of("cluster.md"), re.DOTALL | re.MULTILINE)
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
+    assert counts(ol.Results.load("results")) == counts(quick_run(ol.Study.load("study.toml")))
 
 
 class WatchingClient(NotebookClient):
