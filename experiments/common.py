@@ -2,14 +2,19 @@
 
 import math
 import statistics
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 import otfs_link as ol
+from otfs_link.link.scenario import Scenario
+from otfs_link.link.trial import Trial
+from otfs_link.report.files import write_csv
 
 HERE = Path(__file__).parent
 STORES = HERE.parent / "results"  # not committed; an experiment that is run again resumes from here
@@ -19,6 +24,16 @@ HIGHEST_SNR_DB = 40
 
 def paper_study(changes: dict[str, Any] | None = None) -> ol.Study:
     return ol.Study.load(HERE / "demo.toml").vary(changes or {})
+
+
+def write_parts(folder: str, *parts: Callable[[], Iterable[dict[str, Any]]]) -> None:
+    """Those that the command line names, or else all, each to experiments/FOLDER/PART.csv."""
+    by_name = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"there is no part {min(unknown)!r}; choose from {', '.join(by_name)}")
+    for name in sys.argv[1:] or by_name:
+        write_csv(list(by_name[name]()), path := HERE / folder / f"{name}.csv")
+        print(path.read_text("utf-8"))
 
 
 def required_snr(study: ol.Study, store: Path, guess_db: float, step_db: float) -> dict[str, Any]:
@@ -51,6 +66,13 @@ def seconds(call: Callable[[], object]) -> float:
     start = time.perf_counter()
     call()
     return time.perf_counter() - start
+
+
+def frames_timer(study: ol.Study, receiver: ol.Receiver, snr_db: float, batches: int, size: int) -> Callable[[], float]:
+    """Of whole frames, in seconds for each."""
+    scenario = Scenario(study, study.channel, study.seed)
+    frames = np.arange(batches * size).reshape(batches, size)
+    return lambda: seconds(lambda: [Trial(scenario, batch).run(receiver, snr_db) for batch in frames]) / frames.size
 
 
 def pin_to_one_core(pid: int | None = None) -> None:

@@ -3,13 +3,13 @@
 With the argument `floor`, it follows the main case down to a FER of 1e-3 instead.
 """
 
-import csv
 import sys
 import warnings
 from typing import Any, NamedTuple
 
 import otfs_link as ol
 from experiments.common import HERE, STORES
+from otfs_link.report.files import write_csv
 
 TARGET_FER, STEP_DB, FRAMES = 0.1, 0.8, 500
 MAIN = {
@@ -104,10 +104,7 @@ def main() -> None:
     if sys.argv[1:] == ["floor"]:
         return floor()
     rows = [row for case in CASES for waveform in case.first_snrs_db for row in costs(case, waveform)]
-    with (HERE / "estimation.csv").open("w", newline="") as file:
-        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
+    write_csv(rows, HERE / "estimation.csv")
 
 
 if __name__ == "__main__":

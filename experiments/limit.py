@@ -6,7 +6,6 @@ Each writes experiments/limit/PART.csv.
 import importlib.resources
 import itertools
 import math
-import sys
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -16,10 +15,9 @@ from scipy import stats
 
 import otfs_link as ol
 from codes.mcs import MCS_TABLES
-from experiments.common import HERE, STORES, paper_study, required_snr
+from experiments.common import STORES, paper_study, required_snr, write_parts
 from experiments.receivers import CHANNELS, RECEIVERS, TILTED, measure
 from otfs_link.modulation.non_uniform import scaled_to
-from otfs_link.report.files import write_csv
 
 Rows = Iterable[dict[str, Any]]
 
@@ -129,7 +127,4 @@ def mcs() -> Rows:
 
 
 if __name__ == "__main__":
-    (HERE / "limit").mkdir(exist_ok=True)
-    for part in mcs, awgn, steps, receivers:
-        if part.__name__ in (sys.argv[1:] or [part.__name__]):
-            write_csv(list(part()), HERE / "limit" / f"{part.__name__}.csv")
+    write_parts("limit", mcs, awgn, steps, receivers)

@@ -1,17 +1,12 @@
 """The figures of docs/pulses.md, as CSV files in experiments/pulses: `python -m experiments.pulses [PART]`."""
 
-import functools
-import sys
 import warnings
 from typing import Any
 
 import numpy as np
 
 import otfs_link as ol
-from experiments.common import HERE, STORES, pin_to_one_core, seconds, turns
-from otfs_link.link.scenario import Scenario
-from otfs_link.link.trial import Trial
-from otfs_link.report.files import write_csv
+from experiments.common import STORES, frames_timer, pin_to_one_core, turns, write_parts
 
 FILTERS = "sinc", "rrc", "gaussian", "gaussian-sinc"
 # ITU-R M.1225's vehicular channel A.
@@ -82,12 +77,7 @@ def speed() -> list[dict[str, Any]]:
             channel={"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9, "delays": delays},
             receiver=[{"name": str(each), "kind": "soft-turbo", "waveform": each} for each in waveforms],
         )  # fmt: skip
-        scenario = Scenario(study, study.channel, study.seed)
-
-        def timer(receiver: ol.Receiver, scenario: Scenario = scenario) -> float:
-            return seconds(lambda: [Trial(scenario, part).run(receiver, 12) for part in np.arange(640).reshape(-1, 64)])
-
-        otfs, *others = turns(5, *(functools.partial(timer, receiver) for receiver in study.receiver))
+        otfs, *others = turns(5, *(frames_timer(study, receiver, 12, 10, 64) for receiver in study.receiver))
         for waveform, own in zip(waveforms[1:], others, strict=True):
             ratios = np.divide(own, otfs).round(2)
             name = waveform if isinstance(waveform, str) else f"zak-otfs, {waveform['filter']}"
@@ -105,8 +95,4 @@ def speed() -> list[dict[str, Any]]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ol.StudyWarning)
-    (folder := HERE / "pulses").mkdir(exist_ok=True)
-    for part in floors, filters, published, speed:
-        if part.__name__ in (sys.argv[1:] or [part.__name__]):
-            write_csv(part(), path := folder / f"{part.__name__}.csv")
-            print(path.read_text())
+    write_parts("pulses", floors, filters, published, speed)

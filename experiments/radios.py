@@ -1,14 +1,12 @@
 """The tables of docs/radios.md, as CSV files in experiments/radios: `python -m experiments.radios [PART]`."""
 
-import sys
 import warnings
 from typing import Any
 
 import numpy as np
 
 import otfs_link as ol
-from experiments.common import HERE, STORES
-from otfs_link.report.files import write_csv
+from experiments.common import STORES, write_parts
 
 FRAME = {"delay_bins": 256, "doppler_bins": 16, "guard": 23, "qam": 64, "subcarrier_spacing_hz": 120e3}
 FADING = {"profile": "tdla30", "paths_per_tap": 4, "speed_kmh": 30, "carrier_hz": 60e9}
@@ -98,7 +96,4 @@ def tracking() -> list[dict[str, Any]]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ol.StudyWarning)
-    (HERE / "radios").mkdir(exist_ok=True)
-    for part in backoffs, variances, tracking:
-        if sys.argv[1:] in ([], [part.__name__]):
-            write_csv(part(), HERE / "radios" / f"{part.__name__}.csv")
+    write_parts("radios", backoffs, variances, tracking)

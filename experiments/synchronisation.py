@@ -1,7 +1,6 @@
 """The figures of docs/synchronisation.md: `python -m experiments.synchronisation [costs|bound|alarms|speed]`."""
 
 import itertools
-import sys
 import warnings
 from typing import Any
 
@@ -10,8 +9,16 @@ import numpy as np
 import scipy.signal
 
 import otfs_link as ol
-from experiments.common import HERE, STORES, TARGET_FER, pin_to_one_core, required_snr, seconds, times_as_fast, turns
-from otfs_link.report.files import write_csv
+from experiments.common import (
+    STORES,
+    TARGET_FER,
+    pin_to_one_core,
+    required_snr,
+    seconds,
+    times_as_fast,
+    turns,
+    write_parts,
+)
 
 FRAME = {"delay_bins": 256, "doppler_bins": 16, "guard": 21}
 OFFSETS = {"max_frequency_offset_hz": 48e3, "max_timing_offset_samples": 200}
@@ -114,8 +121,4 @@ def speed() -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    (folder := HERE / "synchronisation").mkdir(exist_ok=True)
-    for part in costs, bound, alarms, speed:
-        if part.__name__ in (sys.argv[1:] or [part.__name__]):
-            write_csv(part(), path := folder / f"{part.__name__}.csv")
-            print(path.read_text())
+    write_parts("synchronisation", costs, bound, alarms, speed)
