@@ -106,6 +106,14 @@ assert "tensorflow" not in sys.modules
     assert (done.returncode, done.stdout) == (0, "once 2\n") and "Traceback" not in done.stderr, done.stderr
 
 
+def test_a_plain_study_loads_no_part_of_scipy_for_features_that_it_lacks(study, tmp_path):
+    """Each worker pays for them before its first frame."""
+    script = "import sys, otfs_link as ol; ol.run(ol.Study.load('study.toml'), workers=1); print(*sys.modules)"
+    modules = set(python("-c", script, cwd=tmp_path).stdout.split())
+    assert "otfs_link.link.chain" in modules
+    assert not {f"scipy.{part}" for part in ("fft", "ndimage", "signal", "sparse", "stats")} & modules
+
+
 def test_a_users_module_named_codes_gets_a_clear_message(study, tmp_path):
     (tmp_path / "codes.py").write_text("")
     done = program("run", "study.toml", "--out", "out", cwd=tmp_path)

@@ -1,7 +1,7 @@
 """Band-limited signals between their samples."""
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from otfs_jit import Array
 from otfs_link.dsp.pulses import SINC, Pulse

@@ -13,7 +13,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from otfs_jit import Array, zeros
 from otfs_link.dsp.peaks import refined_peaks

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from otfs_jit import Array, zeros
 from otfs_link.channel.paths import Paths, Stacked

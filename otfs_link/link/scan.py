@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from otfs_jit import Array
 from otfs_link.channel.realisation import Realisation

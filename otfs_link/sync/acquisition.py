@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from otfs_jit import Array
 from otfs_link.dsp.peaks import refined_peaks

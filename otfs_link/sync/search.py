@@ -14,9 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
-import scipy.special
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from otfs_jit import Array

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from otfs_jit import Array
 from otfs_link.dsp.pulses import SINC, Pulse

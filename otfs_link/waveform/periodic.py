@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from otfs_jit import Array
 from otfs_link.dsp.filters import MOST_TAILS, OCCUPIED_SHARE, FilterPulse, Shape, energy_of, width_of
