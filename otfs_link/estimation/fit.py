@@ -15,10 +15,11 @@ import numpy as np
 from otfs_jit import Array
 from otfs_link.estimation.basis import BasisExpansion
 from otfs_link.estimation.delay_profile import Components, learn_components
-from otfs_link.estimation.wiener import Profile, profile_of, wiener
+from otfs_link.estimation.wiener import Profile, Smoothed, profile_of, wiener
 
 _UNOBSERVED = 1e-10  # beside the best observed basis function
 _WELL_OBSERVED = 0.1
+_MISSED = 8.0  # beside the noise
 _BAND_NATS = 4.0  # that another Doppler band must gain
 
 
@@ -69,16 +70,34 @@ def whitened(equations: NormalEquations, basis: BasisExpansion, band: int) -> Wh
     return Whitened(matched @ (vectors / np.sqrt(strengths)), strengths, vectors)
 
 
-def _delay_profile(white: Whitened, start: Components | None) -> tuple[Components, Profile]:
-    strengths = white.strengths.tolist()
+def _learnt_from(white: Whitened, first: int, start: Components | None) -> tuple[Components, Profile, Smoothed]:
+    """The delay profile that the functions from the `first` on show, and all functions filtered with it."""
+    strengths = white.strengths[first:].tolist()
     taps = white.observations.shape[1]
-    first = bisect.bisect(strengths, _WELL_OBSERVED * strengths[-1])
-    unit = sum(strengths[first:]) / (len(strengths) - first)
+    unit = sum(strengths) / len(strengths)
     observations = (white.observations.view(float)[..., 2 * first :] * math.sqrt(2)).swapaxes(1, 2).reshape(-1, taps)
     components = learn_components(observations, start and Components(start.delays, start.powers * unit))
-    return Components(components.delays, components.powers / unit), profile_of(
-        components, len(observations), taps, unit
-    )
+    profile = profile_of(components, len(observations), taps, unit)
+    found = wiener(profile, white.observations, white.strengths)
+    return Components(components.delays, components.powers / unit), profile, found
+
+
+def _is_missed(white: Whitened, found: Smoothed, function: int) -> bool:
+    left = white.observations[..., function] - found.values[..., function] * math.sqrt(white.strengths[function])
+    return bool(np.vdot(left, left).real > _MISSED * left.size)
+
+
+def _learnt(white: Whitened, start: Components | None) -> tuple[Components, Profile, Smoothed]:
+    """From the well observed functions, and from the weaker ones that their profile misses.
+
+    In a slow channel that is the slope, where the mean has faded. What is left of it would pass for noise.
+    """
+    first = bisect.bisect(white.strengths, _WELL_OBSERVED * white.strengths[-1])
+    components, profile, found = _learnt_from(white, first, start)
+    while first and _is_missed(white, found, first - 1):
+        first -= 1
+        components, profile, found = _learnt_from(white, first, components)
+    return components, profile, found
 
 
 def _best_band(equations: NormalEquations, basis: BasisExpansion, start: int, now: float, profile: Profile) -> int:
@@ -102,15 +121,13 @@ def fit_rich(equations: NormalEquations, basis: BasisExpansion, start: Statistic
     """
     band = start.band if start else band
     white = whitened(equations, basis, band)
-    components, profile = _delay_profile(white, start.components if start else None)
-    found = wiener(profile, white.observations, white.strengths)
+    components, profile, found = _learnt(white, start.components if start else None)
     if band or white.strengths.size > 2:  # two observations in time say too little of the Doppler
         last = band
         band = _best_band(equations, basis, band, found.likelihood, profile)
         if band != last:
             white = whitened(equations, basis, band)
-            components, profile = _delay_profile(white, components)
-            found = wiener(profile, white.observations, white.strengths)
+            components, profile, found = _learnt(white, components)
     mixes = basis.bands[band]
     coefficients = (found.values @ white.vectors.T).reshape(equations.matched.shape)
     covariance = profile.powers.sum() * mixes @ mixes.T - (white.vectors * found.explained) @ white.vectors.T

@@ -43,6 +43,19 @@ def test_soft_symbols_help_near_the_waterfall_and_do_no_harm_far_below(keys, snr
     assert last["nmse"] < most * first["nmse"]
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [{"kind": "lmmse"}, {"kind": "ofdm"}, {"kind": "ofdm", "pilots": "dmrs", "dmrs_symbols": [2, 8, 13]}],
+    ids=str,
+)
+def test_a_slow_rich_channels_estimate_has_no_floor(keys):
+    """The taps' mean alone shows too little of the delay profile for their slope."""
+    slow = {"profile": "tdl-c", "delay_spread_ns": 600, "delays": "fractional", "last_tap": 17}
+    slow |= {"paths_per_tap": 4, "max_doppler_bins": 0.1}
+    low, high = run([keys | {"csi": "basis-expansion"}], [30, 40], 100, slow, frame=FRAME | {"guard": 35})
+    assert high["channel_nmse_db"] < low["channel_nmse_db"] - 6
+
+
 def test_the_noise_level_that_a_link_is_given_is_not_used():
     link = ol.Link(FRAME, CODE, {"kind": "soft-turbo", "csi": "data-aided"}, spread=ol.Spread(7, 2))
     received = ol.draw_frames(
