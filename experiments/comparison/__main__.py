@@ -8,15 +8,11 @@ import sys
 from experiments.common import STORES
 from experiments.comparison import error_rates, picture, throughput, times
 from experiments.comparison.contenders import FOLDER, cases
-from otfs_link.report.files import Records, write_csv
+from otfs_link.report.files import write_csv
 from otfs_link.report.plot import save
 
 PARTS = "error-rates", "throughput", "times"
-
-
-def _write(rows: Records) -> None:
-    write_csv(rows, FOLDER / "error-rates.csv")
-    save(picture.draw(rows), FOLDER / "gains.png")
+_LINE = "{receiver:7} {contender:11} {gain_db:+5.1f} dB ({gain_low_db:+.1f} to {gain_high_db:+.1f})"
 
 
 def main(parts: list[str]) -> str | None:
@@ -26,17 +22,11 @@ def main(parts: list[str]) -> str | None:
         rows = error_rates.table(["base"], error_rates.COMMON, effort=0.15)
         write_csv(rows, STORES / "comparison.csv")
         for row in rows:
-            print(
-                "{receiver:7} {contender:11} {gain_db:+5.1f} dB ({gain_low_db:+.1f} to {gain_high_db:+.1f})".format(
-                    **row
-                )
-            )
+            print(_LINE.format_map(row))
     if "error-rates" in parts:
-        rows = error_rates.table(cases(), error_rates.COMMON, 1)
-        for case in cases():  # these take most of the time, so each is written as it comes
-            _write(rows)
-            rows += error_rates.table([case], error_rates.RARE, 1)
-        _write(rows)
+        rows = [row for fer in (error_rates.COMMON, error_rates.RARE) for row in error_rates.table(cases(), fer, 1)]
+        write_csv(rows, FOLDER / "error-rates.csv")
+        save(picture.draw(rows), FOLDER / "gains.png")
     if "throughput" in parts:
         write_csv(throughput.table(), FOLDER / "throughput.csv")
     if "times" in parts:

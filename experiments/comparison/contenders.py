@@ -52,9 +52,12 @@ def study_of(case: Changes, contender: str, receiver: str) -> ol.Study:
     return study.vary(changes)
 
 
+def _among(key: str, values: list[Any], start: Any) -> Choice:
+    return [{key: value} for value in values], values.index(start)
+
+
 def qam_orders(study: ol.Study, contender: str) -> Choice:
-    orders = [4, 16, 64, 256, *[1024] * (contender != STANDARD)]
-    return [{"frame.qam": qam} for qam in orders], orders.index(study.frame.qam)
+    return _among("frame.qam", [4, 16, 64, 256, *[1024] * (contender != STANDARD)], study.frame.qam)
 
 
 def _with_dmrs(study: ol.Study, symbols: list[int]) -> Changes:
@@ -65,19 +68,25 @@ def _with_dmrs(study: ol.Study, symbols: list[int]) -> Changes:
     return {"receiver.dmrs_symbols": symbols, "frame.qam": min(4 ** math.ceil(bits / _HIGH_RATE / 2), 256)}
 
 
-def other_choices(study: ol.Study, contender: str) -> list[Choice]:
-    """5G's OFDM chooses its DMRS symbols alone. The others choose their pilots, and where their code blocks lie."""
+def pilots(study: ol.Study, contender: str) -> list[Choice]:
+    """The comb's density and the pilots' energy, each from the place that is nearest to the toolkit's default."""
     if contender == STANDARD:
-        symbols = _DMRS[study.frame.doppler_bins]
-        return [([_with_dmrs(study, each) for each in symbols], len(symbols) - 2)]
+        return []
     taps = study.antennas.transmit * (study.channel.spread(study.frame.grid).last_tap + 1)
     usual = max(study.frame.guard, taps)
-    # Each climb starts at the place that is nearest to the toolkit's default.
     energies = [usual * 2.0**step for step in range(-3, 3)]
     default = max(study.frame.guard, study.channel.last_tap or 0) * (2 if contender == "Zak-OTFS" else 1)
-    nearest = min(energies, key=lambda energy: abs(math.log(energy / default)))
-    choices = [([{"receiver.pilot_energy": energy} for energy in energies], energies.index(nearest))]
-    if contender == BASELINE:
-        combs = [{"receiver.pilot_subcarriers": round(usual * each)} for each in (0.5, 0.75, 1, 1.5, 2)]
-        choices.insert(0, (combs, 3 if default > study.frame.guard else 2))
-    return [*choices, ([{"transport.interleaver": each} for each in ("symbol", "none")], 0)]
+    energy = _among("receiver.pilot_energy", energies, min(energies, key=lambda each: abs(math.log(each / default))))
+    if contender != BASELINE:
+        return [energy]
+    combs = sorted({taps, *(round(usual * each) for each in (0.125, 0.25, 0.5, 0.75, 1, 1.5, 2))})
+    comb = round(1.5 * usual) if default > study.frame.guard else usual
+    return [_among("receiver.pilot_subcarriers", combs, comb), energy]
+
+
+def placings(study: ol.Study, contender: str) -> Choice:
+    """Where the code blocks lie. 5G fixes that, and lets its OFDM choose where the DMRS lie."""
+    if contender != STANDARD:
+        return _among("transport.interleaver", ["symbol", "none"], study.transport.interleaver)
+    symbols = _DMRS[study.frame.doppler_bins]
+    return [_with_dmrs(study, each) for each in symbols], symbols.index(list(study.receiver[0].dmrs_symbols))

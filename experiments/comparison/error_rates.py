@@ -10,7 +10,8 @@ import loky
 from rich.progress import track
 
 import otfs_link as ol
-from experiments.comparison.contenders import BASELINE, WAVEFORMS, Changes, cases, other_choices, qam_orders, study_of
+from experiments.comparison import contenders
+from experiments.comparison.contenders import BASELINE, WAVEFORMS, Changes, cases, study_of
 from experiments.comparison.search import Need, axis_of, best_settings, ebn0_of, need, simulate
 from otfs_link.report.files import Records
 from otfs_link.study.statistics.gains import compare
@@ -27,9 +28,10 @@ CONTROLS: dict[str, Changes] = {
     "receiver": {"receiver.kind": "outage"},
 }
 _FRAMES = 1200
-_PLAIN_FRAMES = 30_000
+_UNCOMMON = 2e-3  # where the settings for the rare target are chosen, since plain frames can reach it
+_PLAIN_FRAMES = {_UNCOMMON: 5000, RARE: 30_000}
 _SCOUTING_SHARE = 1 / 4
-_MARGINS = {COMMON: 0.92, RARE: 0.6}  # by which a setting must lower the scouts' FER
+_MARGINS = {COMMON: 0.92, _UNCOMMON: 0.6}  # by which a setting must lower the scouts' FER
 _CHECKED_FRAMES, _TOO_MANY_ERRORS = 4000, 3  # at the rare target, chance gives so many once in 125 times
 _LARGE_FRAME = 10_000
 
@@ -52,54 +54,58 @@ def _sampled(study: ol.Study, fer: float, effort: float) -> ol.Study:
     frames = math.ceil(effort * _FRAMES)
     if fer == COMMON:
         return study.vary({"stop": {"frame_errors": frames // 5, "max_frames": frames}})
-    stop = {"min_frames": frames, "frame_errors": 20, "max_frames": _PLAIN_FRAMES}
+    stop = {"min_frames": frames, "frame_errors": 20, "max_frames": _PLAIN_FRAMES[fer]}
     return study.vary({"stop": stop, "sampling.method": "importance" if study.channel.fades else "plain"})
 
 
-def _checked(study: ol.Study, found: Need) -> Need:
+def _checked(study: ol.Study, found: Need) -> Measured:
     """No tilt finds a floor, so plain frames look for one."""
-    if found.db == math.inf or not any(point.tilt and point.tilt.strength for point in found.points):
-        return found
-    plain = study.vary({"sampling": None})
-    stop = {"frame_errors": _TOO_MANY_ERRORS, "max_frames": _CHECKED_FRAMES}
-    point = simulate(plain.vary({"stop": stop}), round(ebn0_of(found), 2))
-    return need(plain, RARE, ebn0_of(found)) if point.tally.frame_errors >= _TOO_MANY_ERRORS else found
+    if found.db < math.inf and any(point.tilt and point.tilt.strength for point in found.points):
+        plain = study.vary({"sampling": None})
+        stop = {"frame_errors": _TOO_MANY_ERRORS, "max_frames": _CHECKED_FRAMES}
+        if simulate(plain.vary({"stop": stop}), round(ebn0_of(found), 2)).tally.frame_errors >= _TOO_MANY_ERRORS:
+            return Measured(plain, need(plain, RARE, ebn0_of(found)))
+    return Measured(study, found)
 
 
-def _tuned(scouts: ol.Study, cell: Cell, guess_db: float) -> ol.Study:
-    """Other pilots may leave a code rate that suits another QAM order. Rare errors choose only that again."""
-    margin = _MARGINS[cell.fer]
-    if cell.fer == COMMON:
-        choices = [qam_orders(scouts, cell.contender), *other_choices(scouts, cell.contender)]
-        first = best_settings(scouts, choices, cell.fer, guess_db, margin)
-        if first.receiver == scouts.receiver:
-            return first
-        scouts = first
-    return best_settings(scouts, [qam_orders(scouts, cell.contender)], cell.fer, guess_db, margin)
+def _tuned(study: ol.Study, contender: str, fer: float, guess_db: float, effort: float) -> Measured:
+    """On other frames than those that count. The pilots that suit the common target are kept for the rare one."""
+    scouts = _sampled(study.vary({"seed": study.seed + 1}), fer, effort * _SCOUTING_SHARE)
+    pilots = contenders.pilots(scouts, contender) if fer == COMMON else []
+    choices = [contenders.qam_orders(scouts, contender), *pilots, contenders.placings(scouts, contender)]
+    best = best_settings(scouts, choices, fer, guess_db, _MARGINS[fer])
+    if best.receiver != scouts.receiver:  # other pilots may leave a code rate that suits another QAM order
+        best = best_settings(best, [contenders.qam_orders(best, contender)], fer, guess_db, _MARGINS[fer])
+    return Measured(best.vary({"seed": study.seed}), need(best, fer, guess_db))
 
 
-def measure(cell: Cell, effort: float) -> Measured | None:
-    """None if the case refuses the contender. Settings are chosen on other frames than those that count."""
-    warnings.simplefilter("ignore", ol.StudyWarning)
+def _common(cell: Cell, effort: float) -> Measured | None:
     try:
         study = study_of(cases()[cell.case], cell.contender, cell.receiver)
     except ol.StudyError:
         return None
-    guess_db = 3 * study.transport.bits_per_sample + 2
-    if cell.fer == RARE:
-        study, common = measure(cell._replace(fer=COMMON), effort)
-        if common.db == math.inf:
-            return Measured(study, common)
-        guess_db = ebn0_of(common) + (5 if study.channel.fades else 1)
-    if cell.fer == COMMON or study.channel.fades:  # without fades, both targets lie in one waterfall
-        scouts = _tuned(
-            _sampled(study.vary({"seed": study.seed + 1}), cell.fer, effort * _SCOUTING_SHARE), cell, guess_db
-        )
-        guess_db = ebn0_of(need(scouts, cell.fer, guess_db))
-        study = scouts.vary({"seed": study.seed})
-    study = _sampled(study, cell.fer, effort)
-    found = need(study, cell.fer, guess_db)
-    return Measured(study, _checked(study, found) if cell.fer == RARE else found)
+    study, scouted = _tuned(study, cell.contender, COMMON, 3 * study.transport.bits_per_sample + 2, effort)
+    study = _sampled(study, COMMON, effort)
+    return Measured(study, need(study, COMMON, ebn0_of(scouted)))
+
+
+def _rare(common: Measured, contender: str, effort: float) -> Measured:
+    common_db = ebn0_of(common.need)
+    study, scouted = _tuned(common.study, contender, _UNCOMMON, common_db + 3 * common.study.channel.fades, effort)
+    if scouted.db == math.inf:
+        return Measured(study, scouted)
+    study = _sampled(study, RARE, effort)
+    further_db = (ebn0_of(scouted) - common_db) / 3  # rather too low, where errors come sooner
+    return _checked(study, need(study, RARE, ebn0_of(scouted) + further_db))
+
+
+def measure(cell: Cell, effort: float) -> Measured | None:
+    """None if the case refuses the contender."""
+    warnings.simplefilter("ignore", ol.StudyWarning)
+    common = _common(cell, effort)
+    if cell.fer == COMMON or common is None or common.need.db == math.inf:
+        return common
+    return _rare(common, cell.contender, effort)
 
 
 def control(measured: Measured, fer: float) -> list[Need]:
@@ -108,7 +114,7 @@ def control(measured: Measured, fer: float) -> list[Need]:
     needs = []
     for changes in CONTROLS.values():
         if (changed := study.vary(changes)) != study:
-            found = need(changed, fer, ebn0_of(found) - 1)
+            found = need(changed, fer, ebn0_of(found) - (1 if fer == COMMON else 2.5))
         study = changed
         needs.append(found)
     return needs

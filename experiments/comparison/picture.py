@@ -11,6 +11,7 @@ from otfs_link.report.files import Records
 from otfs_link.report.plot import new_figure
 
 _FULL_DB = 3.0
+_ROUGH_DB = 0.5
 _NOT_RUN = {"gain_db": math.nan, "needs_db": math.nan}
 
 
@@ -22,7 +23,8 @@ def _text(row: dict[str, float]) -> str:
     if row["needs_db"] == math.inf:
         return "floor"
     if math.isfinite(row["gain_db"]):
-        return f"{round(row['gain_db'], 1):+z.1f}".replace("-", "\N{MINUS SIGN}")
+        text = f"{round(row['gain_db'], 1):+z.1f}".replace("-", "\N{MINUS SIGN}")
+        return text if row["gain_high_db"] - row["gain_low_db"] <= 2 * _ROUGH_DB else f"({text})"
     return "no floor" if row["gain_db"] == math.inf else ""
 
 
@@ -50,7 +52,8 @@ def draw(rows: Records) -> Figure:
         axes.tick_params(length=0)
         axes.set_title(f"{receiver.capitalize()} receivers, FER {fer:g}", fontweight="bold", fontsize=11)
     figure.supxlabel(
-        "Gain over OFDM in dB. Blue is better than OFDM; a floor never reaches the FER; a blank is refused.",
+        f"Gain over OFDM in dB; blue is better. In brackets if not good to \N{PLUS-MINUS SIGN}{_ROUGH_DB} dB. "
+        "A floor never reaches the FER; a blank is refused.",
         fontsize=10,
     )
     return figure

@@ -16,9 +16,9 @@ from otfs_link.study.statistics.points import Point
 _STEP_DB = 0.25
 _WIDEST_DB = 3.0
 _WIDEST_DECADES = 1.2
-_USUAL_DB_PER_DECADE = 3.0
 _LONGEST_STRIDE_DB = 6.0
 _HIGHEST_DB = 50.0
+_WORSE = 1.1  # a climb goes on until the FER has grown by so much
 _FLOOR_DB = 5.0  # over which a floor does not halve
 
 
@@ -57,7 +57,7 @@ def _trusted(study: ol.Study, ebn0_db: float) -> Point:
     return point if point.is_trusted else simulate(study.vary({"sampling": None}), ebn0_db)
 
 
-def _next_ebn0(decades: dict[float, float]) -> float | None:
+def _next_ebn0(decades: dict[float, float], usual_db_per_decade: float) -> float | None:
     """From each Eb/N0's decades of FER above the target. None once two enclose it closely, or on a floor."""
     above = sorted(db for db, excess in decades.items() if excess > 0)
     below = sorted(db for db in decades if not above or db > above[-1])
@@ -72,7 +72,7 @@ def _next_ebn0(decades: dict[float, float]) -> float | None:
     if above and (last >= _HIGHEST_DB or _is_level(decades, last, others)):
         return None
     drop = abs(decades[others[0]] - decades[last]) if others else math.nan
-    slope = abs(others[0] - last) / drop if 0 < drop < math.inf else _USUAL_DB_PER_DECADE
+    slope = abs(others[0] - last) / drop if 0 < drop < math.inf else usual_db_per_decade
     stride = min(slope * (min(abs(decades[last]), 2) + 0.2), _LONGEST_STRIDE_DB)
     return last + _STEP_DB * math.ceil(stride / _STEP_DB) * (1 if above else -1)
 
@@ -86,12 +86,13 @@ def _is_level(decades: dict[float, float], last: float, lower: list[float]) -> b
 
 def need(study: ol.Study, fer: float, guess_db: float) -> Need:
     """It starts at the Eb/N0 `guess_db`."""
+    slope = 3.0 if fer > 0.01 else 1.5  # in dB a decade; curves grow steeper as they fall
     points: dict[float, Point] = {}
     ebn0: float | None = _STEP_DB * round(guess_db / _STEP_DB)
     while ebn0 is not None:
         points[ebn0] = _trusted(study, ebn0)
         rates = {db: point.tally.fer / fer for db, point in points.items()}
-        ebn0 = _next_ebn0({db: math.log10(rate) if rate else -math.inf for db, rate in rates.items()})
+        ebn0 = _next_ebn0({db: math.log10(rate) if rate else -math.inf for db, rate in rates.items()}, slope)
     curve = [points[db] for db in sorted(points)]
     (found,), _ = compare([curve], "fer", fer, axis=axis_of(curve[0]))
     return Need(math.inf if math.isnan(found["snr_db"]) else found["snr_db"], curve)
@@ -126,8 +127,10 @@ def best_settings(study: ol.Study, choices: list[Choice], fer: float, guess_db: 
                     rate = _rate_at(rival := first.vary(changes), db)
                 except ol.StudyError:
                     continue
-                if rate >= margin * least:
+                if rate > _WORSE * least:
                     break
+                if rate >= margin * least:  # small steps may add up
+                    continue
                 study, least = rival, rate
                 if rate < fer / 3:  # too few errors to tell the next one by
                     found = need(study, fer, ebn0_of(found) - 1)
