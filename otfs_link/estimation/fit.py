@@ -19,7 +19,7 @@ from otfs_link.estimation.wiener import Profile, Smoothed, profile_of, wiener
 
 _UNOBSERVED = 1e-10  # beside the best observed basis function
 _WELL_OBSERVED = 0.1
-_MISSED = 8.0  # beside the noise
+_MISSED_SIGMAS = 4.0
 _BAND_NATS = 4.0  # that another Doppler band must gain
 
 
@@ -83,8 +83,9 @@ def _learnt_from(white: Whitened, first: int, start: Components | None) -> tuple
 
 
 def _is_missed(white: Whitened, found: Smoothed, function: int) -> bool:
+    """Whether the fit leaves more of it than noise would."""
     left = white.observations[..., function] - found.values[..., function] * math.sqrt(white.strengths[function])
-    return bool(np.vdot(left, left).real > _MISSED * left.size)
+    return bool(np.vdot(left, left).real > left.size + _MISSED_SIGMAS * math.sqrt(left.size))
 
 
 def _learnt(white: Whitened, start: Components | None) -> tuple[Components, Profile, Smoothed]:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from tests.helpers import frames, quick_run, small_study
+from otfs_link.link.trial import Trial
+from tests.helpers import frames, quick_run, scenario_of, small_study
 
 FRAME = {"delay_bins": 128, "doppler_bins": 16, "guard": 15, "qam": 16}
 CODE = {"length": 1440, "rate": 0.5}
@@ -54,6 +55,21 @@ def test_a_slow_rich_channels_estimate_has_no_floor(keys):
     slow |= {"paths_per_tap": 4, "max_doppler_bins": 0.1}
     low, high = run([keys | {"csi": "basis-expansion"}], [30, 40], 100, slow, frame=FRAME | {"guard": 35})
     assert high["channel_nmse_db"] < low["channel_nmse_db"] - 6
+
+
+def test_what_a_fit_misses_of_the_slope_does_not_pass_for_noise():
+    """Chirps have few pilots to spare. In these fades each fit would raise the noise level, and so miss more."""
+    slow = {"profile": "tdl-c", "delay_spread_ns": 300, "delays": "fractional", "last_tap": 17, "paths_per_tap": 4}
+    study = ol.Study(
+        snr_db=37,
+        frame={"delay_bins": 308, "doppler_bins": 14, "guard": 20, "qam": 16, "subcarrier_spacing_hz": 4.32e6 / 308},
+        channel=slow | {"speed_kmh": 30, "carrier_hz": 4e9},
+        transport={"bits_per_sample": 3.0, "interleaver": "symbol"},
+        receiver={"kind": "lmmse", "waveform": "afdm", "csi": "basis-expansion"},
+    )
+    records = Trial(scenario_of(study), np.array([15945, 17354, 19032])).run(study.receiver[0], 37)
+    assert not records["frame_error"].any()
+    assert (records["estimate_error"] < 10**-2.5 * records["channel_energy"]).all()
 
 
 def test_the_noise_level_that_a_link_is_given_is_not_used():
