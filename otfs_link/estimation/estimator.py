@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from otfs_jit import Array, aligned
 from otfs_link.channel.paths import Paths
@@ -26,6 +27,7 @@ _LEAST_NOISE = 1e-6  # beside the received power: the error of the basis's polyn
 _GUESSED_NOISE = 0.1  # beside the received power, where the pilots leave no sample to measure it on
 _SETTLED = 1.25
 _MOST_FITS = 8
+_BY_CHANCE = 0.16  # that the noise lies above its bound: one standard deviation
 _WINDOW_ERROR = 3e-4  # of the channel's energy: about what the basis misses of a window's edges
 _LEAST_SHARE = 0.1  # of what the pilots receive, since a difference of two estimates may be negative
 _SIGMAS = 3.0
@@ -124,19 +126,24 @@ class Estimator:
         return min(max(self._pilots.first_noise(values, noise_energy), _LEAST_NOISE * power), power)
 
     def _fit_pilots(self, values: Array, noise_energy: float, power: float) -> FrameFit:
-        """The fit needs the noise level, and shows it. They take turns until it settles."""
+        """The fit needs the noise level, and shows it. They take turns until it settles.
+
+        What a fit misses passes for noise, and the next would then miss more. So the first level bounds the others.
+        """
         pilots = self._pilots
         known = None
-        noise = self._first_noise(values, noise_energy, power)
+        assumed = self._first_noise(values, noise_energy, power)
+        quiet = len(values) * pilots.quiet_samples
+        most = assumed * quiet / scipy.special.gammaincinv(quiet, _BY_CHANCE)
         for _ in range(_MOST_FITS):
-            equations = pilots.equations(values, noise, known.profile if known else None)
+            equations = pilots.equations(values, assumed, known.profile if known else None)
             fit = fit_rich(equations, self._basis, known, self._usual_band)
             is_draft = pilots.taps_overlap and known is None
-            assumed = noise
             known = fit.statistics
             noise = self._pilot_noise(values - pilots.predict(fit.coefficients), noise_energy, fit.freedom, power)
-            if 1 / _SETTLED < noise / assumed < _SETTLED and not is_draft:
+            if 1 / _SETTLED < min(noise, most) / assumed < _SETTLED and not is_draft:
                 break
+            assumed = min(noise, most)
         if pilots.row is not None:
             fit = self._sparse.better(equations, fit)
         return FrameFit(fit, fit, noise)

@@ -39,6 +39,8 @@ class PilotPattern:
     basis: BasisExpansion
     samples: int
     """How many received values hold pilots, at one antenna."""
+    quiet_samples: float
+    """How many of them `first_noise` rests on."""
     row: float | None = None
     """The row at which every block shows the taps, if they do."""
     taps_overlap = False
@@ -53,7 +55,7 @@ class PilotPattern:
         raise NotImplementedError
 
     def first_noise(self, values: Array, noise_energy: float) -> float:
-        """A frame's noise, from the directions that the channel reaches least. It errs upwards."""
+        """A frame's noise, from the directions that the channel reaches least. It errs upwards, but for chance."""
         raise NotImplementedError
 
     def equations(self, values: Array, noise: float, profile: Profile | None) -> NormalEquations:
@@ -71,18 +73,19 @@ class _TapPilots(PilotPattern):
     def _set_sampling(self, sampling: Array, taps: int) -> None:
         self._sampling = sampling
         self._gram = sampling.T @ sampling
-        self._noise_samples = self.samples - taps * len(sampling)
+        noise_samples = self.samples - taps * len(sampling)
         self._modes = modes(self._gram, self.basis.bands[0])
         directions, sizes, _ = np.linalg.svd(sampling)
         strong = np.count_nonzero(sizes**2 > _QUIET * sizes[0] ** 2)
-        self._quiet = directions[:, min(strong, len(sampling) - (not self._noise_samples)) :]
+        self._quiet = directions[:, min(strong, len(sampling) - (not noise_samples)) :]
+        self.quiet_samples = noise_samples + taps * self._quiet.shape[1]
 
     def predict(self, coefficients: Array) -> Array:
         return coefficients @ self._sampling.T
 
     def first_noise(self, values: Array, noise_energy: float) -> float:
         quiet = values @ self._quiet
-        return (noise_energy + np.vdot(quiet, quiet).real) / (len(values) * self._noise_samples + quiet.size)
+        return (noise_energy + np.vdot(quiet, quiet).real) / (len(values) * self.quiet_samples)
 
     def equations(self, values: Array, noise: float, profile: Profile | None) -> NormalEquations:
         strengths, vectors = self._modes
@@ -181,7 +184,7 @@ class ChirpPilots(PilotPattern):
         ridge = _RIDGE * self._gram.max() * np.eye(len(self._normal))
         self._smoother = np.linalg.solve(self._normal + ridge, self._matrix.conj().T).T
         unexplained = np.eye(len(self._matrix)) - self._smoother @ self._matrix.T
-        self._free = self.samples - len(self._matrix) + np.vdot(unexplained, unexplained).real
+        self.quiet_samples = self.samples - len(self._matrix) + np.vdot(unexplained, unexplained).real
 
     def _at_pilots(self, blocks: Array) -> Array:
         planes = self._layout.from_blocks(blocks)[..., self._places[0], :, self._places[1]]
@@ -200,7 +203,7 @@ class ChirpPilots(PilotPattern):
 
     def first_noise(self, values: Array, noise_energy: float) -> float:
         residual = values - self.predict(values @ self._smoother)
-        return (noise_energy + np.vdot(residual, residual).real) / (len(values) * self._free)
+        return (noise_energy + np.vdot(residual, residual).real) / (len(values) * self.quiet_samples)
 
     def _lmmse(self, values: Array, noise: float, learnt: Profile) -> Array:
         """Exact, for C = B^T w with white w."""

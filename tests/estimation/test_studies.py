@@ -5,7 +5,8 @@ import pytest
 
 import otfs_link as ol
 from otfs_link.link.trial import Trial
-from tests.helpers import frames, quick_run, scenario_of, small_study
+from otfs_link.study.storage.curves import curves_of
+from tests.helpers import frames, quick_run, small_study
 
 FRAME = {"delay_bins": 128, "doppler_bins": 16, "guard": 15, "qam": 16}
 CODE = {"length": 1440, "rate": 0.5}
@@ -57,19 +58,34 @@ def test_a_slow_rich_channels_estimate_has_no_floor(keys):
     assert high["channel_nmse_db"] < low["channel_nmse_db"] - 6
 
 
-def test_what_a_fit_misses_of_the_slope_does_not_pass_for_noise():
-    """Chirps have few pilots to spare. In these fades each fit would raise the noise level, and so miss more."""
-    slow = {"profile": "tdl-c", "delay_spread_ns": 300, "delays": "fractional", "last_tap": 17, "paths_per_tap": 4}
+@pytest.mark.parametrize(
+    ("waveform", "blocks", "keys", "ebn0_db", "numbers", "nmse_db"),
+    [
+        ("afdm", 14, {"speed_kmh": 30, "last_tap": 17}, 32, [15945, 17354, 19032], -25),
+        ("zak-otfs", 4, {"speed_kmh": 250, "last_tap": 12, "shift_samples": 0}, 27.5, [3647, 4804, 5504, 12727], -22),
+    ],
+    ids=["slow", "short"],
+)
+def test_what_a_fit_misses_does_not_pass_for_noise(waveform, blocks, keys, ebn0_db, numbers, nmse_db):
+    """These pilots have few samples to spare. In these fades each fit would raise the noise level, and so miss more."""
+    rich = {"profile": "tdl-c", "delay_spread_ns": 300, "delays": "fractional", "paths_per_tap": 4, "carrier_hz": 4e9}
     study = ol.Study(
-        snr_db=37,
-        frame={"delay_bins": 308, "doppler_bins": 14, "guard": 20, "qam": 16, "subcarrier_spacing_hz": 4.32e6 / 308},
-        channel=slow | {"speed_kmh": 30, "carrier_hz": 4e9},
+        ebn0_db=ebn0_db,
+        frame={
+            "delay_bins": 308,
+            "doppler_bins": blocks,
+            "guard": 20,
+            "qam": 16,
+            "subcarrier_spacing_hz": 4.32e6 / 308,
+        },
+        channel=rich | keys,
         transport={"bits_per_sample": 3.0, "interleaver": "symbol"},
-        receiver={"kind": "lmmse", "waveform": "afdm", "csi": "basis-expansion"},
+        receiver={"kind": "lmmse", "waveform": waveform, "csi": "basis-expansion"},
     )
-    records = Trial(scenario_of(study), np.array([15945, 17354, 19032])).run(study.receiver[0], 37)
+    ((curve, scenario, receiver, _),) = curves_of(study)
+    records = Trial(scenario, np.array(numbers)).run(receiver, *curve.snrs_db)
     assert not records["frame_error"].any()
-    assert (records["estimate_error"] < 10**-2.5 * records["channel_energy"]).all()
+    assert (records["estimate_error"] < 10 ** (nmse_db / 10) * records["channel_energy"]).all()
 
 
 def test_the_noise_level_that_a_link_is_given_is_not_used():
