@@ -4,12 +4,15 @@ import math
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
+import loky
 import numpy as np
 import psutil
+from rich.console import Console
+from rich.progress import track
 
 import otfs_link as ol
 from otfs_link.link.scenario import Scenario
@@ -26,12 +29,24 @@ def paper_study(changes: dict[str, Any] | None = None) -> ol.Study:
     return ol.Study.load(HERE / "demo.toml").vary(changes or {})
 
 
+def in_parallel(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]], title: str = "Simulating") -> list[Any]:
+    """`function(*job)` for each job, with a process on each core."""
+    with loky.ProcessPoolExecutor(env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}) as pool:
+        futures = [pool.submit(function, *job) for job in jobs]
+        return [future.result() for future in track(futures, title, console=Console(stderr=True))]
+
+
+def chosen_parts(parts: Collection[str], *on_request: str) -> list[str]:
+    """Those that the command line names, or else all `parts`."""
+    if unknown := set(sys.argv[1:]) - {*parts, *on_request}:
+        sys.exit(f"there is no part {min(unknown)!r}; choose from {', '.join([*parts, *on_request])}")
+    return sys.argv[1:] or list(parts)
+
+
 def write_parts(folder: str, *parts: Callable[[], Iterable[dict[str, Any]]]) -> None:
-    """Those that the command line names, or else all, each to experiments/FOLDER/PART.csv."""
+    """Each of the `chosen_parts` to experiments/FOLDER/PART.csv."""
     by_name = {part.__name__: part for part in parts}
-    if unknown := set(sys.argv[1:]) - set(by_name):
-        sys.exit(f"there is no part {min(unknown)!r}; choose from {', '.join(by_name)}")
-    for name in sys.argv[1:] or by_name:
+    for name in chosen_parts(by_name):
         write_csv(list(by_name[name]()), path := HERE / folder / f"{name}.csv")
         print(path.read_text("utf-8"))
 

@@ -10,10 +10,8 @@ import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import loky
-
 import otfs_link as ol
-from experiments.common import HERE
+from experiments.common import HERE, in_parallel
 from otfs_link.report.files import write_csv
 
 STUDY_FILE = HERE / "conformance.toml"
@@ -140,10 +138,9 @@ def main(file: Path) -> str | None:
     if base.transport is None or base.sweep:
         return f"{file}: the cases need a [transport] table, and no [sweep]"
     jobs = list(itertools.product(CASES, base.receiver))
-    with loky.ProcessPoolExecutor(env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}) as pool:
-        widest_first = sorted(range(len(jobs)), key=lambda job: -jobs[job][0].blocks)
-        futures = {job: pool.submit(measure, base, *jobs[job]) for job in widest_first}
-        rows = [futures[job].result() for job in range(len(jobs))]
+    widest_first = sorted(range(len(jobs)), key=lambda job: -jobs[job][0].blocks)
+    found = dict(zip(widest_first, in_parallel(measure, [(base, *jobs[job]) for job in widest_first]), strict=True))
+    rows = [found[job] for job in range(len(jobs))]
     write_csv(rows, file.with_suffix(".csv"))
     print(table(rows))
     missed = sum(

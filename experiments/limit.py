@@ -6,16 +6,15 @@ Each writes experiments/limit/PART.csv.
 import importlib.resources
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
-import loky
 import numpy as np
 from scipy import stats
 
 import otfs_link as ol
 from codes.mcs import MCS_TABLES
-from experiments.common import STORES, paper_study, required_snr, write_parts
+from experiments.common import STORES, in_parallel, paper_study, required_snr, write_parts
 from experiments.receivers import CHANNELS, RECEIVERS, TILTED, measure
 from otfs_link.modulation.non_uniform import scaled_to
 
@@ -37,11 +36,6 @@ STEPS: dict[str, dict[str, Any]] = {
 }
 
 
-def _each(function: Callable[..., dict[str, Any]], cells: Iterable[tuple[Any, ...]]) -> Rows:
-    with loky.ProcessPoolExecutor() as pool:
-        return list(pool.map(function, *zip(*cells, strict=True)))
-
-
 def _step(name: str, study: ol.Study, guess_db: float) -> dict[str, Any]:
     return {"step": name} | required_snr(study, STORES / "limit" / name, guess_db, 0.5)
 
@@ -50,12 +44,12 @@ def steps() -> Rows:
     study, cells = paper_study(TILTED | SOFT_TURBO), []
     for (name, changes), guess_db in zip(STEPS.items(), (18, 17.5, 17.5, 17, 17, 17), strict=True):
         cells.append((name, study := study.vary(changes), guess_db))
-    return _each(_step, cells)
+    return in_parallel(_step, cells)
 
 
 def receivers() -> Rows:
     chosen = RECEIVERS | {"soft-turbo 15": (SOFT_TURBO["receiver"], TILTED, (18, 18, 18))}
-    return _each(measure, [
+    return in_parallel(measure, [
         (name, channel, BEST | sampling | {"receiver": receiver}, guess - (name != "outage"), "limit")
         for name, (receiver, sampling, guesses) in chosen.items() if name != "as printed"
         for channel, guess in zip(CHANNELS, guesses, strict=True)
@@ -107,7 +101,7 @@ def awgn() -> Rows:
     for qam, interleaver, kind in itertools.product((64, 256), ("random", "symbol"), ("lmmse", "soft-turbo")):
         keys = {"frame.qam": qam, "code.interleaver": interleaver, "receiver": {"kind": kind}}
         cells.append((f"{qam} {interleaver} {kind}", keys, {64: 10.4, 256: 14.4}[qam]))
-    return [*_each(_nu_qam_gain, cells), *_gaps()]
+    return [*in_parallel(_nu_qam_gain, cells), *_gaps()]
 
 
 def mcs() -> Rows:
@@ -123,7 +117,7 @@ def mcs() -> Rows:
                     10 * math.log10(qam**rate) + 1.6,
                 )
                 cells.setdefault((qam, rate), cell)
-    return _each(_nu_qam_gain, cells.values())
+    return in_parallel(_nu_qam_gain, cells.values())
 
 
 if __name__ == "__main__":

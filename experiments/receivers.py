@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import loky
-
 import otfs_link as ol
-from experiments.common import HERE, STORES, paper_study, required_snr
+from experiments.common import HERE, STORES, in_parallel, paper_study, required_snr
 from otfs_link.report.files import write_csv
 
 CHANNELS = {
@@ -45,8 +43,7 @@ if __name__ == "__main__":
         for channel, guess in zip(CHANNELS, guesses, strict=True)
     ]
     cells += [(name, "uniform-positive 16", TILTED | changes, 18) for name, changes in MIDDLE_ONLY.items()]
-    with loky.ProcessPoolExecutor() as pool:
-        write_csv(list(pool.map(measure, *zip(*cells, strict=True))), HERE / "receivers.csv")
+    write_csv(in_parallel(measure, cells), HERE / "receivers.csv")
     floor = {"receiver": {"kind": "soft-turbo"}, "snr_db": [22, 30], "stop": {"max_frames": 5000}}
     ol.run(paper_study(CHANNELS["jakes 15.8"] | floor), STORES / "soft-turbo-floor").to_csv(
         HERE / "soft-turbo-floor.csv"

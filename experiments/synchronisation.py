@@ -4,7 +4,6 @@ import itertools
 import warnings
 from typing import Any
 
-import loky
 import numpy as np
 import scipy.signal
 
@@ -12,6 +11,7 @@ import otfs_link as ol
 from experiments.common import (
     STORES,
     TARGET_FER,
+    in_parallel,
     pin_to_one_core,
     required_snr,
     seconds,
@@ -63,8 +63,7 @@ def cost(channel: str, modulation: str, waveform: str) -> dict[str, Any]:
 
 
 def costs() -> list[dict[str, Any]]:
-    with loky.ProcessPoolExecutor(env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}) as pool:
-        return list(pool.map(cost, *zip(*itertools.product(CHANNELS, MODULATIONS, ("otfs", "ofdm")), strict=True)))
+    return in_parallel(cost, itertools.product(CHANNELS, MODULATIONS, ("otfs", "ofdm")))
 
 
 def bound() -> list[dict[str, Any]]:
