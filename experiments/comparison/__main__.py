@@ -1,38 +1,40 @@
-"""The figures of docs/otfs-or-ofdm.md: `python -m experiments.comparison [quick | error-rates | throughput | times]`.
+"""The figures of docs/otfs-or-ofdm.md: `python -m experiments.comparison [PART ...] [CASE ...]`.
 
-All of it takes hours, and resumes. `quick` is the base case on few frames, and writes to results/ alone.
+Without either it runs all, which takes hours, and resumes. The cases bound the two tables of error rates. Later parts
+start from the settings that `error-rates` has stored. `quick` is the base case on few frames, and writes to results/.
 """
 
-import sys
-
-from experiments.common import STORES
+from experiments.common import STORES, chosen_parts
 from experiments.comparison import error_rates, picture, throughput, times
+from experiments.comparison.cells import COMMON, RARE
 from experiments.comparison.contenders import FOLDER, cases
+from experiments.comparison.stored import COMMON_TABLE, RARE_TABLE, read, update
 from otfs_link.report.files import write_csv
 from otfs_link.report.plot import save
 
-PARTS = "error-rates", "throughput", "times"
+PARTS = "error-rates", "rare-errors", "picture", "throughput", "times"
 _LINE = "{receiver:7} {contender:11} {gain_db:+5.1f} dB ({gain_low_db:+.1f} to {gain_high_db:+.1f})"
 
 
-def main(parts: list[str]) -> str | None:
-    if unknown := set(parts) - {"quick", *PARTS}:
-        return f"there is no part {min(unknown)!r}; choose from quick, {', '.join(PARTS)}"
+def main(chosen: list[str]) -> None:
+    names = [name for name in cases() if name in chosen] or list(cases())
+    parts = set(chosen) - set(names) or PARTS[:3]
     if "quick" in parts:
-        rows = error_rates.table(["base"], error_rates.COMMON, effort=0.15)
+        rows = error_rates.table(["base"], COMMON, effort=0.15)
         write_csv(rows, STORES / "comparison.csv")
         for row in rows:
             print(_LINE.format_map(row))
     if "error-rates" in parts:
-        rows = [row for fer in (error_rates.COMMON, error_rates.RARE) for row in error_rates.table(cases(), fer, 1)]
-        write_csv(rows, FOLDER / "error-rates.csv")
-        save(picture.draw(rows), FOLDER / "gains.png")
+        update(COMMON_TABLE, error_rates.table(names, COMMON, 1))
+    if "rare-errors" in parts:
+        update(RARE_TABLE, error_rates.table(names, RARE, 1))
+    if "picture" in parts:
+        save(picture.draw(read(COMMON_TABLE) + read(RARE_TABLE)), FOLDER / "gains.png")
     if "throughput" in parts:
         write_csv(throughput.table(), FOLDER / "throughput.csv")
     if "times" in parts:
         write_csv(times.table(), FOLDER / "times.csv")
-    return None
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:] or list(PARTS)))
+    main(chosen_parts(PARTS, "quick", *cases()))

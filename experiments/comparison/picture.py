@@ -29,11 +29,14 @@ def _text(row: dict[str, float]) -> str:
 
 
 def draw(rows: Records) -> Figure:
-    cases, receivers, contenders, targets = (_values(rows, key) for key in ("case", "receiver", "contender", "fer"))
+    receivers, contenders, targets = (_values(rows, key) for key in ("receiver", "contender", "fer"))
+    cases_at = {fer: _values([row for row in rows if row["fer"] == fer], "case") for fer in targets}
+    heights = [len(cases) for cases in cases_at.values()]
     by_cell = {(row["case"], row["receiver"], row["contender"], row["fer"]): row for row in rows}
-    figure = new_figure(1.3 + 4.7 * len(receivers), 0.4 + (0.7 + 0.26 * len(cases)) * len(targets))
-    panels = figure.subplots(len(targets), len(receivers), sharey="row", squeeze=False)
+    figure = new_figure(1.3 + 4.7 * len(receivers), 0.4 + 0.7 * len(targets) + 0.26 * sum(heights))
+    panels = figure.subplots(len(targets), len(receivers), sharey="row", squeeze=False, height_ratios=heights)
     for axes, (fer, receiver) in zip(panels.flat, itertools.product(targets, receivers), strict=True):
+        cases = cases_at[fer]
         cells = [[by_cell.get((case, receiver, each, fer), _NOT_RUN) for each in contenders] for case in cases]
         shades = [[min(max(row["gain_db"], -_FULL_DB), _FULL_DB) for row in line] for line in cells]
         axes.imshow(shades, cmap="RdBu", vmin=-1.6 * _FULL_DB, vmax=1.6 * _FULL_DB, aspect="auto")

@@ -1,17 +1,15 @@
 """Finds where a study's FER crosses a target, and the settings with which it does so soonest."""
 
-import hashlib
 import math
-import pickle
-import warnings
 from typing import NamedTuple
 
 import otfs_link as ol
-from experiments.common import STORES
-from experiments.comparison.contenders import Choice
-from otfs_link.report.files import replacing
+from experiments.comparison.contenders import Changes, Choice
+from experiments.comparison.sampling import runnable_of, trusted
+from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.study.statistics.gains import compare
 from otfs_link.study.statistics.points import Point
+from otfs_link.study.storage.curves import Curve
 
 _STEP_DB = 0.25
 _WIDEST_DB = 3.0
@@ -26,35 +24,28 @@ class Need(NamedTuple):
     db: float
     """On the study's axis. Infinite on a floor."""
     points: list[Point]
+    interval_db: float
+    """The width of its 95 % interval."""
 
     @property
     def nearest(self) -> Point:
         return min(self.points, key=lambda point: abs(on_axis(point) - min(self.db, 2 * _HIGHEST_DB)))
 
 
-def axis_of(point: Point) -> str:
+def axis_of(curve: Curve) -> str:
     """Behind an amplifier, gains are net of its back-off."""
-    return "saturation" if point.tally.curve.amplifier else "ebn0"
+    return "saturation" if curve.amplifier else "ebn0"
 
 
 def on_axis(point: Point) -> float:
-    return point.tally.snr_db + point.tally.curve.offset_db(axis_of(point))
+    curve = point.tally.curve
+    return point.tally.snr_db + curve.offset_db(axis_of(curve))
 
 
-def simulate(study: ol.Study, ebn0_db: float) -> Point:
-    """Each point is kept, so that the comparison resumes. Delete them to measure changed code."""
-    study = study.vary({"ebn0_db": ebn0_db})
-    file = STORES / "comparison" / hashlib.sha256(repr(study).encode()).hexdigest()[:24]
-    if not file.exists():
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with warnings.catch_warnings(action="ignore", category=ol.StudyWarning), replacing(file) as draft:
-            draft.write_bytes(pickle.dumps(ol.run(study, workers=1, progress=False)._stored.points[0]))
-    return pickle.loads(file.read_bytes())
-
-
-def _trusted(study: ol.Study, ebn0_db: float) -> Point:
-    point = simulate(study, ebn0_db)
-    return point if point.is_trusted else simulate(study.vary({"sampling": None}), ebn0_db)
+def ebn0_at(study: ol.Study, db: float) -> float:
+    """From `db` on the study's own axis."""
+    curve = runnable_of(study).curve
+    return db - curve.offset_db(axis_of(curve)) + curve.offset_db("ebn0")
 
 
 def _next_ebn0(decades: dict[float, float], usual_db_per_decade: float) -> float | None:
@@ -84,18 +75,19 @@ def _is_level(decades: dict[float, float], last: float, lower: list[float]) -> b
     return before is not None and has_fallen and decades[before] - decades[last] < math.log10(2)
 
 
-def need(study: ol.Study, fer: float, guess_db: float) -> Need:
+def need(study: ol.Study, fer: float, guess_db: float, tilt: Tilt = PLAIN) -> Need:
     """It starts at the Eb/N0 `guess_db`."""
     slope = 3.0 if fer > 0.01 else 1.5  # in dB a decade; curves grow steeper as they fall
     points: dict[float, Point] = {}
     ebn0: float | None = _STEP_DB * round(guess_db / _STEP_DB)
     while ebn0 is not None:
-        points[ebn0] = _trusted(study, ebn0)
+        points[ebn0] = trusted(study, ebn0, tilt)
         rates = {db: point.tally.fer / fer for db, point in points.items()}
         ebn0 = _next_ebn0({db: math.log10(rate) if rate else -math.inf for db, rate in rates.items()}, slope)
     curve = [points[db] for db in sorted(points)]
-    (found,), _ = compare([curve], "fer", fer, axis=axis_of(curve[0]))
-    return Need(math.inf if math.isnan(found["snr_db"]) else found["snr_db"], curve)
+    (found,), _ = compare([curve], "fer", fer, axis=axis_of(curve[0].tally.curve))
+    db = math.inf if math.isnan(found["snr_db"]) else found["snr_db"]
+    return Need(db, curve, found["snr_high_db"] - found["snr_low_db"])
 
 
 def ebn0_of(found: Need) -> float:
@@ -105,34 +97,37 @@ def ebn0_of(found: Need) -> float:
     return ebn0 + (found.db - on_axis(point) if found.db < math.inf else 0)
 
 
-def _rate_at(study: ol.Study, db: float) -> float:
-    """At `db` on its own axis."""
-    probe = simulate(study.vary({"sampling": None, "stop": {"max_frames": 1}}), 0)
-    return _trusted(study, round(db - on_axis(probe), 2)).tally.fer
-
-
-def best_settings(study: ol.Study, choices: list[Choice], fer: float, guess_db: float, margin: float) -> ol.Study:
+def best_settings(
+    study: ol.Study, choices: list[Choice], fer: float, guess_db: float, margin: float, tilt: Tilt = PLAIN
+) -> ol.Study:
     """Climbs along each choice in turn. A setting is taken if its FER is below `margin` times the best so far.
 
     They meet the same frames, where that best one crosses `fer`. Settings that are refused are passed over.
     """
-    found = need(study, fer, guess_db)
-    db = on_axis(found.nearest)
+    found = need(study, fer, guess_db, tilt)
     least = found.nearest.tally.fer
-    for options, start in choices:
-        first = study
-        for direction in options[start + 1 :], options[:start][::-1]:
-            for changes in direction if study is first else ():
-                try:
-                    rate = _rate_at(rival := first.vary(changes), db)
-                except ol.StudyError:
-                    continue
-                if rate > _WORSE * least:
-                    break
-                if rate >= margin * least:  # small steps may add up
-                    continue
-                study, least = rival, rate
-                if rate < fer / 3:  # too few errors to tell the next one by
-                    found = need(study, fer, ebn0_of(found) - 1)
-                    db, least = on_axis(found.nearest), found.nearest.tally.fer
+
+    def climb(start: ol.Study, direction: list[Changes]) -> ol.Study:
+        nonlocal found, least
+        best = start
+        for changes in direction:
+            try:
+                rival = start.vary(changes)
+                rate = trusted(rival, round(ebn0_at(rival, on_axis(found.nearest)), 2), tilt).tally.fer
+            except ol.StudyError:
+                continue
+            if rate > _WORSE * least:
+                break
+            if rate >= margin * least:  # small steps may add up
+                continue
+            best = rival
+            least = rate
+            if rate < fer / 3:  # too few errors to tell the next one by
+                found = need(best, fer, ebn0_of(found) - 1, tilt)
+                least = found.nearest.tally.fer
+        return best
+
+    for options, place in choices:
+        above = climb(study, options[place + 1 :])
+        study = climb(study, options[:place][::-1]) if above is study else above
     return study

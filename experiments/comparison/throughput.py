@@ -7,9 +7,10 @@ import warnings
 import numpy as np
 
 import otfs_link as ol
+from experiments.common import in_parallel
 from experiments.comparison.contenders import BASELINE, WAVEFORMS
-from experiments.comparison.error_rates import COMMON, Cell, in_parallel, measure
-from experiments.comparison.search import simulate
+from experiments.comparison.sampling import simulate
+from experiments.comparison.stored import best_study
 from otfs_jit import Array
 from otfs_link.report.files import Records
 
@@ -28,7 +29,7 @@ _RESAMPLES = 2000
 def throughputs(case: str, contender: str, snr_db: float) -> Array:
     """(rates, 1 + resamples), in bit/s/Hz. A resample weights block i alike for every contender."""
     warnings.simplefilter("ignore", ol.StudyWarning)
-    study, _ = measure(Cell(case, "turbo", contender, COMMON), 1)  # with its best pilots
+    study, _ = best_study(case, "turbo", contender)
     study = study.vary({"stop": {"min_frames": BLOCKS, "max_frames": BLOCKS}})
     weights = np.vstack([np.ones(BLOCKS), np.random.default_rng(0).standard_exponential((_RESAMPLES, BLOCKS))])
     found = np.zeros((len(RATES[snr_db]), len(weights)))
@@ -45,7 +46,7 @@ def throughputs(case: str, contender: str, snr_db: float) -> Array:
 
 def table() -> Records:
     cells = list(itertools.product(CASES, WAVEFORMS, RATES))
-    found = dict(zip(cells, in_parallel("Throughput", throughputs, cells), strict=True))
+    found = dict(zip(cells, in_parallel(throughputs, cells, "Throughput"), strict=True))
     rows = []
     for (case, contender, snr_db), own in found.items():
         gains = 100 * (own.max(axis=0) / found[case, BASELINE, snr_db].max(axis=0) - 1)
