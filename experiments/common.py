@@ -31,9 +31,10 @@ def paper_study(changes: dict[str, Any] | None = None) -> ol.Study:
 
 def in_parallel(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]], title: str = "Simulating") -> list[Any]:
     """`function(*job)` for each job, with a process on each core."""
+    jobs = list(jobs)
     with loky.ProcessPoolExecutor(env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}) as pool:
-        futures = [pool.submit(function, *job) for job in jobs]
-        return [future.result() for future in track(futures, title, console=Console(stderr=True))]
+        results = pool.map(function, *zip(*jobs, strict=True))  # a failure cancels the jobs that wait
+        return list(track(results, title, total=len(jobs), console=Console(stderr=True)))
 
 
 def chosen_parts(parts: Collection[str], *on_request: str) -> list[str]:
