@@ -38,7 +38,7 @@ def _row(cell: Cell, measured: Measured, baseline: Need, shares: Iterable[float]
         | {
             "floor": float(f"{min(each.tally.fer for each in found.points):.1g}") if found.db == math.inf else None,
             "frames": point.tally.frames,
-            "tilted": bool(point.tilt and point.tilt.strength),
+            "tilted": bool(point.tilt.strength),
             "delay_bins": study.frame.delay_bins,
         }
         | settings_of(study)

@@ -79,7 +79,7 @@ def _fails_in_fades(point: Point) -> bool:
     """The test of a study's own tuning: the chance of failure must fall faster than the weight grows."""
     if point.tally.frame_errors < LEAST_ERRORS:
         return True
-    records = np.concatenate([chunk.records() for chunk in point.stored])
+    records = point.counted_frames()
     return failure_tail(records["weight"], records["frame_error"] > 0).exponent > 1
 
 

@@ -39,7 +39,7 @@ def throughputs(case: str, contender: str, snr_db: float) -> Array:
             point = simulate(study.vary(HARQ | changes), round(snr_db - 10 * math.log10(efficiency), 3))
         except ol.StudyError:  # its code rate is too high
             continue
-        blocks = np.concatenate([chunk.records() for chunk in point.stored])[:BLOCKS]
+        blocks = point.counted_frames()
         own[:] = efficiency * (weights @ (blocks["frame_error"] == 0)) / (weights @ blocks["transmissions"])
     return found
 

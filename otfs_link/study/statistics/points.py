@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from otfs_jit import Array
 from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.statistics.weights import LEAST_ERRORS, hides_failures
@@ -38,6 +39,10 @@ class Point:
             below = below.below
         return below is not None
 
+    def counted_frames(self) -> Array:
+        """The records of the stored frames, as far as the stopping rule goes."""
+        return np.concatenate([chunk.records() for chunk in self.stored])[: self.tally.frames]
+
     @cached_property
     def is_trusted(self) -> bool:
         """Whether the stored frames' weights give a rate, and not one that may be far too low."""
@@ -50,7 +55,7 @@ class Point:
             return True
         if self.tilt.of_each_path and tally.few_weights_dominate:
             return False
-        records = np.concatenate([chunk.records() for chunk in self.stored])[: tally.frames]
+        records = self.counted_frames()
         return not hides_failures(records["weight"], records["frame_error"] > 0)
 
     def record(self) -> dict[str, Any]:
