@@ -30,17 +30,21 @@ _LEAST_SEGMENTS = 8  # of a block, so that the turn within it shows
 
 @dataclass(frozen=True, eq=False)
 class CommonShift:
-    """In Doppler bins: it is within `highest` of 0, and the paths within `width` of it. `band` is then modelled."""
+    """In Doppler bins: it is within `highest` of 0, and the paths within `width` of it.
+
+    Around the shift that is found they lie within `band`, or within `widest` where they cancel during the frame.
+    """
 
     layout: Layout
     highest: float
     width: float
     band: float
+    widest: float
 
     @property
     def usual_share(self) -> float:
-        """Of the `band`, which holds the paths if the shift is found in their middle."""
-        return max(self.width / self.band, 0.5)
+        """Of the `widest` band, which holds the paths if the shift is found in their middle."""
+        return max(self.width, self.band / 2) / self.widest
 
     @functools.cached_property
     def _pilots(self) -> Array:
@@ -78,7 +82,7 @@ class CommonShift:
         step = 2 * math.pi / (size * self.layout.geometry.period)
         highest, width = (2 * math.pi * bins / grid.samples for bins in (self.highest, self.width))
         reach = math.floor(2 * width / step)
-        steps = np.arange(-(last := math.ceil(highest / step) + 1 + reach), last + 1)
+        steps = np.arange(-(last := math.ceil((highest + width) / step) + 1 + reach), last + 1)
         turns = np.exp(-1j * step * np.outer(middles, steps)).astype(np.complex64)
         window = np.hanning(2 * reach + 3)[1:-1]
         pairs = sums.shape[1]

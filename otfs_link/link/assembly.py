@@ -185,7 +185,9 @@ class Assembler:
             highest = dopplers.shift + width
         csi = estimator_name(receiver.csi, layout, antennas.receive)
         search = None if csi == "perfect" or layout.is_periodic else common_shift(dopplers, highest, layout)
-        search = search and replace(search, band=self._with_wander(search.band, layout))
+        if search:
+            band, widest = (self._with_wander(bins, layout) for bins in (search.band, search.widest))
+            search = replace(search, band=band, widest=widest)
         spread = Spread(last_tap, self._with_wander(highest, layout) if layout.pilots else highest)
         radios = self._radios(transmitter)
         chain = Chain(

@@ -117,7 +117,7 @@ class Chain:
     @property
     def modelled_spread(self) -> Spread:
         """What is left for the estimator."""
-        return self.spread if self.shift is None else Spread(self.spread.last_tap, self.shift.band)
+        return self.spread if self.shift is None else Spread(self.spread.last_tap, self.shift.widest)
 
     def _estimate(self, received: Signal, noise: Array) -> Iterator[tuple[slice, Modelled]]:
         if self.csi == "tone-finder":

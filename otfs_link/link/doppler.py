@@ -14,6 +14,7 @@ from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.preamble import Preamble
 
 _SHIFT_ERROR_BINS = 0.1
+_NULL_BINS = 0.7  # a channel that passes through a null is a ramp, whose spectrum peaks this far beside the paths
 _MOST_SHIFT_SUBCARRIERS = 8
 _MOST_PREAMBLE_CYCLES = 0.3
 
@@ -40,11 +41,11 @@ def common_shift(dopplers: Dopplers, highest: float, layout: Layout) -> CommonSh
     shift, width, origin = dopplers
     if width > resolved:
         may_be_one_path = origin == "unknown" and _pattern(layout) == "dmrs" and highest <= _most_shift_bins(layout, 0)
-        return CommonShift(layout, highest, 0, resolved) if may_be_one_path else None
+        return CommonShift(layout, highest, 0, resolved, resolved) if may_be_one_path else None
     band = min(2 * width + _SHIFT_ERROR_BINS, resolved)
     if band >= highest or shift > _most_shift_bins(layout, width) or (origin == "paths" and highest <= resolved):
         return None
-    return CommonShift(layout, shift, width, band)
+    return CommonShift(layout, shift, width, band, min(max(band, width and width + _NULL_BINS), resolved))
 
 
 def preamble_error_bins(preamble: Preamble, grid: Grid) -> float:

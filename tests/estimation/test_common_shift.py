@@ -33,6 +33,25 @@ def test_a_common_shift_costs_the_estimate_under_a_decibel(name):
     assert abs(shifted["frame_errors"] - still["frame_errors"]) <= 3
 
 
+@pytest.mark.parametrize("name", ["comb", "tones", "embedded", "chirp"])
+def test_a_flat_channel_that_passes_through_a_null_is_no_floor(name):
+    """Its spectrum then has two peaks, and neither lies among the paths' Dopplers."""
+    flat = {"delays_ns": [0], "powers_db": [0], "max_doppler_hz": 200, "paths_per_tap": 64, "doppler_shift_hz": -5500}
+    (point,) = quick_run(study_of(RECEIVERS[name], flat, snr_db=[45], stop=frames(300), transport={"rate": 0.75}))
+    assert point["frame_errors"] == 0 and point["channel_nmse_db"] < -43
+
+
+def test_a_peak_just_beyond_the_highest_shift_is_not_taken_for_its_alias():
+    """Paths that fade may put it there."""
+    study = study_of(DMRS, FADING | {"max_doppler_hz": 450, "doppler_shift_hz": 5500})
+    chain = scenario_of(study).chain(study.receiver[0])
+    link = ol.Link(study.frame, receiver=DMRS, transport=study.transport, spread=study.channel.spread(study.frame.grid))
+    sent = link.transmit(np.random.default_rng(0).integers(2, size=link.information_bits))
+    received = sent * np.exp(2j * np.pi * 6100 / link.grid.sample_rate_hz * np.arange(link.samples))
+    (rate,) = chain.shift.rates(Signal.of_samples(chain.layout, received[None, None]).blocks)
+    assert rate * link.grid.sample_rate_hz / (2 * np.pi) == pytest.approx(5500)
+
+
 @pytest.mark.parametrize("name", ["dmrs", "comb"])
 def test_ofdms_pilots_find_an_offset_of_several_subcarriers(name):
     (point,) = quick_run(study_of(RECEIVERS[name], {"profile": "awgn"}, radio={"max_frequency_offset_hz": 48e3}))
