@@ -133,7 +133,7 @@ class Estimator:
         pilots = self._pilots
         known = None
         assumed = self._first_noise(values, noise_energy, power)
-        quiet = len(values) * pilots.quiet_samples
+        quiet = max(len(values) * pilots.quiet_samples, 0.1)  # fewer set no bound either
         most = assumed * quiet / scipy.special.gammaincinv(quiet, _BY_CHANCE)
         for _ in range(_MOST_FITS):
             equations = pilots.equations(values, assumed, known.profile if known else None)

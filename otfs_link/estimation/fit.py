@@ -79,6 +79,10 @@ def _learnt_from(white: Whitened, first: int, start: Components | None) -> tuple
     components = learn_components(observations, start and Components(start.delays, start.powers * unit))
     profile = profile_of(components, len(observations), taps, unit)
     found = wiener(profile, white.observations, white.strengths)
+    if strengths[0] < _WELL_OBSERVED * strengths[-1] and _is_missed(white, found, first):
+        unit = math.sqrt(unit * strengths[0])  # what a weak function shows stands for more power, unless it leaked in
+        profile = profile_of(components, len(observations), taps, unit)
+        found = wiener(profile, white.observations, white.strengths)
     return Components(components.delays, components.powers / unit), profile, found
 
 

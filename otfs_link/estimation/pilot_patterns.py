@@ -181,10 +181,16 @@ class ChirpPilots(PilotPattern):
         self._normal = self._matrix.conj().T @ self._matrix
         by_tap = self._normal.reshape(-1, self.basis.size, len(columns), self.basis.size)
         self._gram = np.einsum("lplq->pq", by_tap).real / len(columns)
-        ridge = _RIDGE * self._gram.max() * np.eye(len(self._normal))
-        self._smoother = np.linalg.solve(self._normal + ridge, self._matrix.conj().T).T
-        unexplained = np.eye(len(self._matrix)) - self._smoother @ self._matrix.T
-        self.quiet_samples = self.samples - len(self._matrix) + np.vdot(unexplained, unexplained).real
+        self._smoother = self._smoother_with(_RIDGE)
+        for ridge in _QUIET, _RIDGE:  # the second takes a slow channel's slope for noise, but leaves more samples
+            self._quiet = np.eye(len(self._matrix)) - self._smoother_with(ridge) @ self._matrix.T
+            self.quiet_samples = self.samples - len(self._matrix) + np.vdot(self._quiet, self._quiet).real
+            if self.quiet_samples >= 1:
+                break
+
+    def _smoother_with(self, ridge: float) -> Array:
+        loading = ridge * self._gram.max() * np.eye(len(self._normal))
+        return np.linalg.solve(self._normal + loading, self._matrix.conj().T).T
 
     def _at_pilots(self, blocks: Array) -> Array:
         planes = self._layout.from_blocks(blocks)[..., self._places[0], :, self._places[1]]
@@ -202,8 +208,8 @@ class ChirpPilots(PilotPattern):
         return (values.conj() @ self._matrix).conj().reshape(-1, *self._shape)
 
     def first_noise(self, values: Array, noise_energy: float) -> float:
-        residual = values - self.predict(values @ self._smoother)
-        return (noise_energy + np.vdot(residual, residual).real) / (len(values) * self.quiet_samples)
+        quiet = values @ self._quiet
+        return (noise_energy + np.vdot(quiet, quiet).real) / (len(values) * self.quiet_samples)
 
     def _lmmse(self, values: Array, noise: float, learnt: Profile) -> Array:
         """Exact, for C = B^T w with white w."""

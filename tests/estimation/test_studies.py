@@ -58,6 +58,15 @@ def test_a_slow_rich_channels_estimate_has_no_floor(keys):
     assert high["channel_nmse_db"] < low["channel_nmse_db"] - 6
 
 
+@pytest.mark.parametrize("bins", [0.01, 0.05])
+def test_chirps_follow_a_slow_flat_channel_through_its_nulls(bins):
+    """There the slope is all that their five samples show, and it must not pass for noise. What data leak in does."""
+    flat = {"delays_ns": [0], "powers_db": [0], "paths_per_tap": 64, "max_doppler_bins": bins}
+    receivers = [{"kind": "lmmse", "waveform": "afdm", "csi": csi} for csi in ("basis-expansion", "perfect")]
+    estimated, perfect = run(receivers, 45, 1000, flat, code=CODE | {"rate": 0.75})
+    assert estimated["frame_errors"] <= perfect["frame_errors"] + 3 and estimated["channel_nmse_db"] < -52
+
+
 @pytest.mark.parametrize(
     ("waveform", "blocks", "keys", "ebn0_db", "numbers", "nmse_db"),
     [
