@@ -5,14 +5,14 @@ start from the settings that `error-rates` has stored. `quick` is the base case 
 """
 
 from experiments.common import STORES, chosen_parts
-from experiments.comparison import error_rates, picture, throughput, times
+from experiments.comparison import error_rates, floors, picture, throughput, times
 from experiments.comparison.cells import COMMON, RARE
 from experiments.comparison.contenders import FOLDER, cases
 from experiments.comparison.stored import COMMON_TABLE, RARE_TABLE, read, update
 from otfs_link.report.files import write_csv
 from otfs_link.report.plot import save
 
-PARTS = "error-rates", "rare-errors", "picture", "throughput", "times"
+PARTS = "error-rates", "rare-errors", "picture", "floors", "throughput", "times"
 _LINE = "{receiver:7} {contender:11} {gain_db:+5.1f} dB ({gain_low_db:+.1f} to {gain_high_db:+.1f})"
 
 
@@ -30,6 +30,8 @@ def main(chosen: list[str]) -> None:
         update(RARE_TABLE, error_rates.table(names, RARE, 1))
     if "picture" in parts:
         save(picture.draw(read(COMMON_TABLE) + read(RARE_TABLE)), FOLDER / "gains.png")
+    if "floors" in parts:
+        write_csv(floors.table(), FOLDER / "floors.csv")
     if "throughput" in parts:
         write_csv(throughput.table(), FOLDER / "throughput.csv")
     if "times" in parts:
