@@ -33,6 +33,10 @@ _PLAIN_FRAMES = {_UNCOMMON: 5000, RARE: 30_000}
 _SCOUTING_SHARE = 1 / 4
 _MARGINS = {COMMON: 0.92, _UNCOMMON: 0.6}  # by which a setting must lower the scouts' FER
 _WIDE_DB = 0.6  # an interval that earns more tilted frames
+_MORE_FRAMES = 4
+# Frames also fail where two layers look alike, or in a flat channel's null. A gentler tilt on more frames finds those.
+_GENTLY_TILTED = "2 x 2", "satellite"
+_GENTLER = 2 / 3
 _CHECKED_FRAMES = 4000
 _FALSE_ALARMS = 0.01
 _FAST_BINS = 0.5
@@ -56,7 +60,8 @@ class Measured(NamedTuple):
 
 @functools.cache
 def _shared_tilt(case: str, fer: float) -> Tilt:
-    return tilt_for(study_of(cases()[case], BASELINE, "turbo"), fer)
+    tilt = tilt_for(study_of(cases()[case], BASELINE, "turbo"), fer)
+    return Tilt(round(_GENTLER * tilt.strength, 1)) if fer == RARE and case in _GENTLY_TILTED else tilt
 
 
 def _tilt(study: ol.Study, cell: Cell) -> Tilt:
@@ -122,14 +127,14 @@ def _rare(cell: Cell, effort: float, *, for_floors: bool) -> Measured:
     common_db = ebn0_at(study, db) if db < math.inf else _ON_A_FLOOR_DB
     guess_db = common_db + (3 if study.channel.fades else 1.5)
     study, scouted, _ = _tuned(study, cell._replace(fer=_UNCOMMON), guess_db, effort, for_floors=for_floors)
-    study = _sampled(study, RARE, effort)
+    study = _sampled(study, RARE, effort * (_MORE_FRAMES if cell.case in _GENTLY_TILTED else 1))
     if scouted.db == math.inf:
         return Measured(study, scouted)
     further_db = (ebn0_of(scouted) - common_db) / 2  # rather too low, where errors come sooner
     tilt = _tilt(study, cell)
     found = need(study, RARE, ebn0_of(scouted) + further_db, tilt)
     if found.interval_db > _WIDE_DB and found.nearest.tilt.strength:
-        found = need(study.vary({"stop.min_frames": 4 * study.stop.min_frames}), RARE, ebn0_of(found), tilt)
+        found = need(study.vary({"stop.min_frames": _MORE_FRAMES * study.stop.min_frames}), RARE, ebn0_of(found), tilt)
     return checked(study, found, cell)
 
 
