@@ -182,8 +182,9 @@ class ChirpPilots(PilotPattern):
         by_tap = self._normal.reshape(-1, self.basis.size, len(columns), self.basis.size)
         self._gram = np.einsum("lplq->pq", by_tap).real / len(columns)
         self._smoother = self._smoother_with(_RIDGE)
-        for ridge in _QUIET, _RIDGE:  # the second takes a slow channel's slope for noise, but leaves more samples
-            self._quiet = np.eye(len(self._matrix)) - self._smoother_with(ridge) @ self._matrix.T
+        # The second takes a slow channel's slope for noise, but leaves more samples.
+        for smoother in self._smoother_with(_QUIET), self._smoother:
+            self._quiet = np.eye(len(self._matrix)) - smoother @ self._matrix.T
             self.quiet_samples = self.samples - len(self._matrix) + np.vdot(self._quiet, self._quiet).real
             if self.quiet_samples >= 1:
                 break
