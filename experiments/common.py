@@ -11,6 +11,7 @@ from typing import Any
 import loky
 import numpy as np
 import psutil
+import threadpoolctl
 from rich.console import Console
 from rich.progress import track
 
@@ -94,6 +95,8 @@ def frames_timer(study: ol.Study, receiver: ol.Receiver, snr_db: float, batches:
 def pin_to_one_core(pid: int | None = None) -> None:
     if hasattr(process := psutil.Process(pid), "cpu_affinity"):
         process.cpu_affinity(process.cpu_affinity()[-1:])
+    if pid is None:
+        threadpoolctl.threadpool_limits(1, "blas")  # as in a study; its running threads are not pinned
 
 
 def turns(rounds: int, *timers: Callable[[], float]) -> list[tuple[float, ...]]:

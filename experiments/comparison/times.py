@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
-import threadpoolctl
 
 from experiments.common import frames_timer, pin_to_one_core, turns
 from experiments.comparison.contenders import WAVEFORMS
@@ -24,8 +23,7 @@ def table() -> Records:
     """Each over the first, which is OFDM with the simple receiver, in the same round."""
     pin_to_one_core()
     cells = list(itertools.product(RECEIVERS[::-1], WAVEFORMS))
-    with threadpoolctl.threadpool_limits(1, "blas"):  # as in a study; its threads are not pinned
-        readings = np.array(turns(5, *itertools.starmap(_timer, cells)))
+    readings = np.array(turns(5, *itertools.starmap(_timer, cells)))
     return [
         {"receiver": receiver, "contender": contender}
         | {"ms": round(1e3 * np.median(own), 2), "times": round(np.median(own / readings[0]), 2)}
