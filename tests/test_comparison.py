@@ -83,6 +83,15 @@ def test_plain_frames_find_the_floor_that_a_tilt_misses(chance):
     assert found.db == (math.inf if chance else tilted.db)
 
 
+@pytest.mark.parametrize(("echo", "ebn0_db", "qam"), [(1, 10, 16), (0, 10, 4), (0, 0, 4)])
+def test_a_high_code_rate_gives_way_only_where_a_lower_one_does_better(echo, ebn0_db, qam):
+    """Two equal paths leave nulls, which a rate of 0.9 cannot fill. One path loses no frame, or all at either rate."""
+    paths = [{"gain": gain, "delay_samples": delay, "doppler_bins": 0} for delay, gain in enumerate([1, echo]) if gain]
+    frame = {"delay_bins": 64, "doppler_bins": 8, "guard": 1, "qam": 4}
+    study = uncoded(frame=frame, channel={"paths": paths}, transport={"bits_per_sample": 1.8}, stop=frames(200))
+    assert cells.with_rate_for(study, 0.01, ebn0_db).frame.qam == qam
+
+
 def test_a_stored_row_gives_back_its_settings():
     for row in stored.read(stored.COMMON_TABLE)[::5]:
         settings = stored.settings_of(stored.study_of_row(row))

@@ -10,8 +10,8 @@ import scipy
 
 import otfs_link as ol
 from experiments.comparison import contenders
-from experiments.comparison.contenders import BASELINE, STANDARD, Changes, cases, study_of
-from experiments.comparison.sampling import simulate, tilt_for
+from experiments.comparison.contenders import BASELINE, HIGH_RATE, STANDARD, Changes, cases, study_of
+from experiments.comparison.sampling import runnable_of, simulate, tilt_for
 from experiments.comparison.search import Need, best_settings, ebn0_at, ebn0_of, need
 from experiments.comparison.stored import best_study
 from otfs_link.channel.models.base import dopplers_of
@@ -122,6 +122,19 @@ def checked(study: ol.Study, found: Need, cell: Cell) -> Measured:
     return Measured(study, need(study, RARE, ebn0_of(found)), check)
 
 
+def with_rate_for(study: ol.Study, fer: float, ebn0_db: float) -> ol.Study:
+    """With the next QAM order, if a high code rate leaves a tail above `fer` which the lower rate cuts.
+
+    A train's rarest frames are those in which two masts cancel, and the search at `_UNCOMMON` hardly sees them.
+    """
+    _, scenario, receiver, _ = runnable_of(study)
+    if scenario.chain(receiver).transmitter.coding.rate <= HIGH_RATE:
+        return study
+    rival = study.vary({"frame.qam": 4 * study.frame.qam})
+    rates = (simulate(each.vary({"seed": study.seed + 1}), round(ebn0_db, 1)).tally.fer for each in (study, rival))
+    return rival if (own := next(rates)) > 2 * fer and next(rates) < _MARGINS[_UNCOMMON] * own else study
+
+
 def _rare(cell: Cell, effort: float, *, for_floors: bool) -> Measured:
     study, db = best_study(*cell[:3])
     common_db = ebn0_at(study, db) if db < math.inf else _ON_A_FLOOR_DB
@@ -131,8 +144,10 @@ def _rare(cell: Cell, effort: float, *, for_floors: bool) -> Measured:
     if scouted.db == math.inf:
         return Measured(study, scouted)
     further_db = (ebn0_of(scouted) - common_db) / 2  # rather too low, where errors come sooner
+    guess_db = ebn0_of(scouted) + further_db
+    study = study if study.channel.fades else with_rate_for(study, RARE, guess_db)
     tilt = _tilt(study, cell)
-    found = need(study, RARE, ebn0_of(scouted) + further_db, tilt)
+    found = need(study, RARE, guess_db, tilt)
     if found.interval_db > _WIDE_DB and found.nearest.tilt.strength:
         found = need(study.vary({"stop.min_frames": _MORE_FRAMES * study.stop.min_frames}), RARE, ebn0_of(found), tilt)
     return checked(study, found, cell)

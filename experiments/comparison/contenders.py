@@ -17,7 +17,7 @@ WAVEFORMS = {
     "DFT-s-OFDM": "dft-s-ofdm",
 }  # fmt: skip
 _WITH_PREFIXES = "ofdm", "dft-s-ofdm"
-_HIGH_RATE = 0.8
+HIGH_RATE = 0.8
 _BANDS = {"oddm": 1.1}
 _DMRS = {14: [[2], [2, 11], [2, 7, 11], [2, 5, 8, 11]], 4: [[1], [0, 3]]}  # by the frame's symbols
 
@@ -65,7 +65,7 @@ def _with_dmrs(study: ol.Study, symbols: list[int]) -> Changes:
     frame = study.frame
     share = frame.delay_bins / (frame.delay_bins + frame.guard) * (1 - len(symbols) / frame.doppler_bins)
     bits = study.transport.bits_per_sample / share / study.antennas.transmit
-    return {"receiver.dmrs_symbols": symbols, "frame.qam": min(4 ** math.ceil(bits / _HIGH_RATE / 2), 256)}
+    return {"receiver.dmrs_symbols": symbols, "frame.qam": min(4 ** math.ceil(bits / HIGH_RATE / 2), 256)}
 
 
 def pilots(study: ol.Study, contender: str) -> list[Choice]:
