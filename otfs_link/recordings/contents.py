@@ -90,10 +90,10 @@ class FileFrames:
         self._heard[crc, length][place] = body[_HEADER.size :]
         return int(place // self._room)
 
-    def whole(self) -> tuple[bytes | None, int, int] | None:
+    def whole(self) -> tuple[bytes | None, int, int]:
         """The file of which the fewest frames are missing, if none is; and its frames that were heard, and all."""
         if not self._heard:
-            return None
+            return None, 0, 0
         (crc, length), parts = min(self._heard.items(), key=lambda each: self.count(each[0][1]) - len(each[1]))
         file = b"".join(parts[place] for place in sorted(parts))[:length]
         return file if len(file) == length and zlib.crc32(file) == crc else None, len(parts), self.count(length)

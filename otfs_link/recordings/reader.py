@@ -19,6 +19,7 @@ from otfs_link.text_files import decode, read_bytes
 
 META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
 _SUFFIXES = {"cf32": (".cf32", ".fc32", ".cfile"), "ci16": (".ci16", ".cs16", ".sc16"), "cu8": (".cu8",)}
+_ARRAY_FILES = ".npy", ".npz", ".mat"  # their headers would pass for huge samples
 _DATATYPE = re.compile(r"(c|r)(f32|f64|i32|i16|u32|u16|i8|u8)(_le|_be)?")
 _MOST_META_BYTES = 64 << 20
 _HASHED_BYTES = 1 << 22
@@ -72,6 +73,7 @@ class Recording:
             at = first + int(np.argmin(np.isfinite(samples).all(axis=1)))
             raise StudyError(
                 f"{self.name} has a NaN or an infinity at sample {at}; is its type really {self.datatype}?"
+                + " NumPy's complex128 is --format cf64" * (self.is_bare and self.datatype == "cf32")
             )
         if _is_real(samples[:_LOOKED_AT]) and _is_real(samples):
             raise StudyError(f"{self.name} is real-valued: Q is 0 from sample {first} to {stop}; record I and Q")
@@ -202,6 +204,8 @@ def open_recording(path: Path, datatype: str | None = None, antennas: int = 1) -
         return _opened(path, *_in_archive(whole))
     if ARCHIVE in path.suffixes:
         raise StudyError(f"{path} is a compressed archive; unpack it, and name its {META} file")
+    if suffix in _ARRAY_FILES:
+        raise StudyError(f'{path} has a header; save bare samples, as samples.astype("<c8").T.tofile("NAME.cf32") does')
     if not (datatype := datatype or next((name for name, own in _SUFFIXES.items() if suffix in own), None)):
         raise StudyError(f"the name of {path} does not say what its samples are; give --format {', '.join(_SUFFIXES)}")
     return _opened(path, {"global": {"core:datatype": datatype, "core:num_channels": antennas}}, whole, is_bare=True)

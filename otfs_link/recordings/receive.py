@@ -4,6 +4,7 @@ import contextlib
 import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -98,16 +99,23 @@ def _summary(rows: Records, chain: Chain) -> list[tuple[str, str]]:
     ]
 
 
+def _is_unknown(row: dict[str, Any]) -> bool:
+    """Frame 0 scrambles a file, so a file's frame that failed may lie nearest to it."""
+    return row["frame"] in (None, 0) and row["bit_errors"] != 0
+
+
 def _saved_file(file: FileFrames, rows: Records, path: Path) -> list[tuple[str, str]]:
-    if (heard := file.whole()) is None:
-        return []
-    contents, count, needed = heard
-    for row in rows:
-        if row["frame"] is None:  # nobody knows what was sent
-            row["bit_errors"] = None
+    contents, count, needed = file.whole()
+    for row in filter(_is_unknown, rows if count else ()):
+        row["bit_errors"] = row["frame"] = None
     if contents is None:
-        older = f"; {path} is from an earlier recording" * path.exists()
-        warn(f"the frames carry a file, but only {count} of its {needed} were decoded; record for longer{older}")
+        if count:
+            warn(
+                f"the frames carry a file, but only {count} of its {needed} were decoded; "
+                "record for longer, or at a higher SNR"
+            )
+        if path.exists():
+            warn(f"{path} is from an earlier recording")
         return []
     with replacing(path) as draft:
         draft.write_bytes(contents)
@@ -157,4 +165,9 @@ def receive(
         return summary_text([*lines, ("frames", "none found")])
     if any(row["solved"] for row in rows) and all(row["frame"] is None for row in rows):
         warn("the frames decode, but are not this study's: is its seed that of `transmit`?")
+    elif all(map(_is_unknown, rows)):
+        warn(
+            "no frame was decoded, and the bit errors mean nothing if they carry a file. Check the SNR; that the study "
+            "is that of `transmit`, with its channel.last_tap; and that the channel's delays end before that tap"
+        )
     return summary_text([*lines, *_summary(rows, chain), *of_file, ("written", f"{out / 'frames.csv'}, frames.png")])

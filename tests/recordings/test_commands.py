@@ -233,6 +233,34 @@ def test_a_file_with_a_frame_missing_is_not_written(study, tmp_path):
     assert not (tmp_path / "heard/payload.bin").exists()
 
 
+def test_a_files_frame_that_failed_does_not_pass_for_a_random_one(study, tmp_path):
+    (tmp_path / "letter").write_bytes(bytes(300))
+    transmit(study, tmp_path / "b", 3, None, tmp_path / "letter")
+    sent = np.fromfile(tmp_path / "b.sigmf-data", "<c8")
+    weak = on_air(sent, snr_db=3)
+    rows = heard(study, saved(tmp_path, np.append(on_air(sent)[: 2 * PERIOD], weak[2 * PERIOD :])))
+    assert [(row["frame"], row["bit_errors"]) for row in rows] == [("0", "0"), ("1", "0"), ("", "")]
+    with pytest.warns(ol.StudyWarning, match="no frame was decoded"), pytest.warns(match="an earlier recording"):
+        heard(study, saved(tmp_path, weak))
+    assert (tmp_path / "heard/payload.bin").read_bytes() == bytes(300)
+
+
+def test_another_study_than_the_transmitters_gets_a_warning(study, burst, tmp_path):
+    with pytest.warns(ol.StudyWarning, match="no frame was decoded.*channel.last_tap"):
+        heard(study.vary({"frame.qam": 64}), saved(tmp_path, on_air(burst)))
+
+
+def test_numpys_files_get_advice_that_works(study, burst, tmp_path):
+    np.save(tmp_path / "a.npy", samples := on_air(burst))
+    for datatype in None, "cf64":
+        with pytest.raises(ol.StudyError, match="has a header; save bare samples"):
+            heard(study, tmp_path / "a.npy", RATE, datatype)
+    samples.tofile(tmp_path / "a.cf32")
+    with pytest.raises(ol.StudyError, match="complex128 is --format cf64"):
+        heard(study, tmp_path / "a.cf32", RATE)
+    assert numbers(heard(study, tmp_path / "a.cf32", RATE, "cf64")) == list(range(5))
+
+
 def test_transmit_replaces_only_its_own_recordings(study, burst, tmp_path):
     for _ in range(2):
         transmit(study, tmp_path / "own.v2", 1, None, None)
