@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from otfs_link.errors import StudyError
 from otfs_link.report import plot
 from otfs_link.report.method import method
-from otfs_link.report.metrics import METRICS, SPECTRUM
+from otfs_link.report.metrics import SPECTRUM
 from otfs_link.report.stored import StoredStudy
 from otfs_link.report.tables import Table, gains_table
 from otfs_link.study.keys.spelling import toml_key, toml_value
@@ -93,7 +93,8 @@ def _plots(study: StoredStudy, draw: Plotter, axis: str) -> str:
         metrics = ["throughput_bps_hz", "throughput", "fer"]
         metrics += ["first_fer"] * any(curve.most_transmissions > 1 for curve in study.curves)
     metrics += ["channel_nmse_db"] * any(record["nmse"] for record in study.records)
-    images = [_image(draw(metric=metric, axis=axis), f"{METRICS[metric][1]} against SNR") for metric in metrics]
+    figures = (draw(metric=metric, axis=axis) for metric in metrics)
+    images = [_image(figure, f"{figure.axes[0].get_ylabel()} against SNR") for figure in figures]
     if study.has_amplifier:
         images.append(_image(draw(metric=SPECTRUM), "The spectrum behind the amplifier"))
     aside = "Bands are 95 % intervals. An arrow is the upper bound of a point without errors."

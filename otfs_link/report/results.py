@@ -136,9 +136,10 @@ class Results(Sequence[dict[str, Any]]):
         )
 
     def _plotted_metric(self, metric: str | None) -> str:
-        metric = metric or (
-            "throughput_bps_hz" if any(c.sweeps_mcs for c in self._stored.curves) else self._stored.default_metric
-        )
+        stored = self._stored
+        has_no_curve = stored.is_about_throughput and not any(record["frame_errors"] for record in self.records)
+        shows_throughput = has_no_curve or any(curve.sweeps_mcs for curve in stored.curves)
+        metric = metric or ("throughput_bps_hz" if shows_throughput else stored.default_metric)
         _check_choice("metric", metric, METRICS)
         if metric == "first_fer" and not all(metric in record for record in self.records):
             raise StudyError("first_fer needs a study with a [transport] table", "metric")
@@ -153,7 +154,8 @@ class Results(Sequence[dict[str, Any]]):
     ) -> "Figure":  # fmt: skip
         """Draw a `metric` of docs/command-line.md. A PDF or SVG file has the width of a paper's column.
 
-        The default is the throughput in bit/s/Hz where the MCS is swept, and else the FER, or uncoded the BER.
+        The default is the throughput in bit/s/Hz where the MCS is swept or HARQ loses no block, and else the FER, or
+        uncoded the BER.
         `against` names a swept key to put in the SNR's place. The plot then shows the metric at one `snr_db` or
         `ebn0_db`; or, with a target as for `compare`, the SNR that it needs.
         """

@@ -118,6 +118,15 @@ def test_a_sweep_of_the_mcs_from_end_to_end(tmp_path):
         results.compare(throughput=70)
 
 
+def test_where_harq_loses_no_block_the_throughput_is_shown():
+    study = harq_study(snr_db=[20, 30], transport={"mcs": 4, "transmissions": 4}, stop=frames(20))
+    results = quick_run(study)
+    (axes,) = results.plot().axes
+    assert axes.lines[0].get_ydata().tolist() == [record["throughput_bps_hz"] for record in results]
+    assert "or compare throughputs" in results.compare(fer=0.1).required[0]["note"]
+    assert quick_run(study.vary({"snr_db": [-15, 30]})).plot().axes[0].get_ylabel() == "Frame error rate"
+
+
 def test_waveforms_and_antennas_are_swept_and_one_antenna_is_none(tmp_path):
     study = small_study(snr_db=8, receiver={"kind": "lmmse"}, stop=frames(20))
     (plain,) = quick_run(study, tmp_path)

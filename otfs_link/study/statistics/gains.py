@@ -128,7 +128,8 @@ def _around_target(points: list[Point], metric: str, target: float) -> tuple[lis
     if rates[-1] > target:
         return [], f"does not reach the target: {at(-1)}; add higher SNRs"
     if max(rates) <= target:
-        return [], f"does not cross the target: already {at(0)}; add lower SNRs"
+        by_harq = metric != "loss" and points[0].tally.curve.most_transmissions > 1
+        return [], f"does not cross the target: already {at(0)}; add lower SNRs{', or compare throughputs' * by_harq}"
     last = max(i for i, rate in enumerate(rates) if rate > target)
     after = points[last + 1].tally
     if rates[last + 1] > 0:
