@@ -13,6 +13,8 @@ from otfs_jit import Array, aligned
 
 def as_array(name: str, values: Any) -> Array:
     """A list, an array or a tensor as an array, which may be the user's own."""
+    if values is None:
+        raise ValueError(f"{name} must hold numbers, not None")
     try:
         if hasattr(values, "detach"):  # PyTorch's
             values = values.detach().cpu().resolve_conj()

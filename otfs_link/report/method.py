@@ -175,9 +175,11 @@ def _interleaver(curves: list[Curve]) -> str:
 
 
 def _stages(curves: list[Curve]) -> str:
-    keys = ((key, text) for curve in curves for key, text in curve.meaning.items())
-    names = [text.partition(" with")[0] for key, text in keys if re.fullmatch(r"stages\[\d+\]\.class", key)]
-    return f"The time signal also passed through {_listed(names, 'and')}, unknown to the receivers." if names else ""
+    is_class = re.compile(r"stages\[\d+\]\.class").fullmatch
+    own = [[text.partition(" with")[0] for key, text in curve.meaning.items() if is_class(key)] for curve in curves]
+    names = [name for each in own for name in each]
+    start = "The" if all(set(each) == set(names) for each in own) else "In some curves the"
+    return f"{start} time signal also passed through {_listed(names, 'and')}, unknown to the receivers." * bool(names)
 
 
 def _radios(curves: list[Curve]) -> str:

@@ -211,6 +211,8 @@ def test_it_is_swept_stored_and_sent_to_workers(tmp_path):
         quick_run(study.vary({"sweep": None, "stages": None}), tmp_path)
     results.report(tmp_path / "report.html")
     assert "passed through Gain and Noise" in method([each.curve for each in curves_of(study)], "0")
+    some = curves_of(study.vary({"sweep": {"stages": [[], [Gain()]]}}))
+    assert "In some curves the time signal also passed through Gain," in method([each.curve for each in some], "0")
     assert ("stages", "Gain at the transmitter, Noise at the receiver") in summary(study, curves_of(study))
 
 
