@@ -21,6 +21,8 @@ def _gain(own: Need, baseline: Need, fer: float) -> list[float]:
     """With its interval. All studies draw the same channels and noise, so one bootstrap pairs them."""
     if math.inf in (own.db, baseline.db):
         return [baseline.db - own.db, math.nan, math.nan]
+    if own is baseline:
+        return [0.0] * 3
     (gain,) = compare([own.points, baseline.points], "fer", fer, axis=axis_of(own.nearest.tally.curve))[1]
     return [gain[key] for key in ("gain_db", "gain_low_db", "gain_high_db")]
 
