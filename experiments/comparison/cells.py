@@ -130,9 +130,13 @@ def with_rate_for(study: ol.Study, fer: float, ebn0_db: float) -> ol.Study:
     _, scenario, receiver, _ = runnable_of(study)
     if scenario.chain(receiver).transmitter.coding.rate <= HIGH_RATE:
         return study
+
+    def scouted_fer(each: ol.Study) -> float:
+        return simulate(each.vary({"seed": study.seed + 1}), round(ebn0_db, 1)).tally.fer
+
     rival = study.vary({"frame.qam": 4 * study.frame.qam})
-    rates = (simulate(each.vary({"seed": study.seed + 1}), round(ebn0_db, 1)).tally.fer for each in (study, rival))
-    return rival if (own := next(rates)) > 2 * fer and next(rates) < _MARGINS[_UNCOMMON] * own else study
+    own = scouted_fer(study)
+    return rival if own > 2 * fer and scouted_fer(rival) < _MARGINS[_UNCOMMON] * own else study
 
 
 def _rare(cell: Cell, effort: float, *, for_floors: bool) -> Measured:

@@ -106,8 +106,9 @@ def _is_unknown(row: dict[str, Any]) -> bool:
 
 def _saved_file(file: FileFrames, rows: Records, path: Path) -> list[tuple[str, str]]:
     contents, count, needed = file.whole()
-    for row in filter(_is_unknown, rows if count else ()):
-        row["bit_errors"] = row["frame"] = None
+    for row in rows:
+        if count and _is_unknown(row):
+            row["bit_errors"] = row["frame"] = None
     if contents is None:
         if count:
             warn(
