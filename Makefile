@@ -17,7 +17,8 @@ TESTS ?= -n auto --maxprocesses 4 --dist loadfile
 
 demo: $(READY)
 	$(BIN)/otfs-link run experiments/demo.toml --out results/demo
-	@echo "The curves are in results/demo/curves.png"
+	@echo "The curves are in results/demo/curves.png. They are the paper's: OTFS with its turbo Rake, against OFDM with"
+	@echo "one tap and one decoding. These receivers are not equally strong; the README's example compares equal ones."
 
 test: $(READY)
 	$(BIN)/pytest -q -m "not slow" $(TESTS)
@@ -78,21 +79,20 @@ benchmark: $(READY)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[cluster,dev]"
+	$(BIN)/pip install --quiet --editable ".[sionna,cluster,dev]"
 	echo > $@
 
-$(SIONNA2)/installed: without-sionna/pyproject.toml
+$(SIONNA2)/installed: pyproject.toml
 	$(PYTHON) -m venv $(SIONNA2)
 	$(SIONNA2)/$(SCRIPTS)/pip install --quiet "$(TORCH)" "sionna-no-rt==2.2.*"
-	$(SIONNA2)/$(SCRIPTS)/pip install --quiet "./without-sionna[cluster,dev]"
+	$(SIONNA2)/$(SCRIPTS)/pip install --quiet --editable ".[cluster,dev]"
 	$(SIONNA2)/$(SCRIPTS)/pip check
-	$(SIONNA2)/$(SCRIPTS)/pip install --quiet --no-deps --editable .
 	$(SIONNA2)/$(SCRIPTS)/python -c "from codes import sionna_blocks; assert sionna_blocks.ON_TORCH"
 	echo > $@
 
 $(LOWEST)/installed: pyproject.toml | $(READY)
 	$(PYTHON) -m venv --clear $(LOWEST)
-	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --extra cluster pyproject.toml \
-		--output-file $(LOWEST)/versions.txt
-	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/versions.txt --editable ".[cluster,dev]"
+	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --extra sionna --extra cluster \
+		pyproject.toml --output-file $(LOWEST)/versions.txt
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/versions.txt --editable ".[sionna,cluster,dev]"
 	echo > $@

@@ -1,6 +1,6 @@
 """The interleavers' permutations. Output i is input permutation[i].
 
-Stored results depend on Sionna 1.2's, so they are computed here: Sionna 2 draws another one from the same seed.
+The random one is Sionna 1.2's. It is computed here, since Sionna is optional and Sionna 2 draws another from that seed.
 """
 
 import functools

@@ -7,7 +7,7 @@ import importlib
 from typing import Any
 
 from otfs_link.errors import StudyError
-from otfs_link.version import __version__
+from otfs_link.version import __version__, simulation_digest
 
 _MODULES = {
     "errors": ("RunError", "StudyError", "StudyWarning"),
@@ -64,6 +64,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'otfs_link' has no attribute {name!r}")
     _check_codes_package()
+    simulation_digest()  # It is kept, and so is that of the files as they are imported.
     globals()[name] = getattr(importlib.import_module(f"otfs_link.{_HOMES[name]}"), name)
     return globals()[name]
 

@@ -35,6 +35,7 @@ ThroughputOption = Annotated[
     float | None,
     typer.Option(metavar="T", help="The target throughput: a share of the highest with [transport], else bit/s/Hz."),
 ]
+AxisOption = Annotated[Axis | None, typer.Option(help="Es/N0, Eb/N0 or the saturation SNR; by default the study's.")]
 ReceiverOption = Annotated[
     str | None, typer.Option(metavar="NAME", help='By default the first with sync = "preamble" and an estimator.')
 ]
@@ -136,9 +137,7 @@ def run(
 def plot(
     folder: Folder,
     metric: Annotated[Metric | None, typer.Option(help="By default FER if coded, else BER.")] = None,
-    axis: Annotated[
-        Axis | None, typer.Option(help="Es/N0, the default, Eb/N0 or the saturation SNR; with --against, the study's.")
-    ] = None,
+    axis: AxisOption = None,
     against: Annotated[str | None, typer.Option(metavar="KEY", help="A swept key, in the place of the SNR.")] = None,
     snr_db: Annotated[float | None, typer.Option(metavar="DB", help="With --against: the Es/N0 to show.")] = None,
     ebn0_db: Annotated[float | None, typer.Option(metavar="DB", help="With --against: the Eb/N0 to show.")] = None,
@@ -154,8 +153,11 @@ def plot(
 
     Against a swept key, it shows the metric at one SNR, or the SNR that a target needs.
     """
-    path = out or folder / f"{'sweep' if against else SPECTRUM if metric == SPECTRUM else 'curves'}.png"
-    _results(folder).plot(
+    from otfs_link.report.files import own_path
+
+    results = _results(folder)
+    path = out or own_path(folder, f"{'sweep' if against else SPECTRUM if metric == SPECTRUM else 'curves'}.png")
+    results.plot(
         path, metric=metric, axis=axis, against=against, snr_db=snr_db, ebn0_db=ebn0_db,
         fer=fer, ber=ber, throughput=throughput,
     )  # fmt: skip
@@ -168,7 +170,7 @@ def compare(
     fer: FerOption = None,
     ber: BerOption = None,
     throughput: ThroughputOption = None,
-    axis: Annotated[Axis, typer.Option(help="Es/N0, Eb/N0 or the saturation SNR.")] = Axis["esn0"],
+    axis: AxisOption = None,
     all_pairs: Annotated[bool, typer.Option("--all-pairs", help="In a sweep, not only like with like.")] = False,
 ) -> None:
     """The SNR that each receiver needs for a target, and the gains, with 95 % intervals."""
@@ -181,15 +183,15 @@ def report(
     fer: FerOption = None,
     ber: BerOption = None,
     throughput: ThroughputOption = None,
-    axis: Annotated[
-        Axis | None, typer.Option(help="Es/N0, Eb/N0 or the saturation SNR; by default the study's.")
-    ] = None,
+    axis: AxisOption = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="DIR/report.html by default.")] = None,
 ) -> None:
     """Write one self-contained page: curves, gains, the table, warnings, the study and its method."""
-    path = out or folder / "report.html"
-    title = folder.resolve().name
-    _results(folder).report(path, fer=fer, ber=ber, throughput=throughput, axis=axis, title=title)
+    from otfs_link.report.files import own_path
+
+    results = _results(folder)
+    path = out or own_path(folder, "report.html")
+    results.report(path, fer=fer, ber=ber, throughput=throughput, axis=axis, title=folder.resolve().name)
     _say(f"Wrote {path}")
 
 

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import sys
 import warnings
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -13,55 +15,74 @@ from otfs_link.checks import whole_number
 from otfs_link.errors import StudyError, StudyWarning
 from otfs_link.limits import MAX_WORKERS
 from otfs_link.link.memory import frame_bytes, machine_bytes
-from otfs_link.report.files import write_text
+from otfs_link.report.files import is_ours, own_path, write_text
 from otfs_link.report.progress import Progress
 from otfs_link.report.results import PathLike, Results
 from otfs_link.report.stored import StoredStudy
 from otfs_link.report.tables import summary_text
 from otfs_link.study.keys.spelling import given_keys
 from otfs_link.study.keys.study import Study
-from otfs_link.study.plausibility import cautions_of, other_code
+from otfs_link.study.plausibility import cautions_of
 from otfs_link.study.running import executors
 from otfs_link.study.running.coordinator import Coordinator
+from otfs_link.study.running.resuming import Start, add_probes, changed_curves, edited_curves
 from otfs_link.study.statistics.points import stored_points
-from otfs_link.study.storage.curves import Runnable, curves_of
-from otfs_link.study.storage.probe import check_probes, versions
+from otfs_link.study.storage.curves import Curve, Runnable, curves_of
+from otfs_link.study.storage.probe import versions
 from otfs_link.study.storage.store import Notes, Store
 from otfs_link.study.summary import summary
 
+_REPORTS = "results.csv", "curves.png", "warnings.txt"
 
-def _simulate(runnables: list[Runnable], store: Store, workers: int, scheduler: Any, progress: bool) -> None:
-    points = stored_points([runnable.curve for runnable in runnables], store)
-    for caution in other_code(points):
-        warnings.warn(caution, StudyWarning, stacklevel=3)
+
+def _executor(runnables: list[Runnable], workers: int, scheduler: Any) -> AbstractContextManager[executors.Executor]:
+    job = [(runnable.scenario, runnable.receiver) for runnable in runnables]
+    if scheduler is not None:
+        return executors.dask_cluster(job, scheduler)
+    return executors.in_process(job) if workers == 1 else executors.local_processes(job, workers)
+
+
+def _set_aside_other_code(curves: list[Curve], store: Store, folder: Path, start: Start) -> list[str]:
+    """Curves whose code has changed start afresh. Returns a warning that names where their results went."""
+    outdated = edited_curves(curves, store)
+    store.check_fits(curves, outdated)
+    outdated += changed_curves(curves, outdated, store, start)
+    if not outdated:
+        return []
+    reports = [folder / name for name in _REPORTS if store.has_earlier_format or is_ours(folder / name)]
+    earlier = store.set_aside(outdated)
+    for report in filter(Path.is_file, reports):
+        report.replace(earlier / report.name)
+    names = ", ".join(dict.fromkeys(repr(curve.name) for curve in outdated))
+    return [f"other code made the stored frames of {names}, which start afresh; the earlier results are in {earlier}"]
+
+
+def _simulate(runnables: list[Runnable], store: Store, start: Start, *, probes: bool, progress: bool) -> None:
+    curves = [runnable.curve for runnable in runnables]
+    points = stored_points(curves, store)
     coordinator = Coordinator(runnables, points, store)
     if not coordinator.open_points:
         return
     with Progress(coordinator, points) if progress else contextlib.nullcontext(lambda _: None) as on_tick:
-        check_probes([runnables[index] for index in {point.curve_index for point in coordinator.open_points}], store)
-        job = [(runnable.scenario, runnable.receiver) for runnable in runnables]
-        if scheduler is not None:
-            place = executors.dask_cluster(job, scheduler)
-        else:
-            place = executors.in_process(job) if workers == 1 else executors.local_processes(job, workers)
-        with place as executor:
-            try:
-                coordinator.run(executor, on_tick)
-            finally:
-                store.commit()
+        try:
+            if probes:
+                add_probes(curves, store, start())
+            coordinator.run(start(), on_tick)
+        finally:
+            store.commit()
 
 
-def _report(store: Store, runnables: list[Runnable], study: Study, folder: Path | None) -> Results:
+def _report(store: Store, runnables: list[Runnable], folder: Path | None) -> Results:
     stored = StoredStudy(store)
     cautions = cautions_of(stored.points, runnables)
-    stored.notes = dataclasses.replace(stored.notes, warnings=[*study._warnings, *other_code(stored.points), *cautions])
+    stored.notes = dataclasses.replace(stored.notes, warnings=[*stored.notes.warnings, *cautions])
     store.set_notes(stored.notes)
     results = Results(stored)
     if folder is not None and results:
-        results.to_csv(folder / "results.csv")
-        results.plot(folder / "curves.png", axis="esn0" if study.snr_db else "ebn0")
-        if results.warnings or (folder / "warnings.txt").exists():
-            write_text("".join(f"{warning}\n" for warning in results.warnings), folder / "warnings.txt")
+        results.to_csv(own_path(folder, "results.csv"))
+        results.plot(own_path(folder, "curves.png"))
+        if results.warnings or is_ours(folder / "warnings.txt"):
+            write_text("".join(f"{warning}\n" for warning in results.warnings), own_path(folder, "warnings.txt"))
     for caution in cautions:
         warnings.warn(caution, StudyWarning, stacklevel=3)
     return results
@@ -89,14 +110,20 @@ def run(
     runnables = curves_of(study)
     folder = None if out is None else Path(out)
     workers = _usual_workers(runnables) if workers is None else whole_number("workers", workers, 1, MAX_WORKERS)
-    notes = Notes(versions(), given_keys(study), summary(study, runnables), list(study._warnings))
-    with Store(folder, writing=True) as store:
-        store.begin([runnable.curve for runnable in runnables], notes, [runnable.former for runnable in runnables])
+    curves = [runnable.curve for runnable in runnables]
+    with Store(folder, writing=True) as store, contextlib.ExitStack() as pool:
+        start = functools.cache(lambda: pool.enter_context(_executor(runnables, workers, scheduler)))
+        rows = summary(study, runnables)
         if progress:
-            print(summary_text(notes.summary, short=True), file=sys.stderr)
+            print(summary_text(rows, short=True), file=sys.stderr)
+        cautions = [] if folder is None else _set_aside_other_code(curves, store, folder, start)
+        store.begin(curves, Notes(versions(), given_keys(study), rows, [*study._warnings, *cautions]))
+        for caution in cautions:
+            warnings.warn(caution, StudyWarning, stacklevel=2)
         try:
-            _simulate(runnables, store, workers, scheduler, progress)
+            with pool:
+                _simulate(runnables, store, start, probes=folder is not None, progress=progress)
         except KeyboardInterrupt:
-            _report(store, runnables, study, folder)
+            _report(store, runnables, folder)
             raise
-        return _report(store, runnables, study, folder)
+        return _report(store, runnables, folder)

@@ -73,7 +73,9 @@ def _as_meant(value: Any, choices: frozenset[Any]) -> Any:
 class Settings(BaseModel):
     """A validator raises `StudyError(problem, key)` with the key as seen from its own table."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, ser_json_inf_nan="constants", defer_build=True
+    )
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -98,8 +100,8 @@ class Settings(BaseModel):
         return {key: _as_meant(value, choices.get(key, frozenset())) for key, value in keys.items()}
 
     def _meaning(self) -> dict[str, Any]:
-        """The keys that decide results, as JSON. Defaults are left out, so a later release may add keys."""
-        return self.model_dump(mode="json", exclude_defaults=True)
+        """All keys that decide results, as JSON. Defaults are among them, since a later release may change one."""
+        return self.model_dump(mode="json", exclude_none=True)
 
     @classmethod
     def _explain(cls, error: ValidationError) -> StudyError:

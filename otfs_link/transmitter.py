@@ -50,7 +50,7 @@ class Transmitter:
         self.info_bits = self.coding.info_bits
         self.has_crc = transport is not None
         self.transmissions = transport.transmissions if transport else 1
-        self.energy_per_bit = self.energy / self.info_bits
+        self.energy_per_bit = self.energy * (1 - self.coding.filler_bits / self.capacity) / self.info_bits
         self.bits_per_sample = self.info_bits / self.extent
 
     def __getstate__(self) -> dict[str, Any]:

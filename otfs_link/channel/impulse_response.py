@@ -45,12 +45,12 @@ def _with_shared_delays(a: Array, tau: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False, init=False)
 class ImpulseResponse:
-    """r(q) = sum over paths p and taps l of a_p(q) sinc(l - lead - tau_p f_s) s(q - l).
+    """r(q) = sum over paths p and taps l of a_p(q) w(l, lead + tau_p f_s) s(q - l), with the weights w of `Paths`.
 
     `a` is (paths, time steps), or (paths, receive, transmit, time steps) with several antennas, and `tau` is
     (paths,) in seconds. One link of Sionna's (a, tau) may keep its own axes; its padding is dropped.
     `a` is sampled at `sampling_frequency_hz`, and interpolated if that is not the frame's sample rate f_s.
-    `lead_samples` delays every path, which keeps the sinc's early tail; it is Sionna's -l_min.
+    `lead_samples` delays every path, which leaves room for the taps before it; it is Sionna's -l_min.
     """
 
     a: Array

@@ -35,8 +35,9 @@ def without_padding(name: str, gains: Array, delays: Array) -> tuple[Array, Arra
 
 @dataclass(frozen=True, eq=False, init=False)
 class Paths:
-    """r(q) = sum over paths and taps l of h z^(kappa (q - l)) sinc(l - delay) s(q - l), z = e^(2 pi j / MN).
+    """r(q) = sum over paths and taps l of h z^(kappa (q - l)) w(l, delay) s(q - l), z = e^(2 pi j / MN).
 
+    The weights w stand for sinc(l - delay), by the grid's `interpolation`. A whole delay reaches its own tap alone.
     `gains` h (P,) complex128, or (P, receive, transmit) with several antennas; `delays` (P,) in samples;
     `dopplers` kappa (P,) in Doppler bins. Padding, with gain 0 and delay -1, is dropped.
     In a study with a clock offset, every delay grows by `drift` with each sample that is sent.

@@ -55,8 +55,8 @@ def cut_at(channel: _Kind, last_tap: int) -> _Kind:
 
 
 def on_grid(channel: _Kind, grid: Grid) -> _Kind:
-    """It keeps this grid's last tap and pulse, wherever it is used with a plain one."""
-    if grid.is_plain:
+    """It keeps this grid's last tap, pulse and interpolation, wherever it is used with a plain one."""
+    if grid.is_plain and grid.is_all_pass:
         return channel
     kept = copy.copy(channel)
     vars(kept)["_grid"] = grid
@@ -68,7 +68,8 @@ def grid_for(channel: Realisation, grid: Grid) -> Grid:
     if own is None or not grid.is_plain:
         return grid
     last_tap = own.last_tap and min(own.last_tap, grid.delay_bins - 1)
-    return replace(grid, last_tap=last_tap, rolloff=own.rolloff, _pulse=own._pulse, _origin=own._origin)
+    kept = {name: getattr(own, name) for name in ("rolloff", "interpolation", "_pulse", "_origin")}
+    return replace(grid, last_tap=last_tap, **kept)
 
 
 def last_tap_of(channel: Realisation) -> int:

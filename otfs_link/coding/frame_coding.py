@@ -20,6 +20,7 @@ from otfs_link.errors import StudyError, warn
 
 _LEAST_BLOCK = 24
 _SIONNA_BATCH = 16
+_NOTICEABLE_FILLER = 0.1
 
 
 def _block(transport: Transport, capacity: int, samples: float, qam_bits: int, layers: int) -> BlockFormat:
@@ -53,6 +54,8 @@ class FrameCoding:
         qam_bits: int,
         layers: int,
     ) -> None:
+        if isinstance(code, CodeTable) and transport is None:
+            code = code.filling(capacity)
         self._code = code or CodeTable()
         self._transport = transport
         self._qam_bits = qam_bits
@@ -62,6 +65,7 @@ class FrameCoding:
         self.info_bits = capacity
         self.length = 0
         self.rate = 1.0
+        self.filler_bits = 0
         if transport is not None:
             self._block = _block(transport, capacity, samples, qam_bits, layers)
             self.codewords = self._block.codewords
@@ -76,6 +80,17 @@ class FrameCoding:
             self.codewords = capacity // sized.length
             self.info_bits = self.codewords * sized.info_bits
             self.rate = sized.info_bits / sized.length
+            self.filler_bits = capacity - self.codewords * sized.length
+            if self.filler_bits > _NOTICEABLE_FILLER * capacity:
+                remedy = "choose a length that fits the frame" if self.own else "leave out code.length"
+                warn(
+                    f"codewords of {self.length} bits leave {self.filler_bits / capacity:.0%} of a frame's {capacity} "
+                    f"bits to filler, which lowers its bit/s/Hz; {remedy}"
+                )
+
+    @property
+    def gives_llrs(self) -> bool:
+        return self.own is None or self.own.gives_llrs
 
     def require_llrs(self, needer: str, key: str) -> None:
         """Refuse a code that gives bits alone."""

@@ -25,7 +25,7 @@ _decoders = functools.lru_cache(maxsize=32)(FloatDecoder)
 
 
 def decoder_for(
-    code: ldpc.LdpcCode, iterations: int, decoder: str, check: Any = None, layer_order: str = "standard"
+    code: ldpc.LdpcCode, iterations: int, decoder: str, check: Any = None, layer_order: str = "least-punctured"
 ) -> FloatDecoder:
     iterations = whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     order = one_of("layer_order", layer_order, get_args(LayerOrder))
@@ -90,7 +90,7 @@ class LdpcCode:
         iterations: int = 20,
         *,
         decoder: CheckRule = "min-star",
-        layer_order: LayerOrder = "standard",
+        layer_order: LayerOrder = "least-punctured",
     ) -> DecodedWords:
         """Decode log P(0) / P(1), (..., length). A codeword stops once it is `solved`: its parity checks hold."""
         code = tables.ldpc_code(self.information_bits, self.length)

@@ -34,7 +34,7 @@ class Code(AnyCode):
         raise NotImplementedError(f"{type(self).__name__} must define decode(llrs)")
 
     def _sizes(self, capacity: int) -> tuple[Any, Any]:
-        """The length and the information bits in a frame of so many bits. It is private, lest a user's name clash."""
+        """The length and the information bits in a frame of so many bits."""
         return getattr(self, "length", None), getattr(self, "information_bits", None)
 
 

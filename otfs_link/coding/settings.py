@@ -1,5 +1,6 @@
 """The `[code]` and `[transport]` tables of a study."""
 
+import math
 import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -18,13 +19,15 @@ from otfs_link.settings import Iterations, Real, Settings, Whole
 
 MAX_LENGTH = 10**6
 MAX_TRANSMISSIONS = 32
+_MOST_ROUND_TRIP_MS = 1e6
+_GRAPH_2_BITS = 3824
 UNDECODABLE = "cannot be decoded at any SNR: it sends too little to recover its punctured bits"
 
 
 class AnyCode(Settings):
     """What the `[code]` table shares with a user's code."""
 
-    interleaver: Literal["random", "row-column", "symbol"] = "random"
+    interleaver: Literal["symbol", "random", "row-column"] = "symbol"
     interleaver_depth: Whole | None = Field(default=None, ge=1, le=MAX_FRAME_SAMPLES)
 
     @model_validator(mode="after")
@@ -42,12 +45,12 @@ class CodeTable(AnyCode):
     iterations: Iterations = 20
     backend: Literal["compiled", "sionna"] = "compiled"
     decoder: CheckRule = "min-star"
-    layer_order: LayerOrder = "standard"
+    layer_order: LayerOrder = "least-punctured"
 
     @model_validator(mode="after")
     def _exists(self) -> Self:
-        for key in "decoder", "layer_order":
-            if self.backend == "sionna" and getattr(self, key) != CodeTable.model_fields[key].default:
+        for key, sionnas in ("decoder", "min-star"), ("layer_order", "standard"):
+            if self.backend == "sionna" and key in self.model_fields_set and getattr(self, key) != sionnas:
                 raise StudyError('applies only to backend = "compiled"', key)
         if self.backend == "sionna" and (problem := sionna_problem()) is not None:
             raise StudyError(f'{problem}. The default, "compiled", runs without it', "backend")
@@ -64,6 +67,22 @@ class CodeTable(AnyCode):
             warn(f"code.rate: the code of {name} {UNDECODABLE}. Lower the rate")
         return self
 
+    def filling(self, capacity: int) -> "CodeTable":
+        """The table with its `length`: unless that is given, that of the fewest equal codewords in so many bits."""
+        if self.length is not None:
+            return self
+        assert self.rate is not None
+        repeats_no_bits = self.backend == "sionna" and self.rate < 1 / 3  # It then needs base graph 2.
+        most = _GRAPH_2_BITS if repeats_no_bits else MAX_INFO_BITS
+        length = capacity // max(math.ceil(capacity * self.rate / most), math.ceil(capacity / MAX_LENGTH))
+        keys: dict[str, Any] = self.model_dump(exclude_unset=True) | {"length": length}
+        if self.rate <= MAX_RATE < round(length * self.rate) / length:
+            keys["rate"] = self.rate - 0.5 / length  # so that the information bits are rounded down
+        try:
+            return CodeTable(**keys)
+        except StudyError as error:
+            raise StudyError(f"{error.problem} (the frame holds {capacity} bits)", "code.rate") from None
+
     @property
     def info_bits(self) -> int:
         assert self.length is not None and self.rate is not None
@@ -77,8 +96,8 @@ class Transport(Settings):
     bits_per_sample: Real | None = Field(default=None, gt=0)
     transmissions: Whole = Field(default=1, ge=1, le=MAX_TRANSMISSIONS)
     redundancy_versions: tuple[Annotated[Whole, Field(ge=0, le=3)], ...] = (0, 2, 3, 1)
-    interleaver: Literal["none", "symbol"] = "none"
-    round_trip_ms: Real | None = Field(default=None, ge=0, le=1e6)
+    interleaver: Literal["symbol", "none"] = "symbol"
+    round_trip_ms: Real = Field(default=8.0, ge=0, allow_inf_nan=True)
 
     @model_validator(mode="after")
     def _exists(self) -> Self:
@@ -97,7 +116,14 @@ class Transport(Settings):
         if not 1 <= len(self.redundancy_versions) <= MAX_TRANSMISSIONS:
             problem = f"must list 1 to {MAX_TRANSMISSIONS} versions, such as [0, 2, 3, 1]"
             raise StudyError(problem, "redundancy_versions")
+        if _MOST_ROUND_TRIP_MS < self.round_trip_ms < math.inf:
+            raise StudyError(f"must be at most {_MOST_ROUND_TRIP_MS:.0f}, or inf for a new channel", "round_trip_ms")
         return self
+
+    @property
+    def runs_on(self) -> bool:
+        """Whether a retransmission meets the same channel later, and not a new one."""
+        return self.transmissions > 1 and self.round_trip_ms < math.inf
 
     @property
     def qam(self) -> int | None:
@@ -130,16 +156,16 @@ def check_tables(code: AnyCode | None, transport: Transport | None) -> None:
         if code is not None and transport is not None:
             raise StudyError(f"has 5G's own code; remove it, or remove {type(code).__name__}", "transport")
         return
+    if transport is None and code.rate is None:
+        raise StudyError("this key is required, unless there is a [transport] table", "code.rate")
     for key in "length", "rate":
-        if transport is None and getattr(code, key) is None:
-            raise StudyError("this key is required, unless there is a [transport] table", f"code.{key}")
         if transport is not None and getattr(code, key) is not None:
             problem = "with [transport], the frame and the MCS set the length and the rate"
             raise StudyError(f"{problem}; remove code.length and code.rate, or remove [transport]", f"code.{key}")
     if transport is not None and code.backend != "compiled":
         raise StudyError('[transport] runs only on backend = "compiled"; remove this key', "code.backend")
-    if transport is not None and code.interleaver != "random":
-        remedy = 'remove this key; transport.interleaver = "symbol" spreads the symbols over the frame'
+    if transport is not None and "interleaver" in code.model_fields_set and code.interleaver != transport.interleaver:
+        remedy = "remove this key, and see transport.interleaver"
         raise StudyError(f"[transport] has the bit interleaver of TS 38.212, so {remedy}", "code.interleaver")
 
 

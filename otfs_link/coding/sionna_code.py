@@ -80,6 +80,8 @@ class SionnaCode(Code):
 
     def __init__(self, encoder: Any, decoder: Any, information_bits: int | None = None, **keys: Any) -> None:
         keys |= {} if information_bits is None else {"information_bits": information_bits}
+        if not hasattr(decoder, "_return_infobits"):  # 5G's bit interleaver would give the others runs of weak bits
+            keys.setdefault("interleaver", "random")
         super().__init__(**keys | {"encoder": encoder, "decoder": decoder})
 
     def _run(self, block: Any, rows: Array, **changes: bool) -> Array:

@@ -99,7 +99,7 @@ class TransportBlock:
 
     def decode(
         self, llrs: Any, redundancy_versions: Iterable[int] | None = None, iterations: int = 20, *,
-        decoder: CheckRule = "min-star", layer_order: LayerOrder = "standard",
+        decoder: CheckRule = "min-star", layer_order: LayerOrder = "least-punctured",
     ) -> DecodedBlocks:  # fmt: skip
         """Combine and decode a list of transmissions, each log P(0) / P(1) of shape (..., coded_bits).
 

@@ -27,7 +27,7 @@ from otfs_link.waveform.signal import Signal
 from otfs_link.waveform.symbols import Symbols
 
 Estimation = Callable[[Signal, Array], Iterable[tuple[slice, Modelled]]]
-"""From a signal and its noise variances, of which only the tone finder makes use."""
+"""From a signal and its noise variances, of which only the read-off makes use."""
 
 _PILOT_ROUNDS = 2
 _LEAST_SQUEEZE = 1e-5  # squared

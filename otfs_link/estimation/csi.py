@@ -11,16 +11,14 @@ from otfs_jit import Array
 from otfs_link.channel.models.base import Spread
 from otfs_link.channel.paths import Paths
 from otfs_link.channel.propagation.batch import ChannelBatch
-from otfs_link.channel.propagation.expansion import responses_of
-from otfs_link.channel.propagation.response import LEAST_NOISE, MOST_NOISE, Response
+from otfs_link.channel.propagation.response import Response
+from otfs_link.channel.propagation.retimed import Retiming, sampled
 from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.channel.propagation.true_shift import mixed_paths
 from otfs_link.channel.realisation import Realisation
 from otfs_link.dsp.planes import combine
-from otfs_link.errors import StudyError
 from otfs_link.estimation.data_aided import extrinsic_means
 from otfs_link.estimation.estimator import Estimate, Estimator, estimator_for
-from otfs_link.estimation.tone_finder import estimate_paths
-from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.signal import Signal
 from otfs_link.waveform.symbols import Symbols
 
@@ -84,42 +82,31 @@ class DataAided(NamedTuple):
         )
 
 
-def estimator_name(csi: str, layout: Layout, receive: int) -> str:
-    """`"estimated"` is the tone finder wherever that works, and else the basis expansion."""
-    has_pilots = layout.on_grid.pattern == "comb" if layout.on_grid else layout.waveform.kind == "otfs"
-    finds_tones = has_pilots and layout.transmit == receive == 1
-    if csi == "tone-finder" and not finds_tones:
-        problem = '"tone-finder" takes "otfs", or "ofdm" with a comb, and one antenna at each end'
-        raise StudyError(f'{problem}; "basis-expansion" and "data-aided" take all', "receiver.csi")
-    if csi == "read-off" and not layout.is_periodic:
-        raise StudyError('"read-off" takes "zak-otfs"; "basis-expansion" and "data-aided" take all', "receiver.csi")
-    if csi in ("perfect", "tone-finder", "read-off", "basis-expansion", "data-aided"):
-        return csi
-    return "tone-finder" if finds_tones else "basis-expansion"
+def perfect_csi(
+    received: Signal, noise: Array, channels: ChannelBatch, shifts: Array
+) -> Iterator[tuple[slice, Modelled]]:
+    """The one place where a receiver learns the true channel. Here and below, `noise` is in the units of a study.
 
+    The common Doppler `shifts`, in radians a sample, are taken out of both the signal and the channel.
+    """
+    layout = received.layout
 
-def perfect_csi(received: Signal, noise: Array, channels: ChannelBatch) -> Iterator[tuple[slice, Modelled]]:
-    """The one place where a receiver learns the true channel. Here and below, `noise` is in the units of a study."""
-    for frames, spectra in channels.runs(received.layout.geometry):
+    def channel(frame: int) -> Realisation:
+        true = channels[frame]
+        if not shifts[frame]:
+            return true
+        if isinstance(true, Paths) and not true.drift:
+            return mixed_paths(true, -shifts[frame], layout.grid)
+        retiming = Retiming(np.zeros(1), -shifts[frame : frame + 1], np.zeros(1))
+        return sampled(true, retiming, layout.grid, layout.grid.reach + 1, layout.guard.samples)
+
+    if shifts.any():
+        received = received.shifted(-shifts)
+    for frames, spectra in channels.runs_without(shifts, layout.geometry):
         response = spectra.response
         usable = response.usable_noise(noise[frames] / response.scale**2 + response.unmodelled)
-        csi = Csi(spectra, usable, np.arange(len(channels))[frames], channels.__getitem__)
+        csi = Csi(spectra, usable, np.arange(len(channels))[frames], channel)
         yield frames, (received.blocks_in(response.scale, frames), csi)
-
-
-def tone_finder_csi(received: Signal, noise: Array, spread: Spread) -> Iterator[tuple[slice, Modelled]]:
-    scale = received.scale
-    noise = np.clip(noise / scale**2, LEAST_NOISE, MOST_NOISE)
-    channels = []
-    errors = np.empty(noise.size)
-    for frame, planes in enumerate(received.blocks):
-        found, errors[frame] = estimate_paths(planes[0], received.layout, float(noise[frame]), spread.max_doppler_bins)
-        channels.append(Paths(found.gains * scale[frame], found.delays, found.dopplers))
-    data = received.layout.without_embedded(received.blocks)
-    for frames, response in responses_of(channels, received.layout.geometry, spread.last_tap, scale):
-        usable = response.usable_noise(noise[frames] + errors[frames])
-        csi = Csi(Spectra(response), usable, np.arange(len(data))[frames], channels.__getitem__, received.blocks)
-        yield frames, (data[frames], replace(csi, error=errors[frames]))
 
 
 def modelled(estimator: Estimator, estimate: Estimate, arrived: Array, data_aided: bool) -> Modelled:

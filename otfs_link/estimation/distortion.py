@@ -38,7 +38,7 @@ def block_gains(radios: Radios, draws: RadioBatch, layout: Layout) -> Array:
 
 
 def perfect_csi_with(
-    radios: Radios, draws: RadioBatch, received: Signal, noise: Array, channels: ChannelBatch
+    radios: Radios, draws: RadioBatch, received: Signal, noise: Array, channels: ChannelBatch, shifts: Array
 ) -> Iterator[tuple[slice, Modelled]]:
     """It knows what is linear, and takes that out of the signal. The rest it counts as noise."""
     layout = received.layout
@@ -48,7 +48,7 @@ def perfect_csi_with(
     of_phase = np.maximum(np.abs(draws.block_means(layout.geometry)).mean(axis=1) ** -2 - 1, 0)
     distortion = of_phase + (1 + of_phase) * radios.amplifier.distortion
     signal = Signal(layout, rotate(received.blocks, undoing), received.scale)
-    for frames, (planes, csi) in perfect_csi(signal, noise / sizes**2, channels):
+    for frames, (planes, csi) in perfect_csi(signal, noise / sizes**2, channels, shifts):
         response = csi.spectra.response
         white = np.minimum(scattered_phase_noise(radios, response), of_phase[frames])
         yield (

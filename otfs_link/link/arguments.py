@@ -48,8 +48,8 @@ def given_channels(channel: Any, frames: int, chain: Chain) -> list[Realisation]
 
 
 def given_noise(noise_variance: ArrayLike | None, batch: tuple[int, ...], receiver: Receiver) -> Array:
-    if noise_variance is None and receiver.csi not in ("data-aided", "basis-expansion"):
-        raise ValueError('noise_variance is required, unless the receiver has csi = "data-aided" or "basis-expansion"')
+    if noise_variance is None and receiver.csi in ("perfect", "read-off"):
+        raise ValueError('noise_variance is required, unless the receiver has csi = "estimated"')
     if noise_variance is None or np.ndim(noise_variance) == 0:
         return np.full(batch, noise_level(0 if noise_variance is None else noise_variance)).ravel()
     levels = batch_array("noise_variance", noise_variance, float, batch)

@@ -7,7 +7,6 @@ from typing import Any
 from otfs_link.channel.models.base import Dopplers, Spread, dopplers_of, reach_of
 from otfs_link.errors import StudyError
 from otfs_link.estimation.basis import function_count
-from otfs_link.estimation.csi import estimator_name
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.chain import Chain
 from otfs_link.link.doppler import common_shift, left_by, pilots_bins_with, resolved_doppler_bins, warn_of_long_preamble
@@ -17,7 +16,7 @@ from otfs_link.radio.bounds import offset_doppler_bins, pilots_last_tap, wander_
 from otfs_link.radio.calibration import Calibration, calibration_of
 from otfs_link.radio.pair import Radios
 from otfs_link.radio.settings import oscillators_of
-from otfs_link.receivers.base import Receiver, pilot_keys, preamble_of, rolloff_of
+from otfs_link.receivers.base import Receiver, preamble_of, rolloff_of
 from otfs_link.sync.synchroniser import Synchroniser
 from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.grid import Grid, reaching
@@ -33,19 +32,28 @@ _MOST_CHIRP_ENTRIES = MAX_WORK_BYTES // (6 * 16)  # six complex matrices
 _BYTES_PER_SAMPLE = 48  # of each antenna pair's spectra
 
 
-def pilot_needs(receiver: Receiver, spread: Spread, transmit: int, may_take_data: bool) -> PilotNeeds | None:
+def pilot_needs(receiver: Receiver, spread: Spread, transmit: int) -> PilotNeeds | None:
     """DMRS is sent even to a receiver that is told the channel, so that both carry the same block."""
-    keys = pilot_keys(receiver)
-    pattern = keys.pop("pilots")
-    if as_waveform(receiver.waveform).kind != "ofdm" and (pattern != "comb" or keys["pilot_subcarriers"]):
+    pattern = receiver.pilots
+    if as_waveform(receiver.waveform).kind != "ofdm" and (pattern != "comb" or receiver.pilot_subcarriers):
         key = "pilots" if pattern != "comb" else "pilot_subcarriers"
         raise StudyError('applies only to waveform = "ofdm"; the others have pilots of their own', f"receiver.{key}")
     for key, needed in ("pilot_subcarriers", "comb"), ("dmrs_symbols", "dmrs"):
-        if keys[key] is not None and pattern != needed:
+        if getattr(receiver, key) is not None and pattern != needed:
             raise StudyError(f'applies only to pilots = "{needed}"', f"receiver.{key}")
     if receiver.csi == "perfect" and pattern == "comb":
         return None
-    return PilotNeeds(spread.last_tap + 1, spread.max_doppler_bins, transmit, may_take_data, pattern, *keys.values())
+    keys = receiver.pilot_energy, receiver.pilot_subcarriers, receiver.dmrs_symbols
+    return PilotNeeds(spread.last_tap + 1, spread.max_doppler_bins, transmit, pattern, *keys)
+
+
+def estimator_name(csi: str, transmitter: Transmitter) -> str:
+    """`"estimated"` is the data-aided estimator, unless a user's code gives it no soft symbols."""
+    if csi == "read-off" and not transmitter.layout.is_periodic:
+        raise StudyError('"read-off" takes "zak-otfs"; "estimated" takes every waveform', "receiver.csi")
+    if csi != "estimated":
+        return csi
+    return "data-aided" if transmitter.coding.gives_llrs else "basis-expansion"
 
 
 def check_estimator_size(layout: Layout, spread: Spread) -> None:
@@ -77,12 +85,11 @@ class Assembler:
         self.oscillators = oscillators_of(radio, carrier_hz)
         warn_of_units(radio, self.oscillators, grid)
         self.transmitters: list[tuple[Any, Transmitter]] = []  # a user's waveform need not be hashable
-        self._may_take_data = open_ended or tables.transport is not None or self.spread.last_tap > grid.guard
 
     def _transmitter(self, receiver: Receiver, grid: Grid, spread: Spread, preamble: Preamble | None) -> Transmitter:
         tables = self.tables
         layers = self.tables.antennas.transmit
-        needs = pilot_needs(receiver, spread, layers, self._may_take_data)
+        needs = pilot_needs(receiver, spread, layers)
         for keys, transmitter in self.transmitters:
             if keys == (receiver.waveform, grid, needs, preamble):
                 return transmitter
@@ -104,18 +111,18 @@ class Assembler:
         if receiver.csi == "perfect":
             return self.grid.guard
         if waveform.kind == "ofdm":  # a comb with no subcarrier to spare is noisy
-            subcarriers = min(pilot_keys(receiver)["pilot_subcarriers"] or self.grid.guard, self.grid.guard)
+            subcarriers = min(receiver.pilot_subcarriers or self.grid.guard, self.grid.guard)
             return 2 * subcarriers // (3 * layers) - 1
         return 0 if isinstance(waveform, ChirpWaveform) else pilots_last_tap(self.grid, layers)
 
     def _with_spare_taps(self, receiver: Receiver) -> int:
         """For a synchroniser's error, a path that is faded during the preamble, and a radio's filters.
 
-        Pilots that must grow for them get fewer, and none where they may not take from the data.
+        Pilots that must grow for them get fewer.
         """
         last_tap = self.synchronised_last_tap
         free = min(self._free_last_tap(receiver) - last_tap, _SPARE_TAPS)
-        costly = min(self.grid.guard - last_tap, _SPARE_TAPS // 2) if self._may_take_data else 0
+        costly = min(self.grid.guard - last_tap, _SPARE_TAPS // 2)
         return last_tap + max(free, costly, 0)
 
     def _check_periodic(self, layout: Layout, preamble: Preamble | None) -> None:
@@ -183,8 +190,9 @@ class Assembler:
             warn_of_long_preamble(preamble, width if self._knows_doppler else 0, grid, is_delicate=is_delicate)
             dopplers = left_by(preamble, dopplers, layout)
             highest = dopplers.shift + width
-        csi = estimator_name(receiver.csi, layout, antennas.receive)
-        search = None if csi == "perfect" or layout.is_periodic else common_shift(dopplers, highest, layout)
+        csi = estimator_name(receiver.csi, transmitter)
+        searches = receiver.correct_cfo and csi != "perfect" and not layout.is_periodic
+        search = common_shift(dopplers, highest, layout) if searches else None
         if search:
             band, widest = (self._with_wander(bins, layout) for bins in (search.band, search.widest))
             search = replace(search, band=band, widest=widest)
@@ -193,7 +201,7 @@ class Assembler:
         chain = Chain(
             transmitter, self.tables.stages, radios, antennas.receive, csi, spread, receiver, dopplers, search, sync
         )
-        if csi != "perfect" and (csi not in ("tone-finder", "read-off") or radios.distort):
+        if csi != "perfect" and (csi != "read-off" or radios.distort):
             check_estimator_size(layout, chain.modelled_spread)
         try:
             receiver._check(transmitter, antennas.receive, told)

@@ -11,12 +11,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from otfs_jit import Array
 from otfs_link.channel.models.base import Dopplers, Spread
 from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.estimation.common_shift import CommonShift
 from otfs_link.estimation.coping import estimated_csi_with
-from otfs_link.estimation.csi import Modelled, basis_expansion_csi, perfect_csi, tone_finder_csi
+from otfs_link.estimation.csi import Modelled, basis_expansion_csi, perfect_csi
 from otfs_link.estimation.distortion import perfect_csi_with
 from otfs_link.estimation.read_off import read_off_csi
 from otfs_link.radio.batch import RadioBatch
@@ -120,8 +122,6 @@ class Chain:
         return self.spread if self.shift is None else Spread(self.spread.last_tap, self.shift.widest)
 
     def _estimate(self, received: Signal, noise: Array) -> Iterator[tuple[slice, Modelled]]:
-        if self.csi == "tone-finder":
-            return tone_finder_csi(received, noise, self.modelled_spread)
         if self.csi == "read-off":
             return read_off_csi(received, noise, self.modelled_spread)
         usual = self.shift.usual_share if self.shift else 1.0
@@ -132,7 +132,7 @@ class Chain:
         if shifts is not None:
             received = received._replace(signal=received.signal.shifted(-shifts))
         if self.radios.distort:
-            measures_noise = self.csi not in ("tone-finder", "read-off")
+            measures_noise = self.csi != "read-off"
             runs = estimated_csi_with(
                 self.radios, self._estimate, received, noise, self.modelled_spread, measures_noise=measures_noise
             )
@@ -141,6 +141,13 @@ class Chain:
         for frames, (planes, csi) in runs:
             yield frames, (planes, csi if shifts is None else replace(csi, shifts=shifts[frames]))
 
+    def _true_shifts(self, channels: ChannelBatch) -> Array:
+        """What perfect CSI takes out. A shift changes nothing for a limit, nor for a periodic frame's exact filter."""
+        if not self.receiver.correct_cfo or self.is_limit or self.layout.is_periodic:
+            return np.zeros(len(channels))
+        shift, width, origin = self.dopplers
+        return channels.common_shifts(self.layout.grid, is_stated=shift > (0 if origin == "stated" else width))
+
     def observe(
         self, received: Digitised, noise: Array, channels: ChannelBatch | None = None, draws: RadioBatch | None = None
     ) -> Observations:
@@ -148,12 +155,13 @@ class Chain:
         noise = noise + received.noise
         if self.csi != "perfect":
             runs = self._estimated_csi(received, noise)
-        elif self.radios.distort:
-            assert channels is not None and draws is not None
-            runs = perfect_csi_with(self.radios, draws, received.levelled, noise, channels)
         else:
-            assert channels is not None
-            runs = perfect_csi(received.signal, noise, channels)
+            assert channels is not None and draws is not None
+            shifts = self._true_shifts(channels)
+            if self.radios.distort:
+                runs = perfect_csi_with(self.radios, draws, received.levelled, noise, channels, shifts)
+            else:
+                runs = perfect_csi(received.signal, noise, channels, shifts)
         constellation = self.transmitter.constellation
         return [(frames, BatchObservation(*modelled, self.layout, constellation)) for frames, modelled in runs]
 

@@ -28,7 +28,6 @@ from otfs_link.link.settings import LinkTables
 from otfs_link.radio.batch import RadioBatch
 from otfs_link.radio.bounds import check_offsets, offsets_taps
 from otfs_link.radio.offsets import in_series
-from otfs_link.receivers.base import sends_preamble
 from otfs_link.receivers.decisions import Decisions
 from otfs_link.streams import FrameStreams
 from otfs_link.sync.synchroniser import Timings
@@ -70,13 +69,13 @@ class Link:
         given |= {"radio": radio, "stages": stages}
         tables = LinkTables(frame=frame, seed=seed, **{name: each for name, each in given.items() if each is not None})
         known = given_spread(spread, tables.receiver, tables.frame.grid)
-        in_paths = tables.radio.without_timing if sends_preamble(tables.receiver) else tables.radio
+        in_paths = tables.radio.without_timing if tables.receiver.sync == "preamble" else tables.radio
         check_offsets(in_paths, reaching(tables.frame.grid, reach_of(known)), 0)
         self._assembler = Assembler(tables, known, open_ended=spread is None)
         self._chain = chain = self._assembler.chain(tables.receiver)
         check_doppler([chain])
         self._seed = tables.seed
-        self._runs_on = tables.transport is not None and tables.transport.round_trip_ms is not None
+        self._runs_on = tables.transport is not None and tables.transport.runs_on
         self._lead = chain.sync.preamble.samples if chain.sync else 0
         self._offsets_taps = offsets_taps(in_paths, tables.frame.grid, chain.spread.last_tap - known.last_tap)
         self.grid = chain.layout.grid
@@ -92,7 +91,7 @@ class Link:
         self.capacity = chain.transmitter.capacity
         self.transmissions = chain.transmitter.transmissions
         self.energy_per_bit = chain.transmitter.energy_per_bit
-        """Eb / Es, counting all that is sent: preamble, prefixes, pilots and padding."""
+        """Eb / Es, counting the preamble, prefixes and pilots. The share of the frame that filler takes is left out."""
         self.bits_per_sample = chain.transmitter.bits_per_sample
         """Information bits for each sample sent, with a pulse's roll-off: bit/s/Hz."""
         self.amplifier = chain.radios.amplifier.point

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from otfs_link.channel.checks.study import survey_of
 from otfs_link.channel.models.base import ChannelModel, Spread, SpreadWithDopplers, dopplers_of, has_own_spread
-from otfs_link.channel.models.built_in import motion_of
+from otfs_link.channel.models.built_in import in_frame_order, motion_of
 from otfs_link.channel.models.custom import spread_of
 from otfs_link.channel.models.draws import draw_channels, is_built_in
 from otfs_link.channel.models.tilt import Tilt
@@ -20,7 +20,7 @@ from otfs_link.link.media import BurstMedium, Medium
 from otfs_link.link.settings import Tables
 from otfs_link.radio.batch import RadioBatch
 from otfs_link.radio.bounds import check_offsets, warn_of_offsets_cut
-from otfs_link.receivers.base import Receiver, rolloff_of, sends_preamble
+from otfs_link.receivers.base import Receiver, rolloff_of
 from otfs_link.streams import CHANNEL, FrameStreams
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.kinds import as_waveform
@@ -43,9 +43,10 @@ def _spread(tables: Tables, channel: ChannelModel, elapsed_s: float) -> Spread:
 
 
 def sharpest_grid(grid: Grid, receivers: Sequence[Receiver]) -> Grid:
-    """With the pulse whose tails are cut most. A periodic waveform's are not cut at all."""
+    """With the pulse whose tails are cut most. Those of an all-pass filter or a periodic waveform are not cut."""
     rolloffs = [rolloff_of(receiver) for receiver in receivers if not as_waveform(receiver.waveform)._is_periodic]
-    return replace(grid, rolloff=min(rolloffs, default=1.0))
+    cut = [rolloff for rolloff in rolloffs if rolloff or not grid.is_all_pass]
+    return replace(grid, rolloff=min(cut or rolloffs, default=1.0))
 
 
 class Scenario:
@@ -54,9 +55,8 @@ class Scenario:
         self.channel = channel
         self.seed = seed
         transport = tables.transport
-        self.runs_on = transport is not None and transport.round_trip_ms is not None
-        """Whether a retransmission meets the same channel later, and not a new one."""
-        self._round_trip_s = (transport.round_trip_ms or 0.0) / 1e3 if transport else 0.0
+        self.runs_on = transport is not None and transport.runs_on
+        self._round_trip_s = transport.round_trip_ms / 1e3 if transport and transport.runs_on else 0.0
         self.spread = _spread(tables, channel, self._round_trip_s * (transport.transmissions - 1) if transport else 0.0)
         carrier_hz = plain(getattr(channel, "carrier_hz", None))
         self.assembler = Assembler(tables, self.spread, open_ended=channel.open_ended(self.grid), carrier_hz=carrier_hz)
@@ -75,19 +75,23 @@ class Scenario:
     def _check_times(self, receivers: Sequence[Receiver]) -> None:
         """A preamble lies before the frame, and a retransmission after it."""
         radio = self.tables.radio
-        synchronised = [sends_preamble(receiver) for receiver in receivers]
+        synchronised = [receiver.sync == "preamble" for receiver in receivers]
+        transport = self.tables.transport
+        is_stated = transport is not None and "round_trip_ms" in transport.model_fields_set
+        if is_stated and transport and transport.transmissions == 1:
+            warn("transport.round_trip_ms has no effect without transport.transmissions")
+        if is_stated and 0 < self._round_trip_s < (frame_s := self.grid.samples / self.grid.sample_rate_hz):
+            warn(f"transport.round_trip_ms is shorter than a frame, {frame_s * 1e3:.3g} ms; is it in another unit?")
         if not (radio.has_offsets or self.runs_on or any(synchronised)):
             return
         survey = survey_of(self.channel, self.grid)
         longest = float(survey.delays.max()) if survey else 0.0
         check_offsets(radio.without_timing if all(synchronised) else radio, self.assembler.grid, longest)
-        if survey and survey.is_sampled and (self._round_trip_s or any(synchronised)):
-            key = f"receiver[{synchronised.index(True)}].sync" if any(synchronised) else "transport.round_trip_ms"
-            raise StudyError("needs a channel of paths; sampled gains cover only the frame itself", key)
-        if self._round_trip_s and self._round_trip_s < (frame_s := self.grid.samples / self.grid.sample_rate_hz):
-            warn(f"transport.round_trip_ms is shorter than a frame, {frame_s * 1e3:.3g} ms; is it in another unit?")
-        if self.runs_on and self.tables.transport and self.tables.transport.transmissions == 1:
-            warn("transport.round_trip_ms has no effect without transport.transmissions")
+        problem = "needs a channel of paths; sampled gains cover only the frame itself"
+        if survey and survey.is_sampled and any(synchronised):
+            raise StudyError(problem, f"receiver[{synchronised.index(True)}].sync")
+        if survey and survey.is_sampled and self._round_trip_s and survey.max_doppler_bins:
+            raise StudyError(f"{problem}. With inf, each transmission draws a new channel", "transport.round_trip_ms")
 
     def check(self, receivers: Sequence[Receiver]) -> None:
         """Refuse a study's receivers if one cannot run here."""
@@ -115,7 +119,7 @@ class Scenario:
         elapsed_s = streams.transmission * self._round_trip_s
         streams = streams._replace(transmission=0) if self.runs_on else streams
         rngs = streams.generators(CHANNEL, reused=is_built_in(self.channel))
-        numbers = (streams.numbers + streams.transmission).tolist()
+        numbers = in_frame_order(self.channel, streams.numbers + streams.transmission, self.seed).tolist()
         return draw_channels(self.channel, self.grid, self.tables.antennas, numbers, rngs, tilt, elapsed_s)
 
     def medium(

@@ -17,7 +17,8 @@ from otfs_link.receivers import KINDS
 from otfs_link.receivers.base import Receiver
 from otfs_link.settings import Real, Settings, Whole, folded, suggestion
 from otfs_link.stages.base import Stage, as_stages
-from otfs_link.waveform.grid import Grid
+from otfs_link.waveform.grid import Grid, Interpolation
+from otfs_link.waveform.kinds import as_waveform
 
 
 class Frame(Settings):
@@ -27,6 +28,7 @@ class Frame(Settings):
     subcarrier_spacing_hz: Real = Field(default=15e3, ge=1e-3, le=1e12)
     qam: Literal[2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096] | None = None
     constellation: Annotated[Kind | Listed, BeforeValidator(as_kind)] = "qam"
+    interpolation: Interpolation = "all-pass"
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -39,10 +41,8 @@ class Frame(Settings):
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.delay_bins, self.doppler_bins, self.guard, self.subcarrier_spacing_hz)
-
-    def _meaning(self) -> dict[str, Any]:
-        return {key: value for key, value in super()._meaning().items() if key in self.model_fields_set}
+        sizes = self.delay_bins, self.doppler_bins, self.guard, self.subcarrier_spacing_hz
+        return Grid(*sizes, interpolation=self.interpolation)
 
 
 def _as_receiver(given: Any) -> Any:
@@ -52,7 +52,8 @@ def _as_receiver(given: Any) -> Any:
         raise ValueError(f"must be a table of keys or a Receiver, not {reprlib.repr(given)}")
     options = dict(given)
     if (kind := options.pop("kind", None)) is None:
-        raise StudyError(f"this key is required; choose from {', '.join(KINDS)}", "kind")
+        receiver = KINDS["soft-turbo"](**options)
+        return receiver if "name" in options else type(receiver)(**options, name=as_waveform(receiver.waveform).label)
     if not isinstance(kind, str) or folded(kind) not in KINDS:
         raise StudyError(f"unknown kind {reprlib.repr(kind)}; {suggestion(str(kind), KINDS)}", "kind")
     return KINDS[folded(kind)](**options)

@@ -49,7 +49,7 @@ class Trial:
         self._infos: dict[Transmitter, Array] = {}
         self._arrivals: dict[Transmitter, Any] = {}
         self._received: dict[tuple[Transmitter, float], tuple[Heard, ChannelBatch]] = {}
-        self._observed: dict[tuple[Transmitter, float, str], Observations] = {}
+        self._observed: dict[tuple[Any, ...], Observations] = {}
 
     def _medium(self, chain: Chain) -> Any:
         """A `Medium`, which all receivers of one pulse share, or a `BurstMedium`."""
@@ -83,7 +83,8 @@ class Trial:
         if chain.is_limit and not (chain.sync or chain.radios.keys.adc_bits):  # it gets a signal of no antennas
             nothing = Heard(Digitised(Signal(chain.layout, zeros((noise.size, 0, 1, 2, 1)), np.ones(noise.size))))
             return chain.observe(nothing.frames, noise, medium.channels(nothing), medium.radios)
-        if (key := (chain.transmitter, snr_db, chain.csi)) not in self._observed:
+        key = chain.transmitter, snr_db, chain.csi, chain.receiver.correct_cfo, chain.is_limit
+        if key not in self._observed:
             heard, channels = self.received(chain, snr_db)
             if chain.sync and chain.csi == "perfect":
                 noise += medium.unexplained(self._arrivals[chain.transmitter], heard.timings, channels)

@@ -7,12 +7,13 @@ import numpy as np
 from otfs_link.channel.models.base import Spread
 from otfs_link.channel.models.survey import Survey
 from otfs_link.channel.taps import NOTICEABLE_CUT
+from otfs_link.dsp.fractional_delay import LENGTH
 from otfs_link.errors import StudyError, warn
 from otfs_link.radio.phase_noise import PhaseNoise, covariances
 from otfs_link.radio.settings import Radio
 from otfs_link.waveform.grid import Grid
 
-_TAIL_TAPS = 8
+_TAIL_TAPS = 8  # of a cut sinc
 _TRACKED_VARIANCE = 0.1  # rad^2: within it, a tracker's steps are about linear
 
 
@@ -59,13 +60,14 @@ def pilots_last_tap(grid: Grid, transmit: int) -> int:
 
 
 def widened(spread: Spread, radio: Radio, grid: Grid, transmit: int) -> Spread:
-    """A channel's bounds with the offsets. Sinc tails get the taps that the guard's pilots leave room for."""
+    """A channel's bounds with the offsets. Fractional ones get further taps, as far as the pilots leave room."""
     drift = radio.drift_samples(grid.longest_frame)
     early = drift if radio.clock_offset_ppm < 0 else 0
     last_tap = spread.last_tap + math.ceil(radio.latest_offset_samples + early) + round(drift - early)
     if radio.has_sinc_tails:
         room = pilots_last_tap(grid, transmit)
-        last_tap = min(last_tap + _TAIL_TAPS, room if last_tap <= room else grid.reach)
+        tails = LENGTH // 2 if grid.is_all_pass else _TAIL_TAPS
+        last_tap = min(last_tap + tails, room if last_tap <= room else grid.reach)
     return Spread(min(last_tap, grid.reach), spread.max_doppler_bins + offset_doppler_bins(radio, grid))
 
 
@@ -79,10 +81,8 @@ def warn_of_offsets_cut(radio: Radio, grid: Grid, survey: Survey, last_tap: int)
     parts = (np.arange(8) + 0.5) / 8
     drifts = radio.drift_samples(grid.longest_frame) * parts[[5, 1, 7, 3, 0, 4, 2, 6]]
     offsets = radio.timing_offset_samples + radio.max_timing_offset_samples * parts + drifts
-    share = np.mean(
-        [survey._replace(delays=survey.delays + offset).cut_share(last_tap, grid.pulse) for offset in offsets]
-    )
-    if share > NOTICEABLE_CUT >= survey.cut_share(last_tap, grid.pulse):
+    share = np.mean([survey._replace(delays=survey.delays + offset).cut_share(last_tap, grid) for offset in offsets])
+    if share > NOTICEABLE_CUT >= survey.cut_share(last_tap, grid):
         warn(
             f"with the radio's offsets, the sinc tails are cut outside taps 0 to {last_tap}, which loses {share:.0%} "
             "of the channel's energy; leave them room by channel.shift_samples and channel.last_tap, within the guard"

@@ -1,8 +1,8 @@
 """Offsets of frequency, timing and clock between two radios. Together they act as one path in front of the channel:
 
-    y(q) = sum over l of sinc(l - timing - drift t) e^(2 pi j f t / fs) x(t),   t = q - l
+    y(q) = sum over l of w(l, timing + drift t) e^(2 pi j f t / fs) x(t),   t = q - l
 
-So a study adds them to the channel's own paths, where the sinc's tails are cut once and not twice.
+A study adds them to the channel's own paths, so that the weights w of a fractional delay apply once and not twice.
 """
 
 import math
@@ -27,6 +27,7 @@ from otfs_link.channel.realisation import (
     path_delays,
     with_antenna_axes,
 )
+from otfs_link.channel.taps import drifting_weights
 from otfs_link.checks import signal_array
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_GUARD
@@ -94,11 +95,12 @@ def _offset_channel(channel: Realisation, offset: Paths, grid: Grid) -> Realisat
         return cut_at(_offset_paths(Stacked.of(channel), Stacked.of(offset)).paths(0), last_tap)
     times = np.arange(min(covered_samples(channel, grid.sample_rate_hz), grid.longest_frame))
     gains = with_antenna_axes(gains_at(channel, times, grid.sample_rate_hz), 1)
+    weights = drifting_weights(delays, offset.drift, np.arange(-last_tap, times.size), last_tap, grid)
     taps = []
     for l in range(last_tap + 1):
-        weights = grid.pulse.correlation(l - delays[:, None] - (offset.drift and offset.drift * (times - l)))
+        own = weights[:, last_tap - l : last_tap - l + times.size, l] if offset.drift else weights[..., l]
         turns = np.exp(2j * math.pi / grid.samples * offset.dopplers * (times - l))
-        taps.append((gains * weights[:, None, None]).sum(axis=0) * turns)
+        taps.append((gains * own[:, None, None]).sum(axis=0) * turns)
     return _on_taps(np.array(taps), grid)
 
 
@@ -135,7 +137,7 @@ class Offsets(Stage, OffsetKeys):
     end: ClassVar[End] = "transmitter"
 
     def apply(self, signal: ArrayLike, grid: Grid, rng: np.random.Generator | None = None) -> Array:
-        """(..., samples) to the same. As in `propagate`, the sinc's tails are cut outside taps 0 to the guard."""
+        """(..., samples) to the same. As in `propagate`, a fractional delay keeps to the taps 0 to the guard."""
         values = signal_array("signal", signal)
         if rng is None and (self.max_frequency_offset_hz or self.max_timing_offset_samples):
             raise ValueError("rng is required, since an offset is drawn")

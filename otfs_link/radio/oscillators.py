@@ -12,7 +12,6 @@ from otfs_jit import Array
 from otfs_link.stages.base import End
 
 OscillatorName = Literal["set-a", "set-b", "tr38803-1", "tr38803-2"]
-LEVEL_BELOW_HZ = 1e4
 
 # The base frequency, L0 in dBc/Hz, and the zeros and the poles, each with its exponent.
 _POLES_AND_ZEROS = {
@@ -30,12 +29,13 @@ _LOOPS = {
 }
 
 
-def phase_spectrum(name: str, end: End, carrier_hz: float, offsets_hz: Array) -> Array:
-    """In rad^2/Hz. `"tr38803-2"` is an uplink: a handset transmits, and a base station receives.
+def phase_spectrum(name: str, end: End, carrier_hz: float, f: Array) -> Array:
+    """At the offsets `f` from the carrier, in rad^2/Hz.
+
+    `"tr38803-2"` is an uplink: a handset transmits, and a base station receives. The others are
 
     L(f) = L0 (carrier / base)^2 product of (1 + (f / z)^a) / product of (1 + (f / p)^b)
     """
-    f = np.maximum(offsets_hz, LEVEL_BELOW_HZ)
     if name == "tr38803-2":
         loop_hz, terms = _LOOPS[end]
         reference, pll, *vco = (

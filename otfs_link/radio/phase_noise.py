@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
@@ -14,13 +15,15 @@ from otfs_link.checks import signal_array
 from otfs_link.dsp.column_fft import quick_length
 from otfs_link.dsp.planes import phasor_planes
 from otfs_link.errors import StudyError
-from otfs_link.radio.oscillators import LEVEL_BELOW_HZ, OscillatorName, phase_spectrum
-from otfs_link.radio.process import Process
+from otfs_link.radio.oscillators import OscillatorName, phase_spectrum
+from otfs_link.radio.process import Process, slow_share
 from otfs_link.settings import Real, Settings
 from otfs_link.stages.base import End, Stage
 from otfs_link.waveform.grid import Grid
 
-_LONGEST_FFT = 1 << 21
+_SLOW_BINS = 32
+_SLOW_TERMS = 400
+_KNOTS = 256
 
 
 class OscillatorKeys(Settings):
@@ -104,8 +107,22 @@ def phasors(oscillator: PhaseNoise, samples: int, sample_rate_hz: float, rngs: I
 
 @functools.lru_cache(maxsize=16)
 def covariances(oscillator: PhaseNoise, lags: int, sample_rate_hz: float) -> Array:
-    """Of the phase, at lags 0 to `lags` - 1. A Wiener process has none, and gets one that changes by as much."""
+    """Of the phase, at lags 0 to `lags` - 1. Only its changes from lag to lag matter, and those are exact:
+
+        R(0) - R(k) = integral of S(f) (1 - cos(2 pi f k)) df
+
+    A phase that wanders has no finite variance, or a huge one. It gets one that is large beside those changes.
+    """
     if not oscillator.phase_noise:
         return _step_variance(oscillator, sample_rate_hz) * (4 * lags - np.arange(lags)) / 2
-    half = quick_length(max(lags, min(int(8 * sample_rate_hz / LEVEL_BELOW_HZ), _LONGEST_FFT)))
-    return np.fft.irfft(_spectrum(oscillator, sample_rate_hz, np.arange(half + 1) / (2 * half)))[:lags].copy()
+    half = quick_length(4 * lags)
+    bins = np.arange(half + 1)
+    fast = _spectrum(oscillator, sample_rate_hz, bins / (2 * half)) * (1 - slow_share(bins / _SLOW_BINS))
+    covariance = np.fft.irfft(fast)[:lags]
+    edges = np.geomspace(1e-6, _SLOW_BINS, _SLOW_TERMS + 1)  # in bins, which are too coarse for a steep spectrum
+    middles = np.sqrt(edges[1:] * edges[:-1])
+    cycles = middles / (2 * half)
+    powers = _spectrum(oscillator, sample_rate_hz, cycles) * slow_share(middles / _SLOW_BINS) * np.diff(edges) / half
+    knots = np.linspace(0, lags, _KNOTS)
+    slow_changes = scipy.interpolate.CubicSpline(knots, 2 * np.sin(np.pi * np.outer(knots, cycles)) ** 2 @ powers)
+    return covariance + min(powers.sum(), 4 * slow_changes(lags)) - slow_changes(np.arange(lags))

@@ -15,7 +15,13 @@ from otfs_link.dsp.column_fft import quick_length
 _SPARE = 0.25  # of the piece, which is cut off the period
 _CROSSOVER_BINS = 8
 _FINE_BINS = 8  # the sinusoids in each bin
+_LOWEST_BINS = 1e-5  # What is slower is as good as constant.
 _NODES = 256  # in a piece: between them the slow part is a line
+
+
+def slow_share(frequencies: Array) -> Array:
+    """The slow part's share of a spectrum, at frequencies in units of the one at which that part ends."""
+    return np.cos(np.pi / 2 * np.minimum(frequencies, 1)) ** 2
 
 
 class Process:
@@ -25,10 +31,12 @@ class Process:
         self._samples = samples
         self._period = 2 * quick_length(int(samples * (1 + _SPARE)) // 2 + 2 * _CROSSOVER_BINS)
         bins = np.arange(self._period // 2 + 1)
-        # Each bin takes the spectrum's mean over its width, and each sinusoid that over its own.
-        fine = (np.arange(_CROSSOVER_BINS * _FINE_BINS**2) + 0.5) / _FINE_BINS**2
-        slow = spectrum(fine / self._period) * self._slow_share(fine) * 2 / (self._period * _FINE_BINS**2)
-        fast = spectrum(bins / self._period) * (1 - self._slow_share(bins)) / self._period
+        # The sinusoids lie evenly, but towards 0 ever closer, since a spectrum may rise steeply there.
+        lowest = np.geomspace(_LOWEST_BINS, 1 / _FINE_BINS, 64, endpoint=False)
+        edges = np.append(lowest, np.arange(_FINE_BINS, _CROSSOVER_BINS * _FINE_BINS**2 + 1) / _FINE_BINS**2)
+        fine = np.sqrt(edges[1:] * edges[:-1])
+        slow = spectrum(fine / self._period) * slow_share(fine / _CROSSOVER_BINS) * 2 * np.diff(edges) / self._period
+        fast = spectrum(bins / self._period) * (1 - slow_share(bins / _CROSSOVER_BINS)) / self._period
         fast[-1] *= 2  # the inverse FFT drops its imaginary part
         self._amplitudes = np.sqrt(fast).astype(np.float32)
         self._step = -(-samples // _NODES)
@@ -38,10 +46,6 @@ class Process:
         powers, shapes = np.linalg.eigh(waves.T @ waves)
         shapes *= np.sign(shapes[0])  # LAPACK's signs are its own
         self._slow = (shapes * np.sqrt(2 * powers.clip(0)))[:, : -3 * _CROSSOVER_BINS - 1 : -1].T.astype(np.float32)
-
-    @staticmethod
-    def _slow_share(bins: Array) -> Array:
-        return np.cos(np.pi / 2 * np.minimum(bins / _CROSSOVER_BINS, 1)) ** 2
 
     def draw(self, rngs: Iterable[np.random.Generator]) -> Array:
         """(pieces, samples) float32, one from each generator."""

@@ -1,6 +1,6 @@
 """The base of all receivers."""
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, field_validator, model_validator
 
@@ -19,55 +19,29 @@ from otfs_link.waveform.kinds import WAVEFORMS, as_waveform
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.preamble import Preamble
 
-if TYPE_CHECKING:
-    from pydantic._internal._model_construction import ModelMetaclass as _ModelClass
-else:
-    _ModelClass = type(Settings)
-
-_PILOT_KEYS = "pilots", "pilot_energy", "pilot_subcarriers", "dmrs_symbols"
-LATER_KEYS = "sync", "preamble_samples", "pulse", "rolloff"  # a user's class may be older, and have such names
-
 
 def _name_or_waveform(given: Any) -> str | Waveform:
     waveform = as_waveform(given)
-    return waveform.kind if type(waveform) is WAVEFORMS.get(waveform.kind) and not waveform._meaning() else waveform
+    is_usual = type(waveform) is WAVEFORMS.get(waveform.kind) and not waveform.model_dump(exclude_defaults=True)
+    return waveform.kind if is_usual else waveform
 
 
 def _spelled_out(waveform: str | Waveform) -> Any:
-    return waveform if isinstance(waveform, str) else {"kind": waveform.label} | waveform._meaning()
+    return waveform if isinstance(waveform, str) else {"kind": waveform.label} | waveform.model_dump(mode="json")
 
 
 AnyWaveform = Annotated[str | InstanceOf[Waveform], BeforeValidator(_name_or_waveform), PlainSerializer(_spelled_out)]
 
 
-class _KeysInBody(_ModelClass):
-    """`waveform = "ofdm"` in a class's body sets the field's default, which pydantic allows only with its type.
-
-    So do `sync` and `pulse`. A method or a property of such a name stays one.
-    """
-
-    def __new__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> Any:
-        if namespace.keys() & {"waveform", *LATER_KEYS} and any(isinstance(base, cls) for base in bases):
-            deferred = namespace.pop("__annotate_func__", None)  # Python 3.14 defers
-            annotations = dict(deferred(1) if deferred else namespace.get("__annotations__", {}))
-            if "waveform" in namespace:
-                annotations["waveform"] = AnyWaveform
-                namespace["waveform"] = _name_or_waveform(getattr(given := namespace["waveform"], "default", given))
-            for key in (namespace.keys() & LATER_KEYS) - annotations.keys():
-                is_method = hasattr(namespace[key], "__get__")
-                annotations[key] = ClassVar[Any] if is_method else Receiver.model_fields[key].annotation
-            namespace["__annotations__"] = annotations
-        return super().__new__(cls, name, bases, namespace, **options)
-
-
-class Receiver(Settings, metaclass=_KeysInBody):
+class Receiver(Settings):
     """Subclass this for a receiver of your own: fields are its options; define `receive_batch` or `receive`."""
 
     kind: ClassVar[str] = ""
 
     name: str = Field(max_length=200)
     waveform: AnyWaveform = "otfs"
-    csi: Literal["perfect", "estimated", "tone-finder", "basis-expansion", "data-aided", "read-off"] = "perfect"
+    csi: Literal["perfect", "estimated", "basis-expansion", "data-aided", "read-off"] = "perfect"
+    correct_cfo: bool = Field(default=True, strict=True)
     pilots: Literal["comb", "dmrs"] = "comb"
     pilot_energy: Annotated[Real, Field(gt=0, le=1e9)] | None = None
     pilot_subcarriers: Annotated[Whole, Field(ge=1, le=MAX_BINS)] | None = None
@@ -104,10 +78,7 @@ class Receiver(Settings, metaclass=_KeysInBody):
         self.receive_batch(observation.batch, decoder.batch)
 
     def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
-        """Raise `StudyError` if this receiver cannot take these frames with so many antennas.
-
-        Its name is private, lest it clash with one in a user's class.
-        """
+        """Raise `StudyError` if this receiver cannot take these frames with so many antennas."""
 
 
 def run_receiver(receiver: Receiver, observation: BatchObservation, decoder: BatchDecoder) -> None:
@@ -123,41 +94,20 @@ def run_receiver(receiver: Receiver, observation: BatchObservation, decoder: Bat
         raise RuntimeError(f"{type(receiver).__name__}.{method} must call decoder.decode for every frame")
 
 
-def shared_keys(cls: type[Receiver], keys: tuple[str, ...]) -> list[str]:
-    """A user's class may have given these names a meaning of its own."""
-    own = cls.model_fields
-    return [key for key in keys if key in own and own[key].annotation == Receiver.model_fields[key].annotation]
-
-
-def _values(receiver: Receiver, keys: tuple[str, ...]) -> dict[str, Any]:
-    defaults = {key: Receiver.model_fields[key].default for key in keys}
-    return defaults | {key: getattr(receiver, key) for key in shared_keys(type(receiver), keys)}
-
-
-def pilot_keys(receiver: Receiver) -> dict[str, Any]:
-    return _values(receiver, _PILOT_KEYS)
-
-
-def sends_preamble(receiver: Receiver) -> bool:
-    return bool(_values(receiver, LATER_KEYS)["sync"] == "preamble")
-
-
 def preamble_of(receiver: Receiver, grid: Grid) -> Preamble | None:
-    sync, length = _values(receiver, LATER_KEYS[:2]).values()
-    if sync != "preamble" and length is not None:
+    if receiver.sync != "preamble" and receiver.preamble_samples is not None:
         raise StudyError('applies only to sync = "preamble"', "receiver.preamble_samples")
-    return Preamble.of(grid, length) if sync == "preamble" else None
+    return Preamble.of(grid, receiver.preamble_samples) if receiver.sync == "preamble" else None
 
 
 def rolloff_of(receiver: Receiver) -> float:
     """Of its root-raised cosine; 0 leaves the waveform its own pulse."""
-    pulse, rolloff = _values(receiver, LATER_KEYS[2:]).values()
     waveform = as_waveform(receiver.waveform)
-    if pulse == "rrc" and waveform._is_periodic and not waveform._takes_rolloff:
+    if receiver.pulse == "rrc" and waveform._is_periodic and not waveform._takes_rolloff:
         raise StudyError(f'"{waveform.label}" has its own filter; give it filter = "rrc" instead', "receiver.pulse")
-    if pulse == "rrc" or waveform._takes_rolloff:
-        return float(rolloff or USUAL_ROLLOFF)
-    if rolloff:
+    if receiver.pulse == "rrc" or waveform._takes_rolloff:
+        return float(receiver.rolloff or USUAL_ROLLOFF)
+    if receiver.rolloff:
         warn(f'the rolloff of {receiver.name!r} has no effect without pulse = "rrc"')
     return 0.0
 

@@ -10,7 +10,7 @@ from typing import ClassVar, Literal
 
 from otfs_link.channel.models.base import Spread
 from otfs_link.detection.ofdm import cancel_interference, equalise, flatten
-from otfs_link.receivers.base import Receiver, wrong_waveform
+from otfs_link.receivers.base import AnyWaveform, Receiver, wrong_waveform
 from otfs_link.receivers.decoder import BatchDecoder
 from otfs_link.receivers.observation import BatchObservation, unsolved_frames
 from otfs_link.settings import Iterations
@@ -19,7 +19,7 @@ from otfs_link.transmitter import Transmitter
 
 class OfdmReceiver(Receiver):
     kind: ClassVar[str] = "ofdm"
-    waveform = "ofdm"
+    waveform: AnyWaveform = "ofdm"
 
     llr: Literal["per-subcarrier", "flat", "noise-only"] = "per-subcarrier"
     iterations: Iterations = 1

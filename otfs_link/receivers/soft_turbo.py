@@ -17,12 +17,16 @@ from otfs_link.channel.models.base import Spread
 from otfs_link.detection.lmmse import far_interference
 from otfs_link.receivers.decoder import BatchDecoder
 from otfs_link.receivers.linear import BandedReceiver
-from otfs_link.receivers.observation import BatchObservation, unsolved_frames
+from otfs_link.receivers.observation import BatchObservation
 from otfs_link.settings import Iterations
 from otfs_link.transmitter import Transmitter
 
 _COMFORTABLE_GAP = 10 ** (4.5 / 10)  # to capacity; the code and QAM need about 3 dB
 _HARMLESS_ICI = 0.25  # of the noise
+# Early termination: the decoder's extrinsic LLRs are still wrong this often, where mere guesses would have 0.5.
+_UNINFORMED = 0.42
+_LEAST_ITERATIONS = 5
+_MOST_UNCODED_OFDM = 5  # iterations: in further ones, wrong symbols on neighbouring subcarriers confirm each other
 
 
 def _solved_cheaply(observation: BatchObservation, decoder: BatchDecoder, interference: Array | float = 0.0) -> Array:
@@ -52,7 +56,8 @@ def _solved_cheaply(observation: BatchObservation, decoder: BatchDecoder, interf
 class SoftTurboReceiver(BandedReceiver):
     kind: ClassVar[str] = "soft-turbo"
 
-    iterations: Iterations = 5
+    iterations: Iterations = 20
+    """OTFS gains from more of them than OFDM does, so five would cost it up to 0.7 dB of its standing."""
 
     def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
         super()._check(transmitter, receive, spread)
@@ -65,11 +70,22 @@ class SoftTurboReceiver(BandedReceiver):
         """
         estimates = observation.lmmse(exact=exact)
         exact = exact and observation.response.spilt_rows > 0
-        for iteration in range(1, self.iterations + 1):
-            solved = decoder.decode(estimates, iterative=True, log_map=observation.needs_log_map)
-            if solved.all() or iteration == self.iterations:
+        is_uncoded = decoder.rate == 1
+        is_one_ofdm_layer = observation.layout.on_subcarriers and observation.layout.transmit == 1
+        most = min(self.iterations, _MOST_UNCODED_OFDM) if is_uncoded and is_one_ofdm_layer else self.iterations
+        decided = None
+        for iteration in range(1, most + 1):
+            done = decoder.decode(estimates, iterative=True, log_map=observation.needs_log_map)
+            if is_uncoded:  # Without a code to check, a frame is done when its decisions stand still.
+                before, decided = decided, decoder.hard_symbols().values.reshape(len(done), -1)
+                done = done if before is None else (decided == before).all(axis=1)
+                decided = decided[~done]
+            elif iteration >= _LEAST_ITERATIONS:
+                done |= decoder.bit_error_rates() > _UNINFORMED
+            if done.all() or iteration == most:
                 break
-            observation, decoder = unsolved_frames(observation, decoder)
+            decoder = decoder[~done]
+            observation = observation[~done].refined(decoder)
             estimates = observation.lmmse(decoder.extrinsic_symbols(), exact=exact)
 
     def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:

@@ -16,7 +16,7 @@ from otfs_link.recordings.contents import FileFrames, RandomFrames
 from otfs_link.recordings.picture import plot_frames
 from otfs_link.recordings.reader import Recording, open_recording
 from otfs_link.recordings.station import chain_on_air, oversampling_of
-from otfs_link.report.files import Records, replacing, write_csv
+from otfs_link.report.files import Records, is_ours, own_path, replacing, write_csv
 from otfs_link.report.tables import summary_text
 from otfs_link.study.keys.study import Study
 from otfs_link.sync.source import Source
@@ -104,7 +104,7 @@ def _is_unknown(row: dict[str, Any]) -> bool:
     return row["frame"] in (None, 0) and row["bit_errors"] != 0
 
 
-def _saved_file(file: FileFrames, rows: Records, path: Path) -> list[tuple[str, str]]:
+def _saved_file(file: FileFrames, rows: Records, out: Path) -> list[tuple[str, str]]:
     contents, count, needed = file.whole()
     for row in rows:
         if count and _is_unknown(row):
@@ -115,10 +115,10 @@ def _saved_file(file: FileFrames, rows: Records, path: Path) -> list[tuple[str, 
                 f"the frames carry a file, but only {count} of its {needed} were decoded; "
                 "record for longer, or at a higher SNR"
             )
-        if path.exists():
-            warn(f"{path} is from an earlier recording")
+        if is_ours(earlier := out / "payload.bin"):
+            warn(f"{earlier} is from an earlier recording")
         return []
-    with replacing(path) as draft:
+    with replacing(path := own_path(out, "payload.bin")) as draft:
         draft.write_bytes(contents)
     return [("file", f"{len(contents)} bytes, in {path}")]
 
@@ -158,9 +158,9 @@ def receive(
     lines += [("description", " ".join(recording.description.split())[:_MOST_DESCRIPTION])] * bool(
         recording.description
     )
-    of_file = _saved_file(file, rows, out / "payload.bin")
-    write_csv(rows, out / "frames.csv", COLUMNS)
-    plot_frames(rows, shown, chain, rate, path.name, out / "frames.png")
+    of_file = _saved_file(file, rows, out)
+    write_csv(rows, table := own_path(out, "frames.csv"), COLUMNS)
+    plot_frames(rows, shown, chain, rate, path.name, picture := own_path(out, "frames.png"))
     if not rows:
         warn(_advice(chain, recording))
         return summary_text([*lines, ("frames", "none found")])
@@ -171,4 +171,4 @@ def receive(
             "no frame was decoded, and the bit errors mean nothing if they carry a file. Check the SNR; that the study "
             "is that of `transmit`, with its channel.last_tap; and that the channel's delays end before that tap"
         )
-    return summary_text([*lines, *_summary(rows, chain), *of_file, ("written", f"{out / 'frames.csv'}, frames.png")])
+    return summary_text([*lines, *_summary(rows, chain), *of_file, ("written", f"{table}, {picture.name}")])

@@ -3,7 +3,6 @@
 from otfs_link.errors import StudyError, collected_warnings
 from otfs_link.link.chain import Chain
 from otfs_link.link.scenario import Scenario
-from otfs_link.receivers.base import sends_preamble
 from otfs_link.settings import suggestion
 from otfs_link.study.keys.study import Study
 from otfs_link.waveform.grid import Grid
@@ -21,10 +20,10 @@ def chain_on_air(study: Study, name: str | None) -> Chain:
     by_name = {each.name: each for each in study.receiver}
     if name is not None and name not in by_name:
         raise StudyError(f"the study has no receiver {name!r}; {suggestion(name, by_name)}")
-    able = (each for each in study.receiver if sends_preamble(each) and each.csi != "perfect")
+    able = (each for each in study.receiver if each.sync == "preamble" and each.csi != "perfect")
     receiver = next(able, study.receiver[0]) if name is None else by_name[name]
     key = f"receiver[{list(by_name).index(receiver.name)}]"
-    if not sends_preamble(receiver):
+    if receiver.sync != "preamble":
         raise StudyError(f'must be "preamble", or {receiver.name!r} cannot find its frames', f"{key}.sync")
     if receiver.csi == "perfect":
         raise StudyError('a recording does not tell its channel; use "data-aided" or "estimated"', f"{key}.csi")

@@ -39,12 +39,21 @@ def _signals(chain: Chain, bits: Callable[[Array], Array], frames: int) -> Itera
         yield (grid.pulse.shaped(serial, oversampling_of(grid)) if grid.rolloff else serial).T
 
 
+def _is_transmitted(meta: Path, data: Path) -> bool:
+    """Whether `transmit` wrote this recording. A capture may have a copy of its metadata, but not its checksum."""
+    if not meta.is_file() or _RECORDER.encode() not in (metadata := meta.read_bytes()):
+        return False
+    if not data.exists():
+        return True
+    with data.open("rb") as samples:
+        return hashlib.file_digest(samples, "sha512").hexdigest().encode() in metadata
+
+
 def _check_room(meta: Path, data: Path, size: int) -> None:
     """A capture must not be lost to a slip in the name."""
     try:
         meta.parent.mkdir(parents=True, exist_ok=True)
-        is_ours = meta.is_file() and _RECORDER.encode() in meta.read_bytes()
-        if not is_ours and (other := next(filter(Path.exists, (meta, data)), None)):
+        if (other := next(filter(Path.exists, (data, meta)), None)) and not _is_transmitted(meta, data):
             raise StudyError(f"{other} exists, and `transmit` did not write it; choose another --out")
         if size > (free := shutil.disk_usage(meta.parent).free):
             raise StudyError(f"these frames take {size >> 20} MB, and {meta.parent} has {free >> 20} MB free")

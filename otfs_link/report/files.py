@@ -1,7 +1,9 @@
-"""Writes the results table as CSV and for MATLAB."""
+"""Writes files without losing any of the user's, and the results table as CSV and for MATLAB."""
 
 import contextlib
 import csv
+import hashlib
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,9 +11,38 @@ from typing import Any
 
 import numpy as np
 
-from otfs_link.errors import RunError
+from otfs_link.errors import RunError, warn
 
 Records = list[dict[str, Any]]
+
+
+_CHECKSUMS = "otfs-link.sha256"  # of every file that the toolkit has written into a folder of its results
+
+
+def _checksum_line(file: Path, name: str) -> bytes:
+    with file.open("rb") as contents:
+        digest = hashlib.file_digest(contents, "sha256").hexdigest()
+    return f"{digest}  ".encode() + os.fsencode(name) + b"\n"
+
+
+def is_ours(path: Path) -> bool:
+    """Whether the toolkit wrote this file, and nobody has changed it since."""
+    try:
+        return _checksum_line(path, path.name) in path.with_name(_CHECKSUMS).read_bytes()
+    except OSError:
+        return False
+
+
+def own_path(folder: Path, name: str) -> Path:
+    """Where to write a file whose `name` the user did not choose. A file of theirs stays, and ours gets a number."""
+    usual = folder / name
+    numbered = (usual.with_stem(f"{usual.stem}-{number}") for number in itertools.count(2))
+    path = next(each for each in itertools.chain([usual], numbered) if not os.path.lexists(each) or is_ours(each))
+    if path != usual:
+        warn(f"{usual} is left as it is, since otfs-link did not write what it holds; see {path.name}")
+    with contextlib.suppress(OSError):  # Writing the file itself then names the cause.
+        (folder / _CHECKSUMS).open("ab").close()
+    return path
 
 
 @contextlib.contextmanager
@@ -20,6 +51,9 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".{os.getpid()}.{path.name}")
     try:
         yield draft
+        if (checksums := path.with_name(_CHECKSUMS)).exists():
+            with checksums.open("ab") as file:
+                file.write(_checksum_line(draft, path.name))
         draft.replace(path)
     except OSError as error:
         raise RunError(f"cannot write {path}: {error.strerror}") from None

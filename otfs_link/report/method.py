@@ -1,34 +1,27 @@
 """A paragraph of method, for a paper, from the keys that the store holds."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from otfs_link.channel.antennas import Antennas
 from otfs_link.channel.models.profiles import SCALED_PROFILES
-from otfs_link.channel.settings import Channel
-from otfs_link.coding.settings import CodeTable, Transport
-from otfs_link.link.settings import Frame
 from otfs_link.modulation.points import name_of
-from otfs_link.radio.settings import Radio
 from otfs_link.radio.summary import radio_phrases
-from otfs_link.settings import Settings
 from otfs_link.study.keys.stop import Stop
-from otfs_link.study.storage.curves import Curve
+from otfs_link.study.storage.curves import TOOLKIT, Curve
 from otfs_link.waveform.base import USUAL_ROLLOFF
 
-_TABLES: dict[str, type[Settings]] = {
-    "frame": Frame, "channel": Channel, "antennas": Antennas, "code": CodeTable, "transport": Transport,
-}  # fmt: skip
 _CSI = {
     "perfect": "perfect channel knowledge",
     "estimated": "a channel estimate from pilots",
-    "tone-finder": "a channel estimate from pilots, by a search for Doppler tones",
+    "tone-finder": "a channel estimate from pilots, by a search for Doppler tones",  # in stores of formats 3 and 4
     "basis-expansion": "a channel estimate from pilots, by a basis expansion",
     "read-off": "a channel read off one pilot",
     "data-aided": "a data-aided channel estimate",
 }
+_INTERPOLATIONS = {"all-pass": "all-pass filters", "cut-sinc": "a truncated sinc"}
 _SPECTRA = {"jakes": "Jakes's", "uniform": "a uniform", "uniform-positive": "a one-sided uniform"}
 
 
@@ -51,12 +44,8 @@ class _Keys:
     def __init__(self, curves: list[Curve]) -> None:
         self._curves = curves
 
-    def values(self, key: str, default: Any = None) -> list[Any]:
-        table, _, name = key.partition(".")
-        if default is None and table in _TABLES and name in _TABLES[table].model_fields:
-            field = _TABLES[table].model_fields[name]
-            default = None if field.is_required() else field.default
-        return [value for curve in self._curves if (value := curve.meaning.get(key, default)) is not None]
+    def values(self, key: str) -> list[Any]:
+        return [curve.meaning[key] for curve in self._curves if curve.meaning.get(key) is not None]
 
     def scaled(self, key: str, unit: float) -> str:
         return _listed([_spelled(value / unit) for value in self.values(key)])
@@ -67,7 +56,7 @@ class _Keys:
 
 def _constellation(meaning: dict[str, Any]) -> str:
     """Nothing where an MCS says it all."""
-    kind = meaning.get("frame.constellation", "qam")
+    kind = meaning["frame.constellation"]
     if "transport.mcs" not in meaning or not isinstance(kind, str):
         return name_of(meaning.get("frame.qam", 0), kind)
     return {"nu-qam": "non-uniform QAM", "psk": "PSK"}.get(kind, "")
@@ -117,8 +106,9 @@ def _channel(keys: _Keys) -> str:
     text = f"the {_listed(profiles)} profile" if profiles else "a given power delay profile"
     if any(profile.lower() in SCALED_PROFILES for profile in profiles):
         text += f" at a delay spread of {keys['channel.delay_spread_ns']} ns"
-    delays = keys.values("channel.delays", "rounded")
-    kinds = _listed(["delays rounded to samples" if kind == "rounded" else "fractional delays" for kind in delays])
+    filters = _listed([_INTERPOLATIONS[kind] for kind in keys.values("frame.interpolation")])
+    names = {"rounded": "delays rounded to samples", "fractional": f"fractional delays by {filters}"}
+    kinds = _listed([names[kind] for kind in keys.values("channel.delays")])
     text = f"The channel was drawn anew for each frame from {text}, with {kinds}"
     text += f" and {keys['channel.paths_per_tap']} path{'s' * (keys['channel.paths_per_tap'] != '1')} for each tap"
     if keys["channel.speed_kmh"] and keys["channel.carrier_hz"]:
@@ -142,8 +132,10 @@ def _code(keys: _Keys, curves: list[Curve]) -> str:
         name = _listed([text.partition(" with")[0] for part in parts for text in keys.values(part)], "and")
         sizes = _listed([str(curve.bits // curve.codewords) for curve in curves if curve.codewords])
         return f"The code was that of {name}" + f", with {sizes} information bits in a codeword" * bool(sizes) + "."
-    if keys["code.length"]:
+    if keys["code.rate"]:
         size = f"length {keys['code.length']} and rate {keys['code.rate']}"
+        if not keys["code.length"]:
+            size = f"rate {keys['code.rate']}, in the fewest equal codewords that filled each frame"
         return f"The code was the 5G NR LDPC code of {size}, {decoding}."
     if not curves[0].block_bits:
         return "No code was used."
@@ -154,8 +146,10 @@ def _code(keys: _Keys, curves: list[Curve]) -> str:
         rate = f"rate {keys['transport.rate']}"
     text = f"Each frame held one 5G NR transport block, at {rate}, {decoding}."
     if keys["transport.transmissions"] != "1":
-        later = keys["transport.round_trip_ms"]
-        channel = f"the same channel {later} ms later" if later else "a new channel draw"
+        trips = keys.values("transport.round_trip_ms")
+        channel = _listed(
+            [f"the same channel {ms:g} ms later" if ms < math.inf else "a new channel draw" for ms in trips]
+        )
         text += (
             f" A block was sent at most {keys['transport.transmissions']} times, with soft combining, and each "
             f"retransmission had {channel} and new noise. Throughput is blocks delivered over transmissions."
@@ -184,11 +178,14 @@ def _stages(curves: list[Curve]) -> str:
 
 def _radios(curves: list[Curve]) -> str:
     keys = _Keys(curves)
-    if not (phrases := radio_phrases({name: keys[f"radio.{name}"] for name in Radio.model_fields})):
+    given = {key for curve in curves for key in curve.given if key.startswith("radio.") and curve.meaning[key]}
+    if not (phrases := radio_phrases({key.removeprefix("radio."): keys[key] for key in given})):
         return ""
     text = f"The radios had {_listed(phrases, 'and')}."
     if chosen := [
-        curve.amplifier["backoff_db"] for curve in curves if curve.amplifier and "radio.backoff_db" not in curve.meaning
+        curve.amplifier["backoff_db"]
+        for curve in curves
+        if curve.amplifier and curve.meaning.get("radio.backoff_db", "auto") == "auto"
     ]:
         ends = dict.fromkeys(f"{each:.1f}" for each in (min(chosen), max(chosen)))
         text += f" Each back-off was the least that met the limits on ACLR and EVM: {' to '.join(ends)} dB."
@@ -204,6 +201,12 @@ def _by_kind(describe: Callable[[list[Curve]], str], curves: list[Curve], *marks
     return " ".join([first, *(f"For other curves, {text[0].lower()}{text[1:]}" for text in others)])
 
 
+def _csi(curve: Curve) -> str:
+    """In stores of formats 1 to 4, which kept no digest of the toolkit, "estimated" was from the pilots alone."""
+    csi = curve.meaning["receiver.csi"]
+    return _CSI.get("data-aided" if csi == "estimated" and curve.code[TOOLKIT] else csi, csi)
+
+
 def _receivers(curves: list[Curve]) -> str:
     texts = []
     for name in dict.fromkeys(curve.name for curve in curves):
@@ -215,7 +218,7 @@ def _receivers(curves: list[Curve]) -> str:
             [f"{waveforms} with the {kind} receiver"] if not own[0].is_limit else [f"the outage limit of {waveforms}"]
         )
         parts += [f"at most {keys['receiver.iterations']} iterations"] * bool(keys["receiver.iterations"])
-        parts.append(_listed([_CSI.get(csi, csi) for csi in keys.values("receiver.csi", "perfect")]))
+        parts.append(_listed([_csi(curve) for curve in own]))
         if "rrc" in keys.values("receiver.pulse") or any(curve.waveform == "oddm" for curve in own):
             parts.append(f"a root-raised-cosine pulse of roll-off {keys['receiver.rolloff'] or USUAL_ROLLOFF}")
         parts += ["synchronised by a preamble"] * ("preamble" in keys.values("receiver.sync"))
@@ -245,7 +248,9 @@ def method(curves: list[Curve], version: str) -> str:
     paired = len({curve.name for curve in curves}) > 1 and not any(curve.weighted for curve in curves)
     shared = "All receivers saw the same channel draws." if paired else ""  # a tilt is each point's own
     channel = _by_kind(lambda own: _channel(_Keys(own)), curves, "channel.class", "channel.file", "channel.paths")
-    code = _by_kind(lambda own: _code(_Keys(own), own), curves, "code.length", "code.class", "code.encoder")
+    code = _by_kind(
+        lambda own: _code(_Keys(own), own), curves, "code.length", "code.rate", "code.class", "code.encoder"
+    )
     parts = [
         start,
         _frame(curves),

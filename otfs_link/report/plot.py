@@ -16,6 +16,7 @@ from otfs_link.errors import StudyError
 from otfs_link.radio.backoff import ADJACENT
 from otfs_link.report.files import Records, replacing
 from otfs_link.report.metrics import AXES, METRICS, RATES, SPECTRUM
+from otfs_link.report.tables import differ_in_efficiency
 from otfs_link.study.keys.changes import RATE_KEYS
 from otfs_link.study.storage.curves import Curve, label_of
 
@@ -135,7 +136,8 @@ def _by_envelope(curves: Drawn) -> list[tuple[str, Drawn]]:
 
 
 def _legend(figure: Figure, lines: list[Any], labels: list[str], size: Size) -> None:
-    labels = [label if len(label) <= size.characters else f"{label[: size.characters - 1]}…" for label in labels]
+    half = size.characters // 2  # A long label loses its middle, since its end may state the bit/s/Hz.
+    labels = [label if len(label) <= size.characters else f"{label[:half]}…{label[1 - half :]}" for label in labels]
     longest = max(map(len, labels))
     below = len(labels) > 4 or longest > 0.4 * size.characters
     columns = 2 if below and longest <= size.characters / 2 - 6 else 1
@@ -203,12 +205,22 @@ def metric_scale(curves: Drawn, metric: str) -> Scale:
     return Scale(column, label, (f"{stem}_low", f"{stem}_high") if stem in (*RATES, "throughput") else None)
 
 
+def _labels(curves: Drawn) -> list[str]:
+    """Where curves at one place on the horizontal axis differ in bit/s/Hz, each label states its curve's."""
+    efficiencies = [[record["bits_per_sample"] for record in records] for _, records in curves]
+    if not any(differ_in_efficiency([end(own) for own in efficiencies if own]) for end in (min, max)):
+        return [curve.label for curve, _ in curves]
+    ranges = (" to ".join(dict.fromkeys(f"{end(own):#.3g}" for end in (min, max) if own)) for own in efficiencies)
+    return [f"{curve.label} ({own} bit/s/Hz)" for (curve, _), own in zip(curves, ranges, strict=True)]
+
+
 def draw_lines(curves: Drawn, x_column: str, x_label: str, scale: Scale, size: Size, *, joined: bool = True) -> Figure:
     """Where the points are not `joined`, the curves' markers stand side by side."""
     figure = new_figure(size.width, size.height)
     axes = figure.add_subplot()
     lines = []
     styles = _styles([curve for curve, _ in curves], size)
+    labels = _labels(curves)
     limit_markers = itertools.cycle("x+1_*")
     for place, ((curve, records), style) in enumerate(zip(curves, styles, strict=True)):
         if not _has_values(curve, records, scale.column):  # it has taken its colour, which stays the same in all plots
@@ -219,7 +231,7 @@ def draw_lines(curves: Drawn, x_column: str, x_label: str, scale: Scale, size: S
         if not joined:
             style["linestyle"] = "none"
             x = x + _DODGE * ((place + 0.5) / len(curves) - 0.5)
-        lines.append((curve.label, _draw(axes, x, records, scale, style)))
+        lines.append((labels[place], _draw(axes, x, records, scale, style)))
     return _finish(figure, lines, x_label, scale, size)
 
 

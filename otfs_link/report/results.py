@@ -51,8 +51,8 @@ class Comparison:
     required: Records
     """receiver, any swept keys, snr_db, snr_low_db, snr_high_db, note."""
     gains: Records
-    """receiver, over, gain_db, gain_low_db, gain_high_db: how much less SNR `receiver` needs. Then each swept key,
-    and `over.<key>` for those in which the two curves of a pair can differ."""
+    """receiver, over, gain_db, gain_low_db, gain_high_db: how much less SNR `receiver` needs. Then
+    bits_per_sample and over.bits_per_sample, each swept key, and `over.<key>` for those in which a pair can differ."""
     table: Table = field(repr=False)
 
     def __repr__(self) -> str:
@@ -118,15 +118,16 @@ class Results(Sequence[dict[str, Any]]):
 
     def compare(
         self, *, fer: float | None = None, ber: float | None = None, throughput: float | None = None,
-        axis: str = "esn0", all_pairs: bool = False,
+        axis: str | None = None, all_pairs: bool = False,
     ) -> Comparison:  # fmt: skip
-        """The SNR that each receiver needs for one target, as Es/N0 or with `axis="ebn0"` Eb/N0.
+        """The SNR that each receiver needs for one target, on the study's own `axis`: `"esn0"` or `"ebn0"`.
 
         `axis="saturation"` gives the amplifier's saturation power over the noise, on which a gain is 3GPP's net gain.
         `throughput` is in the unit of its column: blocks per transmission with `[transport]`, and else bit/s/Hz.
         In a sweep, gains are between curves that differ in one respect, unless `all_pairs` is set.
         """
         metric, target, goal = self._target(fer, ber, throughput)
+        axis = axis or self._stored.axis
         self._check_axis(axis, AXES)
         pairs = None if all_pairs else like_pairs(self._stored.curves)
         required, gains = compare(self._stored.by_curve, metric, target, axis=axis, pairs=pairs)
@@ -163,7 +164,7 @@ class Results(Sequence[dict[str, Any]]):
 
         name, value = _one_number(snr_db=snr_db, ebn0_db=ebn0_db, fer=fer, ber=ber, throughput=throughput) or ("", None)
         own_axis = {"snr_db": "esn0", "ebn0_db": "ebn0"}.get(name)
-        axis = axis or own_axis or (self._stored.axis if against else "esn0")
+        axis = axis or own_axis or self._stored.axis
         self._check_axis(axis, [own_axis] if own_axis else AXES)
         size = plot.COLUMN if path is not None and Path(path).suffix.lower() in (".pdf", ".svg") else plot.SCREEN
         if metric == SPECTRUM:
@@ -191,7 +192,10 @@ class Results(Sequence[dict[str, Any]]):
                 raise StudyError(
                     f"no curve crosses the target; {self._stored.curves[0].label}: {required[0]['note']}", name
                 )
-            needs = [(curve, [record]) for curve, record in zip(self._stored.curves, required, strict=True)]
+            needs = [
+                (curve, [record | {"bits_per_sample": curve.spectral_efficiency}])
+                for curve, record in zip(self._stored.curves, required, strict=True)
+            ]
             figure = sweep_plots.draw_required(needs, against, axis, goal, size)
         else:
             curves = self._stored.drawn()

@@ -20,7 +20,7 @@ class StoredStudy:
         swept = dict.fromkeys(key for curve in self.curves for key in curve.swept)
         self.swept_keys = list(swept)
         self.has_amplifier = any(curve.amplifier for curve in self.curves)
-        self._has_radio = any(key.startswith("radio.") for curve in self.curves for key in curve.meaning)
+        self._has_radio = any(key.startswith("radio.") for curve in self.curves for key in curve.given)
         self._has_sync = any(curve.preamble_samples for curve in self.curves)
         self.records: Records = [self._record(point) | swept | point.tally.curve.swept for point in self.points]
         self.axis = "ebn0" if "ebn0_db" in self.notes.keys else "esn0"  # the one in which the study gave its SNRs

@@ -32,7 +32,11 @@ def _lines(points: Drawn, key: str, places: dict[Any, float]) -> Drawn:
     lines: dict[Any, Any] = {}
     for curve, records in points:
         others = {name: value for name, value in curve.swept.items() if name != key}
-        name = (curve.family or "receiver") if receiver_option(key) == "kind" else curve.name
+        name = (
+            (curve.family or "receiver")
+            if receiver_option(key) in ("kind", "waveform", "waveform.kind")
+            else curve.name
+        )
         is_swept = key in curve.swept
         _, line = lines.setdefault(
             (name, is_swept, *others.items()), (dataclasses.replace(curve, name=name, swept=others), [])

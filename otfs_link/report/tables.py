@@ -1,6 +1,7 @@
 """Tables of results, as cells and as plain text for the terminal."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from rich.cells import cell_len
@@ -10,6 +11,7 @@ from otfs_link.text_files import printable
 
 _TEXT_COLUMNS = ("receiver", "over", "note")
 _SHORT_ROWS = 12
+_SAME_EFFICIENCY = 0.01  # worth about 0.05 dB
 
 
 class Table(NamedTuple):
@@ -73,12 +75,22 @@ def required_table(labels: list[str], required: Records, heading: str) -> Table:
     return Table(["receiver", heading, "95 % interval", "note"], rows)
 
 
+def differ_in_efficiency(bits_per_sample: Sequence[float]) -> bool:
+    """Whether curves carry so different a number of bit/s/Hz that a reader of their gain must be told."""
+    return max(bits_per_sample, default=0) > (1 + _SAME_EFFICIENCY) * min(bits_per_sample, default=0)
+
+
 def gains_table(gains: Records) -> Table:
     rows = [
         [g["receiver"], g["over"], f"{g['gain_db']:+z.2f}", _range(g["gain_low_db"], g["gain_high_db"], "+z.2f")]
         for g in gains
     ]
-    return Table(["receiver", "over", "gain, dB", "95 % interval"], rows)
+    header = ["receiver", "over", "gain, dB", "95 % interval"]
+    efficiencies = [(g["bits_per_sample"], g["over.bits_per_sample"]) for g in gains]
+    if not any(map(differ_in_efficiency, efficiencies)):
+        return Table(header, rows)
+    rows = [[*row, f"{own:#.3g} against {other:#.3g}"] for row, (own, other) in zip(rows, efficiencies, strict=True)]
+    return Table([*header, "bit/s/Hz"], rows)
 
 
 def summary_text(rows: list[tuple[str, str]], *, short: bool = False) -> str:

@@ -46,7 +46,7 @@ def _contents(runnable: Runnable) -> str:
         contents = f"{words} ({length}, {frame.info_bits // frame.codewords}) and {left} bits left over"
     else:
         contents = f"{frame.capacity} uncoded bits"
-    if any(table and table.interleaver == "symbol" for table in (code, tables.transport)):
+    if (table := tables.transport or code) and table.interleaver == "symbol":
         contents += "; 5G's bit interleaver, then a symbol interleaver over the frame"
     order = name_of(1 << frame.constellation.bits, tables.frame.constellation)
     csi = f"{chain.receiver.csi} CSI" + f" ({chain.csi})" * (chain.csi != chain.receiver.csi)
@@ -68,9 +68,10 @@ def _contents(runnable: Runnable) -> str:
 
 def _stop(runnable: Runnable) -> Rows:
     stop = runnable.curve.stop
-    if "min_frames" in stop and stop["min_frames"] == stop.get("max_frames"):
+    if stop["min_frames"] == stop["max_frames"]:
         return [("stop", f"after {stop['max_frames']} frames")]
-    return [("stop", ", ".join(f"{key} = {value:g}" for key, value in stop.items()))]
+    rules = [f"{key} = {value:g}" for key, value in stop.items() if (key, value) != ("min_frames", 1)]
+    return [("stop", ", ".join(rules))]
 
 
 def _at(swept: dict[str, Any]) -> str:

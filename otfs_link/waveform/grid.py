@@ -3,10 +3,13 @@
 import math
 import numbers
 from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Literal, get_args
 
-from otfs_link.checks import plain, whole_number
+from otfs_link.checks import one_of, plain, whole_number
 from otfs_link.dsp.pulses import Pulse
 from otfs_link.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
+
+Interpolation = Literal["all-pass", "cut-sinc"]
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,7 @@ class Grid:
     """M `delay_bins` by N `doppler_bins`. The last `guard` rows are zero; OFDM has as long a cyclic prefix.
 
     A `last_tap` beyond the guard allows longer delays. A `rolloff` puts a root-raised cosine in the place of the sinc.
+    The `interpolation` of delays between two samples is by all-pass filters, or by a sinc that is cut at the last tap.
 
     >>> grid = Grid(delay_bins=512, doppler_bins=128, guard=31)
     >>> grid.data_rows, grid.sample_rate_hz, grid.doppler_bin_hz
@@ -27,6 +31,7 @@ class Grid:
     _: KW_ONLY
     last_tap: int | None = field(default=None, repr=False)
     rolloff: float = field(default=0.0, repr=False)
+    interpolation: Interpolation = field(default="all-pass", repr=False)
     _pulse: Pulse | None = field(default=None, repr=False)  # a waveform's own
     _origin: int = field(default=0, repr=False)  # the sample of its signal at which the channel's time is 0
 
@@ -47,6 +52,7 @@ class Grid:
         if not isinstance(rolloff := plain(self.rolloff), numbers.Real) or not 0 <= float(rolloff) <= 1:
             raise ValueError(f"rolloff must be from 0 to 1, not {rolloff!r}")
         object.__setattr__(self, "rolloff", float(rolloff))
+        one_of("interpolation", self.interpolation, get_args(Interpolation))
 
     @property
     def highest_tap(self) -> int:
@@ -61,6 +67,11 @@ class Grid:
     @property
     def pulse(self) -> Pulse:
         return self._pulse or Pulse(self.rolloff)
+
+    @property
+    def is_all_pass(self) -> bool:
+        """Whether all-pass filters make its fractional delays. They stand in for the sinc pulse alone."""
+        return self.interpolation == "all-pass" and not (self.rolloff or self._pulse)
 
     @property
     def is_plain(self) -> bool:

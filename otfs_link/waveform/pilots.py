@@ -22,8 +22,6 @@ class PilotNeeds(NamedTuple):
     taps: int
     max_doppler_bins: float
     transmit: int
-    may_take_data: bool
-    """Whether pilots that outgrow the guard take resource elements from the data, rather than being refused."""
     pattern: str = "comb"
     energy: float | None = None
     subcarriers: int | None = None
@@ -62,12 +60,6 @@ class OnGrid(Pilots):
     pattern: Literal["comb", "dmrs", "chirp"]
 
 
-def _too_small_a_guard(least: int, grid: Grid, needs: PilotNeeds) -> StudyError:
-    antennas = f" and {needs.transmit} transmit antennas" if needs.transmit > 1 else ""
-    problem = f"the pilots need a guard of at least {least} for delays up to {needs.taps - 1} samples{antennas}"
-    return StudyError(f"{problem}, not {grid.guard}", "frame.guard")
-
-
 def _no_room(places: int, what: str, grid: Grid) -> StudyError:
     problem = f"the pilots take {places} {what}, which leaves none of the {grid.delay_bins} for data"
     return StudyError(f"{problem}; use more delay bins, or a lower channel.last_tap", "frame.delay_bins")
@@ -79,10 +71,11 @@ def _random_points(*shape: int) -> Array:
 
 
 def embedded_pilots(grid: Grid, needs: PilotNeeds, *, in_guard: bool) -> Embedded:
-    """Each antenna's pilot has Doppler 0, and lies beyond the delay spread of the data and the other pilots."""
+    """Each antenna's pilot has Doppler 0, and lies beyond the delay spread of the data and the other pilots.
+
+    They take the zero rows, if they are `in_guard`, and from the data what more they need.
+    """
     taken = (needs.transmit + 1) * needs.taps - 1
-    if in_guard and taken > grid.guard and not needs.may_take_data:
-        raise _too_small_a_guard(taken, grid, needs)
     if (data_rows := grid.delay_bins - max(taken, grid.guard * in_guard)) < 1:
         raise _no_room(taken, "rows", grid)
     rows = tuple(data_rows - 1 + needs.taps * (1 + antenna) for antenna in range(needs.transmit))
@@ -97,12 +90,10 @@ def comb_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
     """By default `guard` subcarriers of every symbol: as many symbols and as much energy as OTFS gives its pilot."""
     least = needs.transmit * needs.taps
     ample = least + least // 2 if grid.last_tap else least  # beyond the prefix, data leak into the pilots
-    count = needs.subcarriers or (max(grid.guard, ample) if needs.may_take_data else grid.guard)
-    if count < least and needs.subcarriers:
+    count = needs.subcarriers or max(grid.guard, ample)
+    if count < least:
         problem = f"must be at least {least}: {needs.taps} taps for each transmit antenna"
         raise StudyError(problem, "receiver.pilot_subcarriers")
-    if count < least:
-        raise _too_small_a_guard(least, grid, needs)
     if count >= grid.delay_bins:
         raise _no_room(count, "subcarriers", grid)
     count -= count % needs.transmit

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from otfs_link.channel.files.plausibility import decibel_slip
-from otfs_link.channel.models.base import ChannelModel, has_own_spread, optional_key
+from otfs_link.channel.models.base import ChannelModel, has_own_spread
 from otfs_link.channel.models.built_in import (
     DOPPLER_KEYS,
     SOURCES,
@@ -16,15 +16,16 @@ from otfs_link.channel.models.built_in import (
     max_doppler_bins,
     motion_of,
     placed,
-    rounds_delays,
     warn_of_table,
 )
 from otfs_link.channel.models.listed import Listed
 from otfs_link.channel.models.profiles import SCALED_PROFILES
+from otfs_link.channel.models.survey import Survey
 from otfs_link.channel.models.trains import TRACKS
 from otfs_link.channel.propagation.expansion import terms_bytes
-from otfs_link.channel.taps import centring_shifts, warn_of_cut
+from otfs_link.channel.taps import centring_shifts, diversity_error_db, warn_of_cut
 from otfs_link.checks import plain
+from otfs_link.dsp.fractional_delay import LENGTH
 from otfs_link.errors import StudyError, warn
 from otfs_link.limits import MAX_PATHS, MAX_WORK_BYTES
 from otfs_link.waveform.grid import Grid
@@ -39,6 +40,8 @@ _LEAST_DOPPLER_HZ = 3  # 3GPP's slowest channels have 5
 _LEAST_ECHO_S = 25e-9
 SHIFT_REMEDY = 'set channel.shift_samples = "auto"'
 _NOTICEABLE_SPREAD_RATIO = 1.5
+_NOTICEABLE_DIVERSITY_DB = 0.5
+_JUDGED_CHANNELS = 8
 
 
 def spacing_slip(grid: Grid) -> str | None:
@@ -97,8 +100,8 @@ def _check_delays(channel: BuiltInChannel, grid: Grid) -> None:
         what = "delay_samples" if channel.paths and channel.paths[0].delay_ns is None else "delay"
         problem = f"a {what} of {longest:g} samples is beyond frame.guard = {grid.guard}"
         problem += f", which must be at least {math.ceil(longest)}"
-        moved = survey.delays + centring_shifts(survey.delays, survey.powers, survey.starts, grid.guard)
-        if optional_key(channel, "shift_samples") is None and moved.max() <= grid.guard:
+        moved = survey.delays + centring_shifts(survey.delays, survey.powers, survey.starts, grid.guard, grid)
+        if channel.shift_samples is None and moved.max() <= grid.guard:
             problem += f"; or, to take out the paths' common delay, {SHIFT_REMEDY}"
         elif longest > grid.delay_bins:
             problem += "; are the delays in another unit?"
@@ -152,7 +155,7 @@ def _unit_slips(channel: BuiltInChannel, grid: Grid) -> list[str]:
         slips.append(doppler_slip(motion_key, own_bins, grid, in_bins=motion_key.endswith("_bins")))
     if delay_key != "channel.profile":
         slips.append(delay_slip(delay_key, longest, grid))
-    if isinstance(shift := optional_key(channel, "shift_samples"), float) and 0 < abs(shift) < 0.01:
+    if isinstance(shift := channel.shift_samples, float) and 0 < abs(shift) < 0.01:
         slips.append(f"channel.shift_samples is {shift:g} samples; is the number in another unit?")
     return [slip for slip in slips if slip]
 
@@ -171,15 +174,13 @@ def warn_of_idle_carrier(channel: ChannelModel) -> None:
         warn("channel.carrier_hz has no effect without speed_kmh, so the channel is static")
 
 
-def _warn_of_spread(channel: BuiltInChannel, grid: Grid) -> None:
+def _check_spread(channel: BuiltInChannel, grid: Grid) -> None:
     """A subclass's own `spread` also shapes the channel that is simulated."""
     survey = placed(channel, grid).survey
     last_tap, doppler = map(plain, channel.spread(grid))
     if (longest := survey.delays.max()) > last_tap:
-        warn(
-            f"a delay of {longest:g} samples lies beyond the last tap, {last_tap}, and is cut from the channel; "
-            + more_taps(channel, last_tap, grid)
-        )
+        problem = f"a delay of {longest:g} samples lies beyond the last tap, {last_tap}"
+        raise StudyError(f"{problem}; {more_taps(channel, last_tap, grid)}")
     if survey.max_doppler_bins > doppler * (1 + 1e-6):
         warn(
             f"{type(channel).__name__}.spread() states Dopplers up to {doppler:g} bins, but the channel has "
@@ -187,21 +188,38 @@ def _warn_of_spread(channel: BuiltInChannel, grid: Grid) -> None:
         )
 
 
+def warn_of_tight_taps(model: ChannelModel, survey: Survey, last_tap: int, grid: Grid) -> None:
+    """Fractional delays that lie too near the first or the last tap lose their tails, or change their diversity."""
+    shift = model.shift_samples
+    is_placed = shift == "auto" or (isinstance(model, BuiltInChannel) and is_drawn(model) and shift is None)
+    longer = more_taps(model, last_tap, grid)
+    warn_of_cut(survey.cut_share(last_tap, grid), last_tap, "round the delays" if is_placed else SHIFT_REMEDY, longer)
+    if grid.interpolation != "all-pass" or grid.pulse.tails or not (survey.delays % 1).any():
+        return
+    channels = [survey.channel(index) for index in range(min(survey.channels, _JUDGED_CHANNELS))]
+
+    def error_db(lead: float) -> float:
+        return float(np.mean([diversity_error_db(delays + lead, powers, last_tap) for delays, powers in channels]))
+
+    if (error := error_db(0)) > _NOTICEABLE_DIVERSITY_DB:
+        room = (last_tap if model.open_ended(grid) or is_placed else grid.guard) - survey.delays.max()
+        lead = min(np.arange(0, min(max(room, 0), LENGTH / 2) + 1e-9, 1 / 8), key=error_db)
+        remedy = longer
+        if lead and not is_placed and error_db(lead) < error / 2:
+            remedy = f"set channel.shift_samples = {lead + (shift if isinstance(shift, float) else 0):g}"
+        warn(f"fractional delays on taps 0 to {last_tap} change the channel's diversity by {error:.1f} dB; {remedy}")
+
+
 def _warn_of_taps(channel: BuiltInChannel, grid: Grid) -> None:
     survey = placed(channel, grid).survey
-    last_tap = int(channel.spread(grid).last_tap)
-    shift = optional_key(channel, "shift_samples")
-    is_placed = shift == "auto" or (is_drawn(channel) and shift is None)
-    if survey.delays.max() <= last_tap:
-        remedy = "round the delays" if is_placed else SHIFT_REMEDY
-        warn_of_cut(survey.cut_share(last_tap, grid.pulse), last_tap, remedy, more_taps(channel, last_tap, grid))
+    warn_of_tight_taps(channel, survey, int(channel.spread(grid).last_tap), grid)
     nanoseconds = 1e9 / grid.sample_rate_hz
     given, simulated = (nanoseconds * survey.delay_spread(each) for each in (survey.given_delays, survey.delays))
-    if rounds_delays(channel) and max(given, simulated) > _NOTICEABLE_SPREAD_RATIO * min(given, simulated):
+    if channel.delays == "rounded" and max(given, simulated) > _NOTICEABLE_SPREAD_RATIO * min(given, simulated):
         flat = "" if simulated else ", so the channel is flat"
         warn(
             f"rounding the delays to samples of {nanoseconds:.4g} ns changes the delay spread from {given:.4g} to "
-            f'{simulated:.4g} ns{flat}; set channel.delays = "fractional"'
+            f"{simulated:.4g} ns{flat}; leave out channel.delays"
         )
 
 
@@ -216,5 +234,5 @@ def check_keys(channel: BuiltInChannel, grid: Grid) -> None:
     for slip in slips:
         warn(slip)
     _warn_of_idle_keys(channel, grid)
-    _warn_of_spread(channel, grid)
+    _check_spread(channel, grid)
     _warn_of_taps(channel, grid)

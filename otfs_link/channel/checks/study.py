@@ -4,15 +4,14 @@ import math
 from collections.abc import Sequence
 
 from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.checks.keys import SHIFT_REMEDY, doppler_slip, more_taps, spacing_slip
-from otfs_link.channel.models.base import ChannelModel, declares
+from otfs_link.channel.checks.keys import SHIFT_REMEDY, doppler_slip, more_taps, spacing_slip, warn_of_tight_taps
+from otfs_link.channel.models.base import ChannelModel
 from otfs_link.channel.models.built_in import SOURCES, given_key, placed
 from otfs_link.channel.models.custom import probe, probed_survey, spread_of
 from otfs_link.channel.models.draws import check_shape, is_built_in
 from otfs_link.channel.models.listed import IDLE_CORRELATION, Listed
 from otfs_link.channel.models.survey import Survey
 from otfs_link.channel.models.trains import Train
-from otfs_link.channel.taps import warn_of_cut
 from otfs_link.errors import StudyError, warn
 from otfs_link.waveform.grid import Grid
 
@@ -46,17 +45,14 @@ def _warn_of_own(model: ChannelModel, survey: Survey, grid: Grid) -> None:
     for slip in spacing_slip(grid), doppler_slip(name, doppler, grid, in_bins=True):
         if slip:
             warn(slip)
-    longer = more_taps(model, last_tap, grid)
     if (longest := survey.delays.max()) > last_tap:
+        longer = more_taps(model, last_tap, grid)
         warn(
             f"{name} gives a delay of {longest:g} samples, beyond the last tap, {last_tap}, and the run will stop at "
             f"such a frame; Paths takes samples and ImpulseResponse seconds; {SHIFT_REMEDY}, or {longer}"
         )
     elif last_tap < grid.delay_bins:
-        is_free = model.shift_samples is None and not declares(type(model), "shift_samples")
-        warn_of_cut(
-            survey.cut_share(last_tap, grid.pulse), last_tap, SHIFT_REMEDY if is_free else "move the delays", longer
-        )
+        warn_of_tight_taps(model, survey, last_tap, grid)
 
 
 def _check_antennas(model: ChannelModel, grid: Grid, antennas: Antennas) -> None:

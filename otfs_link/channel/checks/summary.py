@@ -39,7 +39,9 @@ def _source(model: ChannelModel, survey: Survey) -> str:
 def _taps(survey: Survey, last_tap: int, grid: Grid) -> str:
     if (survey.delays % 1).any():
         span = f"fractional delays from {survey.delays.min():.3g} to {survey.delays.max():.3g} samples"
-        return f"0 to {last_tap}, for {span}; {survey.cut_share(last_tap, grid.pulse):.1%} of the energy is cut"
+        if grid.is_all_pass:
+            return f"0 to {last_tap}, for {span}, by all-pass filters"
+        return f"0 to {last_tap}, for {span}; {survey.cut_share(last_tap, grid):.1%} of the energy is cut"
     taps = np.unique(survey.delays).astype(int).tolist()
     if len(taps) > _MOST_LISTED_TAPS:
         return f"{len(taps)} of those from {taps[0]} to {taps[-1]}"

@@ -1,11 +1,10 @@
 """What a study asks of a channel."""
 
-import inspect
 import reprlib
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import BeforeValidator, SerializerFunctionWrapHandler, model_serializer
+from pydantic import BeforeValidator
 
 from otfs_link.channel.realisation import Realisation
 from otfs_link.checks import plain
@@ -13,13 +12,11 @@ from otfs_link.settings import Settings
 from otfs_link.waveform.grid import Grid
 
 Shift = float | Literal["auto"] | None
-# A user's class is stored under all its fields. These count only where they are set, so that its stored key holds.
-_OPTIONAL_KEYS = ("shift_samples", "normalise", "frame_column", "doppler_shift_hz", "doppler_rate_hz_per_s")
 
 
 class Spread(NamedTuple):
-    """All that a channel estimator knows beforehand. A study's true channel ends at `last_tap` too: its sinc tails
-    are cut there, whatever the receiver's `csi`."""
+    """All that a channel estimator knows beforehand. A study's true channel ends at `last_tap` too, with the filters
+    of its fractional delays, whatever the receiver's `csi`."""
 
     last_tap: int
     max_doppler_bins: float
@@ -72,7 +69,7 @@ class ChannelModel(Settings):
     """Subclass this for a channel of your own. Fields are its settings; only `draw` is required.
 
     Every channel takes `shift_samples`, which a study adds to all its delays. "auto" moves each draw by whole
-    samples: it takes out the paths' common delay, and leaves room for their early sinc tails.
+    samples: it takes out the paths' common delay, and leaves room for the early taps of fractional ones.
     """
 
     shift_samples: Annotated[Shift, BeforeValidator(_as_shift)] = None
@@ -82,7 +79,7 @@ class ChannelModel(Settings):
         raise NotImplementedError
 
     def spread(self, grid: Grid) -> Spread:
-        """Bounds on every draw. Fractional delays need a `last_tap` that leaves room for their sinc tails."""
+        """Bounds on every draw. Fractional delays need a `last_tap` that leaves room for the taps after them."""
         return Spread(grid.guard, grid.doppler_bins / 2)
 
     def open_ended(self, grid: Grid) -> bool:
@@ -101,21 +98,6 @@ class ChannelModel(Settings):
         """A draw that favours deep fades more as `tilt` grows, and its likelihood ratio."""
         raise NotImplementedError
 
-    @model_serializer(mode="wrap")
-    def _without_unused(self, dump: SerializerFunctionWrapHandler) -> Any:
-        unused = [key for key in _OPTIONAL_KEYS if getattr(self, key, None) is None and not declares(type(self), key)]
-        return {key: value for key, value in dump(self).items() if key not in unused}
-
 
 def has_own_spread(model: ChannelModel) -> bool:
     return not type(model).spread.__module__.startswith("otfs_link.")
-
-
-def declares(cls: type[Settings], key: str) -> bool:
-    """Whether a user's subclass has a field of that name. It then keeps its own meaning for it."""
-    own = (each for each in cls.__mro__ if not each.__module__.startswith("otfs_link."))
-    return any(key in inspect.get_annotations(each) for each in own)
-
-
-def optional_key(model: ChannelModel, key: str) -> Any:
-    return None if declares(type(model), key) else getattr(model, key)

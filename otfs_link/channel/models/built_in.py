@@ -8,28 +8,14 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import (
-    BeforeValidator,
-    Field,
-    PrivateAttr,
-    SerializerFunctionWrapHandler,
-    model_serializer,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from otfs_jit import Array
 from otfs_link.channel.antennas import MAX_RECEIVE, MAX_TRANSMIT, Antennas
 from otfs_link.channel.files.columns import Columns
 from otfs_link.channel.files.reader import read_path_file
 from otfs_link.channel.files.table import EVERY_ANTENNA, PathTable, path_table
-from otfs_link.channel.models.base import (
-    ChannelModel,
-    Dopplers,
-    Spread,
-    SpreadWithDopplers,
-    has_own_spread,
-    optional_key,
-)
+from otfs_link.channel.models.base import ChannelModel, Dopplers, Spread, SpreadWithDopplers
 from otfs_link.channel.models.fading import Fading
 from otfs_link.channel.models.listed import Listed
 from otfs_link.channel.models.motion import Motion, moved, moved_paths
@@ -39,7 +25,7 @@ from otfs_link.channel.models.tilt import Tilt
 from otfs_link.channel.models.trains import LIGHT_M_S, TRACKS, Train
 from otfs_link.channel.paths import Paths, snap_delays
 from otfs_link.channel.realisation import on_grid
-from otfs_link.channel.taps import best_lead, centring_shifts
+from otfs_link.channel.taps import best_lead, centring_shifts, needed_last_tap, whole_lead
 from otfs_link.errors import StudyError, warn
 from otfs_link.limits import MAX_GUARD, MAX_PATHS
 from otfs_link.settings import Real, Settings, Whole
@@ -47,6 +33,7 @@ from otfs_link.waveform.grid import Grid, reaching
 
 _LIGHT_KMH = LIGHT_M_S * 3.6
 _TRACK_SAMPLES = 32
+_FADING_TAP_PATHS = 20
 _NOMINAL_DELAY_SPREAD_NS = 100.0
 SOURCES = ("profile", "paths", "file", "delays_ns")
 DOPPLER_KEYS = ("max_doppler_bins", "max_doppler_hz", "speed_kmh")
@@ -68,10 +55,6 @@ class FixedPath(Settings):
     doppler_hz: Signed | None = None
     rx_antenna: Whole | None = Field(default=None, ge=0, le=MAX_RECEIVE)
     tx_antenna: Whole | None = Field(default=None, ge=0, le=MAX_TRANSMIT)
-
-    @model_serializer(mode="wrap")
-    def _without_unused(self, dump: SerializerFunctionWrapHandler) -> Any:
-        return {key: value for key, value in dump(self).items() if value is not None}
 
 
 def _fixed_table(paths: tuple[FixedPath, ...]) -> PathTable:
@@ -99,16 +82,24 @@ def _as_antennas(given: Any) -> Antennas:
         raise error.within("antennas") from None
 
 
+def _usual_paths_per_tap(keys: dict[str, Any]) -> int:
+    """A tap fades in time as a sum of paths, for which Sionna takes 20 too. The paper's taps have one path each."""
+    if keys.get("delays_ns"):
+        return min(_FADING_TAP_PATHS, MAX_PATHS // len(keys["delays_ns"]))
+    return 1 if keys.get("profile") in (None, "awgn", "eva-9tap", *TRACKS) else _FADING_TAP_PATHS
+
+
 class BuiltInChannel(ChannelModel):
     profile: ProfileName | None = None
     paths: tuple[FixedPath, ...] | None = Field(default=None, min_length=1, max_length=MAX_PATHS)
     file: Path | None = None
     frame_column: str | None = Field(default=None, max_length=200)
+    order: Literal["random", "file"] = "random"
     normalise: Literal["mean", "each"] | None = None
     delays_ns: tuple[Size, ...] | None = Field(default=None, min_length=1, max_length=MAX_PATHS)
     powers_db: tuple[Annotated[Real, Field(ge=-300, le=300)], ...] | None = None
     delay_spread_ns: Size = _NOMINAL_DELAY_SPREAD_NS
-    paths_per_tap: Whole = Field(default=1, ge=1, le=MAX_PATHS)
+    paths_per_tap: Whole = Field(default_factory=_usual_paths_per_tap, ge=1, le=MAX_PATHS)
     max_doppler_bins: Size | None = None
     max_doppler_hz: Size | None = None
     speed_kmh: Size | None = None
@@ -116,7 +107,7 @@ class BuiltInChannel(ChannelModel):
     doppler_spectrum: Literal["jakes", "uniform", "uniform-positive"] = "jakes"
     doppler_shift_hz: Signed | None = None
     doppler_rate_hz_per_s: Signed | None = None
-    delays: Literal["rounded", "fractional"] | None = None
+    delays: Literal["fractional", "rounded"] = "fractional"
     last_tap: Whole | None = Field(default=None, ge=0, le=MAX_GUARD)
     _table: PathTable | None = PrivateAttr(default=None)
 
@@ -132,9 +123,9 @@ class BuiltInChannel(ChannelModel):
             raise StudyError(
                 "applies only to the tdl profiles tdl-a to tdl-e and ntn-tdl-a to ntn-tdl-d", "delay_spread_ns"
             )
-        if optional_key(self, "frame_column") is not None and self.file is None:
-            raise StudyError("applies only to a file", "frame_column")
-        if optional_key(self, "normalise") and is_drawn(self):
+        if self.file is None and (self.frame_column is not None or self.order != "random"):
+            raise StudyError("applies only to a file", "frame_column" if self.order == "random" else "order")
+        if self.normalise and is_drawn(self):
             raise StudyError("applies only to paths and files; a profile's mean gain is 1 already", "normalise")
         if not is_drawn(self) and self._table is None:
             self._table = self._read_table()
@@ -144,7 +135,7 @@ class BuiltInChannel(ChannelModel):
     def _read_table(self) -> PathTable:
         try:
             if self.file is not None:
-                return read_path_file(self.file, optional_key(self, "frame_column"))
+                return read_path_file(self.file, self.frame_column)
             return _fixed_table(self.paths or (FixedPath(gain=(1, 0)),))
         except StudyError as error:
             raise StudyError(error.problem, error.key or given_key(self, SOURCES)) from None
@@ -159,8 +150,6 @@ class BuiltInChannel(ChannelModel):
 
     def _meaning(self) -> dict[str, Any]:
         keys = super()._meaning()
-        if rounds_delays(self) == is_drawn(self):
-            keys.pop("delays", None)
         if self.file is not None and self._table is not None:
             keys["file"] = f"contents {self._table.digest}"
             keys.pop("frame_column", None)  # the contents are grouped by it
@@ -168,23 +157,17 @@ class BuiltInChannel(ChannelModel):
 
     def spread(self, grid: Grid) -> Spread:
         survey, _, last_tap, dopplers = placed(self, grid)
-        if not (survey.delays % 1).any():
-            last_tap = min(last_tap, int(survey.delays.max()))
         return SpreadWithDopplers.of(last_tap, survey.max_doppler_bins, dopplers, self.last_tap or 0)
 
-    def open_ended(self, grid: Grid) -> bool:
-        is_fractional = bool((placed(self, grid).survey.delays % 1).any())
-        return is_fractional and self.last_tap is None and not has_own_spread(self)
-
     def draw(self, rng: np.random.Generator, grid: Grid, frame: int, *, antennas: Any = None) -> Paths:
-        """The channel of frame number `frame`, as a study with this `[antennas]` table draws it from `rng`.
+        """A channel as a study with this `[antennas]` table draws it from `rng`. Of a file, it is number `frame`.
 
         Without `antennas`, a profile has one at each end, and paths or a file have those that they name.
 
         >>> from otfs_link import Channel
         >>> table = {"transmit": 2, "receive": 4, "correlation": 0.3}
         >>> Channel(profile="eva").draw(np.random.default_rng(0), Grid(64, 16, 7), 0, antennas=table).gains.shape
-        (9, 4, 2)
+        (180, 4, 2)
         """
         keys = {} if antennas is None else {"antennas": antennas}  # a subclass's `draw_tilted` need not take them
         return self.draw_tilted(rng, grid, frame, 0.0, **keys)[0]
@@ -228,17 +211,26 @@ def _check_motion(channel: BuiltInChannel) -> None:
         raise StudyError(f"speed_kmh needs the carrier frequency{other}", "carrier_hz")
 
 
+def in_frame_order(channel: ChannelModel, frames: Array, seed: int) -> Array:
+    """The numbers by which these frames draw. A file's channels are shuffled, so that any stop samples them all."""
+    if not isinstance(channel, BuiltInChannel) or channel.listed_channels < 2 or channel.order == "file":
+        return frames
+    places = frames % channel.listed_channels
+    return frames - places + _shuffled(channel.listed_channels, seed)[places]
+
+
+@functools.lru_cache(maxsize=4)
+def _shuffled(count: int, seed: int) -> Array:
+    return np.random.default_rng(seed).permutation(count)
+
+
 def is_drawn(channel: BuiltInChannel) -> bool:
     """Whether it is a profile's or a train's, and not given path by path."""
     return channel.fades or channel.profile in TRACKS
 
 
 def motion_of(channel: BuiltInChannel) -> Motion:
-    return Motion(*(optional_key(channel, key) or 0.0 for key in ("doppler_shift_hz", "doppler_rate_hz_per_s")))
-
-
-def rounds_delays(channel: BuiltInChannel) -> bool:
-    return channel.delays == "rounded" if channel.delays else is_drawn(channel)
+    return Motion(channel.doppler_shift_hz or 0.0, channel.doppler_rate_hz_per_s or 0.0)
 
 
 def max_doppler_bins(channel: BuiltInChannel, grid: Grid) -> float:
@@ -253,7 +245,7 @@ def warn_of_table(channel: BuiltInChannel) -> None:
 
 
 class Placed(NamedTuple):
-    """A channel on one grid: its paths, where its draws come from, and the last tap that its keys allow."""
+    """A channel on one grid: its paths, where its draws come from, and its last tap."""
 
     survey: Survey
     source: Fading | Listed | Train
@@ -261,29 +253,46 @@ class Placed(NamedTuple):
     dopplers: Dopplers
 
 
-def _placed_delays(channel: BuiltInChannel, given: Array, powers: Array, starts: Array, last_tap: int) -> Array:
-    shift = optional_key(channel, "shift_samples")
+def _allowed_last_tap(channel: BuiltInChannel, grid: Grid) -> int:
+    return grid.guard if channel.last_tap is None else channel.last_tap
+
+
+def _last_tap(channel: BuiltInChannel, delays: Array, grid: Grid) -> int:
+    """Whole delays end at the longest. Fractional ones end at the given last tap, or else where their filters do."""
+    allowed = _allowed_last_tap(channel, grid)
+    if not (delays % 1).any():
+        return min(int(delays.max()), allowed)
+    return min(needed_last_tap(delays.max(), grid), allowed) if channel.last_tap is None else allowed
+
+
+def _placed_delays(channel: BuiltInChannel, given: Array, powers: Array, starts: Array, grid: Grid) -> Array:
+    shift = channel.shift_samples
     delays = given + shift if isinstance(shift, float) else given
-    delays = np.floor(delays + 0.5) if rounds_delays(channel) else snap_delays(delays)
+    delays = np.floor(delays + 0.5) if channel.delays == "rounded" else snap_delays(delays)
+    last_tap = _allowed_last_tap(channel, grid)
+    if shift == "auto" and not (is_drawn(channel) and grid.is_all_pass):
+        return delays + centring_shifts(delays, powers, starts, last_tap, grid)
     if shift == "auto":
-        return delays + centring_shifts(delays, powers, starts, last_tap)
-    if shift is None and is_drawn(channel) and (delays % 1).any():
-        return delays + best_lead(delays, powers, last_tap)
+        delays = snap_delays(delays - delays.min())
+    if not isinstance(shift, float) and is_drawn(channel) and (delays % 1).any():
+        return snap_delays(delays + best_lead(delays, powers, last_tap, grid))
     return delays
 
 
-def _placed_train(channel: BuiltInChannel, grid: Grid, last_tap: int) -> Placed:
+def _placed_train(channel: BuiltInChannel, grid: Grid) -> Placed:
     """Its survey has the paths at even steps along the track, and first where they lie furthest apart."""
     doppler = max_doppler_bins(channel, grid)
-    train = Train(str(channel.profile), (channel.speed_kmh or 0) / 3.6, doppler, grid, rounds_delays(channel))
+    train = Train(str(channel.profile), (channel.speed_kmh or 0) / 3.6, doppler, grid, channel.delays == "rounded")
     by_place = train.delays_and_powers(np.arange(_TRACK_SAMPLES) * TRACKS[train.profile][0] / _TRACK_SAMPLES)
     given, powers = (each.ravel() for each in by_place)
-    if not isinstance(shift := optional_key(channel, "shift_samples"), float):
-        shift = best_lead(given, powers, last_tap) if (train.placed(given) % 1).any() else 0
+    if not isinstance(shift := channel.shift_samples, float):
+        is_fractional = (train.placed(given) % 1).any()
+        shift = whole_lead(given, powers, _allowed_last_tap(channel, grid), grid) if is_fractional else 0
     train = dataclasses.replace(train, shift_samples=shift)
     survey = Survey(
         given, train.placed(given), powers, np.arange(0, given.size + 1, given.size // _TRACK_SAMPLES), doppler
     )
+    last_tap = _last_tap(channel, survey.delays, grid)
     of_one_path = Dopplers(doppler, train.change_bins / 2, "stated")
     return Placed(survey, train, last_tap, of_one_path if given.size == _TRACK_SAMPLES else Dopplers(0, doppler))
 
@@ -300,26 +309,26 @@ def placed(channel: BuiltInChannel, grid: Grid) -> Placed:
 
 
 def _placed_at_rest(channel: BuiltInChannel, grid: Grid) -> Placed:
-    last_tap = grid.guard if channel.last_tap is None else channel.last_tap
     if channel.profile in TRACKS:
-        return _placed_train(channel, grid, last_tap)
+        return _placed_train(channel, grid)
     if (table := channel._table) is not None:
-        scales = table.scales(optional_key(channel, "normalise"))
+        scales = table.scales(channel.normalise)
         given = table.delays_in_samples(grid)
         powers = table.powers * scales**2
         dopplers = table.dopplers_in_bins(grid)
-        delays = _placed_delays(channel, given, powers, table.starts, last_tap)
+        delays = _placed_delays(channel, given, powers, table.starts, grid)
         survey = Survey(given, delays, powers, table.starts, float(np.abs(dopplers).max()))
         firsts = np.unique(table.starts)[:-1]
         lows, highs = np.minimum.reduceat(dopplers, firsts), np.maximum.reduceat(dopplers, firsts)
         bounds = Dopplers(float(np.abs(lows + highs).max()) / 2, float((highs - lows).max()) / 2)
-        return Placed(survey, Listed(table.gains * scales, delays, dopplers, table), last_tap, bounds)
+        listed = Listed(table.gains * scales, delays, dopplers, table)
+        return Placed(survey, listed, _last_tap(channel, delays, grid), bounds)
     if channel.delays_ns and channel.powers_db:
         profile = profile_of(np.array(channel.delays_ns) * 1e-9 * grid.sample_rate_hz, channel.powers_db)
     else:
         profile = named_profile(str(channel.profile), grid.sample_rate_hz, channel.delay_spread_ns)
     given, powers, line_of_sight = profile
-    delays = _placed_delays(channel, given, powers, np.array([0, given.size]), last_tap)
+    delays = _placed_delays(channel, given, powers, np.array([0, given.size]), grid)
     if (paths := given.size * channel.paths_per_tap) > MAX_PATHS:
         raise StudyError(f"makes {paths} paths, past the limit of {MAX_PATHS}", "paths_per_tap")
     copies = np.full(delays.size, channel.paths_per_tap)
@@ -327,4 +336,6 @@ def _placed_at_rest(channel: BuiltInChannel, grid: Grid) -> Placed:
     profile = Profile(np.repeat(delays, copies), np.repeat(powers / copies, copies), line_of_sight)
     doppler = max_doppler_bins(channel, grid)
     survey = Survey(np.repeat(given, copies), *profile[:2], np.array([0, copies.sum()]), doppler)
-    return Placed(survey, Fading(profile, doppler, channel.doppler_spectrum, last_tap), last_tap, Dopplers(0, doppler))
+    last_tap = _last_tap(channel, delays, grid)
+    fading = Fading(profile, doppler, channel.doppler_spectrum, last_tap, grid)
+    return Placed(survey, fading, last_tap, Dopplers(0, doppler))

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from otfs_link.channel.impulse_response import ImpulseResponse
-from otfs_link.channel.models.base import ChannelModel, Shift, Spread, optional_key
+from otfs_link.channel.models.base import ChannelModel, Shift, Spread
 from otfs_link.channel.models.built_in import BuiltInChannel
 from otfs_link.channel.models.survey import Survey
 from otfs_link.channel.paths import Paths, Stacked, snap_delays
@@ -22,7 +22,7 @@ _PROBES = 8
 
 def pending_shift(model: ChannelModel) -> Shift:
     """The shift that the model's own `draw` and `spread` leave out."""
-    return None if isinstance(model, BuiltInChannel) else optional_key(model, "shift_samples")
+    return None if isinstance(model, BuiltInChannel) else model.shift_samples
 
 
 def spread_of(model: ChannelModel, grid: Grid) -> Spread:
@@ -51,7 +51,8 @@ def shifted(draw: Realisation, model: ChannelModel, grid: Grid) -> Realisation:
     given = path_delays(draw, grid)
     powers = path_powers(draw)
     if shift == "auto":
-        delays = given + centring_shifts(given, powers, np.array([0, given.size]), spread_of(model, grid).last_tap)
+        last_tap = spread_of(model, grid).last_tap
+        delays = given + centring_shifts(given, powers, np.array([0, given.size]), last_tap, grid)
     else:
         delays = np.where(powers > 0, snap_delays(given + shift), 0)
     if delays.min() < 0:

@@ -10,6 +10,7 @@ from otfs_link.channel.models.modes import adjoint, delay_factor, energy_modes, 
 from otfs_link.channel.models.profiles import Profile
 from otfs_link.channel.models.tilt import Tilt, tilted
 from otfs_link.channel.taps import tap_weights
+from otfs_link.waveform.grid import Grid
 
 _CANDIDATES = 8
 _MOST_MODES = 600  # past them, finding a frame's modes costs more than the tilt saves
@@ -19,24 +20,23 @@ _EVEN_SHARE = 0.1  # of the chance to be kept, which bounds what selection does 
 
 
 class DeepFades:
-    def __init__(self, profile: Profile, max_doppler_bins: float, last_tap: int) -> None:
-        taps = tap_weights(profile.delays, last_tap)
-        self._is_resolved = np.count_nonzero(taps, axis=0).max() == 1  # each path has a tap of its own
+    def __init__(self, profile: Profile, max_doppler_bins: float, last_tap: int, grid: Grid) -> None:
+        taps = tap_weights(profile.delays, last_tap, grid)
+        self._is_resolved = bool(np.count_nonzero(taps, axis=0).max() == 1)  # each path has a tap of its own
         self._powers = profile.powers
         self._doppler = max_doppler_bins
         self._scattered = slice(int(profile.line_of_sight), None)
         self._by_delay = delay_factor(np.sqrt(profile.powers)[:, None] * taps)
         self._spectra = np.fft.fft(taps, 2 * (np.flatnonzero(taps.any(axis=0))[-1] + 1))
 
-    def _is_diagonal(self, tilt: Tilt) -> bool:
-        return bool(self._is_resolved or tilt.of_each_path)
-
-    def is_affordable(self, tilt: Tilt) -> bool:
+    @property
+    def is_affordable(self) -> bool:
         modes = min(self._powers.size, len(self._by_delay) * time_nodes(self._doppler))
-        return self._is_diagonal(tilt) or modes <= _MOST_MODES
+        return self._is_resolved or modes <= _MOST_MODES
 
-    def candidates(self, tilt: Tilt) -> int:
-        return 1 if self._is_diagonal(tilt) else _CANDIDATES
+    @property
+    def candidates(self) -> int:
+        return 1 if self._is_resolved else _CANDIDATES
 
     def frames_at_once(self, antennas: Antennas) -> int:
         rows = max(len(self._by_delay), _CANDIDATES * math.prod(antennas.shape)) * time_nodes(self._doppler)
@@ -44,15 +44,15 @@ class DeepFades:
 
     def tilt(
         self, gains: Array, strengths: Array, direct: Array, dopplers: Array, tilt: Tilt, lots: Array
-    ) -> tuple[Array, Array | None]:
+    ) -> tuple[Array, Array]:
         """Tilt the `gains` (frames, candidates, antenna modes, paths) in place. The antenna modes have these
         `strengths`, and in them the line of sight is `direct`. Returns each candidate's weight and shares."""
         scattered = self._scattered
-        if self._is_diagonal(tilt):
+        if self._is_resolved:
             own = gains[:, 0, :, scattered]
             variances = np.broadcast_to(np.outer(strengths, self._powers[scattered]), own.shape)
             own[...], weights, shares = tilted(own, variances, np.zeros(1), tilt, lots)
-            return weights, None if tilt.of_each_path else shares
+            return weights, shares
 
         by_delay = self._by_delay
         by_time = time_factor(dopplers, self._doppler)

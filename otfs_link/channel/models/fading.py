@@ -13,6 +13,7 @@ from otfs_link.channel.models.deep_fades import DeepFades
 from otfs_link.channel.models.profiles import Profile
 from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.channel.paths import Stacked
+from otfs_link.waveform.grid import Grid
 
 _LINE_OF_SIGHT_ANGLE = math.pi / 4  # Sionna's default; TR 38.901 puts the peak at 0.7 of the highest Doppler
 
@@ -43,20 +44,21 @@ class Fading:
     max_doppler_bins: float
     spectrum: str
     last_tap: int
+    grid: Grid
 
     @functools.cached_property
     def _deep_fades(self) -> DeepFades:
-        return DeepFades(self.profile, self.max_doppler_bins, self.last_tap)
+        return DeepFades(self.profile, self.max_doppler_bins, self.last_tap, self.grid)
 
     def draw(self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN) -> Stacked:
         """The paths of `count` frames."""
-        if tilt.strength and not self._deep_fades.is_affordable(tilt):
+        if tilt.strength and not self._deep_fades.is_affordable:
             tilt = PLAIN
-        if not tilt.strength or self._deep_fades.candidates(tilt) == 1:
+        if not tilt.strength or self._deep_fades.candidates == 1:
             return self._draw(antennas, count, rngs, tilt, 1)
         rngs = iter(rngs)
         step = self._deep_fades.frames_at_once(antennas)
-        candidates = self._deep_fades.candidates(tilt)
+        candidates = self._deep_fades.candidates
         starts = range(0, count, step)
         parts = [
             self._draw(antennas, min(step, count - at), rngs, tilt.of(slice(at, at + step)), candidates)

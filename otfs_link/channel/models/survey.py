@@ -7,8 +7,8 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.channel.taps import cut_share
-from otfs_link.dsp.pulses import Pulse
 from otfs_link.limits import MAX_PATHS
+from otfs_link.waveform.grid import Grid
 
 
 class Survey(NamedTuple):
@@ -29,11 +29,17 @@ class Survey(NamedTuple):
     def mean_gain_db(self) -> float:
         return 10 * math.log10(total / self.channels) if (total := self.powers.sum()) else -math.inf
 
-    def cut_share(self, last_tap: int, pulse: Pulse) -> float:
+    def cut_share(self, last_tap: int, grid: Grid) -> float:
         # A stride could fall in step with the channels, and meet only their first paths.
         count = self.delays.size
         rows = np.random.default_rng(0).choice(count, MAX_PATHS) if count > MAX_PATHS else slice(None)
-        return cut_share(self.delays[rows], self.powers[rows], last_tap, pulse)
+        return cut_share(self.delays[rows], self.powers[rows], last_tap, grid)
+
+    def channel(self, index: int) -> tuple[Array, Array]:
+        """The distinct delays of one channel, as simulated, and the power of each."""
+        rows = slice(*self.starts[index : index + 2])
+        delays, places = np.unique(self.delays[rows], return_inverse=True)
+        return delays, np.bincount(places, self.powers[rows])
 
     def delay_spread(self, delays: Array) -> float:
         """The RMS of `delays` about each channel's own mean, weighted by power."""

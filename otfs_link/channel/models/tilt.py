@@ -24,8 +24,6 @@ class Tilt:
     """`strength` is t, and 0 is plain sampling."""
 
     strength: float = 0.0
-    of_each_path: bool = False
-    """As in formats 1 and 2 of the store: R is cut to its diagonal, and each transmission is mixed anew."""
     shares: Array | None = None
     """(frames, 3), for a retransmission: how likely each part of the mixture is, given the channels so far."""
 

@@ -1,5 +1,6 @@
 """The true channels of a batch of frames, and what they do to its signal."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,12 +13,14 @@ from otfs_link.channel.propagation.changing import changing_response
 from otfs_link.channel.propagation.expansion import paths_response, responses_of
 from otfs_link.channel.propagation.response import Response
 from otfs_link.channel.propagation.spectra import Spectra
+from otfs_link.channel.propagation.true_shift import shift_of, stacked_shifts
 from otfs_link.channel.propagation.windowed import filtered_response, whitened_response
 from otfs_link.channel.realisation import Realisation, antenna_shape, checked_delays, cut_at, last_tap_of
 from otfs_link.dsp.planes import combine, from_planes, per_frame, pick
 from otfs_link.dsp.resampling import window
 from otfs_link.limits import MAX_GUARD
 from otfs_link.waveform.geometry import Geometry
+from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.preamble import Burst
 from otfs_link.waveform.serial import serial_offsets
 from otfs_link.waveform.signal import Signal
@@ -40,6 +43,8 @@ class ChannelBatch:
     last_tap: int = MAX_GUARD  # where their sinc tails are cut, if that is before the guard's end
     mixes: Array | None = None  # of the taps of `stacked`, which `retimed` sets
     _runs: dict[Geometry, Runs] = field(default_factory=dict, init=False)
+    _shifts: dict[bool, Array] = field(default_factory=dict, init=False)
+    _unshifted_runs: dict[tuple[Geometry, bytes], Runs] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, channels: Sequence[Realisation]) -> "ChannelBatch":
@@ -86,6 +91,29 @@ class ChannelBatch:
                 responses = [(slice(0, len(self)), response)]
             self._runs[geometry] = [(frames, Spectra(response)) for frames, response in responses]
         return self._runs[geometry]
+
+    def common_shifts(self, grid: Grid, is_stated: bool) -> Array:
+        """(frames,): the Doppler shift that each frame's paths share, in radians a sample, or 0 if they share none."""
+        if is_stated not in self._shifts and self.stacked is not None:
+            self._shifts[is_stated] = stacked_shifts(self.stacked, grid, is_stated)
+        elif is_stated not in self._shifts:
+            self._shifts[is_stated] = np.array([shift_of(self[frame], grid, is_stated) for frame in range(len(self))])
+        return self._shifts[is_stated]
+
+    def runs_without(self, shifts: Array, geometry: Geometry) -> Runs:
+        """The `runs` once those `shifts` are taken out. A frame without one keeps its form, in any batch."""
+        if not shifts.any():
+            return self.runs(geometry)
+        if (key := (geometry, shifts.tobytes())) not in self._unshifted_runs:
+            runs = []
+            for frames, spectra in self.runs(geometry):
+                first = frames.start
+                for has_shift, alike in itertools.groupby(shifts[frames] != 0):
+                    own = slice(first, first := first + len(list(alike)))
+                    response = spectra.response[own.start - frames.start : own.stop - frames.start]
+                    runs.append((own, Spectra(response.shifted(-shifts[own]) if has_shift else response)))
+            self._unshifted_runs[key] = runs
+        return self._unshifted_runs[key]
 
     def _arrival(self, sent: Signal, blocks: Array, geometry: Geometry, scale: Array, before: Array) -> Array:
         """What arrives of the `sent` signal's `blocks` of one geometry, as planes in units of `scale`."""

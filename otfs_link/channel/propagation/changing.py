@@ -1,8 +1,9 @@
 """The `Response` of paths whose delays differ from frame to frame, or whose delays or Dopplers change within one.
 
-    g(l, q) = sum over paths of h z^(kappa t) e^(j phase(t)) sinc(l - delay - drift t),   t = q - l
+    g(l, q) = sum over paths of h z^(kappa t) e^(j phase(t)) w(l, delay + drift t),   t = q - l
 
-That is smooth in t, so its values at a few nodes in each block give its polynomials.
+The weights w are those of `taps.py`. All is smooth in t, so its values at a few nodes in each block give its
+polynomials.
 """
 
 import math
@@ -13,6 +14,7 @@ from otfs_jit import Array
 from otfs_link.channel.paths import Stacked, series_phasors
 from otfs_link.channel.propagation.polynomials import interpolation_order, polynomial_taps
 from otfs_link.channel.propagation.response import Response, scales_of
+from otfs_link.channel.taps import drifting_weights
 from otfs_link.dsp.planes import to_planes
 from otfs_link.dsp.row_fft import row_width
 from otfs_link.waveform.geometry import Geometry
@@ -41,11 +43,12 @@ def changing_response(
     phasors = phasors.reshape(frames, count, -1)
     members = (np.flatnonzero(groups.ravel() == group) for group in range(delays.shape[1]))
     sums = np.stack([gains[:, own].swapaxes(1, 2) @ phasors[:, own] for own in members], axis=1)
-    sums = sums.reshape(*sums.shape[:3], *times.shape)  # (frames, delays, antenna pairs, nodes, N)
-    places = delays[..., None, None, None] + (paths.drift and paths.drift * times)
-    taps = np.stack(
-        [(sums * geometry.grid.pulse.correlation(l - places)).sum(axis=1) for l in range(last_tap + 1)], axis=2
-    )
+    weights = drifting_weights(delays, paths.drift, times.ravel(), last_tap, geometry.grid)
+    if paths.drift:
+        taps = (sums.transpose(0, 3, 2, 1) @ weights.swapaxes(1, 2)).transpose(0, 2, 3, 1)
+    else:
+        taps = weights[:, None, :, 0].swapaxes(2, 3) @ sums.swapaxes(1, 2)
+    taps = taps.reshape(*taps.shape[:3], *times.shape)  # (frames, antenna pairs, taps, nodes, N)
     if mixes is not None:
         taps = (mixes[:, None] @ taps.reshape(*taps.shape[:3], -1)).reshape(taps.shape)
     terms = (shifts @ taps).reshape(frames, receive, transmit, -1, starts.size)

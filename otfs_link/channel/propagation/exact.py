@@ -24,7 +24,7 @@ from otfs_link.channel.realisation import (
     path_powers,
     with_antenna_axes,
 )
-from otfs_link.channel.taps import cut_share, tap_weights, warn_of_cut
+from otfs_link.channel.taps import cut_share, drifting_weights, tap_weights, warn_of_cut
 from otfs_link.checks import finite_array
 from otfs_link.dsp.resampling import window
 from otfs_link.limits import MAX_WORK_BYTES
@@ -42,7 +42,7 @@ def check_delays(channel: Realisation, grid: Grid) -> None:
     grid = grid_for(channel, grid)
     delays = checked_delays(channel, grid, grid.reach)
     if (delays % 1).any():
-        warn_of_cut(cut_share(delays, path_powers(channel), grid.reach, grid.pulse), grid.reach)
+        warn_of_cut(cut_share(delays, path_powers(channel), grid.reach, grid), grid.reach)
     if grid.pulse.tails and not isinstance(channel, Paths):
         raise ValueError("a waveform with a window needs Paths; sampled gains do not cover the times before 0")
 
@@ -57,7 +57,7 @@ def exact_taps(channel: Realisation, grid: Grid, samples: int) -> Iterator[tuple
     """Each tap's delay l and g(l, q) for the first `samples` q, (receive, transmit, samples), in double precision."""
     grid = grid_for(channel, grid)
     last_tap = min(grid.reach, last_tap_of(channel))
-    weights = tap_weights(checked_delays(channel, grid, grid.reach), last_tap, grid.pulse)
+    weights = tap_weights(checked_delays(channel, grid, grid.reach), last_tap, grid)
     if grid.pulse.tails and isinstance(channel, Paths):
         reached, gains = tap_gains(Stacked.of(channel), grid, last_tap, np.zeros(1), np.arange(samples) - grid._origin)
         yield from zip(
@@ -88,11 +88,11 @@ def exact_taps(channel: Realisation, grid: Grid, samples: int) -> Iterator[tuple
     kinds, groups = np.unique(np.column_stack([channel.delays, series]), axis=0, return_inverse=True)
     times = np.arange(-grid.reach, samples)
     bends = series_phasors(kinds[:, 1:], times, grid.longest_frame)
-    for l in range(weights.shape[1]) if channel.drift else taps:
+    moving = drifting_weights(kinds[:, 0], channel.drift, times, last_tap, grid)
+    moving = np.broadcast_to(moving, (*bends.shape, last_tap + 1))
+    for l in range(last_tap + 1) if channel.drift else taps:
         own = slice(grid.reach - l, grid.reach - l + samples)
-        factors = bends[:, own] * grid.pulse.correlation(
-            l - kinds[:, :1] - (channel.drift and channel.drift * times[own])
-        )
+        factors = bends[:, own] * moving[:, own, l]
         yield l, functools.reduce(np.add, (summed(groups.ravel() == i, 1, l) * each for i, each in enumerate(factors)))
 
 

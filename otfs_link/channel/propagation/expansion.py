@@ -1,7 +1,7 @@
-"""Turns channel realisations into a `Response`: g(l, q) = sum over paths of h z^(kappa (q - l)) sinc(l - delay).
+"""Turns channel realisations into a `Response`: g(l, q) = sum over paths of h z^(kappa (q - l)) w(l, delay).
 
-That is Thaj and Viterbo's (14), with z = e^(2 pi j / MN). A path gives one term to each tap that it reaches. Where that
-would be many, a basis expansion in polynomials over the block takes their place.
+That is Thaj and Viterbo's (14), with z = e^(2 pi j / MN) and the weights w of `taps.py`. A path gives one term to each
+tap that it reaches. Where that would be many, a basis expansion in polynomials over the block takes their place.
 """
 
 import functools
@@ -29,7 +29,6 @@ from otfs_link.channel.realisation import (
 )
 from otfs_link.channel.taps import tap_weights
 from otfs_link.dsp.planes import phasor, to_planes
-from otfs_link.dsp.pulses import Pulse
 from otfs_link.dsp.row_fft import row_width
 from otfs_link.waveform.geometry import Geometry
 from otfs_link.waveform.grid import Grid
@@ -60,9 +59,9 @@ def terms_bytes(paths: int, taps: int, fractional: bool, max_doppler_bins: float
 
 
 @functools.lru_cache(maxsize=16)
-def _form(path_delays: bytes, last_tap: int, rows: int, highest_rate: float, pulse: Pulse) -> _Sparse | _Rich:
+def _form(path_delays: bytes, last_tap: int, rows: int, highest_rate: float, grid: Grid) -> _Sparse | _Rich:
     distinct, groups = np.unique(np.frombuffer(path_delays), return_inverse=True)
-    weights = tap_weights(distinct, last_tap, pulse)
+    weights = tap_weights(distinct, last_tap, grid)
     taps = np.flatnonzero(weights.any(axis=0))
     terms = int(np.count_nonzero(weights, axis=1)[groups].sum())
     order = interpolation_order(highest_rate * (rows + taps[-1] - taps[0]) / 2, 2 * groups.size + 1)
@@ -139,7 +138,7 @@ def paths_response(
 ) -> Response:  # fmt: skip
     """Frames that share their `delays` (paths,), with `gains` (frames, paths, receive, transmit)."""
     rate = max_doppler_bins * (2 * math.pi / geometry.grid.samples)
-    form = _form(delays.tobytes(), last_tap, geometry.rows, rate, geometry.grid.pulse)
+    form = _form(delays.tobytes(), last_tap, geometry.rows, rate, geometry.grid)
     return _expanded(gains, dopplers, form, geometry, scale)
 
 
@@ -204,7 +203,7 @@ def response_of(channel: Realisation, geometry: Geometry, last_tap: int, scale: 
     delays = checked_delays(channel, geometry.grid, last_tap)
     last_tap = min(last_tap, last_tap_of(channel))
     if isinstance(channel, ImpulseResponse):
-        return _sampled_response(channel, tap_weights(delays, last_tap, geometry.grid.pulse), geometry, scale)
+        return _sampled_response(channel, tap_weights(delays, last_tap, geometry.grid), geometry, scale)
     gains = with_antenna_axes(channel.gains, 0)[None]
     highest = float(np.abs(channel.dopplers).max())
     if channel.phase_series is not None:  # by Markov's bound on a Chebyshev series' slope
@@ -240,9 +239,11 @@ def _common_response(
         dopplers[own] = paths.dopplers
         delays[own] = checked_delays(paths, geometry.grid, last_tap)
     basis, nodes, shifts = polynomial_taps(np.arange(last_tap + 1).tobytes(), geometry.rows, order)
-    shares = tap_weights(delays.ravel(), last_tap, geometry.grid.pulse).reshape(*delays.shape, -1)
-    for frame, paths in enumerate(channels):
-        shares[frame, :, last_tap_of(paths) + 1 :] = 0
+    shares = np.zeros((*delays.shape, last_tap + 1))
+    own_last_taps = np.array([min(last_tap_of(paths), last_tap) for paths in channels])
+    for own_last_tap in np.unique(own_last_taps).tolist():
+        alike = own_last_taps == own_last_tap
+        shares[alike, :, : own_last_tap + 1] = tap_weights(delays[alike], own_last_tap, geometry.grid)
     return _expanded(gains, dopplers, _Rich(basis, shares, nodes, None, shifts), geometry, scale)
 
 

@@ -25,8 +25,7 @@ _MOST_MEMORY = {"nothing": 0.1, "itself": 0.25, "previous": 0.1}
 _MOST_SPREAD = 0.7  # the RMS delay spread times the RMS Doppler spread in radians, times the SNR
 _MOST_BEND = {True: 0.12, False: 0.25}  # of the MMSE within a block, by whether it is averaged over the blocks
 _WRAPPED_MODES = 40.0  # a prefix brings weak modes that the preconditioner does not know, and so its estimate misses
-_SLOWER = {"nothing": 1.0, "itself": 1.6, "previous": 2.5}  # to converge
-_SLOWER_SHAPED = 1.4  # as measured for ODDM and Zak-OTFS; the sinc keeps the solver that its stored counts had
+_SLOWER = 1.4  # to converge, where a prefix or another block precedes a block
 _FFT_COST = 9.0  # of a row, with its share of the passes between the FFTs, in the unit of `row_cost`
 _MOST_STEPS = 100
 _EDGE_ERROR = 2.0  # of the information, in delay spreads' worth of rows: three times the most that was seen
@@ -59,8 +58,7 @@ def _survey(spectra: Spectra, rows: int, loading: Array, exact: bool) -> _Survey
     orders *= (snrs < 1 / SINGLE_PRECISION_LOADING) & (response.transmit <= response.receive)
     # The preconditioner takes the change within a window as noise, and so underrates the error in a deep fade.
     doubts = (1 + left_out[:, 1]) * (1 + (preceded_by != "nothing") * _WRAPPED_MODES * memories * np.sqrt(snrs))
-    is_shaped = response.geometry.grid.rolloff or response.geometry.window
-    slower = min(_SLOWER[preceded_by], _SLOWER_SHAPED) if is_shaped else _SLOWER[preceded_by]
+    slower = 1.0 if preceded_by == "nothing" else _SLOWER
     steps = (2 + 7 * np.sqrt(spreads) + 10 * memories) * slower * (1.5 if exact else 1)
     return _Survey(orders, _SOLVER_ERROR[exact] / doubts, steps)
 

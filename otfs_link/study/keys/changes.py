@@ -122,6 +122,9 @@ def _changed(table: Any, changes: dict[Steps, Any], name: str | int) -> Any:
             changes = dict(changes)
             table = _as_other_kind(table, changes.pop(("kind",)))
         entries = _changed_entries(table, changes)
+        if isinstance(table, Receiver) and table.name == entries.get("name") == as_waveform(table.waveform).label:
+            waveform = type(table)(**entries).waveform  # A name that was only the waveform's follows it.
+            entries["name"] = as_waveform(waveform).label
         if isinstance(table, Settings):
             return type(table)(**entries)
         return list(entries.values()) if isinstance(table, Sequence) else entries

@@ -1,6 +1,7 @@
 """A study's keys as plain values, and as a study file writes them."""
 
 import json
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -51,7 +52,7 @@ def toml_value(value: Any) -> str:
         return f"{{ {', '.join(f'{toml_key(key)} = {toml_value(each)}' for key, each in value.items())} }}"
     if isinstance(value, list):
         return f"[{', '.join(map(toml_value, value))}]"
-    return json.dumps(value, ensure_ascii=False)
+    return "inf" if value == math.inf else json.dumps(value, ensure_ascii=False)
 
 
 def as_cell(value: Any) -> str | int | float:

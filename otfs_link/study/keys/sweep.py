@@ -19,7 +19,7 @@ _QUICK_NUMBERS = 150
 _REQUIRED = {
     "frame": ("delay_bins", "doppler_bins", "guard", "qam"),
     "channel": ("profile", "paths", "file", "delays_ns", "powers_db"),
-    "code": ("length", "rate"),
+    "code": ("rate",),
     "transport": RATE_KEYS,
     "radio": ("amplifier", "amplifier_file"),
 }

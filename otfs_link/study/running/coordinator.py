@@ -1,28 +1,26 @@
 """Hands out batches and counts their frames in order, so that no result depends on who ran what, or when."""
 
-import queue
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
 from otfs_link.channel.models.tilt import PLAIN
 from otfs_link.coding.own_code import Code
 from otfs_link.errors import RunError
-from otfs_link.study.running.executors import Executor
+from otfs_link.study.running.executors import Executor, completed
 from otfs_link.study.running.tasks import Batch, Task, Tuning
 from otfs_link.study.running.time_left import seconds_left
 from otfs_link.study.statistics.points import Point
 from otfs_link.study.storage.curves import Runnable
 from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.store import Store
+from otfs_link.version import simulation_digest
 
 _BATCH_SECONDS = 0.25
 _SECONDS_PER_WORKER = 0.02  # batches grow with the cluster, so that about 50 a second come back
 _CALLS_PER_BATCH = 8  # a user's decoder may take as long for one word as for a hundred, so its batches last longer
 _MOST_BATCH_POINTS = 64
 _MOST_BATCH_RECORDS = 1 << 18
-_TICK_SECONDS = 0.25
-_MOST_LOSSES = 3  # of one task, with no success of any in between
 _MEMORY = 0.9  # of a point's earlier batches, at each new one
 
 
@@ -39,7 +37,6 @@ class Coordinator:
         self._costs: dict[Point, float] = {}  # of a frame, for the next batch
         self._recent: dict[Point, tuple[float, float]] = {}  # seconds and frames, steadier, for the time left
         self._horizons = {point: point.tally.expected_frames() for point in self.open_points}
-        self._losses: Counter[int] = Counter()  # by the task's id
 
     @property
     def open_points(self) -> list[Point]:
@@ -122,54 +119,33 @@ class Coordinator:
         else:
             self._open.pop(scenario, None)
 
-    def _note_loss(self, task: Task, error: BaseException) -> None:
-        self._losses[id(task)] += 1
-        if self._losses[id(task)] >= _MOST_LOSSES:
-            raise RunError(
-                "workers keep dying before they finish a batch, perhaps for lack of memory or at a wall time; "
-                "what was counted is stored, and running again resumes"
-            ) from error
-
     def _collect(self, result: Any, task: Task, members: list[Point]) -> None:
-        self._losses.clear()
         if isinstance(task, Tuning):
             members[0].tilt = result
             self._store.add_tilt(members[0].tally.curve, task.snr_db, result)
             return
+        assert isinstance(task, Batch)
+        if result[0].code != simulation_digest():
+            raise RunError("otfs-link's files have changed since it was imported; start Python anew, and run again")
         for point, chunk in zip(members, result, strict=True):
             if not point.tally.finished:
                 self._count(point, chunk, task.stop - task.first)
 
     def run(self, executor: Executor, on_tick: Callable[[int], None]) -> None:
         """`on_tick` is called often, with the number of workers."""
-        running: dict[Any, tuple[Task, list[Point]]] = {}
-        done: queue.SimpleQueue = queue.SimpleQueue()
+        members: dict[int, list[Point]] = {}  # by the task's id
 
-        def submit(task: Task, members: list[Point]) -> None:
-            future = executor.submit(task)
-            running[future] = task, members
-            future.add_done_callback(done.put)
+        def next_task() -> Task | None:
+            if (work := self._next_task(executor.workers())) is None:
+                return None
+            members[id(work[0])] = work[1]
+            return work[0]
 
-        while self._open:
-            workers = executor.workers()
-            while len(running) < executor.queued_per_worker * workers and (work := self._next_task(workers)):
-                submit(*work)
-            try:
-                future = done.get(timeout=_TICK_SECONDS)
-            except queue.Empty:
-                pass
-            else:
-                task, members = running.pop(future)
-                try:
-                    result = future.result()
-                except executor.losses as error:
-                    self._note_loss(task, error)
-                    submit(task, members)
-                except RunError:
-                    raise
-                except Exception as error:
-                    raise RunError(f"the simulation failed with {type(error).__name__}: {error}") from error
-                else:
-                    self._collect(result, task, members)
+        for ended in completed(next_task, executor):
+            if ended is not None:
+                task, result = ended
+                self._collect(result, task, members.pop(id(task)))
             self._store.commit_if_due()
-            on_tick(workers)
+            on_tick(executor.workers())
+            if not self._open:
+                break

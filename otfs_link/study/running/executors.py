@@ -5,12 +5,14 @@ import contextlib
 import io
 import multiprocessing
 import os
+import queue
 import signal
 import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PosixPath, WindowsPath
 from typing import Any, NamedTuple
 
@@ -27,6 +29,8 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 # loky restarts a worker that has grown by 300 MB since its first task, as it must in a sweep of frame sizes.
 _NO_LEAK_LIMIT = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(1 << 60)}
 _CONNECT_SECONDS = 10
+_TICK_SECONDS = 0.25
+_MOST_LOSSES = 3  # of one task, with no success of any in between
 
 
 class Executor(NamedTuple):
@@ -36,6 +40,57 @@ class Executor(NamedTuple):
     queued_per_worker: int = 2
     losses: tuple[type[BaseException], ...] = ()
     """What a future raises when its worker died. The task may then be submitted again."""
+
+
+def completed(next_task: Callable[[], Task | None], executor: Executor) -> Iterator[tuple[Task, Any] | None]:
+    """Keeps the workers busy, and gives each task with its result as it ends.
+
+    While it waits, it gives None now and then. A task whose worker died is submitted again.
+    """
+    running: dict[Any, Task] = {}
+    done: queue.SimpleQueue = queue.SimpleQueue()
+    losses = Counter[int]()  # by the task's id
+
+    def submit(task: Task) -> None:
+        future = executor.submit(task)
+        running[future] = task
+        future.add_done_callback(done.put)
+
+    while True:
+        while len(running) < executor.queued_per_worker * executor.workers() and (task := next_task()):
+            submit(task)
+        if not running:
+            return
+        try:
+            future = done.get(timeout=_TICK_SECONDS)
+        except queue.Empty:
+            yield None
+            continue
+        task = running.pop(future)
+        try:
+            result = future.result()
+        except executor.losses as error:
+            losses[id(task)] += 1
+            if losses[id(task)] >= _MOST_LOSSES:
+                raise RunError(
+                    "workers keep dying before they finish a batch, perhaps for lack of memory or at a wall time; "
+                    "what was counted is stored, and running again resumes"
+                ) from error
+            submit(task)
+        except RunError:
+            raise
+        except Exception as error:
+            raise RunError(f"the simulation failed with {type(error).__name__}: {error}") from error
+        else:
+            losses.clear()
+            yield task, result
+
+
+def results_of(tasks: Sequence[Task], executor: Executor) -> list[Any]:
+    """In the order of the tasks."""
+    waiting = iter(tasks)
+    results = {id(task): result for task, result in filter(None, completed(lambda: next(waiting, None), executor))}
+    return [results[id(task)] for task in tasks]
 
 
 @contextlib.contextmanager

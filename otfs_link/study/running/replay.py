@@ -62,10 +62,14 @@ def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Rec
 def replay(study: Study, frame: int, *, snr_db: float, receiver: str | None = None) -> Replay:
     """Frame number `frame` exactly as `run` simulates it, for the named receiver or else the first."""
     scenario, chosen, snr, tilt = _point(study, snr_db, receiver)
-    trial = Trial(scenario, np.array([whole_number("frame", frame, 0, MAX_FRAMES)]), tilt)
+    return replayed(scenario, chosen, snr, tilt, whole_number("frame", frame, 0, MAX_FRAMES))
+
+
+def replayed(scenario: Scenario, receiver: Receiver, snr_db: float, tilt: Tilt, frame: int) -> Replay:
+    trial = Trial(scenario, np.array([frame]), tilt)
     trace: list[Iteration] = []
-    (record,) = trial.run(chosen, snr, trace)
-    sent = _frames(trial, scenario.chain(chosen), snr)
+    (record,) = trial.run(receiver, snr_db, trace)
+    sent = _frames(trial, scenario.chain(receiver), snr_db)
     counts = {name: record[name].item() for name in ("codeword_errors", "bit_errors", "weight", "transmissions")}
     arrays = sent.symbols[0], sent.bits[0], sent.received[0]
     return Replay(sent.channels[0], *arrays, trace, bool(record["frame_error"]), **counts)

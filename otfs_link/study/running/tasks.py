@@ -15,10 +15,13 @@ from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import RECORD, Trial
 from otfs_link.receivers.base import Receiver
 from otfs_link.settings import Settings
+from otfs_link.study.running.replay import replayed
 from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.study.storage.formats import Chunk
+from otfs_link.study.storage.probe import Probe
 
 Job = list[tuple[Scenario, Receiver]]
+_MOST_PROBE_FRAMES = 5
 
 
 class Tuning(NamedTuple):
@@ -57,7 +60,23 @@ class Batch(NamedTuple):
         return [Chunk.of(self.first, float(spent), own) for spent, own in zip(seconds, records, strict=True)]
 
 
-Task = Batch | Tuning
+class Probing(NamedTuple):
+    """A frame at the higher of two SNRs. At the lower, frames until one fails, which runs a whole receiver."""
+
+    curve: int
+    snrs_db: list[float]
+    is_tilted: bool
+
+    def run(self, job: Job) -> Probe:
+        low_db, high_db = self.snrs_db
+        tilt = Tilt(float(self.is_tilted))
+        frames = [replayed(*job[self.curve], high_db, tilt, 0)]
+        while not frames[-1].frame_error and len(frames) < _MOST_PROBE_FRAMES:
+            frames.append(replayed(*job[self.curve], low_db, tilt, len(frames)))
+        return Probe.of(self.snrs_db, frames)
+
+
+Task = Batch | Tuning | Probing
 
 
 @functools.cache

@@ -209,5 +209,7 @@ def compare(
             gain = found[j] - found[i]
         low, high = _interval(gain[1:])
         values = {"gain_db": float(gain[0]), "gain_low_db": low, "gain_high_db": high}
+        values["bits_per_sample"] = described[i].spectral_efficiency
+        values["over.bits_per_sample"] = described[j].spectral_efficiency
         gains.append({"receiver": described[i].label, "over": described[j].label} | values | swept)
     return required, gains

@@ -27,6 +27,8 @@ class Point:
     below: "Point | None"
     """The point at the next lower SNR, where the study may skip this one."""
     stored: list[Chunk]
+    tilted_each_path: bool = False
+    """As in stores of formats 1 and 2, whose rates may be far too low."""
     issued: int = 0
     tuning: bool = False
     early: dict[int, Chunk] = field(default_factory=dict)
@@ -53,7 +55,7 @@ class Point:
             return False
         if tally.frame_errors < LEAST_ERRORS:
             return True
-        if self.tilt.of_each_path and tally.few_weights_dominate:
+        if self.tilted_each_path and tally.few_weights_dominate:
             return False
         records = self.counted_frames()
         return not hides_failures(records["weight"], records["frame_error"] > 0)
@@ -61,7 +63,7 @@ class Point:
     def record(self) -> dict[str, Any]:
         """Its row of the results. An earlier release's row stays as that release showed it."""
         record = self.tally.record()
-        if self.is_trusted or (self.tilt and self.tilt.of_each_path):
+        if self.is_trusted or self.tilted_each_path:
             return record
         return {key: math.nan if key.startswith(_RATES) else value for key, value in record.items()}
 
@@ -75,10 +77,10 @@ class Point:
                 f"the weighted rate is not to be trusted: wrong blocks that pass the CRC give about "
                 f"{tally.crc_floor:.0e}, and are too rare to be drawn"
             )
-        if not self.is_trusted and self.tilt.of_each_path:
+        if not self.is_trusted and self.tilted_each_path:
             return (
                 "this rate is not to be trusted, and may be far too low: an earlier release tilted each path, and "
-                "the weights degenerate; run the study again in another folder"
+                "the weights degenerate; run the study again"
             )
         if not self.is_trusted:
             return "no rate is shown, since the weights degenerate: frames fail without deep fades; sample plainly"
@@ -100,7 +102,7 @@ def stored_points(curves: list[Curve], store: Store) -> list[Point]:
             for chunk in chunks:
                 if not tally.finished:
                     tally.add(chunk)
-            tilt = store.tilt(curve, snr_db) if curve.weighted else PLAIN
-            points.append(Point(index, tally, tilt, below, chunks, issued=tally.frames))
+            tilt, tilted_each_path = store.tilt(curve, snr_db) if curve.weighted else (PLAIN, False)
+            points.append(Point(index, tally, tilt, below, chunks, tilted_each_path, issued=tally.frames))
             below = points[-1] if tally.stop.skip_below_fer or tally.stop.skip_below_ber else None
     return points

@@ -1,11 +1,12 @@
 """A study spelled out as curves: one for each receiver and each combination of swept values."""
 
 import dataclasses
+import functools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from otfs_link.coding.settings import CodeTable
 from otfs_link.errors import collected_warnings
 from otfs_link.link.chain import Chain
 from otfs_link.link.scenario import Scenario
@@ -14,10 +15,11 @@ from otfs_link.settings import Settings
 from otfs_link.study.keys.changes import RATE_KEYS, receiver_option
 from otfs_link.study.keys.study import Study
 from otfs_link.study.keys.sweep import combinations, quick_combinations
-from otfs_link.study.storage.fingerprint import digest
-from otfs_link.study.storage.identity import Identities
+from otfs_link.study.storage.identity import digest, keys_of, source_digest, users_classes
+from otfs_link.version import simulation_digest
 
 _SHARED_TABLES = ("frame", "channel", "code", "sampling", "antennas", "transport", "radio")
+TOOLKIT = "otfs-link"
 AMPLIFIER_FIGURES = ("backoff_db", "aclr_db", "evm_percent")
 
 
@@ -33,7 +35,11 @@ class Curve:
     name: str
     swept: dict[str, Any]
     meaning: dict[str, Any]
-    """Every dotted key that decides the outcome of a frame."""
+    """Every dotted key that decides the outcome of a frame, with its default if the study left it out."""
+    given: list[str]
+    """The keys that the study did not leave out."""
+    code: dict[str, str]
+    """A digest of the source that simulates it, for the `TOOLKIT` and for each of the user's classes."""
     stop: dict[str, Any]
     snrs_db: list[float]
     weighted: bool
@@ -66,8 +72,9 @@ class Curve:
 
     @property
     def family(self) -> str:
-        """What all curves of one receiver share: its name, or "" where that follows a swept kind."""
-        follows = any(receiver_option(key) == "kind" and kind == self.name for key, kind in self.swept.items())
+        """What all curves of one receiver share: its name, or "" where that follows a swept kind or waveform."""
+        namesakes = {"kind": self.meaning["receiver.kind"], "waveform": self.waveform, "waveform.kind": self.waveform}
+        follows = any(namesakes.get(receiver_option(key)) == self.name for key in self.swept)
         return "" if follows else self.name
 
     @property
@@ -79,42 +86,54 @@ class Runnable(NamedTuple):
     curve: Curve
     scenario: Scenario
     receiver: Receiver
-    former: Curve
-    """The same curve as a store of format 1 knows it. It differs only with a user's class."""
 
     @property
     def chain(self) -> Chain:
         return self.scenario.chain(self.receiver)
 
 
-class _Keys:
-    """Gives curves their keys, by one way of identifying tables."""
+class _Identity(NamedTuple):
+    """The fields of a `Curve` that say what it simulates."""
 
-    def __init__(self, identity: Callable[[Settings], dict[str, Any]]) -> None:
-        self._identity = identity
+    meaning: dict[str, Any]
+    given: list[str]
+    code: dict[str, str]
+
+    def joined(self, other: "_Identity") -> "_Identity":
+        return _Identity(self.meaning | other.meaning, self.given + other.given, self.code | other.code)
+
+
+class _Identities:
+    """They serve one study, since a notebook may redefine a class's helper before the next."""
+
+    def __init__(self) -> None:
+        self._source_digest = functools.cache(source_digest)
         self._repeats = Counter[str]()
-        self._latest: dict[str, tuple[Settings, dict[str, Any]]] = {}  # most tables stay the same over a sweep
+        self._latest: dict[str, tuple[Settings, _Identity]] = {}  # most tables stay the same over a sweep
 
-    def _dotted(self, name: str, table: Settings | None) -> dict[str, Any]:
-        if table is None:
-            return {}
+    def _of_table(self, name: str, table: Settings) -> _Identity:
         if name not in self._latest or self._latest[name][0] is not table:
-            self._latest[name] = table, {f"{name}.{key}": value for key, value in self._identity(table).items()}
+            keys = keys_of(table) | ({"kind": table.kind} if isinstance(table, Receiver) else {})
+            if isinstance(table, Receiver):
+                del keys["name"]
+            left_out = type(table).model_fields.keys() - table.model_fields_set
+            meaning = {f"{name}.{key}": value for key, value in keys.items()}
+            code = {cls.__name__: self._source_digest(cls) for cls in users_classes(table)}
+            self._latest[name] = table, _Identity(meaning, [f"{name}.{k}" for k in keys if k not in left_out], code)
         return self._latest[name][1]
 
-    def shared(self, study: Study) -> dict[str, Any]:
-        meaning: dict[str, Any] = {"seed": study.seed}
-        for name in _SHARED_TABLES:
-            meaning |= self._dotted(name, getattr(study, name))
-        for index, stage in enumerate(study.stages):
-            meaning |= self._dotted(f"stages[{index}]", stage)
-        return meaning
+    def shared(self, study: Study) -> _Identity:
+        tables = {name: getattr(study, name) for name in _SHARED_TABLES}
+        tables["code"] = study.code or (study.transport and CodeTable())  # It has the decoder's keys.
+        tables |= {f"stages[{index}]": stage for index, stage in enumerate(study.stages)}
+        identities = (self._of_table(name, table) for name, table in tables.items() if table is not None)
+        first = _Identity({"seed": study.seed}, ["seed"], {TOOLKIT: simulation_digest()})
+        return functools.reduce(_Identity.joined, identities, first)
 
-    def of_curve(self, shared: dict[str, Any], receiver: Receiver) -> dict[str, Any]:
-        meaning = shared | self._dotted("receiver", receiver) | {"receiver.kind": receiver.kind}
-        meaning.pop("receiver.name", None)
-        self._repeats[key := digest(meaning)] += 1
-        return {"key": f"{key}-{self._repeats[key]}", "meaning": meaning}
+    def of_curve(self, shared: _Identity, receiver: Receiver) -> dict[str, Any]:
+        identity = shared.joined(self._of_table("receiver", receiver))
+        self._repeats[key := digest([identity.meaning, identity.code])] += 1
+        return {"key": f"{key}-{self._repeats[key]}", **identity._asdict()}
 
 
 def _amplifier(chain: Chain) -> dict[str, Any] | None:
@@ -178,14 +197,11 @@ def curves_of(study: Study, *, quick: bool = False) -> list[Runnable]:
     """Checks every combination of a sweep. With `quick`, a large sweep gives only the curves on its edges."""
     found: list[Runnable] = []
     scenarios: dict[str, Scenario] = {}
-    identities = Identities()
-    keys = _Keys(identities.of)
-    former_keys = _Keys(identities.in_format_1)
+    identities = _Identities()
     for variant, receiver, swept in _members(study, quick):
-        shared = keys.shared(variant)
-        former_shared = former_keys.shared(variant)
+        shared = identities.shared(variant)
         with collected_warnings():  # the study has given them
-            if (name := digest(shared)) not in scenarios:
+            if (name := digest([shared.meaning, shared.code])) not in scenarios:
                 scenarios[name] = Scenario(variant, variant.channel, variant.seed)
             chain = scenarios[name].chain(receiver)
         weighted = variant.sampling.method == "importance"
@@ -194,9 +210,8 @@ def curves_of(study: Study, *, quick: bool = False) -> list[Runnable]:
             swept=swept,
             stop=variant.stop._with_default_goal(weighted)._meaning(),
             weighted=weighted,
-            **keys.of_curve(shared, receiver),
+            **identities.of_curve(shared, receiver),
             **_books(variant, chain),
         )
-        former = dataclasses.replace(curve, **former_keys.of_curve(former_shared, receiver))
-        found.append(Runnable(curve, scenarios[name], receiver, former))
+        found.append(Runnable(curve, scenarios[name], receiver))
     return found

@@ -1,5 +1,6 @@
-"""The store's tables and records, and the steps from each format to the next. docs/results.md describes them."""
+"""The store's tables and records, and how those of earlier formats are read. docs/results.md describes them."""
 
+import math
 import zlib
 from typing import Any, NamedTuple
 
@@ -7,33 +8,36 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.link.trial import RECORD
-from otfs_link.study.storage.curves import Curve
+from otfs_link.study.storage.curves import TOOLKIT, Curve
 from otfs_link.version import simulation_digest
 
 _FIELDS = {1: 7, 2: 10, 3: 10}  # the first ones of a record, which earlier formats had
-FORMAT = 4
-# A new store takes every step. A step only adds, so an earlier format can be read without it.
-STEPS = (
-    (
-        "CREATE TABLE studies (id INTEGER PRIMARY KEY, package_version TEXT NOT NULL, curves TEXT NOT NULL)",
-        "CREATE TABLE curves (key TEXT PRIMARY KEY, curve TEXT NOT NULL)",
-        "CREATE TABLE tilts (curve TEXT, snr_db REAL, tilt REAL NOT NULL, PRIMARY KEY (curve, snr_db))",
-        """CREATE TABLE chunks (
-            curve TEXT, snr_db REAL, first INTEGER, seconds REAL NOT NULL, packed BLOB NOT NULL,
-            PRIMARY KEY (curve, snr_db, first)
-        )""",
-    ),
-    (
-        "ALTER TABLE studies ADD COLUMN notes TEXT NOT NULL DEFAULT '{}'",
-        "ALTER TABLE chunks ADD COLUMN format INTEGER NOT NULL DEFAULT 1",
-        "CREATE TABLE probes (curve TEXT PRIMARY KEY, probe TEXT NOT NULL)",
-    ),
-    (
-        "ALTER TABLE tilts ADD COLUMN of_each_path INTEGER NOT NULL DEFAULT 1",
-        "ALTER TABLE chunks ADD COLUMN code TEXT NOT NULL DEFAULT ''",
-    ),
-    (),  # only the records grew
-)
+FORMAT = 5
+
+TABLES = {
+    "studies": "id INTEGER PRIMARY KEY, package_version TEXT NOT NULL, curves TEXT NOT NULL, notes TEXT NOT NULL",
+    "curves": "key TEXT PRIMARY KEY, curve TEXT NOT NULL",
+    "probes": "curve TEXT PRIMARY KEY, probe TEXT NOT NULL",
+    "tilts": "curve TEXT, snr_db REAL, tilt REAL NOT NULL, PRIMARY KEY (curve, snr_db)",
+    "chunks": """curve TEXT, snr_db REAL, first INTEGER, seconds REAL NOT NULL, packed BLOB NOT NULL,
+        format INTEGER NOT NULL, code TEXT NOT NULL, PRIMARY KEY (curve, snr_db, first)""",
+}
+
+# Formats 1 to 4 left out each key that had its default. These are the defaults that their reports state.
+_FORMER_DEFAULTS = {
+    "frame.subcarrier_spacing_hz": 15e3, "frame.constellation": "qam", "frame.interpolation": "cut-sinc",
+    "antennas.transmit": 1, "antennas.receive": 1, "antennas.correlation": 0.0, "receiver.csi": "perfect",
+}  # fmt: skip
+_FORMER_PROFILE = {
+    "channel.delay_spread_ns": 100.0, "channel.paths_per_tap": 1, "channel.doppler_spectrum": "jakes",
+    "channel.delays": "rounded",
+}  # fmt: skip
+_FORMER_DECODER = {"code.iterations": 20, "code.layer_order": "standard"}
+_FORMER_TRANSPORT = {
+    "transport.mcs_table": 1, "transport.transmissions": 1, "transport.interleaver": "none",
+    "transport.round_trip_ms": math.inf,
+}  # fmt: skip
+_FORMER_STOP = {"min_frames": 1, "max_frames": 100_000}
 
 
 class Chunk(NamedTuple):
@@ -51,7 +55,7 @@ class Chunk(NamedTuple):
         return cls(first, seconds, zlib.compress(records.tobytes(), level=1), FORMAT, simulation_digest())
 
     def records(self) -> Array:
-        if self.format == FORMAT:
+        if self.format not in _FIELDS:
             return np.frombuffer(zlib.decompress(self.packed), RECORD)
         stored = np.frombuffer(zlib.decompress(self.packed), RECORD.descr[: _FIELDS[self.format]])
         records = np.zeros(stored.size, RECORD)
@@ -73,6 +77,26 @@ def _format_1_waveform(keys: dict[str, Any]) -> str:
     return "otfs" if samples == meaning["frame.delay_bins"] * meaning["frame.doppler_bins"] else "ofdm"
 
 
+def _former_defaults(keys: dict[str, Any]) -> dict[str, Any]:
+    """Those of the tables that a curve of format 1 to 4 had."""
+    given = keys["meaning"].keys()
+    defaults = _FORMER_DEFAULTS | (_FORMER_PROFILE if given & {"channel.profile", "channel.delays_ns"} else {})
+    if keys.get("block_bits"):
+        return defaults | _FORMER_DECODER | _FORMER_TRANSPORT
+    if any(key.startswith("code.") for key in given):
+        defaults["code.interleaver"] = "random"
+    return defaults | (_FORMER_DECODER if "code.length" in given and "code.class" not in given else {})
+
+
 def stored_curve(keys: dict[str, Any]) -> Curve:
     """From the JSON of any format."""
-    return Curve(**keys) if "waveform" in keys else Curve(**keys, waveform=_format_1_waveform(keys))
+    if "code" in keys:
+        return Curve(**keys)
+    in_full = {
+        "meaning": keys["meaning"] | {k: v for k, v in _former_defaults(keys).items() if k not in keys["meaning"]},
+        "given": list(keys["meaning"]),
+        "code": {TOOLKIT: ""},
+        "stop": _FORMER_STOP | keys["stop"],
+        "waveform": keys["waveform"] if "waveform" in keys else _format_1_waveform(keys),
+    }
+    return Curve(**keys | in_full)

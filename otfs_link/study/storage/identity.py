@@ -1,71 +1,70 @@
-"""The keys by which the store knows a table of a study."""
+"""How the store knows a study's tables: by all their keys, and a user's class also by its source."""
 
-import functools
+import ast
+import hashlib
 import inspect
+import json
+import textwrap
+from collections.abc import Iterator
 from typing import Any
 
-from otfs_link.channel.models.base import declares
-from otfs_link.receivers.base import LATER_KEYS, Receiver, shared_keys
 from otfs_link.settings import Settings
-from otfs_link.study.storage.fingerprint import compiled, digest, fingerprint, in_toolkit
 
-_FORMAT_1_FIELDS = {
-    "name", "profile", "paths", "file", "delays_ns", "powers_db", "delay_spread_ns", "paths_per_tap",
-    "max_doppler_bins", "max_doppler_hz", "speed_kmh", "carrier_hz", "doppler_spectrum", "delays", "last_tap",
-}  # fmt: skip
-_FORMAT_4_FIELDS = *LATER_KEYS, "doppler_shift_hz", "doppler_rate_hz_per_s"
+_PLAIN_DEFAULTS = (int, float, complex, str)
 
 
-def _own_classes(cls: type[Settings]) -> list[type[Settings]]:
-    return [each for each in cls.__mro__ if issubclass(each, Settings) and not in_toolkit(each)]
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _inherited(cls: type[Settings]) -> dict[str, Any]:
-    """The fields that the toolkit's own classes declare, but for new ones whose names a user's class had taken."""
-    fields = next(each for each in cls.__mro__ if issubclass(each, Settings) and in_toolkit(each)).model_fields
-    taken = {key for key in _FORMAT_4_FIELDS if declares(cls, key)}
-    if issubclass(cls, Receiver):
-        taken -= set(shared_keys(cls, LATER_KEYS))
-    return {name: field for name, field in fields.items() if name not in taken}
+def _is_users(cls: type) -> bool:
+    return issubclass(cls, Settings) and not cls.__module__.startswith("otfs_link.")
 
 
-class Identities:
-    """A user's class is known by its name, its code, its own fields, and the others where they are not its defaults.
+def keys_of(table: Settings) -> dict[str, Any]:
+    """Every key that has a value, as JSON, and the name of a user's class."""
+    keys = table._meaning() | {name: keys_of(value) for name, value in table if _is_users(type(value))}
+    return keys | {"class": type(table).__name__} if _is_users(type(table)) else keys
 
-    An instance serves one study: a notebook may redefine a helper function before the next.
+
+def users_classes(table: Settings) -> Iterator[type[Settings]]:
+    """The user's classes in a table, such as a receiver's and its waveform's."""
+    if _is_users(type(table)):
+        yield type(table)
+    for _, value in table:
+        if isinstance(value, Settings):
+            yield from users_classes(value)
+
+
+def _syntax(function: Any) -> ast.AST:
+    """A function without its comments, docstrings and layout. It is empty where the source cannot be read."""
+    try:
+        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+    except (OSError, SyntaxError):
+        return ast.Module([], [])
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef) and ast.get_docstring(node) is not None:
+            del node.body[0]
+    return tree
+
+
+def source_digest(cls: type[Settings]) -> str:
+    """Of a user's class: its fields, its methods, and the functions and classes of their module that those name.
+
+    Whatever else the class depends on shows in what a probe frame gives.
     """
-
-    def __init__(self) -> None:
-        self._class = functools.cache(self._class_text)
-
-    @staticmethod
-    def _class_text(cls: type[Settings]) -> str:
-        defaults = {name: (field.default, cls.model_fields[name].default) for name, field in _inherited(cls).items()}
-        changed = {name: repr(own) for name, (usual, own) in defaults.items() if repr(own) != repr(usual)}
-        return f"{cls.__name__} with code {fingerprint(cls, changed)}"
-
-    def of(self, table: Settings) -> dict[str, Any]:
-        cls = type(table)
-        keys = table._meaning()
-        if not in_toolkit(cls):
-            own = table.model_dump(mode="json", include=set(cls.model_fields) - set(_inherited(cls)))
-            keys = own | keys | {"class": self._class(cls)}
-        return keys | {name: self.of(value) for name, value in table if _is_own_table(value)}
-
-    def in_format_1(self, table: Settings) -> dict[str, Any]:
-        """That format took a user's class by all its fields but `csi`, and by its methods as compiled."""
-        if not (own := _own_classes(type(table))):
-            return self.of(table)
-        methods = {
-            f"{cls.__name__}.{name}": compiled(member.__code__)
-            for cls in own
-            for name, member in vars(cls).items()
-            if inspect.isfunction(member)
-        }
-        declared = {name for cls in own for name in inspect.get_annotations(cls)} - {"csi", "waveform"}
-        fields = table.model_dump(mode="json", include=_FORMAT_1_FIELDS | declared)
-        return self.of(table) | fields | {"class": f"{type(table).__name__} with code {digest(methods)[:8]}"}
-
-
-def _is_own_table(value: Any) -> bool:
-    return isinstance(value, Settings) and not in_toolkit(type(value))
+    fields = {name: field.default for name, field in cls.model_fields.items()}
+    texts = [f"{name} = {value!r}" if isinstance(value, _PLAIN_DEFAULTS) else name for name, value in fields.items()]
+    found: list[Any] = [each for each in cls.__mro__ if _is_users(each)]
+    for part in found:  # The list grows while it is read.
+        if inspect.isclass(part):
+            named = [getattr(each, "fget", getattr(each, "__func__", each)) for each in vars(part).values()]
+        else:
+            tree = _syntax(part)
+            texts.append(ast.unparse(tree))
+            named = [part.__globals__.get(node.id) for node in ast.walk(tree) if isinstance(node, ast.Name)]
+        for each in named:
+            is_code = inspect.isclass(each) or inspect.isfunction(each)
+            if is_code and each.__module__ == part.__module__ and each not in found:
+                found.append(each)
+    return digest(sorted(texts))

@@ -1,31 +1,26 @@
-"""A probe frame, which shows whether a seed still makes the frames that it made when results were stored.
+"""Probe frames, which show whether a curve's code still gives what it gave when the curve's frames were stored.
 
-NumPy, or a library behind a user's channel, may change its random streams between versions. The probe holds
-only what is the same on every processor: raw random words, the interleaver, and a few numbers of a channel draw,
-compared with a tolerance.
+No digest of source sees an edit to an object or a module that a user's class uses, nor a library that has changed its
+random streams. A frame that is simulated again does.
 """
 
 import contextlib
 import functools
-import hashlib
 import importlib.metadata
 import platform
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from codes.interleavers import random_permutation
 from otfs_jit import Array
-from otfs_link.channel.models.draws import draw_channels
-from otfs_link.channel.paths import Paths
-from otfs_link.errors import StudyError
-from otfs_link.link.scenario import Scenario
-from otfs_link.study.storage.curves import Runnable
-from otfs_link.study.storage.store import Store
+from otfs_jit.processor import FEATURES
+from otfs_link.link.outcome import Replay
+from otfs_link.study.storage.identity import digest
 from otfs_link.version import __version__
 
-_PACKAGES = ("numpy", "scipy", "numba", "sionna-no-rt", "sionna", "tensorflow")
-_TOLERANCE = 1e-4  # a user's channel may be drawn in single precision
+_PACKAGES = ("numpy", "scipy", "numba", "sionna-no-rt", "sionna", "tensorflow", "torch")
+_TOLERANCE = 1e-6
+_OTHER_PLATFORM_TOLERANCE = 0.02  # Other rounding may give an iterative filter one more step.
 
 
 @functools.cache
@@ -37,52 +32,45 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _digest(values: Array) -> str:
-    return hashlib.sha256(values.astype("<u8").tobytes()).hexdigest()[:16]
+def platform_digest() -> str:
+    """Of the libraries and the kind of processor, which together decide how numbers are rounded."""
+    return digest([versions(), FEATURES])
 
 
-def _rng(scenario: Scenario) -> np.random.Generator:
-    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(scenario.seed, spawn_key=(0, 0))))
+def _sketch(*arrays: Array) -> list[float]:
+    """Three numbers for each array that nearly any change to it moves: a projection, and the logarithm of its norm."""
+    numbers = []
+    for array in arrays:
+        values = np.nan_to_num(np.ravel(array).astype(complex), posinf=0, neginf=0)
+        norm = np.linalg.norm(values) or 1.0
+        projection = values @ np.exp(1j * np.arange(values.size)) / norm
+        numbers += [float(projection.real), float(projection.imag), float(np.log(norm))]
+    return numbers
 
 
-def _channel_sketch(scenario: Scenario) -> list[float]:
-    draw = draw_channels(scenario.channel, scenario.grid, scenario.tables.antennas, [0], [_rng(scenario)])[0]
-    arrays = [np.ravel(each) for each in ((draw.gains, draw.dopplers) if isinstance(draw, Paths) else (draw.a,))]
-    sums = [each @ np.exp(1j * np.arange(each.size)) / (np.linalg.norm(each) or 1) for each in arrays]
-    return [float(part) for each in sums for part in (each.real, each.imag)]
+class Probe(NamedTuple):
+    """What a few frames of a curve gave at two SNRs."""
 
+    snrs_db: list[float]
+    platform: str
+    before_decoding: list[float]
+    """A sketch of the first frame's received samples and first estimates, which rounding hardly moves."""
+    everything: list[float]
+    """A sketch of every frame's iterations and errors. A failing decoder magnifies any difference in rounding."""
 
-def _channel(scenario: Scenario) -> list[float] | None:
-    """None for a user's channel that does not repeat, or fails: the run itself reports that."""
-    try:
-        return sketch if _agree(sketch := _channel_sketch(scenario), _channel_sketch(scenario)) else None
-    except Exception:
-        return None
+    @classmethod
+    def of(cls, snrs_db: list[float], frames: list[Replay]) -> "Probe":
+        first = _sketch(frames[0].received, *(each.estimates for each in frames[0].iterations[:1]))
+        everything = []
+        for frame in frames:
+            everything += [*_sketch(frame.received), frame.frame_error, frame.bit_errors, frame.weight]
+            for each in frame.iterations:
+                everything += _sketch(each.estimates, each.variances, each.llrs)
+        return cls(snrs_db, platform_digest(), first, everything)
 
-
-def _agree(here: Any, there: Any) -> bool:
-    if isinstance(here, list) and isinstance(there, list):
-        return len(here) == len(there) and np.allclose(here, there, rtol=0, atol=_TOLERANCE)
-    return here is None or there is None or here == there
-
-
-def check_probes(runnables: list[Runnable], store: Store) -> None:
-    """Refuse to add frames of another kind to stored ones. A curve's first run records its probe."""
-    channel = functools.cache(_channel)
-    interleaver = _digest(random_permutation(1000))
-    for runnable in runnables:
-        here = {
-            "random stream": _digest(_rng(runnable.scenario).bit_generator.random_raw(8)),
-            "channel": channel(runnable.scenario),
-            "interleaver": interleaver if runnable.curve.codewords else None,
-        }
-        if (there := store.probe(runnable.curve)) is None:
-            store.add_probe(runnable.curve, here | {"versions": versions()})
-        elif changed := [name for name, value in here.items() if not _agree(value, there.get(name))]:
-            then = ", ".join(f"{name} {old}" for name, old in there["versions"].items() if versions().get(name) != old)
-            remedy = f"go back to {then}" if then else "undo what changed them"
-            raise StudyError(
-                f"the seed now gives other frames (another {changed[0]}) than "
-                f"those stored for {runnable.curve.label!r}, and resuming would mix them; {remedy}, or choose another "
-                "folder"
-            )
+    def agrees_with(self, other: "Probe") -> bool:
+        if self.platform == other.platform:
+            own, others, tolerance = self.everything, other.everything, _TOLERANCE
+        else:
+            own, others, tolerance = self.before_decoding, other.before_decoding, _OTHER_PLATFORM_TOLERANCE
+        return len(own) == len(others) and np.allclose(own, others, rtol=0, atol=tolerance, equal_nan=True)

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import itertools
 import json
 import re
+import shutil
 import sqlite3
 import time
 import zlib
@@ -13,10 +15,11 @@ from typing import Any
 
 import filelock
 
-from otfs_link.channel.models.tilt import PLAIN, Tilt
+from otfs_link.channel.models.tilt import Tilt
 from otfs_link.errors import RunError, StudyError
 from otfs_link.study.storage.curves import Curve
-from otfs_link.study.storage.formats import FORMAT, STEPS, Chunk, stored_curve
+from otfs_link.study.storage.formats import FORMAT, TABLES, Chunk, stored_curve
+from otfs_link.study.storage.probe import Probe
 from otfs_link.version import __version__
 
 FILE_NAME = "store.sqlite"
@@ -34,11 +37,11 @@ class Notes:
 
 
 def _conflict(new: Curve, old: Curve) -> str | None:
-    """The first key that differs, though neither study sweeps it. Receivers of other names may differ freely."""
+    """The first given key that differs, though neither study sweeps it. Receivers of other names may differ freely."""
     # A meaning's keys go one level into a table. Another kind of receiver has other options.
     swept = {".".join(re.sub(r"(?<!^stages)\[\d+\]", "", key).split(".")[:2]) for key in new.swept | old.swept}
     swept |= {"receiver"} if "receiver.kind" in swept else set()
-    for key in sorted(new.meaning | old.meaning, key=lambda key: key != "receiver.kind"):
+    for key in sorted(dict.fromkeys(new.given + old.given), key=lambda key: key != "receiver.kind"):
         table = key.partition(".")[0]
         comparable = not swept & {key, table, table.partition("[")[0]} and (new.name == old.name or table != "receiver")
         if comparable and new.meaning.get(key) != old.meaning.get(key):
@@ -99,18 +102,22 @@ class Store:
         if self._format == 0 and not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
             if not self._writing:
                 raise StudyError(f"{self._folder} holds no results yet")
-            self._upgrade()
-            self.commit()
+            self._start_empty()
         elif not 1 <= self._format <= FORMAT:
             problem = f"has format {self._format}, and otfs-link {__version__} reads formats 1 to {FORMAT}"
             raise StudyError(f"the store in {self._folder} {problem}; upgrade otfs-link, or choose another folder")
 
-    def _upgrade(self) -> None:
-        """It takes effect with the next commit."""
-        if self._format < FORMAT:
-            self._pending += [(statement, ()) for step in STEPS[self._format :] for statement in step]
-            self._pending.append((f"PRAGMA user_version = {FORMAT}", ()))
-            self._format = FORMAT
+    def _start_empty(self) -> None:
+        for name, columns in TABLES.items():
+            self._pending += [(f"DROP TABLE IF EXISTS {name}", ()), (f"CREATE TABLE {name} ({columns})", ())]
+        self._pending.append((f"PRAGMA user_version = {FORMAT}", ()))
+        self.commit()
+        self._format = FORMAT
+
+    @property
+    def has_earlier_format(self) -> bool:
+        """Such a store is only read. A run sets it aside, and starts with an empty one."""
+        return self._format < FORMAT
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -122,35 +129,49 @@ class Store:
         except (sqlite3.DatabaseError, zlib.error, json.JSONDecodeError) as error:
             raise StudyError(f"the {FILE_NAME} in {self._folder} is damaged ({error}); it was left as it is") from None
 
-    def begin(self, curves: list[Curve], notes: Notes | None = None, formers: list[Curve] | None = None) -> None:
-        """Make `curves` the current study, unless that would change the meaning of stored counts.
-
-        `formers` are the same curves as format 1 knew them. Frames stored under those keys move to today's.
-        """
+    def counted_curves(self) -> list[Curve]:
+        """The curves that have frames, of all the studies that ran here."""
+        query = "SELECT curve FROM curves WHERE EXISTS (SELECT 1 FROM chunks WHERE chunks.curve = key)"
         with self._explained():
-            counted = "SELECT key, curve FROM curves WHERE EXISTS (SELECT 1 FROM chunks WHERE chunks.curve = key)"
-            stored = {key: stored_curve(json.loads(text)) for key, text in self._db.execute(counted)}
-            pairs = list(zip(curves, formers or curves, strict=True))
-            for old in _speakers(stored.values()):
-                for new, former in {pair[0].name: pair for pair in pairs}.values():
-                    if (key := _conflict(new, old)) and (former_key := _conflict(former, old)):
-                        # A class that is known in its former way is not the cause.
-                        key = former_key if former.meaning.get(key) == old.meaning.get(key) else key
-                        here, there = (repr(c.meaning[key]) if key in c.meaning else "unset" for c in (new, old))
-                        whose = f" for {new.name!r}" if key.startswith("receiver.") else ""
-                        problem = f"is {here}{whose}, but {there} in the results stored in {self._folder}"
-                        raise StudyError(f"{problem}; choose another folder", key)
-            same = curves == self.curves() and self.notes().versions == (notes or Notes()).versions
-        self._upgrade()
-        for curve, former in pairs:
-            if former.key in stored and curve.key not in stored:
-                for table in "chunks", "tilts":
-                    moving = f"UPDATE OR REPLACE {table} SET curve = ? WHERE curve = ?"
-                    self._pending.append((moving, (curve.key, former.key)))
-        if not same:
+            return [stored_curve(json.loads(text)) for (text,) in self._db.execute(query)]
+
+    def check_fits(self, curves: list[Curve], outdated: list[Curve]) -> None:
+        """Refuse `curves` that are another study than the stored one. The `outdated` curves have no say."""
+        keys = {curve.key for curve in outdated}
+        for old in _speakers(curve for curve in self.counted_curves() if curve.key not in keys):
+            for new in {curve.name: curve for curve in curves}.values():
+                if key := _conflict(new, old):
+                    here, there = (repr(c.meaning[key]) if key in c.meaning else "unset" for c in (new, old))
+                    whose = f" for {new.name!r}" if key.startswith("receiver.") else ""
+                    problem = f"is {here}{whose}, but {there} in the results stored in {self._folder}"
+                    raise StudyError(f"{problem}; choose another folder", key)
+
+    def set_aside(self, outdated: list[Curve]) -> Path:
+        """Copy the store into a new folder within its own, and then drop the frames of the `outdated` curves."""
+        assert self._folder is not None
+        earlier = next(path for i in itertools.count(1) if not (path := self._folder / f"earlier-{i}").exists())
+        try:
+            earlier.mkdir()
+            shutil.copyfile(self._folder / FILE_NAME, earlier / FILE_NAME)
+        except OSError as error:
+            shutil.rmtree(earlier, ignore_errors=True)
+            raise RunError(f"cannot keep the earlier results in {earlier}: {error.strerror}") from None
+        if self.has_earlier_format:
+            self._start_empty()
+        for curve, table in itertools.product(outdated, ("chunks", "tilts", "probes")):
+            self._pending.append((f"DELETE FROM {table} WHERE curve = ?", (curve.key,)))
+        self.commit()
+        return earlier
+
+    def begin(self, curves: list[Curve], notes: Notes) -> None:
+        """Make `curves` the current study."""
+        if self.has_earlier_format:
+            assert not self.counted_curves()
+            self._start_empty()
+        if curves != self.curves() or self.notes().versions != notes.versions:
             self._pending.append(("INSERT INTO studies VALUES (NULL, ?, ?, '{}')", (__version__, _as_json(curves))))
             self._pending += [("INSERT OR REPLACE INTO curves VALUES (?, ?)", (c.key, _as_json(c))) for c in curves]
-        self.set_notes(notes or Notes())
+        self.set_notes(notes)
 
     def set_notes(self, notes: Notes) -> None:
         last = "UPDATE studies SET notes = ? WHERE id = (SELECT max(id) FROM studies) AND notes != ?"
@@ -174,7 +195,7 @@ class Store:
             return Notes(**keys | (json.loads(row[3]) if len(row) > 3 else {}))
 
     def chunks(self, curve: Curve, snr_db: float) -> list[Chunk]:
-        # All columns, whichever there are: a run may upgrade the store while it is being read.
+        # All columns, whichever the format has.
         query = "SELECT * FROM chunks WHERE curve = ? AND snr_db = ? ORDER BY first"
         with self._explained():
             rows = self._db.execute(query, (curve.key, snr_db))
@@ -186,28 +207,27 @@ class Store:
                 frames += chunk.records().size
         return found
 
-    def probe(self, curve: Curve) -> dict[str, Any] | None:
-        """What a probe frame was like when this curve's stored frames were made."""
+    def probe(self, curve: Curve) -> Probe | None:
+        """What the probe frames gave when this curve's stored frames were made."""
         query = "SELECT probe FROM probes WHERE curve = ? AND EXISTS (SELECT 1 FROM chunks WHERE curve = ?)"
         with self._explained():
-            row = self._format > 1 and self._db.execute(query, (curve.key,) * 2).fetchone()
-            return json.loads(row[0]) if row else None
+            row = not self.has_earlier_format and self._db.execute(query, (curve.key,) * 2).fetchone()
+            return Probe(**json.loads(row[0])) if row else None
 
-    def add_probe(self, curve: Curve, probe: dict[str, Any]) -> None:
-        self._pending.append(("INSERT OR REPLACE INTO probes VALUES (?, ?)", (curve.key, _as_json(probe))))
+    def add_probe(self, curve: Curve, probe: Probe) -> None:
+        self._pending.append(("INSERT OR REPLACE INTO probes VALUES (?, ?)", (curve.key, _as_json(probe._asdict()))))
 
-    def tilt(self, curve: Curve, snr_db: float) -> Tilt | None:
+    def tilt(self, curve: Curve, snr_db: float) -> tuple[Tilt | None, bool]:
+        """A point's tilt, and whether it acted on each path alone. It did in formats 1 and 2; 3 and 4 have a column."""
         query = "SELECT * FROM tilts WHERE curve = ? AND snr_db = ?"
         with self._explained():
             row = self._db.execute(query, (curve.key, snr_db)).fetchone()
         if row is None:
-            return None
-        strength, of_each_path = (*row, True)[2:4]
-        return Tilt(strength, bool(of_each_path)) if strength else PLAIN
+            return None, False
+        return Tilt(row[2]), bool(row[3] if len(row) > 3 else self.has_earlier_format)
 
     def add_tilt(self, curve: Curve, snr_db: float, tilt: Tilt) -> None:
-        row = curve.key, snr_db, tilt.strength, tilt.of_each_path
-        self._pending.append(("INSERT OR REPLACE INTO tilts VALUES (?, ?, ?, ?)", row))
+        self._pending.append(("INSERT OR REPLACE INTO tilts VALUES (?, ?, ?)", (curve.key, snr_db, tilt.strength)))
 
     def add_chunk(self, curve: Curve, snr_db: float, chunk: Chunk) -> None:
         self._pending.append(("INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?)", (curve.key, snr_db, *chunk)))

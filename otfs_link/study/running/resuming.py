@@ -1,0 +1,63 @@
+"""Tells which stored frames are today's code's. A point never holds frames of two versions of the code."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+from otfs_link.study.running.executors import Executor, results_of
+from otfs_link.study.running.tasks import Probing
+from otfs_link.study.storage.curves import TOOLKIT, Curve
+from otfs_link.study.storage.probe import Probe, platform_digest
+from otfs_link.study.storage.store import Store
+
+Start = Callable[[], Executor]
+"""It starts the workers when they are first needed."""
+
+
+def edited_curves(curves: list[Curve], store: Store) -> list[Curve]:
+    """The stored curves, of any study, that other source of the toolkit or of one of this study's classes made."""
+    digests = defaultdict(set)
+    for curve in curves:
+        for name, source in curve.code.items():
+            digests[name].add(source)
+    return [
+        stored
+        for stored in store.counted_curves()
+        if any(name in digests and source not in digests[name] for name, source in stored.code.items())
+    ]
+
+
+def _probes(curves: list[Curve], snrs_db: dict[int, list[float]], executor: Executor) -> dict[int, Probe]:
+    tasks = [Probing(index, own, curves[index].weighted) for index, own in snrs_db.items()]
+    return dict(zip(snrs_db, results_of(tasks, executor), strict=True))
+
+
+def changed_curves(curves: list[Curve], skipped: list[Curve], store: Store, start: Start) -> list[Curve]:
+    """The curves whose probe frames now give something else, but for the `skipped` ones.
+
+    The toolkit's own code is probed only on another platform. A user's code that does not even repeat itself, as when
+    it ignores the generator that it is given, is known by its source alone.
+    """
+    keys = {curve.key for curve in skipped}
+    stored = {
+        index: probe
+        for index, curve in enumerate(curves)
+        if curve.key not in keys
+        and (probe := store.probe(curve))
+        and (curve.code.keys() != {TOOLKIT} or probe.platform != platform_digest())
+    }
+    if not stored:
+        return []
+    today = _probes(curves, {index: probe.snrs_db for index, probe in stored.items()}, start())
+    doubtful = {index: probe.snrs_db for index, probe in today.items() if not probe.agrees_with(stored[index])}
+    again = _probes(curves, doubtful, start())
+    for index in today.keys() - doubtful.keys():
+        if today[index].platform != stored[index].platform:
+            store.add_probe(curves[index], today[index])
+    return [curves[index] for index, probe in again.items() if probe.agrees_with(today[index])]
+
+
+def add_probes(curves: list[Curve], store: Store, executor: Executor) -> None:
+    """Record the probe of each curve that has no frames yet, at its lowest and its highest SNR."""
+    missing = {i: [min(curve.snrs_db), max(curve.snrs_db)] for i, curve in enumerate(curves) if not store.probe(curve)}
+    for index, probe in _probes(curves, missing, executor).items():
+        store.add_probe(curves[index], probe)
