@@ -1,5 +1,7 @@
 from hypothesis import HealthCheck, settings
 
+collect_ignore = ["data"]  # Its scripts record how released stores were made.
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
