@@ -81,7 +81,7 @@ def paper_study(**changes):
         "snr_db": [22],
         "frame": {"delay_bins": 512, "doppler_bins": 128, "guard": 31, "qam": 64},
         "channel": {"profile": "eva-9tap", "max_doppler_bins": 16, "doppler_spectrum": "uniform-positive"},
-        "code": {"length": 3840, "rate": 0.5},
+        "code": {"length": 3840, "rate": 0.5, "interleaver": "random", "layer_order": "standard"},
         "receiver": [{"kind": "turbo-rake"}],
     }
     return ol.Study(**keys | changes)
