@@ -10,6 +10,7 @@ import otfs_link as ol
 from otfs_link.channel.propagation.expansion import response_of
 from otfs_link.channel.propagation.spectra import Spectra
 from otfs_link.detection.frames import ReceivedFrames
+from otfs_link.dsp.fractional_delay import all_pass_taps
 from otfs_link.dsp.planes import to_planes
 from otfs_link.estimation.csi import Csi
 from otfs_link.link.scenario import Scenario
@@ -40,13 +41,18 @@ def random_paths(rng, grid, count=4, *, fractional_delay=False, fractional_doppl
 
 
 def dense_channel(paths, grid, samples=None):
-    """The paper's r(q) = sum of h z^(kappa (q - l)) sinc(l - delay) s(q - l), entry by entry."""
+    """The paper's r(q) = sum of h z^(kappa (q - l)) sinc(l - delay) s(q - l), entry by entry.
+
+    Unless the grid asks for the cut sinc, all-pass filters take its place.
+    """
     samples = samples or grid.samples
     matrix = np.zeros((samples, samples), complex)
+    sincs = np.sinc(np.arange(grid.guard + 1) - paths.delays[:, None])
+    weights = sincs if grid.interpolation == "cut-sinc" else all_pass_taps(paths.delays, grid.guard)
     for l in range(grid.guard + 1):
         q = np.arange(l, samples)
-        for gain, delay, doppler in zip(paths.gains, paths.delays, paths.dopplers, strict=True):
-            matrix[q, q - l] += gain * np.exp(2j * np.pi * doppler * (q - l) / grid.samples) * np.sinc(l - delay)
+        for gain, weight, doppler in zip(paths.gains, weights[:, l], paths.dopplers, strict=True):
+            matrix[q, q - l] += gain * np.exp(2j * np.pi * doppler * (q - l) / grid.samples) * weight
     return matrix
 
 
