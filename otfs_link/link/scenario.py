@@ -1,11 +1,12 @@
 """A frame format, a channel, a code, the radios and any stages: all that the receivers of one comparison share."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 from otfs_link.channel.checks.study import survey_of
 from otfs_link.channel.models.base import ChannelModel, Spread, SpreadWithDopplers, dopplers_of, has_own_spread
-from otfs_link.channel.models.built_in import in_frame_order, motion_of
+from otfs_link.channel.models.built_in import in_frame_order, is_drawn, motion_of, placed
 from otfs_link.channel.models.custom import spread_of
 from otfs_link.channel.models.draws import draw_channels, is_built_in
 from otfs_link.channel.models.tilt import Tilt
@@ -20,6 +21,7 @@ from otfs_link.link.media import BurstMedium, Medium
 from otfs_link.link.settings import Tables
 from otfs_link.radio.batch import RadioBatch
 from otfs_link.radio.bounds import check_offsets, warn_of_offsets_cut
+from otfs_link.radio.settings import Radio
 from otfs_link.receivers.base import Receiver, rolloff_of
 from otfs_link.streams import CHANNEL, FrameStreams
 from otfs_link.waveform.grid import Grid
@@ -42,6 +44,19 @@ def _spread(tables: Tables, channel: ChannelModel, elapsed_s: float) -> Spread:
     return SpreadWithDopplers.of(last_tap, highest + growth, dopplers, channel.last_tap or 0)
 
 
+def _making_room(channel: ChannelModel, radio: Radio, grid: Grid) -> ChannelModel:
+    """A profile's lead gives way to the radio's offsets, where only then the last path stays within the guard."""
+    if not (radio.has_offsets and is_built_in(channel) and is_drawn(channel)) or channel.shift_samples is not None:
+        return channel
+    survey = placed(channel, grid).survey
+    latest = survey.delays.max() + radio.latest_offset_samples + radio.drift_samples(grid.longest_frame)
+    excess = float(latest) - max(grid.guard, channel.last_tap or 0)
+    lead = float(survey.delays.min() - survey.given_delays.min())
+    if channel.delays == "rounded" or not 0 < excess <= lead:
+        return channel
+    return channel.model_copy(update={"shift_samples": max(lead - math.ceil(excess), 0.0)})
+
+
 def sharpest_grid(grid: Grid, receivers: Sequence[Receiver]) -> Grid:
     """With the pulse whose tails are cut most. Those of an all-pass filter or a periodic waveform are not cut."""
     rolloffs = [rolloff_of(receiver) for receiver in receivers if not as_waveform(receiver.waveform)._is_periodic]
@@ -52,7 +67,7 @@ def sharpest_grid(grid: Grid, receivers: Sequence[Receiver]) -> Grid:
 class Scenario:
     def __init__(self, tables: Tables, channel: ChannelModel, seed: int) -> None:
         self.grid = tables.frame.grid
-        self.channel = channel
+        self.channel = channel = _making_room(channel, tables.radio, self.grid)
         self.seed = seed
         transport = tables.transport
         self.runs_on = transport is not None and transport.runs_on

@@ -15,7 +15,7 @@ from otfs_link.dsp.column_fft import quick_length
 _SPARE = 0.25  # of the piece, which is cut off the period
 _CROSSOVER_BINS = 8
 _FINE_BINS = 8  # the sinusoids in each bin
-_LOWEST_BINS = 1e-5  # What is slower is as good as constant.
+_LOWEST_BINS = 1e-9
 _NODES = 256  # in a piece: between them the slow part is a line
 
 
@@ -32,7 +32,7 @@ class Process:
         self._period = 2 * quick_length(int(samples * (1 + _SPARE)) // 2 + 2 * _CROSSOVER_BINS)
         bins = np.arange(self._period // 2 + 1)
         # The sinusoids lie evenly, but towards 0 ever closer, since a spectrum may rise steeply there.
-        lowest = np.geomspace(_LOWEST_BINS, 1 / _FINE_BINS, 64, endpoint=False)
+        lowest = np.geomspace(_LOWEST_BINS, 1 / _FINE_BINS, 128, endpoint=False)
         edges = np.append(lowest, np.arange(_FINE_BINS, _CROSSOVER_BINS * _FINE_BINS**2 + 1) / _FINE_BINS**2)
         fine = np.sqrt(edges[1:] * edges[:-1])
         slow = spectrum(fine / self._period) * slow_share(fine / _CROSSOVER_BINS) * 2 * np.diff(edges) / self._period

@@ -12,7 +12,6 @@ DMRS = {"kind": "ofdm", "csi": "estimated", "pilots": "dmrs", "dmrs_symbols": [2
 RECEIVERS = {
     "dmrs": DMRS,
     "comb": {"kind": "ofdm", "csi": "estimated"},
-    "tones": {"kind": "lmmse", "csi": "tone-finder"},
     "embedded": {"kind": "soft-turbo", "csi": "data-aided"},
     "chirp": {"kind": "soft-turbo", "csi": "data-aided", "waveform": {"kind": "afdm", "c1": 15 / 3360}},
 }
@@ -33,11 +32,12 @@ def test_a_common_shift_costs_the_estimate_under_a_decibel(name):
     assert abs(shifted["frame_errors"] - still["frame_errors"]) <= 3
 
 
-@pytest.mark.parametrize("name", ["comb", "tones", "embedded", "chirp"])
+@pytest.mark.parametrize("name", ["comb", "embedded", "chirp"])
 def test_a_flat_channel_that_passes_through_a_null_is_no_floor(name):
     """Its spectrum then has two peaks, and neither lies among the paths' Dopplers."""
     flat = {"delays_ns": [0], "powers_db": [0], "max_doppler_hz": 200, "paths_per_tap": 64, "doppler_shift_hz": -5500}
-    (point,) = quick_run(study_of(RECEIVERS[name], flat, snr_db=[45], stop=frames(300), transport={"rate": 0.75}))
+    transport = {"rate": 0.75, "interleaver": "none"}
+    (point,) = quick_run(study_of(RECEIVERS[name], flat, snr_db=[45], stop=frames(300), transport=transport))
     assert point["frame_errors"] == 0 and point["channel_nmse_db"] < -43
 
 

@@ -11,9 +11,6 @@ from tests.helpers import frames, quick_run, small_study
 FRAME = {"delay_bins": 128, "doppler_bins": 16, "guard": 15, "qam": 16}
 CODE = {"length": 1440, "rate": 0.5}
 RICH = {"profile": "eva", "delays": "fractional", "last_tap": 7, "paths_per_tap": 16, "max_doppler_bins": 2}
-SPARSE = {"delays_ns": [0, 1050, 3100], "powers_db": [0, -3, -6], "max_doppler_bins": 3}
-
-pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")
 
 
 def run(receivers, snr_db, count, channel=RICH, **tables):
@@ -23,17 +20,36 @@ def run(receivers, snr_db, count, channel=RICH, **tables):
 
 
 @pytest.mark.parametrize("keys", [{"kind": "soft-turbo"}, {"kind": "ofdm", "iterations": 3}], ids=str)
-def test_on_a_rich_channel_it_beats_the_tone_finder_and_nears_the_true_channel(keys):
-    aided, tones = run([keys | {"csi": "data-aided"}, keys | {"csi": "estimated"}], 10, 100)
+def test_on_a_rich_channel_the_estimate_nears_the_true_channel(keys):
+    estimated, aided, first = run(
+        [keys | {"csi": csi} for csi in ("estimated", "data-aided", "basis-expansion")], 10, 100
+    )
     (weaker,) = run([keys], 9.4, 100)
-    assert aided["nmse"] < tones["nmse"] / 2
-    assert aided["frame_errors"] <= weaker["frame_errors"] and aided["frame_errors"] < tones["frame_errors"]
+    assert (estimated["nmse"], estimated["bit_errors"]) == (aided["nmse"], aided["bit_errors"])
+    assert estimated["nmse"] < first["nmse"] and estimated["frame_errors"] <= weaker["frame_errors"]
 
 
-@pytest.mark.parametrize("kind", ["lmmse", "ofdm"])
-def test_on_a_sparse_channel_the_first_estimate_is_as_good_as_the_tone_finders(kind):
-    aided, tones = run([{"kind": kind, "csi": csi} for csi in ("data-aided", "estimated")], 10, 100, SPARSE)
-    assert aided["nmse"] < 1.1 * tones["nmse"]
+@pytest.mark.parametrize("waveform", ["otfs", "otsm"])
+def test_an_embedded_pilots_estimate_has_no_floor_on_a_slow_channel(waveform):
+    slow = {"profile": "eva", "speed_kmh": 30, "carrier_hz": 4e9, "paths_per_tap": 1, "delays": "rounded"}
+    low, high = run([{"kind": "lmmse", "waveform": waveform, "csi": "estimated"}], [30, 42], 40, slow)
+    assert high["channel_nmse_db"] < low["channel_nmse_db"] - 9
+
+
+def test_a_code_without_soft_output_gets_the_estimate_from_the_pilots():
+    class Repetition(ol.Code):
+        length: int = 2
+        information_bits: int = 1
+
+        def encode(self, bits):
+            return np.tile(bits, 2)
+
+        def decode(self, llrs):
+            return llrs.sum(axis=1, keepdims=True) < 0
+
+    receivers = [{"kind": "turbo-rake", "csi": csi} for csi in ("estimated", "basis-expansion")]
+    estimated, first = run(receivers, 10, 2, code=Repetition())
+    assert estimated["nmse"] == first["nmse"] > 0
 
 
 @pytest.mark.parametrize(
@@ -86,12 +102,13 @@ def test_what_a_fit_misses_does_not_pass_for_noise(waveform, blocks, keys, ebn0_
             "guard": 20,
             "qam": 16,
             "subcarrier_spacing_hz": 4.32e6 / 308,
+            "interpolation": "cut-sinc",
         },
         channel=rich | keys,
         transport={"bits_per_sample": 3.0, "interleaver": "symbol"},
         receiver={"kind": "lmmse", "waveform": waveform, "csi": "basis-expansion"},
     )
-    ((curve, scenario, receiver, _),) = curves_of(study)
+    ((curve, scenario, receiver),) = curves_of(study)
     records = Trial(scenario, np.array(numbers)).run(receiver, *curve.snrs_db)
     assert not records["frame_error"].any()
     assert (records["estimate_error"] < 10 ** (nmse_db / 10) * records["channel_energy"]).all()
@@ -152,21 +169,7 @@ def test_dmrs_costs_little_beside_the_true_channel():
     assert 20 < estimated["frame_errors"] <= weaker["frame_errors"]
 
 
-@pytest.mark.parametrize("waveform", ["ofdm", "otfs"])
-def test_the_tone_finders_floor_is_warned_of_where_it_shows(waveform):
-    study = small_study(
-        frame={"delay_bins": 64, "doppler_bins": 16, "guard": 11, "qam": 1024},
-        channel={"profile": "etu", "speed_kmh": 30, "carrier_hz": 3.5e9}, transport={"rate": 0.9},
-        receiver={"kind": "lmmse", "waveform": waveform}, sweep={"receiver.csi": ["estimated", "data-aided"]},
-        snr_db=[10, 60], stop=frames(60),
-    )  # fmt: skip
-    with pytest.warns(ol.StudyWarning, match='estimated at 60 dB.*floor of csi = "estimated"; "data-aided"') as caught:
-        _, tones, _, aided = quick_run(study)
-    assert not any("at 10 dB" in str(each.message) for each in caught)
-    assert tones["frame_errors"] > aided["frame_errors"]
-
-
-def test_so_is_any_estimates_near_the_doppler_limit():
+def test_an_estimates_floor_near_the_doppler_limit_is_warned_of():
     study = small_study(
         channel={"profile": "etu", "max_doppler_bins": 3.99}, snr_db=40, stop=frames(30),
         receiver={"kind": "lmmse", "csi": "data-aided"}, frame=FRAME | {"doppler_bins": 8, "guard": 21, "qam": 64},

@@ -21,8 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*sinc tails")
 @pytest.mark.parametrize("share", [0.05, 0.2])
 def test_ofdm_keeps_a_sinc_squared_and_the_rest_is_ici(share):
     study = small_study(
-        frame=FRAME | {"delay_bins": 256}, channel={"profile": "awgn"}, receiver={"kind": "ofdm"},
-        radio={"frequency_offset_hz": share * 15e3},
+        frame=FRAME | {"delay_bins": 256}, channel={"profile": "awgn"}, radio={"frequency_offset_hz": share * 15e3},
+        receiver={"kind": "ofdm", "correct_cfo": False},
     )  # fmt: skip
     replays = [ol.replay(study, frame, snr_db=80) for frame in range(10)]
     errors = np.abs([each.iterations[0].estimates - each.symbols for each in replays]) ** 2
@@ -60,10 +60,11 @@ LISTED = {"paths": [{"gain": 0.8, "delay_samples": 4, "doppler_bins": 0.7}, {"ga
 @pytest.mark.parametrize("channel", [LISTED, TwoPaths(), Sampled()], ids=["listed", "class", "sampled"])
 @pytest.mark.parametrize("ppm", [0, 1500, -1500])
 def test_a_study_sends_its_frames_through_the_offsets_sum(channel, ppm):
-    keys = {"frame": FRAME | {"doppler_bins": 4}, "channel": channel, "receiver": {"kind": "lmmse", "waveform": "ofdm"}}
+    frame = FRAME | {"doppler_bins": 4, "interpolation": "cut-sinc"}
+    keys = {"frame": frame, "channel": channel, "receiver": {"kind": "lmmse", "waveform": "ofdm"}}
     radio = {"timing_offset_samples": 1.25, "frequency_offset_hz": 2000, "clock_offset_ppm": ppm}
     ideal, real = (ol.replay(small_study(**keys, radio=each), 0, snr_db=200) for each in ({}, radio))
-    grid = ol.Grid(64, 4, 15)
+    grid = ol.Grid(64, 4, 15, interpolation="cut-sinc")
     paths = ol.Paths([0.8, 0.6j], [4, 6], [0, 0]) if isinstance(channel, Sampled) else ideal.channel
     sent = ol.modulate(real.symbols, grid, "ofdm")
     expected = direct(sent, paths, grid, 1.25 + (ppm < 0) * 1500e-6 * sent.size, 2000, ppm * 1e-6)
@@ -73,7 +74,7 @@ def test_a_study_sends_its_frames_through_the_offsets_sum(channel, ppm):
 
 
 def test_the_stage_is_that_sum_on_one_path():
-    grid, sent = ol.Grid(16, 4, 7), gaussian(np.random.default_rng(0), 64)
+    grid, sent = ol.Grid(16, 4, 7, interpolation="cut-sinc"), gaussian(np.random.default_rng(0), 64)
     found = ol.Offsets(timing_offset_samples=2.5, frequency_offset_hz=-900, clock_offset_ppm=5000).apply(sent, grid)
     np.testing.assert_allclose(found, direct(sent, ol.Paths([1], [0], [0]), grid, 2.5, -900, 5e-3), atol=1e-12)
 
@@ -127,12 +128,29 @@ def test_a_link_sends_with_its_offsets_and_perfect_csi_knows_them(radio, wavefor
 )
 def test_an_offset_that_cannot_be_resolved_is_refused(radio, receiver, key, words):
     with pytest.raises(ol.StudyError, match=words) as caught:
-        small_study(frame=FRAME, radio=radio, receiver={"kind": "lmmse"} | receiver)
+        channel = {"profile": "etu", "max_doppler_bins": 1.5, "delays": "rounded"}
+        small_study(frame=FRAME, channel=channel, radio=radio, receiver={"kind": "lmmse"} | receiver)
     assert caught.value.key == f"radio.{key}"
 
 
+def test_a_profiles_lead_gives_way_to_a_timing_offset():
+    """ETU's last path is at 4.8 samples here, so this offset only just fits."""
+    study = small_study(frame=FRAME, radio={"timing_offset_samples": 10}, receiver={"kind": "lmmse"})
+    frame = ol.replay(study, 0, snr_db=40)
+    assert np.ptp(frame.channel.delays) == pytest.approx(4.8) and frame.channel.delays.max() <= 15
+    assert frame.bit_errors == 0
+
+
+@pytest.mark.parametrize("radio", OFFSETS[2:], ids=str)
+def test_offsets_of_timing_and_clock_keep_a_frames_energy(radio):
+    keys = {"frame": FRAME, "channel": {"profile": "awgn"}, "receiver": {"kind": "lmmse"}}
+    drawn = ol.draw_frames(small_study(**keys, radio=radio), range(100), snr_db=200)
+    gain = np.sum(np.abs(drawn.received) ** 2) / drawn.symbols.size
+    assert gain == pytest.approx(1, abs=0.01)
+
+
 def test_tails_that_an_offset_moves_out_of_the_taps_get_a_warning():
-    keys = {"frame": FRAME | {"guard": 31}, "radio": {"timing_offset_samples": 0.5}}
+    keys = {"frame": FRAME | {"guard": 31, "interpolation": "cut-sinc"}, "radio": {"timing_offset_samples": 0.5}}
     with pytest.warns(ol.StudyWarning, match="loses 11% of the channel's energy"):
         small_study(**keys, channel={"profile": "awgn"})
     assert not small_study(**keys, channel={"profile": "awgn", "shift_samples": 12, "last_tap": 24})._warnings

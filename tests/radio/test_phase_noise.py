@@ -39,6 +39,7 @@ def test_the_measured_spectrum_is_the_tables(name, end, carrier_hz, levels, samp
         :, :: length // 2
     ]
     resolved = OFFSETS_HZ * length / RATE_HZ > 5
+    pieces = scipy_signal.detrend(pieces)  # The slow wander would leak through the window.
     tones = window * np.exp(-2j * np.pi * np.outer(OFFSETS_HZ[resolved] / RATE_HZ, np.arange(length)))
     measured = np.mean(np.abs(pieces @ tones.T) ** 2, axis=(0, 1)) / (window @ window * RATE_HZ)
     np.testing.assert_allclose(10 * np.log10(measured), np.array(levels)[resolved], atol=1)
@@ -49,15 +50,23 @@ def test_the_measured_spectrum_is_the_tables(name, end, carrier_hz, levels, samp
 def test_a_frame_is_a_piece_of_a_longer_process(name, end, carrier_hz, _, samples):
     """It has the slow noise that it cannot resolve, and does not end where it began."""
     oscillator, count = ol.PhaseNoise(phase_noise=name, carrier_hz=carrier_hz, end=end), 3000
-    phases, offsets = phases_of(oscillator, samples, count), (np.arange(200_000) + 0.5) * RATE_HZ / 400_000
-    powers = 10 ** (oscillator.level_dbc(offsets) / 10) * RATE_HZ / 200_000
+    edges = np.append(np.geomspace(1e-3, 1e3, 1000, endpoint=False), np.linspace(1e3, RATE_HZ / 2, 200_000))
+    phases, offsets = phases_of(oscillator, samples, count), (edges[1:] + edges[:-1]) / 2
+    powers = 2 * 10 ** (oscillator.level_dbc(offsets) / 10) * np.diff(edges)
     tolerance = SIGMAS * math.sqrt(2 / count)
-    assert np.mean(phases[:, 0] ** 2) == pytest.approx(powers.sum(), rel=tolerance)
+    if powers.sum() < 0.1:  # A larger phase wraps around.
+        assert np.mean(phases[:, 0] ** 2) == pytest.approx(powers.sum(), rel=tolerance)
     for lag in 1, samples // 2, samples - 1:
         change = 2 * powers @ (1 - np.cos(2 * np.pi * offsets * lag / RATE_HZ))
         assert np.mean((phases[:, lag] - phases[:, 0]) ** 2) == pytest.approx(change, rel=tolerance)
         told = covariances(oscillator, samples, RATE_HZ)
         assert 2 * (told[0] - told[lag]) == pytest.approx(change, rel=0.02)
+
+
+def test_the_spectrum_holds_far_below_ten_kilohertz():
+    """TR 38.803's first model falls by 33 dB a decade from 32 dBc/Hz at 1 Hz, up to its zero at 3 kHz."""
+    levels = ol.PhaseNoise(phase_noise="tr38803-1", carrier_hz=29.55e9).level_dbc([10, 100])
+    np.testing.assert_allclose(levels, [32 - 33, 32 - 66], atol=0.01)
 
 
 def test_a_free_running_oscillator_walks():

@@ -10,7 +10,7 @@ from otfs_link.cli import app
 from tests.helpers import counts, frames, quick_run, small_study
 
 FRAME = {"delay_bins": 128, "doppler_bins": 16, "guard": 23, "qam": 16, "subcarrier_spacing_hz": 240e3}
-CHANNEL = {"profile": "tdla30", "speed_kmh": 60, "carrier_hz": 60e9, "paths_per_tap": 4}
+CHANNEL = {"profile": "tdla30", "speed_kmh": 60, "carrier_hz": 60e9, "paths_per_tap": 4, "delays": "rounded"}
 IMPAIRMENTS = [
     {"amplifier": "rapp", "backoff_db": 5},
     {"amplifier": "gan-28ghz", "backoff_db": 6},
@@ -66,7 +66,7 @@ def test_a_users_receiver_is_told_the_distortion():
     assert told == [pytest.approx(1e-4 + (record["evm_percent"] / 100) ** 2, rel=0.02)]
 
 
-@pytest.mark.parametrize("csi", ["tone-finder", "basis-expansion", "data-aided"])
+@pytest.mark.parametrize("csi", ["basis-expansion", "data-aided"])
 @pytest.mark.parametrize("radio", [{"amplifier": "rapp", "backoff_db": 6}, {"adc_bits": 4}], ids=str)
 def test_a_squeezed_pilot_does_not_shrink_the_estimate(csi, radio):
     """It leaves at about half of its amplitude, which would be an NMSE of -6 dB."""

@@ -19,7 +19,7 @@ from tests.test_cli import program
 STUDY = """
 snr_db = [10]
 frame = { delay_bins = 64, doppler_bins = 16, guard = 13, qam = 16 }
-channel = { delays_ns = [0, 3000], powers_db = [0, -3], max_doppler_hz = 300 }
+channel = { delays_ns = [0, 3000], powers_db = [0, -3], max_doppler_hz = 300, delays = "rounded" }
 code = { length = 1600, rate = 0.5 }
 radio = { max_frequency_offset_hz = 50e3 }
 receiver = [{ kind = "outage" }, { kind = "soft-turbo", csi = "data-aided", sync = "preamble" }]
@@ -247,7 +247,7 @@ def test_a_files_frame_that_failed_does_not_pass_for_a_random_one(study, tmp_pat
 
 def test_another_study_than_the_transmitters_gets_a_warning(study, burst, tmp_path):
     with pytest.warns(ol.StudyWarning, match="no frame was decoded.*channel.last_tap"):
-        heard(study.vary({"frame.qam": 64}), saved(tmp_path, on_air(burst)))
+        heard(study.vary({"frame.qam": 64, "code.length": None}), saved(tmp_path, on_air(burst)))
 
 
 def test_numpys_files_get_advice_that_works(study, burst, tmp_path):
@@ -259,6 +259,30 @@ def test_numpys_files_get_advice_that_works(study, burst, tmp_path):
     with pytest.raises(ol.StudyError, match="complex128 is --format cf64"):
         heard(study, tmp_path / "a.cf32", RATE)
     assert numbers(heard(study, tmp_path / "a.cf32", RATE, "cf64")) == list(range(5))
+
+
+def test_transmit_leaves_a_capture_that_has_a_copy_of_its_metadata(study, tmp_path):
+    transmit(study, tmp_path / "b", 2, None, None)
+    capture = gaussian(np.random.default_rng(0), 2 * PERIOD).astype("<c8").tobytes()
+    (tmp_path / "b.sigmf-data").write_bytes(capture)
+    with pytest.raises(ol.StudyError, match="did not write it"):
+        transmit(study, tmp_path / "b", 2, None, None)
+    assert (tmp_path / "b.sigmf-data").read_bytes() == capture
+
+
+def test_receive_replaces_its_own_files_and_writes_beside_the_users(study, tmp_path):
+    (tmp_path / "letter").write_bytes(b"what was sent")
+    transmit(study, tmp_path / "b", None, None, tmp_path / "letter")
+    (out := tmp_path / "out").mkdir()
+    names = "frames.csv", "frames.png", "payload.bin"
+    for name in names:
+        (out / name).write_bytes(b"mine")
+    recording = saved(tmp_path, on_air(np.fromfile(tmp_path / "b.sigmf-data", "<c8")))
+    for _ in range(2):
+        with pytest.warns(ol.StudyWarning, match="is left as it is"):
+            receive(study, recording, out, None, None, None)
+    assert {(out / name).read_bytes() for name in names} == {b"mine"}
+    assert (out / "payload-2.bin").read_bytes() == b"what was sent" and not list(out.glob("*-3.*"))
 
 
 def test_transmit_replaces_only_its_own_recordings(study, burst, tmp_path):
@@ -276,7 +300,7 @@ def test_transmit_replaces_only_its_own_recordings(study, burst, tmp_path):
         ({}, "outage", r'receiver\[0\].sync: must be "preamble"'),
         ({}, "soft", "did you mean 'soft-turbo'"),
         ({"receiver": {"kind": "lmmse", "sync": "preamble"}}, None, r"receiver\[0\].csi: a recording does not tell"),
-        ({"sweep": {"frame.qam": [4, 16]}}, None, "without \\[sweep\\]"),
+        ({"sweep": {"frame.qam": [16, 64]}}, None, "without \\[sweep\\]"),
     ],
 )
 def test_a_study_that_cannot_go_on_the_air_is_refused(study, tmp_path, changes, name, message):

@@ -151,31 +151,16 @@ def test_a_link_receives_what_it_sends_through_its_own_offsets(csi):
         link.receive(received[:, 1:], 1e-3)
 
 
-def test_a_users_receiver_keeps_its_own_meaning_of_sync(tmp_path):
-    class WithField(ol.Receiver):
-        sync: str = "preamble"
-
-        def receive_batch(self, observation, decoder):
-            decoder.decode(observation.lmmse())
-
-    class WithMethod(ol.Receiver):
-        def sync(self, observation):
-            return observation.lmmse()
-
-        def receive_batch(self, observation, decoder):
-            decoder.decode(self.sync(observation))
-
-    class Finding(ol.Receiver):
-        sync = "preamble"
-
+def test_a_users_receiver_may_take_the_preamble_as_its_default():
+    class Told(ol.Receiver):
         def receive(self, observation, decoder):
             decoder.decode(*observation.lmmse())
 
-    field, method, finding = quick_run(
-        small_study(snr_db=[10], receiver=[WithField(), WithMethod(), Finding()]), tmp_path
-    )
-    assert field["bit_errors"] == method["bit_errors"] and field["bits_per_sample"] == method["bits_per_sample"]
-    assert finding["bits_per_sample"] < field["bits_per_sample"] / 2
+    class Finding(Told):
+        sync: str = "preamble"
+
+    told, finding = quick_run(small_study(snr_db=[10], receiver=[Told(), Finding()]))
+    assert finding["bits_per_sample"] < told["bits_per_sample"] / 2
 
 
 class Sampled(ol.ChannelModel):
