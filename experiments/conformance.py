@@ -65,7 +65,7 @@ def case_study(base: ol.Study, case: Case, receiver: ol.Receiver) -> ol.Study:
     """Every waveform gets the slot's sample rate. Zero rows lie within a block, so it grows by OFDM's prefix."""
     subcarriers = 12 * case.blocks
     rows = subcarriers + case.guard * (receiver.waveform in ("otfs", "otsm"))
-    train = {"profile": case.profile, "speed_kmh": 500}
+    train = {"profile": case.profile, "speed_kmh": 500, "delays": "rounded"}
     has_dmrs = case.is_train and receiver.pilots == "dmrs"
     return base.vary(({"channel": train} if case.profile.startswith("hst") else {}) | {
         "frame.delay_bins": rows,

@@ -13,49 +13,48 @@ from otfs_link.report.files import write_csv
 
 TARGET_FER, STEP_DB, FRAMES = 0.1, 0.8, 500
 MAIN = {
-    "frame": {"delay_bins": 512, "doppler_bins": 32, "guard": 55, "qam": 16},
-    "code": {"length": 3840, "rate": 0.5},
+    "frame": {"delay_bins": 512, "doppler_bins": 32, "guard": 55, "qam": 16, "interpolation": "cut-sinc"},
+    "code": {"length": 3840, "rate": 0.5, "interleaver": "random", "layer_order": "standard"},
     "channel": {
         "profile": "eva", "delays": "fractional", "last_tap": 27, "paths_per_tap": 16,
         "speed_kmh": 500, "carrier_hz": 4e9,
     },
 }  # fmt: skip
 SLOT = {
-    "frame": {"delay_bins": 300, "doppler_bins": 14, "guard": 21},
+    "frame": {"delay_bins": 300, "doppler_bins": 14, "guard": 21, "interpolation": "cut-sinc"},
     "antennas": {"receive": 2},
-    "transport": {"mcs": 16},
+    "code": {"layer_order": "standard"},
+    "transport": {"mcs": 16, "interleaver": "none"},
     "channel": {"profile": "tdlc300", "delays": "fractional", "paths_per_tap": 16, "max_doppler_hz": 100},
 }
 RECEIVERS = {
-    "otfs": {"kind": "soft-turbo"},
+    "otfs": {"kind": "soft-turbo", "iterations": 5},
     "ofdm": {"kind": "ofdm", "iterations": 3},
-    "afdm": {"kind": "soft-turbo", "waveform": "afdm"},
+    "afdm": {"kind": "soft-turbo", "iterations": 5, "waveform": "afdm"},
     "dmrs": {"kind": "ofdm", "pilots": "dmrs"},
 }
-BOTH = "data-aided", "estimated"
 
 
 class Case(NamedTuple):
     name: str
     changes: dict[str, Any]
     first_snrs_db: dict[str, float]
-    csi: tuple[str, ...] = ("data-aided",)
+    csi: str = "data-aided"
     tables: dict[str, Any] = MAIN
 
 
 CASES = [
-    Case("main", {}, {"otfs": 9.4, "ofdm": 9.3}, BOTH),
-    Case("main", {}, {"afdm": 9.4}),
+    Case("main", {}, {"otfs": 9.4, "ofdm": 9.3, "afdm": 9.4}),
     Case("64-QAM", {"frame.qam": 64}, {"otfs": 14.3, "ofdm": 13.8}),
     Case("120 km/h", {"channel.speed_kmh": 120}, {"otfs": 10.0, "ofdm": 9.6}),
     Case("tdlc300", {"channel.profile": "tdlc300"}, {"otfs": 9.7, "ofdm": 9.5}),
-    Case("sparse", {"channel.paths_per_tap": 1, "channel.delays": "rounded"}, {"otfs": 11.0, "ofdm": 10.8}, BOTH),
-    Case("slot", {}, {"dmrs": 9.5}, ("estimated",), SLOT),
+    Case("sparse", {"channel.paths_per_tap": 1, "channel.delays": "rounded"}, {"otfs": 11.0, "ofdm": 10.8}),
+    Case("slot", {}, {"dmrs": 9.5}, "basis-expansion", SLOT),
 ]
 
 
 def run(case: Case, waveform: str, snrs_db: list[float], frames: int) -> ol.Results:
-    receivers = [RECEIVERS[waveform] | {"csi": csi, "name": csi} for csi in ("perfect", *case.csi)]
+    receivers = [RECEIVERS[waveform] | {"csi": csi, "name": csi} for csi in ("perfect", case.csi)]
     stop = {"frame_errors": frames, "max_frames": frames}
     study = ol.Study(snr_db=snrs_db, receiver=receivers, stop=stop, **case.tables).vary(case.changes)
     store = STORES / "estimation" / f"{case.name.replace('/', '')} {waveform} {frames}"
@@ -75,22 +74,18 @@ def bracket(case: Case, waveform: str) -> ol.Results:
             return results
 
 
-def costs(case: Case, waveform: str) -> list[dict[str, Any]]:
-    results, rows = bracket(case, waveform), []
-    compared = results.compare(fer=TARGET_FER)
-    for csi in case.csi:
-        gain = next(each for each in compared.gains if {each["receiver"], each["over"]} == {"perfect", csi})
-        sign = 1 if gain["over"] == csi else -1
-        low, high = sorted(sign * gain[key] for key in ("gain_low_db", "gain_high_db"))
-        figures = {
-            "perfect_snr_db": compared.required[0]["snr_db"],
-            "cost_db": sign * gain["gain_db"], "cost_low_db": low, "cost_high_db": high,
-        }  # fmt: skip
-        rows.append(
-            {"case": case.name, "waveform": waveform, "csi": csi} | {k: round(v, 2) for k, v in figures.items()}
-        )
-        print(*rows[-1].values(), flush=True)
-    return rows
+def cost(case: Case, waveform: str) -> dict[str, Any]:
+    compared = bracket(case, waveform).compare(fer=TARGET_FER)
+    (gain,) = compared.gains
+    sign = 1 if gain["over"] == case.csi else -1
+    low, high = sorted(sign * gain[key] for key in ("gain_low_db", "gain_high_db"))
+    figures = {
+        "perfect_snr_db": compared.required[0]["snr_db"],
+        "cost_db": sign * gain["gain_db"], "cost_low_db": low, "cost_high_db": high,
+    }  # fmt: skip
+    row = {"case": case.name, "waveform": waveform, "csi": case.csi} | {k: round(v, 2) for k, v in figures.items()}
+    print(*row.values(), flush=True)
+    return row
 
 
 def floor() -> None:
@@ -103,7 +98,7 @@ def main() -> None:
     warnings.simplefilter("ignore", ol.StudyWarning)  # of the sinc tails beyond last_tap
     if sys.argv[1:] == ["floor"]:
         return floor()
-    rows = [row for case in CASES for waveform in case.first_snrs_db for row in costs(case, waveform)]
+    rows = [cost(case, waveform) for case in CASES for waveform in case.first_snrs_db]
     write_csv(rows, HERE / "estimation.csv")
 
 

@@ -14,7 +14,7 @@ BASE = eva(512, 16, 55, 40)
 
 
 def _qam(order: int, rate: float) -> dict[str, Any]:
-    return {"frame": BASE["frame"] | {"qam": order}, "code": {"length": 3840, "rate": rate}}
+    return {"frame": BASE["frame"] | {"qam": order}, "code": BASE["code"] | {"rate": rate}}
 
 
 # Each with two SNRs in its waterfall.

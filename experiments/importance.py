@@ -10,15 +10,16 @@ import otfs_link as ol
 SEEDS = 60
 STUDY = ol.Study(
     snr_db=0,
-    frame={"delay_bins": 256, "doppler_bins": 16, "guard": 18, "qam": 16},
+    frame={"delay_bins": 256, "doppler_bins": 16, "guard": 18, "qam": 16, "interpolation": "cut-sinc"},
     channel={
         "profile": "tdlc300", "delays": "fractional", "last_tap": 15, "paths_per_tap": 16,
         "speed_kmh": 250, "carrier_hz": 4e9,
     },
-    transport={"bits_per_sample": 1.5},
+    code={"layer_order": "standard"},
+    transport={"bits_per_sample": 1.5, "interleaver": "none"},
     sampling={"method": "importance"},
     stop={"min_frames": 5000, "max_frames": 5000},
-    receiver={"kind": "soft-turbo"},
+    receiver={"kind": "soft-turbo", "iterations": 5},
 )  # fmt: skip
 # The same delays in samples and Dopplers in bins, in a frame that is cheaper to simulate.
 QUICK = {"frame.delay_bins": 64, "frame.subcarrier_spacing_hz": 60e3}
@@ -27,7 +28,7 @@ COVERED = {
     "30 km/h": {"channel.speed_kmh": 30, "snr_db": 18},
     "250 km/h": {"snr_db": 13},
     "250 km/h, 1 x 2": {"antennas.receive": 2, "snr_db": 7},
-    "250 km/h, two transmissions": {"transport.transmissions": 2, "snr_db": 4.5},
+    "250 km/h, two transmissions": {"transport.transmissions": 2, "transport.round_trip_ms": math.inf, "snr_db": 4.5},
 }
 
 

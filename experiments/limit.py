@@ -22,14 +22,14 @@ Rows = Iterable[dict[str, Any]]
 
 with importlib.resources.as_file(importlib.resources.files("otfs_link.study") / "examples" / "best.toml") as path:
     EXAMPLE = ol.Study.load(path)
-BEST = {"frame.constellation": "nu-qam", "code": EXAMPLE.code, "transport": EXAMPLE.transport}
+BEST = {"frame.constellation": "nu-qam", "code": {"layer_order": "least-punctured"}, "transport": EXAMPLE.transport}
 SOFT_TURBO = {"receiver": {"kind": "soft-turbo", "iterations": 15}}
 AWGN = {"channel": {"profile": "awgn"}, "sampling": None}
 # Each adds to the one before it.
 STEPS: dict[str, dict[str, Any]] = {
     "the paper's code": {},
     "symbol interleaver": {"code.interleaver": "symbol"},
-    "longest codewords": {"code": {}, "transport": EXAMPLE.transport},
+    "longest codewords": {"code": {"layer_order": "standard"}, "transport": EXAMPLE.transport},
     "nu-qam": {"frame.constellation": "nu-qam"},
     "least-punctured layers": {"code.layer_order": "least-punctured"},
     "30 turbo iterations": {"receiver.iterations": 30, "stop": {"min_frames": 3000, "max_frames": 3000}},
@@ -81,7 +81,7 @@ def _nu_qam_gain(name: str, changes: dict[str, Any], guess_db: float) -> dict[st
 
 def _gaps() -> Rows:
     """The SNRs on AWGN for the example's frame: Shannon's, a codeword's length, the constellation's, and the link's."""
-    link = ol.Link(EXAMPLE.frame, EXAMPLE.code, transport=EXAMPLE.transport)
+    link = ol.Link(EXAMPLE.frame, transport=EXAMPLE.transport)
     symbols = link.capacity // 6
     bits = link.information_bits / symbols
     # The normal approximation (Polyanskiy, Poor and Verdu, 2010), for a FER of 1e-2 over all codewords.
@@ -98,9 +98,10 @@ def _gaps() -> Rows:
 
 def awgn() -> Rows:
     cells = []
-    for qam, interleaver, kind in itertools.product((64, 256), ("random", "symbol"), ("lmmse", "soft-turbo")):
-        keys = {"frame.qam": qam, "code.interleaver": interleaver, "receiver": {"kind": kind}}
-        cells.append((f"{qam} {interleaver} {kind}", keys, {64: 10.4, 256: 14.4}[qam]))
+    both = {"kind": "lmmse"}, {"kind": "soft-turbo", "iterations": 5}
+    for qam, interleaver, receiver in itertools.product((64, 256), ("random", "symbol"), both):
+        keys = {"frame.qam": qam, "code.interleaver": interleaver, "receiver": receiver}
+        cells.append((f"{qam} {interleaver} {receiver['kind']}", keys, {64: 10.4, 256: 14.4}[qam]))
     return [*in_parallel(_nu_qam_gain, cells), *_gaps()]
 
 
@@ -110,7 +111,8 @@ def mcs() -> Rows:
     for table, entries in MCS_TABLES.items():
         for index, (qam, rate) in enumerate(entries):
             if (ol.qam_points(qam) != ol.qam_points(qam, "nu-qam", rate)).any():
-                keys = {"frame.qam": None, "code": None, "transport": {"mcs": index, "mcs_table": table}}
+                transport = {"mcs": index, "mcs_table": table, "interleaver": "none"}
+                keys = {"frame.qam": None, "code": {"layer_order": "standard"}, "transport": transport}
                 cell = (
                     f"table {table} MCS {index}",
                     keys | {"receiver": {"kind": "ofdm"}},

@@ -15,8 +15,10 @@ def studies() -> dict[str, ol.Study]:
     found = {"transport": ol.Study(**keys)}
     del keys["transport"]
     keys["sweep"] = {"code.interleaver": ["random", "symbol"]}
+    decoder = keys.pop("code")
     for receiver in keys.pop("receiver"):
-        found[f"code-{receiver['waveform']}"] = ol.Study(**keys, code=_CODES[receiver["name"]], receiver=[receiver])
+        code = decoder | _CODES[receiver["name"]]
+        found[f"code-{receiver['waveform']}"] = ol.Study(**keys, code=code, receiver=[receiver])
     return found
 
 

@@ -11,7 +11,8 @@ from experiments.common import STORES, frames_timer, pin_to_one_core, turns, wri
 FILTERS = "sinc", "rrc", "gaussian", "gaussian-sinc"
 # ITU-R M.1225's vehicular channel A.
 VEHICULAR_A = {"delays_ns": [0, 310, 710, 1090, 1730, 2510], "powers_db": [0, -1, -9, -10, -15, -20]}
-VEHICULAR_A |= {"max_doppler_hz": 815, "delays": "fractional", "shift_samples": 0}
+VEHICULAR_A |= {"max_doppler_hz": 815, "delays": "fractional", "paths_per_tap": 1, "shift_samples": 0}
+SOFT_TURBO = {"kind": "soft-turbo", "iterations": 5}
 
 
 def _run(study: ol.Study, name: str, frames: int) -> ol.Results:
@@ -21,10 +22,11 @@ def _run(study: ol.Study, name: str, frames: int) -> ol.Results:
 
 def floors() -> list[dict[str, Any]]:
     """ETU's last path lies 13 samples beyond this guard."""
-    receivers = [{"name": each, "kind": "soft-turbo", "waveform": each} for each in ("ofdm", "otfs", "afdm")]
+    receivers = [SOFT_TURBO | {"name": each, "waveform": each} for each in ("ofdm", "otfs", "afdm")]
     study = ol.Study(
         snr_db=[30, 40], frame={"delay_bins": 256, "doppler_bins": 16, "guard": 6, "qam": 64},
-        channel={"profile": "etu", "max_doppler_hz": 300, "last_tap": 19}, transport={"rate": 0.75},
+        channel={"profile": "etu", "max_doppler_hz": 300, "delays": "rounded", "paths_per_tap": 1, "last_tap": 19},
+        code={"layer_order": "standard"}, transport={"rate": 0.75, "interleaver": "none"},
         receiver=[*receivers, {"name": "one-pass ofdm", "kind": "ofdm"}],
     )  # fmt: skip
     return [
@@ -40,7 +42,7 @@ def filters() -> list[dict[str, Any]]:
         for name in FILTERS
         for csi in ("perfect", "read-off", "basis-expansion")
     ]
-    frame = {"delay_bins": 64, "doppler_bins": 24, "guard": 3, "qam": 4}
+    frame = {"delay_bins": 64, "doppler_bins": 24, "guard": 3, "qam": 4, "interpolation": "cut-sinc"}
     study = ol.Study(snr_db=[15, 25], frame=frame, channel=VEHICULAR_A, receiver=receivers)
     return [
         {key: point[key] for key in ("receiver", "snr_db")}
@@ -60,7 +62,7 @@ def published() -> list[dict[str, Any]]:
         for name in ("sinc", "gaussian", "gaussian-sinc")
         for csi in ("perfect", "read-off")
     ]
-    frame = {"delay_bins": 32, "doppler_bins": 48, "guard": 2, "qam": 8}
+    frame = {"delay_bins": 32, "doppler_bins": 48, "guard": 2, "qam": 8, "interpolation": "cut-sinc"}
     study = ol.Study(snr_db="14:4:38", frame=frame, channel=VEHICULAR_A, receiver=receivers)
     required = _run(study, "published", 500).compare(ber=1e-2).required
     return [{"receiver": each["receiver"], "snr_db": round(each["snr_db"], 1)} for each in required]
@@ -73,9 +75,10 @@ def speed() -> list[dict[str, Any]]:
     waveforms: list[Any] = ["otfs", "rcp-otfs", "oddm", *({"kind": "zak-otfs", "filter": name} for name in FILTERS)]
     for delays in "rounded", "fractional":
         study = ol.Study(
-            snr_db=12, frame={"delay_bins": 256, "doppler_bins": 16, "guard": 18, "qam": 16}, transport={"rate": 0.5},
-            channel={"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9, "delays": delays},
-            receiver=[{"name": str(each), "kind": "soft-turbo", "waveform": each} for each in waveforms],
+            frame={"delay_bins": 256, "doppler_bins": 16, "guard": 18, "qam": 16, "interpolation": "cut-sinc"},
+            snr_db=12, code={"layer_order": "standard"}, transport={"rate": 0.5, "interleaver": "none"},
+            channel={"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9, "delays": delays, "paths_per_tap": 1},
+            receiver=[SOFT_TURBO | {"name": str(each), "waveform": each} for each in waveforms],
         )  # fmt: skip
         otfs, *others = turns(5, *(frames_timer(study, receiver, 12, 10, 64) for receiver in study.receiver))
         for waveform, own in zip(waveforms[1:], others, strict=True):

@@ -9,8 +9,9 @@ import otfs_link as ol
 from experiments.common import STORES, write_parts
 
 FRAME = {"delay_bins": 256, "doppler_bins": 16, "guard": 23, "qam": 64, "subcarrier_spacing_hz": 120e3}
-FADING = {"profile": "tdla30", "paths_per_tap": 4, "speed_kmh": 30, "carrier_hz": 60e9}
-TRANSPORT = {"rate": 0.75, "interleaver": "symbol"}
+FRAME |= {"interpolation": "cut-sinc"}
+FADING = {"profile": "tdla30", "delays": "rounded", "paths_per_tap": 4, "speed_kmh": 30, "carrier_hz": 60e9}
+CODING = {"code": {"layer_order": "standard"}, "transport": {"rate": 0.75, "interleaver": "symbol"}}
 IMPAIRMENTS = {
     "none": {},
     "rapp at 5 dB": {"amplifier": "rapp", "backoff_db": 5},
@@ -52,10 +53,8 @@ def variances() -> list[dict[str, Any]]:
         for csi in "perfect", "data-aided":
             rows.append({"impairment": name, "csi": csi})
             for kind, waveform in KINDS:
-                receiver = {"kind": kind, "waveform": waveform, "csi": csi}
-                study = ol.Study(
-                    snr_db=25, frame=FRAME, channel=FADING, radio=radio, transport=TRANSPORT, receiver=receiver
-                )
+                receiver = {"kind": kind, "waveform": waveform, "csi": csi, "correct_cfo": csi != "perfect"}
+                study = ol.Study(snr_db=25, frame=FRAME, channel=FADING, radio=radio, receiver=receiver, **CODING)
                 firsts = (
                     (each.symbols, each.iterations[0]) for each in (ol.replay(study, n, snr_db=25) for n in range(60))
                 )
@@ -82,11 +81,9 @@ def tracking() -> list[dict[str, Any]]:
         for waveform in "otfs", "ofdm":
             rows.append({"channel": name, "waveform": waveform})
             for csi in "basis-expansion", "perfect", "data-aided":
-                receiver = {"kind": "soft-turbo", "waveform": waveform, "csi": csi}
+                receiver = {"kind": "soft-turbo", "iterations": 5, "waveform": waveform, "csi": csi}
                 stop = {"min_frames": 400, "max_frames": 400}
-                study = ol.Study(
-                    snr_db=0, frame=FRAME, channel=channel, transport=TRANSPORT, receiver=receiver, stop=stop
-                )
+                study = ol.Study(snr_db=0, frame=FRAME, channel=channel, receiver=receiver, stop=stop, **CODING)
                 ideal = _needed_db(study, f"{name} {waveform} {csi}", first_db, step_db)
                 noisy = study.vary({"radio.phase_noise": "set-b"})
                 real = _needed_db(noisy, f"{name} {waveform} {csi} set-b", ideal // step_db * step_db, step_db)

@@ -15,11 +15,12 @@ CHANNELS = {
 TILTED = {"sampling.method": "importance", "stop": {"min_frames": 500, "max_frames": 500}}
 PLAIN = {"stop": {"frame_errors": 80, "max_frames": 5000}}
 PRINTED = {"kind": "turbo-rake", "relaxation": 1.25, "start": "block-start", "variance": "residual"}
+SOFT_TURBO = {"kind": "soft-turbo", "iterations": 5}
 RECEIVERS = {
     "outage": ({"kind": "outage"}, TILTED, (15, 15, 15)),
-    "soft-turbo 5 on ofdm": ({"kind": "soft-turbo", "waveform": "ofdm"}, TILTED, (17, 17, 17)),
+    "soft-turbo 5 on ofdm": (SOFT_TURBO | {"waveform": "ofdm"}, TILTED, (17, 17, 17)),
     "ofdm 3": ({"kind": "ofdm", "iterations": 3}, TILTED, (18, 18, 18)),
-    "soft-turbo 5": ({"kind": "soft-turbo"}, TILTED, (18, 18, 18)),
+    "soft-turbo 5": (SOFT_TURBO, TILTED, (18, 18, 18)),
     "ofdm": ({"kind": "ofdm"}, PLAIN, (18, 20, 21)),
     "turbo-rake 3": ({"kind": "turbo-rake"}, TILTED, (20, 20, 21)),
     "turbo-rake 1": ({"kind": "turbo-rake", "iterations": 1}, PLAIN, (22, 23, 27)),
@@ -44,7 +45,7 @@ if __name__ == "__main__":
     ]
     cells += [(name, "uniform-positive 16", TILTED | changes, 18) for name, changes in MIDDLE_ONLY.items()]
     write_csv(in_parallel(measure, cells), HERE / "receivers.csv")
-    floor = {"receiver": {"kind": "soft-turbo"}, "snr_db": [22, 30], "stop": {"max_frames": 5000}}
+    floor = {"receiver": SOFT_TURBO, "snr_db": [22, 30], "stop": {"max_frames": 5000}}
     ol.run(paper_study(CHANNELS["jakes 15.8"] | floor), STORES / "soft-turbo-floor").to_csv(
         HERE / "soft-turbo-floor.csv"
     )

@@ -11,10 +11,11 @@ FER, SNRS_DB = 0.15, (12.0, 13.0)
 # subcarriers, and the long guard next to nothing of the sinc tails cut.
 STUDY = {
     "snr_db": SNRS_DB[1],
-    "frame": {"delay_bins": 64, "doppler_bins": 16, "guard": 40, "subcarrier_spacing_hz": 120e3, "qam": 16},
+    "frame": {"delay_bins": 64, "doppler_bins": 16, "guard": 40, "subcarrier_spacing_hz": 120e3, "qam": 16}
+    | {"interpolation": "cut-sinc"},
     "channel": {"profile": "tdlc300", "max_doppler_hz": 100, "delays": "fractional", "paths_per_tap": 20},
     "antennas": {"transmit": 2, "receive": 2},
-    "code": {"length": 4096, "rate": 0.5},
+    "code": {"length": 4096, "rate": 0.5, "interleaver": "random", "layer_order": "standard"},
     "receiver": {"kind": "ofdm"},
 }
 

@@ -20,15 +20,15 @@ from experiments.common import (
     write_parts,
 )
 
-FRAME = {"delay_bins": 256, "doppler_bins": 16, "guard": 21}
+FRAME = {"delay_bins": 256, "doppler_bins": 16, "guard": 21, "interpolation": "cut-sinc"}
 OFFSETS = {"max_frequency_offset_hz": 48e3, "max_timing_offset_samples": 200}
 CHANNELS = {
-    "ntn-tdla100": {"profile": "ntn-tdla100", "max_doppler_hz": 200, "paths_per_tap": 4},
-    "tdlc300": {"profile": "tdlc300", "speed_kmh": 500, "carrier_hz": 4e9, "paths_per_tap": 4},
+    "ntn-tdla100": {"profile": "ntn-tdla100", "max_doppler_hz": 200, "delays": "rounded", "paths_per_tap": 4},
+    "tdlc300": {"profile": "tdlc300", "speed_kmh": 500, "carrier_hz": 4e9, "delays": "rounded", "paths_per_tap": 4},
 }
 USUAL_OFFSETS = {"ntn-tdla100": {"max_frequency_offset_hz": 48e3}, "tdlc300": {}}
 MODULATIONS = {"QPSK 1/3": (4, 1 / 3, 8), "64-QAM 3/4": (64, 0.75, 26)}  # and a guess at the SNR
-RECEIVER = {"kind": "soft-turbo", "csi": "data-aided"}
+RECEIVER = {"kind": "soft-turbo", "iterations": 5, "csi": "data-aided"}
 SYNC = {"sync": "preamble"}
 FRAMES = 8000
 _PIECE = 10_000_000
@@ -45,7 +45,8 @@ def cost(channel: str, modulation: str, waveform: str) -> dict[str, Any]:
     store = STORES / "synchronisation" / f"{channel}-{qam}-{waveform}"
     told = ol.Study(
         snr_db=0, frame=FRAME | {"qam": qam}, channel=CHANNELS[channel], stop=_stop(FRAMES // 10),
-        transport={"rate": rate, "interleaver": "symbol"}, receiver=RECEIVER | {"waveform": waveform},
+        code={"layer_order": "standard"}, transport={"rate": rate, "interleaver": "symbol"},
+        receiver=RECEIVER | {"waveform": waveform},
     )  # fmt: skip
     guess_db = required_snr(told, store / "told", guess_db, 2)["snr_db"]
     told = told.vary({"stop": _stop(FRAMES)})
@@ -70,7 +71,8 @@ def bound() -> list[dict[str, Any]]:
     """The offset's error on AWGN, over the Cramer-Rao bound."""
     study = ol.Study(
         snr_db=[-6, -2, 5, 20, 40], frame=FRAME | {"qam": 4}, channel={"profile": "awgn"}, radio=OFFSETS,
-        transport={"rate": 0.3}, stop=_stop(2000), receiver={"kind": "single-tap", "preamble_samples": 512} | SYNC,
+        transport={"rate": 0.3, "interleaver": "none"}, stop=_stop(2000),
+        receiver={"kind": "single-tap", "preamble_samples": 512} | SYNC,
     )  # fmt: skip
     least = 6 * study.frame.grid.sample_rate_hz**2 / ((2 * np.pi) ** 2 * 512 * (512**2 - 1))
     return [

@@ -37,7 +37,8 @@ def test_the_search_finds_the_closed_form_from_any_guess(guess_db):
 
 def test_the_search_ends_on_a_floor():
     paths = [{"gain": 1, "delay_samples": 0, "doppler_bins": 1.6}]
-    assert search.need(uncoded(channel={"paths": paths}, stop=frames(100)), 0.1, 10).db == math.inf
+    study = uncoded(channel={"paths": paths}, receiver={"kind": "ofdm", "correct_cfo": False}, stop=frames(100))
+    assert search.need(study, 0.1, 10).db == math.inf
 
 
 def test_the_climb_takes_the_better_settings_and_passes_over_refused_ones():

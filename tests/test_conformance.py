@@ -36,7 +36,6 @@ def test_ofdm_meets_a_limit_with_room_for_hardware_but_not_by_a_fault(base, case
     assert too_low["throughput_high"] < THROUGHPUT < enough["throughput_low"]
 
 
-@pytest.mark.filterwarnings("ignore:.*sinc tails")
 def test_the_single_frequency_network_runs_with_nrs_prefix_at_30_khz(base):
     """Its delays span 36 samples, and the prefix has 20."""
     case = CASES[7]._replace(profile="hst-sfn", doppler_hz=1667, is_train=True, last_tap=40)

@@ -1,33 +1,47 @@
-"""The studies that the benchmark times, as plain keys. Every release takes those of `CASES`."""
+"""The studies that the benchmark times, as plain keys."""
 
 from typing import Any
 
+CODE = {"length": 3840, "rate": 0.5, "interleaver": "random", "layer_order": "standard"}
+SOFT_TURBO = {"kind": "soft-turbo", "iterations": 5}
+CUT_SINC = {"interpolation": "cut-sinc"}
+ONE_PATH_A_TAP = {"delays": "rounded", "paths_per_tap": 1}
 PAPER = {
     "frame": {"delay_bins": 512, "doppler_bins": 128, "guard": 31, "qam": 64},
     "channel": {"profile": "eva-9tap", "max_doppler_bins": 16, "doppler_spectrum": "uniform-positive"},
-    "code": {"length": 3840, "rate": 0.5},
+    "code": CODE,
 }
 SMALL = {
     "frame": {"delay_bins": 64, "doppler_bins": 16, "guard": 8, "qam": 4},
-    "channel": {"profile": "etu", "max_doppler_bins": 2},
-    "code": {"length": 672, "rate": 0.5},
+    "channel": {"profile": "etu", "max_doppler_bins": 2} | ONE_PATH_A_TAP,
+    "code": CODE | {"length": 672},
     "snr_db": 10,
     "receiver": {"kind": "turbo-rake"},
 }
 HEADLINE = PAPER | {"snr_db": 22, "receiver": {"kind": "turbo-rake"}}
-WATERFALL = PAPER | {"snr_db": 14, "receiver": {"kind": "soft-turbo"}}
+WATERFALL = PAPER | {"snr_db": 14, "receiver": SOFT_TURBO}
 PUSCH = {
     "snr_db": 10.1,
-    "frame": {"delay_bins": 300, "doppler_bins": 14, "guard": 21},
+    "frame": {"delay_bins": 300, "doppler_bins": 14, "guard": 21} | CUT_SINC,
     "channel": {"profile": "tdlc300", "max_doppler_hz": 100, "delays": "fractional", "paths_per_tap": 20},
     "antennas": {"receive": 2},
-    "transport": {"mcs": 16},
-    "receiver": {"kind": "ofdm", "pilots": "dmrs", "csi": "estimated"},
+    "code": {"layer_order": "standard"},
+    "transport": {"mcs": 16, "interleaver": "none"},
+    "receiver": {"kind": "ofdm", "pilots": "dmrs", "csi": "basis-expansion"},
 }
 MILLIMETRE = {
     "frame": {"delay_bins": 256, "doppler_bins": 16, "guard": 23, "qam": 16, "subcarrier_spacing_hz": 120e3},
-    "channel": {"profile": "tdla30", "paths_per_tap": 4, "speed_kmh": 30, "carrier_hz": 60e9},
-    "transport": {"rate": 0.5},
+    "channel": {"profile": "tdla30", "delays": "rounded", "paths_per_tap": 4, "speed_kmh": 30, "carrier_hz": 60e9},
+    "code": {"layer_order": "standard"},
+    "transport": {"rate": 0.5, "interleaver": "none"},
+}
+FIRST_RUN = {
+    "snr_db": "8:2:16",
+    "frame": {"delay_bins": 128, "doppler_bins": 32, "guard": 11, "qam": 16},
+    "channel": {"profile": "eva", "speed_kmh": 300, "carrier_hz": 4e9} | ONE_PATH_A_TAP,
+    "code": CODE | {"length": 1920},
+    "stop": {"frame_errors": 50, "max_frames": 500},
+    "receiver": [{"kind": "turbo-rake"}, {"kind": "ofdm"}],
 }
 REAL_RADIO = {"radio": {"amplifier": "rapp", "phase_noise": "set-b"}}
 
@@ -35,14 +49,14 @@ REAL_RADIO = {"radio": {"amplifier": "rapp", "phase_noise": "set-b"}}
 def eva(delay_bins: int, doppler_bins: int, guard: int, last_tap: int, **receiver: Any) -> dict[str, Any]:
     """EVA with fractional delays and 144 paths at 500 km/h; 16-QAM at 11 dB; by default the soft turbo receiver."""
     return {
-        "frame": {"delay_bins": delay_bins, "doppler_bins": doppler_bins, "guard": guard, "qam": 16},
+        "frame": {"delay_bins": delay_bins, "doppler_bins": doppler_bins, "guard": guard, "qam": 16} | CUT_SINC,
         "channel": {
             "profile": "eva", "delays": "fractional", "last_tap": last_tap, "paths_per_tap": 16,
             "speed_kmh": 500, "carrier_hz": 4e9,
         },
-        "code": {"length": 3840, "rate": 0.5},
+        "code": CODE,
         "snr_db": 11,
-        "receiver": {"kind": "soft-turbo"} | receiver,
+        "receiver": receiver if "kind" in receiver else SOFT_TURBO | receiver,
     }  # fmt: skip
 
 

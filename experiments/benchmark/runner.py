@@ -20,7 +20,7 @@ from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.running.tasks import Job, Task
 from otfs_link.study.statistics.points import stored_points
 from otfs_link.study.storage.curves import curves_of
-from otfs_link.study.storage.store import Store
+from otfs_link.study.storage.store import Notes, Store
 
 ROUNDS = 5
 
@@ -34,7 +34,7 @@ def coordinate(study: ol.Study, frames: int, executor: executors.Executor, folde
     runnables = curves_of(study.vary({"stop": {"min_frames": frames, "max_frames": frames}}))
     curves = [runnable.curve for runnable in runnables]
     with Store(folder, writing=True) as store:
-        store.begin(curves)
+        store.begin(curves, Notes())
         coordinator = Coordinator(runnables, stored_points(curves, store), store)
         return seconds(lambda: coordinator.run(executor, lambda _: None))
 

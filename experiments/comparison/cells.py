@@ -23,7 +23,7 @@ COMMON, RARE = 0.1, 1e-4
 CONTROLS: dict[str, Changes] = {
     "radio": {"radio": None},
     "placing": {"transport.interleaver": "symbol"},
-    "pilots": {"receiver.csi": "perfect"}
+    "pilots": {"receiver.csi": "perfect", "receiver.correct_cfo": False}
     | dict.fromkeys(f"receiver.{key}" for key in ("pilots", "pilot_energy", "pilot_subcarriers", "dmrs_symbols")),
     "receiver": {"receiver.kind": "outage"},
 }
@@ -127,7 +127,7 @@ def with_rate_for(study: ol.Study, fer: float, ebn0_db: float) -> ol.Study:
 
     A train's rarest frames are those in which two masts cancel, and the search at `_UNCOMMON` hardly sees them.
     """
-    _, scenario, receiver, _ = runnable_of(study)
+    _, scenario, receiver = runnable_of(study)
     if scenario.chain(receiver).transmitter.coding.rate <= HIGH_RATE:
         return study
 

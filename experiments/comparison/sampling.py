@@ -53,7 +53,7 @@ def tilt_for(study: ol.Study, fer: float) -> Tilt:
 
 
 def _counted(study: ol.Study, tilt: Tilt) -> Point:
-    curve, scenario, receiver, _ = runnable_of(study)
+    curve, scenario, receiver = runnable_of(study)
     tally = Tally(curve, *curve.snrs_db)
     chunks = []
     while not tally.finished:
