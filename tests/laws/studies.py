@@ -83,7 +83,7 @@ def _channel(dice, frame, antennas):
     doppler = frame["doppler_bins"] / 2 * dice.pick(0, dice.real(0, 0.05), dice.real(0, 0.3), dice.real(0, 1))
     last_tap, fractional = dice.whole(frame["guard"] // 2, frame["guard"]), dice.chance(0.35)
     delays = [dice.real(0, last_tap) if fractional else dice.whole(0, last_tap) for _ in range(dice.whole(1, 5))]
-    window = {"delays": "fractional", "last_tap": last_tap} if fractional else {}
+    window = dice.some(0.5, last_tap=last_tap) if fractional else dice.some(0.5, delays="rounded")
     if dice.chance(0.2):
         pairs = itertools.product(range(antennas["receive"]), range(antennas["transmit"]))
         size = 1 / math.sqrt(len(delays))
@@ -98,7 +98,7 @@ def _channel(dice, frame, antennas):
         dice.pick(own, {"profile": dice.pick(*PROFILES)})
         | window
         | {"max_doppler_bins": doppler}
-        | dice.some(paths_per_tap=dice.pick(2, 4, 16), doppler_spectrum=dice.pick("uniform", "uniform-positive"))
+        | dice.some(paths_per_tap=dice.pick(1, 2, 4), doppler_spectrum=dice.pick("uniform", "uniform-positive"))
     )
 
 
@@ -106,7 +106,7 @@ def _coding(dice, frame):
     """The keys of `[code]` and `[transport]`, and about the rate that they give."""
     rate = dice.pick(dice.real(0.15, 0.93), dice.real(0.75, 0.93), 0.5)
     bits = math.log2(frame["qam"])
-    decoder = dice.some(decoder=dice.pick(*DECODERS), iterations=dice.pick(10, 40), layer_order="least-punctured")
+    decoder = dice.some(decoder=dice.pick(*DECODERS), iterations=dice.pick(10, 40), layer_order="standard")
     if dice.chance(0.15):
         return {}, 1.0
     if dice.chance(0.45):
@@ -115,13 +115,14 @@ def _coding(dice, frame):
         interleaver = dice.pick("random", "random", "symbol", "row-column")
         if dice.chance(0.08):
             return {"code": SingleParity(words=length // 9 + 1, interleaver=interleaver)}, 8 / 9
-        return {"code": {"length": length, "rate": rate, "interleaver": interleaver} | decoder}, rate
+        return {"code": {"rate": rate, "interleaver": interleaver} | dice.some(0.6, length=length) | decoder}, rate
     transport = dice.pick({"rate": rate}, {"bits_per_sample": round(0.7 * rate * bits, 3)})
     if dice.chance(0.25):
         mcs = {"mcs": dice.whole(0, 27), "mcs_table": dice.whole(1, 3)}
         read = Transport(**mcs)
         frame["qam"], transport, rate = read.qam, mcs, read.code_rate
-    transport |= dice.some(0.4, interleaver="symbol", transmissions=dice.whole(2, 4))
+    transport |= dice.some(0.4, interleaver="none", transmissions=dice.whole(2, 4))
+    transport |= dice.some(0.3, round_trip_ms=math.inf) if "transmissions" in transport else {}
     transport |= dice.some(0.1, redundancy_versions=dice.pick([0], [0, 3]))
     return {"transport": transport, "code": decoder or None}, rate
 
@@ -130,7 +131,8 @@ def _waveform_and_pilots(dice):
     keys = {"waveform": dice.pick(*WAVEFORMS, *["otfs", "ofdm"] * 3)}
     keys["csi"] = dice.pick("perfect", "perfect", "perfect", "estimated", "data-aided")
     if keys["csi"] == "estimated":
-        keys["csi"] = dice.pick("estimated", "tone-finder", "basis-expansion")
+        keys["csi"] = dice.pick("estimated", "basis-expansion")
+    keys |= dice.some(0.1, correct_cfo=False)
     return keys | (dice.some(pilots="dmrs") if keys["waveform"] == "ofdm" else {})
 
 
@@ -172,7 +174,7 @@ def _radio(dice, frame):
 
 
 def _with_motion(dice, keys):
-    """A train or a satellite, and a channel that runs on."""
+    """A train or a satellite."""
     spacing_hz = keys["frame"].get("subcarrier_spacing_hz", 15e3)
     channel = keys["channel"]
     if dice.chance(0.5):
@@ -180,8 +182,7 @@ def _with_motion(dice, keys):
         channel |= {"speed_kmh": dice.whole(100, 500)} if "hst" in channel["profile"] else {}
     shift_hz = spacing_hz * dice.pick(dice.real(-0.3, 0.3), dice.real(-3, 3))
     channel |= dice.some(0.5, doppler_shift_hz=shift_hz, doppler_rate_hz_per_s=dice.real(-1e5, 1e5))
-    runs_on = keys.get("transport", {}).get("transmissions") and dice.chance(0.7)
-    return keys | {"channel": channel} | ({"transport": keys["transport"] | {"round_trip_ms": 8}} if runs_on else {})
+    return keys | {"channel": channel}
 
 
 def _with_sync(dice, keys):
@@ -227,11 +228,11 @@ def _draw(dice, is_long, has_radio, moves, has_sync, has_pulse):
         return None
     constellation = _constellation(dice, frame)
     coding, rate = _coding(dice, frame)
-    frame |= constellation
+    frame |= constellation | dice.some(0.15, interpolation="cut-sinc")
     bits = rate * math.log2(frame["qam"]) * max(antennas["transmit"] / antennas["receive"], 1)
     waterfall = 10 * math.log10((2**bits - 1) * antennas["transmit"] / antennas["receive"]) + dice.real(2, 7)
     snrs = waterfall, waterfall + dice.real(3, 8), dice.real(min(waterfall + 9, 70), HIGHEST_SNR_DB), HIGHEST_SNR_DB
-    shared, iterations = _waveform_and_pilots(dice), dice.pick(3, 5, 5, 8)
+    shared, iterations = _waveform_and_pilots(dice), dice.pick(3, 5, 8, 20)
     receivers = [
         {"name": "lmmse", "kind": "lmmse"},
         {"name": "soft-turbo", "kind": "soft-turbo", "iterations": iterations},
