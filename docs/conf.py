@@ -35,8 +35,8 @@ html_static_path = ["site.css"]
 html_css_files = ["site.css"]
 
 
-def _readme():
-    text = (_DOCS.parent / "README.md").read_text(encoding="utf-8")
+def _from_root(name):
+    text = (_DOCS.parent / name).read_text(encoding="utf-8").replace("](CHANGELOG.md", "](docs/changelog.md")
     return re.sub(r"\]\((?!https?:|#)", "](../", text).replace("](../docs/", "](")
 
 
@@ -54,7 +54,9 @@ def _reference():
 
 def _complete(app, name, source):
     if name == "index":
-        source[0] = f"{_readme()}\n{source[0]}"
+        source[0] = f"{_from_root('README.md')}\n{source[0]}"
+    elif name == "changelog":
+        source[0] = _from_root("CHANGELOG.md")
     elif name == "reference":
         source[0] += _reference()
 

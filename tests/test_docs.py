@@ -150,7 +150,7 @@ def test_the_manuals_soft_turbo_is_within_a_fifth_of_a_decibel():
             snr_db=[snr_db],
             frame={"delay_bins": 128, "doppler_bins": 32, "guard": 11, "qam": 16},
             channel={"profile": "etu", "speed_kmh": 300, "carrier_hz": 4e9},
-            code={"length": 1920, "rate": 0.75},
+            code={"rate": 0.75},
             stop=frames(300),
             receiver=[receiver],
         )
@@ -197,7 +197,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "CHANGELOG.md", *PAGES], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     def leads_somewhere(file, anchor):
         target = page.parent / file if file else page
@@ -248,11 +248,17 @@ def test_the_manuals_tables_fit_a_study(page, text):
         assert quick_run(ol.Study(**usual | {"channel": paths if "paths[" in own else moving} | tomllib.loads(own)))
 
 
-def test_the_readmes_example_runs(tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("error::otfs_link.StudyWarning")
+@pytest.mark.parametrize("changes", [{"stop.max_frames": 100}, pytest.param({}, marks=pytest.mark.slow)], ids=str)
+def test_the_readmes_example_runs_the_first_study_of_init(changes, tmp_path, monkeypatch):
+    run = ol.run
+    monkeypatch.setattr(ol, "run", lambda study, **options: run(study.vary(changes), **options))
     (code,) = re.findall(r"^```python\n(.*?)^```", text_of(ROOT / "README.md"), re.DOTALL | re.MULTILINE)
     monkeypatch.chdir(tmp_path)
     exec(code, names := {})
     assert all(math.isfinite(each["snr_db"]) for each in names["results"].compare(fer=0.1).required)
+    assert (tmp_path / "first" / "curves.png").is_file()
+    assert names["study"] == ol.Study.load(next(file for file in EXAMPLES if file.stem == "first"))
 
 
 def test_every_page_is_in_the_sites_menu():
