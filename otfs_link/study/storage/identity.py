@@ -1,16 +1,18 @@
 """How the store knows a study's tables: by all their keys, and a user's class also by its source."""
 
 import ast
+import functools
 import hashlib
 import inspect
 import json
-import textwrap
+import re
+import tokenize
 from collections.abc import Iterator
 from typing import Any
 
 from otfs_link.settings import Settings
 
-_PLAIN_DEFAULTS = (int, float, complex, str)
+_ADDRESS = re.compile(r" at 0x\w+")
 
 
 def digest(value: Any) -> str:
@@ -39,13 +41,24 @@ def users_classes(table: Settings) -> Iterator[type[Settings]]:
 def _syntax(function: Any) -> ast.AST:
     """A function without its comments, docstrings and layout. It is empty where the source cannot be read."""
     try:
-        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
-    except (OSError, SyntaxError):
+        source = inspect.getsource(function)
+        # A method cannot be dedented where a comment or a text within it starts at the margin.
+        tree = ast.parse("if True:\n" * source[:1].isspace() + source)
+    except (OSError, SyntaxError, tokenize.TokenError):
         return ast.Module([], [])
     for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef) and ast.get_docstring(node) is not None:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and ast.get_docstring(node) is not None:
             del node.body[0]
     return tree
+
+
+def _unwrapped(member: Any) -> Any:
+    """The function behind a property, a class method or a decorator, such as a cache."""
+    if isinstance(member, property):
+        return member.fget
+    if isinstance(member, functools.cached_property):
+        return member.func
+    return inspect.unwrap(member) if inspect.getattr_static(member, "__wrapped__", None) else member
 
 
 def source_digest(cls: type[Settings]) -> str:
@@ -53,17 +66,16 @@ def source_digest(cls: type[Settings]) -> str:
 
     Whatever else the class depends on shows in what a probe frame gives.
     """
-    fields = {name: field.default for name, field in cls.model_fields.items()}
-    texts = [f"{name} = {value!r}" if isinstance(value, _PLAIN_DEFAULTS) else name for name, value in fields.items()]
+    texts = [_ADDRESS.sub("", f"{name} = {field.default!r}") for name, field in cls.model_fields.items()]
     found: list[Any] = [each for each in cls.__mro__ if _is_users(each)]
     for part in found:  # The list grows while it is read.
         if inspect.isclass(part):
-            named = [getattr(each, "fget", getattr(each, "__func__", each)) for each in vars(part).values()]
+            named = list(vars(part).values())
         else:
             tree = _syntax(part)
             texts.append(ast.unparse(tree))
             named = [part.__globals__.get(node.id) for node in ast.walk(tree) if isinstance(node, ast.Name)]
-        for each in named:
+        for each in map(_unwrapped, named):
             is_code = inspect.isclass(each) or inspect.isfunction(each)
             if is_code and each.__module__ == part.__module__ and each not in found:
                 found.append(each)
