@@ -15,7 +15,6 @@ from otfs_link.report.metrics import SPECTRUM
 from otfs_link.report.stored import StoredStudy
 from otfs_link.report.tables import Table, gains_table
 from otfs_link.study.keys.spelling import toml_key, toml_value
-from otfs_link.study.storage.curves import Curve
 
 Plotter = Callable[..., Figure]
 """`Results.plot`."""
@@ -58,27 +57,6 @@ def _toml(keys: dict[str, Any]) -> str:
     text = lines({key: value for key, value in keys.items() if key not in tables and key != "receiver"})
     text += "".join(f"\n[{name}]\n{lines(table)}" for name, table in tables.items() if table)
     return text + "".join(f"\n[[receiver]]\n{lines(table)}" for table in keys["receiver"])
-
-
-def _keys_of(curves: list[Curve]) -> dict[str, Any]:
-    """For a store of format 1, which kept no study but its curves."""
-    snrs = curves[0].snrs_db
-    per_bit = [round(snr + curves[0].ebn0_offset_db, 8) for snr in snrs]
-    axis = min({"snr_db": snrs}, {"ebn0_db": per_bit}, key=lambda each: len(str(each.values())))  # as it was typed
-    keys: dict[str, Any] = {"seed": curves[0].meaning["seed"], **axis}
-    receivers: dict[str, dict[str, Any]] = {}
-    sweep: dict[str, dict[Any, None]] = {}
-    for curve in reversed(curves):
-        receivers[curve.name] = {"name": curve.name}
-        for key, value in curve.meaning.items():
-            table, _, name = key.partition(".")
-            if name:
-                (receivers[curve.name] if table == "receiver" else keys.setdefault(table, {}))[name] = value
-    for curve in curves:
-        for key, value in curve.swept.items():
-            sweep.setdefault(key, {})[value] = None
-    keys |= {"stop": curves[0].stop, "sweep": {key: list(values) for key, values in sweep.items()}}
-    return keys | {"receiver": [receivers[name] for name in dict.fromkeys(curve.name for curve in curves)]}
 
 
 def _image(figure: Figure, text: str) -> str:
@@ -157,7 +135,7 @@ def page(
         "Method": f"<p>{escape(method(curves, notes.versions['otfs-link']))}</p>",
         "Table": _table(study.table()),
         **warnings,
-        "Study": f"{_facts(notes.summary)}<pre>{escape(_toml(notes.keys or _keys_of(curves)), quote=False)}</pre>",
+        "Study": f"{_facts(notes.summary)}<pre>{escape(_toml(study.keys), quote=False)}</pre>",
         "Versions": _facts(list(notes.versions.items())),
     }
     body = "\n".join(f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items() if content)

@@ -11,6 +11,27 @@ from otfs_link.study.storage.curves import AMPLIFIER_FIGURES, Curve
 from otfs_link.study.storage.store import Store
 
 
+def _keys_of(curves: list[Curve]) -> dict[str, Any]:
+    """For a store of format 1, which kept no study but its curves."""
+    snrs = curves[0].snrs_db
+    per_bit = [round(snr + curves[0].ebn0_offset_db, 8) for snr in snrs]
+    axis = min({"snr_db": snrs}, {"ebn0_db": per_bit}, key=lambda each: len(str(each.values())))  # as it was typed
+    keys: dict[str, Any] = {"seed": curves[0].meaning["seed"], **axis}
+    receivers: dict[str, dict[str, Any]] = {}
+    sweep: dict[str, dict[Any, None]] = {}
+    for curve in reversed(curves):
+        receivers[curve.name] = {"name": curve.name}
+        for key, value in curve.meaning.items():
+            table, _, name = key.partition(".")
+            if name:
+                (receivers[curve.name] if table == "receiver" else keys.setdefault(table, {}))[name] = value
+    for curve in curves:
+        for key, value in curve.swept.items():
+            sweep.setdefault(key, {})[value] = None
+    keys |= {"stop": curves[0].stop, "sweep": {key: list(values) for key, values in sweep.items()}}
+    return keys | {"receiver": [receivers[name] for name in dict.fromkeys(curve.name for curve in curves)]}
+
+
 class StoredStudy:
     def __init__(self, store: Store) -> None:
         self.notes = store.notes()
@@ -23,7 +44,8 @@ class StoredStudy:
         self._has_radio = any(key.startswith("radio.") for curve in self.curves for key in curve.given)
         self._has_sync = any(curve.preamble_samples for curve in self.curves)
         self.records: Records = [self._record(point) | swept | point.tally.curve.swept for point in self.points]
-        self.axis = "ebn0" if "ebn0_db" in self.notes.keys else "esn0"  # the one in which the study gave its SNRs
+        self.keys = self.notes.keys or (_keys_of(self.curves) if self.curves else {})
+        self.axis = "ebn0" if "ebn0_db" in self.keys else "esn0"  # the one in which the study gave its SNRs
         self.default_metric = "fer" if all(curve.codewords or curve.is_limit for curve in self.curves) else "ber"
         self.is_about_throughput = any(curve.most_transmissions > 1 or curve.sweeps_mcs for curve in self.curves)
 

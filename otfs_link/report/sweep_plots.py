@@ -49,7 +49,7 @@ def _lines(points: Drawn, key: str, places: dict[Any, float]) -> Drawn:
 
 def _draw_against(points: Drawn, key: str, scale: Scale, size: Size) -> Figure:
     values = list(dict.fromkeys(curve.swept[key] for curve, _ in points if key in curve.swept))
-    is_numeric = are_numbers(values)
+    is_numeric = are_numbers(values) and math.inf not in values
     places = {value: float(value if is_numeric else place) for place, value in enumerate(values)}
     figure = draw_lines(_lines(points, key, places), "x", _key_label(key), scale, size, joined=is_numeric)
     axes = figure.axes[0]
