@@ -82,7 +82,7 @@ def test_check_shows_what_would_run_and_its_warnings(study):
     # 35 rows of 16 symbols hold 1120 bits.
     facts = "sample rate 0.6 MHz", "duration 1.067 ms", "2 LDPC codewords (400, 200) and 320 bits left over"
     assert [
-        fact for fact in (*facts, "9 paths", "mean gain", "Warning: ", "carrier_hz") if fact not in done.stdout
+        fact for fact in (*facts, "180 paths", "mean gain", "Warning: ", "carrier_hz") if fact not in done.stdout
     ] == []
 
 
@@ -121,6 +121,7 @@ def test_a_users_module_named_codes_gets_a_clear_message(study, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:codewords of 400 bits")
 def test_a_generic_processor_gives_the_same_error_rates(study, tmp_path):
     done = program(
         "run", study, "--out", tmp_path / "out", "--workers", "1", NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES=""

@@ -12,9 +12,7 @@ import otfs_link as ol
 from tests.helpers import counts, quick_run
 
 ROOT = Path(__file__).parent.parent
-PLAIN, WITHOUT_SIONNA = (
-    tomllib.loads((folder / "pyproject.toml").read_text()) for folder in (ROOT, ROOT / "without-sionna")
-)
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 STUDY = """
 snr_db = [6, 10]
@@ -39,14 +37,8 @@ except ol.StudyError as error:
 """
 
 
-def test_the_package_without_sionna_differs_in_nothing_else():
-    expected = dict(PLAIN["project"])
-    del expected["readme"]
-    expected["dependencies"] = [each for each in expected["dependencies"] if not each.startswith("sionna")]
-    assert WITHOUT_SIONNA["project"] == expected
-    packages = PLAIN["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
-    included = WITHOUT_SIONNA["tool"]["hatch"]["build"]["targets"]["wheel"]["force-include"]
-    assert included == {f"../{name}": name for name in packages}
+def test_a_plain_install_leaves_a_users_sionna_alone():
+    assert not [each for each in PROJECT["dependencies"] if each.startswith(("sionna", "tensorflow", "torch"))]
 
 
 @pytest.mark.parametrize(
@@ -61,8 +53,8 @@ def test_the_package_without_sionna_differs_in_nothing_else():
         ("linux", "ppc64le", False),
     ],
 )
-def test_a_plain_install_asks_for_sionna_1_wherever_tensorflow_has_wheels(system, machine, has_tensorflow):
-    (sionna,) = (Requirement(each) for each in PLAIN["project"]["dependencies"] if each.startswith("sionna"))
+def test_the_extra_asks_for_sionna_1_wherever_tensorflow_has_wheels(system, machine, has_tensorflow):
+    (sionna,) = map(Requirement, PROJECT["optional-dependencies"]["sionna"])
     assert list(sionna.specifier.filter(["0.19.2", "1.2.2", "2.0.0", "2.2.0"])) == ["1.2.2"]
     environment = {"sys_platform": system, "platform_machine": machine, "python_version": "3.12"}
     assert sionna.marker.evaluate(environment) == has_tensorflow

@@ -44,7 +44,8 @@ def test_names_stay_text_in_the_plot(run):
     figure = run[1].plot(metric="fer")
     figure.draw_without_rendering()
     texts = (figure.legends or [figure.axes[0].get_legend()])[0].get_texts()
-    assert [text.get_text() for text in texts] == [f"{NAMES[0]}, blend = 1.0", *NAMES[1:]]
+    ends = ", blend = 1.0 (1.69 bit/s/Hz)", " (1.73 bit/s/Hz)", " (1.69 bit/s/Hz)"
+    assert [text.get_text() for text in texts] == [name + end for name, end in zip(NAMES, ends, strict=True)]
     assert figure.axes[0].lines[-1].get_linestyle() == "--"
 
 

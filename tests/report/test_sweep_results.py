@@ -21,7 +21,7 @@ from tests.helpers import frames, small_study
 
 FRAMES = 2000
 DOPPLER = "channel.max_doppler_bins"
-CODE = {"length": 200, "rate": 0.5}
+CODE = {"rate": 0.5}
 
 
 def invented(study, fer, folder=None, bit_errors=1):
@@ -160,14 +160,54 @@ def test_the_axis_follows_the_rates_and_not_the_interval_of_one_bad_frame(agains
 
 @pytest.mark.parametrize("table", ["code", "transport"])
 def test_the_method_and_the_summary_name_the_symbol_interleaver(table):
-    for interleaver in {}, {"interleaver": "symbol"}:
+    for interleaver in {}, {"interleaver": "random" if table == "code" else "none"}:
         study = small_study(**{table: (CODE if table == "code" else {"rate": 0.5}) | interleaver})
         runnables = curves_of(study)
         texts = method([each.curve for each in runnables], ""), dict(summary(study, runnables))["receiver rake"]
-        assert ["bit interleaver" in text for text in texts] == [bool(interleaver)] * 2
+        assert ["bit interleaver" in text for text in texts] == [not interleaver] * 2
 
 
 def test_the_method_describes_each_kind_of_a_swept_table():
-    study = swept({"code": [CODE, None], "channel": [{"profile": "etu"}, {"paths": [{"gain": 1}]}]})
+    study = swept({"code": [CODE | {"length": 200}, None], "channel": [{"profile": "etu"}, {"paths": [{"gain": 1}]}]})
     text = method([runnable.curve for runnable in curves_of(study)], "")
     assert [fact for fact in ("ETU profile", "paths were fixed", "length 200", "no code") if fact not in text] == []
+
+
+def legend(figure):
+    return [text.get_text() for text in (figure.legends or [figure.axes[0].get_legend()])[0].get_texts()]
+
+
+def test_gains_and_plots_are_on_the_studys_axis_unless_another_is_asked_for(tmp_path):
+    results = invented(swept({}, snr_db=None, ebn0_db=[6, 10, 20]), falling, tmp_path)
+    own, per_bit, per_symbol = (results.compare(fer=0.05, axis=axis) for axis in (None, "ebn0", "esn0"))
+    assert own.required == per_bit.required != per_symbol.required
+    assert drawn(results.plot())[0, 0] == pytest.approx([6, 10, 20])
+    assert drawn(results.plot(axis="esn0"))[0, 0].tolist() == [record["snr_db"] for record in results[:3]]
+    assert CliRunner().invoke(app, ["compare", str(tmp_path), "--fer", "0.05"]).stdout == f"{per_bit}\n"
+    CliRunner().invoke(app, ["plot", str(tmp_path)])
+    results.plot(tmp_path / "per_bit.png", axis="ebn0")
+    assert (tmp_path / "curves.png").read_bytes() == (tmp_path / "per_bit.png").read_bytes()
+
+
+@pytest.mark.parametrize(("guard", "shown"), [(4, []), (5, ["1.79", "1.81"])])
+def test_the_legend_and_the_gains_state_efficiencies_that_differ_by_over_a_per_cent(guard, shown):
+    frame = {"delay_bins": 48, "doppler_bins": 8, "guard": guard, "qam": 4}
+    results = invented(swept({}, frame=frame, code=None, channel={"profile": "awgn"}), falling)
+    ends = [f" ({each} bit/s/Hz)" for each in shown] or ["", ""]
+    assert legend(results.plot()) == [f"rake{ends[0]}", f"ofdm{ends[1]}"]
+    comparison = results.compare(fer=0.05)
+    assert re.findall(r"(\S+) against (\S+)", str(comparison)) == [tuple(shown)] * bool(shown)
+    assert comparison.gains[0]["over.bits_per_sample"] == pytest.approx(2 / (1 + guard / frame["delay_bins"]))
+
+
+@pytest.mark.parametrize("key", ["receiver.waveform", "receiver.waveform.kind"])
+def test_a_bare_receivers_name_follows_its_waveform_and_its_curves_stay_one_family(key):
+    study = swept({key: ["otfs", "ofdm"], DOPPLER: [0, 1]}, receiver={})
+    assert study.vary({"sweep": None, key: "otsm"}).receiver[0].name == "otsm"
+    assert study.vary({"receiver.name": "mine"}).vary({"sweep": None, key: "otsm"}).receiver[0].name == "mine"
+    results = invented(study, falling)
+    assert [record["receiver"] for record in results[::3]] == ["otfs", "otfs", "ofdm", "ofdm"]
+    gains = results.compare(fer=0.05).gains
+    assert [(gain[key], gain[f"over.{key}"], gain[DOPPLER]) for gain in gains] == [("otfs", "ofdm", d) for d in (0, 1)]
+    for against in key, DOPPLER:
+        assert drawn(results.plot(against=against, snr_db=10)).shape == (2, 2, 2)

@@ -26,7 +26,7 @@ from tests.helpers import counts, frames, quick_run, small_study
 STUDY = """
 snr_db = [8, 14, 20]
 frame = { delay_bins = 32, doppler_bins = 8, guard = 5, qam = 4 }
-channel = { profile = "etu", max_doppler_bins = 1.5 }
+channel = { profile = "etu", max_doppler_bins = 1.5, paths_per_tap = 1, delays = "rounded" }
 stop = { frame_errors = 5000, max_frames = 30000 }
 receiver = [{ kind = "rake" }, { kind = "ofdm" }]
 """
@@ -275,6 +275,24 @@ def test_a_users_receiver_and_channel_run_anywhere(elsewhere):
     own, built_in, stronger, _ = results = ol.run(study, progress=False, **elsewhere)
     assert own["bit_errors"] == built_in["bit_errors"] > stronger["bit_errors"]
     assert counts(results) == counts(quick_run(study))
+
+
+@pytest.mark.usefixtures("quick_plots")
+@pytest.mark.filterwarnings("error:other code made")
+def test_workers_resume_a_curve_of_this_process_until_its_object_is_edited(elsewhere, tmp_path):
+    options = {"sign": 1}
+
+    class Wire(ol.Receiver):
+        def receive(self, observation, decoder):
+            decoder.decode(options["sign"] * ol.demodulate(observation.received, observation.grid)[:27], 1.0)
+
+    study = small_study(channel={"profile": "awgn"}, snr_db=20, receiver=[Wire(), {"kind": "ofdm"}], stop=frames(4))
+    before = quick_run(study, tmp_path)
+    assert ol.run(study, tmp_path, progress=False, **elsewhere).records == before.records
+    options["sign"] = -1
+    with pytest.warns(ol.StudyWarning, match="stored frames of 'Wire', which start afresh"):
+        own, built_in = ol.run(study, tmp_path, progress=False, **elsewhere)
+    assert (before[0]["ber"], own["ber"], built_in) == (0, 1, before[1])
 
 
 def test_a_workers_exception_stops_the_study_with_its_message(elsewhere):

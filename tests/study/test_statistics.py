@@ -16,10 +16,11 @@ from otfs_link.study.statistics.intervals import binomial_interval, weighted_int
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.storage.curves import curves_of
 from otfs_link.study.storage.formats import Chunk
-from otfs_link.study.storage.store import Store
+from otfs_link.study.storage.store import Notes, Store
 from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, scenario_of, small_study
 
 IMPORTANCE = {"method": "importance"}
+ONE_PATH = {"delays_ns": [0], "powers_db": [0], "paths_per_tap": 1}
 
 
 @given(st.integers(1, 10_000), st.floats(0, 1))
@@ -85,9 +86,7 @@ def test_the_bers_interval_covers_about_95_times_in_100(snr_db, branches, count)
 def flat_outage(**changes):
     """One Rayleigh path and one bit a symbol: the outage is 1 - exp(-1 / SNR)."""
     frame = {"delay_bins": 2, "doppler_bins": 1, "guard": 0, "qam": 2}
-    return small_study(
-        frame=frame, channel={"delays_ns": [0], "powers_db": [0]}, receiver={"kind": "outage"}, **changes
-    )
+    return small_study(frame=frame, channel=ONE_PATH, receiver={"kind": "outage"}, **changes)
 
 
 @pytest.mark.slow
@@ -117,7 +116,7 @@ def test_importance_sampling_agrees_with_plain_and_reaches_one_in_100_000():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*weights dominate")
+@pytest.mark.filterwarnings("ignore:.*weights dominate", "ignore:.*round_trip_ms has no effect")
 @pytest.mark.parametrize(("receive", "transmissions", "snr_db"), [(1, 1, 48), (2, 1, 22), (1, 2, 20)])
 def test_intervals_cover_the_outage_of_many_paths_with_antennas_and_harq(monkeypatch, receive, transmissions, snr_db):
     """Paths of one tap without Doppler add up to one Rayleigh gain for each antenna and transmission."""
@@ -125,7 +124,7 @@ def test_intervals_cover_the_outage_of_many_paths_with_antennas_and_harq(monkeyp
     study = small_study(
         frame={"delay_bins": 16, "doppler_bins": 4, "guard": 0, "qam": 4},
         channel={"delays_ns": [0], "powers_db": [0], "paths_per_tap": 16},
-        transport={"rate": 0.5, "transmissions": transmissions}, antennas={"receive": receive},
+        transport={"rate": 0.5, "transmissions": transmissions, "round_trip_ms": np.inf}, antennas={"receive": receive},
         receiver={"kind": "outage"}, snr_db=snr_db, sampling=IMPORTANCE, stop=frames(600), sweep={"seed": range(runs)},
     )  # fmt: skip
     tilt = tune_tilt(scenario_of(study), study.receiver[0], snr_db)  # once: it takes longer than a run
@@ -143,7 +142,8 @@ def test_intervals_cover_the_outage_of_many_paths_with_antennas_and_harq(monkeyp
 
 def uncoded_ofdm(**changes):
     """It fails by one weak subcarrier, whatever energy the frame has."""
-    keys = {"snr_db": 42, "receiver": {"kind": "ofdm"}, "channel": {"profile": "etu"}, "stop": frames(3000)}
+    channel = {"profile": "etu", "paths_per_tap": 1, "delays": "rounded"}
+    keys = {"snr_db": 42, "receiver": {"kind": "ofdm"}, "channel": channel, "stop": frames(3000)}
     return small_study(frame={"delay_bins": 128, "doppler_bins": 2, "guard": 10, "qam": 4}, **keys | changes)
 
 
@@ -164,7 +164,7 @@ def test_weights_that_degenerate_give_no_rate(tmp_path, monkeypatch):
 
 def test_a_rate_below_what_the_crc_lets_through_is_not_shown():
     study = small_study(
-        channel={"delays_ns": [0], "powers_db": [0]}, transport={"rate": 0.5, "transmissions": 4}, snr_db=22,
+        channel=ONE_PATH, transport={"rate": 0.5, "transmissions": 4, "round_trip_ms": np.inf}, snr_db=22,
         receiver=[{"kind": "lmmse"}, {"kind": "outage"}], sampling=IMPORTANCE, stop=frames(1500),
     )  # fmt: skip
     with pytest.warns(ol.StudyWarning, match="lmmse at 22 dB: .*wrong blocks that pass the CRC"):
@@ -214,7 +214,7 @@ def synthetic_results(seed, gain_db, frame_count=4000, floor_frames=0):
     needs[:floor_frames] = np.inf
     curves = [each.curve for each in curves_of(small_study(snr_db=[7, 9, 11, 13], stop=frames(frame_count)))]
     with Store(None, writing=True) as store:
-        store.begin(curves)
+        store.begin(curves, Notes())
         for curve, extra in zip(curves, (0, gain_db), strict=True):
             for snr_db in curve.snrs_db:
                 store.add_chunk(curve, snr_db, Chunk.of(0, 0, records_of(needs + extra > snr_db)))

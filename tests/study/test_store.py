@@ -1,30 +1,33 @@
 import contextlib
 import csv
-import runpy
+import html
+import math
+import re
 import shutil
 import sqlite3
-import sys
+import tomllib
 
 import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_link import version
-from otfs_link.link.trial import RECORD, Trial
-from otfs_link.study.storage.formats import FORMAT, STEPS
-from otfs_link.study.storage.probe import versions
+from otfs_link.link.trial import Trial
+from otfs_link.report.method import method
+from otfs_link.study.storage.formats import FORMAT, TABLES
 from otfs_link.study.storage.store import Store
 from tests.helpers import DATA, counts, frames, quick_run, small_study
+
+pytestmark = pytest.mark.usefixtures("quick_plots")
 
 
 @pytest.fixture
 def simulated(monkeypatch):
-    """The receiver and SNR of every frame that is simulated in this process."""
+    """The receiver and SNR of every frame that is simulated in this process, but for the probes, which are traced."""
     frame, run = [], Trial.run
 
-    def counted(trial, receiver, snr_db):
-        outcomes = run(trial, receiver, snr_db)
-        frame.extend([(receiver.name, snr_db)] * outcomes.size)
+    def counted(trial, receiver, snr_db, *trace):
+        outcomes = run(trial, receiver, snr_db, *trace)
+        frame.extend([(receiver.name, snr_db)] * outcomes.size * (not trace))
         return outcomes
 
     monkeypatch.setattr(Trial, "run", counted)
@@ -36,7 +39,7 @@ def test_only_what_is_missing_is_simulated(tmp_path, simulated):
     quick_run(first, tmp_path)
     steps = [
         ({}, {}),
-        ({"receiver[0].name": "renamed", "receiver[0].relaxation": 1.0, "channel.delays": "rounded"}, {}),
+        ({"receiver[0].name": "renamed", "receiver[0].relaxation": 1.0, "channel.delays": "fractional"}, {}),
         ({"snr_db": [6, 8, 10]}, {("rake", 8): 30, ("ofdm", 8): 30}),
         ({"receiver": [*first.receiver, {"kind": "lmmse"}]}, {("lmmse", 6): 30, ("lmmse", 10): 30}),
         ({"snr_db": 6, "stop": {"min_frames": 45, "max_frames": 45}}, {("rake", 6): 15, ("ofdm", 6): 15}),
@@ -68,17 +71,20 @@ def test_a_changed_meaning_is_refused_and_nothing_is_overwritten(tmp_path, key, 
     assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before
 
 
-def test_a_users_receiver_with_changed_code_is_refused(tmp_path):
-    def receiver(source):
-        names = {"ol": ol, "__name__": "script"}
-        call = f"decoder.decode(ol.demodulate(frame.received, frame.grid)[:27], {source})"
-        exec(f"class Mine(ol.Receiver):\n def receive(self, frame, decoder):\n  {call}", names)
-        return names["Mine"]()
+@pytest.mark.parametrize(("key", "values"), [("transport.mcs", [16, 4]), ("channel.profile", ["eva-9tap", "etu"])])
+def test_a_key_that_follows_a_swept_one_is_no_conflict(tmp_path, key, values):
+    frame = {"delay_bins": 64, "doppler_bins": 4, "guard": 19}
+    study = small_study(transport={"mcs": 4}, frame=frame, snr_db=6, stop=frames(3), receiver={"kind": "ofdm"})
+    (first,) = quick_run(study, tmp_path)
+    assert quick_run(study.vary({"sweep": {key: values}}), tmp_path)[1] == first | {key: values[1]}
 
-    first = quick_run(small_study(receiver=receiver("1.0")), tmp_path)
-    assert quick_run(small_study(receiver=receiver("1.0  # a remark\n")), tmp_path).records == first.records
-    with pytest.raises(ol.StudyError, match=r"^receiver\.class"):
-        quick_run(small_study(receiver=receiver("2.0")), tmp_path)
+
+def test_the_store_keeps_the_defaults_too(tmp_path):
+    quick_run(small_study(stop=frames(1), code={"rate": 0.5}), tmp_path)
+    with Store(tmp_path, writing=False) as store:
+        curve = store.curves()[0]
+    defaults = {"channel.paths_per_tap": 20, "channel.delays": "fractional", "code.interleaver": "symbol"}
+    assert defaults.items() <= curve.meaning.items() and not defaults.keys() & set(curve.given)
 
 
 def test_a_second_run_on_the_folder_is_refused(tmp_path):
@@ -118,132 +124,93 @@ def assert_holds_its_table(results, folder):
                 assert record[key] == pytest.approx(float(text), nan_ok=True)
 
 
-def frames_of(point):
-    return np.concatenate([chunk.records() for chunk in point.stored])[: point.tally.frames]
-
-
-def fresh_run_with_the_tilts_of(stored, study, folder):
-    with Store(folder, writing=True) as store:
-        for point in stored._stored.points:
-            store.add_tilt(point.tally.curve, point.tally.snr_db, point.tilt)
-        store.commit()
-    return quick_run(study, folder)
-
-
 def stored_format(folder):
     with contextlib.closing(sqlite3.connect(folder / "store.sqlite")) as database:
         return database.execute("PRAGMA user_version").fetchone()[0]
 
 
+def reported_study(results, page):
+    results.report(page)
+    text = re.search("<pre>(.*)</pre>", page.read_text(encoding="utf-8"), re.DOTALL)[1]
+    return ol.Study(**tomllib.loads(html.unescape(text)))
+
+
+ROUNDED = "delays rounded to samples"
+
+
 @pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
-@pytest.mark.parametrize("name", ["format-1", "format-2", "format-3", "format-4"])
-def test_a_store_of_each_format_opens_whole_and_resumes(tmp_path, name):
+@pytest.mark.parametrize(
+    ("name", "stated", "unstated"),
+    [
+        ("format-1", [f"{ROUNDED} and 1 path for", "a channel estimate from pilots"], ["layers", "38.212", "aided"]),
+        ("format-1-own-classes", ["the class Turning.", "OFDM with the Subcarriers receiver"], ["with code"]),
+        ("format-2", [f"{ROUNDED} and 1 path for", "a new channel draw", "2 receive"], ["layers", "38.212"]),
+        ("format-3", [f"{ROUNDED} and 4 paths", "a new channel draw"], ["layers", "38.212"]),
+        ("format-4", [ROUNDED, "the same channel 8 ms later", "data-aided"], ["layers", "38.212"]),
+        ("format-5", ["all-pass filters and 20 paths", "8 ms later or a new", "least-punctured", "38.212"], [ROUNDED]),
+    ],
+)
+def test_a_store_of_each_format_opens_whole_and_states_its_own_defaults(tmp_path, name, stated, unstated):
     folder = shutil.copytree(DATA / name, tmp_path / "copy")
-    study, stored = ol.Study.load(folder / "study.toml"), ol.Results.load(folder)
-    assert_holds_its_table(stored, DATA / name)
-    assert quick_run(study, folder).records == stored.records and stored_format(folder) == FORMAT
-    more = quick_run(study.vary({"stop.max_frames": 60}), folder)
-    for record, before in zip(more, stored, strict=True):
-        assert record["frames"] == 60 and record["seconds"] > before["seconds"]
-    assert ol.Results.load(folder).records == more.records
-    fresh = fresh_run_with_the_tilts_of(stored, study.vary({"stop.max_frames": 60}), tmp_path / "fresh")
-    for resumed, new in zip(map(frames_of, more._stored.points), map(frames_of, fresh._stored.points), strict=True):
-        for column in RECORD.names:
-            np.testing.assert_allclose(resumed[column][40:], new[column][40:], rtol=1e-12)
-        # The weights pin the way that a seed makes a tilted channel, whatever the receivers have learnt since.
-        np.testing.assert_allclose(resumed["weight"], new["weight"], rtol=1e-9)
-
-
-@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
-def test_reading_or_refusing_leaves_a_folder_of_format_1_as_it_is(tmp_path):
-    folder = shutil.copytree(DATA / "format-1", tmp_path / "copy")
-    before = (folder / "store.sqlite").read_bytes()
-    with pytest.raises(ol.StudyError, match=r"^seed"):
-        quick_run(ol.Study.load(folder / "study.toml").vary({"seed": 6}), folder)
     for path in folder / "store.sqlite", folder:
         path.chmod(0o555)
     results = ol.Results.load(folder)
-    results.report(tmp_path / "report.html")
     folder.chmod(0o755)
-    assert "ebn0_db = [4.0, 9.0]" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert (folder / "store.sqlite").read_bytes() == before
+    assert_holds_its_table(results, DATA / name)
+    assert len(results.compare(fer=0.5).required) == len(results) / 2
+    text = method(results._stored.curves, "")
+    assert [fact for fact in stated if fact not in text] == [] == [fact for fact in unstated if fact in text]
+    assert (folder / "store.sqlite").read_bytes() == (DATA / name / "store.sqlite").read_bytes()
+
+
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+def test_a_store_of_format_1_shows_what_it_did_not_keep(tmp_path):
+    results = ol.Results.load(shutil.copytree(DATA / "format-1", tmp_path / "copy"))
+    study = reported_study(results, tmp_path / "report.html")
+    assert study.ebn0_db == (4, 9) and "Eb/N0" in str(results.compare(fer=0.5))
+    assert (study.channel.delays, study.channel.paths_per_tap, study.code.interleaver) == ("rounded", 1, "random")
     assert [record["waveform"] for record in results[:6:2]] == ["otfs", "ofdm", "otfs"]
     assert results[0]["bits_per_sample"] == 200 / 256
     assert results[2]["channel_nmse_db"] == pytest.approx(10 * np.log10(results[2]["nmse"]))
 
 
-def test_an_upgrade_that_fails_midway_changes_nothing(tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+@pytest.mark.parametrize("name", ["format-1", "format-2", "format-3", "format-4"])
+def test_a_run_in_an_earlier_format_sets_its_results_aside(tmp_path, name):
+    folder = shutil.copytree(DATA / name, tmp_path / "copy")
+    study = small_study(stop=frames(3))
+    with pytest.warns(ol.StudyWarning, match=f"the earlier results are in {re.escape(str(folder / 'earlier-1'))}$"):
+        results = quick_run(study, folder)
+    assert counts(results) == counts(quick_run(study)) and stored_format(folder) == FORMAT
+    assert_holds_its_table(results, folder)
+    for file in "store.sqlite", "results.csv":
+        assert (folder / "earlier-1" / file).read_bytes() == (DATA / name / file).read_bytes()
+    assert (folder / "study.toml").read_bytes() == (DATA / name / "study.toml").read_bytes()
+
+
+def test_a_new_store_that_fails_midway_leaves_the_old_one(tmp_path, monkeypatch):
     folder = shutil.copytree(DATA / "format-1", tmp_path / "copy")
-    with monkeypatch.context() as patch, pytest.raises(ol.RunError), Store(folder, writing=True) as store:
-        patch.setattr("otfs_link.study.storage.store.STEPS", (STEPS[0], (*STEPS[1], "DROP TABLE absent")))
-        store.begin(store.curves())
-    assert (folder / "store.sqlite").read_bytes() == (DATA / "format-1/store.sqlite").read_bytes()
+    monkeypatch.setitem(TABLES, "broken", "")
+    with pytest.raises(ol.RunError):
+        quick_run(small_study(), folder)
+    for file in "store.sqlite", "results.csv":
+        assert (folder / file).read_bytes() == (DATA / "format-1" / file).read_bytes()
 
 
-@pytest.mark.filterwarnings("ignore:other code made")
-@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="format 1 knew a class by its bytecode")
-def test_a_store_of_format_1_made_with_a_users_classes_resumes(tmp_path):
-    folder = shutil.copytree(DATA / "format-1-own-classes", tmp_path / "copy")
-
-    def study(old="", new=""):
-        (folder / "script.py").write_text((DATA / "format-1-own-classes/script.py").read_text().replace(old, new))
-        return runpy.run_path(str(folder / "script.py"))["study"]
-
-    stored = ol.Results.load(folder)
-    assert [record["waveform"] for record in stored[:6:2]] == ["otfs", "ofdm", "otfs"]
-    with pytest.raises(ol.StudyError, match=r"^channel\.class"):
-        quick_run(study("[0], [0]", "[0], [1]"), folder)
-    with pytest.raises(ol.StudyError, match=r"^frame\.qam"):
-        quick_run(study('"qam": 4', '"qam": 16'), folder)
-    assert quick_run(study("[1.0, 1.5]", "[1.5]"), folder).records == stored.records[6:]
-    assert_holds_its_table(quick_run(study(), folder), DATA / "format-1-own-classes")
-    longer = study().vary({"stop.max_frames": 20})
-    assert counts(quick_run(longer, folder)) == counts(quick_run(longer))
-    with pytest.raises(ol.StudyError, match=r"^channel\.class"):
-        quick_run(study("2j * np.pi", "1j * np.pi"), folder)
-
-
-@pytest.mark.parametrize("changed", ["random stream", "channel"])
-def test_frames_of_another_kind_are_not_added_to_stored_ones(tmp_path, monkeypatch, changed):
-    class Other(np.random.Generator):
-        def standard_normal(self, *shape, **options):
-            super().standard_normal()
-            return super().standard_normal(*shape, **options)
-
-    study = small_study(stop=frames(5))
-    stored = quick_run(study, tmp_path)
-    monkeypatch.setattr(np.random, *(("Generator", Other) if changed == "channel" else ("SFC64", np.random.PCG64)))
-    monkeypatch.setitem(versions(), "numpy", "99.0")
-    assert quick_run(study, tmp_path).records == stored.records
-    with pytest.raises(ol.StudyError, match=f"another {changed}.*go back to numpy {np.__version__}"):
-        quick_run(study.vary({"stop": frames(10)}), tmp_path)
-    assert ol.Results.load(tmp_path).records == stored.records
-
-
-def test_frames_that_other_code_made_are_warned_of_and_still_count(tmp_path, monkeypatch):
-    study = small_study(stop=frames(5))
-    stored = quick_run(study, tmp_path)
-    assert not quick_run(study, tmp_path).warnings
-    for module in "study.plausibility", "study.storage.formats":
-        monkeypatch.setattr(f"otfs_link.{module}.simulation_digest", lambda: "edited")
-    for changes in {}, {"stop": frames(9)}, {"stop": frames(9)}:
-        with pytest.warns(ol.StudyWarning, match="other code made the stored frames of 'rake', 'ofdm'.*afresh"):
-            again = quick_run(study.vary(changes), tmp_path)
-        assert changes or again.records == stored.records
-    assert "other code" in ol.Results.load(tmp_path).warnings[0]
-    assert not quick_run(study.vary({"snr_db": 8}), tmp_path).warnings
-
-
-def test_the_digest_follows_a_receiver_and_not_a_plot(tmp_path, monkeypatch):
-    def digest_after(name, text):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-        return version.simulation_digest.__wrapped__()
-
-    monkeypatch.setattr(version, "__file__", str(tmp_path / "otfs_link/version.py"))
-    first = digest_after("otfs_link/receivers/rake.py", "a = 1")
-    assert digest_after("otfs_link/report/plot.py", "b = 1") == first
-    assert digest_after("otfs_link/receivers/rake.py", "a = 2") != first
+def test_an_endless_round_trip_survives_the_store_the_table_the_plot_and_the_report(tmp_path):
+    key = "transport.round_trip_ms"
+    study = small_study(
+        snr_db=0, stop=frames(8), receiver={"kind": "ofdm"}, sweep={key: [8, math.inf]},
+        transport={"rate": 0.5, "transmissions": 2, "round_trip_ms": math.inf},
+    )  # fmt: skip
+    (first,) = quick_run(study.vary({"sweep": None}), tmp_path)
+    quick_run(study, tmp_path)
+    results = ol.Results.load(tmp_path)
+    assert results[1] == first | {key: math.inf}
+    assert_holds_its_table(results, tmp_path)
+    (line,) = (axes := results.plot(against=key, metric="throughput").axes[0]).lines
+    assert np.isfinite(line.get_xydata()).all() and axes.get_xticklabels()[1].get_text() == "inf"
+    assert reported_study(results, tmp_path / "report.html") == study
 
 
 def test_a_stored_rate_whose_weights_degenerate_opens_and_says_so(tmp_path):
@@ -253,9 +220,8 @@ def test_a_stored_rate_whose_weights_degenerate_opens_and_says_so(tmp_path):
     assert_holds_its_table(stored, DATA / "format-2-tilted")
     assert str(caught[0].message) in stored.warnings
     assert "no rate to be trusted" in stored.compare(fer=0.01).required[0]["note"]
-    (plain,) = quick_run(
-        ol.Study.load(folder / "study.toml").vary({"sampling.method": "plain", "stop": frames(20_000)})
-    )
+    changes = {"sampling.method": "plain", "stop": frames(20_000), "channel.delays": "rounded"}
+    (plain,) = quick_run(ol.Study.load(folder / "study.toml").vary(changes))
     assert stored[0]["fer_high"] < plain["fer_low"]
 
 

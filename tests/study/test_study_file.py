@@ -13,7 +13,52 @@ import otfs_link as ol
 from otfs_link.study.storage.curves import curves_of
 from tests.helpers import counts, quick_run, small_study
 
-EXAMPLE = importlib.resources.files("otfs_link.study").joinpath("examples/first.toml").read_text()
+EXAMPLE = """# A study with every common table.
+seed = 1
+snr_db = "8:2:16"
+
+[frame]
+delay_bins = 128
+doppler_bins = 32
+guard = 11
+subcarrier_spacing_hz = 15e3
+qam = 16
+
+[channel]
+profile = "eva"  # or awgn
+speed_kmh = 300
+carrier_hz = 4e9
+doppler_spectrum = "jakes"
+# delays = "fractional"
+# paths = [{ gain = [0.8, 0.1], delay_samples = 0, doppler_bins = 1.5 }]
+# file = "paths.csv"
+
+[code]
+length = 1480
+rate = 0.5
+iterations = 20
+backend = "compiled"
+
+[stop]
+frame_errors = 50
+max_frames = 500
+
+# [sampling]
+# method = "importance"
+
+# [sweep]
+# channel.speed_kmh = [30, 120, 500]
+
+[[receiver]]
+name = "Turbo Rake"
+kind = "turbo-rake"
+iterations = 3
+
+[[receiver]]
+name = "BICM-OFDM"
+kind = "ofdm"
+# csi = "estimated"
+"""
 
 
 class TooLong(ol.ChannelModel):
@@ -84,8 +129,8 @@ def test_a_japanese_code_page_is_named_as_the_cause(load, old, new):
         ("[stop]", "[stopp]", "stopp: unknown key; did you mean 'stop'?"),
         ("iterations = 3", "iteration = 3", "receiver[0].iteration: unknown key; did you mean 'iterations'?"),
         ('"turbo-rake"', '"turbo_rake"', "receiver[0].kind: unknown kind 'turbo_rake'; did you mean 'turbo-rake'?"),
-        ('kind = "ofdm"', "", "receiver[1].kind: this key is required"),
-        ("guard = 11", "guard = 4", "channel.profile: a delay of 5 samples is beyond frame.guard = 4"),
+        ("rate = 0.5", "", "code.rate: this key is required"),
+        ("guard = 11", "guard = 4", "channel.profile: a delay of 4.8192 samples is beyond frame.guard = 4"),
         ("guard = 11", "guard = 128", "frame.guard: must be less"),
         ("guard = 11", "guard = true", "frame.guard: must be a valid integer"),
         ("guard = 11", "guard = ", "line 8"),
@@ -96,8 +141,8 @@ def test_a_japanese_code_page_is_named_as_the_cause(load, old, new):
         ('"eva"', "eva", "put text between quotes"),
         ('profile = "eva"', r'file = "C:\data\paths.csv"', "write a path with /"),
         ("qam = 16", "qam = 12", "frame.qam: must be 2, 4"),
-        ("length = 1920", "length = 16000", "code.length: a codeword of 16000 bits is longer than the frame's 14976"),
-        ("length = 1920", "length = 20", "code.length: Sionna"),
+        ("length = 1480", "length = 16000", "code.length: a codeword of 16000 bits is longer than the frame's 14976"),
+        ("length = 1480", "length = 20", "code.length: Sionna"),
         ("rate = 0.5", "rate = 0.97", "code.rate: Sionna"),
         ("rate = 0.5", "rate = 0.001", "code.length: Sionna"),
         ("iterations = 3", "relaxation = 2.0", "receiver[0].relaxation: must be less than 2"),
@@ -132,10 +177,7 @@ def test_a_mistake_names_its_key_or_line(load, old, new, message):
     ("changes", "message"),
     [
         ({"receiver": {"kind": "turbo-rake"}}, r"receiver\[0\].kind: .*needs a \[code\]"),
-        (
-            {"receiver": {"kind": "rake", "csi": "estimated"}},
-            "frame.guard: .*at least 5 for delays up to 2 samples, not 4",
-        ),
+        ({"receiver": {"csi": "tone-finder"}}, r"receiver\[0\].csi: must be"),
         ({"channel": {"profile": "awgn"}, "sampling": {"method": "importance"}}, "sampling.method"),
         ({"receiver": []}, "receiver"),
         ({"channel": TooLong()}, "channel: its last tap, .*, must lie between 0 and .*, below frame.delay_bins"),
@@ -163,8 +205,9 @@ def test_snrs_include_both_ends(given_snrs, points):
 
 def test_a_response_too_large_for_memory_is_refused():
     frame = {"delay_bins": 16384, "doppler_bins": 16, "guard": 1024, "qam": 4}
+    channel = {"profile": "tdl-c", "max_doppler_bins": 4, "paths_per_tap": 1, "last_tap": 1024}
     with pytest.raises(ol.StudyError, match=r"channel\.profile: 24 paths on 1025 taps need more than 2 GB"):
-        small_study(frame=frame, channel={"profile": "tdl-c", "delays": "fractional", "max_doppler_bins": 4})
+        small_study(frame=frame, channel=channel)
 
 
 def test_a_path_file_is_found_beside_the_study(load, tmp_path):

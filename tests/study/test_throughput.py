@@ -10,7 +10,7 @@ from otfs_link.report.stored import StoredStudy
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.storage.curves import curves_of
 from otfs_link.study.storage.formats import Chunk
-from otfs_link.study.storage.store import Store
+from otfs_link.study.storage.store import Notes, Store
 from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, small_study
 
 FRAME = {"delay_bins": 32, "doppler_bins": 8, "guard": 5}
@@ -72,7 +72,7 @@ def test_compare_covers_the_snr_for_a_throughput():
     for seed in range(runs):
         luck = np.random.default_rng(seed).random((300, 4))
         with Store(None, writing=True) as store:
-            store.begin(curves)
+            store.begin(curves, Notes())
             for curve, extra in zip(curves, (0, 1), strict=True):
                 for snr_db in curve.snrs_db:
                     fails = luck < 10 ** ((extra - snr_db) / 10)
