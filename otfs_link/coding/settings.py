@@ -21,6 +21,7 @@ MAX_LENGTH = 10**6
 MAX_TRANSMISSIONS = 32
 _MOST_ROUND_TRIP_MS = 1e6
 _GRAPH_2_BITS = 3824
+_SIONNA_LEAST_RATES = 1 / 5, 1 / 3  # on base graphs 2 and 1
 UNDECODABLE = "cannot be decoded at any SNR: it sends too little to recover its punctured bits"
 
 
@@ -76,8 +77,11 @@ class CodeTable(AnyCode):
         most = _GRAPH_2_BITS if repeats_no_bits else MAX_INFO_BITS
         length = capacity // max(math.ceil(capacity * self.rate / most), math.ceil(capacity / MAX_LENGTH))
         keys: dict[str, Any] = self.model_dump(exclude_unset=True) | {"length": length}
-        if self.rate <= MAX_RATE < round(length * self.rate) / length:
+        rounded = round(length * self.rate) / length
+        if self.rate <= MAX_RATE < rounded:
             keys["rate"] = self.rate - 0.5 / length  # so that the information bits are rounded down
+        elif self.backend == "sionna" and any(rounded < least <= self.rate for least in _SIONNA_LEAST_RATES):
+            keys["rate"] = math.ceil(length * self.rate) / length  # so that they are rounded up
         try:
             return CodeTable(**keys)
         except StudyError as error:
