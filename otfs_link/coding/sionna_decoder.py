@@ -101,7 +101,8 @@ class SionnaDecoder:
     `return_infobits`, in Sionna's precision: bits, or logits without `hard_out`. It works eagerly and inside
     `tf.function`, but has no gradient and cannot be compiled by XLA.
 
-    It is layered with either `cn_schedule`, and `llr_max` clips its input and output but not its messages.
+    It is layered with either `cn_schedule`: "layered" keeps Sionna's order of the layers, and "flooding" takes one that
+    converges sooner. `llr_max` clips its input and output but not its messages.
     Callbacks, a state and HARQ are refused.
     """
 
@@ -129,6 +130,7 @@ class SionnaDecoder:
         self._hard = hard_out
         self._info = return_infobits
         self._rule = check_rule(cn_update)
+        self._layer_order = "standard" if cn_schedule == "layered" else "least-punctured"
         self._limit = llr_limit(llr_max)
         self.precision = one_of("precision", precision or config.precision, ("single", "double"))
         self._dtype = np.dtype(np.float32 if self.precision == "single" else np.float64)
@@ -152,7 +154,7 @@ class SionnaDecoder:
 
     def _decode(self, logits: Any, iterations: int) -> Array:
         rows, batch = llr_rows("logits", logits, self._n)
-        engine = decoder_for(self._code, iterations, self._rule)
+        engine = decoder_for(self._code, iterations, self._rule, layer_order=self._layer_order)
         output = np.empty((len(rows), self._k if self._info else self._n), self._dtype)
 
         def work(part: slice) -> None:
