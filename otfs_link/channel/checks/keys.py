@@ -18,12 +18,13 @@ from otfs_link.channel.models.built_in import (
     placed,
     warn_of_table,
 )
+from otfs_link.channel.models.custom import spread_of
 from otfs_link.channel.models.listed import Listed
 from otfs_link.channel.models.profiles import SCALED_PROFILES
 from otfs_link.channel.models.survey import Survey
 from otfs_link.channel.models.trains import TRACKS
 from otfs_link.channel.propagation.expansion import terms_bytes
-from otfs_link.channel.taps import centring_shifts, diversity_error_db, warn_of_cut
+from otfs_link.channel.taps import centring_shifts, diversity_error_db, needed_last_tap, warn_of_cut
 from otfs_link.checks import plain
 from otfs_link.dsp.fractional_delay import LENGTH
 from otfs_link.errors import StudyError, warn
@@ -42,6 +43,8 @@ SHIFT_REMEDY = 'set channel.shift_samples = "auto"'
 _NOTICEABLE_SPREAD_RATIO = 1.5
 _NOTICEABLE_DIVERSITY_DB = 0.5
 _JUDGED_CHANNELS = 8
+_LEADS = [eighths / 8 for eighths in range(1, 4 * LENGTH + 1)]  # up to half a filter
+_SINC_REMEDY = 'frame.interpolation = "cut-sinc" keeps it, if the paths lie far from both ends of a long guard'
 
 
 def spacing_slip(grid: Grid) -> str | None:
@@ -188,6 +191,13 @@ def _check_spread(channel: BuiltInChannel, grid: Grid) -> None:
         )
 
 
+def _shifted_last_tap(model: ChannelModel, shift: float, longest: float, grid: Grid) -> int:
+    """With this `shift_samples`, which gives that `longest` delay. A file's channels are not placed anew for it."""
+    if isinstance(model, BuiltInChannel) and not has_own_spread(model):
+        return min(needed_last_tap(longest, grid), grid.guard) if model.last_tap is None else model.last_tap
+    return spread_of(model.model_copy(update={"shift_samples": shift}), grid).last_tap
+
+
 def warn_of_tight_taps(model: ChannelModel, survey: Survey, last_tap: int, grid: Grid) -> None:
     """Fractional delays that lie too near the first or the last tap lose their tails, or change their diversity."""
     shift = model.shift_samples
@@ -197,17 +207,21 @@ def warn_of_tight_taps(model: ChannelModel, survey: Survey, last_tap: int, grid:
     if grid.interpolation != "all-pass" or grid.pulse.tails or not (survey.delays % 1).any():
         return
     channels = [survey.channel(index) for index in range(min(survey.channels, _JUDGED_CHANNELS))]
+    longest = float(survey.delays.max())
 
-    def error_db(lead: float) -> float:
+    def error_db(lead: float, last_tap: int) -> float:
         return float(np.mean([diversity_error_db(delays + lead, powers, last_tap) for delays, powers in channels]))
 
-    if (error := error_db(0)) > _NOTICEABLE_DIVERSITY_DB:
-        room = (last_tap if model.open_ended(grid) or is_placed else grid.guard) - survey.delays.max()
-        lead = min(np.arange(0, min(max(room, 0), LENGTH / 2) + 1e-9, 1 / 8), key=error_db)
-        remedy = longer
-        if lead and not is_placed and error_db(lead) < error / 2:
-            remedy = f"set channel.shift_samples = {lead + (shift if isinstance(shift, float) else 0):g}"
-        warn(f"fractional delays on taps 0 to {last_tap} change the channel's diversity by {error:.1f} dB; {remedy}")
+    if (error := error_db(0, last_tap)) <= _NOTICEABLE_DIVERSITY_DB:
+        return
+    remedy = longer if last_tap < needed_last_tap(longest, grid) else _SINC_REMEDY
+    for lead in () if is_placed else _LEADS:
+        total = lead + (shift if isinstance(shift, float) else 0)
+        later = _shifted_last_tap(model, total, longest + lead, grid)
+        if longest + lead <= later and error_db(lead, later) < min(error / 2, _NOTICEABLE_DIVERSITY_DB):
+            remedy = f"set channel.shift_samples = {total:g}"
+            break
+    warn(f"fractional delays on taps 0 to {last_tap} change the channel's diversity by {error:.1f} dB; {remedy}")
 
 
 def _warn_of_taps(channel: BuiltInChannel, grid: Grid) -> None:
