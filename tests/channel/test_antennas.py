@@ -13,7 +13,7 @@ from otfs_link.channel.models.tilt import Tilt
 from tests.helpers import SIGMAS, agrees_with_rate, frames, gaussian, quick_run, small_study
 
 GRID = ol.Grid(100, 10, guard=30, subcarrier_spacing_hz=1e4)
-FLAT = ol.Channel(delays_ns=[0], powers_db=[0])
+FLAT = ol.Channel(delays_ns=[0], powers_db=[0], paths_per_tap=1)
 
 
 def draws(channel, numbers, tilt=0.0, **antennas):
@@ -48,7 +48,8 @@ def test_a_frame_is_the_same_in_any_batch(antennas, tilt):
 
 
 def test_one_antenna_draws_gains_then_dopplers_and_more_leave_them_as_they_are():
-    channel, rng = ol.Channel(delays_ns=[0, 1000], powers_db=[0, 0], max_doppler_bins=2), np.random.default_rng(5)
+    channel = ol.Channel(delays_ns=[0, 1000], powers_db=[0, 0], paths_per_tap=1, max_doppler_bins=2)
+    rng = np.random.default_rng(5)
     gains, dopplers = rng.standard_normal(4).view(complex) / 2, 2 * np.cos(np.pi * rng.random(2))
     for found in draws(channel, [5]).stacked, draws(channel, [5], transmit=2, receive=2).stacked:
         assert np.array_equal(found.gains[0, :, 0, 0], gains) and np.array_equal(found.dopplers[0], dopplers)

@@ -1,5 +1,7 @@
 """Warnings of doubtful channels, shifts, and what `check` prints."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -12,7 +14,7 @@ from otfs_link.channel.models.draws import draw_channels
 from tests.helpers import counts, frames, quick_run, small_study
 
 GRID = ol.Grid(100, 10, guard=30, subcarrier_spacing_hz=1e4)
-ETU, RICH = {"profile": "etu"}, {"delays": "fractional", "paths_per_tap": 16}
+ETU, ROUNDED, CUT = {"profile": "etu"}, {"delays": "rounded"}, {"interpolation": "cut-sinc"}
 FAST = {"speed_kmh": 500, "carrier_hz": 4e9}
 
 
@@ -37,18 +39,18 @@ class Traced(ol.ChannelModel):
         (ETU | {"max_doppler_hz": 1.85}, {}, "channel.max_doppler_hz gives"),
         (ETU | {"max_doppler_bins": 300}, {}, "channel.max_doppler_bins gives"),
         *(({"profile": "tdl-a", "delay_spread_ns": slip}, {}, "channel.delay_spread_ns gives") for slip in (3e-7, 0.3)),
-        ({"delays_ns": [0, 2.5], "powers_db": [0, -3], "delays": "fractional"}, {}, "channel.delays_ns gives"),
+        ({"delays_ns": [0, 2.5], "powers_db": [0, -3]}, {}, "channel.delays_ns gives"),
         ({"delays_ns": [0, 2000], "powers_db": [1, 0.5]}, {}, "channel.powers_db is in dB"),
         ({"paths": [{"gain": 1, "delay_samples": 1e-6}]}, {}, "channel.paths: delay_samples gives"),
         ({"paths": [{"gain": 1, "doppler_bins": 200}]}, {}, "channel.paths: doppler_bins gives"),
         (ETU | {"shift_samples": 1e-6}, {}, "channel.shift_samples is"),
         *((each, {"subcarrier_spacing_hz": 15}, "frame.subcarrier_spacing_hz is 15 Hz") for each in (ETU, Traced())),
-        ({"profile": "epa"}, {}, 'from 43.13 to 0 ns, so the channel is flat; set channel.delays = "fractional"'),
-        ({"profile": "tdl-a", "delay_spread_ns": 60}, {}, 'channel.delays = "fractional"'),
+        ({"profile": "epa"} | ROUNDED, {}, "from 43.13 to 0 ns, so the channel is flat; leave out channel.delays"),
+        ({"profile": "tdl-a", "delay_spread_ns": 60} | ROUNDED, {}, "leave out channel.delays"),
         ({"paths": [{"gain": 1e-5}]}, {}, "mean gain is -100.0 dB"),
         ({"paths": [{"gain": 0}]}, {}, "no signal"),
-        ({"paths": [{"gain": 1, "delay_samples": 0.5}]}, {}, "loses 10% of the channel's energy; set channel.shift_"),
-        (Traced(), {}, "loses 10% of the channel's energy; set channel.shift_samples"),
+        ({"paths": [{"gain": 1, "delay_samples": 0.5}]}, CUT, "loses 10% of the channel's energy; set channel.shift_"),
+        (Traced(), CUT, "loses 10% of the channel's energy; set channel.shift_samples"),
         (Traced(delays=[0], gain=1e-4), {}, "mean gain is -80.0 dB"),
         (Traced(delays=[40]), {}, "a delay of 40 samples, beyond the last tap"),
         (Traced(delays=[0, 1e-6], sampled=False), {}, "the delays of Paths are in samples"),
@@ -72,14 +74,14 @@ def test_a_refusal_names_the_slip_or_the_shift_that_explains_it(doubts):
     ("channel", "size"),
     [
         *(
-            ({"profile": profile, "max_doppler_hz": doppler} | RICH, size)
+            ({"profile": profile, "max_doppler_hz": doppler}, size)
             for profile, doppler in (("tdla30", 5), ("tdlb100", 400), ("tdlc300", 100))
             for size in ((300, 14, 21, 15e3), (1272, 14, 89, 15e3), (288, 14, 32, 30e3))
         ),
         ({"profile": "eva"} | FAST, (64, 64, 4, 15e3)),
         ({"profile": "eva", "speed_kmh": 0, "carrier_hz": 7e8}, (64, 16, 4, 15e3)),
         (ETU | {"max_doppler_bins": 2}, (64, 16, 8, 15e3)),
-        ({"profile": "eva", "last_tap": 27} | RICH | FAST, (512, 32, 55, 15e3)),
+        ({"profile": "eva", "last_tap": 27} | FAST, (512, 32, 55, 15e3)),
         ({"delays_ns": [0, 2e6], "powers_db": [0, -3], "max_doppler_hz": 1}, (512, 16, 31, 10)),
         ({"profile": "awgn"}, (64, 16, 0, 15e3)),
     ],
@@ -91,21 +93,22 @@ def test_sound_channels_give_none(doubts, channel, size):
 
 
 @pytest.mark.parametrize(
-    ("given", "shift", "expected"),
+    ("given", "shift", "frame", "expected"),
     [
-        ([0.5], 15, [15.5]),
-        ([100, 103], -99, [1, 4]),
-        ([100, 103], "auto", [0, 3]),
-        ([100.25, 103.5], "auto", [13.25, 16.5]),
+        ([0.5], 15, {}, [15.5]),
+        ([100, 103], -99, {}, [1, 4]),
+        ([100, 103], "auto", {}, [0, 3]),
+        ([100.25, 103.5], "auto", {}, [3.25, 6.5]),
+        ([100.25, 103.5], "auto", CUT, [13.25, 16.5]),
     ],
 )
-def test_a_shift_moves_any_channel_as_a_whole(doubts, given, shift, expected):
+def test_a_shift_moves_any_channel_as_a_whole(doubts, given, shift, frame, expected):
     fixed = ol.Channel(paths=[{"gain": 1, "delay_samples": delay} for delay in given], shift_samples=shift)
     for channel in fixed, *(Traced(delays=given, sampled=sampled, shift_samples=shift) for sampled in (True, False)):
-        draw = draw_channels(channel, GRID, Antennas(), [0], [None])[0]
+        draw = draw_channels(channel, replace(GRID, **frame), Antennas(), [0], [None])[0]
         delays = draw.delays if isinstance(draw, ol.Paths) else delays_in_samples(draw, GRID.sample_rate_hz)
         np.testing.assert_allclose(delays, expected)
-        assert not doubts(channel)
+        assert not doubts(channel, **frame)
 
 
 def test_each_of_a_files_channels_loses_its_own_common_delay(tmp_path):
@@ -143,15 +146,20 @@ class Delayed(ol.Channel):
     [
         (with_spread(Traced, 3, 0)(delays=[0, 2.5], shift_samples="auto"), "raise the last tap in Stated.spread()"),
         (with_spread(Traced, 3, 0)(delays=[0, 7]), "raise the last tap in Stated.spread()"),
-        (with_spread(ol.Channel, 5, 0)(**ETU | RICH), "raise the last tap in Stated.spread()"),
-        (with_spread(ol.Channel, 2, 0)(**ETU), "a delay of 5 samples lies beyond the last tap, 2, and is cut"),
-        (with_spread(ol.Channel, 5, 1)(**ETU, max_doppler_bins=2), "Stated.spread() states Dopplers up to 1 bins"),
-        (Delayed(**ETU), "define Delayed.spread()"),
+        (
+            with_spread(ol.Channel, 5, 0)(paths=[{"gain": 1, "delay_samples": 4.5}]),
+            "raise the last tap in Stated.spread()",
+        ),
+        (
+            with_spread(ol.Channel, 5, 1)(**ETU | ROUNDED, max_doppler_bins=2),
+            "Stated.spread() states Dopplers up to 1 bins",
+        ),
+        (Delayed(**ETU | ROUNDED), "define Delayed.spread()"),
         ({"paths": [{"gain": 1, "delay_samples": 0.5}], "last_tap": 2}, "or raise channel.last_tap"),
     ],
 )
 def test_a_cut_is_blamed_on_what_ends_the_taps_and_not_on_the_guard(doubts, channel, message):
-    found = doubts(channel)
+    found = doubts(channel, **CUT)
     assert message in found and "guard" not in found
 
 
@@ -160,22 +168,20 @@ def test_a_draw_beyond_its_spread_stops_the_run_and_names_it():
         quick_run(small_study(channel=with_spread(Traced, 1, 0)(delays=[0, 3])))
 
 
-def test_unused_keys_leave_the_fields_of_a_users_class_as_they_were():
-    class Mine(ol.Channel):
-        normalise: bool = True
+def test_a_spread_that_ends_before_a_profiles_longest_delay_is_refused(doubts):
+    with pytest.raises(ol.StudyError, match=r"5 samples lies beyond the last tap, 2; raise the last tap in Stated"):
+        doubts(with_spread(ol.Channel, 2, 0)(**ETU | ROUNDED))
 
+
+def test_a_field_that_is_named_like_a_key_is_that_key():
     class Shifting(Traced):
-        shift_samples: int = 2
+        shift_samples: float = 2
 
-    assert Traced().model_dump().keys() == {"delays", "gain", "sampled"}
-    assert Traced(shift_samples="auto").model_dump()["shift_samples"] == "auto"
-    assert Mine(profile="eva").model_dump().keys() & {"normalise", "frame_column", "shift_samples"} == {"normalise"}
-    assert draw_channels(Shifting(sampled=False), GRID, Antennas(), [0], [None])[0].delays == 0.5
+    assert draw_channels(Shifting(sampled=False), GRID, Antennas(), [0], [None])[0].delays == 2.5
 
 
-def test_only_unbounded_fractional_delays_are_open_ended():
-    found = [ol.Channel(**ETU | keys).open_ended(GRID) for keys in ({}, RICH, RICH | {"last_tap": 30})]
-    assert found == [False, True, False]
+def test_a_profile_bounds_its_own_delays():
+    assert not any(ol.Channel(**ETU | keys).open_ended(GRID) for keys in ({}, ROUNDED, {"last_tap": 30}))
 
 
 def test_the_description_gives_what_is_simulated(tmp_path):
@@ -189,7 +195,8 @@ def test_the_description_gives_what_is_simulated(tmp_path):
         "highest Doppler": "250 Hz, 0.25 bins",
         "mean gain": "-17.0 dB",
     }
-    assert "9.8% of the energy is cut" in dict(describe_channel(Traced(), GRID, Antennas()))["taps in use"]
+    for grid, text in (GRID, "by all-pass filters"), (replace(GRID, **CUT), "9.8% of the energy is cut"):
+        assert text in dict(describe_channel(Traced(), grid, Antennas()))["taps in use"]
 
 
 def test_the_doppler_of_sampled_gains_is_read_from_their_steps():

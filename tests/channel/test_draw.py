@@ -28,7 +28,6 @@ def assert_same(found, expected):
         (NAMED, {"receive": 2}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:rounding the delays")
 def test_with_a_studys_generator_it_gives_the_studys_channel(channel, antennas):
     study = small_study(channel=channel, antennas=antennas, receiver={"kind": "lmmse"}, seed=5)
     for frame, expected in enumerate(ol.draw_frames(study, range(5), snr_db=10).channels):

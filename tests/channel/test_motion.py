@@ -8,7 +8,7 @@ import otfs_link as ol
 from otfs_link.channel.models.profiles import named_profile
 from otfs_link.channel.models.tilt import PLAIN
 from otfs_link.streams import FrameStreams
-from tests.helpers import SIGMAS, counts, frames, quick_run, scenario_of, small_study
+from tests.helpers import SIGMAS, counts, frames, gaussian, quick_run, scenario_of, small_study
 
 GRID = ol.Grid(300, 14, 21)
 TRAIN = {"speed_kmh": 500, "max_doppler_hz": 1740}
@@ -66,7 +66,7 @@ def test_a_train_is_anywhere_on_its_track_and_the_same_on_every_antenna():
 
 
 def test_the_single_frequency_network_has_the_four_nearest_masts():
-    channel = ol.Channel(profile="hst-sfn", speed_kmh=500, max_doppler_hz=870, delays="fractional", shift_samples=0)
+    channel = ol.Channel(profile="hst-sfn", speed_kmh=500, max_doppler_hz=870, shift_samples=0)
     for seed in range(20):
         paths = channel.draw(np.random.default_rng(seed), GRID, 0)
         ahead = 700 * np.arange(-1, 3) - np.random.default_rng(seed).uniform(0, 1400) % 700
@@ -84,7 +84,9 @@ def test_a_satellites_profile_has_the_delay_spread_that_is_asked_for(name):
     assert profile.line_of_sight == (name[-1] in "cd")
 
 
-@pytest.mark.parametrize("source", [{"profile": "awgn"}, {"profile": "ntn-tdlc5"}, {"profile": "hst-open"} | TRAIN])
+@pytest.mark.parametrize(
+    "source", [{"profile": "awgn"}, {"profile": "ntn-tdlc5", "delays": "rounded"}, {"profile": "hst-open"} | TRAIN]
+)
 def test_a_common_shift_and_its_rate_turn_every_path_alike(source):
     still, moving = (
         gain_over_time(ol.Channel(**source, **motion).draw(np.random.default_rng(1), GRID, 0))
@@ -97,11 +99,10 @@ def test_a_common_shift_and_its_rate_turn_every_path_alike(source):
 @pytest.mark.parametrize(
     "channel",
     [
-        {"profile": "hst-tunnel"} | TRAIN, {"profile": "hst-sfn", "delays": "fractional"} | TRAIN,
+        {"profile": "hst-tunnel"} | TRAIN, {"profile": "hst-sfn"} | TRAIN,
         {"profile": "etu", "max_doppler_hz": 300, "doppler_shift_hz": 9e3, "doppler_rate_hz_per_s": 3e6},
     ],
 )  # fmt: skip
-@pytest.mark.filterwarnings("ignore:.*sinc tails")
 def test_a_study_sends_its_frames_through_the_channels_that_it_gives(channel):
     study = small_study(channel=channel, receiver={"kind": "ofdm"})
     drawn = ol.draw_frames(study, range(4), snr_db=200)
@@ -139,18 +140,26 @@ def test_a_retransmission_meets_the_same_channel_a_round_trip_later(channel):
         np.testing.assert_allclose(gains, turn * whole[k * 3840 :][: gains.size], atol=2e-3)
 
 
-def test_over_a_round_trip_a_fade_decorrelates_as_jakes_says():
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ({}, special.j0(2 * np.pi * 30 * 8e-3)),
+        ({"round_trip_ms": 20}, special.j0(2 * np.pi * 30 * 20e-3)),
+        ({"round_trip_ms": np.inf}, 0),
+    ],
+)
+def test_over_a_round_trip_of_8_ms_by_default_a_fade_decorrelates_as_jakes_says(keys, expected):
     channel = {"delays_ns": [0], "powers_db": [0], "paths_per_tap": 8, "max_doppler_hz": 30}
-    study = small_study(channel=channel, transport={"rate": 0.5, "transmissions": 2, "round_trip_ms": 8})
-    first, second = (batch.stacked.gains.sum(axis=1).ravel() for batch in transmissions(study, frames=20_000))
-    assert np.mean(second * first.conj()) == pytest.approx(special.j0(2 * np.pi * 0.24), abs=SIGMAS / 20_000**0.5)
+    study = small_study(channel=channel, transport={"rate": 0.5, "transmissions": 2} | keys)
+    first, second = (batch.stacked.gains.sum(axis=1).ravel() for batch in transmissions(study, frames=5000))
+    assert np.mean(second * first.conj()) == pytest.approx(expected, abs=SIGMAS / 5000**0.5)
 
 
 def test_on_a_still_channel_retransmissions_gain_no_diversity_and_importance_sampling_knows_it():
     """With `outage`, two transmissions fail if each carries under half of the bits."""
     study = small_study(
         snr_db=[10], channel={"delays_ns": [0], "powers_db": [0]}, receiver={"kind": "outage"}, stop=frames(4000),
-        transport={"rate": 0.5, "transmissions": 2, "round_trip_ms": 8}, sampling={"method": "importance"},
+        transport={"rate": 0.5, "transmissions": 2}, sampling={"method": "importance"},
     )  # fmt: skip
     (point,) = quick_run(study)
     expected = 1 - np.exp(-(2 ** (point["block_bits"] / (2 * 27 * 8)) - 1) / 10)
@@ -167,7 +176,10 @@ def test_on_a_still_channel_retransmissions_gain_no_diversity_and_importance_sam
         ({"channel": {"profile": "awgn", "doppler_shift_hz": 1e6}}, "channel.doppler_shift_hz: .*half the sample rate"),
         ({"channel": {"paths": [{"gain": 1, "delay_ns": 9}, {"gain": 1, "delay_samples": 2}]}}, "either delay_samples"),
         ({"channel": {"profile": "hst-open"} | TRAIN, "sampling": {"method": "importance"}}, "sampling.method"),
-        ({"transport": {"rate": 0.5, "transmissions": 2, "round_trip_ms": -1}}, "transport.round_trip_ms"),
+        *(
+            ({"transport": {"rate": 0.5, "transmissions": 2, "round_trip_ms": each}}, "transport.round_trip_ms")
+            for each in (-1, -np.inf, np.nan, 1e300)
+        ),
     ],
 )
 def test_bad_keys_are_refused(changes, message):
@@ -182,3 +194,26 @@ def test_bad_keys_are_refused(changes, message):
 def test_a_round_trip_that_was_not_meant_warns(transport, message):
     with pytest.warns(ol.StudyWarning, match=message):
         small_study(transport={"rate": 0.5} | transport)
+
+
+class Sampled(ol.ChannelModel):
+    turn: float
+
+    def draw(self, rng, grid, frame):
+        return ol.ImpulseResponse(gaussian(rng, 1, 1) * np.exp(1j * self.turn * np.arange(grid.longest_frame)), [0])
+
+
+def test_sampled_gains_run_on_only_if_they_stand_still():
+    harq = {"rate": 0.5, "transmissions": 2}
+    with pytest.raises(ol.StudyError, match=r"^transport.round_trip_ms: .*With inf"):
+        small_study(channel=Sampled(turn=1e-3), transport=harq)
+    first, second = transmissions(small_study(channel=Sampled(turn=1e-3), transport=harq | {"round_trip_ms": np.inf}))
+    assert first[0].a[0, 0] != second[0].a[0, 0]
+    first, second = transmissions(small_study(channel=Sampled(turn=0), transport=harq))
+    np.testing.assert_array_equal(first[0].a, second[0].a)
+
+
+def test_the_default_round_trip_gives_no_warning_without_harq_or_in_a_longer_frame(recwarn):
+    small_study(transport={"rate": 0.5})
+    small_study(transport={"rate": 0.5, "transmissions": 2}).vary({"frame.doppler_bins": 128})
+    assert not recwarn

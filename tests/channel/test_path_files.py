@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import otfs_link as ol
-from tests.helpers import frames, quick_run, small_study
+from tests.helpers import SIGMAS, agrees_with_rate, frames, quick_run, small_study
 
 GRID = ol.Grid(100, 10, guard=9, subcarrier_spacing_hz=1e4)  # a sample is 1 us, a Doppler bin 1 kHz
 CLEAN = "delay_samples,doppler_bins,gain_re,gain_im\n0,1.5,0.5,0\n3,-0.25,0,-0.1\n"
@@ -105,12 +105,12 @@ def test_oversized_files_are_refused_unread(tmp_path):
         ol.Channel(file=tmp_path / "huge.csv")
 
 
-def test_frames_take_the_files_channels_in_turn_and_a_changed_file_is_a_changed_study(tmp_path):
+def test_frames_may_take_the_files_channels_in_turn_and_a_changed_file_is_a_changed_study(tmp_path):
     file, text = (
         tmp_path / "paths.csv",
         "frame,delay_samples,doppler_bins,gain_re,gain_im\n7,0,0,1,0\n9,-1,0,0,0\n8,1,0,1,0\n",
     )
-    keys = {"channel": {"file": file}, "snr_db": 30, "receiver": {"kind": "rake"}}
+    keys = {"channel": {"file": file, "order": "file"}, "snr_db": 30, "receiver": {"kind": "rake"}}
     file.write_text(text)
     with pytest.warns(ol.StudyWarning, match="only the first 2 of the file's 3 channels"):
         assert quick_run(small_study(**keys, stop=frames(2)), tmp_path / "out")[0]["frame_errors"] == 0
@@ -119,6 +119,40 @@ def test_frames_take_the_files_channels_in_turn_and_a_changed_file_is_a_changed_
     file.write_text(text.replace("8,1", "8,2"))
     with pytest.raises(ol.StudyError, match=r"^channel\.file: is 'contents"):
         quick_run(small_study(**keys), tmp_path / "out")
+
+
+def route(tmp_path, **keys):
+    """A study of 50 channels, whose gains count from 1."""
+    rows = (f"{frame},0,{frame + 1},0" for frame in range(50))
+    (file := tmp_path / "route.csv").write_text("\n".join(["frame,delay_samples,gain_re,gain_im", *rows]))
+    return small_study(channel={"file": file} | keys, snr_db=-20, receiver={"kind": "lmmse"})
+
+
+def taken(study, numbers):
+    return [round(paths.gains[0].real) - 1 for paths in ol.draw_frames(study, numbers, snr_db=0).channels]
+
+
+def test_each_pass_takes_every_channel_once_in_an_order_that_the_seed_sets(tmp_path):
+    study = route(tmp_path)
+    order = taken(study, range(100))
+    assert sorted(order[:50]) == sorted(order[50:]) == list(range(50))
+    assert abs(np.corrcoef(order[:50], range(50))[0, 1]) < SIGMAS / 49**0.5
+    assert taken(study, [71, 3, 49]) == [order[71], order[3], order[49]]
+    assert taken(study.vary({"seed": 2}), range(50)) != order[:50]
+    assert taken(route(tmp_path, order="file"), range(100)) == [*range(50)] * 2
+
+
+def test_a_run_that_stops_early_samples_the_whole_route(tmp_path, recwarn):
+    """The first fifth of the route is blocked."""
+    rows = (f"{frame},0,{int(frame >= 200)},0" for frame in range(1000))
+    (file := tmp_path / "route.csv").write_text("\n".join(["frame,delay_samples,gain_re,gain_im", *rows]))
+    (point,) = quick_run(small_study(channel={"file": file}, snr_db=30, receiver={"kind": "ofdm"}, stop=frames(200)))
+    assert agrees_with_rate(point["frame_errors"], 200, 0.2) and not recwarn
+
+
+def test_only_a_file_has_an_order():
+    with pytest.raises(ol.StudyError, match=r"^order: applies only to a file"):
+        ol.Channel(profile="eva", order="file")
 
 
 def damaged(content):

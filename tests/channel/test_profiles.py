@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import otfs_link as ol
 from otfs_link.channel.models import profiles
-from tests.helpers import SIGMAS, sionna_folder
+from tests.helpers import SIGMAS, frames, quick_run, sionna_folder, small_study
 
 GRID, DRAWS = ol.Grid(512, 128, guard=63), 3000
 
@@ -28,7 +28,7 @@ def draws(count=DRAWS, **keys):
     ],
 )
 def test_profiles_have_their_delays_and_mean_powers_and_keep_their_fading(keys, delays, powers_db):
-    gains, found, _ = draws(**keys)
+    gains, found, _ = draws(**{"delays": "rounded", "paths_per_tap": 1} | keys)
     powers = 10 ** (np.array(powers_db) / 10) / np.sum(10 ** (np.array(powers_db) / 10))
     assert found.tolist() == delays
     np.testing.assert_allclose(np.mean(np.abs(gains) ** 2, axis=0), powers, rtol=SIGMAS / np.sqrt(DRAWS))
@@ -40,7 +40,7 @@ def test_profiles_have_their_delays_and_mean_powers_and_keep_their_fading(keys, 
     [("jakes", stats.arcsine(-3, 6)), ("uniform", stats.uniform(-3, 6)), ("uniform-positive", stats.uniform(0, 3))],
 )
 def test_dopplers_follow_their_spectrum(spectrum, law):
-    dopplers = draws(profile="epa", max_doppler_bins=3, doppler_spectrum=spectrum)[2]
+    dopplers = draws(200, profile="epa", max_doppler_bins=3, doppler_spectrum=spectrum)[2]
     assert stats.kstest(dopplers.ravel(), law.cdf).pvalue > 1e-5
 
 
@@ -48,7 +48,7 @@ def test_120_kmh_at_4_ghz_is_3_79_bins():
     assert ol.Channel(profile="eva", speed_kmh=120, carrier_hz=4e9).spread(GRID).max_doppler_bins == pytest.approx(
         3.795, abs=1e-3
     )
-    assert ol.Channel(profile="eva", max_doppler_hz=234.375).spread(GRID) == (19, 2)
+    assert ol.Channel(profile="eva", max_doppler_hz=234.375, delays="rounded").spread(GRID) == (19, 2)
 
 
 @pytest.mark.parametrize("model", "ABCDE")
@@ -57,7 +57,7 @@ def test_tdl_profiles_are_sionnas(model):
 
     tdl = TDL(model, 200e-9, 4e9)
     gains, delays, dopplers = draws(
-        profile=f"tdl-{model.lower()}", delay_spread_ns=200, delays="fractional", max_doppler_bins=1
+        profile=f"tdl-{model.lower()}", delay_spread_ns=200, paths_per_tap=1, max_doppler_bins=1
     )
     powers = np.mean(np.abs(gains) ** 2, axis=0)
     if model in "DE":
@@ -68,8 +68,9 @@ def test_tdl_profiles_are_sionnas(model):
     np.testing.assert_allclose(delays - delays[0], tdl.delays * GRID.sample_rate_hz, atol=1e-3)
 
 
-def test_a_fractional_profile_is_delayed_so_that_its_tails_fit():
-    delays = draws(1, profile="eva", delays="fractional")[1]
+def test_a_profile_is_delayed_so_that_the_tails_of_a_cut_sinc_fit():
+    grid = ol.Grid(512, 128, guard=63, interpolation="cut-sinc")
+    delays = ol.Channel(profile="eva", paths_per_tap=1).draw(np.random.default_rng(0), grid, 0).delays
     assert delays[0] % 1 == 0 and delays[1] - delays[0] == pytest.approx(30e-9 * 7.68e6)
     assert np.sum(np.sinc(np.arange(64) - delays[:, None]) ** 2, axis=1).min() > 0.99
 
@@ -80,7 +81,8 @@ def test_given_paths_keep_fractional_delays_unless_asked():
 
 
 def test_tilted_draws_are_unbiased():
-    channel, rng = ol.Channel(delays_ns=[0, 500, 900], powers_db=[0, 0, 0]), np.random.default_rng(0)
+    channel = ol.Channel(delays_ns=[0, 500, 900], powers_db=[0, 0, 0], paths_per_tap=1, delays="rounded")
+    rng = np.random.default_rng(0)
     paths, weights = zip(*(channel.draw_tilted(rng, GRID, 0, 60.0) for _ in range(5000)), strict=True)
     faded = np.array([np.sum(np.abs(each.gains) ** 2) < 0.05 for each in paths])
     for values, expected in (np.array(weights), 1), (weights * faded, stats.gamma(3, scale=1 / 3).cdf(0.05)):
@@ -89,19 +91,16 @@ def test_tilted_draws_are_unbiased():
 
 @pytest.mark.parametrize(("profile", "spread_ns"), [("tdla30", 30), ("tdlb100", 100), ("tdlc300", 300)])
 def test_the_conformance_profiles_have_their_nominal_delay_spread(profile, spread_ns):
-    gains, delays, _ = draws(profile=profile, delays="fractional")
+    gains, delays, _ = draws(profile=profile, paths_per_tap=1)
     variance = np.cov(delays / GRID.sample_rate_hz * 1e9, aweights=np.mean(np.abs(gains) ** 2, axis=0), bias=True)
     assert np.sqrt(variance) == pytest.approx(spread_ns, rel=SIGMAS / np.sqrt(DRAWS) / 2)
     exact = profiles.named_profile(profile, 1e9, 0)
     assert np.sqrt(np.cov(exact.delays, aweights=exact.powers, bias=True)) == pytest.approx(spread_ns, rel=0.005)
 
 
-def test_a_tap_of_16_paths_has_the_autocorrelation_j0():
+def test_by_default_a_tap_fades_in_time_with_the_autocorrelation_j0():
     grid, count = ol.Grid(8, 8, guard=0), 2000
-    channel, rng = (
-        ol.Channel(delays_ns=[0], powers_db=[0], paths_per_tap=16, max_doppler_bins=2),
-        np.random.default_rng(0),
-    )
+    channel, rng = (ol.Channel(delays_ns=[0], powers_db=[0], max_doppler_bins=2), np.random.default_rng(0))
     taps = np.array([ol.propagate(np.ones(64), channel.draw(rng, grid, frame), grid) for frame in range(count)])
     expected = special.j0(2 * np.pi * 2 * np.arange(64) / 64)
     np.testing.assert_allclose(np.mean(taps * taps[:, :1].conj(), axis=0), expected, atol=SIGMAS / np.sqrt(count))
@@ -119,3 +118,33 @@ def test_tdl_tables_are_sionnas_to_the_last_bit(model):
     assert ours.delays.tolist() == (np.array(table["delays"]) * 300 * 1e-9 * 7.68e6).tolist()
     assert ours.powers.tolist() == (powers / powers.sum()).tolist()
     assert ours.line_of_sight == bool(table["los"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "paths"),
+    [
+        ({"profile": "eva"}, 9 * 20),
+        ({"profile": "tdl-d"}, 1 + 13 * 20),  # A line of sight stays one path.
+        ({"profile": "eva-9tap"}, 9),
+        ({"profile": "eva-9tap", "paths_per_tap": 3}, 27),
+        ({"profile": "awgn"}, 1),
+        ({"delays_ns": [0, 300], "powers_db": [0, 0]}, 40),
+        ({"delays_ns": range(1000), "powers_db": [0] * 1000}, 10_000),  # That is the most that a channel may have.
+    ],
+)
+def test_a_tap_has_20_paths_unless_it_is_the_papers(keys, paths):
+    assert draws(1, **keys)[0].size == paths
+
+
+def test_the_paths_of_a_tap_follow_a_varied_or_swept_profile_unless_they_were_given():
+    def count(study):
+        return len(ol.draw_frames(study, [0], snr_db=10).channels[0])
+
+    study = small_study(channel={"profile": "eva"}, frame={"delay_bins": 64, "doppler_bins": 4, "guard": 31, "qam": 4})
+    papers = study.vary({"channel.profile": "eva-9tap"})
+    assert [count(each) for each in (study, papers, papers.vary({"channel.profile": "etu"}))] == [180, 9, 180]
+    assert count(study.vary({"channel.paths_per_tap": 20}).vary({"channel.profile": "eva-9tap"})) == 180
+    small = {"snr_db": 5, "stop": frames(5)}
+    swept = quick_run(study.vary(small | {"sweep": {"channel.profile": ["eva", "eva-9tap"]}}))
+    alone = [point["bit_errors"] for each in (study, papers) for point in quick_run(each.vary(small))]
+    assert sorted(point["bit_errors"] for point in swept) == sorted(alone)

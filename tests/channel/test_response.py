@@ -13,12 +13,14 @@ from otfs_link.waveform.modem import layout_of
 from tests.helpers import SIGMAS, dense_channel, frames_of, gaussian, planes_of, random_paths, random_symbols
 
 pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")
-channels = given(st.integers(8, 24), st.integers(1, 20), st.sampled_from([1, 4, 60]), st.booleans())
+channels = given(
+    st.integers(8, 24), st.integers(1, 20), st.sampled_from([1, 4, 60]), st.sampled_from([None, "all-pass", "cut-sinc"])
+)
 
 
 @channels
 def test_propagate_and_its_kernel_equal_the_dense_matrix(rows, bins, count, fractional):
-    grid, rng = ol.Grid(rows, bins, guard=5), np.random.default_rng(rows * bins)
+    grid, rng = ol.Grid(rows, bins, 5, interpolation=fractional or "all-pass"), np.random.default_rng(rows * bins)
     paths = random_paths(rng, grid, count, fractional_delay=fractional)
     matrix, anything = dense_channel(paths, grid), gaussian(rng, grid.samples)
     np.testing.assert_allclose(ol.propagate(anything, paths, grid), matrix @ anything, atol=2e-6)
@@ -31,7 +33,7 @@ def test_propagate_and_its_kernel_equal_the_dense_matrix(rows, bins, count, frac
 
 @channels
 def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, count, fractional):
-    grid, rng = ol.Grid(rows, bins, guard=5), np.random.default_rng(rows * bins)
+    grid, rng = ol.Grid(rows, bins, 5, interpolation=fractional or "all-pass"), np.random.default_rng(rows * bins)
     paths, period = random_paths(rng, grid, count, fractional_delay=fractional), rows + 5
     frame = frames_of(np.zeros((rows, bins)), paths, grid, 0, waveform="ofdm")
     layout, spectra, near = frame.layout, frame.spectra, np.arange(rows)
@@ -87,7 +89,7 @@ def test_a_delay_within_rounding_error_is_whole():
 
 def test_cut_tails_are_warned_of():
     with pytest.warns(ol.StudyWarning, match="loses 19%"):  # 1 - 2 sinc(1/2)^2
-        ol.propagate(np.ones(8), ol.Paths([1], [0.5], [0]), ol.Grid(8, 1, guard=1))
+        ol.propagate(np.ones(8), ol.Paths([1], [0.5], [0]), ol.Grid(8, 1, guard=1, interpolation="cut-sinc"))
 
 
 def test_noise_is_white_circular_and_gaussian_with_unit_power():
@@ -110,7 +112,7 @@ def test_an_impulse_response_equals_sionnas_time_domain_channel(model):
     from codes import sionna_blocks
 
     config.seed = 1
-    grid, lead = ol.Grid(64, 8, guard=15), 6
+    grid, lead = ol.Grid(64, 8, guard=15, interpolation="cut-sinc"), 6
     rate = grid.sample_rate_hz
     tdl = channel.tr38901.TDL(model, 300e-9, 4e9, min_speed=140.0, max_speed=140.0)
     a, tau = tdl(1, grid.samples + grid.guard, rate)

@@ -25,12 +25,13 @@ def assert_mean_is(values, mean, precision=0.1):
 
 
 @pytest.mark.parametrize("copies", [1, 40])
-def test_the_modes_hold_the_energy_of_the_dense_channel(copies):
-    rng = np.random.default_rng(1)
+@pytest.mark.parametrize("interpolation", ["all-pass", "cut-sinc"])
+def test_the_modes_hold_the_energy_of_the_dense_channel(interpolation, copies):
+    grid, rng = ol.Grid(64, 8, 5, interpolation=interpolation), np.random.default_rng(1)
     delays, dopplers = np.repeat([2.0, 2.4, 3.1], copies), rng.uniform(-1.2, 1.2, 3 * copies)
-    vectors, energies = energy_modes(delay_factor(tap_weights(delays, GRID.guard)), time_factor(dopplers[None], 1.2))
+    vectors, energies = energy_modes(delay_factor(tap_weights(delays, 5, grid)), time_factor(dopplers[None], 1.2))
     for gains in gaussian(rng, 3, delays.size):
-        dense = np.sum(np.abs(dense_channel(ol.Paths(gains, delays, dopplers), GRID)) ** 2) / GRID.samples
+        dense = np.sum(np.abs(dense_channel(ol.Paths(gains, delays, dopplers), grid)) ** 2) / grid.samples
         assert energies[0] @ np.abs(gains @ vectors[0].conj()) ** 2 == pytest.approx(dense, rel=0.03)
 
 
@@ -55,7 +56,7 @@ def test_a_line_of_sight_fades_as_rice_says(antennas):
 
 
 def test_a_retransmission_continues_the_mixture_and_keeps_the_weight_bounded():
-    channel, rng, level = ol.Channel(delays_ns=[0], powers_db=[0]), np.random.default_rng(2), 0.01
+    channel, rng, level = ol.Channel(delays_ns=[0], powers_db=[0], paths_per_tap=1), np.random.default_rng(2), 0.01
     count, tilt, weights, energies = 20_000, Tilt(3 / level), 1, 0
     for _ in range(3):
         found = draw_channels(channel, GRID, Antennas(), range(count), [rng] * count, tilt)
@@ -77,7 +78,7 @@ def test_the_choice_among_candidates_leaves_a_selective_channels_outage_as_it_is
     """Two taps that stand still: with 4 paths each they are selected among, and with one they are not."""
 
     def failing_weights(paths_per_tap, tilt, count):
-        channel = ol.Channel(delays_ns=[0, 1000], powers_db=[0, 0], paths_per_tap=paths_per_tap)
+        channel = ol.Channel(delays_ns=[0, 1000], powers_db=[0, 0], paths_per_tap=paths_per_tap, delays="rounded")
         found = many(channel, count, Tilt(tilt), **antennas)
         spectra = np.fft.fft(found.stacked.gains.reshape(count, 2, paths_per_tap, *shape).sum(axis=2), 8, axis=1)
         sizes = np.log(np.linalg.svd(spectra, compute_uv=False) ** 2).mean(axis=(1, 2))
@@ -90,7 +91,7 @@ def test_the_choice_among_candidates_leaves_a_selective_channels_outage_as_it_is
 
 
 @pytest.mark.parametrize("antennas", [Antennas(), Antennas(transmit=2, receive=2, correlation=0.3)])
-@pytest.mark.parametrize("keys", [{"profile": "etu"}, {"profile": "tdl-d", "delays": "fractional", "paths_per_tap": 3}])
+@pytest.mark.parametrize("keys", [{"profile": "etu"}, {"profile": "tdl-d", "paths_per_tap": 3}])
 def test_no_digit_of_a_weight_depends_on_the_batch(keys, antennas):
     def weights(frames):
         channel, rngs = ol.Channel(**keys, max_doppler_bins=1.5), map(np.random.default_rng, frames)

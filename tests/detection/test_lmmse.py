@@ -16,9 +16,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")
 class Case:
     """y = h x + noise, over the samples that a receiver keeps."""
 
-    def __init__(self, waveform, rows, bins, noise, antennas=(1, 1), kind="lmmse", fractional=False, seed=0):
+    def __init__(self, waveform, rows, bins, noise, antennas=(1, 1), kind="lmmse", fractional=None, seed=0):
         rng, (receive, transmit), guard = np.random.default_rng(seed), antennas, 4
-        frame, grid = {"delay_bins": rows, "doppler_bins": bins, "guard": guard, "qam": 4}, ol.Grid(rows, bins, guard)
+        sizes = {"delay_bins": rows, "doppler_bins": bins, "guard": guard, "interpolation": fractional or "all-pass"}
+        frame, grid = sizes | {"qam": 4}, ol.Grid(**sizes)
         receiver = kind if isinstance(kind, ol.Receiver) else {"kind": kind, "waveform": waveform}
         self.link = ol.Link(frame, receiver=receiver, antennas={"transmit": transmit, "receive": receive})
         delays = rng.uniform(1, 3, 5) if fractional else rng.integers(guard + 1, size=5)
@@ -66,15 +67,15 @@ class Case:
 @pytest.mark.parametrize("waveform", WAVEFORMS, ids=str)
 def test_lmmse_and_capacity_equal_a_dense_solve(waveform):
     sizes = [(18, 14), (21, 4), (300, 2), (6, 32)]
-    for seed, (rows, bins) in enumerate(sizes):
+    for seed, ((rows, bins), fractional) in enumerate(zip(sizes, [None, None, "cut-sinc", "all-pass"], strict=True)):
         if (waveform, bins) != ("otsm", 14) and (waveform, rows) != (WAVEFORMS[-1], 21):
-            Case(waveform, rows, bins, [0.1, 0.01][seed % 2], fractional=seed > 1, seed=seed).check()
+            Case(waveform, rows, bins, [0.1, 0.01][seed % 2], fractional=fractional, seed=seed).check()
 
 
 @pytest.mark.parametrize("waveform", WAVEFORMS[:9])
 @pytest.mark.parametrize("antennas", [(2, 2), (3, 1), (1, 2)], ids=str)
 def test_so_they_do_with_several_antennas(waveform, antennas):
-    Case(waveform, 22, 4, 0.03, antennas, fractional=antennas == (2, 2)).check()
+    Case(waveform, 22, 4, 0.03, antennas, fractional="all-pass" if antennas == (2, 2) else None).check()
 
 
 @given(st.integers(7, 30), st.integers(1, 18), st.sampled_from([1.0, 1e-2, 1e-7]), st.sampled_from(["otfs", "cp-otfs"]))
