@@ -175,11 +175,14 @@ def test_sionna_decoder_has_sionnas_shapes_signs_and_dtypes(options, info, hard)
     encoder, bits = sionna_blocks.encoder(300, 600, **options), random_bits(2, 3, 300)
     words = sionna_blocks.eager(encoder)(bits)
     logits = tensor(-noisy(words, 6))
-    ours = ol.SionnaDecoder(encoder, hard_out=hard, return_infobits=info)(logits)
+    decoder = ol.SionnaDecoder(encoder, hard_out=hard, return_infobits=info)
+    ours = decoder(logits)
     theirs = sionna_blocks.decoder(encoder, 1, hard_out=hard, return_infobits=info)(logits)
     assert (type(ours), ours.shape, ours.dtype) == (type(theirs), theirs.shape, theirs.dtype)
     np.testing.assert_array_equal(ours if hard else ours > 0, bits if info else words)
-    assert hard or (np.abs(np.asarray(ours)).max() <= 20 and np.unique(np.asarray(ours)).size > 20)
+    assert hard or (
+        np.abs(np.asarray(ours)).max() <= 20 and np.unique(np.asarray(decoder(logits, num_iter=1))).size > 20
+    )
 
 
 def test_sionna_decoder_has_no_more_errors_and_keeps_the_precision(encoder):

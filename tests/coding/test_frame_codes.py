@@ -15,6 +15,7 @@ from tests.coding import clauses
 from tests.helpers import frames, quick_run, small_study
 
 ALL = np.arange(3)
+IN_ORDER = {"interleaver": "none"}
 
 
 def built(bits, code=None, transport=None):
@@ -63,7 +64,7 @@ def test_coding_imports_no_framework():
 
 @pytest.mark.parametrize(("bits", "length", "rate"), [(1000, 301, 0.5), (2100, 1000, 0.05), (540_000, 8000, 0.8)])
 def test_a_frame_is_codewords_and_padding_interleaved(bits, length, rate):
-    code, places, info = built(bits, {"length": length, "rate": rate})
+    code, places, info = built(bits, {"length": length, "rate": rate, "interleaver": "random"})
     words = ol.LdpcCode(length, rate).encode(info.reshape(3, code.codewords, -1)).reshape(3, -1)
     padding = np.random.default_rng(2).choice([1, 0], bits - words.shape[1])
     frames = code.encode(info)
@@ -78,7 +79,7 @@ def test_a_frame_is_codewords_and_padding_interleaved(bits, length, rate):
 
 
 def test_a_transport_frame_is_the_scrambled_block_in_each_version():
-    code, places, info = built(20_002, transport={"mcs": 2, "transmissions": 5})
+    code, places, info = built(20_002, transport={"mcs": 2, "transmissions": 5} | IN_ORDER)
     for transmission, version in enumerate([0, 2, 3, 1, 0]):
         expected = clauses.transport_block(info[1], 20_002, 2, 193 / 1024, 1, version)
         sent = code.encode(info, transmission)[1, places] < 0
@@ -114,11 +115,15 @@ def test_expected_and_counted_errors():
     assert state.solved.any() and not state.solved.all()
     doubts = 1 / (1 + np.exp(np.abs(state.output / 8))) * ~state.solved[..., None]
     np.testing.assert_allclose(code.expected_errors(state, ALL), doubts.mean(axis=(1, 2)), rtol=1e-4)
-    np.testing.assert_array_equal(code.codeword_errors(state, info), (~state.solved).sum(axis=1))
+    wrong = (state.info != info).reshape(3, code.codewords, -1).any(axis=2)
+    np.testing.assert_array_equal(code.codeword_errors(state, info), wrong.sum(axis=1))
+    assert wrong.any() and not (wrong & state.solved).any()
 
 
 def test_feedback_holds_a_bits_other_copies_and_not_its_own():
-    code, places, info = built(4000, transport={"rate": 0.08, "transmissions": 2, "redundancy_versions": [0]})
+    code, places, info = built(
+        4000, transport={"rate": 0.08, "transmissions": 2, "redundancy_versions": [0]} | IN_ORDER
+    )
     state, sent = code.start(3), code.encode(info)
     ring = state.transmission.code.ring
     assert ring < 4000 < 2 * ring
@@ -136,7 +141,7 @@ def test_feedback_holds_a_bits_other_copies_and_not_its_own():
 
 @pytest.mark.parametrize("soft", [False, True])
 def test_a_retransmission_adds_to_the_soft_buffer_and_solved_codewords_are_fed_back(soft):
-    code, places, info = built(20_002, transport={"rate": 0.64, "transmissions": 2})
+    code, places, info = built(20_002, transport={"rate": 0.64, "transmissions": 2} | IN_ORDER)
     state, llrs, chosen = code.start(3), heard(code.encode(info), 2, 0), np.array([0, 2])
     llrs[:, places[:10_000]] = heard(code.encode(info), 9)[:, places[:10_000]]
     assert not code.decode(state, ALL, llrs, soft).any()
@@ -233,7 +238,7 @@ def test_a_mistake_names_its_key_and_the_remedy(call, message):
 def test_the_layer_order_reaches_the_decoder(tables):
     """With few decoder iterations, the order that converges sooner loses fewer frames."""
     study = small_study(**tables, snr_db=8, receiver={"kind": "lmmse"}, stop=frames(300)).vary({"code.iterations": 2})
-    (standard,), (better,) = (quick_run(study.vary({"code.layer_order": each})) for each in (None, "least-punctured"))
+    (standard,), (better,) = (quick_run(study.vary({"code.layer_order": each})) for each in ("standard", None))
     assert better["frame_errors"] < 0.9 * standard["frame_errors"]
     with pytest.raises(ol.StudyError, match='layer_order: applies only to backend = "compiled"'):
         CodeTable(backend="sionna", layer_order="least-punctured")

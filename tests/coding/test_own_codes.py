@@ -119,8 +119,9 @@ def test_it_is_swept_stored_and_sent_to_workers(tmp_path):
     results.report(tmp_path / "report.html")
     assert "that of Repetition, with 100 information bits" in (tmp_path / "report.html").read_text(encoding="utf-8")
     edited = type("Repetition", (Repetition,), {"__module__": __name__, "decode": lambda self, llrs: llrs[:, :100] < 0})
-    with pytest.raises(ol.StudyError, match=r"code\.class: is 'Repetition with code"):
-        quick_run(study.vary({"code": edited()}), tmp_path)
+    with pytest.warns(ol.StudyWarning, match="start afresh"):
+        afresh = quick_run(study.vary({"code": edited()}), tmp_path)
+    assert counts(afresh) == counts(quick_run(study.vary({"code": edited()}))) != counts(results)
 
 
 @pytest.mark.parametrize("code", [Repetition(), {"length": 300, "rate": 0.5}])

@@ -96,13 +96,16 @@ def test_spread_code_blocks_outlive_a_fade_and_retransmissions_add_up():
     assert solved == {"none": False, "symbol": True}
 
 
-@pytest.mark.parametrize(("tables", "default"), [(CODE, "random"), (TRANSPORT, "none")])
-def test_a_sweep_of_the_placing_has_the_points_of_each_study(tables, default, tmp_path):
+@pytest.mark.parametrize(("tables", "other"), [(CODE, "random"), (TRANSPORT, "none")])
+def test_a_sweep_of_the_placing_has_the_points_of_each_study(tables, other, tmp_path):
     ((name, table),) = tables.items()
     keys = {"snr_db": [3], "stop": frames(20), "receiver": [{"kind": "lmmse"}]}
-    swept = quick_run(small_study(**keys, **tables, sweep={f"{name}.interleaver": [default, "symbol"]}))
+    swept = quick_run(small_study(**keys, **tables, sweep={f"{name}.interleaver": [other, "symbol"]}))
     plain = {key: value for key, value in table.items() if key != "interleaver"}
-    alone = [quick_run(small_study(**keys, **{name: each}))[0]["bit_errors"] for each in (plain, table)]
+    alone = [
+        quick_run(small_study(**keys, **{name: each}))[0]["bit_errors"]
+        for each in (plain | {"interleaver": other}, plain)
+    ]
     assert [point["bit_errors"] for point in swept] == alone and alone[0] != alone[1]
     swept.report(tmp_path / "report.html")
-    assert f"The interleaver was {default} or symbol" in (tmp_path / "report.html").read_text("utf-8")
+    assert f"The interleaver was {other} or symbol" in (tmp_path / "report.html").read_text("utf-8")

@@ -8,7 +8,7 @@ from scipy import stats
 import otfs_link as ol
 from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, scenario_of, small_study
 
-FLAT = {"delays_ns": [0], "powers_db": [0]}
+FLAT = {"delays_ns": [0], "powers_db": [0], "paths_per_tap": 1}
 CODE = {"length": 216, "rate": 0.5}
 
 
@@ -72,11 +72,11 @@ def test_one_antenna_given_is_the_study_without_the_table():
     assert counts(quick_run(small_study(antennas={"receive": 1}))) == counts(quick_run(small_study()))
 
 
-def test_retransmissions_have_channels_of_their_own():
+def test_after_an_endless_round_trip_retransmissions_have_channels_of_their_own():
     """Two draws of flat fading carry a block if (1 + s g1)(1 + s g2) reaches 2^bits."""
     study = small_study(
         channel=FLAT,
-        transport={"rate": 0.8, "transmissions": 2},
+        transport={"rate": 0.8, "transmissions": 2, "round_trip_ms": math.inf},
         snr_db=4,
         stop=frames(4000),
         receiver={"kind": "outage"},

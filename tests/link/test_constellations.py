@@ -116,7 +116,7 @@ RECEIVERS = [{"kind": kind} for kind in ("rake", "turbo-rake", "mpa", "lmmse", "
 
 def rich_study(**frame):
     return small_study(
-        frame=FRAME | {"guard": 11} | frame, code=CODE, snr_db=[12, 32], stop=frames(12), receiver=RECEIVERS
+        frame=FRAME | {"guard": 11} | frame, code=CODE, snr_db=[11, 32], stop=frames(12), receiver=RECEIVERS
     )
 
 

@@ -7,6 +7,8 @@ from scipy import stats
 import otfs_link as ol
 from tests.helpers import SIGMAS, WAVEFORMS, agrees_with_rate, frames, paper_study, quick_run, small_study
 
+AUTHORS_EVA = {"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9, "delays": "rounded", "paths_per_tap": 1}
+
 
 def awgn_ber(order, snr_db):
     """Exact for Gray QAM: every level of one axis, decided as every other."""
@@ -49,7 +51,7 @@ def test_ofdm_on_static_rayleigh_fading_is_the_closed_form():
 def test_the_anchor_of_the_authors_package_is_met():
     study = small_study(
         frame={"delay_bins": 64, "doppler_bins": 64, "guard": 4, "qam": 4},
-        channel={"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9}, snr_db=10, stop=frames(1500),
+        channel=AUTHORS_EVA, snr_db=10, stop=frames(1500),
         receiver={"kind": "rake"},
     )  # fmt: skip
     (record,) = quick_run(study)
@@ -93,7 +95,7 @@ def test_the_otsm_authors_curve_is_met():
     published = {"single-tap": (3.7e-2, 8e-3), "lmmse": (3e-2, 2.9e-3), "rake": (2.8e-2, 1.5e-3)}
     study = small_study(
         frame={"delay_bins": 64, "doppler_bins": 64, "guard": 4, "qam": 4},
-        channel={"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9}, snr_db=[10, 15], stop=frames(1000),
+        channel=AUTHORS_EVA, snr_db=[10, 15], stop=frames(1000),
         receiver=[{"kind": kind, "waveform": "otsm"} for kind in published],
     )  # fmt: skip
     for record, ber in zip(quick_run(study), itertools.chain(*published.values()), strict=True):

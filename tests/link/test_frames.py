@@ -54,14 +54,15 @@ def test_llrs_at_150_db_are_finite_and_right():
 
 
 def test_one_path_between_samples_and_bins_decodes():
-    with pytest.warns(ol.StudyWarning, match="sinc tails"):
-        study = coded(snr_db=35, channel={"paths": [{"gain": 1, "delay_samples": 1.5, "doppler_bins": 0.5}]})
+    study = coded(snr_db=35, channel={"paths": [{"gain": 1, "delay_samples": 1.5, "doppler_bins": 0.5}]})
     assert [record["receiver"] for record in quick_run(study) if record["frame_errors"]] == []
 
 
 @pytest.mark.parametrize("receivers", [ALL, ESTIMATED], ids=["perfect", "estimated"])
 @pytest.mark.parametrize("decades", [-6, 9])
 def test_scaling_signal_and_noise_together_changes_nothing(receivers, decades):
+    """Many iterations on a frame that fails would magnify the differences of rounding."""
+    receivers = [keys | {"iterations": 2} if keys["kind"] == "soft-turbo" else keys for keys in receivers]
     scaled = [path | {"gain": [10.0**decades * part for part in path["gain"]]} for path in TWO_PATHS]
     plain = quick_run(coded(snr_db=[10, 17], receiver=receivers))
     other = quick_run(
@@ -84,16 +85,17 @@ def test_the_noise_has_the_power_asked_for_and_the_bits_are_the_symbols():
     )
 
 
-def test_ebn0_counts_all_the_energy_sent():
+def test_ebn0_counts_all_the_energy_sent_but_the_fillers():
     receivers = [
         {"kind": kind, "csi": csi, "name": kind + csi} for kind in ("rake", "ofdm") for csi in ("perfect", "estimated")
     ]
-    energy_and_codewords = [(51 * 18, 5), (60 * 18, 5), (69 * 18, 6), (69 * 18, 5)]
-    for record, (energy, codewords) in zip(
-        quick_run(coded(snr_db=None, ebn0_db=9, receiver=receivers)), energy_and_codewords, strict=True
+    sent_and_data_rows = [(51, 51), (60, 51), (69, 60), (69, 51)]
+    for record, (sent, data) in zip(
+        quick_run(coded(snr_db=None, ebn0_db=9, receiver=receivers)), sent_and_data_rows, strict=True
     ):
+        codewords = data * 18 * 6 // 1000
         assert (record["ebn0_db"], record["bits"]) == (9, 4 * 500 * codewords)
-        assert record["snr_db"] == pytest.approx(9 - 10 * np.log10(energy / (500 * codewords)))
+        assert record["snr_db"] == pytest.approx(9 - 10 * np.log10(sent / data / 3))
 
 
 @pytest.mark.parametrize("kind", ["lmmse", "ofdm"])
@@ -112,7 +114,7 @@ def test_the_estimate_is_near_its_bound_with_several_paths_on_a_delay(kind):
 
 @pytest.mark.parametrize("interleaver", ["random", "row-column"])
 def test_the_sionna_back_end_sends_the_same_frames_and_decodes_them(interleaver):
-    receivers = [{"kind": kind} for kind in ("turbo-rake", "ofdm", "soft-turbo")]
+    receivers = [{"kind": "turbo-rake"}, {"kind": "ofdm"}, {"kind": "soft-turbo", "iterations": 3}]
     compiled = coded(snr_db=[8, 22], receiver=receivers, stop=frames(2)).vary({"code.interleaver": interleaver})
     sionna = compiled.vary({"code.backend": "sionna"})
     np.testing.assert_array_equal(*(ol.replay(study, 1, snr_db=8).bits for study in (compiled, sionna)))

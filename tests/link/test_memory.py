@@ -48,6 +48,7 @@ def test_there_are_no_more_workers_than_frames_fit(monkeypatch):
     size = max(memory.frame_bytes(scenario_of(study).chain(each).transmitter, 1) for each in study.receiver)
     monkeypatch.setattr(runner.loky, "cpu_count", lambda: 16)
     monkeypatch.setattr(runner, "machine_bytes", lambda: 6.5 * size)
-    monkeypatch.setattr(runner, "_simulate", lambda runnables, store, workers, *_: used.append(workers))
+    executor = runner._executor
+    monkeypatch.setattr(runner, "_executor", lambda each, workers, _: used.append(workers) or executor(each, 1, None))
     ol.run(study, progress=False)
     assert used == [3]

@@ -37,7 +37,7 @@ def observed(study, snr_db, **keys):
 @pytest.mark.parametrize(("csi", "receive"), [("perfect", 1), ("perfect", 2), ("data-aided", 1)])
 def test_a_link_finds_in_a_studys_frames_what_the_study_does(waveform, csi, receive):
     receiver = {"kind": "lmmse", "waveform": waveform, "csi": csi}
-    channel = {"delays_ns": [0, 2100], "powers_db": [0, -3], "max_doppler_bins": 0.8}
+    channel = {"delays_ns": [0, 2100], "powers_db": [0, -3], "max_doppler_bins": 0.8, "delays": "rounded"}
     study = small_study(receiver=receiver, antennas={"receive": receive}, channel=channel)
     link = ol.Link(FRAME, receiver=receiver, antennas=study.antennas, spread=ol.Spread(1, 0.8))
     drawn = ol.draw_frames(study, range(2), snr_db=20)

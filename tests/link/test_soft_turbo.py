@@ -1,5 +1,7 @@
 """The soft turbo loop where its shortcuts do not apply: at a high MCS or SNR, with short codes and frame guards."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -9,6 +11,7 @@ from tests.helpers import frames, quick_run, small_study
 FRAME = {"delay_bins": 64, "doppler_bins": 16, "guard": 11, "qam": 64}
 FAST = {"profile": "eva", "speed_kmh": 500, "carrier_hz": 4e9}
 LATE_PATH = {"paths": [{"gain": 1, "delay_samples": 10}, {"gain": 0.2j}]}
+NOTCHED = {"paths": [{"gain": 0.71}, {"gain": 0.71, "delay_samples": 3}]}
 
 
 def failed(study):
@@ -62,3 +65,40 @@ def test_a_cheap_pass_that_fails_leaves_no_trace(monkeypatch):
     for tried, untried in hard:
         for own, other in zip(tried.iterations[:5], untried.iterations[:5], strict=True):
             np.testing.assert_array_equal(own.llrs, other.llrs)
+
+
+def lengths(study, snr_db, count=12):
+    return [len(ol.replay(study, frame, snr_db=snr_db).iterations) for frame in range(count)]
+
+
+def test_a_hopeless_frame_ends_after_5_iterations_and_that_loses_no_frame(monkeypatch):
+    study = small_study(
+        snr_db=[0, 8, 10], frame=FRAME | {"qam": 16}, channel=FAST, code={"rate": 0.6}, stop=frames(30), receiver={}
+    )
+    assert lengths(study, 0, 3) == [5] * 3
+    early = failed(study)
+    assert 0 < early[1].sum() + early[2].sum() < 60
+    monkeypatch.setattr("otfs_link.receivers.soft_turbo._UNINFORMED", 1)
+    assert lengths(study, 0, 1) == [20]
+    np.testing.assert_array_equal(failed(study), early)
+
+
+def test_a_frame_whose_decoder_still_learns_goes_on_past_5_iterations():
+    study = small_study(frame=FRAME | {"qam": 16}, channel=NOTCHED, code={"rate": 0.5}, receiver={})
+    replays = [ol.replay(study, frame, snr_db=8.4) for frame in range(12)]
+    assert any(len(each.iterations) > 5 and not each.frame_error for each in replays)
+
+
+@pytest.mark.parametrize(("waveform", "layers", "most"), [("otfs", 1, 20), ("ofdm", 2, 20), ("ofdm", 1, 5)])
+def test_uncoded_it_ends_once_its_decisions_stand_still_and_one_layer_of_ofdm_after_5(waveform, layers, most):
+    study = small_study(receiver={"waveform": waveform}, antennas={"transmit": layers, "receive": layers}).vary(
+        {"frame.qam": 16, "channel.max_doppler_bins": 3}
+    )
+    found = set()
+    for frame in range(12):
+        iterations = ol.replay(study, frame, snr_db=15 + 2 * frame).iterations
+        decided = [ol.demap_qam(each.estimates.ravel(), 0, 16) < 0 for each in iterations]
+        still = [(before == after).all() for before, after in itertools.pairwise(decided)]
+        assert not any(still[:-1]) and (still[-1] or len(iterations) == most)
+        found.add(len(iterations))
+    assert min(found) < max(found) <= most and max(found) >= min(most, 6)

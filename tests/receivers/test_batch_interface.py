@@ -190,19 +190,14 @@ def test_the_rake_refuses_other_waveforms():
         run_with(lambda observation, _: observation.initial_estimate(), receiver={"waveform": "ofdm"})
 
 
-@pytest.mark.parametrize(("waveform", "name"), [("otfs", "tone-finder"), ("afdm", "basis-expansion")])
+@pytest.mark.parametrize("waveform", ["otfs", "ofdm", "afdm"])
 @pytest.mark.filterwarnings("ignore:.*estimate's error")
-def test_estimated_csi_is_one_of_the_named_estimators(waveform, name):
-    keys = {"frame": FRAME | {"delay_bins": 64, "guard": 11}}
-    receiver = {"kind": "lmmse", "waveform": waveform}
-    assert counts(built_in(receiver | {"csi": "estimated"}, **keys)) == counts(
-        built_in(receiver | {"csi": name}, **keys)
+def test_estimated_csi_is_the_data_aided_estimator(waveform):
+    keys = {"frame": FRAME | {"delay_bins": 64, "guard": 11}, "stop": frames(5)}
+    receiver = {"kind": "soft-turbo", "waveform": waveform, "iterations": 3}
+    estimated, aided, plain = (
+        counts(built_in(receiver | {"csi": csi}, **keys)) for csi in ("estimated", "data-aided", "basis-expansion")
     )
+    assert estimated == aided != plain
     study = small_study(**keys, receiver=receiver | {"csi": "estimated"})
-    assert f"estimated CSI ({name})" in dict(summary(study, curves_of(study)))["receiver lmmse"]
-    if name == "tone-finder":
-        other = built_in(receiver | {"csi": "basis-expansion"}, **keys)
-        assert counts(other) == counts(built_in(receiver | {"csi": "data-aided"}, **keys))  # in one pass they agree
-    else:
-        with pytest.raises(ol.StudyError, match=r"receiver\[0\].csi: .*basis-expansion"):
-            built_in(receiver | {"csi": "tone-finder"}, **keys)
+    assert "estimated CSI (data-aided)" in dict(summary(study, curves_of(study)))["receiver soft-turbo"]

@@ -62,7 +62,8 @@ BOTH_ENDS = [Nothing(), Nothing(end="receiver")]
 @pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
 def test_a_stage_that_does_nothing_changes_no_count(waveform):
     receivers = [
-        {"name": csi, "kind": "soft-turbo", "waveform": waveform, "csi": csi} for csi in ("perfect", "data-aided")
+        {"name": csi, "kind": "soft-turbo", "waveform": waveform, "csi": csi, "iterations": 3}
+        for csi in ("perfect", "data-aided")
     ]
     study = small_study(
         snr_db=[5, 9],
@@ -70,7 +71,7 @@ def test_a_stage_that_does_nothing_changes_no_count(waveform):
         channel={
             "delays_ns": [0, 1000],
             "powers_db": [0, -3],
-            "delays": "fractional",
+            "paths_per_tap": 1,
             "last_tap": 3,
             "max_doppler_bins": 0.4,
         },
@@ -88,7 +89,7 @@ def test_a_stage_that_does_nothing_changes_no_count(waveform):
 def test_nor_with_any_receiver_or_importance_sampling(kind):
     study = small_study(
         snr_db=6, code=CODE, sampling={"method": "importance"}, stop=frames(20), receiver={"kind": kind}
-    )
+    ).vary({"channel.paths_per_tap": 1, "channel.delays": "rounded"})
     with warnings.catch_warnings(action="ignore"):
         assert counts(quick_run(study.vary({"stages": BOTH_ENDS}))) == counts(quick_run(study))
 

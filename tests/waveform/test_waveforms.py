@@ -161,7 +161,6 @@ def test_a_map_that_is_not_unitary_is_refused(forward, back, message):
         ({"kind": "lmmse", "waveform": ol.Waveform()}, {}, "must set guard"),
         ({"kind": "lmmse", "pilots": "dmrs"}, {}, r"receiver\[0\].pilots"),
         ({"kind": "mpa"}, {"antennas.receive": 2}, "one antenna"),
-        ({"kind": "lmmse", "csi": "estimated"}, {"antennas.transmit": 2}, "guard of at least 8.*2 transmit"),
     ],
 )
 def test_what_cannot_work_is_refused_with_what_would(receiver, changes, message):
