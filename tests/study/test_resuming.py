@@ -354,3 +354,19 @@ print(ol.run(study, "out", 1, progress=False)[0]["seconds"])
     cells = SCRIPT, run, f"# Again\n{SCRIPT}", run, "def rare(x):\n    return x", run, "OPTIONS.variance = 2", run
     printed = subprocess.check_output([sys.executable, "-c", NOTEBOOK, *cells], cwd=tmp_path, text=True).splitlines()
     assert printed[0] == printed[1] and [line[-9:] for line in printed[2::2]] == ["earlier-1", "earlier-2"]
+
+
+def test_the_folder_within_shows_the_edited_curve_though_another_study_ran_since(tmp_path):
+    options = {"gain": 0.5}
+
+    class Scaled(ol.Receiver):
+        def receive_batch(self, observation, decoder):
+            decoder.decode(observation.lmmse().values + options["gain"], 0.1)
+
+    study = small_study(receiver=Scaled(), stop=frames(4))
+    before = quick_run(study, tmp_path)
+    quick_run(study.vary({"receiver": {"kind": "lmmse"}}), tmp_path)
+    options["gain"] = 0.0
+    with pytest.warns(ol.StudyWarning, match="earlier-1"):
+        after = quick_run(study, tmp_path)
+    assert counts(ol.Results.load(tmp_path / "earlier-1")) == counts(before) != counts(after)

@@ -147,7 +147,10 @@ class Store:
                     raise StudyError(f"{problem}; choose another folder", key)
 
     def set_aside(self, outdated: list[Curve]) -> Path:
-        """Copy the store into a new folder within its own, and then drop the frames of the `outdated` curves."""
+        """Copy the store into a new folder within its own, and then drop the frames of the `outdated` curves.
+
+        The copy shows the last study that had one of them.
+        """
         assert self._folder is not None
         earlier = next(path for i in itertools.count(1) if not (path := self._folder / f"earlier-{i}").exists())
         try:
@@ -156,6 +159,10 @@ class Store:
         except OSError as error:
             shutil.rmtree(earlier, ignore_errors=True)
             raise RunError(f"cannot keep the earlier results in {earlier}: {error.strerror}") from None
+        with self._explained(), contextlib.closing(sqlite3.connect(earlier / FILE_NAME)) as copy, copy:
+            studies = copy.execute("SELECT id, curves FROM studies ORDER BY id DESC").fetchall()
+            shown = next(number for number, text in studies if any(curve.key in text for curve in outdated))
+            copy.execute("DELETE FROM studies WHERE id > ?", (shown,))
         if self.has_earlier_format:
             self._start_empty()
         for curve, table in itertools.product(outdated, ("chunks", "tilts", "probes")):
