@@ -19,7 +19,8 @@ def _compare(k: int, n: int, ebn0_db: float) -> str:
     from codes import sionna_blocks
 
     rng, encoder = np.random.default_rng(0), sionna_blocks.encoder(k, n)
-    decoders: list[Any] = [ol.SionnaDecoder(encoder, num_iter=ITERATIONS), sionna_blocks.decoder(encoder, ITERATIONS)]
+    compiled = ol.SionnaDecoder(encoder, num_iter=ITERATIONS, cn_schedule="layered")
+    decoders: list[Any] = [compiled, sionna_blocks.decoder(encoder, ITERATIONS)]
     peer = "Sionna 2, not compiled," if sionna_blocks.ON_TORCH else "Sionna under XLA"
     if not sionna_blocks.ON_TORCH:
         decoders[1] = sionna_blocks.framework.function(decoders[1], jit_compile=True)

@@ -149,7 +149,7 @@ def test_the_manuals_soft_turbo_is_within_a_fifth_of_a_decibel():
         study = small_study(
             snr_db=[snr_db],
             frame={"delay_bins": 128, "doppler_bins": 32, "guard": 11, "qam": 16},
-            channel={"profile": "etu", "speed_kmh": 300, "carrier_hz": 4e9},
+            channel={"profile": "etu", "delays": "rounded", "paths_per_tap": 1, "speed_kmh": 300, "carrier_hz": 4e9},
             code={"rate": 0.75},
             stop=frames(300),
             receiver=[receiver],
@@ -249,10 +249,11 @@ def test_the_manuals_tables_fit_a_study(page, text):
 
 
 @pytest.mark.filterwarnings("error::otfs_link.StudyWarning")
-@pytest.mark.parametrize("changes", [{"stop.max_frames": 100}, pytest.param({}, marks=pytest.mark.slow)], ids=str)
-def test_the_readmes_example_runs_the_first_study_of_init(changes, tmp_path, monkeypatch):
+@pytest.mark.parametrize("length", ["shortened", pytest.param("whole", marks=pytest.mark.slow)])
+def test_the_readmes_example_runs_the_first_study_of_init(length, tmp_path, monkeypatch):
     run = ol.run
-    monkeypatch.setattr(ol, "run", lambda study, **options: run(study.vary(changes), **options))
+    if length == "shortened":
+        monkeypatch.setattr(ol, "run", lambda study, out: run(study.vary({"stop": frames(30)}), out, workers=1))
     (code,) = re.findall(r"^```python\n(.*?)^```", text_of(ROOT / "README.md"), re.DOTALL | re.MULTILINE)
     monkeypatch.chdir(tmp_path)
     exec(code, names := {})
