@@ -170,7 +170,7 @@ def test_a_loop_that_fails_leaves_harq_sound_llrs():
         snr_db=31.9, frame={"delay_bins": 128, "doppler_bins": 2, "guard": 0, "qam": 1024},
         channel={"paths": paths, "last_tap": 4, "normalise": "mean"}, stop=frames(40),
         transport={"rate": 0.815, "interleaver": "symbol", "transmissions": 2},
-        receiver=[{"name": each, "kind": "soft-turbo", "waveform": each} for each in ("ofdm", "otfs", "rcp-otfs")]
+        receiver=[{"name": each, "waveform": each, "iterations": 5} for each in ("ofdm", "otfs", "rcp-otfs")]
         + [{"name": str(each), "kind": "ofdm", "iterations": each} for each in (1, 5)],
     )  # fmt: skip
     *soft, once, iterated = quick_run(study)

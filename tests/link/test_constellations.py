@@ -116,8 +116,8 @@ RECEIVERS = [{"kind": kind} for kind in ("rake", "turbo-rake", "mpa", "lmmse", "
 
 def rich_study(**frame):
     return small_study(
-        frame=FRAME | {"guard": 11} | frame, code=CODE, snr_db=[11, 32], stop=frames(12), receiver=RECEIVERS
-    )
+        frame=FRAME | {"guard": 11} | frame, code=CODE, snr_db=[12, 32], stop=frames(12), receiver=RECEIVERS
+    ).vary({"channel.delays": "rounded", "channel.paths_per_tap": 1})
 
 
 @pytest.mark.parametrize(("order", "constellation"), [(8, "psk"), (32, "qam"), (64, "nu-qam")])

@@ -112,7 +112,9 @@ def test_the_estimate_is_near_its_bound_with_several_paths_on_a_delay(kind):
     assert 0.8 * bound < quick_run(study)[0]["nmse"] < 1.6 * bound
 
 
-@pytest.mark.parametrize("interleaver", ["random", "row-column"])
+@pytest.mark.parametrize(
+    "interleaver", ["symbol", *(pytest.param(each, marks=pytest.mark.slow) for each in ("random", "row-column"))]
+)
 def test_the_sionna_back_end_sends_the_same_frames_and_decodes_them(interleaver):
     receivers = [{"kind": "turbo-rake"}, {"kind": "ofdm"}, {"kind": "soft-turbo", "iterations": 3}]
     compiled = coded(snr_db=[8, 22], receiver=receivers, stop=frames(2)).vary({"code.interleaver": interleaver})

@@ -63,7 +63,7 @@ def test_the_streams_are_numpys_in_any_batch(seed, purpose, first):
 
 MIXED = [
     {"kind": "turbo-rake"}, {"kind": "rake", "waveform": "otsm"}, {"kind": "ofdm", "iterations": 3},
-    {"kind": "soft-turbo", "csi": "estimated"}, {"kind": "soft-turbo", "csi": "data-aided"},
+    {"kind": "soft-turbo", "csi": "basis-expansion"}, {"kind": "soft-turbo", "csi": "data-aided"},
     *({"kind": "soft-turbo", "waveform": name} for name in ("otfs", "rzp-otfs", "ofdm", "dft-s-ofdm")),
 ]  # fmt: skip
 
@@ -72,6 +72,7 @@ MIXED = [
 @pytest.mark.parametrize("harq", [False, True], ids=["code", "harq 2 x 2"])
 def test_a_frames_outcome_does_not_depend_on_its_batch(receiver, harq):
     tables = {"transport": {"mcs": 7, "transmissions": 3}, "antennas": {"transmit": 2, "receive": 2}}
+    receiver = {"iterations": 6} | receiver if receiver["kind"] == "soft-turbo" else receiver
     study = small_study(frame=FRAME | {"guard": 8}, receiver=receiver, **tables if harq else {"code": CODE})
     scenario, numbers, passes = scenario_of(study), np.arange(24), set()
     for snr_db in 3, 6:
@@ -172,7 +173,7 @@ def test_a_chain_made_by_hand_has_the_studys_frames_and_fer():
         ol.map_qam(mixer.interleave(code.encode(bits).reshape(count, -1)), 4).reshape(count, 27, 8), grid
     )
     np.testing.assert_allclose(ol.Link(FRAME, CODE).transmit(bits.reshape(count, -1)), sent, atol=1e-5)
-    channels = [small_study().channel.draw(rng, grid, frame) for frame in range(count)]
+    channels = [ETU.draw(rng, grid, frame) for frame in range(count)]
     received = ol.propagate(sent, channels, grid) + np.sqrt(noise) * gaussian(rng, *sent.shape)
     found = ol.Link(FRAME, receiver={"kind": "lmmse"}).receive(received, noise, channels)
     llrs = ol.demap_qam(found.estimates.reshape(count, -1), found.variances.reshape(count, -1), qam=4)
