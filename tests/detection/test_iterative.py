@@ -48,13 +48,14 @@ def random_study(number):
         channel = {
             "delays_ns": delays, "powers_db": [dice.real(-12, 0) for _ in delays], "paths_per_tap": dice.pick(1, 8),
             "max_doppler_bins": blocks * dice.pick(0, dice.real(0, 0.03), dice.real(0, 0.15), dice.real(0, 0.5)),
+            "delays": "rounded",
         } | dice.some(0.6, delays="fractional")  # fmt: skip
         try:
             return ol.Study(
                 seed=number, snr_db=dice.real(-15, 38), channel=channel,
                 frame={"delay_bins": rows, "doppler_bins": blocks, "guard": guard, "qam": 4},
                 antennas={"transmit": transmit, "receive": receive},
-                receiver={"kind": "lmmse", "waveform": dice.pick(*WAVEFORMS, "otfs", "otfs")},
+                receiver={"kind": "lmmse", "waveform": dice.pick(*WAVEFORMS, "otfs", "otfs"), "correct_cfo": False},
             )  # fmt: skip
         except ol.StudyError:
             continue
