@@ -80,7 +80,7 @@ def tracking() -> list[dict[str, Any]]:
     for name, channel, first_db, step_db in cases:
         for waveform in "otfs", "ofdm":
             rows.append({"channel": name, "waveform": waveform})
-            for csi in "basis-expansion", "perfect", "data-aided":
+            for csi in "basis-expansion", "data-aided":
                 receiver = {"kind": "soft-turbo", "iterations": 5, "waveform": waveform, "csi": csi}
                 stop = {"min_frames": 400, "max_frames": 400}
                 study = ol.Study(snr_db=0, frame=FRAME, channel=channel, receiver=receiver, stop=stop, **CODING)

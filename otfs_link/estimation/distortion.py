@@ -6,6 +6,7 @@ white noise does. Nor does phase noise, as far as it stays the same over the cha
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,16 @@ from otfs_jit import Array
 from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.propagation.response import Response
 from otfs_link.dsp.planes import rotate, to_planes
-from otfs_link.estimation.csi import Modelled, perfect_csi
+from otfs_link.dsp.resampling import window
+from otfs_link.estimation.csi import Csi, Modelled, perfect_csi
+from otfs_link.estimation.data_aided import extrinsic_means
+from otfs_link.estimation.phase_tracker import Track, symbols_score, tracker_for
 from otfs_link.radio.batch import RadioBatch
 from otfs_link.radio.pair import Radios
 from otfs_link.radio.phase_noise import covariances
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.signal import Signal
+from otfs_link.waveform.symbols import Symbols
 
 
 def scattered_phase_noise(radios: Radios, response: Response) -> Array:
@@ -37,9 +42,35 @@ def block_gains(radios: Radios, draws: RadioBatch, layout: Layout) -> Array:
     return draws.block_means(layout.geometry) * radios.amplifier.gain
 
 
+class _PhaseWithinBlocks(NamedTuple):
+    """Perfect CSI knows each block's mean phase. It tracks the rest from soft symbols, as an estimator does."""
+
+    radios: Radios
+    layout: Layout
+    planes: Array
+    """The received blocks, without their mean phases."""
+    csi: Csi
+    means: Array
+    """(frames, 1, width): those phases."""
+    track: Track
+
+    def refined(self, frames: Array, posterior: Symbols, observed: Symbols) -> Modelled:
+        own = np.searchsorted(self.csi.indices, frames)
+        csi = self.csi[own]
+        assert csi.distortion is not None
+        score = symbols_score(extrinsic_means(posterior, observed), observed, csi.spectra.response)
+        track = tracker_for(self.radios.oscillators, self.layout, True).step(score, self.track.of(own))
+        within = track._replace(phases=track.phases - track.phases.mean(axis=1, keepdims=True))
+        distortion = np.minimum(csi.distortion, self.radios.amplifier.distortion + track.variances)
+        later = self._replace(planes=self.planes[own], csi=csi, means=self.means[own])
+        later = later._replace(track=track._replace(phases=within.phases + later.means))
+        return within.undone(later.planes), replace(csi, distortion=distortion, refinable=later)
+
+
 def perfect_csi_with(
-    radios: Radios, draws: RadioBatch, received: Signal, noise: Array, channels: ChannelBatch, shifts: Array
-) -> Iterator[tuple[slice, Modelled]]:
+    radios: Radios, draws: RadioBatch, received: Signal, noise: Array, channels: ChannelBatch, shifts: Array,
+    *, tracks_phase: bool,
+) -> Iterator[tuple[slice, Modelled]]:  # fmt: skip
     """It knows what is linear, and takes that out of the signal. The rest it counts as noise."""
     layout = received.layout
     gains = block_gains(radios, draws, layout)
@@ -51,7 +82,10 @@ def perfect_csi_with(
     for frames, (planes, csi) in perfect_csi(signal, noise / sizes**2, channels, shifts):
         response = csi.spectra.response
         white = np.minimum(scattered_phase_noise(radios, response), of_phase[frames])
-        yield (
-            frames,
-            (planes, replace(csi, noise=csi.noise + white * response.energy, distortion=distortion[frames] - white)),
-        )
+        csi = replace(csi, noise=csi.noise + white * response.energy, distortion=distortion[frames] - white)
+        if tracks_phase and radios.oscillators:
+            phases = np.unwrap(np.angle(gains[frames]))
+            means = window(phases - phases.mean(axis=1, keepdims=True), 0, layout.width)[:, None].astype(np.float32)
+            track = Track(means.repeat(layout.grid.delay_bins, axis=1), *np.zeros((3, len(means))))
+            csi = replace(csi, refinable=_PhaseWithinBlocks(radios, layout, planes, csi, means, track))
+        yield frames, (planes, csi)

@@ -159,7 +159,10 @@ class Chain:
             assert channels is not None and draws is not None
             shifts = self._true_shifts(channels)
             if self.radios.distort:
-                runs = perfect_csi_with(self.radios, draws, received.levelled, noise, channels, shifts)
+                tracks = self.transmitter.coding.gives_llrs
+                runs = perfect_csi_with(
+                    self.radios, draws, received.levelled, noise, channels, shifts, tracks_phase=tracks
+                )
             else:
                 runs = perfect_csi(received.signal, noise, channels, shifts)
         constellation = self.transmitter.constellation

@@ -138,14 +138,16 @@ class BatchObservation(ReceivedFrames):
             raise ValueError(f'the Rake takes "otfs" and "otsm", not "{self.waveform.label}"')
 
     def refined(self, decoder: BatchDecoder) -> "BatchObservation":
-        """With `csi = "data-aided"`, the observation with the estimate that the last decoding allows. Else itself."""
-        if self.csi.refinable is None:
+        """The observation with the estimate of the channel or the phase noise that the last decoding allows, if any."""
+        is_estimate = self.csi.arrived is not None
+        if self.csi.refinable is None or not (is_estimate or decoder.estimates is not None):
             return self
         if decoder.frames.size != len(self):
             raise ValueError(f"the decoder has {decoder.frames.size} frames, and the observation {len(self)}")
         modelled = self.csi.refinable.refined(self.csi.indices, *decoder.pilot_symbols())
         refined = BatchObservation(*modelled, self.layout, self.constellation)
-        decoder.decisions.channel_estimates.append((decoder.frames, refined.csi.whole_response))
+        if is_estimate:
+            decoder.decisions.channel_estimates.append((decoder.frames, refined.csi.whole_response))
         return refined
 
 

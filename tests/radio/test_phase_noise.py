@@ -69,6 +69,19 @@ def test_the_spectrum_holds_far_below_ten_kilohertz():
     np.testing.assert_allclose(levels, [32 - 33, 32 - 66], atol=0.01)
 
 
+@pytest.mark.parametrize("waveform", ["otfs", "ofdm"])
+def test_the_true_channel_tracks_the_phase_as_an_estimate_does(waveform):
+    """Without tracking, this oscillator costs 1.6 dB, and most of these frames are lost."""
+    study = small_study(
+        snr_db=15.8, stop=frames(12), code={"rate": 0.75}, radio={"phase_noise": "set-b"},
+        frame={"delay_bins": 256, "doppler_bins": 16, "guard": 27, "qam": 64, "subcarrier_spacing_hz": 120e3},
+        channel={"profile": "awgn", "carrier_hz": 60e9},
+        receiver=[{"waveform": waveform}, {"kind": "lmmse", "waveform": waveform}],
+    )  # fmt: skip
+    tracking, once = quick_run(study)
+    assert tracking["frame_errors"] == 0 and tracking["nmse"] == 0 and once["frame_errors"] >= 6
+
+
 def test_a_free_running_oscillator_walks():
     steps = np.diff(phases_of(ol.PhaseNoise(linewidth_hz=2000), 1000, 100))
     assert steps.var() == pytest.approx(2 * math.pi * 2000 / RATE_HZ, rel=SIGMAS * math.sqrt(2 / steps.size))
@@ -111,7 +124,7 @@ def test_the_tracker_is_the_dense_wiener_smoother():
 
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm", "afdm"])
 def test_tracking_wins_back_half_of_what_phase_noise_costs(waveform):
-    """It costs perfect CSI over 1 dB, and the data-aided loop less than 0.6."""
+    """It costs an estimate from the pilots alone over 1 dB, and the data-aided loop less than 0.6."""
 
     def lost(snr_db, csi, **radio):
         frame = {"delay_bins": 256, "doppler_bins": 16, "guard": 23, "qam": 64, "subcarrier_spacing_hz": 120e3}
@@ -123,7 +136,8 @@ def test_tracking_wins_back_half_of_what_phase_noise_costs(waveform):
         return quick_run(study)[0]["frame_errors"]
 
     set_b = {"phase_noise": "set-b", "carrier_hz": 60e9}
-    assert lost(15.1, "data-aided") > 15 and lost(15.3, "perfect") < 15 and lost(16.3, "perfect", **set_b) > 15
+    assert lost(15.1, "data-aided") > 15 and lost(15.3, "basis-expansion") < 15
+    assert lost(16.3, "basis-expansion", **set_b) > 15
     assert lost(15.7, "data-aided", **set_b) < 15
 
 
