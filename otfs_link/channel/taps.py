@@ -12,6 +12,7 @@ from otfs_link.waveform.grid import Grid
 NOTICEABLE_CUT = 0.02
 _EARLY_TAPS = LENGTH // 2 - 1  # of an all-pass filter, before its delay's whole part
 _STRONGEST_PATHS = 32
+_HALF_SAMPLE_DB = 0.35  # what a root-raised cosine of roll-off 0.15 loses of a path halfway between two samples
 _FADE_DEPTHS = np.array([[3.0], [30.0]])  # the mean power over that of the fades that matter at usual FERs
 
 
@@ -104,15 +105,20 @@ def whole_lead(delays: Array, powers: Array, last_tap: int, grid: Grid) -> int:
 def best_lead(delays: Array, powers: Array, last_tap: int, grid: Grid) -> float:
     """The samples to add to every delay of a profile, which is only a choice of the receiver's timing.
 
-    Near the `whole_lead`, it is the fraction at which all-pass filters keep the profile's diversity best.
+    Near the `whole_lead`, it is a fraction at which all-pass filters keep the profile's diversity, and at which its
+    strong paths lie near samples, as a pulse with a roll-off needs them to.
     """
     whole = whole_lead(delays, powers, last_tap, grid)
     if grid.interpolation == "cut-sinc":
         return whole
     leads = [lead for lead in whole + np.arange(-16, 9) / 16 if 0 <= lead <= last_tap - delays.max()]
     leads.sort(key=lambda lead: abs(lead - whole))  # the nearest wins a tie
-    errors = [round(diversity_error_db(delays + lead, powers, last_tap), 3) for lead in leads]
-    return float(leads[np.argmin(errors)]) if leads else whole
+
+    def cost_db(lead: float) -> float:
+        off_samples = np.average(np.sin(np.pi * (delays + lead)) ** 2, weights=powers)
+        return round(diversity_error_db(delays + lead, powers, last_tap) + _HALF_SAMPLE_DB * off_samples, 3)
+
+    return float(min(leads, key=cost_db, default=whole))
 
 
 def centring_shifts(delays: Array, powers: Array, starts: Array, last_tap: int, grid: Grid) -> Array:

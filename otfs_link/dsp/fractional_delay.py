@@ -5,7 +5,7 @@ So each filter h is the one nearest to the sinc among those whose gain is flat:
 
     minimise  sum over l of (h(l) - sinc(l - delay))^2 + weight * mean over f of (|H(f)| - 1)^2
 
-Its gain is within 0.5 dB of 1 at every frequency. Its phase is the delay's, except near the band's edges, where it
+Its gain is within 0.55 dB of 1 at every frequency. Its phase is the delay's, except near the band's edges, where it
 turns back so that the two edges meet. Laakso, Välimäki, Karjalainen and Laine (1996) survey such filters.
 """
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from otfs_link.channel.models.base import Dopplers, Spread, dopplers_of, reach_of
+from otfs_link.channel.models.base import Dopplers, Spread, dopplers_of, ends_with_filters, reach_of
 from otfs_link.errors import StudyError
 from otfs_link.estimation.basis import function_count
 from otfs_link.limits import MAX_WORK_BYTES
@@ -27,6 +27,7 @@ from otfs_link.waveform.pilots import PilotNeeds
 from otfs_link.waveform.preamble import Preamble
 
 _SPARE_TAPS = 4
+_ROLLOFF_TAPS = 0.8  # over the roll-off: the further taps after which a raised cosine's tail is below -40 dB
 _MOST_DOPPLER_BINS = 512
 _MOST_CHIRP_ENTRIES = MAX_WORK_BYTES // (6 * 16)  # six complex matrices
 _BYTES_PER_SAMPLE = 48  # of each antenna pair's spectra
@@ -80,6 +81,7 @@ class Assembler:
         self.spread = widened(spread, radio, grid, tables.antennas.transmit)
         self.synchronised_last_tap = widened(spread, radio.without_timing, grid, tables.antennas.transmit).last_tap
         """The channel's, behind a synchroniser."""
+        self._ends_with_filters = ends_with_filters(spread)
         dopplers = dopplers_of(spread)
         self._dopplers = dopplers._replace(width=dopplers.width + offset_doppler_bins(radio.without_frequency, grid))
         self.oscillators = oscillators_of(radio, carrier_hz)
@@ -173,6 +175,9 @@ class Assembler:
         if preamble := preamble_of(receiver, reaching(grid, self.synchronised_last_tap)):
             last_tap = self._with_spare_taps(receiver)
             told = Spread(last_tap, pilots_bins_with(preamble, width, grid))
+        elif self._ends_with_filters and (rolloff := rolloff_of(receiver)):
+            last_tap = min(last_tap + math.ceil(_ROLLOFF_TAPS / rolloff), grid.reach)
+            told = Spread(last_tap, highest)
         own_grid = replace(reaching(grid, last_tap), rolloff=rolloff_of(receiver))
         transmitter = self._transmitter(receiver, own_grid, told, preamble)
         layout = transmitter.layout

@@ -10,7 +10,7 @@ from otfs_link.transmitter import Transmitter
 
 # About three quarters of the measured peaks, so that no frame is refused that would fit.
 _PAIR_BYTES = 24  # for each sample and pair of antennas
-_CODED_BYTES = 22  # for each coded bit: the interleaver's tables, LLRs and the decoder's messages
+_CODED_BYTES = 14  # for each coded bit: the interleaver's tables, LLRs and the decoder's messages
 _RETRANSMISSION_BYTES = 11  # the same for each further redundancy version, with its soft buffer
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 

@@ -5,7 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from otfs_link.channel.checks.study import survey_of
-from otfs_link.channel.models.base import ChannelModel, Spread, SpreadWithDopplers, dopplers_of, has_own_spread
+from otfs_link.channel.models.base import (
+    ChannelModel,
+    Spread,
+    SpreadWithDopplers,
+    dopplers_of,
+    ends_with_filters,
+    has_own_spread,
+)
 from otfs_link.channel.models.built_in import in_frame_order, is_drawn, motion_of, placed
 from otfs_link.channel.models.custom import spread_of
 from otfs_link.channel.models.draws import draw_channels, is_built_in
@@ -32,7 +39,7 @@ def _spread(tables: Tables, channel: ChannelModel, elapsed_s: float) -> Spread:
     """Of all transmissions, of which the last begins after `elapsed_s`."""
     grid = tables.frame.grid
     last_tap, highest = spread_of(channel, grid)
-    dopplers = dopplers_of(channel.spread(grid))
+    dopplers = dopplers_of(stated := channel.spread(grid))
     if not 0 <= last_tap <= (most := grid.highest_tap):
         raise StudyError(f"its last tap, {last_tap}, must lie between 0 and {most}, below frame.delay_bins", "channel")
     if not is_built_in(channel):
@@ -41,7 +48,7 @@ def _spread(tables: Tables, channel: ChannelModel, elapsed_s: float) -> Spread:
         last_tap = max(last_tap, channel.last_tap or 0)
     growth = motion_of(channel).growth_bins(grid, elapsed_s)
     dopplers = dopplers._replace(shift=dopplers.shift + growth)
-    return SpreadWithDopplers.of(last_tap, highest + growth, dopplers, channel.last_tap or 0)
+    return SpreadWithDopplers.of(last_tap, highest + growth, dopplers, channel.last_tap or 0, ends_with_filters(stated))
 
 
 def _making_room(channel: ChannelModel, radio: Radio, grid: Grid) -> ChannelModel:

@@ -38,11 +38,17 @@ class SpreadWithDopplers(Spread):
     reach: int
     """The channel's `last_tap` key, up to which a radio's offsets may move its delays."""
 
+    ends_with_filters: bool
+    """Whether its last tap is where all-pass filters end, which is before the tails of another pulse do."""
+
     @classmethod
-    def of(cls, last_tap: int, max_doppler_bins: float, dopplers: Dopplers, reach: int = 0) -> Spread:
+    def of(
+        cls, last_tap: int, max_doppler_bins: float, dopplers: Dopplers, reach: int = 0, ends_with_filters: bool = False
+    ) -> Spread:
         spread = cls(last_tap, max_doppler_bins)
         spread.dopplers = dopplers
         spread.reach = reach
+        spread.ends_with_filters = ends_with_filters
         return spread
 
     def __repr__(self) -> str:
@@ -51,6 +57,10 @@ class SpreadWithDopplers(Spread):
 
 def dopplers_of(spread: Spread) -> Dopplers:
     return getattr(spread, "dopplers", Dopplers(0, float(plain(spread[1])), "unknown"))
+
+
+def ends_with_filters(spread: Spread) -> bool:
+    return getattr(spread, "ends_with_filters", False)
 
 
 def reach_of(spread: Spread) -> int:

@@ -157,7 +157,8 @@ class BuiltInChannel(ChannelModel):
 
     def spread(self, grid: Grid) -> Spread:
         survey, _, last_tap, dopplers = placed(self, grid)
-        return SpreadWithDopplers.of(last_tap, survey.max_doppler_bins, dopplers, self.last_tap or 0)
+        has_filters = self.last_tap is None and bool((survey.delays % 1).any())
+        return SpreadWithDopplers.of(last_tap, survey.max_doppler_bins, dopplers, self.last_tap or 0, has_filters)
 
     def draw(self, rng: np.random.Generator, grid: Grid, frame: int, *, antennas: Any = None) -> Paths:
         """A channel as a study with this `[antennas]` table draws it from `rng`. Of a file, it is number `frame`.
