@@ -14,7 +14,7 @@ from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.propagation.response import Response
 from otfs_link.channel.propagation.retimed import Retiming, sampled
 from otfs_link.channel.propagation.spectra import Spectra
-from otfs_link.channel.propagation.true_shift import mixed_paths
+from otfs_link.channel.propagation.true_shift import Shifts, mixed_paths
 from otfs_link.channel.realisation import Realisation
 from otfs_link.dsp.planes import combine
 from otfs_link.estimation.data_aided import extrinsic_means
@@ -83,25 +83,26 @@ class DataAided(NamedTuple):
 
 
 def perfect_csi(
-    received: Signal, noise: Array, channels: ChannelBatch, shifts: Array
+    received: Signal, noise: Array, channels: ChannelBatch, shifts: Shifts
 ) -> Iterator[tuple[slice, Modelled]]:
     """The one place where a receiver learns the true channel. Here and below, `noise` is in the units of a study.
 
-    The common Doppler `shifts`, in radians a sample, are taken out of both the signal and the channel.
+    The common Doppler `shifts` are taken out of both the signal and the channel.
     """
     layout = received.layout
+    rates = shifts.rates
 
     def channel(frame: int) -> Realisation:
         true = channels[frame]
-        if not shifts[frame]:
+        if not rates[frame]:
             return true
         if isinstance(true, Paths) and not true.drift:
-            return mixed_paths(true, -shifts[frame], layout.grid)
-        retiming = Retiming(np.zeros(1), -shifts[frame : frame + 1], np.zeros(1))
+            return mixed_paths(true, -rates[frame], layout.grid)
+        retiming = Retiming(np.zeros(1), -rates[frame : frame + 1], np.zeros(1))
         return sampled(true, retiming, layout.grid, layout.grid.reach + 1, layout.guard.samples)
 
-    if shifts.any():
-        received = received.shifted(-shifts)
+    if rates.any():
+        received = received.shifted(-rates)
     for frames, spectra in channels.runs_without(shifts, layout.geometry):
         response = spectra.response
         usable = response.usable_noise(noise[frames] / response.scale**2 + response.unmodelled)

@@ -13,6 +13,7 @@ import numpy as np
 from otfs_jit import Array
 from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.propagation.response import Response
+from otfs_link.channel.propagation.true_shift import Shifts
 from otfs_link.dsp.planes import rotate, to_planes
 from otfs_link.dsp.resampling import window
 from otfs_link.estimation.csi import Csi, Modelled, perfect_csi
@@ -68,7 +69,7 @@ class _PhaseWithinBlocks(NamedTuple):
 
 
 def perfect_csi_with(
-    radios: Radios, draws: RadioBatch, received: Signal, noise: Array, channels: ChannelBatch, shifts: Array,
+    radios: Radios, draws: RadioBatch, received: Signal, noise: Array, channels: ChannelBatch, shifts: Shifts,
     *, tracks_phase: bool,
 ) -> Iterator[tuple[slice, Modelled]]:  # fmt: skip
     """It knows what is linear, and takes that out of the signal. The rest it counts as noise."""

@@ -16,6 +16,7 @@ import numpy as np
 from otfs_jit import Array
 from otfs_link.channel.models.base import Dopplers, Spread
 from otfs_link.channel.propagation.batch import ChannelBatch
+from otfs_link.channel.propagation.true_shift import Shifts
 from otfs_link.estimation.common_shift import CommonShift
 from otfs_link.estimation.coping import estimated_csi_with
 from otfs_link.estimation.csi import Modelled, basis_expansion_csi, perfect_csi
@@ -141,12 +142,13 @@ class Chain:
         for frames, (planes, csi) in runs:
             yield frames, (planes, csi if shifts is None else replace(csi, shifts=shifts[frames]))
 
-    def _true_shifts(self, channels: ChannelBatch) -> Array:
+    def _true_shifts(self, channels: ChannelBatch) -> Shifts:
         """What perfect CSI takes out. A shift changes nothing for a limit, nor for a periodic frame's exact filter."""
         if not self.receiver.correct_cfo or self.is_limit or self.layout.is_periodic:
-            return np.zeros(len(channels))
+            return Shifts(np.zeros(len(channels)))
         shift, width, origin = self.dopplers
-        return channels.common_shifts(self.layout.grid, is_stated=shift > (0 if origin == "stated" else width))
+        is_stated = shift > (0 if origin == "stated" else width)
+        return Shifts(channels.common_shifts(self.layout.grid, is_stated), 2 * width if is_stated else None)
 
     def observe(
         self, received: Digitised, noise: Array, channels: ChannelBatch | None = None, draws: RadioBatch | None = None

@@ -13,7 +13,7 @@ from otfs_link.channel.propagation.changing import changing_response
 from otfs_link.channel.propagation.expansion import paths_response, responses_of
 from otfs_link.channel.propagation.response import Response
 from otfs_link.channel.propagation.spectra import Spectra
-from otfs_link.channel.propagation.true_shift import shift_of, stacked_shifts
+from otfs_link.channel.propagation.true_shift import Shifts, shift_of, stacked_shifts
 from otfs_link.channel.propagation.windowed import filtered_response, whitened_response
 from otfs_link.channel.realisation import Realisation, antenna_shape, checked_delays, cut_at, last_tap_of
 from otfs_link.dsp.planes import combine, from_planes, per_frame, pick
@@ -100,19 +100,32 @@ class ChannelBatch:
             self._shifts[is_stated] = np.array([shift_of(self[frame], grid, is_stated) for frame in range(len(self))])
         return self._shifts[is_stated]
 
-    def runs_without(self, shifts: Array, geometry: Geometry) -> Runs:
-        """The `runs` once those `shifts` are taken out. A frame without one keeps its form, in any batch."""
-        if not shifts.any():
+    def _centred_runs(self, paths: Stacked, shifts: Array, geometry: Geometry, spread_bins: float) -> Runs:
+        """From the paths with their new Dopplers, which keeps the response's quick form and shortens it."""
+        paths = paths._replace(dopplers=paths.dopplers - shifts[:, None] * (geometry.grid.samples / (2 * math.pi)))
+        highest = max(spread_bins, float(np.abs(paths.dopplers).max()))
+        ((frames, spectra),) = replace(self, stacked=paths, max_doppler_bins=highest).runs(geometry)
+        return [(frames, Spectra(spectra.response.with_turned_taps(-shifts)))]
+
+    def _mixed_runs(self, shifts: Array, geometry: Geometry) -> Iterator[tuple[slice, Spectra]]:
+        """From any response. A frame without a shift keeps its form, in any batch."""
+        for frames, spectra in self.runs(geometry):
+            first = frames.start
+            for has_shift, alike in itertools.groupby(shifts[frames] != 0):
+                own = slice(first, first := first + len(list(alike)))
+                response = spectra.response[own.start - frames.start : own.stop - frames.start]
+                yield own, Spectra(response.shifted(-shifts[own]) if has_shift else response)
+
+    def runs_without(self, shifts: Shifts, geometry: Geometry) -> Runs:
+        """The `runs` once those `shifts` are taken out."""
+        rates, spread_bins = shifts
+        if not rates.any():
             return self.runs(geometry)
-        if (key := (geometry, shifts.tobytes())) not in self._unshifted_runs:
-            runs = []
-            for frames, spectra in self.runs(geometry):
-                first = frames.start
-                for has_shift, alike in itertools.groupby(shifts[frames] != 0):
-                    own = slice(first, first := first + len(list(alike)))
-                    response = spectra.response[own.start - frames.start : own.stop - frames.start]
-                    runs.append((own, Spectra(response.shifted(-shifts[own]) if has_shift else response)))
-            self._unshifted_runs[key] = runs
+        if (key := (geometry, rates.tobytes())) not in self._unshifted_runs:
+            if self.stacked is None or spread_bins is None:
+                self._unshifted_runs[key] = list(self._mixed_runs(rates, geometry))
+            else:
+                self._unshifted_runs[key] = self._centred_runs(self.stacked, rates, geometry, spread_bins)
         return self._unshifted_runs[key]
 
     def _arrival(self, sent: Signal, blocks: Array, geometry: Geometry, scale: Array, before: Array) -> Array:

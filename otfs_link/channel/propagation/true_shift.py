@@ -5,6 +5,7 @@ mixer of the angular frequency w multiplies the gain g(l, q) by e^(j w q).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from otfs_link.channel.taps import tap_weights
 from otfs_link.waveform.grid import Grid
 
 _MOST_RATIO = 2  # of the highest Doppler to the lowest, for paths that evidently share a shift
+
+
+class Shifts(NamedTuple):
+    rates: Array
+    """(frames,), in radians a sample."""
+    spread_bins: float | None = None
+    """Where the study states a shift: how far a path's Doppler may lie from it."""
 
 
 def _shifts(rates: Array, powers: Array, is_stated: bool) -> Array:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from otfs_jit import Array, zeros
 from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.propagation.exact import check_one_antenna
+from otfs_link.channel.propagation.true_shift import Shifts
 from otfs_link.channel.realisation import Realisation, grid_for
 from otfs_link.checks import finite_array, noise_level
 from otfs_link.detection.frames import ReceivedFrames
@@ -92,7 +93,7 @@ def rake(
     signal = Signal.of_samples(layout, finite_array("received", received, np.complex128, (grid.samples,))[None, None])
     check_one_antenna(paths, grid)
     noise = np.array([noise_level(noise_variance)])
-    ((_, modelled),) = perfect_csi(signal, noise, ChannelBatch.of([paths]), shifts=np.zeros(1))
+    ((_, modelled),) = perfect_csi(signal, noise, ChannelBatch.of([paths]), Shifts(np.zeros(1)))
     frame = ReceivedFrames(*modelled, layout, constellation_of(qam, constellation))
     detector = rake_from(initial_estimate(frame, settings.start), frame, settings)
     iterations = len(list(sweeps(detector, 1, settings.iterations)))
