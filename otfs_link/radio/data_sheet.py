@@ -10,19 +10,35 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.channel.files.cells import numbers, structs_in
-from otfs_link.channel.files.columns import column_name, listing
+from otfs_link.channel.files.columns import column_name
 from otfs_link.channel.files.reader import opened
 from otfs_link.channel.files.text import Numbers, body_rows, find_header, text_lines
 from otfs_link.channel.files.variables import Variables
-from otfs_link.errors import StudyError
+from otfs_link.errors import StudyError, warn
 
 _USUAL = "input_dbm, output_dbm and perhaps phase_deg"
-_HEADING = re.compile(
-    r"(?:(?P<input>(?:p|power)?_?in(?:put)?(?:_?power|_?level)?)|(?P<output>(?:p|power)?_?out(?:put)?(?:_?power|_?level)?)"
-    r"|(?P<phase>phase(?:_?shift)?|am_?(?:to_)?pm))(?:_in)?_?(?P<unit>dbm|dbw|db|[mu]?w|watts?|m?v|deg(?:rees?)?|rad(?:ians?)?|)"
-)
-_UNITS = {"input": ("dbm",), "output": ("dbm",), "phase": ("deg", "rad")}
-_DROOP_DB = 0.1  # that a measurement may show in saturation
+# The words that mark each quantity. A heading belongs to the first quantity that it names.
+_WORDS = {
+    "phase": r"phase(shift)?|phi|angle|am ?(to )?pm",
+    "output": r"(p|power|rf)?out(put)?(power|level)?",
+    "input": r"(p|power|rf)?input(power|level)?|(^|(p|power|rf|pa) ?)in(power|level)?",
+}
+# These count only where no heading has the words above, and only with the right unit.
+_SYNONYMS = {
+    "phase": r"s21|^deg$",
+    "output": r"delivered|pdel|load|pload|fundamental",
+    "input": r"source|generator|drive|stimulus|incident|available|pavs",
+}
+_UNITS = {"input": "dbm", "output": "dbm", "phase": r"(deg(rees?)?|rad(ians?)?)(?! (per )?db)"}
+_FILLERS = r"p|power|level|shift|in"
+_NO_AM_PM = r"\bnoise\b|^(?!.*out).*\binput\b"
+_WRONGLY_SPLIT = r"(?i)\W*(dbm|deg|rad)\w*\W*[,;\t|]"  # Such a cell begins with the unit of the heading before it.
+_REPEATABLE_DB = 0.1  # Two readings of one output may differ by this much.
+_JITTER_DB = 0.3  # The output may fall by this much anywhere.
+_DROOP_DB = 1.0  # It may fall by this much in saturation.
+_WINDOW_DB = 5  # The gain is judged over this range of inputs.
+_NOISY_DB = 0.3  # A window is noisy if its gain strays by this much more than the steadiest window's.
+_LINEAR_DB = 0.5  # A window is not linear if its gain strays by more than this.
 _FIRST_SLOPES = 0.5, 1.5  # in dB for each dB
 _SATURATED_SLOPE = 0.5
 _LEAST_SPAN_DB = 3
@@ -44,7 +60,10 @@ class DataSheet:
 
     @property
     def saturates(self) -> bool:
-        return bool(np.diff(self.output_dbm)[-1] < _SATURATED_SLOPE * np.diff(self.input_dbm)[-1])
+        """Whether the curve has flattened by its end. The slope spans at least 1 dB, since fine steps show jitter."""
+        row = max(int(np.searchsorted(self.input_dbm, self.input_dbm[-1] - 1, "right")) - 1, 0)
+        rise = self.output_dbm[-1] - self.output_dbm[row]
+        return rise < _SATURATED_SLOPE * (self.input_dbm[-1] - self.input_dbm[row])
 
     def curve(self, amplitudes: Array) -> Array:
         """Scaled to a first gain and a saturation of 1. It is linear below the first row, and level above the last."""
@@ -57,39 +76,67 @@ class DataSheet:
         return 10 ** ((outputs + np.minimum(levels - inputs[0], 0)) / 20) * np.exp(1j * phases)
 
 
-def _quantity(heading: str) -> tuple[str, str]:
-    """What a column holds, and its unit. Both are empty for any other column."""
-    match = _HEADING.fullmatch(column_name(heading))
-    return (next(name for name in _UNITS if match[name]), match["unit"][:3]) if match else ("", "")
+def _words(heading: str) -> str:
+    """`PaOutputPower[dBm]` is `pa output power dbm`."""
+    name = column_name(re.sub(r"(?<=[a-z]{2})(?!Bm)(?=[A-Z][a-z])", " ", heading)).replace("_", " ")
+    return re.sub(r"(?<=\w)(?=(dbm|deg|rad)$)", " ", name)
+
+
+def _has(words: str, heading: str) -> bool:
+    return bool(re.search(rf"\b({words})\b", _words(heading)))
+
+
+def _quantity(heading: str) -> str:
+    """What a column holds, by the words of its heading. It is empty for any other column."""
+    name = next((name for name, words in _WORDS.items() if _has(words, heading)), "")
+    if name == "phase" and re.search(_NO_AM_PM, _words(heading)):
+        return ""
+    return name or next((key for key in _UNITS if _has(_SYNONYMS[key], heading) and _has(_UNITS[key], heading)), "")
 
 
 def _score(headings: Iterable[str]) -> int:
-    return len({_quantity(heading)[0] for heading in headings} - {""})
+    """A column with its unit counts three times, so that a header outweighs a title that has the same words."""
+    named = [(name, each) for each in headings if (name := _quantity(each)) and not re.match(_WRONGLY_SPLIT, each)]
+    return len(dict(named)) + 2 * len({name for name, heading in named if _has(_UNITS[name], heading)})
+
+
+def _rank(name: str, heading: str) -> int:
+    """A heading that names only its quantity comes first, then one with more words, and then a synonym."""
+    others = re.sub(rf"\b({_WORDS[name]}|{_UNITS[name]}|{_FILLERS})\b", "", _words(heading))
+    return bool(others.strip()) + (not _has(_WORDS[name], heading))
+
+
+def _quoted(headings: Iterable[str]) -> str:
+    return ", ".join(repr(heading[:80]) for heading in list(headings)[:20]) or "nothing"
 
 
 def _chosen(headings: list[str]) -> list[str]:
     """The headings of the input, the output and any phase."""
     chosen = []
-    for name, units in _UNITS.items():
-        named = [heading for heading in headings if _quantity(heading)[0] == name]
-        usable = [heading for heading in named if _quantity(heading)[1] in units]
-        if len(usable) > 1:
-            raise StudyError(f"the {name} is given twice, as {usable[0]!r} and as {usable[1]!r}; keep one")
-        if named and not usable:
-            raise StudyError(f"the column {named[0]!r} has another unit, or none; give it as {name}_{units[0]}")
-        if not usable and name != "phase":
-            raise StudyError(f"no column gives the {name} power; use {_USUAL}; {listing(headings)}")
-        chosen += usable
+    for name, usual in ("input", "input_dbm"), ("output", "output_dbm"), ("phase", "phase_deg"):
+        named = [heading for heading in headings if _quantity(heading) == name]
+        usable = [heading for heading in named if _has(_UNITS[name], heading)]
+        best = [heading for heading in usable if _rank(name, heading) == min(_rank(name, each) for each in usable)]
+        if len(best) > 1:
+            raise StudyError(f"the {name} is given more than once, as {_quoted(best)}; keep one")
+        if named and not best:
+            raise StudyError(f"the column {named[0]!r} has another unit, or none; give it as {usual}")
+        if not best and name != "phase":
+            raise StudyError(f"no column gives the {name} power; use {_USUAL}; the file holds {_quoted(headings)}")
+        chosen += best
     return chosen
 
 
-def _from_text(text: str) -> dict[str, Array]:
+def _from_text(text: str) -> tuple[dict[str, Array], list[str]]:
+    """The chosen columns, and the headings of all that hold something or promise a phase."""
     lines = text_lines(text)
     start, delimiter, headings = find_header(lines, _score, _USUAL)
+    headings = [heading or f"column {place + 1}" for place, heading in enumerate(headings)]
     chosen = _chosen(headings)
     body = list(body_rows(lines, start, delimiter, headings))
-    if len(chosen) > 2 and not any(cells[headings.index(chosen[2])] for _, cells in body):
-        del chosen[2]
+    filled = [heading for place, heading in enumerate(headings) if any(cells[place] for _, cells in body)]
+    if len(chosen) > 2 and chosen[2] not in filled:
+        filled.append(chosen.pop())
     reader = Numbers()
     rows = []
     for line, cells in body:
@@ -99,46 +146,104 @@ def _from_text(text: str) -> dict[str, Array]:
             if not np.isfinite(rows[-1]).all():
                 raise StudyError(f"line {line}: {chosen[np.argmin(np.isfinite(rows[-1]))]} must be a finite number")
     reader.check(delimiter)
-    return dict(zip(chosen, np.reshape(rows, (-1, len(chosen))).T, strict=True))
+    return dict(zip(chosen, np.reshape(rows, (-1, len(chosen))).T, strict=True)), filled
 
 
-def _from_variables(variables: Variables) -> dict[str, Array]:
+def _from_variables(variables: Variables) -> tuple[dict[str, Array], list[str]]:
+    """The chosen columns, and the names of all that lie beside them."""
     fields = max(structs_in(variables).values(), key=_score)
     columns = {name: numbers(name, fields[name], "iuf").squeeze() for name in _chosen(list(fields))}
     for name, values in columns.items():
         if values.shape != (next(iter(columns.values())).size,) or not np.isfinite(values).all():
             raise StudyError(f"{name} must be a vector of finite numbers, one for each input power")
-    return columns
+    return columns, list(fields)
+
+
+def _falls(values: Array) -> Array:
+    """How far each value lies below the highest one so far."""
+    return np.maximum.accumulate(values) - values
+
+
+def _sorted_rows(columns: Array) -> Array:
+    """(columns, rows) by rising input, each row once. They must be a single sweep."""
+    rows, places = np.unique(columns, axis=1, return_index=True)
+    if rows.shape[1] < 3:
+        raise StudyError(f"it needs at least 3 rows, from the linear range into saturation, not {rows.shape[1]}")
+    inputs = columns[0, np.sort(places)]
+    steps = np.diff(inputs)
+    sweeps = np.split(inputs, np.flatnonzero(steps * np.median(steps) < 0) + 1)
+    are_whole = all(each.size >= 3 and np.ptp(each) > np.ptp(inputs) / 2 for each in sweeps)
+    is_repeated = np.diff(rows[0]) == 0
+    if len(sweeps) > 1 and are_whole and (is_repeated.any() or _falls(rows[1]).max() > _REPEATABLE_DB):
+        raise StudyError(f"it holds {len(sweeps)} sweeps that differ, as at several carriers or biases; keep one")
+    if is_repeated.any():
+        raise StudyError(
+            f"the input of {rows[0, np.argmax(is_repeated)]:g} dBm has two outputs; keep the rows of one sweep"
+        )
+    return rows + 0.0
+
+
+def _noisy_rows(inputs: Array, outputs: Array) -> int:
+    """The number of rows below the linear range that show the instrument's noise rather than the amplifier.
+
+    A noise floor makes the gain fall as the input rises, and scatter makes it jump. Both fade with more power, whereas
+    compression grows. So the table starts at the first window whose gain is about as steady as any. A gain that rises
+    gently is the amplifier's own expansion, and counts as steady.
+    """
+    stops = np.maximum(np.searchsorted(inputs, inputs + _WINDOW_DB) + 1, np.arange(inputs.size) + 3)
+    windows = [slice(first, stop) for first, stop in enumerate(stops) if stop <= inputs.size]
+    gains, headroom = outputs - inputs, _FIRST_SLOPES[1] * inputs - outputs
+    strays = np.array([max(_falls(gains[each]).max(), _falls(headroom[each]).max()) for each in windows])
+    if (least := strays.min(initial=np.inf)) > _LINEAR_DB:
+        return 0
+    first = int(np.argmax(strays <= 1.5 * least + _REPEATABLE_DB / 2))
+    return first if (strays[:first] > least + _NOISY_DB).any() else 0
 
 
 def _check_curve(inputs: Array, outputs: Array) -> None:
-    if inputs.size < 3:
-        raise StudyError(f"it needs at least 3 rows, from the linear range into saturation, not {inputs.size}")
-    steps = np.diff(inputs)
-    if not steps.all():
-        raise StudyError(f"the curve folds back: the input of {inputs[np.argmin(steps)]:g} dBm has two outputs")
-    if (falls := np.maximum.accumulate(outputs) - outputs > _DROOP_DB).any():
-        row = int(np.argmax(falls))
+    falls = _falls(outputs)
+    is_saturated = outputs + falls > outputs.max() - _DROOP_DB
+    if (folds := falls > np.where(is_saturated, _DROOP_DB, _JITTER_DB)).any():
+        row = int(np.argmax(folds))
+        advice = (
+            "end the table at saturation, or if this column is the gain, add the input to it"
+            if is_saturated[row]
+            else "that is below saturation, so remove the readings that are noise, or that belong to another sweep"
+        )
         raise StudyError(
             f"the curve folds back: the output falls from {outputs[:row].max():g} to {outputs[row]:g} dBm at an input "
-            f"of {inputs[row]:g} dBm; end the table at saturation, or if this column is the gain, add the input to it"
+            f"of {inputs[row]:g} dBm; {advice}"
         )
-    third = max(np.searchsorted(inputs, inputs[0] + np.ptp(inputs) / 10), 1)
-    slope = (outputs[third] - outputs[0]) / (inputs[third] - inputs[0])
+    steps = np.diff(inputs)
+    span = f"the inputs run from {inputs[0]:g} to {inputs[-1]:g}, the outputs from {outputs[0]:g} to {outputs[-1]:g}"
     is_geometric = inputs[0] >= 0 and steps[-1] > _GEOMETRIC_STEPS * steps[0]
-    is_usual = np.ptp(inputs) >= _LEAST_SPAN_DB and np.abs([inputs, outputs]).max() <= _MOST_DBM
-    if is_geometric or not is_usual or not _FIRST_SLOPES[0] < slope < _FIRST_SLOPES[1]:
+    if is_geometric or np.ptp(inputs) < _LEAST_SPAN_DB or np.abs([inputs, outputs]).max() > _MOST_DBM:
+        raise StudyError(f"its powers seem to be in another unit than dBm, such as mW or volts: {span}")
+    row = max(np.searchsorted(inputs, inputs[0] + np.ptp(inputs) / 10), 1)
+    if not _FIRST_SLOPES[0] < (slope := (outputs[row] - outputs[0]) / (inputs[row] - inputs[0])) < _FIRST_SLOPES[1]:
         raise StudyError(
-            f"its powers seem to be in another unit than dBm, such as mW or volts: the inputs run from {inputs[0]:g} "
-            f"to {inputs[-1]:g}, and the output first rises by {slope:.3g} for each, where in dBm that is 1"
+            f"it has no linear range: {span}, and the output first rises by {slope:.3g} dB for each dB, not by 1. "
+            "Its first rows may lie in the noise floor or in saturation, its output may be the gain, or its powers "
+            "may be in another unit than dBm"
         )
 
 
 def read_data_sheet(path: Path) -> DataSheet:
+    """It warns of every column and row that it leaves out."""
     with opened(path) as content:
-        columns = _from_text(content) if isinstance(content, str) else _from_variables(content[0])
-        inputs, outputs, *phases = np.unique(list(columns.values()), axis=1) + 0.0
+        columns, headings = _from_text(content) if isinstance(content, str) else _from_variables(content[0])
+        rows = _sorted_rows(np.array(list(columns.values()), float))
+        noisy = _noisy_rows(rows[0], rows[1])
+        inputs, outputs, *phases = rows[:, noisy:]
         _check_curve(inputs, outputs)
+    if unused := [heading for heading in headings if heading not in columns]:
+        advice = "" if phases else "; the amplifier has no AM/PM unless a column phase_deg or phase_rad gives it"
+        warn(f"{path}: using {_quoted(columns)}, and leaving out {_quoted(unused)}{advice}")
+    if noisy:
+        warn(
+            f"{path}: the gain of its first rows is unsteady, as in an instrument's noise floor; leaving out the "
+            f"{noisy} below an input of {inputs[0]:g} dBm, where the amplifier is taken to be linear"
+        )
     angles = phases[0] if phases else 0 * inputs
-    angles = np.unwrap(np.radians(angles) if _quantity(list(columns)[-1])[1] == "deg" else angles)
+    angles = np.unwrap(angles if _has("rad(ians?)?", list(columns)[-1]) else np.radians(angles))
     return DataSheet(*(tuple(each.tolist()) for each in (inputs, outputs, angles)))

@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from scipy import io, special
 import otfs_link as ol
 from otfs_link.dsp.oversampled import distorted, gain_table, period_of
 from otfs_link.dsp.pulses import SINC
+from otfs_link.radio.data_sheet import read_data_sheet
 from tests.helpers import WAVEFORMS, gaussian
 
 FRAME = {"delay_bins": 256, "doppler_bins": 16, "guard": 18, "qam": 16}
@@ -164,13 +166,17 @@ def test_a_table_of_rapps_curve_is_rapps_amplifier(tmp_path):
         + table(delimiter=";", header="Pin (dBm);Pout [dBm];AM/PM (\u00b0)").replace(".", ",")
         + ";;\n",
         table(columns=(INPUTS[::-1], OUTPUTS[::-1], PHASES[::-1])).replace("-", "\u2212"),
-        table(
-            "phase_rad,gain_db,Output power (dBm),input_dbm", (np.radians(PHASES), OUTPUTS - INPUTS, OUTPUTS, INPUTS)
-        ),
+        table("phase_rad,Output power (dBm),input_dbm", (np.radians(PHASES), OUTPUTS, INPUTS)),
+        "Output power vs input power and phase\n"
+        + table("PA Input Power (dBm),PA Output Power (dBm),Output Phase (deg)"),
+        table("RF In [dBm],Measured output power in dBm at 28 V,AM-PM conversion in degrees"),
+        table("Source Power(dBm),DeliveredPower_dBm,S21(DEG)"),
+        table("PinDbm,PoutdBm,PhaseShift\u00b0"),
         table() + table(),
     ],
-    ids=range(6),
+    ids=range(10),
 )
+@pytest.mark.filterwarnings("error")
 def test_a_table_is_read_however_it_was_saved(content, tmp_path):
     assert point_of(tmp_path / "a.csv", content) == point_of(tmp_path / "clean.csv", table())
 
@@ -205,15 +211,76 @@ def test_a_table_may_be_arrays_and_lies_beside_its_study(tmp_path):
         (table("input_dbm,gain_db,phase_deg"), "no column gives the output"),
         (table().replace(f",{OUTPUTS[3]},", ",,"), "line 5: output_dbm must be a finite number"),
         (table().replace("-29.0,", "#DIV/0!,"), "line 3: input_dbm is '#DIV/0!'"),
+        (table("Pin set (dBm),Pout (dBm),Pin read (dBm)"), r"more than once, as 'Pin set \(dBm\)', 'Pin read"),
+        (table("input_dbm,output_dbm,AM/PM (deg/dB)"), "'AM/PM .deg/dB.' has another unit"),
+        (
+            table("PA Input Power (dBm),Reading of the second power meter,x"),
+            "holds .*'Reading of the second power meter'",
+        ),
+        (table() + table(columns=(INPUTS + 0.01, OUTPUTS - 0.4, PHASES)), "holds 2 sweeps"),
+        (table(columns=(INPUTS, OUTPUTS - 1.5 * (INPUTS == -12), PHASES)), "-12 dBm; that is below saturation"),
+        (table(columns=(INPUTS, OUTPUTS.clip(24), PHASES)), "no linear range.*noise floor"),
+        (table(columns=(INPUTS, 10 ** (OUTPUTS / 10 - 1), PHASES)), "another unit than dBm"),
         ("input_dbm,output_dbm\n", "at least 3 rows"),
         ("1,2\n3,4\n", "no header line"),
     ],
-    ids=range(13),
+    ids=range(20),
 )
 def test_a_wrong_table_is_refused_with_its_cause(content, words, tmp_path):
     with pytest.raises(ol.StudyError, match=words) as caught:
         point_of(tmp_path / "a.csv", content)
     assert caught.value.key == "amplifier_file" and "a.csv" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "other",
+    ["gain_db", "Twist", "Input Phase (deg)", "Phase noise (dBc/Hz)", "Output 2nd harmonic (dBm)", "Generator (dBm)"],
+)
+def test_a_column_that_is_left_out_is_named(other, tmp_path):
+    with pytest.warns(ol.StudyWarning, match=f"leaving out '{re.escape(other)}'.*no AM/PM"):
+        found = point_of(tmp_path / "a.csv", table(f"PA input (dBm),Pout (dBm),{other}"))
+    assert found == point_of(tmp_path / "b.csv", table("input_dbm,output_dbm", (INPUTS, OUTPUTS)))
+
+
+def test_an_empty_column_of_phases_is_named(tmp_path):
+    with pytest.warns(ol.StudyWarning, match="leaving out 'phase_deg'"):
+        point_of(tmp_path / "a.csv", table(columns=(INPUTS, OUTPUTS)))
+
+
+@pytest.mark.parametrize("step", [0.25, 1, 3])
+@pytest.mark.parametrize(("floor", "scatter"), [(1, 0), (0, 1), (1, 1)])
+def test_a_sweep_that_begins_in_the_noise_gives_the_amplifier_without_it(step, floor, scatter, tmp_path):
+    inputs = np.arange(-60, 21, step)
+    noise = scatter * gaussian(np.random.default_rng(5), inputs.size)
+    readings = np.abs(rapp(10 ** (inputs / 20)) + 10 ** (-55 / 20) * noise) ** 2 + floor * 10 ** (-42 / 10)
+    with pytest.warns(ol.StudyWarning, match="noise floor; leaving out"):
+        found = point_of(tmp_path / "a.csv", table("input_dbm,output_dbm", (inputs, 10 * np.log10(readings))))
+    named = ol.Amplifier(amplifier="rapp", backoff_db=6).measure(gaussian(np.random.default_rng(4), 4096))
+    assert (found.aclr_db, found.evm_percent) == pytest.approx((named.aclr_db, named.evm_percent), abs=0.15)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "change",
+    [-0.03 * (INPUTS - 5).clip(0), 0.1 * INPUTS.clip(max=-10), -np.exp(-(((INPUTS + 14) / 4) ** 2))],
+    ids=["droop", "expansion", "dip"],
+)
+def test_an_amplifiers_own_shape_is_kept(change, tmp_path):
+    (file := tmp_path / "a.csv").write_text(table("input_dbm,output_dbm", (INPUTS, outputs := OUTPUTS + change)))
+    drive = 10 ** ((INPUTS - INPUTS[0] + outputs[0] - outputs.max()) / 20)
+    np.testing.assert_allclose(
+        20 * np.log10(read_data_sheet(file).curve(drive).real), outputs - outputs.max(), atol=1e-9
+    )
+    signal = gaussian(np.random.default_rng(4), 4096)
+    assert ol.Amplifier(amplifier_file=file).measure(signal).aclr_db == pytest.approx(30, abs=0.02)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fine_sweep_may_jitter(tmp_path):
+    inputs = np.arange(-240, 81) / 8
+    outputs = 20 * np.log10(rapp(10 ** (inputs / 20))) + 0.15 * np.isin(inputs, [-5, 10])
+    found = point_of(tmp_path / "a.csv", table("input_dbm,output_dbm", (inputs, outputs)))
+    assert found.aclr_db == pytest.approx(31, abs=1)
 
 
 def test_a_table_that_ends_early_gets_a_warning(tmp_path):
