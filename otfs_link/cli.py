@@ -227,13 +227,13 @@ def transmit(
 @app.command()
 def receive(
     study: StudyFile,
-    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="SigMF, or a bare .cf32, .ci16 or .cu8 file.")],
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="SigMF, WAV, or bare samples such as .cf32.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="For frames.csv, frames.png and any payload.bin.")],
     receiver: ReceiverOption = None,
     sample_rate: Annotated[float | None, typer.Option(metavar="HZ", help="Where the recording states none.")] = None,
     datatype: Annotated[
         str | None,
-        typer.Option("--format", metavar="TYPE", help="Of a bare file: cf32, ci16, cu8 or another of SigMF's."),
+        typer.Option("--format", metavar="TYPE", help="Of a bare file: cf32, ci16, ci8, cu8 or another of SigMF's."),
     ] = None,
 ) -> None:
     """Find and decode the frames of `transmit` in a recording."""

@@ -1,29 +1,44 @@
-"""Opens a recording: SigMF, as two files or an archive, or bare samples."""
+"""Opens a recording: SigMF, as two files or an archive; WAV; or bare samples."""
 
+import functools
 import hashlib
 import json
 import re
 import reprlib
+import struct
 import tarfile
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import sigmf
+from scipy.io import wavfile
 
 from otfs_jit import Array
-from otfs_link.errors import StudyError
+from otfs_link.errors import StudyError, warn
 from otfs_link.text_files import decode, read_bytes
 
 META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
-_SUFFIXES = {"cf32": (".cf32", ".fc32", ".cfile"), "ci16": (".ci16", ".cs16", ".sc16"), "cu8": (".cu8",)}
+# Other tools have these names for SigMF's types. Each serves as a file's suffix and as --format.
+_ALIASES = {
+    "cf32": ("fc32", "cfile", "complex"),
+    "cf64": ("fc64",),
+    "ci32": ("cs32", "sc32"),
+    "ci16": ("cs16", "sc16", "c16", "complex32s"),
+    "ci8": ("cs8", "sc8", "c8", "complex16s"),
+    "cu8": ("uc8", "complex16u"),
+}
+_TYPES = {alias: name for name, aliases in _ALIASES.items() for alias in (name, *aliases)}
+_USUAL_TYPES = "cf32 (GNU Radio), ci16 (USRP, Pluto), ci8 (HackRF), cu8 (RTL-SDR) or another of SigMF's"
+_WAV = re.compile(rb"(RIFF|RIFX|RF64)....WAVE", re.DOTALL)
 _ARRAY_FILES = ".npy", ".npz", ".mat"  # their headers would pass for huge samples
 _DATATYPE = re.compile(r"(c|r)(f32|f64|i32|i16|u32|u16|i8|u8)(_le|_be)?")
 _MOST_META_BYTES = 64 << 20
 _HASHED_BYTES = 1 << 22
 _LOOKED_AT = 4096  # samples, before all are
+_NEAR_FULL_SCALE = 0.75
 
 
 class _Bytes(NamedTuple):
@@ -46,6 +61,16 @@ class _Bytes(NamedTuple):
             raise StudyError(f"cannot read {file}: {error.strerror}") from None
 
 
+def _scaled(values: Array) -> Array:
+    """The values as float32, in which an integer type's full scale runs from -1 to 1."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        floats = np.asarray(values, np.float32)
+    if values.dtype.kind == "f":
+        return floats
+    floats *= 2.0 ** (1 - 8 * values.itemsize)
+    return floats - 1 if values.dtype.kind == "u" else floats
+
+
 def _is_real(samples: Array) -> bool:
     return not samples.imag.any() and np.ptp(samples.real) > 0
 
@@ -58,17 +83,13 @@ class Recording:
     sample_rate_hz: float | None
     is_bare: bool
     description: str
-    _samples: Any
-    _checksum: tuple[_Bytes, str] | None
-
-    @property
-    def count(self) -> int:
-        return int(self._samples.sample_count)
+    count: int
+    _values: Callable[[int, int], Array]  # It gives a range of samples as they are stored, with I and Q in turn.
+    _checksum: tuple[_Bytes, str] | None = None
 
     def read(self, first: int, stop: int) -> Array:
         """(antennas, samples) complex64."""
-        with np.errstate(over="ignore"):
-            samples: Array = self._samples.read_samples(first, stop - first).reshape(-1, self.antennas)
+        samples = _scaled(self._values(first, stop)).reshape(-1, 2 * self.antennas).view(np.complex64)
         if not np.isfinite(samples.view(np.float32)).all():
             at = first + int(np.argmin(np.isfinite(samples).all(axis=1)))
             raise StudyError(
@@ -151,19 +172,35 @@ def _listed(metadata: dict[str, Any], key: str) -> list[Any]:
     return metadata[key] if isinstance(metadata.get(key), list) else []
 
 
+def _stored(data: _Bytes, dtype: np.dtype[Any], headers: Array, first: int, stop: int) -> Array:
+    """The samples from `first` to `stop`. Each row of `headers` has the sample that one precedes, and its bytes."""
+    starts, sizes = headers.T
+    edges = np.unique([first, *starts[(first < starts) & (starts < stop)], stop])
+    skipped = np.append(0, sizes.cumsum())[np.searchsorted(starts, edges[:-1], "right")]
+    offsets = (data.first + skipped + edges[:-1] * dtype.itemsize).tolist()
+    parts = [np.fromfile(data.file, dtype, n, offset=at) for n, at in zip(np.diff(edges), offsets, strict=True)]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
 def _opened(name: Path, metadata: dict[str, Any], data: _Bytes, *, is_bare: bool = False) -> Recording:
     keys = metadata["global"]
     datatype = str(keys.get("core:datatype")).strip().lower()
     if not (parts := _DATATYPE.fullmatch(datatype)):
-        what = "the format" if is_bare else "core:datatype"
-        raise StudyError(f"{name}: {what} must be one of SigMF's, such as cf32_le or cu8, not {reprlib.repr(datatype)}")
+        what = (
+            f"--format must be {_USUAL_TYPES}" if is_bare else "core:datatype must be one of SigMF's, such as cf32_le"
+        )
+        raise StudyError(f"{name}: {what}, not {reprlib.repr(datatype)}")
     if parts[1] == "r":
         raise StudyError(f"{name} is real-valued ({datatype}); record complex baseband samples, I and Q")
     antennas = int(_number(keys, "core:num_channels", name, 1, 1))
-    header, *others = [int(_number(each, "core:header_bytes", name)) for each in _listed(metadata, "captures")] or [0]
-    if any(others):
-        raise StudyError(f"{name} has headers between its captures; save its samples without them")
-    size = data.size - header - int(_number(keys, "core:trailing_bytes", name))
+    captures = _listed(metadata, "captures")
+    starts, sizes = (
+        [int(_number(each, f"core:{key}", name)) for each in captures] for key in ("sample_start", "header_bytes")
+    )
+    # Some tools count the captures' samples from core:offset, and others from the start of the file.
+    offset = int(_number(keys, "core:offset", name))
+    headers = np.array([starts, sizes], np.int64).T - [offset * (min(starts, default=0) >= offset), 0]
+    size = data.size - sum(sizes) - int(_number(keys, "core:trailing_bytes", name))
     count, left = divmod(size, each_size := antennas * int(parts[2][1:]) // 4)
     if count <= 0:
         raise StudyError(f"{data.file} has no samples: it is empty or cut short")
@@ -171,19 +208,48 @@ def _opened(name: Path, metadata: dict[str, Any], data: _Bytes, *, is_bare: bool
         raise StudyError(
             f"{data.file} is cut short: its {size} bytes are no whole number of samples of {each_size} bytes"
         )
-    marks = [*_listed(metadata, "captures"), *_listed(metadata, "annotations")]
+    marks = [*captures, *_listed(metadata, "annotations")]
     ends = (_number(each, "core:sample_start", name) + _number(each, "core:sample_count", name) for each in marks)
-    if (end := max(ends, default=0) - _number(keys, "core:offset", name)) > count:
+    if (end := max(ends, default=0) - offset) > count:
         raise StudyError(f"{data.file} is cut short: it has {count} samples, and its metadata speak of {end:.0f}")
-    # Only what is checked above: real files have keys outside the schema.
-    endian = "" if parts[2].endswith("8") else parts[3] or "_le"
-    samples = sigmf.SigMFFile(global_info={"core:datatype": f"c{parts[2]}{endian}", "core:num_channels": antennas})
-    samples.set_data_file(data.file, skip_checksum=True, offset=data.first + header, size_bytes=size)
+    dtype = np.dtype((f"{'>' if parts[3] == '_be' else '<'}{parts[2][0]}{int(parts[2][1:]) // 8}", (2 * antennas,)))
+    values = functools.partial(_stored, data, dtype, headers[headers[:, 0].argsort()])
+    # An integer that is read with the wrong sign has its top bit flipped, which puts small values near full scale.
+    if (
+        is_bare
+        and dtype.base.kind != "f"
+        and np.median(np.abs(_scaled(values(0, min(count, _LOOKED_AT))))) > _NEAR_FULL_SCALE
+    ):
+        other = datatype.translate(str.maketrans("iu", "ui"))
+        warn(f"{name} begins near full scale as {datatype}: either the radio clipped, or it needs --format {other}")
     rate = _number(keys, "core:sample_rate", name, None)
     checksum = (data, str(keys["core:sha512"])) if keys.get("core:sha512") else None
-    return Recording(
-        name, datatype, antennas, rate, is_bare, str(keys.get("core:description") or ""), samples, checksum
-    )
+    description = str(keys.get("core:description") or "")
+    return Recording(name, datatype, antennas, rate, is_bare, description, count, values, checksum)
+
+
+def _wav(path: Path) -> Recording:
+    """Each antenna has two of its channels, I and then Q."""
+    try:
+        # SciPy warns of the chunks that SDR programs add for their own settings.
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                rate, values = wavfile.read(path, mmap=True)
+            except ValueError:  # It cannot map 24-bit samples, or a file that ends early.
+                rate, values = wavfile.read(path)
+    except (OSError, MemoryError) as error:
+        raise StudyError(f"cannot read {path}: {error}") from None
+    except (ValueError, TypeError, struct.error, ArithmeticError, UnboundLocalError) as error:
+        detail = "it leads to no samples" if isinstance(error, UnboundLocalError) else error
+        raise StudyError(f"{path} is cut short or compressed, or its WAV header is damaged: {detail}") from None
+    if not values.size:
+        raise StudyError(f"{path} has no samples, by its WAV header; the recorder may not have closed it")
+    if (channels := values[0].size) % 2:
+        problem = "is real-valued: it has one WAV channel" if channels == 1 else f"has {channels} WAV channels"
+        raise StudyError(f"{path} {problem}; record I and Q, as two channels for each antenna")
+    if any("EOF" in str(each.message) for each in caught):
+        warn(f"{path} is shorter than its WAV header says; reading the {len(values)} samples that it has")
+    return Recording(path, "WAV", channels // 2, rate, False, "", len(values), lambda first, stop: values[first:stop])
 
 
 def open_recording(path: Path, datatype: str | None = None, antennas: int = 1) -> Recording:
@@ -195,8 +261,12 @@ def open_recording(path: Path, datatype: str | None = None, antennas: int = 1) -
             raise StudyError(f"{path} lacks its metadata, {meta.name}; without them, give --format and --sample-rate")
         path, suffix = (meta, META) if meta.exists() else (path, suffix)
     whole = _Bytes.of(path)
-    if suffix in (META, ARCHIVE) and datatype is not None:
-        raise StudyError(f"--format is for bare samples; {path} states its own")
+    with path.open("rb") as file:
+        is_wav = _WAV.match(file.read(12))
+    if (is_wav or suffix in (META, ARCHIVE)) and datatype is not None:
+        raise StudyError(f"--format is for bare samples; {path} states its own, so leave that option out")
+    if is_wav:
+        return _wav(path)
     if suffix == META:
         metadata = _metadata(read_bytes(path, _MOST_META_BYTES), path)
         return _opened(path, metadata, _Bytes.of(_dataset(path, metadata["global"])))
@@ -206,6 +276,9 @@ def open_recording(path: Path, datatype: str | None = None, antennas: int = 1) -
         raise StudyError(f"{path} is a compressed archive; unpack it, and name its {META} file")
     if suffix in _ARRAY_FILES:
         raise StudyError(f'{path} has a header; save bare samples, as samples.astype("<c8").T.tofile("NAME.cf32") does')
-    if not (datatype := datatype or next((name for name, own in _SUFFIXES.items() if suffix in own), None)):
-        raise StudyError(f"the name of {path} does not say what its samples are; give --format {', '.join(_SUFFIXES)}")
+    if not (datatype := datatype or _TYPES.get(suffix[1:])):
+        raise StudyError(
+            f"neither a header nor the name of {path} says what its samples are; give --format {_USUAL_TYPES}"
+        )
+    datatype = _TYPES.get(datatype.strip(". ").lower(), datatype)
     return _opened(path, {"global": {"core:datatype": datatype, "core:num_channels": antennas}}, whole, is_bare=True)

@@ -4,13 +4,16 @@ import csv
 import json
 import tarfile
 import warnings
+import wave
 
 import numpy as np
 import pytest
 import scipy.signal
 import sigmf
+from scipy.io import wavfile
 
 import otfs_link as ol
+from otfs_link.recordings.reader import open_recording
 from otfs_link.recordings.receive import receive
 from otfs_link.recordings.transmit import transmit
 from tests.helpers import gaussian
@@ -171,6 +174,83 @@ def test_sigmf_as_tools_write_it(study, burst, tmp_path):
     assert numbers(
         heard(study, saved(tmp_path, as_whole(samples, ">u2").tobytes(), {"core:datatype": "cu16_be"}))
     ) == list(range(5))
+
+
+def all_of(path, datatype=None):
+    recording = open_recording(path, datatype)
+    return recording.read(0, recording.count)
+
+
+def test_signed_bytes_go_by_their_usual_names_and_the_wrong_sign_is_noticed(tmp_path):
+    for name in "a.cs8", "a.ci8", "a.sc8", "a.C8", "a.complex16s", "a.iq":
+        (tmp_path / name).write_bytes(bytes([1, 255, 16, 240, 128, 0]))
+        found = all_of(tmp_path / name, "cs8" if name == "a.iq" else None)
+        np.testing.assert_array_equal(128 * found, [[1 - 1j, 16 - 16j, -128]])
+    with pytest.raises(ol.StudyError, match=r"give --format .*ci8 \(HackRF\)"):
+        all_of(tmp_path / "a.iq")
+    with pytest.warns(ol.StudyWarning, match="it needs --format ci8"):
+        all_of(tmp_path / "a.iq", "cu8")
+
+
+@pytest.mark.parametrize("datatype", ["ci8", "cu8", "ci16_be", "cu16_le", "ci32_le", "cu32_be"])
+def test_integers_have_the_scale_that_sigmfs_own_reader_gives_them(tmp_path, datatype):
+    meta = saved(
+        tmp_path, np.random.default_rng(0).bytes(800), {"core:datatype": datatype}, captures=[], annotations=[]
+    )
+    np.testing.assert_allclose(all_of(meta)[0], sigmf.fromfile(meta).read_samples(), atol=1e-6)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 4])
+@pytest.mark.parametrize("antennas", [1, 2])
+def test_a_wav_file_of_integers_has_its_own_rate_and_two_channels_for_each_antenna(tmp_path, width, antennas):
+    scale = 1 << (8 * width - 1)
+    values = np.random.default_rng(width).integers(-scale, scale, (50, 2 * antennas))
+    stored = (values + 128 * (width == 1)).ravel().tolist()
+    with wave.open(str(path := tmp_path / "a.wav"), "wb") as file:
+        file.setparams((2 * antennas, width, 2_048_000, 0, "NONE", ""))
+        file.writeframes(b"".join(each.to_bytes(width, "little", signed=width > 1) for each in stored))
+    recording = open_recording(path)
+    assert (recording.sample_rate_hz, recording.count, recording.antennas) == (2_048_000, 50, antennas)
+    np.testing.assert_allclose(recording.read(3, 47), (values / scale).view(complex)[3:47].T, atol=1e-6)
+
+
+def test_frames_come_from_a_wav_file_of_floats_with_an_sdr_programs_chunk(study, burst, tmp_path):
+    fast = scipy.signal.resample(np.pad(on_air(burst, hertz=0), 100), 2 * (burst.size + 200))
+    wavfile.write(path := tmp_path / "a.iq", round(2 * RATE), fast.astype("<c8").view("<f4").reshape(-1, 2))
+    body = b"WAVEauxi\4\0\0\0SDR#" + path.read_bytes()[12:]
+    path.write_bytes(b"RIFF" + len(body).to_bytes(4, "little") + body)
+    with warnings.catch_warnings(action="error"):
+        assert numbers(heard(study, path)) == list(range(5))
+    with pytest.raises(ol.StudyError, match="states its own"):
+        heard(study, path, None, "cf32")
+
+
+def test_a_bad_wav_file_gets_its_cause(tmp_path):
+    wavfile.write(path := tmp_path / "a.wav", 48_000, np.arange(200, dtype="<i2").reshape(-1, 2))
+    whole = path.read_bytes()
+    path.write_bytes(whole[:-40])
+    with pytest.warns(ol.StudyWarning, match="shorter than its WAV header says"):
+        np.testing.assert_array_equal(all_of(path)[0] * 32768, np.arange(180.0).view(complex))
+    for content in whole[:30], whole[:-1], whole[:4] + bytes(4) + whole[8:], whole[:40] + bytes(4) + whole[44:]:
+        path.write_bytes(content)
+        with pytest.raises(ol.StudyError, match="WAV header"):
+            all_of(path)
+    wavfile.write(path, 48_000, np.arange(200, dtype="<i2"))
+    with pytest.raises(ol.StudyError, match="real-valued: it has one WAV channel"):
+        all_of(path)
+
+
+@pytest.mark.parametrize(("offset", "origin"), [(0, 0), (1000, 1000), (1000, 0)])
+def test_sigmf_may_have_a_header_before_each_capture(tmp_path, offset, origin):
+    samples = gaussian(np.random.default_rng(0), 30, 2).astype("<c8")
+    parts = (0, 7, 5), (7, 8, 3), (8, 20, 0), (20, 30, 16)
+    data = b"".join(b"\xff" * header + samples[first:stop].tobytes() for first, stop, header in parts) + b"end"
+    captures = [{"core:sample_start": origin + first, "core:header_bytes": header} for first, _, header in parts]
+    keys = {"core:num_channels": 2, "core:trailing_bytes": 3, "core:offset": offset}
+    recording = open_recording(saved(tmp_path, data, keys, captures=captures))
+    assert recording.count == 30
+    for first, stop in (0, 30), (7, 8), (3, 20), (19, 21), (20, 29):
+        np.testing.assert_array_equal(recording.read(first, stop), samples[first:stop].T)
 
 
 def test_two_antennas_are_two_channels(study, tmp_path):
