@@ -22,11 +22,11 @@ from otfs_link.report.stored import StoredStudy
 from otfs_link.report.tables import summary_text
 from otfs_link.study.keys.spelling import given_keys
 from otfs_link.study.keys.study import Study
-from otfs_link.study.plausibility import cautions_of
+from otfs_link.study.plausibility import cautions_of, estimator_floors
 from otfs_link.study.running import executors
 from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.running.resuming import Start, add_probes, changed_curves, edited_curves
-from otfs_link.study.statistics.points import stored_points
+from otfs_link.study.statistics.points import Point, stored_points
 from otfs_link.study.storage.curves import Curve, Runnable, curves_of
 from otfs_link.study.storage.probe import versions
 from otfs_link.study.storage.store import Notes, Store
@@ -57,24 +57,24 @@ def _set_aside_other_code(curves: list[Curve], store: Store, folder: Path, start
     return [f"other code made the stored frames of {names}, which start afresh; the earlier results are in {earlier}"]
 
 
-def _simulate(runnables: list[Runnable], store: Store, start: Start, *, probes: bool, progress: bool) -> None:
-    curves = [runnable.curve for runnable in runnables]
-    points = stored_points(curves, store)
+def _simulate(
+    runnables: list[Runnable], points: list[Point], store: Store, start: Start, *, probes: bool, progress: bool
+) -> None:
     coordinator = Coordinator(runnables, points, store)
     if not coordinator.open_points:
         return
     with Progress(coordinator, points) if progress else contextlib.nullcontext(lambda _: None) as on_tick:
         try:
             if probes:
-                add_probes(curves, store, start())
+                add_probes([runnable.curve for runnable in runnables], store, start())
             coordinator.run(start(), on_tick)
         finally:
             store.commit()
 
 
-def _report(store: Store, runnables: list[Runnable], folder: Path | None) -> Results:
+def _report(store: Store, runnables: list[Runnable], folder: Path | None, floors: list[str]) -> Results:
     stored = StoredStudy(store)
-    cautions = cautions_of(stored.points, runnables)
+    cautions = cautions_of(stored.points, runnables) + floors
     stored.notes = dataclasses.replace(stored.notes, warnings=[*stored.notes.warnings, *cautions])
     store.set_notes(stored.notes)
     results = Results(stored)
@@ -122,8 +122,10 @@ def run(
             warnings.warn(caution, StudyWarning, stacklevel=2)
         try:
             with pool:
-                _simulate(runnables, store, start, probes=folder is not None, progress=progress)
+                points = stored_points(curves, store)
+                _simulate(runnables, points, store, start, probes=folder is not None, progress=progress)
+                floors = estimator_floors(points, store, start)
         except KeyboardInterrupt:
-            _report(store, runnables, folder)
+            _report(store, runnables, folder, [])
             raise
-        return _report(store, runnables, folder)
+        return _report(store, runnables, folder, floors)

@@ -160,6 +160,8 @@ class Chain:
         else:
             assert channels is not None and draws is not None
             shifts = self._true_shifts(channels)
+            signal = received.signal  # It has an embedded pilot only if it was sent for an estimator.
+            received = received._replace(signal=replace(signal, blocks=self.layout.without_embedded(signal.blocks)))
             if self.radios.distort:
                 tracks = self.transmitter.coding.gives_llrs
                 runs = perfect_csi_with(
@@ -183,6 +185,5 @@ class Chain:
                     continue
                 observation = observation[found]
                 own = own[found]
-            if self.csi != "perfect":
-                decisions.channel_estimates.append((own, observation.csi.whole_response))
+            observation = observation._logged(decisions.channel_estimates, own)
             run_receiver(self.receiver, observation, BatchDecoder(decisions, own))

@@ -1,5 +1,6 @@
 """A study's part of the chain: it draws bits, channels and noise, sends the frames, and counts the errors."""
 
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from otfs_link.channel.models.draws import from_sample
 from otfs_link.channel.models.tilt import PLAIN, Tilt
 from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.propagation.noise import NoiseBatch
-from otfs_link.channel.propagation.response import error_energies
+from otfs_link.channel.propagation.response import Response, error_energies
 from otfs_link.estimation.distortion import block_gains
 from otfs_link.link.chain import Chain, Heard, Observations
 from otfs_link.link.scenario import Scenario
@@ -30,6 +31,14 @@ RECORD = np.dtype([
     # Of the synchroniser, summed over the transmissions: squared errors, in samples and in hertz.
     ("missed", "u1"), ("timing_error", "<f8"), ("frequency_error", "<f8"),
 ])  # fmt: skip
+
+
+def _needs_signal(chain: Chain) -> bool:
+    return not chain.is_limit or bool(chain.sync or chain.radios.keys.adc_bits)
+
+
+def _observation_key(chain: Chain, snr_db: float) -> tuple[Any, ...]:
+    return chain.transmitter, snr_db, chain.csi, chain.receiver.correct_cfo, chain.is_limit
 
 
 class Trial:
@@ -66,30 +75,43 @@ class Trial:
             self._infos[transmitter] = transmitter.random_info(self._streams)
         return self._infos[transmitter]
 
+    def _arrival(self, chain: Chain) -> Any:
+        if chain.transmitter not in self._arrivals:
+            self._arrivals[chain.transmitter] = self._medium(chain).arrival(chain, self.info(chain.transmitter))
+        return self._arrivals[chain.transmitter]
+
     def received(self, chain: Chain, snr_db: float) -> tuple[Heard, ChannelBatch]:
         """Through the transmitter, the medium and the front end; and the true channels. The latest SNR's is kept."""
         transmitter = chain.transmitter
         medium = self._medium(chain)
-        if transmitter not in self._arrivals:
-            self._arrivals[transmitter] = medium.arrival(chain, self.info(transmitter))
         if (transmitter, snr_db) not in self._received:
-            heard = chain.front_end(medium.noisy(self._arrivals[transmitter], 10 ** (-snr_db / 10)), medium.radios)
+            heard = chain.front_end(medium.noisy(self._arrival(chain), 10 ** (-snr_db / 10)), medium.radios)
             self._received = {(transmitter, snr_db): (heard, medium.channels(heard))}
         return self._received[transmitter, snr_db]
 
     def observe(self, chain: Chain, snr_db: float) -> Observations:
         noise = np.full(self.weights.size, 10 ** (-snr_db / 10))
         medium = self._medium(chain)
-        if chain.is_limit and not (chain.sync or chain.radios.keys.adc_bits):  # it gets a signal of no antennas
+        if not _needs_signal(chain):  # it gets a signal of no antennas
             nothing = Heard(Digitised(Signal(chain.layout, zeros((noise.size, 0, 1, 2, 1)), np.ones(noise.size))))
             return chain.observe(nothing.frames, noise, medium.channels(nothing), medium.radios)
-        key = chain.transmitter, snr_db, chain.csi, chain.receiver.correct_cfo, chain.is_limit
-        if key not in self._observed:
+        if (key := _observation_key(chain, snr_db)) not in self._observed:
             heard, channels = self.received(chain, snr_db)
             if chain.sync and chain.csi == "perfect":
-                noise += medium.unexplained(self._arrivals[chain.transmitter], heard.timings, channels)
+                noise += medium.unexplained(self._arrival(chain), heard.timings, channels)
             self._observed = {key: chain.observe(heard.frames, noise, channels, medium.radios)}
         return self._observed[key]
+
+    def shared_steps(self, chain: Chain, snr_db: float) -> Iterator[Hashable]:
+        """Take the steps before the receiver one at a time. Each yields a key, which all points that share it have."""
+        yield self._medium(chain)
+        if _needs_signal(chain):
+            self._arrival(chain)
+            yield chain.transmitter
+            self.received(chain, snr_db)
+            yield chain.transmitter, snr_db
+            self.observe(chain, snr_db)
+            yield _observation_key(chain, snr_db)
 
     def _send(self, chain: Chain, snr_db: float, decisions: Decisions, frames: Array, outcomes: Array) -> None:
         """This trial's frames are these `frames` of the `decisions` and the `outcomes`."""
@@ -105,14 +127,16 @@ class Trial:
                 ("timing_error", "frequency_error"), self._medium(chain).errors(timings), strict=True
             ):
                 outcomes[name][frames] += errors**2
-        if decisions.channel_estimates:
+        if any(estimate for _, estimate in decisions.channel_estimates):
             errors, energies = self._estimate_energies(chain, snr_db, decisions, frames).T
             outcomes["estimate_error"][frames] += errors
             outcomes["channel_energy"][frames] += energies
 
     def run(self, receiver: Receiver, snr_db: float, trace: list[Iteration] | None = None) -> Array:
         """The frames' records. With HARQ, those that fail are sent again."""
-        chain = self._scenario.chain(receiver)
+        return self.run_chain(self._scenario.chain(receiver), snr_db, trace)
+
+    def run_chain(self, chain: Chain, snr_db: float, trace: list[Iteration] | None = None) -> Array:
         frames = np.arange(self.weights.size)
         outcomes = np.zeros(frames.size, RECORD)
         outcomes["weight"] = 1
@@ -154,11 +178,12 @@ class Trial:
         if decisions.code is not None and decisions.state is not None and errors.any():
             outcomes["codeword_errors"] = decisions.code.codeword_errors(decisions.state, self.info(transmitter))
 
-    def _estimate_energies(self, chain: Chain, snr_db: float, decisions: Decisions, frames: Array) -> Array:
-        """(frames, 2): those of the error of each frame's last channel estimate, and of its channel."""
+    def _true_responses(self, chain: Chain, snr_db: float) -> list[tuple[slice, Response]]:
+        """The true channels, as they act on the signal that the receiver is given."""
+        if chain.csi == "perfect":
+            return [(run, observation.response) for run, observation in self.observe(chain, snr_db)]
         channels = self.received(chain, snr_db)[1]
         runs = [(run, spectra.response) for run, spectra in channels.runs(chain.layout.geometry)]
-        beyond_taps = np.concatenate([response.unmodelled * response.scale**2 for _, response in runs])
         if chain.radios.distort:
             gains = block_gains(chain.radios, self._medium(chain).radios, chain.layout)
             runs = [(run, response.turned(gains[run])) for run, response in runs]
@@ -166,12 +191,22 @@ class Trial:
             of_runs: Any = [observation.csi.shifts for _, observation in self.observe(chain, snr_db)]
             shifts = np.hstack(of_runs)
             runs = [(run, response.shifted(-shifts[run])) for run, response in runs]
+        return runs
+
+    def _estimate_energies(self, chain: Chain, snr_db: float, decisions: Decisions, frames: Array) -> Array:
+        """(frames, 2): those of the error of the channel estimate that each frame used last, and of its channel."""
+        runs = self._true_responses(chain, snr_db)
+        whole = self.received(chain, snr_db)[1].runs(chain.layout.geometry)
+        beyond_taps = np.concatenate([each.response.unmodelled * each.response.scale**2 for _, each in whole])
+        used = np.full(decisions.solved.size, None)
+        for own, estimate in decisions.channel_estimates:
+            used[own] = estimate
         energies = np.zeros((frames.size, 2))
-        pending = np.ones(frames.size, bool)
-        for estimated, estimate in reversed(decisions.channel_estimates):
-            own = np.searchsorted(frames, estimated)
+        for estimate in filter(None, set(used)):
+            own = np.searchsorted(frames, estimate.frames)
+            is_used = used[estimate.frames] == estimate
             for run, truth in runs:
-                if (last := pending[own] & (run.start <= own) & (own < run.stop)).any():
-                    energies[own[last]] = error_energies(estimate[last], truth[own[last] - run.start])
-            pending[own] = False
-        return energies + (beyond_taps * ~pending)[:, None]
+                if (last := is_used & (run.start <= own) & (own < run.stop)).any():
+                    energies[own[last]] = error_energies(estimate.response[last], truth[own[last] - run.start])
+            energies[own[is_used]] += beyond_taps[own[is_used], None]
+        return energies

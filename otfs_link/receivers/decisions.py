@@ -21,6 +21,14 @@ class Iteration:
     codewords_solved: int
 
 
+@dataclass(frozen=True, eq=False)
+class BatchEstimate:
+    """The estimated channels of these `frames` of a batch."""
+
+    frames: Array
+    response: Response
+
+
 class Decisions:
     """It knows the frames' format, and nothing of their content. It lasts over their transmissions."""
 
@@ -34,8 +42,9 @@ class Decisions:
         self.transmission = 0
         # The bits that a limit finds the channels to carry.
         self.mutual_information = np.zeros(frames) if is_limit else None
-        # As they were made in this transmission, each with its frames. Symbols are kept only if a list is put there.
-        self.channel_estimates: list[tuple[Array, Response]] = []
+        # Each use of an estimate in this transmission, and its frames. None is the true channel or an unseen estimate.
+        self.channel_estimates: list[tuple[Array, BatchEstimate | None]] = []
+        # Symbols are kept only if a list is put there.
         self.symbol_estimates: list[tuple[Array, Symbols]] | None = None
         self.trace: list[Iteration] | None = None
 

@@ -1,7 +1,7 @@
 """What a receiver is given, and the detectors that it can run on that."""
 
 import functools
-from typing import NamedTuple, get_args
+from typing import NamedTuple, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,8 @@ from otfs_link.detection.rake.options import RakeOptions, Start
 from otfs_link.detection.rake.variance import npi_variances
 from otfs_link.detection.single_tap import single_tap
 from otfs_link.dsp.planes import from_planes, per_frame, public
+from otfs_link.estimation.csi import Csi
+from otfs_link.receivers.decisions import BatchEstimate
 from otfs_link.receivers.decoder import BatchDecoder
 from otfs_link.waveform.base import Waveform
 from otfs_link.waveform.grid import Grid
@@ -34,8 +36,40 @@ class ObservedPilots(NamedTuple):
     """Where `received` holds the pilots, delayed by the channel, and none of the data but what Doppler leaks."""
 
 
+class _Usage(NamedTuple):
+    """An observation's `frames` among those of the decisions, whose `log` tells a study which estimate to measure."""
+
+    log: list[tuple[Array, BatchEstimate | None]]
+    frames: Array
+    estimate: BatchEstimate | None
+
+
 class BatchObservation(ReceivedFrames):
     """A batch of received frames, and what `csi` lets a receiver know of their channels. Frames are the first axis."""
+
+    _usage: _Usage | None = None
+
+    def __getitem__(self, frames: Array | slice) -> Self:
+        """Some of the frames, by a mask or a slice."""
+        part = super().__getitem__(frames)
+        part._usage = self._usage and self._usage._replace(frames=self._usage.frames[frames])
+        return part
+
+    def _logged(self, log: list[tuple[Array, BatchEstimate | None]], frames: Array) -> "BatchObservation":
+        """A copy for one receiver, which is taken to use this estimate until it turns to another."""
+        own = BatchObservation(self.planes, self.csi, self.layout, self.constellation)
+        estimate = None if self.csi.arrived is None else BatchEstimate(frames, self.csi.whole_response)
+        own._usage = _Usage(log, frames, estimate)
+        own._log_use()
+        return own
+
+    def _log_use(self) -> None:
+        if self._usage:
+            self._usage.log.append((self._usage.frames, self._usage.estimate))
+
+    def _with_csi(self, planes: Array, csi: Csi) -> "BatchObservation":
+        other = BatchObservation(planes, csi, self.layout, self.constellation)
+        return other._logged(self._usage.log, self._usage.frames) if self._usage else other
 
     @property
     def grid(self) -> Grid:
@@ -67,6 +101,7 @@ class BatchObservation(ReceivedFrames):
 
     @property
     def channels(self) -> list[Realisation]:
+        self._log_use()
         if self.layout.is_periodic:  # between the frame and its whitened form
             return [impulse_response_of(self.response, frame) for frame in range(len(self))]
         assert self.csi.channels is not None
@@ -88,6 +123,8 @@ class BatchObservation(ReceivedFrames):
         layout = self.layout
         if layout.pilots is None:
             raise RuntimeError('this frame has no pilots; give the receiver csi = "estimated" or "data-aided"')
+        if self._usage:  # The receiver is about to make an estimate of its own.
+            self._usage.log.append((self._usage.frames, None))
         if layout.on_grid is None:
             received = from_planes(self.arrived, layout.blocks)
         else:
@@ -97,6 +134,7 @@ class BatchObservation(ReceivedFrames):
 
     def single_tap(self) -> Symbols:
         """Unbiased estimates from the single-tap MMSE equaliser, which takes each block's channel as static."""
+        self._log_use()
         return self.distorted(single_tap(self))
 
     def lmmse(
@@ -106,6 +144,7 @@ class BatchObservation(ReceivedFrames):
 
         Unless `exact`, OFDM is filtered over a band of subcarriers, and filters that span blocks are shorter.
         """
+        self._log_use()
         if prior is None and variance is not None:
             prior = np.zeros((len(self), *self.layout.symbols_shape))
         symbols = None if prior is None else as_symbols("prior", prior, variance, self.layout, len(self))
@@ -124,6 +163,7 @@ class BatchObservation(ReceivedFrames):
         It gives the combiner's output c, and its post-MRC NPI variance: their (81), or with a `calibration` ours.
         """
         self._check_rake()
+        self._log_use()
         options = _rake_options(relaxation)
         start = as_symbols("symbols", symbols, None if isinstance(symbols, Symbols) else 0, self.layout, len(self))
         rake = rake_from(start.planes, self, options)
@@ -144,11 +184,7 @@ class BatchObservation(ReceivedFrames):
             return self
         if decoder.frames.size != len(self):
             raise ValueError(f"the decoder has {decoder.frames.size} frames, and the observation {len(self)}")
-        modelled = self.csi.refinable.refined(self.csi.indices, *decoder.pilot_symbols())
-        refined = BatchObservation(*modelled, self.layout, self.constellation)
-        if is_estimate:
-            decoder.decisions.channel_estimates.append((decoder.frames, refined.csi.whole_response))
-        return refined
+        return self._with_csi(*self.csi.refinable.refined(self.csi.indices, *decoder.pilot_symbols()))
 
 
 @functools.lru_cache(maxsize=64)

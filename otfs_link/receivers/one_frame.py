@@ -1,6 +1,6 @@
 """One frame on plain arrays: the batch interface, for a receiver that defines `receive`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -111,6 +111,7 @@ class Observation:
 
         With several antennas s holds one after another, each at unit power: G includes their shares of the power.
         """
+        self.batch._log_use()
         layout = self.batch.layout
         matrix = time_matrix(self.channel, layout, int(self.batch.response.delays[-1])) / layout.transmit**0.5
         if isinstance(layout.pilots, Embedded):  # their rows are cleared from `received`
@@ -145,7 +146,7 @@ class Observation:
         return self if batch is self.batch else only_frame(batch)
 
     def with_channel(self, channel: Realisation, noise_variance: float | None = None) -> "Observation":
-        """The same samples with a channel estimate of your own."""
+        """The same samples with a channel estimate of your own, whose NMSE a study then shows."""
         batch = self.batch
         layout = self.batch.layout
         old = self.batch.response
@@ -159,9 +160,8 @@ class Observation:
             noise = response.usable_noise(noise_level(noise_variance) / old.scale**2)
             distortion = None
         csi = Csi(Spectra(response), noise, np.arange(1), [channel].__getitem__, batch.arrived, distortion=distortion)
-        return only_frame(
-            BatchObservation(aligned(layout.without_embedded(batch.arrived)), csi, layout, batch.constellation)
-        )
+        csi = replace(csi, block_phases=batch.csi.block_phases)
+        return only_frame(batch._with_csi(aligned(layout.without_embedded(batch.arrived)), csi))
 
 
 def only_frame(batch: BatchObservation) -> Observation:

@@ -237,7 +237,7 @@ def _statistics(curves: list[Curve]) -> str:
     text = f"Each point ran until {_listed([*goals, each('max_frames') + ' frames'])}"
     text += f", and for at least {each('min_frames')} frames." if each("min_frames") != "1" else "."
     if any(curve.weighted for curve in curves):
-        text += " Fading was importance-sampled, and 95 % intervals are Korn and Graubard's."
+        text += " Fading was importance-sampled, and the 95 % intervals of weighted rates are Korn and Graubard's."
     else:
         text += " The 95 % intervals of frame error rates are Clopper and Pearson's."
     return f"{text} Those of gains come from a bootstrap that resamples frames for all curves together."

@@ -55,6 +55,12 @@ COLUMN = Size(3.5, 2.7, 8, 0.7, 58)  # of an IEEE paper
 
 
 class _ShownFigure(Figure):
+    def savefig(self, fname: Any, **options: Any) -> None:
+        """It embeds TrueType fonts whoever saves it, since publishers refuse Matplotlib's usual Type 3."""
+        # A PdfPages embeds its fonts when it closes, by the settings of that time, and its pages must agree with them.
+        with rc_context(None if hasattr(fname, "savefig") else {"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(fname, **options)
+
     def _repr_png_(self) -> bytes:
         """A notebook shows a plain Figure only once pyplot has been used."""
         _write(self, image := io.BytesIO(), "png", dpi=100)
@@ -66,11 +72,8 @@ def new_figure(width: float = SCREEN.width, height: float = SCREEN.height) -> Fi
 
 
 def _write(figure: Figure, file: Any, kind: str, dpi: int = 160, fonts: str = "path") -> None:
-    # Publishers refuse Type 3 fonts. A name in a script that the font lacks is no reason for a page of warnings.
-    with (
-        rc_context({"pdf.fonttype": 42, "svg.hashsalt": "otfs-link", "svg.fonttype": fonts}),
-        warnings.catch_warnings(),
-    ):
+    # A name in a script that the font lacks is no reason for a page of warnings.
+    with rc_context({"svg.hashsalt": "otfs-link", "svg.fonttype": fonts}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure.savefig(file, dpi=dpi, format=kind, metadata={"Date": None} if kind == "svg" else None)
 

@@ -1,12 +1,21 @@
 """The warnings that a study's frames give, once they are counted."""
 
-import itertools
+import numpy as np
 
+from otfs_jit import Array
+from otfs_link.channel.models.tilt import PLAIN
 from otfs_link.channel.settings import Channel
+from otfs_link.errors import RunError
+from otfs_link.link.trial import RECORD
+from otfs_link.study.running.executors import results_of
+from otfs_link.study.running.resuming import Start
+from otfs_link.study.running.tasks import TrueChannel
 from otfs_link.study.statistics.points import Point
 from otfs_link.study.storage.curves import Runnable
+from otfs_link.study.storage.store import Store
 
 FLOOR_MARGIN_DB = 6  # over the noise: with few pilots, an estimate's error may equal it and still fall with the SNR
+_CHECKED_FRAMES = 20
 
 
 def _unused_channels(point: Point, runnable: Runnable) -> str | None:
@@ -18,28 +27,51 @@ def _unused_channels(point: Point, runnable: Runnable) -> str | None:
     return None
 
 
-def _estimates_floor(points: list[Point], runnable: Runnable) -> list[str]:
-    """At the first SNR where frames fail with more error from the channel's estimate than noise."""
-    csi = runnable.receiver.csi
-    if csi == "perfect":
-        return []
+def _heaviest_failures(point: Point, store: Store) -> tuple[Array, Array]:
+    """The numbers and the records of the failed frames that count most, which in plain sampling are the first."""
+    tally = point.tally
+    numbers, failures = np.zeros(0, int), np.zeros(0, RECORD)
+    for chunk in store.chunks(tally.curve, tally.snr_db):
+        records = chunk.records()[: max(tally.frames - chunk.first, 0)]
+        failed = np.flatnonzero(records["frame_error"])
+        numbers, failures = np.append(numbers, chunk.first + failed), np.append(failures, records[failed])
+        kept = np.argsort(-failures["weight"], kind="stable")[:_CHECKED_FRAMES]
+        numbers, failures = numbers[kept], failures[kept]
+    return numbers, failures
+
+
+def _is_estimators_floor(point: Point, store: Store, start: Start) -> bool:
+    """Whether failed frames have more error from the estimate than noise, and the true channel mends most of them."""
+    tally = point.tally
+    numbers, failures = _heaviest_failures(point, store)
+    weights = failures["weight"]
+    noise = 10 ** (-tally.snr_db / 10) * (failures["transmissions"] - failures["missed"])
+    if weights @ failures["estimate_error"] <= 10 ** (FLOOR_MARGIN_DB / 10) * weights @ noise:
+        return False
+    try:
+        (again,) = results_of([TrueChannel(point.curve_index, tally.snr_db, numbers, point.tilt or PLAIN)], start())
+    except RunError:  # A user's receiver need not work with the true channel, and its results stand without this check.
+        return False
+    errors = "frame_error" if tally.curve.codewords else "bit_errors"
+    return bool(weights @ again[errors] < weights @ failures[errors] / 2)
+
+
+def estimator_floors(points: list[Point], store: Store, start: Start) -> list[str]:
+    """A warning for each curve whose channel estimate sets a floor, at the first SNR where it does."""
+    cautions: dict[int, str] = {}
     for point in points:
-        record = point.tally.record()
-        if record["frame_errors"] and record["channel_nmse_db"] + record["snr_db"] > FLOOR_MARGIN_DB:
-            return [
-                f"{point.tally.label}: the channel estimate's error, {record['channel_nmse_db']:.0f} dB, is above the "
-                f'noise, so the rate may be a floor of csi = "{csi}"; the pilots follow this channel poorly'
-            ]
-    return []
+        tally = point.tally
+        csi = tally.curve.meaning["receiver.csi"]
+        is_open = csi != "perfect" and point.curve_index not in cautions and tally.frame_errors and not point.skipped
+        if is_open and _is_estimators_floor(point, store, start):
+            cautions[point.curve_index] = (
+                f"{tally.label}: the channel estimate's error, {tally.record()['channel_nmse_db']:.0f} dB, is above "
+                f'the noise, and the true channel mends most errors, so the rate may be a floor of csi = "{csi}"; '
+                "the pilots follow this channel poorly"
+            )
+    return list(cautions.values())
 
 
 def cautions_of(points: list[Point], runnables: list[Runnable]) -> list[str]:
-    cautions = []
-    for index, group in itertools.groupby(points, lambda point: point.curve_index):
-        own = list(group)
-        runnable = runnables[index]
-        for point in own:
-            if caution := point.caution() or _unused_channels(point, runnable):
-                cautions.append(f"{point.tally.label}: {caution}")
-        cautions += _estimates_floor(own, runnable)
-    return cautions
+    found = ((point, point.caution() or _unused_channels(point, runnables[point.curve_index])) for point in points)
+    return [f"{point.tally.label}: {caution}" for point, caution in found if caution]

@@ -176,3 +176,67 @@ def test_an_estimates_floor_near_the_doppler_limit_is_warned_of():
     )  # fmt: skip
     with pytest.warns(ol.StudyWarning, match='floor of csi = "data-aided"'):
         quick_run(study)
+
+
+@pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
+@pytest.mark.parametrize("loss_db", [-60, 100])
+def test_a_path_loss_changes_no_warning_of_a_floor(loss_db):
+    def warned(snr_db, doppler, loss_db):
+        gain = 10 ** (-loss_db / 20)
+        paths = [
+            {"gain": [0.7 * gain, 0], "delay_samples": delay, "doppler_hz": sign * doppler}
+            for delay, sign in ((0, 1), (3, -1))
+        ]
+        study = small_study(
+            channel={"paths": paths}, snr_db=snr_db + loss_db, stop=frames(6),
+            receiver={"kind": "lmmse", "csi": "data-aided"}, frame=FRAME | {"doppler_bins": 8, "qam": 64},
+        )  # fmt: skip
+        results = quick_run(study)
+        assert results[0]["frame_errors"]
+        return any("floor of csi" in each for each in results.warnings)
+
+    assert not warned(10, 300, loss_db) and warned(60, 7490, loss_db)
+
+
+def test_a_floor_that_the_true_channel_has_too_is_not_blamed_on_the_estimator():
+    receiver = {"kind": "ofdm", "csi": "estimated"}
+    channel = {"profile": "eva", "max_doppler_bins": 3}
+    keys = {"frame": FRAME | {"qam": 256}, "code": {"rate": 0.8}}
+    (true,) = run([receiver | {"csi": "perfect"}], 45, 6, channel, **keys)
+    estimated = run([receiver], 45, 6, channel, **keys)
+    assert true["fer"] == 1 and estimated[0]["channel_nmse_db"] > -35 and not estimated.warnings
+
+
+class Scaled(ol.Receiver):
+    """It is given a channel estimate, offers its `factors` times that as its own, and filters with the first."""
+
+    factors: tuple[float, ...]
+
+    def receive(self, observation, decoder):
+        paths = observation.channel
+        own = [
+            observation.with_channel(ol.Paths(factor * paths.gains, paths.delays, paths.dopplers))
+            for factor in self.factors
+        ]
+        decoder.decode(*own[0].lmmse())
+
+
+class Unseen(ol.Receiver):
+    def receive(self, observation, decoder):
+        _ = observation.pilots
+        decoder.decode(np.ones(observation.batch.layout.symbols_shape), 1.0)
+
+
+@pytest.mark.parametrize("csi", ["perfect", "basis-expansion"])
+@pytest.mark.parametrize("tables", [{}, {"radio": {"frequency_offset_hz": 3000}}], ids=str)
+def test_a_row_shows_the_nmse_of_the_estimate_that_its_receiver_used(csi, tables):
+    receivers = [Scaled(name=str(factors), csi=csi, factors=factors) for factors in ((0.5,), (0.75, 3.0))]
+    channel = {"profile": "eva", "delays": "rounded", "max_doppler_bins": 1}
+    study = small_study(snr_db=50, frame=FRAME, channel=channel, receiver=receivers, stop=frames(3), **tables)
+    assert [row["nmse"] for row in quick_run(study)] == pytest.approx([0.5**2, 0.25**2], rel=0.02)
+
+
+def test_an_estimate_that_a_receiver_keeps_to_itself_has_no_nmse():
+    receivers = [Unseen(csi="estimated"), {"kind": "lmmse", "csi": "estimated"}]
+    own, built_in = quick_run(small_study(snr_db=10, frame=FRAME, receiver=receivers, stop=frames(2)))
+    assert np.isnan(own["channel_nmse_db"]) and built_in["channel_nmse_db"] < -5

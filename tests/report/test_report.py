@@ -29,6 +29,13 @@ def run(tmp_path_factory):
     )
 
 
+def test_a_figure_that_the_user_saves_has_no_type_3_fonts(tmp_path):
+    figure = quick_run(small_study(snr_db=6, stop={"max_frames": 2})).plot()
+    for name, truetype, type_3 in ("a.pdf", b"/FontFile2", b"/Type3"), ("a.eps", b"/FontType 42", b"/FontType 3"):
+        figure.savefig(tmp_path / name)
+        assert truetype in (written := (tmp_path / name).read_bytes()) and type_3 not in written
+
+
 def test_the_table_has_its_columns_and_names_stay_text(run):
     folder, results = run
     with (folder / "results.csv").open(encoding="utf-8") as file:

@@ -1,13 +1,18 @@
 """Batches and the time left, with an executor that invents frames of a known cost."""
 
 import concurrent.futures
+import itertools
 
 import numpy as np
 import pytest
 
+from otfs_link.channel.models.tilt import PLAIN
+from otfs_link.link.chain import Chain
+from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import RECORD
 from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.running.executors import Executor
+from otfs_link.study.running.tasks import Batch
 from otfs_link.study.statistics.points import stored_points
 from otfs_link.study.storage.curves import curves_of
 from otfs_link.study.storage.formats import Chunk
@@ -58,3 +63,26 @@ def test_a_sweep_has_a_time_left_long_before_its_last_point_begins(stop):
     early = [(*range_, gone[-1] - at) for range_, at in zip(foreseen, gone, strict=True) if 2 < at < gone[-1] / 2]
     least, most, true = np.transpose(early)
     assert gone[-1] > 50 and np.all((least < 1.1 * true) & (0.9 * true < most) & (most < 4 * least))
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_a_step_is_charged_to_the_points_that_use_it_whatever_their_order(monkeypatch, order):
+    clock = [0.0]
+
+    def costs(cls, name, seconds):
+        def slowed(*arguments):
+            clock[0] += seconds
+            return method(*arguments)
+
+        method = getattr(cls, name)
+        monkeypatch.setattr(cls, name, slowed)
+
+    monkeypatch.setattr("otfs_link.study.running.tasks.compute_clock", lambda: clock[0])
+    costs(Scenario, "draw_channels", 3000)
+    costs(Chain, "transmit", 200)
+    costs(Chain, "observe", 20)
+    costs(Chain, "receive", 1)
+    kinds = ["single-tap", "ofdm", "lmmse"]
+    job = [each[1:] for each in curves_of(small_study(receiver=[{"kind": kinds[index]} for index in order]))]
+    chunks = Batch([(curve, 6) for curve in range(3)], 0, 1, PLAIN).run(job)
+    assert [chunk.seconds for chunk in chunks] == [[1111, 1221, 1111][index] for index in order]

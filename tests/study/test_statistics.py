@@ -249,3 +249,11 @@ def test_compare_takes_a_ber_and_eb_n0():
 def test_compare_says_when_a_curve_misses_the_target(target, note):
     comparison = synthetic_results(0, 1).compare(fer=target)
     assert note in str(comparison) and np.isnan(comparison.required[0]["snr_db"]) and not comparison.gains
+
+
+@pytest.mark.parametrize(("store_format", "most_weight"), [(4, 10), (5, 1)])
+def test_a_point_that_importance_sampling_leaves_plain_has_the_plain_interval(store_format, most_weight):
+    tally = Tally(curves_of(small_study(stop=frames(2000), sampling=IMPORTANCE))[0].curve, 0)
+    tally.add(Chunk.of(0, 0, records_of(np.zeros(2000, bool)))._replace(format=store_format))
+    high = most_weight * stats.binomtest(0, 2000).proportion_ci().high
+    assert [tally.record()[name] for name in ("fer_high", "ber_high")] == pytest.approx([high, high])

@@ -1,5 +1,6 @@
 import contextlib
 import csv
+import errno
 import html
 import math
 import re
@@ -92,6 +93,38 @@ def test_a_second_run_on_the_folder_is_refused(tmp_path):
         quick_run(small_study(), tmp_path)
 
 
+@pytest.fixture(params=["ENOSYS", "ENOLCK"])
+def without_locks(monkeypatch, request):
+    def refuse(*_):
+        raise OSError(getattr(errno, request.param), "no locks")
+
+    for name in "lockf", "flock":
+        monkeypatch.setattr(pytest.importorskip("fcntl"), name, refuse)
+
+
+def test_a_file_system_without_locks_takes_one_run_at_a_time(tmp_path, without_locks):
+    folder = tmp_path / "100% #1?"
+    quick_run(small_study(stop=frames(2)), folder)
+    with contextlib.closing(sqlite3.connect(folder / "store.sqlite")) as database:
+        database.execute("BEGIN EXCLUSIVE")  # Any lock that SQLite asks for now fails.
+        resumed = quick_run(small_study(stop=frames(4)), folder)
+        assert counts(resumed) == counts(ol.Results.load(folder)) == counts(quick_run(small_study(stop=frames(4))))
+    with Store(folder, writing=True), pytest.raises(ol.StudyError, match=r"another run is using.*store\.pid"):
+        quick_run(small_study(), folder)
+
+
+def test_without_locks_a_reader_leaves_a_commit_in_progress_alone(tmp_path, without_locks, monkeypatch):
+    monkeypatch.setattr("otfs_link.study.storage.locks._SNAPSHOT_PAUSE_SECONDS", 0)
+    before = quick_run(small_study(stop=frames(2)), tmp_path)
+    with contextlib.closing(sqlite3.connect(tmp_path / "store.sqlite")) as database:
+        database.execute("PRAGMA cache_size = 1")  # The change then reaches the file before its commit.
+        database.execute("UPDATE chunks SET packed = zeroblob(100000)")
+        with pytest.raises(ol.RunError, match="has no locks, and a run is writing"):
+            ol.Results.load(tmp_path)
+        assert (tmp_path / "store.sqlite-journal").exists()
+    assert counts(ol.Results.load(tmp_path)) == counts(before)
+
+
 def test_a_newer_or_damaged_store_is_left_alone(tmp_path):
     quick_run(small_study(), tmp_path)
     file = tmp_path / "store.sqlite"
@@ -113,9 +146,12 @@ def test_a_table_without_its_store_is_not_overwritten(tmp_path):
 
 
 def assert_holds_its_table(results, folder):
-    """The BER's interval was too narrow in format 1's time."""
+    """The BER's interval was too narrow in format 1's time. Format 5's table bounds two plain points as if tilted."""
     with (folder / "results.csv").open() as file:
         rows = list(csv.DictReader(file))
+    if folder.name == "format-5":
+        for row in rows[1], rows[3]:
+            row["fer_high"] = row["ber_high"] = 1 - 0.025 ** (1 / 40)  # Clopper and Pearson's, for 0 errors in 40
     for row, record in zip(rows, results, strict=True):
         for key, text in row.items():
             if record[key] is None or isinstance(record[key], str):

@@ -2,12 +2,16 @@
 
 import functools
 import threading
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 import threadpoolctl
 
+from otfs_jit import Array
 from otfs_jit.compiler import compute_clock
 from otfs_jit.rehearsal import allow_rehearsal
 from otfs_link.channel.models.tilt import Tilt
@@ -32,6 +36,20 @@ class Tuning(NamedTuple):
         return tune_tilt(*job[self.curve], self.snr_db)
 
 
+class _StepTimer:
+    """The seconds of each step of a trial, and the places of the points that used it."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[Hashable, float] = defaultdict(float)
+        self.places: dict[Hashable, list[int]] = defaultdict(list)
+        self._clock = compute_clock()
+
+    def end(self, step: Hashable, place: int) -> None:
+        before, self._clock = self._clock, compute_clock()
+        self.seconds[step] += self._clock - before
+        self.places[step].append(place)
+
+
 class Batch(NamedTuple):
     """Frames `first` to `stop` - 1 of points that share a scenario and a tilt. A point is a curve and an SNR."""
 
@@ -44,19 +62,33 @@ class Batch(NamedTuple):
     def curve(self) -> int:
         return self.points[0][0]
 
+    def _order(self, job: Job) -> list[int]:
+        """The points' places, with those that share a signal side by side, however the study lists its receivers."""
+        chains = [job[curve][0].chain(job[curve][1]) for curve, _ in self.points]
+        keys = [(chain.csi, chain.receiver.correct_cfo, chain.receiver.kind, chain.receiver.name) for chain in chains]
+        places = sorted(range(len(chains)), key=keys.__getitem__)
+        senders = [chains[place].transmitter for place in places]
+        return sorted(places, key=lambda place: (self.points[place][1], senders.index(chains[place].transmitter)))
+
     def run(self, job: Job) -> list[Chunk]:
+        """The time of each step is split equally among the points that use its result."""
         scenario, receiver = job[self.curve]
         frames = np.arange(self.first, self.stop)
         records = np.zeros((len(self.points), frames.size), RECORD)
         seconds = np.zeros(len(self.points))
+        order = self._order(job)
         for part in scenario.chain(receiver).batches(frames.size):
-            clock = compute_clock()
+            timer = _StepTimer()
             trial = Trial(scenario, frames[part], self.tilt)
-            for place, (curve, snr_db) in enumerate(self.points):
+            for place in order:
+                curve, snr_db = self.points[place]
+                timer.end(trial, place)
+                for step in trial.shared_steps(scenario.chain(job[curve][1]), snr_db):
+                    timer.end(step, place)
                 records[place, part] = trial.run(job[curve][1], snr_db)
-                before = clock
-                clock = compute_clock()
-                seconds[place] += clock - before
+                timer.end(place, place)
+            for step, places in timer.places.items():
+                seconds[places] += timer.seconds[step] / len(places)
         return [Chunk.of(self.first, float(spent), own) for spent, own in zip(seconds, records, strict=True)]
 
 
@@ -76,7 +108,22 @@ class Probing(NamedTuple):
         return Probe.of(self.snrs_db, frames)
 
 
-Task = Batch | Tuning | Probing
+class TrueChannel(NamedTuple):
+    """The records that these frames, with the same pilots, data and noise, give a receiver that knows the channel."""
+
+    curve: int
+    snr_db: float
+    frames: Array
+    tilt: Tilt
+
+    def run(self, job: Job) -> Array:
+        scenario, receiver = job[self.curve]
+        chain = replace(scenario.chain(receiver), csi="perfect")
+        trials = (Trial(scenario, self.frames[part], self.tilt) for part in chain.batches(self.frames.size))
+        return np.concatenate([trial.run_chain(chain, self.snr_db) for trial in trials])
+
+
+Task = Batch | Tuning | Probing | TrueChannel
 
 
 @functools.cache

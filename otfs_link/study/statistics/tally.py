@@ -47,6 +47,7 @@ class Tally:
         self.seconds = 0.0
         self._heaviest = 0.0
         self.finished = False
+        self._is_weighted = False
         self._sums = dict.fromkeys(_SUMS, 0.0)
         self._counts = dict.fromkeys(_COUNTS, 0)
 
@@ -55,12 +56,14 @@ class Tally:
         return f"{self.curve.label} at {self.snr_db:g} dB"
 
     def _interval(self, errors: Any, total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
-        return weighted_interval(total, squares, frames) if self.curve.weighted else binomial_interval(errors, frames)
+        return weighted_interval(total, squares, frames) if self._is_weighted else binomial_interval(errors, frames)
 
     def add(self, chunk: Chunk) -> None:
         """Count the next frames, as far as the stopping rule goes."""
         assert chunk.first == self.frames and not self.finished
         offered = chunk.records()
+        # A point that importance sampling leaves plain has plain intervals. Formats 1 to 4 showed weighted ones.
+        self._is_weighted |= self.curve.weighted and (chunk.format <= 4 or bool((offered["weight"] != 1).any()))
         stop = self.stop
         sums = np.array(list(_terms(offered).values()))
         failed = sums[0].copy()
@@ -149,7 +152,7 @@ class Tally:
             return math.nan, math.nan
         if not self._sums["bit_squares"]:
             return 0.0, self._interval(0, 0.0, 0.0, self.frames)[1]
-        most = math.inf if self.curve.weighted else self.frames * bits
+        most = math.inf if self._is_weighted else self.frames * bits
         return burst_interval(self._sums["bit_errors"] / bits, self._sums["bit_squares"] / bits**2, self.frames, most)
 
     def _loss_interval(self) -> tuple[Any, Any]:

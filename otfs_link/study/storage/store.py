@@ -19,6 +19,7 @@ from otfs_link.channel.models.tilt import Tilt
 from otfs_link.errors import RunError, StudyError
 from otfs_link.study.storage.curves import Curve
 from otfs_link.study.storage.formats import FORMAT, TABLES, Chunk, stored_curve
+from otfs_link.study.storage.locks import connect, has_locks
 from otfs_link.study.storage.probe import Probe
 from otfs_link.version import __version__
 
@@ -77,7 +78,8 @@ class Store:
             elif self._folder is not None and not (self._folder / FILE_NAME).is_file():
                 raise StudyError(f"{self._folder} holds no results: it has no {FILE_NAME}")
             with self._explained():
-                self._db = sqlite3.connect(":memory:" if self._folder is None else self._folder / FILE_NAME, timeout=60)
+                file = self._folder and self._folder / FILE_NAME
+                self._db = connect(file, writing=self._writing) if file else sqlite3.connect(":memory:")
                 stack.callback(self._db.close)
                 self._check_format()
             self._cleanup = stack.pop_all()
@@ -87,13 +89,20 @@ class Store:
         self._cleanup.close()
 
     def _lock(self, folder: Path, stack: contextlib.ExitStack) -> None:
+        """Where the file system has no locks, a file that names the run's process and host takes the place of one."""
+        marker = folder / "store.pid"
         try:
             if (folder / "results.csv").exists() and not (folder / FILE_NAME).exists():
                 raise StudyError(f"{folder} has a results.csv but no {FILE_NAME}; move it, or choose another folder")
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(filelock.FileLock(folder / "store.lock", timeout=0))
+            if not (folder / FILE_NAME).exists():
+                (folder / FILE_NAME).touch()
+            is_native = has_locks(folder / FILE_NAME)
+            lock = filelock.FileLock(folder / "store.lock") if is_native else filelock.SoftFileLock(marker)
+            stack.enter_context(lock.acquire(timeout=0))
         except filelock.Timeout:
-            raise StudyError(f"another run is using {folder}; wait for it, or choose another folder") from None
+            advice = "wait for it, or choose another folder" + f"; if it was killed, delete {marker}" * marker.exists()
+            raise StudyError(f"another run is using {folder}; {advice}") from None
         except OSError as error:
             raise StudyError(f"cannot write to the results folder {folder}: {error.strerror}") from None
 
@@ -125,6 +134,8 @@ class Store:
             yield
         except sqlite3.OperationalError as error:
             advice = "if the disk is full, free some space and run the same command to resume"
+            if "lock" in str(error):
+                advice = "let any other program finish with it, or run the study again"
             raise RunError(f"cannot use the store in {self._folder}: {error}; {advice}") from None
         except (sqlite3.DatabaseError, zlib.error, json.JSONDecodeError) as error:
             raise StudyError(f"the {FILE_NAME} in {self._folder} is damaged ({error}); it was left as it is") from None
@@ -159,7 +170,7 @@ class Store:
         except OSError as error:
             shutil.rmtree(earlier, ignore_errors=True)
             raise RunError(f"cannot keep the earlier results in {earlier}: {error.strerror}") from None
-        with self._explained(), contextlib.closing(sqlite3.connect(earlier / FILE_NAME)) as copy, copy:
+        with self._explained(), contextlib.closing(connect(earlier / FILE_NAME, writing=True)) as copy, copy:
             studies = copy.execute("SELECT id, curves FROM studies ORDER BY id DESC").fetchall()
             shown = next(number for number, text in studies if any(curve.key in text for curve in outdated))
             copy.execute("DELETE FROM studies WHERE id > ?", (shown,))
