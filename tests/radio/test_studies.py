@@ -97,7 +97,8 @@ def test_the_outage_limit_counts_the_distortion_as_noise():
 def test_everything_together_with_antennas_harq_and_importance_sampling():
     study = small_study(
         snr_db=[2, 6], frame=FRAME | {"delay_bins": 64, "doppler_bins": 8}, channel=CHANNEL | {"profile": "epa"},
-        radio=EVERYTHING, antennas={"receive": 2}, transport={"rate": 0.6, "transmissions": 2},
+        transport={"rate": 0.6, "transmissions": 2, "round_trip_ms": math.inf},
+        radio=EVERYTHING, antennas={"receive": 2},
         sampling={"method": "importance"}, stop=frames(100),
         receiver=[{"kind": "soft-turbo", "csi": "data-aided"}, {"kind": "ofdm"}],
     )  # fmt: skip
