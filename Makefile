@@ -68,7 +68,7 @@ figures: $(READY)
 
 comparisons: $(READY)
 	for name in receivers limit comparison placing estimation radios synchronisation pulses filters importance \
-		decoders sionna_mimo sionna_pusch; do $(BIN)/python -m experiments.$$name || exit; done
+		decoders defaults sionna_mimo sionna_pusch; do $(BIN)/python -m experiments.$$name || exit; done
 	$(BIN)/otfs-link run experiments/otsm.toml --out results/otsm
 
 conformance: $(READY)

@@ -146,12 +146,9 @@ def test_a_table_without_its_store_is_not_overwritten(tmp_path):
 
 
 def assert_holds_its_table(results, folder):
-    """The BER's interval was too narrow in format 1's time. Format 5's table bounds two plain points as if tilted."""
+    """The BER's interval was too narrow in format 1's time."""
     with (folder / "results.csv").open() as file:
         rows = list(csv.DictReader(file))
-    if folder.name == "format-5":
-        for row in rows[1], rows[3]:
-            row["fer_high"] = row["ber_high"] = 1 - 0.025 ** (1 / 40)  # Clopper and Pearson's, for 0 errors in 40
     for row, record in zip(rows, results, strict=True):
         for key, text in row.items():
             if record[key] is None or isinstance(record[key], str):
