@@ -11,7 +11,7 @@ import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.decoder import CheckRule, Decoder
-from codes.ldpc import LayerOrder, LdpcCode
+from codes.ldpc import PUNCTURED_COLUMNS, LayerOrder, LdpcCode
 from codes.rate_matching import add_selected
 from otfs_jit import Array, empty
 
@@ -25,8 +25,10 @@ _TINY = np.float32(1e-35)  # below any step
 class Words(NamedTuple):
     bits: Array
     solved: Array
-    posteriors: Array
-    """In steps, of the LLRs times `scales`."""
+    steps: Array
+    """The LLRs times `scales`, as the decoder took them."""
+    extrinsics: Array
+    """What the code adds to them, in the same steps. It is certainty for a word whose parity checks hold."""
     scales: Array
 
 
@@ -68,16 +70,15 @@ class FloatDecoder:
         self._decoder = Decoder(code, iterations, rule, order)
         self._check = check
         self._coins = code.coins[code.sent_positions]
-        self._leanings = _TINY * (1 - 2 * self._coins)
 
     def _attempt(self, steps: Array) -> Words:
         bits = empty((len(steps), self._code.info_bits), np.int8)
         solved = np.zeros(len(steps), bool)
-        posteriors = empty(steps.shape, np.int8)
-        self._decoder.decode(steps.reshape(-1), solved, bits, posteriors.reshape(-1))
+        extrinsics = empty(steps.shape, np.int8)
+        self._decoder.decode(steps.reshape(-1), solved, bits, extrinsics.reshape(-1), extrinsic=True)
         if self._check is not None:
             solved = self._check(bits)
-        return Words(bits, solved, posteriors, np.ones(len(steps)))
+        return Words(bits, solved, steps, extrinsics, np.ones(len(steps)))
 
     def decode(self, llrs: Array) -> Words:
         """Rows of the code's length, without NaN."""
@@ -96,16 +97,22 @@ class FloatDecoder:
         return words
 
     def coded_bits(self, words: Words) -> Array:
-        """Hard decisions on the bits that are sent."""
-        return words.posteriors < self._coins
+        """Hard decisions on the bits that are sent. A solved word is a codeword, whatever its input says."""
+        decisions: Array = words.extrinsics + words.steps * (~words.solved[:, None]).astype(np.int16) < self._coins
+        systematic = words.bits[:, PUNCTURED_COLUMNS * self._code.lifting :]
+        decisions[:, : systematic.shape[1]] = systematic
+        return decisions
 
     def llrs(self, words: Words, given: Array) -> Array:
-        """The posteriors as finite float32. What the steps clipped off the `given` LLRs is put back.
+        """The posteriors as finite float32: the `given` LLRs, neither rounded nor clipped, plus the extrinsic ones.
 
-        A tie leans to its coin by next to nothing, so that the signs are the hard decisions.
+        Their signs are the hard decisions. So a solved word drops an input that it overrules, and any other sum that
+        ties or disagrees leans to its decision by next to nothing.
         """
+        signs = 1 - 2 * self.coded_bits(words).view(np.int8)
         with np.errstate(over="ignore"):
             step = (1 / LLR_STEPS / words.scales).clip(1e-30, 1e28).astype(np.float32)[:, None]
-            given = given.astype(np.float32, copy=False).clip(-1e30, 1e30)
-        clipped = given - np.minimum(np.maximum(given, -LLR_LIMIT * step), LLR_LIMIT * step)
-        return words.posteriors * step + clipped * (clipped * np.sign(words.posteriors) > 0) + self._leanings
+            sizes = given.astype(np.float32) * signs
+        sizes.clip(np.where(words.solved, 0, -1e30).astype(np.float32)[:, None], np.float32(1e30), out=sizes)
+        sizes += words.extrinsics * signs * step
+        return np.maximum(sizes, _TINY, out=sizes) * signs

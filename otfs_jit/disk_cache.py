@@ -1,9 +1,15 @@
-"""A cache of bytes on disk. A missing, damaged or unwritable entry is a miss, never an error."""
+"""A cache of bytes on disk. A missing, damaged or unwritable entry is a miss, never an error.
+
+Entries are code that will run, and users may share the folder. So each user has entries of their own, and a file that
+anyone else could have written is a miss too.
+"""
 
 import contextlib
+import functools
 import hashlib
 import os
 import re
+import stat
 import sys
 import time
 import uuid
@@ -20,12 +26,35 @@ PATIENCE_SECONDS = 30.0
 """How long to wait for a process that has claimed an entry. It may have been stopped."""
 
 _MARK = b"otfs-link cache\n"
-_ENTRY_OR_DRAFT = re.compile(r"[0-9a-f]{32}(\.[0-9a-f]{32})?\.otfs-link")
+_ENTRY_OR_DRAFT = re.compile(r"[0-9a-f]{32}(\.\d+)?(\.[0-9a-f]{32})?\.otfs-link")
 _POLL_SECONDS = 0.01
 
 
 def _folder() -> Path:
-    return Path(os.environ.get("OTFS_LINK_CACHE") or platformdirs.user_cache_dir("otfs-link"))
+    chosen = os.environ.get("OTFS_LINK_CACHE")
+    if chosen and sys.platform == "win32":  # Python sees no owners there, but a user's profile is private
+        chosen = os.path.realpath(chosen)
+        chosen = chosen if Path(chosen).is_relative_to(os.path.realpath(Path.home())) else None
+    return Path(chosen or platformdirs.user_cache_dir("otfs-link"))
+
+
+def _user() -> int:
+    return 0 if sys.platform == "win32" else os.geteuid()
+
+
+def _private(path: str | Path, flags: int) -> int:
+    """Open a regular file that this user owns and no other can write.
+
+    The check is on the open file, so the name cannot be pointed elsewhere between the check and the use.
+    """
+    if sys.platform == "win32":
+        return os.open(path, flags)
+    descriptor = os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600)  # a pipe would block
+    status = os.fstat(descriptor)
+    if not stat.S_ISREG(status.st_mode) or status.st_uid != _user() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        os.close(descriptor)
+        raise PermissionError(f"{path} is not a private file")
+    return descriptor
 
 
 def _name(key: str) -> str:
@@ -33,7 +62,7 @@ def _name(key: str) -> str:
 
 
 def _path(key: str) -> Path:
-    return _folder() / f"{_name(key)}.otfs-link"
+    return _folder() / f"{_name(key)}.{_user()}.otfs-link"
 
 
 def _header(key: str, payload: bytes) -> bytes:
@@ -42,7 +71,8 @@ def _header(key: str, payload: bytes) -> bytes:
 
 def read(key: str) -> bytes | None:
     try:
-        stored = _path(key).read_bytes()
+        with open(_path(key), "rb", opener=_private) as file:
+            stored = file.read()
     except OSError:
         return None
     payload = stored[len(_header(key, b"")) :]
@@ -62,7 +92,8 @@ def write(key: str, payload: bytes) -> None:
     draft = path.with_suffix(f".{uuid.uuid4().hex}{path.suffix}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        draft.write_bytes(_header(key, payload) + payload)
+        with open(draft, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
+            file.write(_header(key, payload) + payload)
         draft.replace(path)
         _prune()
     except OSError:
@@ -71,13 +102,13 @@ def write(key: str, payload: bytes) -> None:
 
 
 def _prune() -> None:
-    """Drop the least recently used entries. The folder may hold a user's files, so ours need our name and mark."""
+    """Drop this user's least recently used entries. The folder may hold other files, so ours need our name and mark."""
     entries = []
     for path in _folder().iterdir():
         if _ENTRY_OR_DRAFT.fullmatch(path.name):
             with contextlib.suppress(OSError):
                 status = path.lstat()
-                if path.is_file() and not path.is_symlink():
+                if stat.S_ISREG(status.st_mode) and status.st_uid == _user():
                     entries.append((status.st_mtime_ns, status.st_size, path))
     room = MOST_BYTES
     for _, size, path in sorted(entries, reverse=True):
@@ -102,7 +133,7 @@ def claim(key: str) -> Iterator[bool]:
         with contextlib.suppress(OSError):
             if sys.platform != "win32":
                 _folder().mkdir(parents=True, exist_ok=True, mode=0o700)
-                file = stack.enter_context((_folder() / "otfs-link.lock").open("ab"))
+                file = stack.enter_context(open(_folder() / f"otfs-link.{_user()}.lock", "ab", opener=_private))
                 try:
                     fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, int(_name(key)[:7], 16))
                 except (BlockingIOError, PermissionError):

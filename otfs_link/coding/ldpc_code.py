@@ -92,7 +92,10 @@ class LdpcCode:
         decoder: CheckRule = "min-star",
         layer_order: LayerOrder = "least-punctured",
     ) -> DecodedWords:
-        """Decode log P(0) / P(1), (..., length). A codeword stops once it is `solved`: its parity checks hold."""
+        """Decode log P(0) / P(1), (..., length). A codeword stops once it is `solved`: its parity checks hold.
+
+        The posterior `llrs` less the input are the extrinsic LLRs. Those of a solved codeword say that it is certain.
+        """
         code = tables.ldpc_code(self.information_bits, self.length)
         engine = decoder_for(code, iterations, decoder, None, layer_order)
         rows, batch = llr_rows("llrs", llrs, self.length)

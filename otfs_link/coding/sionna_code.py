@@ -68,9 +68,32 @@ def _runner(block: Any, settings: str, width: int, **changes: bool) -> Run:
     return sionna_blocks.for_rows(own, width)
 
 
-class SionnaCode(Code):
-    """An `encoder` and a `decoder` of Sionna's: polar, turbo, convolutional or LDPC. Only LDPC gives posterior LLRs.
+@functools.lru_cache(maxsize=16)
+def _encoder_inverse(encode: Run, bits: int) -> Run:
+    """The map from a linear code's words back to their information bits, by Gauss-Jordan elimination over GF(2).
 
+    It reads an information set. The lightest columns of the generator matrix are tried first, so that a systematic
+    code's bits are read as they stand, and a word that is no codeword gets no further errors.
+    """
+    identity = np.eye(bits, dtype=bool)
+    generator = encode(identity) > 0
+    rows = np.hstack([generator, identity])
+    places = np.full(bits, -1)
+    for column in np.argsort(generator.sum(axis=0), kind="stable"):
+        ones = np.flatnonzero(rows[:, column])
+        if (free := ones[places[ones] < 0]).size:
+            places[free[0]] = column
+            rows[ones[ones != free[0]]] ^= rows[free[0]]
+    if (places < 0).any():
+        raise ValueError("the decoder returns codewords, but the encoder gives different bits the same codeword")
+    inverse = rows[:, -bits:].astype(np.float32)
+    return lambda words: words[:, places] @ inverse % 2
+
+
+class SionnaCode(Code):
+    """An `encoder` and a `decoder` of Sionna's: polar, turbo, convolutional, LDPC or any linear block code.
+
+    The decoder may return the information bits or the whole codeword. Only LDPC decoders give posterior LLRs.
     Turbo and convolutional encoders take any number of `information_bits`: by default 1024, or what fits the frame.
     """
 
@@ -87,14 +110,17 @@ class SionnaCode(Code):
     def _run(self, block: Any, rows: Array, **changes: bool) -> Array:
         return _runner(block, _described(block), rows.shape[1], **changes)(rows)
 
+    def _stated_bits(self) -> int | None:
+        # A turbo or convolutional encoder has no size until its first call, and prints a remark if it is asked.
+        own = self.encoder.k if getattr(self.encoder, "_k", 0) is not None else None
+        return self.information_bits or (own and int(own))
+
     def _sizes(self, capacity: int) -> tuple[int, int]:
         def length(bits: int) -> int:
             return self.encode(np.zeros((1, bits), np.int8)).shape[1]
 
-        # A turbo or convolutional encoder has no size until its first call, and prints a remark if it is asked.
-        own = self.encoder.k if getattr(self.encoder, "_k", 0) is not None else None
-        if bits := self.information_bits or own:
-            return length(bits), int(bits)
+        if bits := self._stated_bits():
+            return length(bits), bits
         bits = _USUAL_BITS
         while (excess := length(bits) - capacity) > 0 and bits > 8:
             bits = max(bits - 8 * -(-excess * bits // (8 * length(bits))), 8)
@@ -105,8 +131,16 @@ class SionnaCode(Code):
 
     def decode(self, llrs: Array) -> Array | tuple[Array, Array]:
         logits = -llrs  # Sionna's are log P(1) / P(0)
-        if not hasattr(self.decoder, "_return_infobits"):
-            return self._run(self.decoder, logits) > 0
-        # Its LDPC decoder gives either the information bits or the codeword, so it runs twice.
-        bits = self._run(self.decoder, logits, _return_infobits=True) > 0
-        return bits, -self._run(self.decoder, logits, _return_infobits=False, _hard_out=False)
+        soft = None
+        if hasattr(self.decoder, "pcm"):  # belief propagation
+            soft = self._run(self.decoder, logits, _return_infobits=False, _hard_out=False)
+        if soft is None or hasattr(self.decoder, "_return_infobits"):  # 5G's codeword lacks its punctured bits
+            bits = self._run(self.decoder, logits, _return_infobits=True, _return_info_bits=True) > 0
+        else:
+            bits = soft > 0
+        if (count := self._stated_bits()) and count < bits.shape[1] == llrs.shape[1]:
+            bits = _encoder_inverse(_runner(self.encoder, _described(self.encoder), count), count)(bits)
+        if soft is None:
+            return bits
+        # A posterior that is clipped at llr_max stands for its extrinsic part, lest that fall as the input rises.
+        return bits, llrs * (np.abs(soft) >= float(self.decoder.llr_max)) * (soft * logits > 0) - soft

@@ -69,6 +69,20 @@ def test_infinite_llrs_are_certain_and_leave_the_others_their_size():
     assert (found.bits == bits).all() and (found.llrs[:, :200] * (1 - 2 * words[:, :200]) > 1e6).all()
 
 
+@pytest.mark.parametrize("rule", ["min-star", "min-sum", "sum-product"])
+def test_a_failed_words_extrinsic_llrs_are_not_clipped_with_its_input(rule):
+    words = CODE.encode(random_bits(20, 300))
+    llrs, strong = noisy(words, 2), np.s_[:, ::7]
+    extrinsics = []
+    for size in 16, 100:
+        llrs[strong] = size * (1 - 2 * words[strong])
+        found = CODE.decode(llrs, 2, decoder=rule)
+        assert not found.solved.any()
+        extrinsics.append((found.llrs - llrs)[strong])
+    np.testing.assert_allclose(*extrinsics, atol=1e-4)
+    assert (extrinsics[0] * (1 - 2 * words[strong])).mean() > 0.2
+
+
 def test_silence_is_not_solved_but_a_word_of_zeros_is():
     assert CODE.decode([np.zeros(600), np.full(600, 3), np.full(600, 1e-9)]).solved.tolist() == [False, True, True]
 

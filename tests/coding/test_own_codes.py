@@ -138,7 +138,7 @@ def test_a_link_takes_it():
 @pytest.fixture(scope="module")
 def fec():
     from sionna.phy import fec
-    from sionna.phy.fec import conv, ldpc, polar, turbo  # noqa: F401
+    from sionna.phy.fec import conv, ldpc, linear, polar, turbo  # noqa: F401
 
     return fec
 
@@ -181,6 +181,30 @@ def test_sionnas_ldpc_code_drives_the_soft_loop(fec):
     assert iterated["codeword_errors"] < 0.9 * once["codeword_errors"]
 
 
+HAMMING = np.array([[1, 0, 1, 0, 1, 0, 1], [0, 1, 1, 0, 0, 1, 1], [0, 0, 0, 1, 1, 1, 1]])
+
+
+def test_a_decoder_of_whole_codewords_gives_the_most_likely_information_bits(fec):
+    generator = np.array([np.roll([1, 1, 0, 1, 0, 0, 0], shift) for shift in range(4)])  # not systematic
+    code = ol.SionnaCode(fec.linear.LinearEncoder(generator), fec.linear.OSDecoder(generator, t=4))
+    messages = np.arange(16)[:, None] >> np.arange(4) & 1
+    llrs = np.random.default_rng(0).standard_normal((100, 7)).astype(np.float32)
+    likeliest = (llrs @ (1 - 2 * (messages @ generator % 2)).T).argmax(axis=1)
+    np.testing.assert_array_equal(code.decode(llrs), messages[likeliest])
+
+
+def test_belief_propagation_on_any_checks_gives_bits_and_extrinsic_llrs(fec):
+    encoder = fec.linear.LinearEncoder(HAMMING, is_pcm=True)
+    code = ol.SionnaCode(encoder, fec.ldpc.LDPCBPDecoder(HAMMING, num_iter=3, llr_max=10.0))
+    bits = np.arange(16)[:, None] >> np.arange(4) & 1
+    signs = 1 - 2 * code.encode(bits)
+    found, posteriors = code.decode(15 * signs)
+    assert (found == bits).all() and (posteriors * signs - 15 == 10).all()
+    receiver = {"kind": "soft-turbo", "iterations": 2}
+    (record,) = quick_run(ol.Study(**AWGN, code=code, snr_db=14, receiver=receiver, stop=frames(2)))
+    assert record["bit_errors"] == 0
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["turbo", "convolutional"])
 def test_a_code_of_any_length_fits_the_frame(fec, kind):
@@ -189,7 +213,7 @@ def test_a_code_of_any_length_fits_the_frame(fec, kind):
         decoder = fec.turbo.TurboDecoder(encoder, num_iter=2)
     else:
         encoder = fec.conv.ConvEncoder(rate=1 / 2, constraint_length=5)
-        decoder = fec.conv.ViterbiDecoder(encoder=encoder)
+        decoder = fec.conv.ViterbiDecoder(encoder=encoder, return_info_bits=False)
     frame = AWGN["frame"] | {"delay_bins": 8}
     link = ol.Link(frame, ol.SionnaCode(encoder, decoder), {"kind": "turbo-rake", "iterations": 2})
     assert link.information_bits == {"turbo": 80, "convolutional": 128}[kind]

@@ -76,9 +76,28 @@ def test_minsum_gives_the_logits_of_sionnas_layered_minsum(encoder):
     np.testing.assert_allclose(ol.SionnaDecoder(encoder, **keys)(given), theirs, atol=1e-4)
 
 
+def test_the_exit_curve_is_sionnas(encoder):
+    keys = {"hard_out": False, "return_infobits": False, "llr_max": 1e4}
+    theirs = sionna_blocks.for_rows(sionna_blocks.ldpc.LDPC5GDecoder(encoder, **keys), 400)
+    ours = [ol.SionnaDecoder(encoder, **keys)]
+    ours += [
+        lambda given, rule=rule: -ol.LdpcCode(400, 0.5).decode(-given, decoder=rule).llrs
+        for rule in ("min-star", "sum-product")
+    ]
+
+    def information(decoder, given):
+        extrinsic = np.asarray(decoder(given)) - given
+        return 1 - np.logaddexp(0, (1 - 2 * WORDS[:100]) * extrinsic).mean() / np.log(2)
+
+    for mean, tolerance in (1, 0.03), (2, 0.03), (3, 0.05), (8, 1e-4), (32, 1e-4), (500.0, 1e-4):
+        given = logits(WORDS[:100], mean)
+        found = [information(decoder, given) for decoder in ours]
+        np.testing.assert_allclose(found, information(theirs, given), atol=tolerance)
+
+
 def test_llr_max_clips_what_goes_in_and_what_comes_out(encoder):
     given = 1e3 * (2.0 * WORDS - 1)
-    for llr_max, largest in (5, 5), (50.0, 50), (None, 1e3):
+    for llr_max, largest in (5, 5), (50.0, 50), (None, 1e3 + 127 / 8):
         found = ol.SionnaDecoder(encoder, hard_out=False, llr_max=llr_max)(given)
         assert np.abs(np.asarray(found)).max() == largest
     given, plain = logits(WORDS, 2), ol.SionnaDecoder(encoder)

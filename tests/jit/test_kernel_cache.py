@@ -4,6 +4,7 @@ import os
 import pkgutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -26,6 +27,7 @@ def answer(x):
 print(answer(1), sum(answer.stats.cache_hits.values()))
 """
 HELPER = "from otfs_jit.compiler import inline\n@inline\ndef twice(x):\n    return 2 * x\n"
+only_posix = pytest.mark.skipif(sys.platform == "win32", reason="there are no owners and no claims")
 
 
 @pytest.fixture
@@ -84,7 +86,46 @@ def test_the_least_recently_used_entries_go_and_a_users_files_stay(folder, monke
     assert len(users) == 4 and all(path.exists() for path in users)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="there are no claims")
+@only_posix
+@pytest.mark.parametrize("fault", ["owner", "group writes", "all write", "link", "pipe"])
+def test_only_a_private_file_is_loaded(folder, monkeypatch, fault):
+    disk_cache.write("a", b"code")
+    path = disk_cache._path("a")
+    assert disk_cache.read("a") == b"code" and path.stat().st_mode & 0o777 == 0o600
+    if fault == "owner":
+        monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+        path.rename(disk_cache._path("a"))
+    elif fault in ("link", "pipe"):
+        moved = path.rename(folder / "moved")
+        path.symlink_to(moved) if fault == "link" else os.mkfifo(path)
+    else:
+        path.chmod(0o620 if fault == "group writes" else 0o602)
+    assert disk_cache.read("a") is None
+
+
+@only_posix
+def test_users_of_one_folder_leave_each_others_entries_alone(folder, monkeypatch):
+    disk_cache.write("a", b"first")
+    with monkeypatch.context() as other:
+        other.setattr(os, "geteuid", lambda: os.getuid() + 1)
+        other.setattr(disk_cache, "MOST_BYTES", 0)
+        disk_cache.write("a", b"second")
+    assert disk_cache.read("a") == b"first" and len(list(folder.iterdir())) == 2
+
+
+def test_on_windows_the_cache_stays_in_the_users_profile(tmp_path, monkeypatch):
+    monkeypatch.setattr(disk_cache, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.delattr(os, "geteuid", raising=False)
+    monkeypatch.setattr(disk_cache.Path, "home", lambda: tmp_path / "me")
+    monkeypatch.setattr(disk_cache.platformdirs, "user_cache_dir", lambda name: tmp_path / "me" / "default")
+    for chosen, used in ("me/own", "me/own"), ("shared", "me/default"):
+        monkeypatch.setenv("OTFS_LINK_CACHE", str(tmp_path / chosen))
+        disk_cache.write("a", b"code")
+        assert disk_cache.read("a") == b"code" and any((tmp_path / used).iterdir())
+    assert not (tmp_path / "shared").exists()
+
+
+@only_posix
 def test_a_claim_holds_one_entry_until_its_process_dies_and_a_hung_one_is_not_waited_for(folder, monkeypatch):
     def is_free(key):
         with disk_cache.claim(key) as granted:
