@@ -51,8 +51,8 @@ def _spread(tables: Tables, channel: ChannelModel, elapsed_s: float) -> Spread:
     return SpreadWithDopplers.of(last_tap, highest + growth, dopplers, channel.last_tap or 0, ends_with_filters(stated))
 
 
-def _making_room(channel: ChannelModel, radio: Radio, grid: Grid) -> ChannelModel:
-    """A profile's lead gives way to the radio's offsets, where only then the last path stays within the guard."""
+def _with_room_for_offsets(channel: ChannelModel, radio: Radio, grid: Grid) -> ChannelModel:
+    """A profile with a shorter lead, if the radio's offsets would else move its last path beyond the guard."""
     if not (radio.has_offsets and is_built_in(channel) and is_drawn(channel)) or channel.shift_samples is not None:
         return channel
     survey = placed(channel, grid).survey
@@ -74,7 +74,7 @@ def sharpest_grid(grid: Grid, receivers: Sequence[Receiver]) -> Grid:
 class Scenario:
     def __init__(self, tables: Tables, channel: ChannelModel, seed: int) -> None:
         self.grid = tables.frame.grid
-        self.channel = channel = _making_room(channel, tables.radio, self.grid)
+        self.channel = channel = _with_room_for_offsets(channel, tables.radio, self.grid)
         self.seed = seed
         transport = tables.transport
         self.runs_on = transport is not None and transport.runs_on

@@ -23,8 +23,8 @@ from otfs_link.transmitter import Transmitter
 
 _COMFORTABLE_GAP = 10 ** (4.5 / 10)  # to capacity; the code and QAM need about 3 dB
 _HARMLESS_ICI = 0.25  # of the noise
-# Early termination: the decoder's extrinsic LLRs are still wrong this often, where mere guesses would have 0.5.
-_UNINFORMED = 0.42
+# A frame ends early if the signs of the decoder's extrinsic LLRs are wrong this often. Guesses would have 0.5.
+_EARLY_TERMINATION_BER = 0.42
 _LEAST_ITERATIONS = 5
 _MOST_UNCODED_OFDM = 5  # iterations: in further ones, wrong symbols on neighbouring subcarriers confirm each other
 
@@ -57,7 +57,7 @@ class SoftTurboReceiver(BandedReceiver):
     kind: ClassVar[str] = "soft-turbo"
 
     iterations: Iterations = 20
-    """OTFS gains from more of them than OFDM does, so five would cost it up to 0.7 dB of its standing."""
+    """OTFS converges more slowly than OFDM, so five iterations would lower its gain by up to 0.7 dB."""
 
     def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
         super()._check(transmitter, receive, spread)
@@ -81,7 +81,7 @@ class SoftTurboReceiver(BandedReceiver):
                 done = done if before is None else (decided == before).all(axis=1)
                 decided = decided[~done]
             elif iteration >= _LEAST_ITERATIONS:
-                done |= decoder.bit_error_rates() > _UNINFORMED
+                done |= decoder.bit_error_rates() > _EARLY_TERMINATION_BER
             if done.all() or iteration == most:
                 break
             decoder = decoder[~done]

@@ -78,7 +78,7 @@ def test_a_hopeless_frame_ends_after_5_iterations_and_that_loses_no_frame(monkey
     assert lengths(study, 0, 3) == [5] * 3
     early = failed(study)
     assert 0 < early[1].sum() + early[2].sum() < 60
-    monkeypatch.setattr("otfs_link.receivers.soft_turbo._UNINFORMED", 1)
+    monkeypatch.setattr("otfs_link.receivers.soft_turbo._EARLY_TERMINATION_BER", 1)
     assert lengths(study, 0, 1) == [20]
     np.testing.assert_array_equal(failed(study), early)
 

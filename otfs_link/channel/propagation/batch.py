@@ -94,21 +94,23 @@ class ChannelBatch:
 
     def common_shifts(self, grid: Grid, is_stated: bool) -> Array:
         """(frames,): the Doppler shift that each frame's paths share, in radians a sample, or 0 if they share none."""
-        if is_stated not in self._shifts and self.stacked is not None:
-            self._shifts[is_stated] = stacked_shifts(self.stacked, grid, is_stated)
-        elif is_stated not in self._shifts:
-            self._shifts[is_stated] = np.array([shift_of(self[frame], grid, is_stated) for frame in range(len(self))])
+        if is_stated not in self._shifts:
+            self._shifts[is_stated] = (
+                np.array([shift_of(self[frame], grid, is_stated) for frame in range(len(self))])
+                if self.stacked is None
+                else stacked_shifts(self.stacked, grid, is_stated)
+            )
         return self._shifts[is_stated]
 
     def _centred_runs(self, paths: Stacked, shifts: Array, geometry: Geometry, spread_bins: float) -> Runs:
-        """From the paths with their new Dopplers, which keeps the response's quick form and shortens it."""
+        """The responses of the paths at their remaining Dopplers, which are quicker than those of `_mixed_runs`."""
         paths = paths._replace(dopplers=paths.dopplers - shifts[:, None] * (geometry.grid.samples / (2 * math.pi)))
         highest = max(spread_bins, float(np.abs(paths.dopplers).max()))
         ((frames, spectra),) = replace(self, stacked=paths, max_doppler_bins=highest).runs(geometry)
-        return [(frames, Spectra(spectra.response.with_turned_taps(-shifts)))]
+        return [(frames, Spectra(spectra.response.with_rotated_taps(-shifts)))]
 
     def _mixed_runs(self, shifts: Array, geometry: Geometry) -> Iterator[tuple[slice, Spectra]]:
-        """From any response. A frame without a shift keeps its form, in any batch."""
+        """The responses of any channel behind a mixer. That of a frame without a shift stays as it is."""
         for frames, spectra in self.runs(geometry):
             first = frames.start
             for has_shift, alike in itertools.groupby(shifts[frames] != 0):

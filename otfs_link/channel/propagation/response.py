@@ -126,7 +126,7 @@ class Response:
         a = (self.basis.a * in_block[..., None]).astype(np.complex64)
         return Response(self.basis.with_a(a), self.turned(of_blocks).b, self.geometry, self.scale)
 
-    def with_turned_taps(self, rates: Array) -> "Response":
+    def with_rotated_taps(self, rates: Array) -> "Response":
         """With tap l times e^(j rate l). It is what a mixer does beyond adding its rate to every path's Doppler."""
         turns = np.exp(1j * np.outer(rates, self.basis.term_delays))[:, None, None, :, None]
         b = to_planes(from_planes(self.b, self.blocks) * turns, self.width)
