@@ -1,4 +1,4 @@
-"""The figures of docs/synchronisation.md: `python -m experiments.synchronisation [costs|bound|alarms|speed]`."""
+"""The figures of docs/synchronisation.md: `python -m experiments.synchronisation [floors|costs|bound|alarms|speed]`."""
 
 import itertools
 import warnings
@@ -30,6 +30,8 @@ USUAL_OFFSETS = {"ntn-tdla100": {"max_frequency_offset_hz": 48e3}, "tdlc300": {}
 MODULATIONS = {"QPSK 1/3": (4, 1 / 3, 8), "64-QAM 3/4": (64, 0.75, 26)}  # and a guess at the SNR
 RECEIVER = {"kind": "soft-turbo", "iterations": 5, "csi": "data-aided"}
 SYNC = {"sync": "preamble"}
+PROFILES = "epa", "eva", "etu", "tdla30", "tdlb100", "tdlc300", "ntn-tdla100"
+WAVEFORMS = "otfs", "otsm", "cp-otfs", "rcp-otfs", "rzp-otfs", "ofdm", "dft-s-ofdm", "afdm", "ocdm", "oddm"
 FRAMES = 8000
 _PIECE = 10_000_000
 
@@ -65,6 +67,50 @@ def cost(channel: str, modulation: str, waveform: str) -> dict[str, Any]:
 
 def costs() -> list[dict[str, Any]]:
     return in_parallel(cost, itertools.product(CHANNELS, MODULATIONS, ("otfs", "ofdm")))
+
+
+def random_study(number: int) -> tuple[ol.Study, dict[str, float]]:
+    """A study at 45 dB whose receiver is told its timing, and offsets for one that is not."""
+    rng = np.random.default_rng(number)
+
+    def pick(*choices: Any) -> Any:
+        return choices[rng.integers(len(choices))]
+
+    while True:
+        delay_bins, guard = pick((32, 7), (64, 13), (64, 21), (128, 25), (256, 29))
+        frame = {"delay_bins": delay_bins, "doppler_bins": pick(8, 14, 16), "guard": guard, "qam": pick(16, 64, 256)}
+        channel = pick(*({"profile": name} for name in PROFILES), {"delays_ns": [0], "powers_db": [0]})
+        channel |= {"max_doppler_hz": pick(30, 300, 600, 1000, 1850), "delays": pick("fractional", "rounded")}
+        receiver = {"waveform": pick("otfs", "ofdm", *WAVEFORMS), "csi": pick("perfect", "estimated")}
+        try:
+            study = ol.Study(
+                seed=number, snr_db=45, frame=frame, channel=channel | {"paths_per_tap": pick(1, 20)},
+                antennas=pick({}, {}, {}, {"receive": 2}, {"transmit": 2, "receive": 2}), receiver=receiver,
+                transport={"rate": pick(0.5, 0.75, 0.85)}, stop=_stop(2000),
+            )  # fmt: skip
+        except ol.StudyError:  # the pilots do not fit
+            continue
+        return study, {key: value for key, value in OFFSETS.items() if pick(True, True, False)}
+
+
+def floor(number: int) -> dict[str, Any]:
+    warnings.simplefilter("ignore", ol.StudyWarning)
+    study, offsets = random_study(number)
+    (told,), (found,) = (
+        ol.run(each, workers=1, progress=False)
+        for each in (study, study.vary({"receiver.sync": "preamble", "radio": offsets}))
+    )
+    (receiver,) = study.receiver
+    return {
+        "setting": number, "waveform": receiver.name, "csi": receiver.csi, "qam": study.frame.qam,
+        "profile": study.channel.profile or "flat", "max_doppler_hz": study.channel.max_doppler_hz,
+        "offsets": " ".join(offsets), "frames": told["frames"], "lost_when_told": told["frame_errors"],
+        "lost_with_preamble": found["frame_errors"], "missed_frames": found["missed_frames"],
+    }  # fmt: skip
+
+
+def floors() -> list[dict[str, Any]]:
+    return in_parallel(floor, [(number,) for number in range(20)])
 
 
 def bound() -> list[dict[str, Any]]:
@@ -122,4 +168,4 @@ def speed() -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    write_parts("synchronisation", costs, bound, alarms, speed)
+    write_parts("synchronisation", floors, costs, bound, alarms, speed)

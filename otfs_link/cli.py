@@ -215,9 +215,9 @@ def transmit(
     file: Annotated[Path | None, typer.Option("--file", metavar="FILE", help="Send this, not random bits.")] = None,
 ) -> None:
     """Write a study's frames, each with its preamble, as a SigMF recording for a radio to send."""
-    import otfs_link as ol
+    from otfs_link.recordings.station import load_study
 
-    loaded = ol.Study.load(study)
+    loaded = load_study(study)
 
     from otfs_link.recordings.transmit import transmit
 
@@ -235,15 +235,16 @@ def receive(
         str | None,
         typer.Option("--format", metavar="TYPE", help="Of a bare file: cf32, ci16, ci8, cu8 or another of SigMF's."),
     ] = None,
+    centre: Annotated[float, typer.Option(metavar="HZ", help="Where the frames lie, from the recording's centre.")] = 0,
 ) -> None:
     """Find and decode the frames of `transmit` in a recording."""
-    import otfs_link as ol
+    from otfs_link.recordings.station import load_study
 
-    loaded = ol.Study.load(study)
+    loaded = load_study(study)
 
     from otfs_link.recordings.receive import receive
 
-    print(receive(loaded, recording, out, receiver, sample_rate, datatype))
+    print(receive(loaded, recording, out, receiver, sample_rate, datatype, centre))
 
 
 def main() -> None:

@@ -24,6 +24,16 @@ def window(samples: Array, start: int, count: int) -> Array:
     return found
 
 
+def advanced(samples: Array, advances: Array) -> Array:
+    """Complex64 `samples` (..., any), taken as one period, at the times n + `advances` (...), by the sinc."""
+    if not advances.any():
+        return samples * np.ones((*advances.shape, 1), np.float32)
+    size = samples.shape[-1]
+    turns = tones(2 * np.pi / size * advances, size)
+    turns[..., (size + 1) // 2 :] *= np.exp(-2j * np.pi * advances).astype(np.complex64)[..., None]
+    return np.where(advances[..., None], scipy.fft.ifft(scipy.fft.fft(samples) * turns, overwrite_x=True), samples)
+
+
 def _is_whole(number: float) -> bool:
     return abs(number - round(number)) < 1e-6
 

@@ -122,15 +122,17 @@ def _best_band(equations: NormalEquations, basis: BasisExpansion, start: int, no
 def fit_rich(equations: NormalEquations, basis: BasisExpansion, start: Statistics | None, band: int = 0) -> Fit:
     """LMMSE: a Wiener gain for each eigenvector of the taps' covariance and each basis function.
 
-    Without a `start` it takes this `band`, until the frame shows another.
+    Without a `start` it takes this `band`, until the frame shows another. The delays are then learnt in the widest
+    band, since a narrow one hides the paths that would show it to be too narrow.
     """
     band = start.band if start else band
-    white = whitened(equations, basis, band)
+    first = band if start else 0
+    white = whitened(equations, basis, first)
     components, profile, found = _learnt(white, start.components if start else None)
     if band or white.strengths.size > 2:  # two observations in time say too little of the Doppler
-        last = band
-        band = _best_band(equations, basis, band, found.likelihood, profile)
-        if band != last:
+        now = found if band == first else wiener(profile, *whitened(equations, basis, band)[:2])
+        band = _best_band(equations, basis, band, now.likelihood, profile)
+        if band != first:
             white = whitened(equations, basis, band)
             components, profile, found = _learnt(white, components)
     mixes = basis.bands[band]

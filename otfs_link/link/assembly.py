@@ -81,7 +81,7 @@ class Assembler:
         self.spread = widened(spread, radio, grid, tables.antennas.transmit)
         self.synchronised_last_tap = widened(spread, radio.without_timing, grid, tables.antennas.transmit).last_tap
         """The channel's, behind a synchroniser."""
-        self._ends_with_filters = ends_with_filters(spread)
+        self._channel_spread = spread
         dopplers = dopplers_of(spread)
         self._dopplers = dopplers._replace(width=dopplers.width + offset_doppler_bins(radio.without_frequency, grid))
         self.oscillators = oscillators_of(radio, carrier_hz)
@@ -117,12 +117,17 @@ class Assembler:
             return 2 * subcarriers // (3 * layers) - 1
         return 0 if isinstance(waveform, ChirpWaveform) else pilots_last_tap(self.grid, layers)
 
+    def _with_pulse_tails(self, last_tap: int, receiver: Receiver) -> int:
+        if ends_with_filters(self._channel_spread) and (rolloff := rolloff_of(receiver)):
+            return min(last_tap + math.ceil(_ROLLOFF_TAPS / rolloff), self.grid.reach)
+        return last_tap
+
     def _with_spare_taps(self, receiver: Receiver) -> int:
-        """For a synchroniser's error, a path that is faded during the preamble, and a radio's filters.
+        """For a synchroniser's error, a path that is in a fade during the preamble, and a radio's filters.
 
         Pilots that must grow for them get fewer.
         """
-        last_tap = self.synchronised_last_tap
+        last_tap = self._with_pulse_tails(min(reach_of(self._channel_spread), self.grid.reach), receiver)
         free = min(self._free_last_tap(receiver) - last_tap, _SPARE_TAPS)
         costly = min(self.grid.guard - last_tap, _SPARE_TAPS // 2)
         return last_tap + max(free, costly, 0)
@@ -157,26 +162,29 @@ class Assembler:
         return Radios(radio, self.oscillators, calibration)
 
     def chain(self, receiver: Receiver) -> Chain:
-        return self._chain(receiver, self.tables.radio.highest_offset_hz, self.tables.radio.has_fractional_timing)
+        return self._chain(receiver, self.tables.radio.highest_offset_hz)
 
     def scanning_chain(self, receiver: Receiver, offset_hz: float | None = None) -> Chain:
         """The same frames, at offsets up to this or the radios' highest. No real radio is without one."""
         highest = self.tables.radio.highest_offset_hz if offset_hz is None else offset_hz
-        return self._chain(receiver, max(highest, self.grid.subcarrier_spacing_hz / 2), True)
+        return self._chain(receiver, max(highest, self.grid.subcarrier_spacing_hz / 2))
 
-    def _chain(self, receiver: Receiver, offset_hz: float, interpolates: bool) -> Chain:
+    def _chain(self, receiver: Receiver, offset_hz: float) -> Chain:
         grid = self.grid
         antennas = self.tables.antennas
         if (needed := _BYTES_PER_SAMPLE * grid.samples * math.prod(antennas.shape)) > MAX_WORK_BYTES:
             raise StudyError(f"need {needed >> 20} MB for this frame, past {MAX_WORK_BYTES >> 20}", "antennas")
         offset = offset_hz / grid.doppler_bin_hz
         shift, width, origin = self._dopplers
-        last_tap, highest = told = self.spread
-        if preamble := preamble_of(receiver, reaching(grid, self.synchronised_last_tap)):
+        last_tap, highest = self.spread
+        if preamble := preamble_of(receiver, grid):
+            # The frames' format is set by the channel alone, so that a receiver may allow for any radio.
             last_tap = self._with_spare_taps(receiver)
-            told = Spread(last_tap, pilots_bins_with(preamble, width, grid))
-        elif self._ends_with_filters and (rolloff := rolloff_of(receiver)):
-            last_tap = min(last_tap + math.ceil(_ROLLOFF_TAPS / rolloff), grid.reach)
+            told = Spread(last_tap, pilots_bins_with(preamble, dopplers_of(self._channel_spread).width, grid))
+            if receiver.csi == "perfect":
+                last_tap = max(last_tap, self.synchronised_last_tap)
+        else:
+            last_tap = self._with_pulse_tails(last_tap, receiver)
             told = Spread(last_tap, highest)
         own_grid = replace(reaching(grid, last_tap), rolloff=rolloff_of(receiver))
         transmitter = self._transmitter(receiver, own_grid, told, preamble)
@@ -189,10 +197,8 @@ class Assembler:
         dopplers = Dopplers(shift + offset, width, "stated" if offset and origin == "paths" else origin)
         sync = None
         if preamble:
-            taps = last_tap + 1, (last_tap - self.synchronised_last_tap) // 2
-            sync = Synchroniser(preamble, layout, antennas.receive, *taps, dopplers.shift, width, interpolates)
-            is_delicate = self.tables.radio.has_fractional_timing and transmitter.constellation.bits >= 6
-            warn_of_long_preamble(preamble, width if self._knows_doppler else 0, grid, is_delicate=is_delicate)
+            sync = Synchroniser(preamble, layout, antennas.receive, last_tap + 1, dopplers.shift, width)
+            warn_of_long_preamble(preamble, width if self._knows_doppler else 0, grid)
             dopplers = left_by(preamble, dopplers, layout)
             highest = dopplers.shift + width
         csi = estimator_name(receiver.csi, transmitter)

@@ -1,6 +1,5 @@
 """The Dopplers that a receiver's pilots resolve, and the part of them that it takes out as a common shift."""
 
-import math
 from collections.abc import Iterable
 
 from otfs_link.channel.models.base import Dopplers
@@ -8,6 +7,7 @@ from otfs_link.errors import StudyError, warn
 from otfs_link.estimation.common_shift import CommonShift
 from otfs_link.link.chain import Chain
 from otfs_link.radio.bounds import offset_doppler_bins
+from otfs_link.sync.likelihood import MOST_CYCLES
 from otfs_link.sync.synchroniser import ERROR_CYCLES
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.layout import Layout
@@ -16,7 +16,6 @@ from otfs_link.waveform.preamble import Preamble
 _SHIFT_ERROR_BINS = 0.1
 _NULL_BINS = 0.7  # a channel that passes through a null is a ramp, whose spectrum peaks this far beside the paths
 _MOST_SHIFT_SUBCARRIERS = 8
-_MOST_PREAMBLE_CYCLES = 0.3
 
 
 def resolved_doppler_bins(layout: Layout) -> float:
@@ -58,22 +57,16 @@ def pilots_bins_with(preamble: Preamble, width: float, grid: Grid) -> float:
 
 
 def left_by(preamble: Preamble, dopplers: Dopplers, layout: Layout) -> Dopplers:
-    """The preamble's estimate has an error, and may be that of a single path.
-
-    In a deep fade it is further off still, so the pilots search as far as they can without a risk of aliases.
-    """
+    """The preamble's estimate of the CFO has an error, and may be that of a single path."""
     shift, width, _ = dopplers
     left = width + preamble_error_bins(preamble, layout.grid)
     if layout.pilots:
-        between_taps = math.ceil(layout.max_doppler_bins) + 1.5  # for chirps, half the shift that looks like a delay
-        safe = min(resolved_doppler_bins(layout), between_taps if _pattern(layout) == "chirp" else math.inf)
-        left = min(max(left, safe - width), max(_most_shift_bins(layout, width), 0))
+        left = min(left, max(_most_shift_bins(layout, width), 0))
     return Dopplers(min(left, 2 * shift), width, "stated")
 
 
-def warn_of_long_preamble(preamble: Preamble, width: float, grid: Grid, *, is_delicate: bool) -> None:
-    """A large constellation under a fractional timing offset `is_delicate`: it needs its time very exactly."""
-    if (cycles := width * preamble.length / grid.samples) > _MOST_PREAMBLE_CYCLES / (1 + is_delicate):
+def warn_of_long_preamble(preamble: Preamble, width: float, grid: Grid) -> None:
+    if (cycles := width * preamble.length / grid.samples) > MOST_CYCLES:
         warn(
             f"the Doppler spread turns the paths by {cycles:.2g} cycles within the preamble's {preamble.length} "
             "samples, so some frames may be missed or mistimed at any SNR; lower receiver.preamble_samples"

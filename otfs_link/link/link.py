@@ -251,4 +251,5 @@ class Link:
         [100]
         """
         chain = self._assembler.scanning_chain(self.receiver, given_offset(max_frequency_offset_hz, self._chain))
-        return list(Scanner(chain, given_source(samples, self.antennas.receive)).frames())
+        source = given_source(samples, self.antennas.receive)
+        return list(Scanner(chain, source, chain.radios.keys.clock_offset_ppm).frames())

@@ -74,6 +74,7 @@ def sharpest_grid(grid: Grid, receivers: Sequence[Receiver]) -> Grid:
 class Scenario:
     def __init__(self, tables: Tables, channel: ChannelModel, seed: int) -> None:
         self.grid = tables.frame.grid
+        self._has_own_lead = is_built_in(channel) and is_drawn(channel) and channel.shift_samples in (None, "auto")
         self.channel = channel = _with_room_for_offsets(channel, tables.radio, self.grid)
         self.seed = seed
         transport = tables.transport
@@ -115,6 +116,15 @@ class Scenario:
         if survey and survey.is_sampled and self._round_trip_s and survey.max_doppler_bins:
             raise StudyError(f"{problem}. With inf, each transmission draws a new channel", "transport.round_trip_ms")
 
+    def _check_drift(self, chain: Chain, index: int) -> None:
+        """Behind a preamble the pilots do not grow with the clock's drift, so the channel's taps must hold it."""
+        drift = round(self.tables.radio.drift_samples(self.grid.longest_frame))
+        if chain.sync and drift and (survey := survey_of(self.channel, self.grid)):
+            needed = math.ceil(survey.delays.max()) + drift
+            if needed > chain.spread.last_tap:
+                problem = f"moves the last path to tap {needed}, beyond those of receiver[{index}]'s pilots"
+                raise StudyError(f"{problem}; set channel.last_tap to at least that", "radio.clock_offset_ppm")
+
     def check(self, receivers: Sequence[Receiver]) -> None:
         """Refuse a study's receivers if one cannot run here."""
         self._check_times(receivers)
@@ -130,6 +140,8 @@ class Scenario:
         if periodic and (survey := survey_of(self.channel, self.grid)) and survey.is_sampled:
             problem = "needs a channel of paths; sampled gains do not cover its window"
             raise StudyError(problem, f"receiver[{periodic[0]}].waveform")
+        for index, receiver in enumerate(receivers):
+            self._check_drift(self.chain(receiver), index)
         for synchronised, grid in dict.fromkeys((bool(chain.sync), chain.layout.grid) for chain in self._chains):
             last_tap = self.assembler.synchronised_last_tap if synchronised else self.assembler.spread.last_tap
             radio = self.tables.radio.without_timing if synchronised else self.tables.radio
@@ -152,7 +164,8 @@ class Scenario:
             return Medium(channels, RadioBatch(*draws, runs_on=self.runs_on), noise, chain.spread.last_tap)
         samples = BurstMedium.listened_samples(sync, self.tables.radio.latest_offset_samples)
         radios = RadioBatch(*draws, runs_on=self.runs_on, lead=sync.preamble.samples, samples=samples)
-        return BurstMedium(channels, radios, noise, self.assembler.synchronised_last_tap, sync)
+        last_tap = self.assembler.synchronised_last_tap
+        return BurstMedium(channels, radios, noise, last_tap, sync, has_own_lead=self._has_own_lead)
 
     def release(self) -> None:
         """Free the transmitters' memory. They are built again when needed."""

@@ -98,7 +98,7 @@ class Trial:
         if (key := _observation_key(chain, snr_db)) not in self._observed:
             heard, channels = self.received(chain, snr_db)
             if chain.sync and chain.csi == "perfect":
-                noise += medium.unexplained(self._arrival(chain), heard.timings, channels)
+                noise += medium.unexplained(heard.timings, channels)
             self._observed = {key: chain.observe(heard.frames, noise, channels, medium.radios)}
         return self._observed[key]
 

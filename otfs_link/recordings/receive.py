@@ -1,18 +1,20 @@
 """Scans a recording, and writes a table of its frames, a picture, and any file that they carry."""
 
 import contextlib
+import math
 import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from otfs_link.errors import RunError, StudyError, warn
 from otfs_link.link.chain import Chain
-from otfs_link.link.scan import Found, Scanner
+from otfs_link.link.scan import Found
 from otfs_link.recordings.contents import FileFrames, RandomFrames
+from otfs_link.recordings.locate import Location, locate, scanner_at
 from otfs_link.recordings.picture import plot_frames
 from otfs_link.recordings.reader import Recording, open_recording
 from otfs_link.recordings.station import chain_on_air, oversampling_of
@@ -29,6 +31,7 @@ _MOST_RATIO = 256
 _LOGGED_STEPS = 10
 _LOGGED_SAMPLES = 1 << 24
 _MOST_DESCRIPTION = 200
+_SHANNON_MARGIN_DB = 6
 
 
 def _step(recording: Recording, rate_hz: float | None, grid: Grid) -> float:
@@ -73,14 +76,69 @@ def _row(found: Found, random: RandomFrames, file: FileFrames) -> dict[str, obje
     return dict(zip(COLUMNS, values, strict=True))
 
 
-def _advice(chain: Chain, recording: Recording) -> str:
+class _Scan(NamedTuple):
+    rows: Records
+    shown: Found | None
+    file: FileFrames
+
+
+def _scan(study: Study, chain: Chain, source: Source, location: Location) -> _Scan:
+    random = RandomFrames(study.seed, chain.transmitter.info_bits)
+    file = FileFrames(random)
+    rows: Records = []
+    shown = None
+    with _progress("Searching", source.count) as on_progress:
+        for found in scanner_at(location, chain, source, study.radio.clock_offset_ppm).frames(on_progress):
+            rows.append(_row(found, random, file))
+            shown = found if shown is None or found.solved > shown.solved else shown
+    return _Scan(rows, shown, file)
+
+
+def _scan_wherever(study: Study, chain: Chain, source: Source, centre_hz: float) -> _Scan:
+    """Around the centre; or, if nothing is recognised there, wherever else in the recorded band the frames are."""
     assert chain.sync is not None
-    short = "; the recording is shorter than a frame" * (recording.count < chain.sync.samples)
-    searched = chain.sync.shift * chain.layout.grid.doppler_bin_hz
+    searched_hz = chain.sync.shift * chain.layout.grid.doppler_bin_hz
+    allowed_hz = max(searched_hz, study.radio.highest_offset_hz)
+    scan = _scan(study, chain, source, Location(centre_hz))
+    if all(_is_unknown(row) and not row["solved"] for row in scan.rows):
+        with _progress("Searching the whole band", source.count) as on_progress:
+            location = locate(chain, source, on_progress, is_sampled=allowed_hz == searched_hz)
+        if location and (location.is_swapped or abs(location.centre_hz - centre_hz) > searched_hz or not scan.rows):
+            scan = _scan(study, chain, source, location)
+            if location.is_swapped:
+                warn("I and Q are swapped in the recording, so it was read with its spectrum inverted")
+    furthest_hz = max((row["frequency_offset_hz"] for row in scan.rows), key=lambda hz: abs(hz - centre_hz), default=0)
+    if scan.rows and abs(furthest_hz - centre_hz) > allowed_hz:
+        warn(
+            f"frames lie at {furthest_hz:.6g} Hz, beyond the {allowed_hz:.6g} Hz that radio.max_frequency_offset_hz "
+            "allows around the centre, so others may have been missed; raise that key, or give --centre"
+        )
+    return scan
+
+
+def _no_frame(chain: Chain, source: Source) -> str:
+    assert chain.sync is not None
+    if source.length < chain.sync.samples:
+        return "no frame was found: the recording is shorter than one"
     return (
-        f"no frame was found{short}. Check that the study and --receiver are those of `transmit`; the sample rate and "
-        f"the format; that the carriers differ by under {searched:.6g} Hz (radio.max_frequency_offset_hz); that "
-        "I and Q are not swapped; and the radio's gain"
+        "no frame was found, at any frequency of the recorded band. Check the sample rate and the format; that the "
+        "study and --receiver are those of `transmit`; and the radio's tuning and gain"
+    )
+
+
+def _none_decoded(chain: Chain, rows: Records) -> str:
+    """The SNR is blamed only if it lies near Shannon's limit for the frames' bits, or below."""
+    snr_db = statistics.median(row["snr_db"] for row in rows)
+    bits = chain.transmitter.info_bits / chain.layout.is_data.sum()
+    problem = "no frame was decoded, and the bit errors mean nothing if they carry a file"
+    if snr_db < 10 * math.log10(2**bits - 1) + _SHANNON_MARGIN_DB:
+        return (
+            f"{problem}. The SNR of {snr_db:.1f} dB is low for {bits:.3g} bits a symbol; it counts a radio's "
+            "distortion, and echoes beyond channel.last_tap, as noise"
+        )
+    return (
+        f"{problem}. The preambles' SNR of {snr_db:.1f} dB is enough. Check that the study is that of `transmit`, with "
+        "its channel.last_tap and Doppler; and that the radios neither clip nor drop samples"
     )
 
 
@@ -124,8 +182,9 @@ def _saved_file(file: FileFrames, rows: Records, out: Path) -> list[tuple[str, s
 
 
 def receive(
-    study: Study, path: Path, out: Path, receiver: str | None, rate_hz: float | None, datatype: str | None
-) -> str:
+    study: Study, path: Path, out: Path, receiver: str | None, rate_hz: float | None, datatype: str | None,
+    centre_hz: float = 0.0,
+) -> str:  # fmt: skip
     """Returns a summary."""
     chain = chain_on_air(study, receiver)
     grid = chain.layout.grid
@@ -134,21 +193,16 @@ def receive(
         problem = f"{path} has {recording.antennas} channels, and the study {chain.receive_antennas} antennas"
         raise StudyError(problem, "antennas.receive")
     source = Source(recording.read, recording.count, _step(recording, rate_hz, grid), grid.pulse)
+    rate = source.step * grid.sample_rate_hz
+    if not abs(centre_hz) <= rate / 2:
+        raise StudyError(f"--centre counts from the recording's centre, so it must be within {rate / 2:.10g} Hz of 0")
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise RunError(f"cannot write to {out}: {error.strerror}") from None
     with _progress("Checking", recording.count) as on_progress:
         recording.verify(on_progress)
-    random = RandomFrames(study.seed, chain.transmitter.info_bits)
-    file = FileFrames(random)
-    rows: Records = []
-    shown = None
-    with _progress("Searching", recording.count) as on_progress:
-        for found in Scanner(chain, source).frames(on_progress):
-            rows.append(_row(found, random, file))
-            shown = found if shown is None or found.solved > shown.solved else shown
-    rate = source.step * grid.sample_rate_hz
+    rows, shown, file = _scan_wherever(study, chain, source, centre_hz)
     lines = [
         (
             "recording",
@@ -162,13 +216,10 @@ def receive(
     write_csv(rows, table := own_path(out, "frames.csv"), COLUMNS)
     plot_frames(rows, shown, chain, rate, path.name, picture := own_path(out, "frames.png"))
     if not rows:
-        warn(_advice(chain, recording))
+        warn(_no_frame(chain, source))
         return summary_text([*lines, ("frames", "none found")])
     if any(row["solved"] for row in rows) and all(row["frame"] is None for row in rows):
         warn("the frames decode, but are not this study's: is its seed that of `transmit`?")
     elif all(map(_is_unknown, rows)):
-        warn(
-            "no frame was decoded, and the bit errors mean nothing if they carry a file. Check the SNR; that the study "
-            "is that of `transmit`, with its channel.last_tap; and that the channel's delays end before that tap"
-        )
+        warn(_none_decoded(chain, rows))
     return summary_text([*lines, *_summary(rows, chain), *of_file, ("written", f"{table}, {picture.name}")])

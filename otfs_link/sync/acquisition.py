@@ -1,9 +1,7 @@
-"""A detected preamble's exact frequency and timing, by least squares on its L samples:
+"""The exact time and carrier frequency offset (CFO) of detected preambles, which maximise `likelihood.py` in turns.
 
-    r(t) = e^(j f t) sum over l of h(l) p(t - l) + c + noise
-
-f maximises the energy of the taps h that stand out, which is its maximum likelihood estimate, and c is a DC offset.
-The frame is then cut where the receiver's taps take in the most of h, at any fraction of a sample.
+The time has a whole part, which puts the receiver's taps around the channel's, and a fraction, which leaves the least
+of the pulse's tails outside them. Arrays have a leading axis of detections. A segment holds the samples around one.
 """
 
 import functools
@@ -13,198 +11,195 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 
 from otfs_jit import Array
 from otfs_link.dsp.peaks import refined_peaks
-from otfs_link.dsp.resampling import interpolated, tones, window
+from otfs_link.dsp.resampling import advanced, interpolated, tones, window
 from otfs_link.estimation.delay_profile import learn_components
+from otfs_link.sync.likelihood import Fit, PreambleModel, energies, inner
 from otfs_link.sync.search import Detection
+from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.preamble import Preamble
 
-_NEWTON_STEPS = 2
-_TAP_NATS = 3.0
-_TAIL_TAPS = 16
-_MARGIN = 384  # samples around the preamble, for the sinc
-_FRACTIONS = 16
-_EARLY_SHARE = 0.1
-_PREFERENCE = 2.0
-_LEAST_NOISE = 1e-10
-_CLEAR_SLOPES = 3.0  # times the energy that they would take of noise
-_FALSE_TAPS = 0.01  # beside the slopes
-_CLEAR_DC = 4.0  # times its estimate's variance
-_LEAST_AGREEMENT = 0.5
-_PATH_NATS = 9.0  # so that noise is seldom taken for a first path
-_WEAKEST_PATH = 0.025  # beside all paths: a weaker echo before them may be a filter's ringing
+# The steps of each round's search: in cycles over the preamble for the CFO, and in samples for the time.
+_ROUNDS = np.arange(-4, 5) / 4, np.arange(-1, 2) / 8, np.arange(-1, 2) / 32
+_TAPER = 32  # samples at each end of a segment, which keep its interpolation from ringing
+_BATCH_SAMPLES = 1 << 18
+_MOST_RIVALS = 5
+_SIGNIFICANT = 4.0  # the nats that a fraction of a sample must gain, and half of those of a first path
+_WEAKEST_PATH = 0.025  # relative to all paths: a weaker echo before them may be a filter's ringing
 
 
 class Acquisition(NamedTuple):
+    """Times are those of the preamble's first sample."""
+
     start: float
-    """Where the preamble begins on the receiver's tap 0."""
+    """On the receiver's tap 0."""
     first_path: float
-    """Where it begins on its first path."""
-    rate: float
-    """The frequency, in radians a sample."""
+    phase: float
+    """The fraction of a sample by which the signal is best sampled later."""
+    cfo: float
+    """In radians a sample."""
     dc: Array
-    noise: float
+    noise: Array
+    """The noise variance of each antenna."""
     is_sure: bool
-    """Whether both chirps show the same taps. They differ in a fast fade, and at a wrong frequency."""
+    """Whether both kinds of chirp were received. At a wrong CFO, each shows other taps."""
+    likelihood: float
+    """The logarithm of its ratio to that of noise alone."""
 
 
-class _Fit(NamedTuple):
-    taps: Array  # (antennas, 2 reach + 1)
-    dc: Array
-    residual: Array
-    noise: float
-    doubt: float = 0.0
-    """The power of the false taps that a channel's change may leave."""
-
-
-def _energy(values: Array) -> float:
-    return float(np.vdot(values, values).real)
+def _strongest(rivals: list[Detection]) -> list[Detection]:
+    """Those worth refining. Where a fade leaves one chirp alone, dozens of frequencies score almost alike."""
+    ranked = sorted(rivals, key=lambda each: -each.score)[:_MOST_RIVALS]
+    return [each for each in ranked if 2 * each.score > ranked[0].score]
 
 
 @dataclass(frozen=True, eq=False)
 class Acquirer:
-    """For a receiver that models `taps` taps, `lead` of them early, of frames of `samples` with their preamble."""
+    """For a receiver of so many `taps`, and paths that turn by up to `cycles` during the preamble.
+
+    A frame has so many `samples` with its preamble.
+    """
 
     preamble: Preamble
+    grid: Grid
     taps: int
-    lead: int
+    cycles: float
     samples: int
-    interpolates: bool
-
-    @property
-    def reach(self) -> int:
-        """The fitted taps to each side of the strongest."""
-        return max(self.taps + 2, min(_TAIL_TAPS, self.preamble.length // 8))
 
     @functools.cached_property
-    def _model(self) -> tuple[Array, Array, Array]:
-        """The delayed preambles (taps, L), their Gram matrix, and its inverse."""
-        length = self.preamble.length
-        copies = np.array(
-            [window(self.preamble.chirps, -delay, length) for delay in range(-self.reach, self.reach + 1)]
+    def _model(self) -> PreambleModel:
+        return PreambleModel(self.preamble, self.taps, self.cycles)
+
+    @property
+    def _origin(self) -> int:
+        """The sample of a segment at which the preamble begins on its strongest path."""
+        return _TAPER + self.taps + 4
+
+    def _oversampled(self, samples: Array, halves: Array | None, detection: Detection) -> Array:
+        """A segment at twice the rate, which short filters interpolate exactly."""
+        first = detection.start - self._origin
+        size = scipy.fft.next_fast_len(self.preamble.length + 2 * self._origin)
+        between = (
+            interpolated(samples, first + 0.5, size, centre=detection.cfo)
+            if halves is None
+            else window(halves, first, size)
         )
-        gram = copies @ copies.conj().T
-        return copies, gram, np.linalg.inv(gram)
+        taper = np.sin(np.pi / 2 * np.minimum((size - np.abs(np.arange(2 * size) - size)) / (2 * _TAPER), 1)) ** 2
+        return np.stack([window(samples, first, size), between], axis=-1).reshape(-1, 2 * size) * np.float32(taper)
 
-    def _fit(self, received: Array, rate: float) -> _Fit:
-        copies, _, inverse = self._model
-        length = self.preamble.length
-        back = tones(-rate, length)
-        rows = np.vstack([received * back, back])
-        taps = (rows.conj() @ copies.T).conj() @ inverse
-        rows = rows - taps @ copies
-        size = _energy(rows[-1]) + 1e-9
-        dc = rows[:-1] @ rows[-1].conj() / size
-        residual = rows[:-1] - dc[:, None] * rows[-1]
-        noise = _energy(residual) / (len(dc) * (length - len(copies) - 1))
-        dc *= np.abs(dc) ** 2 * size > _CLEAR_DC * noise
-        taps = taps[:-1] - dc[:, None] * taps[-1]
-        return _Fit(taps, dc, residual, max(noise, _LEAST_NOISE * _energy(taps) / len(dc), 1e-60))
+    def _sampled(self, oversampled: Array, cfos: Array, fractions: Array) -> Array:
+        """Segments (detections, trials, antennas, any) without the `cfos`, later by each trial's `fractions`."""
+        turned = oversampled * tones(-cfos / 2, oversampled.shape[-1])[:, None]
+        return advanced(turned[:, None], 2 * fractions[..., None])[..., ::2]
 
-    def _clear_taps(self, fit: _Fit) -> Array:
-        powers = np.square(np.abs(fit.taps)).mean(axis=0) * self.preamble.length / fit.noise
-        return np.flatnonzero(powers >= min(1 + 3 / len(fit.taps) ** 0.5, powers.max()))
+    def _windows(self, segments: Array, starts: Array) -> Array:
+        """The model's windows of `_sampled` segments, for preambles that reach tap 0 at the whole `starts`."""
+        views = sliding_window_view(segments, self.preamble.length, axis=-1)
+        detections, trials = np.ogrid[: len(views), : views.shape[1]]
+        return views[detections, trials, :, starts + self.taps - 1]
 
-    def _better_rate(self, received: Array, fit: _Fit, rate: float) -> float:
-        """A step of Newton's method."""
-        copies, gram, _ = self._model
-        length = self.preamble.length
-        clear = self._clear_taps(fit)
-        times = np.arange(length) - (length - 1) / 2
-        turned = (received - fit.dc[:, None]) * tones(-rate, length)
-        moments = np.stack([turned, turned * times, turned * times**2]) @ copies[clear].conj().T
-        solved = moments[:2] @ np.linalg.inv(gram[np.ix_(clear, clear)])
-        curvature = np.vdot(solved[0], moments[2]).real - np.vdot(solved[1], moments[1]).real
-        step = np.vdot(solved[0], moments[1]).imag / curvature if curvature > 0 else 0.0
-        return rate + min(max(step, -2 / length), 2 / length)
+    def _whole_starts(self, segments: Array, dc_tones: Array, latest: Array) -> Array:
+        """The mean of the posterior, among the starts that keep the strongest path within the taps.
 
-    def _chirps_agree(self, received: Array, fit: _Fit, rate: float) -> bool:
-        turned = (received - fit.dc[:, None]) * tones(-rate, self.preamble.length)
-        edge = [2 * self.preamble.periods[0]]
-        halves = zip(np.hsplit(turned, edge), np.hsplit(self._model[0][self._clear_taps(fit)], edge), strict=True)
-        up, down = (heard @ sent.conj().T / sent.shape[1] for heard, sent in halves)
-        return bool(2 * np.vdot(up, down).real > _LEAST_AGREEMENT * (_energy(up) + _energy(down)))
+        Where several starts hold all taps that can be seen, it thus leaves room on both sides for one that is in a
+        fade. Their costs differ by chance, by about the root of the number of taps. A start also costs the energy
+        that it loses: with the samples beyond the `latest`, and with intersymbol interference (ISI) beyond the guard.
+        """
+        starts = self._origin + np.arange(-self.taps, 2)
+        windows = self._windows(segments, starts[None])
+        costs = self._model.costs(windows, dc_tones[:, None])
+        best = costs.argmin(axis=1)
+        fit = self._model.fit(windows[np.arange(len(best)), best], dc_tones)
+        snrs = (np.abs(fit.taps) ** 2 / fit.noise[..., None]).sum(axis=1)
+        taps = np.arange(self.taps) + (starts[best, None] - starts)[..., None]
+        lost = 2 * np.maximum(np.minimum(taps, self.taps - 1) - self.grid.guard, 0) / self.grid.delay_bins
+        lost += np.maximum(starts - latest[:, None], 0)[..., None] / self.samples
+        costs += self.preamble.length * np.log1p(inner(lost, snrs[:, None]))
+        return np.rint(scipy.special.softmax(-costs / self.taps**0.5, axis=1) @ starts).astype(int)
 
-    def _without_slopes(self, fit: _Fit) -> _Fit:
-        """The fit again, without what the strongest taps' own Dopplers add: a slope, which hides weak taps."""
-        copies, _, inverse = self._model
-        length = self.preamble.length
-        strongest = np.argsort(-np.square(np.abs(fit.taps)).sum(axis=0))[: min(self._clear_taps(fit).size, length // 8)]
-        slopes = copies[strongest] * np.linspace(-1, 1, length)
-        as_taps = slopes @ copies.conj().T @ inverse
-        apart = slopes - as_taps @ copies
-        gram = apart @ apart.conj().T
-        matched = fit.residual @ apart.conj().T
-        sizes = matched @ np.linalg.inv(gram + 1e-3 * length * np.eye(len(gram)))
-        residual = fit.residual - sizes @ apart
-        noise = _energy(residual) / (len(sizes) * (length - len(copies) - 1 - len(gram)))
-        if _energy(fit.residual) - _energy(residual) < _CLEAR_SLOPES * sizes.size * noise:
-            return fit
-        doubt = _FALSE_TAPS * _energy(sizes) / len(sizes)
-        return _Fit(fit.taps - sizes @ as_taps, fit.dc, residual, max(noise, _LEAST_NOISE * _energy(fit.taps)), doubt)
+    def _best(self, steps: Array, windows: Array, dc_tones: Array) -> Array:
+        """Of each detection, between the `steps` of its trials."""
+        return steps[0] + refined_peaks(-self._model.residuals(windows, dc_tones)) * (steps[1] - steps[0])
 
-    def _timing(self, fit: _Fit, latest: float) -> float:
-        """Tap 0's place, from the middle of the fitted taps."""
-        size = 2 * fit.taps.shape[1] + 1
-        spectrum = scipy.fft.fftshift(scipy.fft.fft(fit.taps, size), axes=-1)
-        powers = np.square(np.abs(scipy.fft.ifft(spectrum, size * _FRACTIONS) * _FRACTIONS)).mean(axis=0)
-        sums = np.cumsum(np.roll(powers.reshape(size, _FRACTIONS), self.taps + 1, axis=0), axis=0)
-        captured = (sums[self.taps :] - sums[: -self.taps])[: self.reach + self.taps + 3].ravel()
-        places = np.arange(captured.size) / _FRACTIONS - self.taps - self.reach
-        clear = self._clear_taps(fit)
-        unit = max(fit.noise / self.preamble.length / len(fit.taps) ** 0.5, 1e-6 * captured.max())
-        # Where several places hold all that is seen, the room goes behind: a tap that is hidden is likelier a late one.
-        strong = clear[powers[clear * _FRACTIONS] > _EARLY_SHARE * powers.max()]
-        away = np.abs(strong.min(initial=self.reach) - self.reach - self.lead - places)
-        scores = captured - _PREFERENCE * unit * np.minimum(away, 1 + away / self.taps)
-        scores -= fit.doubt * np.clip(away - self.lead, 0, 1)
-        scores -= captured.max() * np.maximum(places - latest, 0) / self.samples
-        if not self.interpolates:
-            return float(places[0] + scores[::_FRACTIONS].argmax())
-        best = float(refined_peaks(scores))
-        whole = _FRACTIONS * round(best / _FRACTIONS) % scores.size
-        # Whole samples need no interpolation, and leave paths on their taps.
-        return float(places[0] + (whole if scores[whole] > scores[round(best)] - 2 * unit else best) / _FRACTIONS)
-
-    def _first_path(self, fit: _Fit, timing: float) -> float:
-        """From the middle of the fitted taps. Paths lie between them, unless whole taps are as simple an account."""
-        least = 1 + (_PATH_NATS + math.log(self.taps)) / len(fit.taps) ** 0.5
-        noise = max(fit.noise / self.preamble.length, _WEAKEST_PATH / least * _energy(fit.taps) / len(fit.taps))
-        paths = learn_components(np.vstack([fit.taps.real, fit.taps.imag]) * (2 / noise) ** 0.5)
-        whole = np.flatnonzero(np.square(np.abs(fit.taps)).mean(axis=0) > least * noise)
+    def _first_path(self, fit: Fit) -> float:
+        """Its tap. Paths lie between the taps, unless whole taps explain them as simply."""
+        taps = fit.taps / np.sqrt(fit.noise / self.preamble.length)[:, None]
+        least = 1 + (2 * _SIGNIFICANT + math.log(self.taps)) / len(taps) ** 0.5
+        taps /= max(_WEAKEST_PATH / least * energies(taps).mean(), 1) ** 0.5
+        paths = learn_components(np.vstack([taps.real, taps.imag]) * 2**0.5)
+        whole = np.flatnonzero((np.abs(taps) ** 2).mean(axis=0) > least)
         clear = paths.delays[paths.powers > least]
-        delays = (whole if clear.size > 1 and whole.size <= 1.5 * paths.delays.size else clear) - self.reach
-        return float(min(delays[(delays > timing - 1) & (delays < timing + self.taps)], default=0.0))
+        delays = whole if clear.size > 1 and whole.size <= 1.5 * paths.delays.size else clear
+        return float(delays.min() if delays.size else energies(taps.T).argmax())
 
-    def _refined(self, samples: Array, detection: Detection) -> tuple[float, Detection, _Fit]:
-        """With its cost: the logarithm of what the clear taps leave unexplained, and a price for each of them."""
-        length = self.preamble.length
-        received = window(samples, detection.start, length)
-        rate = detection.rate
-        for _ in range(_NEWTON_STEPS):
-            rate = self._better_rate(received, self._fit(received, rate), rate)
-        fit = self._fit(received, rate)
-        clear = self._clear_taps(fit)
-        left = _energy(fit.residual) + length * _energy(np.delete(fit.taps, clear, axis=1)) + 1e-60
-        return math.log(left) + _TAP_NATS * clear.size / length, detection._replace(rate=rate), fit
+    def _strongest_paths(self, oversampled: Array, cfos: Array) -> Array:
+        """Their times after the `_origin`, where the pulse's autocorrelation fits the preamble's correlation best."""
+        lags = np.arange(-4, 5)
+        segments = self._sampled(oversampled, cfos, np.zeros((len(cfos), 1)))[:, 0]
+        views = sliding_window_view(segments, self.preamble.length, axis=-1)[:, :, self._origin + lags]
+        times = np.linspace(-1, 1, 33)
+        shapes = self.grid.pulse.correlation(lags[:, None] - times)
+        powers = (np.abs(views @ self.preamble.chirps.conj() @ shapes) ** 2).sum(axis=1) / energies(shapes.T)
+        return times[0] + refined_peaks(powers) * (times[1] - times[0])
 
-    def acquire(self, samples: Array, rivals: list[Detection], latest: float) -> Acquisition:
-        """In complex64 `samples` (antennas, any). A frame that begins after the `latest` would lack its end."""
+    def _chirps_agree(self, windows: Array, noise: Array) -> Array:
+        """Whether the taps of the up-chirps and of the down-chirps correlate, or the model leaves almost nothing."""
+        edge = [2 * self.preamble.periods[0] - self.taps // 2]
+        windows = windows / np.sqrt(noise)[..., None]
+        halves = zip(np.split(windows, edge, -1), np.split(self._model.copies, edge, -1), strict=True)
+        up, down = ((heard @ sent.conj().T / sent.shape[1]).reshape(len(heard), -1) for heard, sent in halves)
+        is_explained = energies(windows).mean(axis=-1) > 20 * self.preamble.length
+        return is_explained | (4 * inner(up, down).real > energies(up) + energies(down))
+
+    def _refined(self, oversampled: Array, detections: list[Detection], latest: float) -> list[Acquisition]:
         length = self.preamble.length
-        _, detection, fit = min((self._refined(samples, each) for each in rivals), key=lambda each: each[0])
-        at: float = detection.start
-        rate = detection.rate
-        received = window(samples, detection.start, length)
-        is_sure = self._chirps_agree(received, fit, rate)
-        timing = self._timing(fit := self._without_slopes(fit), latest - at)
-        if fraction := timing - round(timing):  # again on the receiver's own taps, where the sinc's tails are shortest
-            around = window(samples, detection.start - _MARGIN, length + 2 * _MARGIN) - fit.dc[:, None]
-            turned = (around * tones(-rate, around.shape[-1])).astype(np.complex64)
-            aligned = interpolated(turned, _MARGIN + fraction, length)
-            rate += (left := self._better_rate(aligned, self._fit(aligned, 0.0), 0.0))
-            fit = self._without_slopes(self._fit(aligned, left))._replace(dc=fit.dc)
-            at += fraction
-            timing = self._timing(fit, latest - at)
-        return Acquisition(at + timing, at + self._first_path(fit, timing), rate, fit.dc, fit.noise, is_sure)
+        origins, cfos, _ = np.transpose(detections)
+        origins = origins - self._origin
+        fractions = np.zeros((len(origins), 1))
+        for steps in _ROUNDS:
+            segments = self._sampled(oversampled, cfos, fractions)
+            if steps is not _ROUNDS[-1]:
+                starts = self._whole_starts(segments, tones(-cfos, length), latest - origins - fractions[:, 0])[:, None]
+            turns = tones(-2 * np.pi / length * steps, length)
+            trials = self._windows(segments, starts) * turns[:, None]
+            cfos = cfos + 2 * np.pi / length * self._best(steps, trials, tones(-cfos, length)[:, None] * turns)
+            dc_tones = tones(-cfos, length)[:, None]
+            trials = self._windows(self._sampled(oversampled, cfos, fractions + steps), starts)
+            fractions = fractions + self._best(steps, trials, dc_tones)[:, None]
+        # Whole samples need no interpolation, and leave paths on their taps.
+        choices = np.hstack([np.rint(fractions), fractions])
+        trials = self._windows(self._sampled(oversampled, cfos, choices), starts)
+        costs = self._model.costs(trials, dc_tones)
+        best = np.arange(len(costs)), (costs[:, 1] < costs[:, 0] - _SIGNIFICANT).astype(int)
+        windows = trials[best]
+        starts = starts[:, 0] + choices[best]
+        dc_tones = dc_tones[:, 0] * np.exp(-1j * cfos * (starts + self.taps - 1))[:, None]
+        fit = self._model.fit(windows, dc_tones)
+        windows = windows - fit.dc[..., None] * dc_tones[:, None]
+        first_paths = starts + [self._first_path(Fit(*each)) for each in zip(*fit, strict=True)]
+        phases = self._strongest_paths(oversampled, cfos) if self.grid.rolloff else starts
+        likelihoods = length * np.log(energies(windows) + 1e-60).sum(axis=1) - costs[best]
+        is_sure = self._chirps_agree(windows, fit.noise)
+        times = origins + starts, origins + first_paths, phases - np.rint(phases)
+        return list(map(Acquisition, *times, cfos, fit.dc, fit.noise, is_sure, likelihoods))
+
+    def acquire(
+        self, signals: Array, rivals: list[list[Detection]], latest: float, halves: Array | None = None
+    ) -> list[Acquisition | None]:
+        """The likeliest of the `rivals` in each of the complex64 `signals` (count, antennas, samples).
+
+        A frame that begins after the `latest` would lack its end. `halves` are the signals half a sample later, where
+        a receiver has them. Else they are interpolated, which a Doppler spoils at the band's edge.
+        """
+        pairs = [(index, each) for index, own in enumerate(rivals) for each in _strongest(own)]
+        step = max(_BATCH_SAMPLES // (self.preamble.length * (self.taps + 16) * signals.shape[1]), 1)
+        found: list[list[Acquisition]] = [[] for _ in rivals]
+        for batch in (pairs[first : first + step] for first in range(0, len(pairs), step)):
+            segments = [self._oversampled(signals[i], None if halves is None else halves[i], each) for i, each in batch]
+            refined = self._refined(np.array(segments), [each for _, each in batch], latest)
+            for (index, _), acquisition in zip(batch, refined, strict=True):
+                found[index].append(acquisition)
+        return [max(own, key=lambda each: each.likelihood, default=None) for own in found]

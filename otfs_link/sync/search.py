@@ -1,9 +1,10 @@
-"""Where preambles are. All tests are ratios to the power around them, so they hold at any scale and noise level.
+"""The search for preambles. Its tests are ratios to the power nearby, which gives a constant false alarm rate (CFAR).
 
-1. `candidates`: both chirps' matched filters stand out. That is quick, and lets some noise through.
+1. `candidates`: a chirp's matched filter stands out, on one tap or over all of a channel's. That is quick, and lets
+   some noise through.
 2. `detect`: so do the strongest taps of the whole preamble's cross-ambiguity function, at their best frequency,
 
-    x(l, f) = sum over antennas of |sum over t of conj(p(t)) r(t + l) e^(-j f t)|^2 / sum over t of |r(t + l)|^2
+    x(l, f) = mean over antennas of |sum over t of conj(p(t)) r(t + l) e^(-j f t)|^2 / sum over t of |r(t + l)|^2
 
 In white noise the sum of k such cells is L times a beta variable, which gives the thresholds.
 """
@@ -23,56 +24,83 @@ from otfs_link.dsp.resampling import window
 from otfs_link.waveform.preamble import Preamble
 
 _FALSE_ALARMS = 1e-12  # for each sample of noise
-_CHECK_SHARE = 2.0  # peaks of a chirp in noise, for as many samples as `detect` has cells
-_PAIRED_SHARE = 0.03  # of those, that have one of the other chirp nearby
-_MOST_TAPS = 8
-_BLOCK = 8192
-_BLOCKS_AT_ONCE = 4
-_ROUNDING = 1e-6  # of a running sum in single precision
+_CHECK_SHARE = 0.1  # candidates in as many samples of noise as `detect` has cells
+_LOOKED_AT = 1e-4  # the share of one chirp's scores in noise for which the other's are looked at
+_MOST_TAPS = 8  # that `detect` adds up
+_BLOCK = 4096
+_BLOCKS_AT_ONCE = 16
 _WHITENED_BANDS = 16
-_RIVAL = 0.7  # of the best frequency's score
-_MOST_RIVALS = 3
+_BLANKED = 30.0  # times the median power
+_RIVAL = 0.7  # of the best score
 
 
 class Detection(NamedTuple):
     start: int
     """Of the preamble, on its strongest path."""
-    rate: float
-    """The frequency, in radians a sample."""
+    cfo: float
+    """The carrier frequency offset, in radians a sample."""
     score: float
 
 
 def _powers(values: Array) -> Array:
-    """Summed over the antennas, which are the first axis."""
-    powers = np.square(values.real) + np.square(values.imag)
-    return powers[0] if len(powers) == 1 else powers.sum(axis=0)
+    return np.square(values.real) + np.square(values.imag)
 
 
-def _running(sums: Array, count: int) -> Array:
-    """The sums of `count` values each, from their cumulative `sums`."""
-    return sums[..., count:] - sums[..., :-count] + (_ROUNDING * sums[..., -1:] + 1e-30)
+def _moving_sums(values: Array, count: int) -> Array:
+    """Of each `count` values, as sums of two halves. Unlike a cumulative sum, that keeps no trace of a strong burst."""
+    if count == 1:
+        return values
+    halves = _moving_sums(values, count // 2)
+    sums = halves[..., : -(count // 2)] + halves[..., count // 2 :]
+    return sums[..., :-1] + values[..., count - 1 :] if count % 2 else sums
+
+
+def _moving_energies(samples: Array, count: int) -> Array:
+    """Of each `count` samples, less their mean. None lies below the rounding error of an FFT."""
+    powers = _powers(samples)
+    energies = _moving_sums(powers, count) - _powers(_moving_sums(samples, count)) / count
+    return np.maximum(energies, 1e-14 * powers.sum(axis=-1, keepdims=True) + 1e-30)
+
+
+def _median(values: Array) -> Array:
+    """Along the last axis, which is kept. NumPy's own takes five times as long on short arrays."""
+    middle = values.shape[-1] // 2
+    return np.partition(values, middle)[..., middle, None]
+
+
+def dc_offset(samples: Array) -> Array:
+    """(..., 1): the median of the means of up to 32 pieces, which a burst of any strength does not move."""
+    pieces = min(samples.shape[-1], 32)
+    size = samples.shape[-1] // pieces
+    means = samples[..., : size * pieces].reshape(*samples.shape[:-1], pieces, size) @ np.ones(size, np.float32) / size
+    return _median(means.real) + 1j * _median(means.imag)
 
 
 def _whitened(segment: Array, size: int) -> Array:
-    """Its spectrum, made level. The thresholds then hold beside a tone or any other narrow signal."""
-    spectrum = scipy.fft.fft(segment - segment.mean(axis=-1, keepdims=True), size)
+    """Each antenna's spectrum, made flat. The thresholds then hold beside a tone or any other narrow signal.
+
+    Samples that are far stronger than most, as at the end of another's burst, are blanked first.
+    """
+    segment = segment - dc_offset(segment)
+    powers = _powers(segment)
+    spectrum = scipy.fft.fft(segment * (powers <= _BLANKED * _median(powers)), size)
     levels = scipy.ndimage.uniform_filter1d(_powers(spectrum).astype(float), size // _WHITENED_BANDS | 1, mode="wrap")
-    return spectrum * (np.maximum(levels, 1e-4 * np.median(levels) + 1e-30) ** -0.5).astype(np.float32)
+    return spectrum * (np.maximum(levels, 1e-4 * _median(levels) + 1e-30) ** -0.5).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """For paths on up to `taps` taps, at frequencies up to `highest_rate` radians a sample."""
+    """For paths on up to `taps` taps, at frequencies up to `highest_cfo` radians a sample."""
 
     preamble: Preamble
     antennas: int
     taps: int
-    highest_rate: float
+    highest_cfo: float
 
     @property
     def reach(self) -> int:
         """How far from a candidate a path may lie."""
-        return math.ceil(self.highest_rate / (2 * math.pi) * self.preamble.periods[1]) + self.taps + 1
+        return math.ceil(self.highest_cfo / (2 * math.pi) * self.preamble.periods[1]) + self.taps + 1
 
     @property
     def _size(self) -> int:
@@ -81,94 +109,133 @@ class Search:
     @property
     def _steps(self) -> int:
         """Of frequency, to each side."""
-        return min(math.ceil(self.highest_rate / (2 * math.pi) * self._size) + 1, self._size // 2)
+        return min(math.ceil(self.highest_cfo / (2 * math.pi) * self._size) + 1, self._size // 2)
 
     @property
     def cells(self) -> int:
         return self.antennas * (2 * self._steps + 1) * self._size
 
+    def _thresholds(self, cells: Array, chance: Array | float) -> Array:
+        """What the sum of so many cells passes in noise with this chance."""
+        length = self.preamble.length
+        return length * scipy.special.betainccinv(self.antennas * cells, self.antennas * (length - cells), chance)
+
+    @property
+    def _group(self) -> int:
+        """The scores that are added up before their moving sum over a channel's taps, which takes four such groups."""
+        return -(-self.taps // 4)
+
     @functools.cached_property
     def _chirp_thresholds(self) -> Array:
-        """For one chirp, and for its sum with the other's highest score nearby."""
-        samples = self.preamble.length
-        chances = [min(_CHECK_SHARE / self.cells, 1e-4), _PAIRED_SHARE / (4 * self.reach + 1)]
-        return np.cumsum(samples * scipy.special.betainccinv(2 * self.antennas, self.antennas * (samples - 2), chances))
+        """For one tap and for all: those of one kind of chirp, and of both, with the other anywhere nearby."""
+        chances = np.array([_LOOKED_AT, _CHECK_SHARE / (self.cells * (4 * self.reach + 1))])
+        return self._thresholds(np.outer([1, 4 * self._group], [2, 4]), chances)
 
     @functools.cached_property
-    def _thresholds(self) -> Array:
+    def _tap_thresholds(self) -> Array:
         """For the strongest 1, 2, ... taps, by the union bound over their places and the frequencies."""
-        length = self.preamble.length
         counts = np.arange(1, min(_MOST_TAPS, self.taps + 1) + 1)
         tests = scipy.special.comb(2 * self.reach, counts - 1) * (2 * self._steps + 1) * counts.size
-        return length * scipy.special.betainccinv(
-            self.antennas * counts, self.antennas * (length - counts), _FALSE_ALARMS / tests
-        )
+        return self._thresholds(counts, _FALSE_ALARMS / tests)
 
-    def _chirp_scores(self, blocks: Array) -> tuple[Array, Array]:
-        """(antennas, blocks, size) to each kind of chirp's score for a preamble at each of the first samples."""
+    def _chirp_scores(self, blocks: Array) -> tuple[list[Array], Array]:
+        """Of `blocks` (antennas, blocks, size), for a preamble at each of the first samples: the power of the matched
+        filters for the two up-chirps and for the two down-chirps, times the weights, which follow."""
         length = self.preamble.length
-        blocks = blocks - blocks.mean(axis=-1, keepdims=True)
+        weights = np.float32(length / self.antennas) / _moving_energies(blocks[..., :-1], length)
         spectra = scipy.fft.fft(blocks)
         size = blocks.shape[-1]
         count = size - length
-        # Over the whole preamble: half a chirp pair behind silence must not score as the whole pair does.
-        level = _running(np.cumsum(_powers(blocks), axis=-1), length) / length
         scores = []
         for period, matched in zip(self.preamble.periods, _matched_filters(self.preamble, size), strict=False):
             powers = _powers(scipy.fft.ifft(spectra * matched, overwrite_x=True))
-            both = powers[:, 1 : count + 1] + powers[:, 1 + period : count + 1 + period]
-            scores.append((both / (period * level)).ravel())
-        return scores[0], scores[1]
+            both = powers[..., :count] + powers[..., period : period + count]
+            scores.append(functools.reduce(np.add, both * weights).ravel())
+        return scores, weights
+
+    def _peaks(self, own: Array, other: Array, thresholds: list[float], weights: Array, step: int) -> list[int]:
+        """Where one kind of chirp's scores, a `step` apart, stand out together with the other's nearby.
+
+        A chirp away, one filter of a pair has a side lobe. So a peak's power must rival the highest within that
+        distance. The highest come first.
+        """
+        hits = np.flatnonzero(own > thresholds[0])
+        nearby = hits[:, None] + np.arange(-2 * self.reach // step, 2 * self.reach // step + 1)
+        hits = hits[own[hits] + other.take(nearby, mode="clip").max(axis=1) > thresholds[1]]
+        if not hits.size:
+            return []
+        starts = hits * step + 2 * step * (step > 1)
+        powers = own[hits] * (1 / weights.reshape(self.antennas, -1)[:, starts]).sum(axis=0)
+        near = self.preamble.periods[1] + self.taps
+        ranges = map(slice, *np.searchsorted(starts, [starts - near, starts + near]))
+        is_peak = powers >= _RIVAL * np.array([powers[around].max() for around in ranges])
+        return list(starts[is_peak][np.argsort(-powers[is_peak])].tolist())
+
+    def _peaks_in(self, blocks: Array) -> list[int]:
+        """Of both kinds of chirp, on one tap, and on all if a channel's power may be spread thin."""
+        (up, down), weights = self._chirp_scores(blocks)
+        one, whole = self._chirp_thresholds.tolist()
+        peaks = self._peaks(down, up, one, weights, 1) + self._peaks(up, down, one, weights, 1)
+        if self.taps > _MOST_TAPS:
+            step = self._group
+            up, down = (_moving_sums(_moving_sums(each, step)[::step].copy(), 4) for each in (up, down))
+            peaks += self._peaks(down, up, whole, weights, step) + self._peaks(up, down, whole, weights, step)
+        return peaks
 
     def candidates(self, samples: Array, first: int, stop: int) -> list[int]:
-        """Of complex64 `samples` (antennas, any): each start from `first` to `stop` that beats those around it."""
+        """The starts from `first` to `stop` that may be a preamble's, in complex64 `samples` (antennas, any)."""
         length = self.preamble.length
-        near = 2 * self.reach
-        size = scipy.fft.next_fast_len(min(stop - first + 2 * near + length, max(_BLOCK, 8 * (length + near))))
+        near = length // 2
+        size = scipy.fft.next_fast_len(min(stop - first + 2 * near + length, max(_BLOCK, 8 * length)))
         hop = size - length
         step = _BLOCKS_AT_ONCE * hop - 2 * near
-        least, least_sum = self._chirp_thresholds.tolist()
-        found: list[tuple[int, float]] = []
+        found: list[int] = []
         for start in range(first, stop, step):
             count = min(stop - start, step)
-            piece = window(samples, start - near - 1, -(-(count + 2 * near) // hop) * hop + length)
-            up, down = self._chirp_scores(sliding_window_view(piece, size, axis=-1)[:, ::hop])
-            for at in np.flatnonzero(np.maximum(up, down)[near : near + count] > least).tolist():
-                own, other = (up, down) if up[near + at] > down[near + at] else (down, up)
-                if (score := own[near + at] + other[at : at + 2 * near + 1].max()) < least_sum:
-                    continue
-                if not found or start + at - found[-1][0] > length:
-                    found.append((start + at, score))
-                elif score > found[-1][1]:
-                    found[-1] = start + at, score
-        return [at for at, _ in found]
+            piece = window(samples, start - near, -(-(count + 2 * near) // hop) * hop + length)
+            peaks = self._peaks_in(sliding_window_view(piece, size, axis=-1)[:, ::hop])
+            own: list[int] = []
+            for at in (start + peak - near for peak in peaks if near <= peak < near + count):
+                if all(abs(at - kept) > self.reach for kept in own):  # else `detect` reaches it from that one
+                    own.append(at)
+            found += sorted(own)
+        return found
 
     def detect(self, samples: Array, candidate: int) -> list[Detection]:
-        """The likeliest first. At the frequency next to the true one each chirp has a peak of its own, and may win."""
+        """At the frequency next to the true one each chirp has a peak of its own, so there may be a few rivals."""
         length = self.preamble.length
         size = self._size
         steps = self._steps
         delays = 2 * self.reach + 1
-        spectrum = _whitened(window(samples, candidate - self.reach, length + delays), size)
-        energy = _running(np.cumsum(_powers(scipy.fft.ifft(spectrum))), length)[:delays].max()
+        spectrum = _whitened(window(samples, candidate - self.reach, length + delays - 1), size)
+        energies = _moving_energies(scipy.fft.ifft(spectrum), length)[:, :delays].max(axis=1, keepdims=True)
+        spectrum = spectrum / np.sqrt(self.antennas * energies)
         matched = _matched_filters(self.preamble, size)[2]
         shifted = sliding_window_view(matched.take(np.arange(-steps, size + steps), mode="wrap"), size)[::-1]
-        cells = _powers(scipy.fft.ifft(spectrum[:, None] * shifted, overwrite_x=True)[..., :delays]) / energy
+        cells = _powers(scipy.fft.ifft(spectrum[:, None] * shifted, overwrite_x=True)[..., :delays]).sum(axis=0)
         scores = np.logaddexp(cells - 1 - 2 / self.antennas**0.5, 0).sum(axis=1)
         is_peak = (scores >= scipy.ndimage.maximum_filter1d(scores, 3)) & (scores > _RIVAL * scores.max())
         found = []
-        for peak in sorted(np.flatnonzero(is_peak), key=lambda peak: -scores[peak])[:_MOST_RIVALS]:
-            margin = (np.cumsum(np.sort(cells[peak])[::-1][: self._thresholds.size]) / self._thresholds).max()
-            if margin > 1:
+        for peak in np.flatnonzero(is_peak):
+            if (np.cumsum(np.sort(cells[peak])[::-1][: self._tap_thresholds.size]) > self._tap_thresholds).any():
                 step = peak - 1 + refined_peaks(scores.take([peak - 1, peak, peak + 1], mode="clip")) - steps
                 start = candidate - self.reach + int(cells[peak].argmax())
                 found.append(Detection(start, 2 * math.pi * float(step) / size, float(scores[peak])))
         return found
 
+    def detections(self, samples: Array, first: int, stop: int) -> list[Detection]:
+        """Of all the `candidates`, in the order of time."""
+        return sorted(each for start in self.candidates(samples, first, stop) for each in self.detect(samples, start))
+
 
 @functools.lru_cache(maxsize=16)
 def _matched_filters(preamble: Preamble, size: int) -> Array:
-    """The spectra of those for the first up-chirp, the first down-chirp, and the whole."""
+    """The spectra of those for the first up-chirp and the first down-chirp, at unit energy, and for the whole.
+
+    Each has a mean of zero, so that no DC offset passes.
+    """
     chirp = np.repeat(np.arange(4), np.repeat(preamble.periods, 2))
-    parts = preamble.chirps * np.array([chirp == 0, chirp == 2, chirp >= 0])
+    masks = np.array([chirp == 0, chirp == 2, chirp >= 0])
+    means = (masks @ preamble.chirps / masks.sum(axis=1))[:, None]
+    parts = masks * (preamble.chirps - means) / np.sqrt([*preamble.periods, 1])[:, None]
     return scipy.fft.fft(parts, size).conj().astype(np.complex64)

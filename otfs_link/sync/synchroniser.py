@@ -1,4 +1,4 @@
-"""From what a receiver hears to its frames: it finds each preamble, takes out the offsets, and cuts the frame out."""
+"""From received samples to frames: it finds each preamble, takes out the offsets, and cuts the frame out."""
 
 import math
 from dataclasses import dataclass
@@ -12,26 +12,35 @@ from otfs_link.dsp.resampling import interpolated, tones
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.sync.acquisition import Acquirer, Acquisition
-from otfs_link.sync.search import Search
+from otfs_link.sync.search import Search, dc_offset
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.preamble import Burst, Preamble
 from otfs_link.waveform.signal import Signal
 
-# Four standard deviations of the frequency, in cycles over the preamble, in a frame that can just be decoded.
 ERROR_CYCLES = 0.12
+"""Four standard deviations of the CFO's error, in cycles over the preamble, in a frame that can just be decoded."""
 _BYTES_PER_CELL = 32
 
 
 class Timings(NamedTuple):
-    """Of a batch. Times are in samples, and frequencies in radians a sample."""
+    """The `Acquisition` of each frame of a batch, with zeros for those that were not `found`."""
 
     found: Array
     starts: Array
     first_paths: Array
-    rates: Array
-    corrections: Array
-    """The `rates` as far as the bounds allow, by which the frames are turned back."""
+    phases: Array
+    cfos: Array
     dcs: Array
+    corrections: Array
+    """The `cfos` as far as they are taken out."""
+
+    @classmethod
+    def of(cls, acquisitions: list[Acquisition | None], antennas: int, highest_cfo: float = math.inf) -> "Timings":
+        nothing = 0.0, 0.0, 0.0, 0.0, np.zeros(antennas)
+        rows = (each[: len(nothing)] if each else nothing for each in acquisitions)
+        starts, first_paths, phases, cfos, dcs = map(np.array, zip(*rows, strict=True))
+        found = np.array([each is not None for each in acquisitions])
+        return cls(found, starts, first_paths, phases, cfos, dcs, np.clip(cfos, -highest_cfo, highest_cfo))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +51,11 @@ class Synchroniser:
     layout: Layout
     antennas: int
     taps: int
-    lead: int
-    """Of those taps, the spare ones before the first path."""
     shift: float
     width: float
-    interpolates: bool
-    """Whether a frame may begin between two samples."""
 
     def __post_init__(self) -> None:
-        if self.preamble.length < (least := 4 * self.acquirer.reach + 4):
+        if self.preamble.length < (least := 4 * self.taps + 12):
             raise StudyError(
                 f"must be at least {least}, for a channel of {self.taps} taps", "receiver.preamble_samples"
             )
@@ -73,42 +78,27 @@ class Synchroniser:
 
     @cached_property
     def acquirer(self) -> Acquirer:
-        return Acquirer(self.preamble, self.taps, self.lead, self.samples, self.interpolates)
+        grid = self.layout.grid
+        return Acquirer(self.preamble, grid, self.taps, self.width * self.preamble.length / grid.samples, self.samples)
 
-    def correction(self, rates: Array | float) -> Array:
-        return np.clip(rates, -self.shift * self._bin_rate, self.shift * self._bin_rate)
+    def find(self, received: Burst, halves: Array | None = None) -> Timings:
+        """The likeliest frame in each signal, among those that have room but for a path's delay.
 
-    def _clearest(self, samples: Array) -> Acquisition | None:
-        """Among the preambles that leave room for their frame, but for a path's delay."""
+        `halves` are the signals half a sample later, where a receiver has them.
+        """
         reach = self.search.reach
-        latest = samples.shape[-1] - self.samples
-        starts = self.search.candidates(samples, -reach, latest + self.preamble.gap + reach)
-        detected = filter(None, (self.search.detect(samples, start) for start in starts))
-        likeliest = None
-        for rivals in sorted(detected, key=lambda rivals: -rivals[0].score):
-            if (acquisition := self.acquirer.acquire(samples, rivals, latest)).is_sure:
-                return acquisition
-            likeliest = likeliest or acquisition
-        return likeliest
+        latest = received.serial.shape[-1] - self.samples
+        signals = received.serial - dc_offset(received.serial)
+        rivals = [self.search.detections(each, -reach, latest + self.preamble.gap + reach) for each in signals]
+        acquisitions = self.acquirer.acquire(received.serial, rivals, latest, halves)
+        return Timings.of(acquisitions, self.antennas, self.shift * self._bin_rate)
 
-    def timings(self, acquisitions: list[Acquisition | None]) -> Timings:
-        nothing = Acquisition(0.0, 0.0, 0.0, np.zeros(self.antennas), 0.0, False)
-        starts, first_paths, rates, dcs, *_ = map(
-            np.array, zip(*(each or nothing for each in acquisitions), strict=True)
-        )
-        found = np.array([each is not None for each in acquisitions])
-        return Timings(found, starts, first_paths, rates, self.correction(rates), dcs)
-
-    def find(self, heard: Burst) -> Timings:
-        """One frame in each signal."""
-        return self.timings(list(map(self._clearest, heard.serial)))
-
-    def cut(self, heard: Burst, timings: Timings, step: float = 1.0) -> Signal:
+    def cut(self, received: Burst, timings: Timings, step: float = 1.0) -> Signal:
         """The frames, as if the radios had no offsets. A sent sample lasts for `step` received ones."""
-        turns = tones(-timings.corrections, heard.serial.shape[-1])
-        turned = (heard.serial - timings.dcs[..., None].astype(np.complex64)) * turns[:, None]
+        turns = tones(-timings.corrections, received.serial.shape[-1])
+        turned = (received.serial - timings.dcs[..., None].astype(np.complex64)) * turns[:, None]
         middle = self.preamble.length / 2  # where the timing was measured
         starts = timings.starts + middle + step * (self.preamble.samples - middle)
         count = self.layout.guard.samples
         frames = [interpolated(own, start, count, step) for own, start in zip(turned, starts.tolist(), strict=True)]
-        return Signal.of_serial(self.layout, np.array(frames), heard.scale)
+        return Signal.of_serial(self.layout, np.array(frames), received.scale)

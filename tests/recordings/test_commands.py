@@ -300,9 +300,39 @@ def test_metadata_name_no_file_outside_their_folder(study, burst, tmp_path):
 
 
 def test_without_a_frame_it_says_what_to_check(study, burst, tmp_path):
-    with pytest.warns(ol.StudyWarning, match="no frame was found.*under 50000 Hz"):
-        assert heard(study, saved(tmp_path, on_air(burst, hertz=1.5e5))) == []
+    with pytest.warns(ol.StudyWarning, match="no frame was found, at any frequency.*sample rate"):
+        assert heard(study, saved(tmp_path, on_air(burst[::2]))) == []
     assert (tmp_path / "heard/frames.csv").read_text().startswith("start,frequency_offset_hz,snr_db,solved,bit_errors")
+
+
+@pytest.mark.parametrize("hertz", [5.3e4, -1.5e5, 4.7e5])
+def test_frames_beyond_the_studys_offset_are_decoded_and_the_key_is_named(study, burst, tmp_path, hertz):
+    with pytest.warns(ol.StudyWarning, match="beyond the 50000 Hz that radio.max_frequency_offset_hz"):
+        rows = heard(study, saved(tmp_path, on_air(burst, hertz)))
+    assert numbers(rows) == list(range(5)) and float(rows[0]["frequency_offset_hz"]) == pytest.approx(hertz, abs=100)
+
+
+def test_swapped_i_and_q_are_named_and_decoded(study, burst, tmp_path):
+    with pytest.warns(ol.StudyWarning, match="I and Q are swapped"):
+        assert numbers(heard(study, saved(tmp_path, 1j * on_air(burst).conj()))) == list(range(5))
+
+
+@pytest.mark.parametrize("words", [[], ["--centre", "-1.18e6"]])
+def test_a_signal_off_the_centre_beside_a_strong_neighbour_keeps_its_snr(burst, tmp_path, words):
+    """The neighbour is 50 dB stronger, and begins 5 % of the band beyond the signal's edge."""
+    sent = scipy.signal.resample(np.pad(burst.astype(complex), (700, 8000 - 700 - burst.size)), 32_000)
+    wide = on_air(sent, -1.2e6, 4 * RATE, 300)
+    level = np.abs(burst[:200]).mean()
+    neighbour = scipy.signal.resample(gaussian(np.random.default_rng(2), 8000), wide.size)
+    wide += 300 * level * on_air(neighbour, -1.2e6 + 1.05 * RATE, 4 * RATE, 300) + 20 * level
+    wide += 2 * level * 10 ** (-45 / 20) * gaussian(np.random.default_rng(1), wide.size)
+    saved(tmp_path, wide, {"core:sample_rate": 4 * RATE})
+    allowed = "50e3" if words else "1.3e6"
+    (tmp_path / "study.toml").write_text(STUDY.replace("50e3", f"{allowed}, clock_offset_ppm = -55"))
+    done = program("receive", "study.toml", "c.sigmf-meta", "--out", "heard", *words, cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "") and "5 found, 5 solved" in done.stdout
+    with (tmp_path / "heard/frames.csv").open() as file:
+        assert [float(row["snr_db"]) for row in csv.DictReader(file)] == pytest.approx([45] * 5, abs=1.5)
 
 
 def test_a_file_with_a_frame_missing_is_not_written(study, tmp_path):
@@ -320,13 +350,16 @@ def test_a_files_frame_that_failed_does_not_pass_for_a_random_one(study, tmp_pat
     weak = on_air(sent, snr_db=3)
     rows = heard(study, saved(tmp_path, np.append(on_air(sent)[: 2 * PERIOD], weak[2 * PERIOD :])))
     assert [(row["frame"], row["bit_errors"]) for row in rows] == [("0", "0"), ("1", "0"), ("", "")]
-    with pytest.warns(ol.StudyWarning, match="no frame was decoded"), pytest.warns(match="an earlier recording"):
+    with (
+        pytest.warns(ol.StudyWarning, match="no frame was decoded.*dB is low"),
+        pytest.warns(match="an earlier recording"),
+    ):
         heard(study, saved(tmp_path, weak))
     assert (tmp_path / "heard/payload.bin").read_bytes() == bytes(300)
 
 
 def test_another_study_than_the_transmitters_gets_a_warning(study, burst, tmp_path):
-    with pytest.warns(ol.StudyWarning, match="no frame was decoded.*channel.last_tap"):
+    with pytest.warns(ol.StudyWarning, match="no frame was decoded.*dB is enough.*channel.last_tap"):
         heard(study.vary({"frame.qam": 64, "code.length": None}), saved(tmp_path, on_air(burst)))
 
 

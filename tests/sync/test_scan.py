@@ -5,6 +5,7 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.dsp.resampling import interpolated
+from otfs_link.sync.likelihood import PreambleModel
 from otfs_link.sync.search import Search
 from otfs_link.waveform.preamble import Preamble
 from tests.helpers import SIGMAS, WAVEFORMS, gaussian
@@ -126,12 +127,89 @@ def test_a_frame_beyond_the_searched_offsets_is_not_reported_at_a_wrong_one():
 
 
 def test_in_noise_a_chirps_score_has_the_distribution_behind_its_threshold():
-    search = Search(Preamble(256, 0), 2, 4, 0.1)
-    noise = gaussian(np.random.default_rng(9), 2, 400, 8192).astype(np.complex64)
-    _, scores = search._chirp_scores(noise)
+    search = Search(Preamble(256, 0), 1, 4, 0.1)
+    noise = gaussian(np.random.default_rng(9), 1, 400, 8192).astype(np.complex64)
+    (_, scores), _ = search._chirp_scores(noise + 30)
     scores = scores[:: search.preamble.length + 1]  # those that share no sample
-    assert stats.kstest(scores / 256, stats.beta(4, 508).cdf).pvalue > 2 * stats.norm.sf(SIGMAS)
-    assert stats.beta(4, 508).sf(search._chirp_thresholds[0] / 256) == pytest.approx(2 / search.cells)
+    assert stats.kstest(scores / 256, stats.beta(2, 254).cdf).pvalue > 2 * stats.norm.sf(SIGMAS)
+    assert stats.beta(2, 254).sf(search._chirp_thresholds[0, 0] / 256) == pytest.approx(1e-4)
+
+
+def test_the_preambles_likelihood_is_that_of_a_dense_covariance():
+    """A tap's covariance over time is the sinc of a flat Doppler spectrum, less its terms between two polynomials."""
+    length, taps, cycles = 80, 3, 0.3
+    model = PreambleModel(Preamble(length, 0), taps, cycles)
+    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, length), 7)
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    tones = np.exp(1j * np.pi * cycles * np.outer(np.linspace(0, 1, 16), nodes))
+    series = (tones * weights) @ np.polynomial.legendre.legvander(nodes, 7) * (np.arange(8) + 0.5)
+    covariance = (polynomials * np.mean(np.abs(series) ** 2, axis=0)) @ polynomials.T
+    covariance = covariance * (model.copies.T @ model.copies.conj()) / taps
+    rng = np.random.default_rng(0)
+    dc_tone = np.exp(0.3j * np.arange(length))
+    received = (
+        gaussian(rng, taps) @ model.copies * np.linspace(1, 0.4, length) + 2 * dc_tone + 0.1 * gaussian(rng, length)
+    )
+
+    def cost(snr):
+        matrix = np.eye(length) + snr * covariance
+        weighted = np.linalg.solve(matrix, dc_tone)
+        left = received - np.vdot(weighted, received) / np.vdot(weighted, dc_tone) * dc_tone
+        return length * np.log(np.vdot(left, np.linalg.solve(matrix, left)).real) + np.linalg.slogdet(matrix)[1]
+
+    least = min(map(cost, 10 ** (np.arange(-20, 60, 2) / 10)))
+    assert model.costs(received[None, None], dc_tone[None])[0] == pytest.approx(least, abs=0.05)
+
+
+def noisy_frames(link, seed, gaps):
+    rng = np.random.default_rng(seed)
+    bits, starts, sent = stream(link, rng, gaps)
+    return bits, starts, sent + 0.07 * gaussian(rng, *sent.shape)
+
+
+def test_a_strong_burst_or_frame_hides_none_beside_it():
+    link = link_of()
+    bits, starts, received = noisy_frames(link, 10, [3000, 0, 13, 0, 3000])
+    received[: starts[0]] *= 1e5
+    received[starts[-1] + link.samples :] *= 1e4
+    received[starts[1] : starts[1] + link.samples] *= 1e3
+    assert_heard(link.scan(received), bits, starts)
+
+
+@pytest.mark.parametrize("dc", [6 - 4j, 1e4j, np.linspace(10, 11, 6192), np.repeat([8, -3j], [3000, 3192])])
+def test_a_dc_offset_that_is_large_drifts_or_steps_between_frames_costs_none(dc):
+    link = link_of()
+    bits, starts, received = noisy_frames(link, 11, [100, 13, 800, 13, 94])
+    assert_heard(link.scan(received + dc), bits, starts)
+
+
+@pytest.mark.parametrize(("at", "dropped"), [(150, 100), (500, 256), (1100, 150)])
+def test_dropped_samples_cost_only_their_own_frame(at, dropped):
+    link = link_of()
+    bits, starts, received = noisy_frames(link, 12, [100, 13, 13, 100])
+    found = link.scan(np.delete(received, starts[1] + at + np.arange(dropped)))
+    assert_heard([found[0], found[-1]], bits[::2], starts[::2] - [0, dropped])
+
+
+def test_an_antennas_gain_changes_nothing_but_its_channel():
+    link = link_of(antennas={"receive": 2})
+    rng = np.random.default_rng(13)
+    bits, starts, sent = stream(link, rng, [100, 13, 13, 100])
+    received = np.array([[1], [1j]]) * sent + 0.5 * gaussian(rng, 2, sent.size)
+    gains = np.array([[30], [0.003]])
+    even, uneven = link.scan(received), link.scan(gains * received)
+    assert_heard(uneven, bits, starts)
+    assert [each.snr_db for each in uneven] == pytest.approx([each.snr_db for each in even], abs=0.01)
+    assert np.abs(ol.propagate(np.ones(99), uneven[0].channel, link.grid)[:, 50:51]) == pytest.approx(gains, rel=0.2)
+
+
+@pytest.mark.parametrize("receiver", [{}, {"waveform": "afdm"}, {"waveform": "ofdm"}])
+def test_what_a_receiver_allows_for_does_not_change_the_frames(receiver):
+    radio = {"clock_offset_ppm": -900, "max_frequency_offset_hz": 9e4, "max_timing_offset_samples": 0.5}
+    spread = ol.Spread(2, 0.9)
+    sender, tolerant = (ol.Link(FRAME, CODE, RECEIVER | receiver, spread=spread, radio=each) for each in ({}, radio))
+    bits, starts, received = noisy_frames(sender, 14, [100, 13, 100])
+    assert_heard(tolerant.scan(received), bits, starts)
 
 
 @pytest.mark.parametrize(("start", "step"), [(10.3, 1), (40.7, 2.5), (33.2, 1.37), (20, 1 - 1e-4)])

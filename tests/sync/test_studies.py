@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import otfs_link as ol
 from tests.helpers import SIGMAS, WAVEFORMS, counts, frames, gaussian, quick_run, small_study
@@ -97,6 +98,49 @@ def test_a_flat_fade_within_the_preamble_leaves_no_floor():
     assert quick_run(study)[0]["frame_errors"] <= 1
 
 
+def test_a_channel_that_changes_is_not_taken_for_a_dc_offset():
+    channel = {"profile": "etu", "max_doppler_hz": 1000, "paths_per_tap": 1, "delays": "rounded"}
+    study = study_of(SYNC, channel=channel, frame=FRAME | {"qam": 256}, transport={"rate": 0.75})
+    drawn = ol.draw_frames(study, range(40), snr_db=60)
+    grid = study.frame.grid
+    for symbols, received, true in zip(drawn.symbols, drawn.received, drawn.channels, strict=True):
+        assert abs(np.mean(received - ol.propagate(ol.modulate(symbols, grid), true, grid))) < 1e-3
+
+
+@pytest.mark.parametrize("waveform", ["otfs", "ofdm"])
+def test_a_frame_between_two_samples_is_cut_on_its_path(waveform):
+    keys = {"channel": {"profile": "awgn"}, "frame": FRAME | {"qam": 1024}, "transport": None, "snr_db": [60]}
+    (point,) = quick_run(study_of({"kind": "lmmse", "waveform": waveform} | SYNC, radio=OFFSETS, **keys))
+    assert point["frame_errors"] == 0 and point["rms_timing_error_samples"] < 1e-3
+
+
+@pytest.mark.parametrize("pulse", [{}, {"pulse": "rrc", "rolloff": 0.5}])
+@pytest.mark.parametrize(("delay", "offset"), [(3.5, 0), (3, 0.5), (3.2, 7.3)])
+def test_a_delay_meets_the_closed_form_whichever_table_states_it(pulse, delay, offset):
+    """A single tap would show any of the path's energy that is left on another."""
+    channel = {"paths": [{"gain": [1, 0], "delay_samples": delay, "doppler_bins": 0}], "last_tap": 7}
+    study = study_of(
+        {"kind": "single-tap", "waveform": "ofdm"} | SYNC | pulse, channel=channel, frame=FRAME | {"qam": 4},
+        radio={"timing_offset_samples": offset}, transport=None, snr_db=[7], stop=frames(30),
+    )  # fmt: skip
+    (point,) = quick_run(study)
+    expected = stats.norm.sf(10**0.35) * point["bits"]
+    assert point["bit_errors"] == pytest.approx(expected, abs=SIGMAS * expected**0.5)
+
+
+def test_a_channel_of_many_equal_taps_is_found():
+    """No single tap stands out of the others' side lobes."""
+    channel = {
+        "delays_ns": np.arange(50) * 1e9 / 7.68e6,
+        "powers_db": [0] * 50,
+        "delays": "rounded",
+        "max_doppler_hz": 0,
+    }
+    frame = {"delay_bins": 512, "doppler_bins": 2, "guard": 60, "qam": 4}
+    study = study_of({"kind": "outage"} | SYNC, frame=frame, channel=channel, snr_db=[1], stop=frames(60))
+    assert quick_run(study)[0]["missed_frames"] == 0
+
+
 def test_a_fast_selective_fade_does_not_pass_for_an_offset():
     """An embedded pilot would not notice an error of a whole subcarrier."""
     channel = {"delays_ns": [0, 1000], "powers_db": [0, -4], "paths_per_tap": 4, "max_doppler_hz": 900}
@@ -175,6 +219,11 @@ class Sampled(ol.ChannelModel):
         (SYNC | {"preamble_samples": 255}, {}, "preamble_samples: .*multiple of 2"),
         ({"sync": "chirp"}, {}, "sync: .*preamble"),
         (SYNC, {"channel": Sampled()}, "sync: needs a channel of paths"),
+        (
+            SYNC | {"csi": "estimated"},
+            {"channel": FADING | {"delays": "rounded"}, "radio": {"clock_offset_ppm": 5000}},
+            "clock_offset_ppm: .*channel.last_tap",
+        ),
         ({}, {"radio": OFFSETS}, 'unless every receiver has sync = "preamble"'),
         (
             SYNC | {"preamble_samples": 64},

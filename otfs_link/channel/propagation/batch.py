@@ -166,9 +166,8 @@ class ChannelBatch:
             guards = self._arrival(sent, sent.guards, layout.guard.own_geometry, scale, ends)
         return Signal(layout, self._arrival(sent, sent.blocks, layout.geometry, scale, ends), scale, guards)
 
-    def apply_to_burst(self, sent: Burst, start: int, samples: int) -> Burst:
-        """So many `samples` of what arrives. The burst begins at the channels' time `start`."""
-        grid = sent.layout.grid
+    def apply_to_burst(self, sent: Burst, start: int, samples: int, grid: Grid) -> Burst:
+        """So many `samples` of what arrives on the `grid`'s taps. The burst begins at the channels' time `start`."""
         rows = -(-(sent.serial.shape[-1] + grid.reach + grid.pulse.tails) // grid.doppler_bins)
         places = Geometry(grid, 0, rows, rows)
         serial = window(sent.serial, 0, rows * grid.doppler_bins).view(np.float32)

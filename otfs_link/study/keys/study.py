@@ -88,7 +88,10 @@ class Study(Tables):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
-        keys, caution = read_study_file(Path(path))
+        return cls._of_file(*read_study_file(Path(path)))
+
+    @classmethod
+    def _of_file(cls, keys: dict[str, Any], caution: str | None) -> "Study":
         try:
             study = cls(**keys)
         except StudyError as error:
