@@ -1,4 +1,4 @@
-"""The laws. Each takes a `Bench` and yields a sentence for every breach.
+"""The laws. Each takes a `Bench`, and for every check that it makes yields None, or a sentence on the breach.
 
 Receivers share their frames, so rates are compared frame by frame, by the sign test. A first look takes few frames.
 Only what looks wrong there gets more, which are new, and must then be beyond chance.
@@ -21,26 +21,48 @@ from tests.laws.studies import HIGHEST_SNR_DB, random_keys
 
 FIRST_LOOK = range(24)
 FURTHER_LOOKS = range(24, 88), range(88, 216), range(216, 536)
+FLOOR_LOOKS = range(1500), range(1500, 4500), range(4500, 13_500)
+"""They find a floor of 0.3 % in 49 studies of 50."""
 CHANCE = stats.norm.sf(SIGMAS)
+MARGIN_DB = 1
+"""For two receivers whose frames differ in their pilots or their length, and so in their codewords."""
+DISTORTIONS = "amplifier", "backoff_db", "phase_noise", "carrier_hz", "linewidth_hz", "adc_bits"
+OFFSETS = "frequency_offset_hz", "max_frequency_offset_hz", "timing_offset_samples", "max_timing_offset_samples"
+
+
+def without(table, *keys):
+    return {key: value for key, value in table.items() if key not in keys}
 
 
 class Bench:
-    """A random study, and its frames' records."""
+    """A study, by its keys or its number among the random ones, and its frames' records.
 
-    def __init__(self, number):
-        self.number, self.keys = number, random_keys(number)
+    A `thorough` one takes the frames that a low floor needs.
+    """
+
+    def __init__(self, number, keys=None, *, thorough=False):
+        self.number, self.keys, self.thorough = number, keys or random_keys(number), thorough
         self.study = ol.Study(**self.keys)
         self.scenario, self.snrs = scenario_of(self.study), self.study.snr_db
         self.receivers = {receiver.name: receiver for receiver in self.study.receiver}
         first = self.keys["receiver"][0]
         if first["csi"] == "perfect":  # the limit has no frames with an estimator's pilots
             (self.receivers["outage"],) = ol.Study(**self.keys | {"receiver": first | {"kind": "outage"}}).receiver
-        self.transmitter = self.scenario.chain(self.receivers["lmmse"]).transmitter
-        self.distorts = self.scenario.chain(self.receivers["lmmse"]).radios.distort
+        chain = self.scenario.chain(self.receivers["lmmse"])
+        self.transmitter, self.distorts, self.has_preamble = chain.transmitter, chain.radios.distort, bool(chain.sync)
         self._records = {}
-        self._simulate([(receiver.name, snr) for snr in self.snrs for receiver in self.study.receiver], FIRST_LOOK)
 
-    def _simulate(self, points, numbers):
+    def variant(self, receiver=(), dropped=(), **tables):
+        """With these keys for `lmmse` and `soft-turbo`, without those `dropped` from them and from the radio, and with
+        these tables. It is None if such a study is refused."""
+        receivers = [without(each, *dropped) | dict(receiver) for each in self.keys["receiver"][:2]]
+        keys = self.keys | {"receiver": receivers, "radio": without(self.keys.get("radio", {}), *dropped)} | tables
+        try:
+            return Bench(self.number, keys, thorough=self.thorough)
+        except ol.StudyError:
+            return None
+
+    def simulate(self, points, numbers):
         job = [(self.scenario, self.receivers[name]) for name, _ in points]
         batch = Batch([(index, snr) for index, (_, snr) in enumerate(points)], numbers.start, numbers.stop, PLAIN)
         for point, chunk in zip(points, batch.run(job), strict=True):
@@ -48,34 +70,41 @@ class Bench:
 
     def records(self, name, snr_db, numbers):
         if (name, snr_db, numbers) not in self._records:
-            self._simulate([(name, snr_db)], numbers)
+            self.simulate([(name, snr_db)], numbers)
         return self._records[name, snr_db, numbers]
 
-    def breach(self, better, worse):
-        """A sentence, if the point `better`, a name and an SNR, loses more frames than `worse` beyond chance."""
+    def breach(self, better, worse, of=None, *, is_floor=False):
+        """A sentence, if the point `better`, a name and an SNR, loses more frames than `worse` beyond chance.
+
+        The `worse` point may be one `of` another bench.
+        """
 
         def lost_alone(numbers):
-            one, other = (self.records(*point, numbers)["frame_error"] > 0 for point in (better, worse))
+            if not (one := self.records(*better, numbers)["frame_error"] > 0).any() and numbers is looks[0]:
+                return 0, 0
+            other = (of or self).records(*worse, numbers)["frame_error"] > 0
             return int((one & ~other).sum()), int((other & ~one).sum())
 
-        own, others = lost_alone(FIRST_LOOK)
+        looks = FLOOR_LOOKS if is_floor and self.thorough else (FIRST_LOOK, *FURTHER_LOOKS)
+        own, others = lost_alone(looks[0])
         if own <= others:
-            return
+            return None
         own = others = 0
-        for numbers in FURTHER_LOOKS:
+        for numbers in looks[1:]:
             own, others = np.add((own, others), lost_alone(numbers))
             chance = stats.binom.sf(own - 1, own + others, 0.5)
             if chance < CHANCE:
-                yield f"in frames 24 to {numbers[-1]}, {better} alone loses {own}, and {worse} alone {others}"
-            if not CHANCE <= chance < 0.15:
-                return
+                return f"in frames {looks[1][0]} to {numbers[-1]}, {better} alone loses {own}, and {worse} {others}"
+            if chance >= 0.15:
+                break
+        return None
 
 
 def a_run_gives_its_table(bench):
     results = quick_run(bench.study.vary({"stop": frames(1)}))
     for record in results:
-        if not 0 <= record["fer_low"] <= record["fer"] <= record["fer_high"] <= 1 or not math.isfinite(record["nmse"]):
-            yield f"a row is {record}"
+        is_sound = 0 <= record["fer_low"] <= record["fer"] <= record["fer_high"] <= 1 and math.isfinite(record["nmse"])
+        yield None if is_sound else f"a row is {record}"
         alone = bench.records(record["receiver"], record["snr_db"], FIRST_LOOK)[:1]
         if record["bit_errors"] != alone["bit_errors"].sum():
             yield f"{record['receiver']} at {record['snr_db']} dB counts otherwise in another batch"
@@ -85,7 +114,7 @@ def soft_turbo_loses_no_more_than_lmmse(bench):
     """Except without a code behind a converter. Its clipping is impulsive, and a loop grows sure of those errors."""
     for snr in bench.snrs if bench.transmitter.codewords or not bench.study.radio.adc_bits else ():
         for name in "soft-turbo", "soft-turbo, fewer":
-            yield from bench.breach((name, snr), ("lmmse", snr))
+            yield bench.breach((name, snr), ("lmmse", snr))
 
 
 def no_receiver_beats_outage(bench):
@@ -95,34 +124,85 @@ def no_receiver_beats_outage(bench):
     luck_db = 10 * math.log10(1 + 5 / math.sqrt(min(sent.info_bits, sent.layout.is_data.sum())))
     for receiver in bench.study.receiver if "outage" in bench.receivers else ():
         for snr in bench.snrs:
-            yield from bench.breach(("outage", snr + luck_db), (receiver.name, snr))
+            yield bench.breach(("outage", snr + luck_db), (receiver.name, snr))
+
+
+def _decodes(bench):
+    """Whether it has a strong code. Without one a single null is a floor, and one that gets a warning never decodes."""
+    sent = bench.transmitter
+    return sent.codewords and not sent.coding.own and all("cannot be decoded" not in w for w in bench.study._warnings)
+
+
+def _outlasts_the_channel(bench):
+    """A preamble that outlasts the channel's coherence may mislead at any SNR. A study warns of that."""
+    return any("at any SNR" in each for each in bench.study._warnings)
 
 
 def soft_turbo_has_no_floor(bench):
-    """Other floors are physics.
+    """With the true channel and no distortion, whatever the study itself has. Other floors are physics.
 
     - The Rake, `mpa`, `single-tap` and `ofdm` leave interference that no SNR removes, and so do an estimate and a
       radio's distortion.
     - A linear filter cannot part more layers than it has antennas.
     - Under a prefix, a channel whose strongest path changes has a few null directions. A waveform that spreads its
       symbols shares them out, which bounds their SINR at about the frame's length. That suffices for a few bits.
-    - Without a strong code one such null is enough, and a code that a study warns of decodes at no SNR.
-    - A preamble that outlasts the channel's coherence may mislead at any SNR. A study warns of that too.
     """
+    if not (bench := bench.variant({"csi": "perfect"}, DISTORTIONS)):
+        return
     antennas, sent = bench.study.antennas, bench.transmitter
-    is_strong = sent.codewords and not sent.coding.own
-    decodes = is_strong and not any(
-        "cannot be decoded" in each or "at any SNR" in each for each in bench.study._warnings
-    )
     has_nulls = sent.layout.geometry.preceded_by != "nothing" and sent.bits_per_sample > 3 * antennas.transmit
-    if (
-        decodes
-        and "outage" in bench.receivers
-        and antennas.receive >= antennas.transmit
-        and not has_nulls
-        and not bench.distorts
-    ):
-        yield from bench.breach(("soft-turbo", HIGHEST_SNR_DB), ("outage", HIGHEST_SNR_DB - 30))
+    if _decodes(bench) and not _outlasts_the_channel(bench) and antennas.receive >= antennas.transmit and not has_nulls:
+        yield bench.breach(("soft-turbo", HIGHEST_SNR_DB), ("outage", HIGHEST_SNR_DB - 30), is_floor=True)
+
+
+def the_true_channel_is_no_worse_than_an_estimate(bench):
+    """With a code: without one, the frame that needs no pilots has more symbols that may fail."""
+    estimated = bench.variant({"csi": "estimated"}) if "outage" in bench.receivers else bench
+    true = bench if "outage" in bench.receivers else bench.variant({"csi": "perfect"})
+    for snr in bench.snrs[::2] if true and estimated and _decodes(true) else ():
+        yield true.breach(("soft-turbo", snr + MARGIN_DB), ("soft-turbo", snr), estimated)
+
+
+def _told_and_finding(bench):
+    """The study whose receiver is told its timing, with no offsets, and one whose receiver finds it by a preamble."""
+    told = bench.variant(dropped=("sync", "preamble_samples", *OFFSETS))
+    if bench.has_preamble or not told or bench.number % 4:
+        return told, bench if bench.has_preamble else None
+    offsets = {"max_frequency_offset_hz": 2 * told.scenario.grid.subcarrier_spacing_hz, "max_timing_offset_samples": 50}
+    return told, told.variant({"sync": "preamble"}, radio=told.keys["radio"] | offsets)
+
+
+def told_timing_is_no_worse_than_a_preamble(bench):
+    """Unless the channel lies between the samples, where only a receiver with a preamble moves its sampling phase."""
+    told, finding = _told_and_finding(bench)
+    if told and finding and _decodes(told) and (told.study.channel.fades and told.transmitter.layout.grid.is_all_pass):
+        for snr in bench.snrs[::2]:
+            yield told.breach(("soft-turbo", snr + MARGIN_DB), ("soft-turbo", snr), finding)
+
+
+def a_preamble_adds_no_floor(bench):
+    """With the true channel and no distortion, and at the same code rate."""
+    bench = bench.variant({"csi": "perfect"}, DISTORTIONS)
+    if not bench or "bits_per_sample" in bench.keys.get("transport", ()):
+        return
+    told, finding = _told_and_finding(bench)
+    if told and finding and _decodes(finding) and not _outlasts_the_channel(finding):
+        yield finding.breach(("soft-turbo", HIGHEST_SNR_DB), ("soft-turbo", HIGHEST_SNR_DB - 30), told, is_floor=True)
+
+
+def one_channel_given_in_two_ways_has_one_curve(bench):
+    """A delay or a Doppler that all paths share may be the channel's, or an offset between the radios."""
+    channel, grid = bench.keys["channel"], bench.scenario.grid
+    if bench.number % 2:
+        hertz = 0.07 * grid.subcarrier_spacing_hz
+        stated = channel.get("doppler_shift_hz", 0)
+        ways = (channel | {"doppler_shift_hz": stated + hertz}, {}), (channel, {"frequency_offset_hz": hertz})
+    else:
+        channel = channel | {"delays": "fractional", "last_tap": channel.get("last_tap", grid.guard)}
+        ways = (channel | {"shift_samples": 0.4}, {}), (channel | {"shift_samples": 0}, {"timing_offset_samples": 0.4})
+    one, other = (bench.variant({"csi": "perfect"}, channel=own, radio=radio) for own, radio in ways)
+    for first, second in itertools.permutations((one, other)) if one and other else ():
+        yield first.breach(("lmmse", bench.snrs[1] + 0.1), ("lmmse", bench.snrs[1]), second)
 
 
 def no_rate_rises_with_the_snr(bench):
@@ -136,7 +216,7 @@ def no_rate_rises_with_the_snr(bench):
             if records["estimate_error"].sum() > most_error:
                 break
             is_simple = receiver.name.startswith("simple")
-            yield from bench.breach((receiver.name, higher), (receiver.name, bench.snrs[0] if is_simple else lower))
+            yield bench.breach((receiver.name, higher), (receiver.name, bench.snrs[0] if is_simple else lower))
 
 
 def no_rate_rises_with_the_iterations(bench):
@@ -145,7 +225,7 @@ def no_rate_rises_with_the_iterations(bench):
     for name, receiver in bench.receivers.items():
         if f"{name}, fewer" in bench.receivers and getattr(receiver, "variance", None) != "residual":
             for snr in bench.snrs:
-                yield from bench.breach((name, snr), (f"{name}, fewer", snr))
+                yield bench.breach((name, snr), (f"{name}, fewer", snr))
 
 
 def importance_sampling_agrees_with_plain(bench):
@@ -160,16 +240,17 @@ def importance_sampling_agrees_with_plain(bench):
     failed = np.concatenate([bench.records("lmmse", snr, numbers)["frame_error"] for numbers in FURTHER_LOOKS])
     plain = stats.binomtest(int(failed.sum()), failed.size).proportion_ci(1 - 2 * CHANCE)
     low, high = (tilted["fer"] + (tilted[end] - tilted["fer"]) * SIGMAS / 1.96 for end in ("fer_low", "fer_high"))
-    if high < plain.low or low > plain.high:
-        yield f"at {snr} dB the FER is {tilted['fer']:.3g} tilted, and {failed.mean():.3g} plain"
+    agrees = high >= plain.low and low <= plain.high
+    yield None if agrees else f"at {snr} dB the FER is {tilted['fer']:.3g} tilted, and {failed.mean():.3g} plain"
 
 
 def _lost_by_link(bench, receiver, snr, found, bits):
     lost = (found.bits != bits).any(axis=1) | (~found.solved & ("transport" in bench.keys))
     counted = bench.records(receiver.name, snr, FIRST_LOOK)["first_error"] > 0
     may_tip = 0.5 if found.iterations.max() > 1 else 0.1
-    if (lost != counted).sum() > 2 + may_tip * min(counted.sum(), (~counted).sum()):
-        yield f"{receiver.name} at {snr} dB loses {np.flatnonzero(lost)}, and the study {np.flatnonzero(counted)}"
+    agrees = (lost != counted).sum() <= 2 + may_tip * min(counted.sum(), (~counted).sum())
+    sentence = f"{receiver.name} at {snr} dB loses {np.flatnonzero(lost)}, and the study {np.flatnonzero(counted)}"
+    yield None if agrees else sentence
 
 
 def _more_than_noise(left, link, snr, rounding=1e-9):
@@ -283,8 +364,8 @@ def a_stage_that_does_nothing_changes_no_count(bench):
     stages = [[Idle()], [IdleAtTheReceiver()], [Idle(), IdleAtTheReceiver()]][bench.number % 3]
     staged = bench.study.vary({"stages": [*bench.study.stages, *stages]})
     (chunk,) = Batch([(0, snr)], FIRST_LOOK.start, FIRST_LOOK.stop, PLAIN).run([(scenario_of(staged), receiver)])
-    if (changed := np.flatnonzero(chunk.records() != bench.records(receiver.name, snr, FIRST_LOOK))).size:
-        yield f"{stages} changes the frames {changed} of {receiver.name} at {snr} dB"
+    changed = np.flatnonzero(chunk.records() != bench.records(receiver.name, snr, FIRST_LOOK))
+    yield f"{stages} changes the frames {changed} of {receiver.name} at {snr} dB" if changed.size else None
 
 
 LAWS = (
@@ -292,6 +373,10 @@ LAWS = (
     soft_turbo_loses_no_more_than_lmmse,
     no_receiver_beats_outage,
     soft_turbo_has_no_floor,
+    the_true_channel_is_no_worse_than_an_estimate,
+    told_timing_is_no_worse_than_a_preamble,
+    a_preamble_adds_no_floor,
+    one_channel_given_in_two_ways_has_one_curve,
     no_rate_rises_with_the_snr,
     no_rate_rises_with_the_iterations,
     importance_sampling_agrees_with_plain,
@@ -300,9 +385,14 @@ LAWS = (
 )
 
 
-def breaches(number):
-    """Of all the laws by random study `number`. Any warning but a study's own counts as a crash."""
+def trial(number, *, thorough=False):
+    """The names of the laws that applied to random study `number`, and their breaches.
+
+    Any warning but a study's own counts as a crash.
+    """
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", ol.StudyWarning)
-        bench = Bench(number)
-        return [f"{law.__name__}: {breach}" for law in LAWS for breach in law(bench)]
+        bench = Bench(number, thorough=thorough)
+        bench.simulate([(receiver.name, snr) for snr in bench.snrs for receiver in bench.study.receiver], FIRST_LOOK)
+        checks = [(law.__name__, breach) for law in LAWS for breach in law(bench)]
+    return {name for name, _ in checks}, [f"{name}: {breach}" for name, breach in checks if breach]

@@ -7,13 +7,52 @@ import pytest
 import otfs_link as ol
 from otfs_link.receivers import KINDS
 from otfs_link.waveform.kinds import WAVEFORMS
-from tests.laws.laws import breaches
+from tests.laws.laws import LAWS, Bench, soft_turbo_has_no_floor, trial
 from tests.laws.studies import random_keys
 
+FEWEST_STUDIES = {
+    "a_run_gives_its_table": 12,
+    "soft_turbo_loses_no_more_than_lmmse": 10,
+    "no_receiver_beats_outage": 5,
+    "soft_turbo_has_no_floor": 6,
+    "the_true_channel_is_no_worse_than_an_estimate": 7,
+    "told_timing_is_no_worse_than_a_preamble": 2,
+    "a_preamble_adds_no_floor": 3,
+    "one_channel_given_in_two_ways_has_one_curve": 10,
+    "no_rate_rises_with_the_snr": 10,
+    "no_rate_rises_with_the_iterations": 12,
+    "importance_sampling_agrees_with_plain": 1,
+    "a_link_agrees_with_the_study": 8,
+    "a_stage_that_does_nothing_changes_no_count": 12,
+}
+"""Of a dozen, to which each law must apply."""
 
-@pytest.mark.parametrize("number", [*range(24), 486])  # the last has a link keep the cut of a channel's tails
-def test_a_random_study_obeys_the_laws(number):
-    assert not breaches(number), random_keys(number)
+
+@pytest.mark.parametrize("numbers", [[*range(12), 486], range(12, 24)])  # 486 has a link keep the cut of its tails
+def test_random_studies_obey_the_laws_and_every_law_applies(numbers):
+    trials = {number: trial(number) for number in numbers}
+    assert not [(random_keys(number), breaches) for number, (_, breaches) in trials.items() if breaches]
+    counts = {law.__name__: sum(law.__name__ in applied for applied, _ in trials.values()) for law in LAWS}
+    assert not {name: count for name, count in counts.items() if count < FEWEST_STUDIES[name]}
+
+
+class RareLoss(ol.Stage):
+    end = "transmitter"
+    share: float
+
+    def apply(self, signal, grid, rng):
+        return signal * (rng.random() >= self.share)
+
+
+@pytest.mark.parametrize("share", [0, 0.003])
+def test_a_thorough_bench_finds_a_floor_of_three_frames_in_a_thousand(share):
+    keys = {
+        "snr_db": [10], "frame": {"delay_bins": 16, "doppler_bins": 4, "guard": 2, "qam": 4},
+        "channel": {"profile": "awgn"}, "code": {"rate": 0.5}, "stages": [RareLoss(share=share)],
+        "receiver": [{"name": kind, "kind": kind, "csi": "perfect"} for kind in ("lmmse", "soft-turbo")],
+    }  # fmt: skip
+    (breach,) = soft_turbo_has_no_floor(Bench(0, keys, thorough=True))
+    assert bool(breach) == bool(share)
 
 
 @pytest.mark.slow
