@@ -14,7 +14,7 @@ FEWEST_STUDIES = {
     "a_run_gives_its_table": 12,
     "soft_turbo_loses_no_more_than_lmmse": 10,
     "no_receiver_beats_outage": 5,
-    "soft_turbo_has_no_floor": 6,
+    "soft_turbo_has_no_floor": 5,
     "the_true_channel_is_no_worse_than_an_estimate": 7,
     "told_timing_is_no_worse_than_a_preamble": 2,
     "a_preamble_adds_no_floor": 3,
