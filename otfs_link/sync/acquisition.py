@@ -7,7 +7,7 @@ of the pulse's tails outside them. Arrays have a leading axis of detections. A s
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -16,8 +16,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from otfs_jit import Array
 from otfs_link.dsp.peaks import refined_peaks
 from otfs_link.dsp.resampling import advanced, interpolated, tones, window
-from otfs_link.estimation.delay_profile import learn_components
-from otfs_link.sync.likelihood import Fit, PreambleModel, energies, inner
+from otfs_link.sync.likelihood import PreambleModel, energies, inner
+from otfs_link.sync.paths import chirps_agree, first_path, strongest_paths
 from otfs_link.sync.search import Detection
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.preamble import Preamble
@@ -27,8 +27,9 @@ _ROUNDS = np.arange(-4, 5) / 4, np.arange(-1, 2) / 8, np.arange(-1, 2) / 32
 _TAPER = 32  # samples at each end of a segment, which keep its interpolation from ringing
 _BATCH_SAMPLES = 1 << 18
 _MOST_RIVALS = 5
-_SIGNIFICANT = 4.0  # the nats that a fraction of a sample must gain, and half of those of a first path
-_WEAKEST_PATH = 0.025  # relative to all paths: a weaker echo before them may be a filter's ringing
+_MOST_STARTS = 20
+_ISI_SNR = 10.0  # above it, detectors cancel the ISI, which then costs no more
+_FRACTION_NATS = 4.0  # that a fraction of a sample must gain in likelihood
 
 
 class Acquisition(NamedTuple):
@@ -38,7 +39,8 @@ class Acquisition(NamedTuple):
     """On the receiver's tap 0."""
     first_path: float
     phase: float
-    """The fraction of a sample by which the signal is best sampled later."""
+    """The fraction of a sample by which the signal is best sampled later: the `start`'s, or under a roll-off the
+    strongest path's."""
     cfo: float
     """In radians a sample."""
     dc: Array
@@ -101,90 +103,85 @@ class Acquirer:
         detections, trials = np.ogrid[: len(views), : views.shape[1]]
         return views[detections, trials, :, starts + self.taps - 1]
 
-    def _whole_starts(self, segments: Array, dc_tones: Array, latest: Array) -> Array:
-        """The mean of the posterior, among the starts that keep the strongest path within the taps.
+    def _trial_starts(self, near: Array | None) -> Array:
+        """(detections or 1, trials): whole starts that keep the strongest path within the taps.
+
+        With many taps they are first spread over all of those, and then lie `near` the best one.
+        """
+        first = self._origin - self.taps
+        count = min(self.taps + 2, max(_MOST_STARTS, math.isqrt(2 * self.taps) + 2))
+        if near is None:
+            return np.rint(np.linspace(first, self._origin + 1, count)).astype(int)[None]
+        return np.clip(near - count // 2, first, self._origin + 2 - count) + np.arange(count)
+
+    def _whole_starts(self, segments: Array, dc_tones: Array, starts: Array, latest: Array) -> Array:
+        """(detections, 1): the mean of the posterior over these `starts`.
 
         Where several starts hold all taps that can be seen, it thus leaves room on both sides for one that is in a
-        fade. Their costs differ by chance, by about the root of the number of taps. A start also costs the energy
-        that it loses: with the samples beyond the `latest`, and with intersymbol interference (ISI) beyond the guard.
+        fade. Their costs differ by chance, by about the root of the number of taps. Beside its residual, a start loses
+        the frame's samples beyond the `latest`, and causes intersymbol interference (ISI) beyond the guard.
         """
-        starts = self._origin + np.arange(-self.taps, 2)
-        windows = self._windows(segments, starts[None])
-        costs = self._model.costs(windows, dc_tones[:, None])
-        best = costs.argmin(axis=1)
-        fit = self._model.fit(windows[np.arange(len(best)), best], dc_tones)
+        windows = self._windows(segments, starts)
+        residuals = self._model.residuals(windows, dc_tones[:, None])
+        best = np.arange(len(windows)), residuals.argmin(axis=1)
+        fit = self._model.fit(windows[best], dc_tones)
         snrs = (np.abs(fit.taps) ** 2 / fit.noise[..., None]).sum(axis=1)
-        taps = np.arange(self.taps) + (starts[best, None] - starts)[..., None]
-        lost = 2 * np.maximum(np.minimum(taps, self.taps - 1) - self.grid.guard, 0) / self.grid.delay_bins
-        lost += np.maximum(starts - latest[:, None], 0)[..., None] / self.samples
-        costs += self.preamble.length * np.log1p(inner(lost, snrs[:, None]))
-        return np.rint(scipy.special.softmax(-costs / self.taps**0.5, axis=1) @ starts).astype(int)
+        snr = snrs.sum(axis=1, keepdims=True)
+        taps = np.arange(self.taps) + (np.broadcast_to(starts, residuals.shape)[best][:, None] - starts)[..., None]
+        isi = 2 * np.maximum(np.minimum(taps, self.taps - 1) - self.grid.guard, 0) / self.grid.delay_bins
+        residuals += inner(isi, snrs[:, None]) / (1 + snr / _ISI_SNR)
+        residuals += snr * np.maximum(starts - latest, 0) / self.samples
+        costs = fit.noise.shape[1] * self.preamble.length * np.log(residuals)
+        posterior = scipy.special.softmax(-costs / self.taps**0.5, axis=1)
+        return np.rint(inner(posterior, starts)).astype(int)[:, None]
 
     def _best(self, steps: Array, windows: Array, dc_tones: Array) -> Array:
         """Of each detection, between the `steps` of its trials."""
         return steps[0] + refined_peaks(-self._model.residuals(windows, dc_tones)) * (steps[1] - steps[0])
 
-    def _first_path(self, fit: Fit) -> float:
-        """Its tap. Paths lie between the taps, unless whole taps explain them as simply."""
-        taps = fit.taps / np.sqrt(fit.noise / self.preamble.length)[:, None]
-        least = 1 + (2 * _SIGNIFICANT + math.log(self.taps)) / len(taps) ** 0.5
-        taps /= max(_WEAKEST_PATH / least * energies(taps).mean(), 1) ** 0.5
-        paths = learn_components(np.vstack([taps.real, taps.imag]) * 2**0.5)
-        whole = np.flatnonzero((np.abs(taps) ** 2).mean(axis=0) > least)
-        clear = paths.delays[paths.powers > least]
-        delays = whole if clear.size > 1 and whole.size <= 1.5 * paths.delays.size else clear
-        return float(delays.min() if delays.size else energies(taps.T).argmax())
-
-    def _strongest_paths(self, oversampled: Array, cfos: Array) -> Array:
-        """Their times after the `_origin`, where the pulse's autocorrelation fits the preamble's correlation best."""
-        lags = np.arange(-4, 5)
-        segments = self._sampled(oversampled, cfos, np.zeros((len(cfos), 1)))[:, 0]
-        views = sliding_window_view(segments, self.preamble.length, axis=-1)[:, :, self._origin + lags]
-        times = np.linspace(-1, 1, 33)
-        shapes = self.grid.pulse.correlation(lags[:, None] - times)
-        powers = (np.abs(views @ self.preamble.chirps.conj() @ shapes) ** 2).sum(axis=1) / energies(shapes.T)
-        return times[0] + refined_peaks(powers) * (times[1] - times[0])
-
-    def _chirps_agree(self, windows: Array, noise: Array) -> Array:
-        """Whether the taps of the up-chirps and of the down-chirps correlate, or the model leaves almost nothing."""
-        edge = [2 * self.preamble.periods[0] - self.taps // 2]
-        windows = windows / np.sqrt(noise)[..., None]
-        halves = zip(np.split(windows, edge, -1), np.split(self._model.copies, edge, -1), strict=True)
-        up, down = ((heard @ sent.conj().T / sent.shape[1]).reshape(len(heard), -1) for heard, sent in halves)
-        is_explained = energies(windows).mean(axis=-1) > 20 * self.preamble.length
-        return is_explained | (4 * inner(up, down).real > energies(up) + energies(down))
-
-    def _refined(self, oversampled: Array, detections: list[Detection], latest: float) -> list[Acquisition]:
+    def _maximised(self, oversampled: Array, cfos: Array, latest: Array) -> tuple[Array, Array, Array]:
+        """The CFOs; and the whole starts and their fractions, as columns."""
         length = self.preamble.length
-        origins, cfos, _ = np.transpose(detections)
-        origins = origins - self._origin
-        fractions = np.zeros((len(origins), 1))
+        fractions = np.zeros((len(cfos), 1))
+        starts: Any = None
         for steps in _ROUNDS:
             segments = self._sampled(oversampled, cfos, fractions)
+            dc_tones = tones(-cfos, length)
             if steps is not _ROUNDS[-1]:
-                starts = self._whole_starts(segments, tones(-cfos, length), latest - origins - fractions[:, 0])[:, None]
+                starts = self._whole_starts(segments, dc_tones, self._trial_starts(starts), latest - fractions)
             turns = tones(-2 * np.pi / length * steps, length)
             trials = self._windows(segments, starts) * turns[:, None]
-            cfos = cfos + 2 * np.pi / length * self._best(steps, trials, tones(-cfos, length)[:, None] * turns)
-            dc_tones = tones(-cfos, length)[:, None]
+            cfos = cfos + 2 * np.pi / length * self._best(steps, trials, dc_tones[:, None] * turns)
             trials = self._windows(self._sampled(oversampled, cfos, fractions + steps), starts)
-            fractions = fractions + self._best(steps, trials, dc_tones)[:, None]
-        # Whole samples need no interpolation, and leave paths on their taps.
+            fractions = fractions + self._best(steps, trials, tones(-cfos, length)[:, None])[:, None]
+        return cfos, starts, fractions
+
+    def _acquisitions(self, oversampled: Array, detections: list[Detection], latest: float) -> list[Acquisition]:
+        """Whole samples need no interpolation, and leave paths on their taps. So a fraction must be significant."""
+        preamble = self.preamble
+        origins, cfos, _ = np.transpose(detections)
+        origins = origins - self._origin
+        cfos, starts, fractions = self._maximised(oversampled, cfos, latest - origins[:, None])
         choices = np.hstack([np.rint(fractions), fractions])
-        trials = self._windows(self._sampled(oversampled, cfos, choices), starts)
-        costs = self._model.costs(trials, dc_tones)
-        best = np.arange(len(costs)), (costs[:, 1] < costs[:, 0] - _SIGNIFICANT).astype(int)
-        windows = trials[best]
+        segments = self._sampled(oversampled, cfos, choices)
+        trials = self._windows(segments, starts)
+        dc_tones = tones(-cfos, preamble.length)
+        costs = self._model.costs(trials, dc_tones[:, None])
+        best = np.arange(len(costs)), (costs[:, 1] < costs[:, 0] - _FRACTION_NATS).astype(int)
         starts = starts[:, 0] + choices[best]
-        dc_tones = dc_tones[:, 0] * np.exp(-1j * cfos * (starts + self.taps - 1))[:, None]
-        fit = self._model.fit(windows, dc_tones)
-        windows = windows - fit.dc[..., None] * dc_tones[:, None]
-        first_paths = starts + [self._first_path(Fit(*each)) for each in zip(*fit, strict=True)]
-        phases = self._strongest_paths(oversampled, cfos) if self.grid.rolloff else starts
-        likelihoods = length * np.log(energies(windows) + 1e-60).sum(axis=1) - costs[best]
-        is_sure = self._chirps_agree(windows, fit.noise)
+        dc_tones = dc_tones * np.exp(-1j * cfos * (starts + self.taps - 1))[:, None]
+        taps, dc, noise = self._model.fit(trials[best], dc_tones)
+        windows = trials[best] - dc[..., None] * dc_tones[:, None]
+        deviations = np.sqrt(noise)[..., None]
+        first_paths = starts + [first_path(each) for each in taps / deviations * preamble.length**0.5]
+        phases = starts
+        if self.grid.rolloff:
+            unmoved = self._sampled(oversampled, cfos, 0 * fractions)[:, 0]
+            phases = strongest_paths(unmoved, self._origin, preamble, self.grid.pulse)
         times = origins + starts, origins + first_paths, phases - np.rint(phases)
-        return list(map(Acquisition, *times, cfos, fit.dc, fit.noise, is_sure, likelihoods))
+        is_sure = chirps_agree(windows / deviations, self._model.copies, preamble)
+        likelihoods = preamble.length * np.log(energies(windows) + 1e-60).sum(axis=1) - costs[best]
+        return list(map(Acquisition, *times, cfos, dc, noise, is_sure, likelihoods))
 
     def acquire(
         self, signals: Array, rivals: list[list[Detection]], latest: float, halves: Array | None = None
@@ -195,11 +192,11 @@ class Acquirer:
         a receiver has them. Else they are interpolated, which a Doppler spoils at the band's edge.
         """
         pairs = [(index, each) for index, own in enumerate(rivals) for each in _strongest(own)]
-        step = max(_BATCH_SAMPLES // (self.preamble.length * (self.taps + 16) * signals.shape[1]), 1)
+        step = max(_BATCH_SAMPLES // (self.preamble.length * 2 * _MOST_STARTS * signals.shape[1]), 1)
         found: list[list[Acquisition]] = [[] for _ in rivals]
         for batch in (pairs[first : first + step] for first in range(0, len(pairs), step)):
             segments = [self._oversampled(signals[i], None if halves is None else halves[i], each) for i, each in batch]
-            refined = self._refined(np.array(segments), [each for _, each in batch], latest)
+            refined = self._acquisitions(np.array(segments), [each for _, each in batch], latest)
             for (index, _), acquisition in zip(batch, refined, strict=True):
                 found[index].append(acquisition)
         return [max(own, key=lambda each: each.likelihood, default=None) for own in found]

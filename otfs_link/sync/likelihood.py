@@ -68,10 +68,12 @@ class PreambleModel:
         changes = legendre.legvander(np.linspace(-1, 1, length), orders[-1]) * sizes / taps**0.5
         changes = changes[:, sizes**2 > _LEFT_OUT * (2 * orders + 1)]
         columns = (self.copies.T[:, :, None] * changes[:, None]).reshape(length, -1)
-        directions, sizes, mixes = np.linalg.svd(columns, full_matrices=False)
-        self._projection = directions.conj()
-        self._mean_taps = mixes.conj().reshape(len(mixes), taps, -1) @ changes.mean(axis=0) / sizes[:, None]
-        powers = np.outer(sizes**2, _SNRS)
+        strengths, mixes = np.linalg.eigh(columns.conj().T @ columns)
+        is_kept = strengths > strengths[-1] / _SNRS[-1]
+        mixes = mixes[:, is_kept] / np.sqrt(strengths[is_kept])
+        self._projection = (columns @ mixes).conj()
+        self._mean_taps = mixes.T.reshape(mixes.shape[1], taps, -1) @ changes.mean(axis=0)
+        powers = np.outer(strengths[is_kept], _SNRS)
         self._shares = powers / (1 + powers)
         self._log_determinants = np.log1p(powers).sum(axis=0)
 
