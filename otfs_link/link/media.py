@@ -70,9 +70,10 @@ def _with_paths(channels: ChannelBatch, change: Callable[[slice, Stacked], Stack
     return replace(channels, realisation=changed[0].paths, stacked=changed[0])
 
 
-def _first_delays(channels: ChannelBatch) -> Array:
-    runs = _runs_of_paths(channels)
-    return np.hstack([np.broadcast_to(paths.delays, paths.dopplers.shape).min(axis=1) for _, paths in runs])
+def _delay_ranges(channels: ChannelBatch) -> Array:
+    """(2, frames): each one's first delay and its last."""
+    delays = [np.broadcast_to(paths.delays, paths.dopplers.shape) for _, paths in _runs_of_paths(channels)]
+    return np.hstack([[each.min(axis=1), each.max(axis=1)] for each in delays])
 
 
 def _mean_dopplers(paths: Stacked) -> Array:
@@ -108,7 +109,7 @@ class BurstMedium:
         means = np.hstack([_mean_dopplers(paths) for _, paths in _runs_of_paths(channels)])
         self._cfos = (means + radios.offsets.dopplers[:, 0]) * self._bin_rate
         moves = not (has_own_lead or radios.grid.rolloff)
-        self._lags = radios.timings + _first_delays(channels) % 1 * moves
+        self._lags = radios.timings + _delay_ranges(channels)[0] % 1 * moves
 
         def centred(frames: slice, paths: Stacked) -> Stacked:
             delays = snap_delays(paths.delays - paths.delays.min(axis=-1, keepdims=True) % 1 * moves)
@@ -144,7 +145,7 @@ class BurstMedium:
         if not self.radios.grid.rolloff:
             return _Sampling(self._channels, arrival, lags)
         last_tap = min(taps - 1, self.radios.grid.highest_tap)
-        wholes = np.rint(lags) - (last_tap - self._channels.last_tap) // 2
+        wholes = np.rint(lags + _delay_ranges(self._channels).mean(axis=0) - last_tap / 2)
 
         def delayed(frames: slice, paths: Stacked) -> Stacked:
             return paths._replace(delays=np.clip(paths.delays + (lags - wholes)[frames, None], 0, last_tap))
@@ -152,11 +153,12 @@ class BurstMedium:
         channels = replace(_with_paths(self._channels, delayed), last_tap=last_tap)
         return _Sampling(channels, self._through(channels), wholes)
 
-    def _with_offsets(self, signal: Burst, lags: Array) -> Burst:
-        turns = tones(self._cfos, signal.serial.shape[-1])[:, None]
-        return replace(signal, serial=advanced(signal.serial, -lags[:, None]) * turns)
+    def _received(self, sampling: _Sampling, noise: Array | float = 0.0) -> Burst:
+        """With the offsets of time and frequency."""
+        serial = advanced(sampling.arrival.serial + noise, -sampling.lags[:, None])
+        return replace(sampling.arrival, serial=serial * tones(self._cfos, serial.shape[-1])[:, None])
 
-    def _with_noise(self, arrival: Burst, variance: float) -> Burst:
+    def _noise_for(self, arrival: Burst, variance: float) -> Array:
         """White noise is the same before the offsets and after. Before, each frame meets what other receivers' do."""
         layout = arrival.layout
         shape = *arrival.serial.shape[:2], layout.geometry.rows, 2, layout.width
@@ -164,22 +166,23 @@ class BurstMedium:
         noise = self._noise.around(arrival.serial.shape[-1], variance, arrival.scale)
         frames = self._noise.add(Signal(layout, zeros(shape), arrival.scale, guards), variance).serial
         noise[..., self._sync.preamble.samples : self._sync.samples] = frames
-        return replace(arrival, serial=arrival.serial + noise)
+        return noise
 
     def _sampling_phases(self, arrival: Burst, variance: float) -> Array:
-        """What the receiver finds on its free-running clock, which samples the sinc pulse at twice the link's rate."""
-        _, arrival, lags = self._sampled(arrival, self._lags, self._sync.taps + _FREE_RUNNING_TAPS)
-        noisy = self._with_noise(arrival, variance)
+        """What the receiver finds on its free-running clock, which runs at twice the link's rate."""
+        taps = self._sync.taps + _FREE_RUNNING_TAPS
+        even, odd = (self._sampled(arrival, self._lags - later, taps) for later in (0, 0.5))
+        noise = self._noise_for(even.arrival, variance)
+        between = advanced(noise, (odd.lags - even.lags + 0.5)[:, None])
         turns = np.exp(0.5j * self._cfos).astype(np.complex64)[:, None, None]
-        halves = None if self.radios.grid.rolloff else self._with_offsets(noisy, lags - 0.5).serial * turns
-        return self._sync.find(self._with_offsets(noisy, lags), halves).phases
+        return self._sync.find(self._received(even, noise), self._received(odd, between).serial * turns).phases
 
     def noisy(self, arrival: Burst, variance: float) -> Burst:
         """The receiver's samples. The methods below describe the latest of these."""
         is_between = (self._lags % 1 != 0) | bool(self.radios.grid.rolloff)
         lags = self._lags - (is_between * self._sampling_phases(arrival, variance) if is_between.any() else 0)
         self._sampling = self._sampled(arrival, lags, self._sync.taps)
-        return self._with_offsets(self._with_noise(self._sampling.arrival, variance), self._sampling.lags)
+        return self._received(self._sampling, self._noise_for(self._sampling.arrival, variance))
 
     def channels(self, heard: Heard) -> ChannelBatch:
         """The true channels, as the frames meet them that the receiver has cut out and rotated back."""
@@ -194,16 +197,15 @@ class BurstMedium:
 
     def unexplained(self, timings: Timings, channels: ChannelBatch) -> Array:
         """(frames,): the power that falls outside the taps of those `channels`, which perfect CSI counts as noise."""
-        _, arrival, lags = self._sampling
-        layout = arrival.layout
+        layout = self._sent.layout
         frames = np.ascontiguousarray(self._sent.serial[..., self._sync.preamble.samples :])
         modelled = channels.apply(Signal.of_serial(layout, frames, self._sent.scale), with_guards=False)
-        heard = self._sync.cut(self._with_offsets(arrival, lags), timings).blocks_in(modelled.scale, slice(None))
+        heard = self._sync.cut(self._received(self._sampling), timings).blocks_in(modelled.scale, slice(None))
         return row_energies(heard, modelled.blocks).sum(axis=2).mean(axis=1) * modelled.scale**2 / layout.grid.samples
 
     def errors(self, timings: Timings) -> tuple[Array, Array]:
         """Of each frame's start in samples, and of its frequency in hertz. They are 0 where it was missed."""
         channels, _, lags = self._sampling
         hertz = self.radios.grid.sample_rate_hz / (2 * math.pi)
-        late = timings.first_paths - _first_delays(channels) - lags
+        late = timings.first_paths - _delay_ranges(channels)[0] - lags
         return late * timings.found, np.angle(np.exp(1j * (timings.cfos - self._cfos))) * hertz * timings.found

@@ -146,22 +146,23 @@ class Scanner:
                 self._clock = clock
         return best
 
-    def _capture(self, rivals: list[Detection], phase: float = 0.0) -> _Capture:
-        """The samples are taken later by the `phase`."""
+    def _capture(self, rivals: list[Detection], phase: float | None = None) -> _Capture:
+        """The samples are taken later by the `phase`. Without one, the acquisition also gets those between them."""
         sync = self._sync
         source = self._source
         first = rivals[0].start - _MARGIN
         size = scipy.fft.next_fast_len(sync.samples + sync.preamble.length + 2 * _MARGIN)
         centre = max(rivals, key=lambda each: each.score).cfo
-        samples, units = source.read(first + phase, size, centre)
+        origin = first + (phase or 0)
+        samples, units = source.read(origin, size, centre)
         halves = None
-        if source.step != 1 and not source.pulse.rolloff:
-            later, own_units = source.read(first + phase + 0.5, size, centre)
+        if source.step != 1 and phase is None:
+            later, own_units = source.read(first + 0.5, size, centre)
             halves = later[None] * (own_units / units).astype(np.float32)[:, None]
         rivals = [each._replace(start=each.start - first) for each in rivals]
         (acquisition,) = sync.acquirer.acquire(samples[None], [rivals], source.length - sync.samples - first, halves)
         assert acquisition is not None
-        return _Capture(first + phase, samples, units, acquisition)
+        return _Capture(origin, samples, units, acquisition)
 
     def _found(self, rivals: list[Detection]) -> Found | None:
         """None if it is no frame after all, or one that is cut off. Its echoes may be. A doubtful one must decode.
@@ -169,7 +170,7 @@ class Scanner:
         A recording above the link's rate is sampled again at the best phase, which is exact, as interpolation is not.
         """
         capture = self._capture(rivals)
-        if self._source.step != 1 and capture.acquisition.phase:
+        if self._source.step != 1:
             capture = self._capture(rivals, capture.acquisition.phase)
         acquisition = capture.acquisition
         first_path = capture.origin + acquisition.first_path

@@ -17,7 +17,7 @@ from otfs_jit import Array
 from otfs_link.dsp.peaks import refined_peaks
 from otfs_link.dsp.resampling import advanced, interpolated, tones, window
 from otfs_link.sync.likelihood import PreambleModel, energies, inner
-from otfs_link.sync.paths import chirps_agree, first_path, strongest_paths
+from otfs_link.sync.paths import chirps_agree, first_path
 from otfs_link.sync.search import Detection
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.preamble import Preamble
@@ -39,8 +39,8 @@ class Acquisition(NamedTuple):
     """On the receiver's tap 0."""
     first_path: float
     phase: float
-    """The fraction of a sample by which the signal is best sampled later: the `start`'s, or under a roll-off the
-    strongest path's."""
+    """The fraction of a sample by which the signal is best sampled later: the `start`'s, or under a roll-off that
+    with the most energy."""
     cfo: float
     """In radians a sample."""
     dc: Array
@@ -56,6 +56,11 @@ def _strongest(rivals: list[Detection]) -> list[Detection]:
     """Those worth refining. Where a fade leaves one chirp alone, dozens of frequencies score almost alike."""
     ranked = sorted(rivals, key=lambda each: -each.score)[:_MOST_RIVALS]
     return [each for each in ranked if 2 * each.score > ranked[0].score]
+
+
+def _peak(steps: Array, values: Array) -> Array:
+    """Where the `values` (detections, steps) are highest, between the `steps`."""
+    return steps[0] + refined_peaks(values) * (steps[1] - steps[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +83,7 @@ class Acquirer:
     @property
     def _origin(self) -> int:
         """The sample of a segment at which the preamble begins on its strongest path."""
-        return _TAPER + self.taps + 4
+        return _TAPER + self.taps + 2
 
     def _oversampled(self, samples: Array, halves: Array | None, detection: Detection) -> Array:
         """A segment at twice the rate, which short filters interpolate exactly."""
@@ -135,10 +140,6 @@ class Acquirer:
         posterior = scipy.special.softmax(-costs / self.taps**0.5, axis=1)
         return np.rint(inner(posterior, starts)).astype(int)[:, None]
 
-    def _best(self, steps: Array, windows: Array, dc_tones: Array) -> Array:
-        """Of each detection, between the `steps` of its trials."""
-        return steps[0] + refined_peaks(-self._model.residuals(windows, dc_tones)) * (steps[1] - steps[0])
-
     def _maximised(self, oversampled: Array, cfos: Array, latest: Array) -> tuple[Array, Array, Array]:
         """The CFOs; and the whole starts and their fractions, as columns."""
         length = self.preamble.length
@@ -151,10 +152,17 @@ class Acquirer:
                 starts = self._whole_starts(segments, dc_tones, self._trial_starts(starts), latest - fractions)
             turns = tones(-2 * np.pi / length * steps, length)
             trials = self._windows(segments, starts) * turns[:, None]
-            cfos = cfos + 2 * np.pi / length * self._best(steps, trials, dc_tones[:, None] * turns)
+            cfos = cfos + 2 * np.pi / length * _peak(steps, -self._model.residuals(trials, dc_tones[:, None] * turns))
             trials = self._windows(self._sampled(oversampled, cfos, fractions + steps), starts)
-            fractions = fractions + self._best(steps, trials, tones(-cfos, length)[:, None])[:, None]
+            fractions += _peak(steps, -self._model.residuals(trials, tones(-cfos, length)[:, None]))[:, None]
         return cfos, starts, fractions
+
+    def _strongest_phases(self, oversampled: Array, cfos: Array, starts: Array, fractions: Array) -> Array:
+        """The further fractions at which the taps hold the most energy. Under a roll-off that depends on the phase."""
+        steps = _ROUNDS[0] / 2
+        trials = self._windows(self._sampled(oversampled, cfos, fractions + steps), starts)
+        fit = self._model.fit(trials, tones(-cfos, self.preamble.length)[:, None])
+        return _peak(steps, (energies(fit.taps) / fit.noise.min(axis=1, keepdims=True)).sum(axis=-1))
 
     def _acquisitions(self, oversampled: Array, detections: list[Detection], latest: float) -> list[Acquisition]:
         """Whole samples need no interpolation, and leave paths on their taps. So a fraction must be significant."""
@@ -168,16 +176,15 @@ class Acquirer:
         dc_tones = tones(-cfos, preamble.length)
         costs = self._model.costs(trials, dc_tones[:, None])
         best = np.arange(len(costs)), (costs[:, 1] < costs[:, 0] - _FRACTION_NATS).astype(int)
+        phases = choices[best]
+        if self.grid.rolloff:
+            phases = phases + self._strongest_phases(oversampled, cfos, starts, phases[:, None])
         starts = starts[:, 0] + choices[best]
         dc_tones = dc_tones * np.exp(-1j * cfos * (starts + self.taps - 1))[:, None]
         taps, dc, noise = self._model.fit(trials[best], dc_tones)
         windows = trials[best] - dc[..., None] * dc_tones[:, None]
         deviations = np.sqrt(noise)[..., None]
         first_paths = starts + [first_path(each) for each in taps / deviations * preamble.length**0.5]
-        phases = starts
-        if self.grid.rolloff:
-            unmoved = self._sampled(oversampled, cfos, 0 * fractions)[:, 0]
-            phases = strongest_paths(unmoved, self._origin, preamble, self.grid.pulse)
         times = origins + starts, origins + first_paths, phases - np.rint(phases)
         is_sure = chirps_agree(windows / deviations, self._model.copies, preamble)
         likelihoods = preamble.length * np.log(energies(windows) + 1e-60).sum(axis=1) - costs[best]

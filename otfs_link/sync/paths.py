@@ -3,11 +3,8 @@
 import math
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from otfs_jit import Array
-from otfs_link.dsp.peaks import refined_peaks
-from otfs_link.dsp.pulses import Pulse
 from otfs_link.estimation.delay_profile import learn_components
 from otfs_link.sync.likelihood import energies, inner
 from otfs_link.waveform.preamble import Preamble
@@ -29,19 +26,6 @@ def first_path(taps: Array) -> float:
     clear = paths.delays[paths.powers > least]
     delays = whole if clear.size > 1 and whole.size <= 1.5 * paths.delays.size else clear
     return float(delays.min() if delays.size else energies(taps.T).argmax())
-
-
-def strongest_paths(segments: Array, near: int, preamble: Preamble, pulse: Pulse) -> Array:
-    """Their delays after the sample `near` of `segments` (count, antennas, any) without a CFO.
-
-    There the pulse's autocorrelation fits the correlation with the preamble best, even where the samples are aliased.
-    """
-    lags = np.arange(-4, 5)
-    correlations = sliding_window_view(segments, preamble.length, axis=-1)[:, :, near + lags] @ preamble.chirps.conj()
-    delays = np.linspace(-1, 1, 33)
-    shapes = pulse.correlation(lags[:, None] - delays)
-    powers = (np.abs(correlations @ shapes) ** 2).sum(axis=1) / energies(shapes.T)
-    return delays[0] + refined_peaks(powers) * (delays[1] - delays[0])
 
 
 def chirps_agree(windows: Array, copies: Array, preamble: Preamble) -> Array:

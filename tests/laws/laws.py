@@ -143,7 +143,7 @@ def soft_turbo_has_no_floor(bench):
 
     - The Rake, `mpa`, `single-tap` and `ofdm` leave interference that no SNR removes, and so do an estimate and a
       radio's distortion.
-    - A linear filter cannot part more layers than it has antennas.
+    - A linear filter cannot part more layers than it has antennas, nor those on a line of sight alone.
     - Under a prefix, a channel whose strongest path changes has a few null directions. A waveform that spreads its
       symbols shares them out, which bounds their SINR at about the frame's length. That suffices for a few bits.
     """
@@ -151,12 +151,16 @@ def soft_turbo_has_no_floor(bench):
         return
     antennas, sent = bench.study.antennas, bench.transmitter
     has_nulls = sent.layout.geometry.preceded_by != "nothing" and sent.bits_per_sample > 3 * antennas.transmit
-    if _decodes(bench) and not _outlasts_the_channel(bench) and antennas.receive >= antennas.transmit and not has_nulls:
+    parts_layers = antennas.transmit == 1 or (antennas.receive >= antennas.transmit and bench.study.channel.fades)
+    if _decodes(bench) and not _outlasts_the_channel(bench) and parts_layers and not has_nulls:
         yield bench.breach(("soft-turbo", HIGHEST_SNR_DB), ("outage", HIGHEST_SNR_DB - 30), is_floor=True)
 
 
 def the_true_channel_is_no_worse_than_an_estimate(bench):
-    """With a code: without one, the frame that needs no pilots has more symbols that may fail."""
+    """With a code: without one, the frame that needs no pilots has more symbols that may fail. Pilots also leave fewer
+    unknowns, which helps where layers outnumber the antennas, or delays pass the guard."""
+    if bench.study.antennas.receive < bench.study.antennas.transmit or bench.transmitter.layout.grid.last_tap:
+        return
     estimated = bench.variant({"csi": "estimated"}) if "outage" in bench.receivers else bench
     true = bench if "outage" in bench.receivers else bench.variant({"csi": "perfect"})
     for snr in bench.snrs[::2] if true and estimated and _decodes(true) else ():

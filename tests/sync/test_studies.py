@@ -128,6 +128,17 @@ def test_a_delay_meets_the_closed_form_whichever_table_states_it(pulse, delay, o
     assert point["bit_errors"] == pytest.approx(expected, abs=SIGMAS * expected**0.5)
 
 
+def test_under_a_roll_off_two_adjacent_paths_are_sampled_on_their_taps():
+    """Halfway between them lies a higher peak, which has less energy."""
+    paths = [
+        {"gain": gain, "delay_samples": delay, "doppler_bins": 0} for gain, delay in (([0.7, 0], 0), ([0, 0.7], 1))
+    ]
+    receiver = {"kind": "lmmse", "waveform": "oddm"} | SYNC
+    study = study_of(receiver, channel={"paths": paths}, radio={"timing_offset_samples": 0.4})
+    for channel in ol.draw_frames(study, range(4), snr_db=30).channels:
+        assert np.sum(np.abs(channel.a[..., 100]) ** 2) == pytest.approx(0.98, abs=0.005)
+
+
 def test_a_channel_of_many_equal_taps_is_found():
     """No single tap stands out of the others' side lobes."""
     channel = {
