@@ -25,7 +25,6 @@ from otfs_link.waveform.preamble import Preamble
 
 _FALSE_ALARMS = 1e-12  # for each sample of noise
 _CHECK_SHARE = 0.1  # candidates in as many samples of noise as `detect` has cells
-_LOOKED_AT = 1e-4  # the share of one chirp's scores in noise for which the other's are looked at
 _MOST_TAPS = 8  # that `detect` adds up
 _BLOCK = 4096
 _BLOCKS_AT_ONCE = 16
@@ -69,7 +68,7 @@ def _median(values: Array) -> Array:
 
 
 def dc_offset(samples: Array) -> Array:
-    """(..., 1): the median of the means of up to 32 pieces, which a burst of any strength does not move."""
+    """(..., 1): the median of the means of up to 32 pieces, which a strong burst does not move."""
     pieces = min(samples.shape[-1], 32)
     size = samples.shape[-1] // pieces
     means = samples[..., : size * pieces].reshape(*samples.shape[:-1], pieces, size) @ np.ones(size, np.float32) / size
@@ -127,9 +126,12 @@ class Search:
 
     @functools.cached_property
     def _chirp_thresholds(self) -> Array:
-        """For one tap and for all: those of one kind of chirp, and of both, with the other anywhere nearby."""
-        chances = np.array([_LOOKED_AT, _CHECK_SHARE / (self.cells * (4 * self.reach + 1))])
-        return self._thresholds(np.outer([1, 4 * self._group], [2, 4]), chances)
+        """For one tap and for all: those of one kind of chirp, and of both with the other anywhere nearby.
+
+        Where both pass together, one of them has at most the root of that chance.
+        """
+        chance = _CHECK_SHARE / (self.cells * (4 * self.reach + 1))
+        return self._thresholds(np.outer([1, 4 * self._group], [2, 4]), np.array([chance**0.5, chance]))
 
     @functools.cached_property
     def _tap_thresholds(self) -> Array:

@@ -132,7 +132,9 @@ def test_in_noise_a_chirps_score_has_the_distribution_behind_its_threshold():
     (_, scores), _ = search._chirp_scores(noise + 30)
     scores = scores[:: search.preamble.length + 1]  # those that share no sample
     assert stats.kstest(scores / 256, stats.beta(2, 254).cdf).pvalue > 2 * stats.norm.sf(SIGMAS)
-    assert stats.beta(2, 254).sf(search._chirp_thresholds[0, 0] / 256) == pytest.approx(1e-4)
+    assert stats.beta(2, 254).sf(search._chirp_thresholds[0, 0] / 256) == pytest.approx(
+        (0.1 / search.cells / (4 * search.reach + 1)) ** 0.5
+    )
 
 
 def test_the_preambles_likelihood_is_that_of_a_dense_covariance():
