@@ -49,9 +49,11 @@ class Trial:
 
     def __init__(self, scenario: Scenario, frames: Array, tilt: Tilt = PLAIN, transmission: int = 0) -> None:
         self._scenario = scenario
-        self._tilt = tilt
+        if (transport := scenario.tables.transport) and scenario.runs_on:
+            tilt = replace(tilt, starts_s=tuple(np.arange(transport.transmissions) * transport.round_trip_ms / 1e3))
+        self._tilt = tilt.for_frames(frames)
         self._streams = FrameStreams(scenario.seed, frames, transmission)
-        self._channels = scenario.draw_channels(self._streams, tilt)
+        self._channels = scenario.draw_channels(self._streams, self._tilt)
         self.weights = self._channels.weights
         self._noise = NoiseBatch(self._streams, scenario.tables.antennas.receive)
         self._media: dict[Any, Any] = {}
@@ -160,10 +162,8 @@ class Trial:
 
     def _retransmission(self, failed: Array) -> "Trial":
         stacked = self._channels.stacked
-        tilt = (
-            self._tilt if self._scenario.runs_on else replace(self._tilt, shares=stacked and stacked.shares).of(failed)
-        )
-        return Trial(self._scenario, self._streams.numbers[failed], tilt, self._streams.transmission + 1)
+        tilt = self._tilt if self._scenario.runs_on else replace(self._tilt, shares=stacked and stacked.shares)
+        return Trial(self._scenario, self._streams.numbers[failed], tilt.of(failed), self._streams.transmission + 1)
 
     def _count_errors(self, decisions: Decisions, outcomes: Array) -> None:
         transmitter = decisions.format

@@ -64,7 +64,7 @@ def test_a_line_of_sight_has_one_amplitude_everywhere(tilt):
 
 @pytest.mark.parametrize("correlation", [0, 0.8, 1])
 def test_tilted_draws_give_the_outage_of_two_correlated_branches(correlation):
-    found, level = many(FLAT, 20_000, 100.0, receive=2, correlation=correlation), 0.01
+    found, level = many(FLAT, 20_000, 400.0, receive=2, correlation=correlation), 0.01
     faded = np.sum(np.abs(found.stacked.gains) ** 2, axis=(1, 2, 3)) < level
     strong, weak = 1 + correlation, max(1 - correlation, 1e-12)
     if correlation:

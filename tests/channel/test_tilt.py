@@ -38,7 +38,7 @@ def test_the_modes_hold_the_energy_of_the_dense_channel(interpolation, copies):
 @pytest.mark.parametrize("receive", [1, 2])
 def test_many_paths_of_one_tap_fade_as_one_rayleigh_path(receive):
     channel, level = ol.Channel(delays_ns=[0], powers_db=[0], paths_per_tap=64), 1e-3
-    found = many(channel, 6000, Tilt(receive / level), receive=receive)
+    found = many(channel, 6000, Tilt(3 * receive / level), receive=receive)
     energies = np.sum(np.abs(found.stacked.gains.sum(axis=1)) ** 2, axis=(1, 2))
     assert_mean_is(found.weights * (energies < level), stats.gamma(receive).cdf(level))
 
@@ -47,7 +47,7 @@ def test_many_paths_of_one_tap_fade_as_one_rayleigh_path(receive):
 def test_a_line_of_sight_fades_as_rice_says(antennas):
     channel = ol.Channel(profile="tdl-d", delay_spread_ns=1, paths_per_tap=2)
     direct, level = placed(channel, GRID).source.profile.powers[0], 0.02
-    found = many(channel, 8000, Tilt(50.0 / antennas.get("receive", 1)), **antennas)
+    found = many(channel, 8000, Tilt(150.0 / antennas.get("receive", 1)), **antennas)
     energies = np.abs(found.stacked.gains[:, :, 0, 0].sum(axis=1)) ** 2
     scattered = (1 - direct) / 2
     expected = stats.ncx2(2, direct / scattered).cdf(level / scattered)
@@ -65,6 +65,14 @@ def test_a_retransmission_continues_the_mixture_and_keeps_the_weight_bounded():
     assert weights.max() <= 10 + 1e-9
     assert_mean_is(weights, 1)
     assert_mean_is(weights * (energies < level), stats.gamma(3).cdf(level))
+
+
+def test_late_frames_are_mostly_plain_and_keep_every_mean():
+    channel, count, level = ol.Channel(delays_ns=[0], powers_db=[0], paths_per_tap=1), 40_000, 1e-4
+    found = many(channel, count, Tilt(1 / level).for_frames(10**6 + np.arange(count)))
+    assert np.median(found.weights) > 1 and found.weights.max() < 2
+    assert_mean_is(found.weights, 1)
+    assert_mean_is(found.weights * (np.abs(found.stacked.gains.ravel()) ** 2 < level), -np.expm1(-level))
 
 
 def test_a_channel_of_too_many_modes_is_drawn_plainly():

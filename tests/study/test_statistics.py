@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import otfs_link as ol
-from otfs_link.channel.models.tilt import Tilt
+from otfs_link.channel.models.tilt import Tilt, tilted
 from otfs_link.link.trial import RECORD
 from otfs_link.report.results import Results
 from otfs_link.report.stored import StoredStudy
@@ -15,7 +15,7 @@ from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.study.statistics.intervals import binomial_interval, weighted_interval
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.storage.curves import curves_of
-from otfs_link.study.storage.formats import Chunk
+from otfs_link.study.storage.formats import FORMAT, Chunk
 from otfs_link.study.storage.store import Notes, Store
 from tests.helpers import SIGMAS, agrees_with_rate, counts, frames, quick_run, scenario_of, small_study
 
@@ -112,7 +112,7 @@ def test_importance_sampling_agrees_with_plain_and_reaches_one_in_100_000():
     assert 5e-3 < tilted["fer"] < 2e-2 and agrees_with_rate(plain["frame_errors"], 8000, tilted["fer"])
     assert plain["ber_low"] < tilted["ber_high"] and tilted["ber_low"] < plain["ber_high"]
     assert 3e-6 < rare["fer"] < 3e-5 and rare["fer_low"] / rare["fer"] > 0.7 and rare["fer_high"] / rare["fer"] < 1.3
-    assert rare["frame_errors"] > 500
+    assert rare["effective_errors"] > 100
 
 
 @pytest.mark.slow
@@ -152,7 +152,8 @@ def test_failures_that_are_not_deep_fades_are_sampled_plainly():
     assert tilted["effective_errors"] == tilted["frame_errors"] == plain["frame_errors"] > 10
 
 
-def test_weights_that_degenerate_give_no_rate(tmp_path, monkeypatch):
+def test_weights_that_degenerate_give_no_rate_in_an_earlier_format(tmp_path, monkeypatch):
+    monkeypatch.setattr("otfs_link.study.storage.formats.FORMAT", 5)
     monkeypatch.setattr("otfs_link.study.running.tasks.tune_tilt", lambda *_: Tilt(1e5))
     with pytest.warns(ol.StudyWarning, match="no rate is shown"):
         results = quick_run(uncoded_ofdm(snr_db=70, sampling=IMPORTANCE, stop=frames(1000)), tmp_path)
@@ -160,6 +161,82 @@ def test_weights_that_degenerate_give_no_rate(tmp_path, monkeypatch):
     assert record["frame_errors"] > 100 and np.isnan([record[key] for key in ("fer", "fer_high", "ber")]).all()
     assert "no rate to be trusted" in str(results.compare(fer=1e-3)) and "nan" not in str(results)
     results.report(tmp_path / "report.html")
+
+
+DEEP = 1e-5
+
+
+def faded_point(seed, chance, stop, store_format=FORMAT, receiver="rake"):
+    """The row of a point whose frames meet one Rayleigh gain, and fail with a `chance` that depends on its energy."""
+    curve = curves_of(small_study(stop=stop, sampling=IMPORTANCE, receiver={"kind": receiver}))[0].curve
+    tally, rng, count = Tally(curve, 0), np.random.default_rng(seed), min(curve.stop["max_frames"], 10_000)
+    while not tally.finished:
+        tilt = Tilt(1 / DEEP).for_frames(tally.frames + np.arange(count))
+        plain = np.sqrt(rng.exponential(size=(count, 1, 1)))
+        gains, weights, _ = tilted(plain, np.ones(plain.shape), np.zeros(1), tilt, rng.random(count))
+        failed = rng.random(count) < chance(gains.ravel() ** 2)
+        tally.add(Chunk.of(tally.frames, 0, records_of(failed, weights))._replace(format=store_format))
+    return tally.record()
+
+
+def test_the_default_stop_goes_on_until_it_meets_a_floor():
+    """Deep fades alone give 1e-5, and within 2000 frames they would give it precisely."""
+    floor, runs = 3e-4, 5
+    rows = [faded_point(seed, lambda energy: (energy < DEEP) + floor, {}) for seed in range(runs)]
+    assert all(row["frames"] == 100_000 and row["fer_low"] > 2 * DEEP for row in rows)
+    rates = [row["fer"] for row in rows]
+    # The frames are mostly plain, so the variance is under three times that of plain ones.
+    assert np.mean(rates) == pytest.approx(floor + DEEP, abs=SIGMAS * np.sqrt(3 * floor / (runs * 100_000)))
+
+
+@pytest.mark.parametrize(
+    ("store_format", "receiver", "least", "most"),
+    [(FORMAT, "rake", 30_000, 30_200), (FORMAT, "outage", 30, 5000), (5, "rake", 30, 5000)],
+)
+def test_a_limit_and_an_earlier_format_look_for_no_floor(store_format, receiver, least, most):
+    assert least <= faded_point(0, lambda energy: energy < DEEP, {}, store_format, receiver)["frames"] <= most
+
+
+@pytest.mark.parametrize(
+    ("heaviest", "max_frames", "unseen"),
+    [(0.005, 10_000, 0.005), (0.005, 20_000, 0.015), (0.1, 10_000, 2.5), (1, 10_000, 10)],
+)
+def test_the_upper_end_allows_for_a_heavy_failure_that_was_not_drawn(heaviest, max_frames, unseen):
+    """It is Fay and Feuer's gamma interval. The unseen failure is heavier before the last frame, and where one
+    frame carries much of the rate."""
+    count, weights = 10_000, np.append(heaviest, np.full(100, 0.001))
+    records = records_of(np.arange(count) < weights.size, np.resize(weights, count))
+    tally = Tally(curves_of(small_study(stop=frames(max_frames), sampling=IMPORTANCE))[0].curve, 0)
+    tally.add(Chunk.of(0, 0, records))
+    mean, variance = weights.sum() + unseen, weights @ weights + unseen**2
+    expected = stats.gamma(mean**2 / variance, scale=variance / mean).ppf(0.975) / count
+    assert tally.record()["fer_high"] == pytest.approx(expected, rel=0.005)
+
+
+def test_the_tilt_fades_every_transmission_of_a_channel_that_runs_on():
+    """After the round trip of 8 ms, the paths add up to nearly another gain."""
+    study = small_study(
+        frame={"delay_bins": 16, "doppler_bins": 4, "guard": 0, "qam": 4}, receiver={"kind": "outage"},
+        channel=ONE_PATH | {"paths_per_tap": 16, "max_doppler_hz": 100}, transport={"rate": 0.5, "transmissions": 2},
+    )  # fmt: skip
+    (plain,) = quick_run(study.vary({"snr_db": 8, "stop": frames(10_000)}))
+    common, rare = quick_run(study.vary({"snr_db": [8, 25], "stop": frames(2000), "sampling": IMPORTANCE}))
+    tolerance = SIGMAS * np.hypot(*(row["fer"] / np.sqrt(row["effective_errors"]) for row in (plain, common)))
+    assert abs(common["fer"] - plain["fer"]) < tolerance < 0.7 * plain["fer"]
+    assert 0 < rare["fer"] < 1e-5 and rare["fer_high"] < 1.5 * rare["fer"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*weights dominate")
+def test_the_uncoded_rakes_failures_outside_deep_fades_are_counted():
+    study = small_study(
+        snr_db=25, frame={"delay_bins": 32, "doppler_bins": 16, "guard": 4, "qam": 4}, receiver={"kind": "rake"},
+        channel={"profile": "etu", "max_doppler_hz": 300, "paths_per_tap": 1, "delays": "rounded"},
+    )  # fmt: skip
+    (plain,) = quick_run(study.vary({"seed": 1001, "stop": frames(400_000)}))
+    rows = quick_run(study.vary({"sampling": IMPORTANCE, "stop": {}, "sweep": {"seed": range(1, 9)}}))
+    assert sum(row["fer_high"] < plain["fer"] for row in rows) <= 1
+    assert agrees_with_rate(plain["frame_errors"], plain["frames"], np.mean([row["fer"] for row in rows]))
 
 
 def test_a_rate_below_what_the_crc_lets_through_is_not_shown():

@@ -208,7 +208,7 @@ def test_a_store_of_format_1_shows_what_it_did_not_keep(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::otfs_link.StudyWarning")
-@pytest.mark.parametrize("name", ["format-1", "format-2", "format-3", "format-4"])
+@pytest.mark.parametrize("name", ["format-1", "format-2", "format-3", "format-4", "format-5"])
 def test_a_run_in_an_earlier_format_sets_its_results_aside(tmp_path, name):
     folder = shutil.copytree(DATA / name, tmp_path / "copy")
     study = small_study(stop=frames(3))

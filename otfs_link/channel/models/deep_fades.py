@@ -20,18 +20,22 @@ _EVEN_SHARE = 0.1  # of the chance to be kept, which bounds what selection does 
 
 
 class DeepFades:
-    def __init__(self, profile: Profile, max_doppler_bins: float, last_tap: int, grid: Grid) -> None:
+    def __init__(
+        self, profile: Profile, max_doppler_bins: float, last_tap: int, grid: Grid, starts_s: tuple[float, ...]
+    ) -> None:
         taps = tap_weights(profile.delays, last_tap, grid)
         self._is_resolved = bool(np.count_nonzero(taps, axis=0).max() == 1)  # each path has a tap of its own
         self._powers = profile.powers
         self._doppler = max_doppler_bins
+        self._starts = np.array(starts_s) * grid.doppler_bin_hz  # in frames
+        self._times = len(starts_s) * time_nodes(max_doppler_bins)
         self._scattered = slice(int(profile.line_of_sight), None)
         self._by_delay = delay_factor(np.sqrt(profile.powers)[:, None] * taps)
         self._spectra = np.fft.fft(taps, 2 * (np.flatnonzero(taps.any(axis=0))[-1] + 1))
 
     @property
     def is_affordable(self) -> bool:
-        modes = min(self._powers.size, len(self._by_delay) * time_nodes(self._doppler))
+        modes = min(self._powers.size, len(self._by_delay) * self._times)
         return self._is_resolved or modes <= _MOST_MODES
 
     @property
@@ -39,8 +43,15 @@ class DeepFades:
         return 1 if self._is_resolved else _CANDIDATES
 
     def frames_at_once(self, antennas: Antennas) -> int:
-        rows = max(len(self._by_delay), _CANDIDATES * math.prod(antennas.shape)) * time_nodes(self._doppler)
+        rows = max(len(self._by_delay), _CANDIDATES * math.prod(antennas.shape)) * self._times
         return max(_MOST_ENTRIES // (rows * max(self._spectra.shape)), 1)
+
+    def _by_time(self, dopplers: Array) -> Array:
+        """The `time_factor` of all transmissions together."""
+        phasors = np.exp(2j * np.pi * self._starts[:, None] * dopplers[:, None]) / math.sqrt(self._starts.size)
+        return (phasors[:, :, None] * time_factor(dopplers, self._doppler)[:, None]).reshape(
+            len(dopplers), self._times, -1
+        )
 
     def tilt(
         self, gains: Array, strengths: Array, direct: Array, dopplers: Array, tilt: Tilt, lots: Array
@@ -55,7 +66,7 @@ class DeepFades:
             return weights, shares
 
         by_delay = self._by_delay
-        by_time = time_factor(dopplers, self._doppler)
+        by_time = self._by_time(dopplers)
         vectors, energies = (each[:, None] for each in energy_modes(by_delay[:, scattered], by_time[..., scattered]))
         roots = np.sqrt(energies)[:, None]
         inverses = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
@@ -75,8 +86,8 @@ class DeepFades:
 
     def _energy_and_worth(self, gains: Array, dopplers: Array) -> tuple[Array, Array]:
         """Of each candidate, (frames, candidates): its energy, and that of a flat channel of the same capacity."""
-        by_time = time_factor(dopplers, self._doppler)
-        spans = time_factor(np.zeros((1, 1)), self._doppler)[0].real ** 2
+        by_time = self._by_time(dopplers)
+        spans = self._by_time(np.zeros((1, 1)))[0].real ** 2
         responses = gains[..., None, :] * (by_time / np.sqrt(spans))[:, None, None, None] @ self._spectra
         powers = np.sum(responses.real**2 + responses.imag**2, axis=(2, 3))  # (frames, candidates, times, frequencies)
         energies = np.sum(powers * spans, axis=2).mean(axis=2)

@@ -28,6 +28,11 @@ def _modes(antennas: Antennas) -> tuple[Array, Array | None]:
     return np.where(values > 1e-13, values, 0), vectors
 
 
+@functools.lru_cache(maxsize=64)
+def _deep_fades(fading: "Fading", starts_s: tuple[float, ...]) -> DeepFades:
+    return DeepFades(fading.profile, fading.max_doppler_bins, fading.last_tap, fading.grid, starts_s)
+
+
 def _turned(matrix: Array, gains: Array) -> Array:
     """A real matrix times each frame's (pairs, paths), frame by frame, so that the batch changes no digit."""
     return (matrix @ gains.view(np.float64)).view(np.complex128)
@@ -46,19 +51,14 @@ class Fading:
     last_tap: int
     grid: Grid
 
-    @functools.cached_property
-    def _deep_fades(self) -> DeepFades:
-        return DeepFades(self.profile, self.max_doppler_bins, self.last_tap, self.grid)
-
     def draw(self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN) -> Stacked:
         """The paths of `count` frames."""
-        if tilt.strength and not self._deep_fades.is_affordable:
-            tilt = PLAIN
-        if not tilt.strength or self._deep_fades.candidates == 1:
+        if not tilt.strength or not (fades := _deep_fades(self, tilt.starts_s)).is_affordable:
+            return self._draw(antennas, count, rngs, PLAIN, 1)
+        if (candidates := fades.candidates) == 1:
             return self._draw(antennas, count, rngs, tilt, 1)
         rngs = iter(rngs)
-        step = self._deep_fades.frames_at_once(antennas)
-        candidates = self._deep_fades.candidates
+        step = fades.frames_at_once(antennas)
         starts = range(0, count, step)
         parts = [
             self._draw(antennas, min(step, count - at), rngs, tilt.of(slice(at, at + step)), candidates)
@@ -97,14 +97,15 @@ class Fading:
         shares = None
         if tilt.strength:
             turned = direct if modes is None else _turned(modes.T, direct)
-            weights, shares = self._deep_fades.tilt(gains, strengths, turned, dopplers, tilt, lots[:, powers.size])
+            fades = _deep_fades(self, tilt.starts_s)
+            weights, shares = fades.tilt(gains, strengths, turned, dopplers, tilt, lots[:, powers.size])
         if modes is not None:
             gains = _turned(modes, gains)
         if line_of_sight:
             gains[..., :1] = direct
         gains = gains.reshape(count * candidates, *antennas.shape, powers.size)
         if candidates > 1 and shares is not None:
-            kept, factors = self._deep_fades.select(gains, dopplers, tilt.drawn_strengths(lots[:, -2]), lots[:, -1])
+            kept, factors = fades.select(gains, dopplers, tilt.drawn_strengths(lots[:, -2]), lots[:, -1])
             gains = gains[kept]
             weights = weights[kept] * factors
             shares = shares[kept]

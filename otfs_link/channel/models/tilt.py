@@ -13,10 +13,14 @@ import numpy as np
 
 from otfs_jit import Array
 
-# The tilt t is mixed with t / 3 and with plain draws, which bound every weight (Hesterberg's defensive mixture).
-_FACTORS = np.array([0, 1 / 3, 1])
-_SHARES = np.array([0.1, 0.15, 0.75])
-MOST_WEIGHT = 1 / float(_SHARES[0])
+# A frame takes one of nine tilts, from none to t. So a failure outside the deepest fades is drawn by a gentler tilt,
+# and the plain draws bound every weight (Hesterberg's defensive mixture).
+STEPS = 9
+_MOST_TOP_STEP = 0.55  # of log(1 + t)
+_FIRST_SHARES = np.array([2, 0.5, 0.5, 0.5, 1, 3, 5.5, 4.5, 2.5]) / 20
+_LATE_SHARES = np.array([12, 1, 1, 1, 1, 1, 1, 1, 1]) / 20
+_FIRST_FRAMES = 5000
+MOST_WEIGHT = 1 / float(_FIRST_SHARES[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,15 +29,32 @@ class Tilt:
 
     strength: float = 0.0
     shares: Array | None = None
-    """(frames, 3), for a retransmission: how likely each part of the mixture is, given the channels so far."""
+    """(frames, steps): how likely each step is. For a retransmission, that is given the channels so far."""
+    starts_s: tuple[float, ...] = (0.0,)
+    """When the transmissions begin that share a channel. The tilt acts on the energy of them all."""
+
+    def for_frames(self, numbers: Array) -> "Tilt":
+        """The first frames measure the deep fades. What they leave unsure lies elsewhere, so ever more of the later
+        frames are plain. The shares depend on a frame's number alone, so every frame's weight is exact."""
+        if not self.strength or self.shares is not None:
+            return self
+        early = _FIRST_FRAMES / np.maximum(numbers, _FIRST_FRAMES)[:, None]
+        return dataclasses.replace(self, shares=early * _FIRST_SHARES + (1 - early) * _LATE_SHARES)
 
     def of(self, frames: Array | slice) -> "Tilt":
         return self if self.shares is None else dataclasses.replace(self, shares=self.shares[frames])
 
+    @property
+    def strengths(self) -> Array:
+        """They take equal steps in log(1 + t), unless those are too long near t, where most failures are."""
+        level = math.log1p(self.strength)
+        bend = max(math.log(level / _MOST_TOP_STEP, STEPS - 1), 1)
+        return np.expm1(level * (1 - np.linspace(1, 0, STEPS) ** bend))
+
     def drawn_strengths(self, lots: Array) -> Array:
-        """Each frame's part of the mixture, by its uniform lot."""
-        bounds = np.cumsum(_SHARES if self.shares is None else self.shares, axis=-1)[..., :-1]
-        return self.strength * _FACTORS[np.sum(bounds < lots[:, None], axis=1)]
+        """Each frame's step of the mixture, by its uniform lot."""
+        bounds = np.cumsum(_FIRST_SHARES if self.shares is None else self.shares, axis=-1)[..., :-1]
+        return self.strengths[np.sum(bounds < lots[:, None], axis=1)]
 
 
 PLAIN = Tilt()
@@ -51,7 +72,7 @@ def tilted(amplitudes: Array, variances: Array, offsets: Array, tilt: Tilt, lots
     over the plain one is (1 + t v) exp(t |m|^2 / (1 + t v) - t |y + m|^2). `lots` choose the part of the mixture.
     Returns the amplitudes; the weights, each the plain density over the mixture's; and the next `Tilt.shares`.
     """
-    strengths = tilt.strength * _FACTORS
+    strengths = tilt.strengths
     shrink = 1 + variances * tilt.drawn_strengths(lots)[:, None, None]
     drawn = amplitudes / np.sqrt(shrink) - offsets * (1 - 1 / shrink)
 
@@ -60,7 +81,7 @@ def tilted(amplitudes: Array, variances: Array, offsets: Array, tilt: Tilt, lots
     log_ratios = normalisers.reshape(strengths.size, len(amplitudes), -1).sum(axis=2).T
     log_ratios = log_ratios - strengths * _energies(drawn + offsets)[:, None]
     with np.errstate(divide="ignore"):
-        log_parts = log_ratios + np.log(_SHARES if tilt.shares is None else tilt.shares)
+        log_parts = log_ratios + np.log(_FIRST_SHARES if tilt.shares is None else tilt.shares)
     log_mixtures = np.logaddexp.reduce(log_parts, axis=1)
     weights = np.array([math.exp(min(-each, 700)) for each in log_mixtures.tolist()])
     return drawn, weights, np.exp(log_parts - log_mixtures[:, None])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.channel.models.tilt import PLAIN, Tilt
+from otfs_link.channel.models.tilt import PLAIN, STEPS, Tilt
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
 from otfs_link.receivers.base import Receiver
@@ -14,47 +14,45 @@ from otfs_link.study.statistics.weights import failure_tail
 _FRAMES = 128
 _MOST_FRAMES = 1024
 _FIRST_FRAME = 1 << 48  # beyond every counted frame, so the tilt is independent of them
-_FAILURE_GOAL = 0.45
+_FAILURE_GOAL = 0.6
 _MOST_LEVEL = 60.0
-_SHARP_EXPONENT = 4
-_GENTLER = 0.68
+_LEAST_EXPONENT = 0.7  # of the failures' tail: near 0.5, the mixture is no more precise than plain frames
 
 
-def _staircase(scenario: Scenario, receiver: Receiver, snr_db: float) -> tuple[Array, Array]:
-    """Search for the level, log(1 + t), at which about half of the frames fail. The later levels and outcomes."""
+def _staircase(scenario: Scenario, receiver: Receiver, snr_db: float) -> Array:
+    """Search for the level, log(1 + t), at which most frames of the strongest tilt fail. Returns the later levels."""
     level = 0.0
     reversals = 0
     failed_before = False
     levels = []
-    outcomes = []
     for step in range(_FRAMES):
         levels.append(level)
-        outcomes.append(Trial(scenario, np.array([_FIRST_FRAME + step]), Tilt(math.expm1(level))).run(receiver, snr_db))
-        failed = bool(outcomes[-1]["frame_error"][0])
+        trial = Trial(scenario, np.array([_FIRST_FRAME + step]), Tilt(math.expm1(level), np.eye(STEPS)[-1:]))
+        failed = bool(trial.run(receiver, snr_db)["frame_error"][0])
         reversals += failed != failed_before
         failed_before = failed
         level += (_FAILURE_GOAL - failed) * 2 / (1 + reversals / 4)
         level = min(max(level, 0.0), _MOST_LEVEL)
-    return np.array(levels[_FRAMES // 2 :]), np.concatenate(outcomes[_FRAMES // 2 :])
+    return np.array(levels[_FRAMES // 2 :])
 
 
 def tune_tilt(scenario: Scenario, receiver: Receiver, snr_db: float) -> Tilt:
-    """Plain draws are better where failures are common, or come from something other than deep fades."""
-    levels, outcomes = _staircase(scenario, receiver, snr_db)
-    errors = outcomes["weight"] * outcomes["frame_error"]
-    if levels.min() == 0 or errors @ errors > errors.sum() or not errors.any():
+    """Plain draws are better where failures are common, or come from something other than deep fades.
+
+    Frames that take every step of the mixture equally often show which holds.
+    """
+    levels = _staircase(scenario, receiver, snr_db)
+    if levels.min() == 0 or levels.max() == _MOST_LEVEL:
         return PLAIN
-    tilt = Tilt(math.expm1(levels.mean()))
-    tail = failure_tail(outcomes["weight"], outcomes["frame_error"] > 0)
+    even = Tilt(math.expm1(levels.mean()), np.full((_FRAMES, STEPS), 1 / STEPS))
+    parts = []
     for first in range(_FRAMES, _MOST_FRAMES, _FRAMES):
-        if abs(tail.exponent - 1) > 2 * tail.deviation:
-            break
         frames = _FIRST_FRAME + first + np.arange(_FRAMES)
         batches = scenario.chain(receiver).batches(frames.size)
-        more = [Trial(scenario, frames[part], tilt).run(receiver, snr_db) for part in batches]
-        outcomes = np.concatenate([outcomes, *more])
+        parts += [Trial(scenario, frames[part], even.of(part)).run(receiver, snr_db) for part in batches]
+        outcomes = np.concatenate(parts)
         tail = failure_tail(outcomes["weight"], outcomes["frame_error"] > 0)
-    if tail.exponent <= 1:
-        return PLAIN
-    # Where energy alone does not decide, the failures that weigh most have more of it than those found.
-    return tilt if tail.exponent > _SHARP_EXPONENT else Tilt(_GENTLER * tilt.strength)
+        if abs(tail.exponent - _LEAST_EXPONENT) > 2 * tail.deviation:
+            break
+    errors = outcomes["weight"] * outcomes["frame_error"]
+    return Tilt(even.strength) if tail.exponent > _LEAST_EXPONENT and errors @ errors < errors.sum() else PLAIN

@@ -31,18 +31,22 @@ def _equivalent_trials(total: Any, squares: Any, frames: Any) -> Any:
     return np.where(certain, frames, rate * (1 - rate) * frames**2 / np.where(certain, 1.0, spread))
 
 
-def weighted_interval(total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
+def weighted_interval(total: Any, squares: Any, frames: Any, unseen: Any = 0.0) -> tuple[Any, Any]:
     """From the sum and the sum of squares of the failed frames' weights.
 
     It is the binomial interval of the plain sample that would have the same mean and variance (Korn and
-    Graubard). With no error at all, it allows for failures of the highest weight that a draw can have.
+    Graubard). Its upper end allows for one more failure, of the weight `unseen` (Fay and Feuer). With no error at
+    all, it allows for failures of the highest weight that a draw can have.
     """
     failed = (total > 0) & (squares > 0)
     total = np.where(failed, total, 1.0)
     squares = np.where(failed, squares, 1.0)
     low, high = _equivalent_interval(np.minimum(total / frames, 1.0), _equivalent_trials(total, squares, frames))
-    unseen = np.minimum(MOST_WEIGHT * binomial_interval(0, frames)[1], 1.0)
-    return np.where(failed, low, 0.0), np.where(failed, high, unseen)
+    trials = _equivalent_trials(total + unseen, squares + unseen**2, frames)
+    errors = (total + unseen) / frames * trials
+    high = np.maximum(high, scipy.special.betaincinv(errors, np.maximum(trials - errors, 1e-9), 1 - TAIL))
+    without_errors = np.minimum(MOST_WEIGHT * binomial_interval(0, frames)[1], 1.0)
+    return np.where(failed, low, 0.0), np.where(failed, high, without_errors)
 
 
 def burst_interval(total: float, squares: float, frames: int, most_trials: float) -> tuple[float, float]:

@@ -53,7 +53,7 @@ class Point:
             return True
         if 0 < tally.fer < tally.crc_floor:
             return False
-        if tally.frame_errors < LEAST_ERRORS:
+        if tally.allows_for_unseen or tally.frame_errors < LEAST_ERRORS:
             return True
         if self.tilted_each_path and tally.few_weights_dominate:
             return False
@@ -86,8 +86,8 @@ class Point:
             return "no rate is shown, since the weights degenerate: frames fail without deep fades; sample plainly"
         if tally.few_weights_dominate:
             return (
-                f"a few weights dominate ({tally.effective_errors:.1f} effective errors), so the interval may be too "
-                "narrow; add frames, or at an error floor use plain sampling"
+                f"a few weights dominate ({tally.effective_errors:.1f} effective errors), so the rate is rough, and "
+                "its interval may be too narrow; add frames"
             )
         return None
 

@@ -13,7 +13,7 @@ from otfs_jit import Array
 from otfs_link.link.trial import RECORD
 from otfs_link.study.keys.stop import Stop
 from otfs_link.study.statistics.intervals import binomial_interval, burst_interval, ratio_interval, weighted_interval
-from otfs_link.study.statistics.weights import LEAST_ERRORS
+from otfs_link.study.statistics.weights import LEAST_ERRORS, unseen_weight
 from otfs_link.study.storage.curves import Curve
 from otfs_link.study.storage.formats import Chunk
 
@@ -36,6 +36,9 @@ def _terms(records: Array) -> dict[str, Array]:
 
 _SUMS = tuple(_terms(np.zeros(0, RECORD)))
 _COUNTS = ("codeword_errors", "bit_errors", "transmissions", "first_error", "undetected", "missed")
+# A point tends to stop before a heavy failure, not after one. So until its last frame it allows for a heavier one.
+_EARLY_STOP_FACTOR = 3
+_FLOOR_FRAMES = 30_000  # of which a third are plain, and meet a floor of 3e-4 nineteen times in twenty
 
 
 class Tally:
@@ -45,7 +48,8 @@ class Tally:
         self.stop = Stop(**curve.stop)
         self.frames = self.frame_errors = 0
         self.seconds = 0.0
-        self._heaviest = 0.0
+        self._heaviest = self._heaviest_first = 0.0
+        self.allows_for_unseen = True  # Formats 1 to 5 did not, and their points keep their stops and intervals.
         self.finished = False
         self._is_weighted = False
         self._sums = dict.fromkeys(_SUMS, 0.0)
@@ -55,26 +59,41 @@ class Tally:
     def label(self) -> str:
         return f"{self.curve.label} at {self.snr_db:g} dB"
 
-    def _interval(self, errors: Any, total: Any, squares: Any, frames: Any) -> tuple[Any, Any]:
-        return weighted_interval(total, squares, frames) if self._is_weighted else binomial_interval(errors, frames)
+    @property
+    def _floor_frames(self) -> int:
+        """How long a tilted point looks for a floor. A limit follows from the channel alone, and has none."""
+        return _FLOOR_FRAMES if self.allows_for_unseen and not self.curve.is_limit else 0
+
+    def _unseen(self, total: Any, heaviest: Any, frames: Any) -> Any:
+        factor = np.where(frames < self.stop.max_frames, _EARLY_STOP_FACTOR, 1)
+        return unseen_weight(total, heaviest, factor) if self._is_weighted and self.allows_for_unseen else 0.0
+
+    def _interval(self, errors: Any, total: Any, squares: Any, heaviest: Any, frames: Any) -> tuple[Any, Any]:
+        if not self._is_weighted:
+            return binomial_interval(errors, frames)
+        return weighted_interval(total, squares, frames, self._unseen(total, heaviest, frames))
 
     def add(self, chunk: Chunk) -> None:
         """Count the next frames, as far as the stopping rule goes."""
         assert chunk.first == self.frames and not self.finished
         offered = chunk.records()
+        self.allows_for_unseen = chunk.format > 5
         # A point that importance sampling leaves plain has plain intervals. Formats 1 to 4 showed weighted ones.
         self._is_weighted |= self.curve.weighted and (chunk.format <= 4 or bool((offered["weight"] != 1).any()))
         stop = self.stop
         sums = np.array(list(_terms(offered).values()))
         failed = sums[0].copy()
+        heaviest = np.maximum(np.maximum.accumulate(failed), self._heaviest)
         sums[:, 0] += list(self._sums.values())
         sums = np.cumsum(sums, axis=1, out=sums).T
         frames = self.frames + 1 + np.arange(offered.size)
         errors = self.frame_errors + np.cumsum(offered["frame_error"], dtype=np.int64)
         enough = errors >= (stop.frame_errors or math.inf)
         if stop.relative_width:
-            at = np.flatnonzero((errors >= LEAST_ERRORS) & ((failed > 0) | (frames == stop.min_frames)))
-            low, high = self._interval(errors[at], sums[at, 0], sums[at, 1], frames[at])
+            # A floor owes nothing to fades, so a tilt finds it no sooner than plain frames would.
+            may_stop = (errors >= LEAST_ERRORS) & ((sums[:, 0] >= LEAST_ERRORS) | (frames >= self._floor_frames))
+            at = np.flatnonzero(may_stop & ((failed > 0) | (frames == stop.min_frames)))
+            low, high = self._interval(errors[at], sums[at, 0], sums[at, 1], heaviest[at], frames[at])
             enough[at] |= high - low <= stop.relative_width * sums[at, 0] / frames[at]
         ends = np.flatnonzero((enough & (frames >= stop.min_frames)) | (frames >= stop.max_frames))
         last = ends[0] if ends.size else offered.size - 1
@@ -84,7 +103,8 @@ class Tally:
         self.frames = int(frames[last])
         self.frame_errors = int(errors[last])
         self._counts = {name: count + int(counted[name].sum()) for name, count in self._counts.items()}
-        self._heaviest = max(self._heaviest, float(failed[: last + 1].max()))
+        self._heaviest = float(heaviest[last])
+        self._heaviest_first = max(self._heaviest_first, float(np.max(counted["weight"] * counted["first_error"])))
         self.seconds += chunk.seconds * counted.size / offered.size
 
     @property
@@ -138,20 +158,24 @@ class Tally:
         if stop.frame_errors:
             frames = needed(stop.frame_errors, self.frame_errors)
         if stop.relative_width:
-            for_width = needed((4 / stop.relative_width) ** 2, self.effective_errors)
+            total = self._sums["errors"]
+            squares = self._sums["squares"] + float(self._unseen(total, self._heaviest, self.frames)) ** 2
+            for_width = needed((4 / stop.relative_width) ** 2, total**2 / (squares or 1))
             for_width *= max(1 - self.fer, 0.1) if self.frames else 1
-            frames = min(frames, max(for_width, needed(LEAST_ERRORS, self.frame_errors)))
+            for_floor = min(needed(LEAST_ERRORS, total), self._floor_frames)
+            frames = min(frames, max(for_width, for_floor, needed(LEAST_ERRORS, self.frame_errors)))
         return math.ceil(min(max(frames, stop.min_frames, 1.02 * self.frames + 1), stop.max_frames))
 
     def _fer_interval(self) -> tuple[Any, Any]:
-        return self._interval(self.frame_errors, self._sums["errors"], self._sums["squares"], self.frames)
+        sums = self._sums
+        return self._interval(self.frame_errors, sums["errors"], sums["squares"], self._heaviest, self.frames)
 
     def _ber_interval(self) -> tuple[Any, Any]:
         """Bit errors come in bursts, so the sample is of frames, each with its share of wrong bits."""
         if not (bits := self.curve.bits):
             return math.nan, math.nan
         if not self._sums["bit_squares"]:
-            return 0.0, self._interval(0, 0.0, 0.0, self.frames)[1]
+            return 0.0, self._interval(0, 0.0, 0.0, 0.0, self.frames)[1]
         most = math.inf if self._is_weighted else self.frames * bits
         return burst_interval(self._sums["bit_errors"] / bits, self._sums["bit_squares"] / bits**2, self.frames, most)
 
@@ -171,7 +195,7 @@ class Tally:
     def _transport_columns(self) -> dict[str, Any]:
         total = self._sums["first_errors"]
         squares = self._sums["first_squares"]
-        low, high = self._interval(self._counts["first_error"], total, squares, self.frames)
+        low, high = self._interval(self._counts["first_error"], total, squares, self._heaviest_first, self.frames)
         return {
             "block_bits": self.curve.block_bits,
             "transmissions": self._counts["transmissions"],

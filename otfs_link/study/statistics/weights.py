@@ -1,4 +1,4 @@
-"""Whether the weights of importance sampling can be trusted.
+"""How far the weights of importance sampling can be trusted.
 
 A tilt draws few frames of a heavy weight w. That is sound if such frames hardly ever fail. So the chance of failure is
 fitted by logistic regression on log w, and in its tail it falls as w^-b. With b below 1, heavier frames hold more
@@ -6,14 +6,16 @@ and more of the rate, and a sample misses most of it while it looks precise. Fai
 than a deep fade: a floor, one weak subcarrier, or layers that the antennas cannot tell apart.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from otfs_jit import Array
+from otfs_link.channel.models.tilt import MOST_WEIGHT
 
 _RIDGE = 0.02  # keeps b finite where the weight alone decides which frames fail
+_SOUND_SHARE = 0.1
 LEAST_ERRORS = 30  # fewer weights than this do not show their own spread
 
 
@@ -37,6 +39,16 @@ def failure_tail(weights: Array, failed: Array) -> Tail:
     chances = scipy.special.expit(design @ fit)
     information = design.T * (chances * (1 - chances)) @ design + _RIDGE * np.eye(2)
     return Tail(fit[1] / scale, np.sqrt(np.linalg.inv(information)[1, 1]) / scale, chances)
+
+
+def unseen_weight(total: Any, heaviest: Any, least_factor: Any) -> Any:
+    """The weight of a failure that a sample may have missed: `least_factor` times the heaviest that it has.
+
+    The larger that one's share of the total, the further the tail goes on beyond it (Chatterjee and Diaconis, "The
+    sample size required in importance sampling"). So the factor is at least the square of that share in tenths.
+    """
+    factor = np.maximum((heaviest / np.maximum(_SOUND_SHARE * total, 1e-300)) ** 2, least_factor)
+    return np.minimum(factor * heaviest, np.maximum(heaviest, MOST_WEIGHT))
 
 
 def hides_failures(weights: Array, failed: Array) -> bool:

@@ -12,7 +12,7 @@ from otfs_link.study.storage.curves import TOOLKIT, Curve
 from otfs_link.version import simulation_digest
 
 _FIELDS = {1: 7, 2: 10, 3: 10}  # the first ones of a record, which earlier formats had
-FORMAT = 5
+FORMAT = 6
 
 TABLES = {
     "studies": "id INTEGER PRIMARY KEY, package_version TEXT NOT NULL, curves TEXT NOT NULL, notes TEXT NOT NULL",

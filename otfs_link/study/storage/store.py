@@ -242,7 +242,7 @@ class Store:
             row = self._db.execute(query, (curve.key, snr_db)).fetchone()
         if row is None:
             return None, False
-        return Tilt(row[2]), bool(row[3] if len(row) > 3 else self.has_earlier_format)
+        return Tilt(row[2]), bool(row[3] if len(row) > 3 else self._format <= 2)
 
     def add_tilt(self, curve: Curve, snr_db: float, tilt: Tilt) -> None:
         self._pending.append(("INSERT OR REPLACE INTO tilts VALUES (?, ?, ?)", (curve.key, snr_db, tilt.strength)))
