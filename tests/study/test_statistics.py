@@ -125,7 +125,7 @@ def test_intervals_cover_the_outage_of_many_paths_with_antennas_and_harq(monkeyp
         frame={"delay_bins": 16, "doppler_bins": 4, "guard": 0, "qam": 4},
         channel={"delays_ns": [0], "powers_db": [0], "paths_per_tap": 16},
         transport={"rate": 0.5, "transmissions": transmissions, "round_trip_ms": np.inf}, antennas={"receive": receive},
-        receiver={"kind": "outage"}, snr_db=snr_db, sampling=IMPORTANCE, stop=frames(600), sweep={"seed": range(runs)},
+        receiver={"kind": "outage"}, snr_db=snr_db, sampling=IMPORTANCE, stop=frames(800), sweep={"seed": range(runs)},
     )  # fmt: skip
     tilt = tune_tilt(scenario_of(study), study.receiver[0], snr_db)  # once: it takes longer than a run
     monkeypatch.setattr("otfs_link.study.running.tasks.tune_tilt", lambda *_: tilt)

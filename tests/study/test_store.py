@@ -181,6 +181,7 @@ ROUNDED = "delays rounded to samples"
         ("format-3", [f"{ROUNDED} and 4 paths", "a new channel draw"], ["layers", "38.212"]),
         ("format-4", [ROUNDED, "the same channel 8 ms later", "data-aided"], ["layers", "38.212"]),
         ("format-5", ["all-pass filters and 20 paths", "8 ms later or a new", "least-punctured", "38.212"], [ROUNDED]),
+        ("format-6", ["importance-sampled"], [ROUNDED]),
     ],
 )
 def test_a_store_of_each_format_opens_whole_and_states_its_own_defaults(tmp_path, name, stated, unstated):
