@@ -24,6 +24,7 @@ from otfs_link.waveform.preamble import Preamble
 
 # The steps of each round's search: in cycles over the preamble for the CFO, and in samples for the time.
 _ROUNDS = np.arange(-4, 5) / 4, np.arange(-1, 2) / 8, np.arange(-1, 2) / 32
+_FIRST_TIMES = np.arange(-10, 11) / 4  # The first round reaches further in time, where the best dip may be narrow.
 _TAPER = 32  # samples at each end of a segment, which keep its interpolation from ringing
 _BATCH_SAMPLES = 1 << 18
 _MOST_RIVALS = 5
@@ -58,9 +59,17 @@ def _strongest(rivals: list[Detection]) -> list[Detection]:
     return [each for each in ranked if 2 * each.score > ranked[0].score]
 
 
-def _peak(steps: Array, values: Array) -> Array:
-    """Where the `values` (detections, steps) are highest, between the `steps`."""
-    return steps[0] + refined_peaks(values) * (steps[1] - steps[0])
+def _lowest(steps: Array, values: Array) -> Array:
+    """Where the `values` (detections, steps) are lowest, between the `steps`."""
+    return steps[0] + refined_peaks(-values) * (steps[1] - steps[0])
+
+
+def _deepest(steps: Array, values: Array) -> Array:
+    """The same, where a dip is as deep as the parabola through its values. A narrow one may lie between two steps."""
+    before, at, after = values[:, :-2], values[:, 1:-1], values[:, 2:]
+    moves = (before - after) / np.maximum(2 * (before + after - 2 * at), 1e-300) * (at <= np.minimum(before, after))
+    best = np.arange(len(values)), (at + (after - before) * moves / 4).argmin(axis=1)
+    return steps[1 + best[1]] + moves[best] * (steps[1] - steps[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,21 +149,36 @@ class Acquirer:
         posterior = scipy.special.softmax(-costs / self.taps**0.5, axis=1)
         return np.rint(inner(posterior, starts)).astype(int)[:, None]
 
+    def _best_fractions(self, oversampled: Array, cfos: Array, starts: Array, fractions: Array, steps: Array) -> Array:
+        """Within the `steps` around the `fractions`. Where there are several dips, the likeliest are tried."""
+
+        def residuals(moves: Array) -> Array:
+            trials = self._windows(self._sampled(oversampled, cfos, fractions + moves), starts)
+            return self._model.residuals(trials, tones(-cfos, self.preamble.length)[:, None])
+
+        values = residuals(steps)
+        moves = _lowest(steps, values)[:, None]
+        if steps.size > 3:
+            moves = np.column_stack([moves, steps[values.argmin(axis=1)], _deepest(steps, values)])
+            moves = np.take_along_axis(moves, residuals(moves).argmin(axis=1, keepdims=True), axis=1)
+        return fractions + moves
+
     def _maximised(self, oversampled: Array, cfos: Array, latest: Array) -> tuple[Array, Array, Array]:
         """The CFOs; and the whole starts and their fractions, as columns."""
         length = self.preamble.length
         fractions = np.zeros((len(cfos), 1))
         starts: Any = None
-        for steps in _ROUNDS:
+        for steps, time_steps in zip(_ROUNDS, (_FIRST_TIMES, *_ROUNDS[1:]), strict=True):
             segments = self._sampled(oversampled, cfos, fractions)
             dc_tones = tones(-cfos, length)
             if steps is not _ROUNDS[-1]:
                 starts = self._whole_starts(segments, dc_tones, self._trial_starts(starts), latest - fractions)
             turns = tones(-2 * np.pi / length * steps, length)
             trials = self._windows(segments, starts) * turns[:, None]
-            cfos = cfos + 2 * np.pi / length * _peak(steps, -self._model.residuals(trials, dc_tones[:, None] * turns))
-            trials = self._windows(self._sampled(oversampled, cfos, fractions + steps), starts)
-            fractions += _peak(steps, -self._model.residuals(trials, tones(-cfos, length)[:, None]))[:, None]
+            cfos = cfos + 2 * np.pi / length * _lowest(steps, self._model.residuals(trials, dc_tones[:, None] * turns))
+            fractions = self._best_fractions(oversampled, cfos, starts, fractions, time_steps)
+            starts = starts + np.rint(fractions).astype(int)
+            fractions -= np.rint(fractions)
         return cfos, starts, fractions
 
     def _strongest_phases(self, oversampled: Array, cfos: Array, starts: Array, fractions: Array) -> Array:
@@ -162,7 +186,7 @@ class Acquirer:
         steps = _ROUNDS[0] / 2
         trials = self._windows(self._sampled(oversampled, cfos, fractions + steps), starts)
         fit = self._model.fit(trials, tones(-cfos, self.preamble.length)[:, None])
-        return _peak(steps, (energies(fit.taps) / fit.noise.min(axis=1, keepdims=True)).sum(axis=-1))
+        return _lowest(steps, -(energies(fit.taps) / fit.noise.min(axis=1, keepdims=True)).sum(axis=-1))
 
     def _acquisitions(self, oversampled: Array, detections: list[Detection], latest: float) -> list[Acquisition]:
         """Whole samples need no interpolation, and leave paths on their taps. So a fraction must be significant."""
@@ -170,7 +194,7 @@ class Acquirer:
         origins, cfos, _ = np.transpose(detections)
         origins = origins - self._origin
         cfos, starts, fractions = self._maximised(oversampled, cfos, latest - origins[:, None])
-        choices = np.hstack([np.rint(fractions), fractions])
+        choices = np.hstack([0 * fractions, fractions])
         segments = self._sampled(oversampled, cfos, choices)
         trials = self._windows(segments, starts)
         dc_tones = tones(-cfos, preamble.length)
