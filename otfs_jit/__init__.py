@@ -1,4 +1,4 @@
-"""What the compiled kernels of `codes` and `otfs_link` stand on: vector types, a compiler, a disk cache.
+"""The vector types, the compiler and the disk cache for the kernels of `codes` and `otfs_link`.
 
 Most kernels need only the names here, and the arithmetic of `lanes`.
 """

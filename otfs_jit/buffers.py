@@ -1,4 +1,4 @@
-"""Keeps large buffers from going back to the system, to be faulted in again: by glibc's settings, or else by a pool."""
+"""Reuse of large buffers, which saves page faults. A tuned glibc heap does it, and otherwise a pool."""
 
 import collections
 import ctypes
@@ -14,8 +14,9 @@ SMALLEST_BYTES = 1 << 15  # every allocator keeps smaller ones
 LARGEST_BYTES = 1 << 25
 MOST_IDLE_BYTES = 1 << 26
 
-# By size, a power of two. A buffer may come back in any thread, at any moment, so each step here is atomic.
+# The idle buffers of each size, a power of two. One may come back in any thread, so each step here is atomic.
 _idle: dict[int, list[NDArray[np.uint8]]] = collections.defaultdict(list)
+_heap_is_tuned = False
 
 
 def _glibc() -> ctypes.CDLL | None:
@@ -25,14 +26,15 @@ def _glibc() -> ctypes.CDLL | None:
         return None
 
 
-def keep_freed_memory() -> bool:
-    """Without this, every frame's arrays go back to the system and are faulted in again. False if it failed.
+def tune_heap() -> None:
+    """Make glibc keep freed memory, so that every frame's arrays need not be faulted in again.
 
-    The limits are the highest that glibc moves to by itself, which it stops doing once `MALLOC_TRIM_THRESHOLD_` is
-    set, as it is in Dask's workers.
+    This changes the whole process, so only workers and runs call it. The limits are the highest that glibc moves to
+    by itself, which it stops doing once `MALLOC_TRIM_THRESHOLD_` is set, as it is in Dask's workers.
     """
-    library = _glibc()
-    return bool(library and library.mallopt(_MMAP_THRESHOLD, 32 << 20) and library.mallopt(_TRIM_THRESHOLD, 64 << 20))
+    global _heap_is_tuned
+    if library := _glibc():
+        _heap_is_tuned = all([library.mallopt(_MMAP_THRESHOLD, 32 << 20), library.mallopt(_TRIM_THRESHOLD, 64 << 20)])
 
 
 def return_freed_memory() -> None:
@@ -46,8 +48,13 @@ def _take_back(buffer: NDArray[np.uint8]) -> None:
     _idle[buffer.size].append(buffer)
 
 
+def allocate(count: int) -> NDArray[np.uint8]:
+    """Return at least `count` bytes: from the heap if it is tuned, and otherwise from the pool."""
+    return np.empty(count, np.uint8) if _heap_is_tuned else borrow(count)
+
+
 def borrow(count: int) -> NDArray[np.uint8]:
-    """At least `count` bytes, which are lent again once the array and all its views are gone."""
+    """Return at least `count` bytes from the pool. They are lent again once the array and all its views are gone."""
     if not SMALLEST_BYTES <= count <= LARGEST_BYTES:
         return np.empty(count, np.uint8)
     size = 1 << (count - 1).bit_length()

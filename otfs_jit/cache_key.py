@@ -28,7 +28,7 @@ def _names(code: CodeType) -> Iterator[str]:
 
 
 def _describe_value(value: Any, known: dict[Any, str]) -> str:
-    """What Numba freezes into the code of a function that reads `value`."""
+    """Describe what Numba freezes into the code of a function that reads `value`."""
     if numba.extending.is_jitted(value):
         return _function_digest(value.py_func, known)
     if isinstance(value, np.ndarray | np.generic):
@@ -47,7 +47,7 @@ def _describe_value(value: Any, known: dict[Any, str]) -> str:
 
 
 def _function_digest(function: Callable[..., Any], known: dict[Any, str]) -> str:
-    """Of a function's file and the constants that it reads, and the same of each compiled function that it calls."""
+    """Hash a function's file, the constants that it reads, and each compiled function that it calls."""
     if function in known:
         return known[function]
     known[function] = ""  # an attribute that is named as a kernel looks like a call, and may close a loop

@@ -1,4 +1,4 @@
-"""A cache of bytes on disk. A missing, damaged or unwritable entry is a miss, never an error.
+"""The disk cache of compiled kernels. A missing, damaged or unwritable entry is a miss, never an error.
 
 Entries are code that will run, and users may share the folder. So each user has entries of their own, and a file that
 anyone else could have written is a miss too.
@@ -11,23 +11,15 @@ import os
 import re
 import stat
 import sys
-import time
 import uuid
-from collections.abc import Iterator
 from pathlib import Path
 
 import platformdirs
 
-if sys.platform != "win32":
-    import fcntl
-
 MOST_BYTES = 200_000_000
-PATIENCE_SECONDS = 30.0
-"""How long to wait for a process that has claimed an entry. It may have been stopped."""
 
 _MARK = b"otfs-link cache\n"
 _ENTRY_OR_DRAFT = re.compile(r"[0-9a-f]{32}(\.\d+)?(\.[0-9a-f]{32})?\.otfs-link")
-_POLL_SECONDS = 0.01
 
 
 def _folder() -> Path:
@@ -49,7 +41,7 @@ def _private(path: str | Path, flags: int) -> int:
     """
     if sys.platform == "win32":
         return os.open(path, flags)
-    descriptor = os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600)  # a pipe would block
+    descriptor = os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)  # Opening a pipe would block.
     status = os.fstat(descriptor)
     if not stat.S_ISREG(status.st_mode) or status.st_uid != _user() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
         os.close(descriptor)
@@ -81,10 +73,6 @@ def read(key: str) -> bytes | None:
     with contextlib.suppress(OSError):
         os.utime(_path(key))
     return payload
-
-
-def is_writable() -> bool:
-    return os.access(_folder(), os.W_OK | os.X_OK)
 
 
 def write(key: str, payload: bytes) -> None:
@@ -119,33 +107,3 @@ def _prune() -> None:
                     ours = file.read(len(_MARK)) == _MARK
                 if ours:
                     path.unlink()
-
-
-@contextlib.contextmanager
-def claim(key: str) -> Iterator[bool]:
-    """Tell other processes that this one is making an entry. False if another already is.
-
-    A claim is a lock on one byte of a file, which the system lifts when its process dies. A process holds one at a
-    time. Where nothing can be locked, every claim is granted.
-    """
-    with contextlib.ExitStack() as stack:
-        granted = True
-        with contextlib.suppress(OSError):
-            if sys.platform != "win32":
-                _folder().mkdir(parents=True, exist_ok=True, mode=0o700)
-                file = stack.enter_context(open(_folder() / f"otfs-link.{_user()}.lock", "ab", opener=_private))
-                try:
-                    fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, int(_name(key)[:7], 16))
-                except (BlockingIOError, PermissionError):
-                    granted = False
-        yield granted
-
-
-def wait_for(key: str) -> None:
-    """Until no other process claims an entry. If it is still missing then, taking turns would not help."""
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while time.monotonic() < deadline:
-        with claim(key) as granted:
-            if granted:
-                return
-        time.sleep(_POLL_SECONDS)

@@ -11,7 +11,6 @@ import gc
 import pickle
 import threading
 import time
-import typing
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -26,7 +25,7 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.core.types.misc import unliteral
 
-from otfs_jit import buffers, disk_cache, rehearsal
+from otfs_jit import buffers, disk_cache
 from otfs_jit.cache_key import cache_key
 
 try:
@@ -77,8 +76,8 @@ event.register("numba:compiler_lock", timer := _CompileTimer())
 
 
 @contextlib.contextmanager
-def _tidying_afterwards() -> Iterator[None]:
-    """Frees memory once. The compiler makes so many objects that the collector would search them again and again."""
+def _deferred_collection() -> Iterator[None]:
+    """Collect garbage once, after compiling. The collector would search the compiler's many objects repeatedly."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -122,63 +121,26 @@ class Helper(_Compiled):
 
 
 class Kernel(_Compiled):
+    """A function that Python calls. Its machine code is cached on disk."""
+
     def __init__(self, function: Callable[..., Any], *_: Any) -> None:
         super().__init__(function, nogil=True)
         self._cache = _CheckedCache(function)
-        self._rehearsed: set[Any] = set()
         self._as_helper = Helper(function)
 
     @property
     def _numba_type_(self) -> Any:
-        """What another kernel calls."""
+        """Another kernel calls this one as a helper."""
         return self._as_helper._numba_type_
 
     def compile(self, sig: Any) -> Any:
         with global_compiler_lock:
-            try:
-                key = self._cache.key(sig)
-            except Exception:
+            is_cached = False
+            with contextlib.suppress(Exception):
+                is_cached = disk_cache.read(self._cache.key(sig)) is not None
+            with contextlib.nullcontext() if is_cached else _deferred_collection():
                 return super().compile(sig)
-            if disk_cache.read(key) is not None:
-                return super().compile(sig)
-            with disk_cache.claim(key) as granted:
-                if granted and not (rehearsal.may_fork(unclaimed=True) and disk_cache.is_writable()):
-                    return self._compile_anew(sig)
-            if rehearsal.may_fork(unclaimed=granted):
-                with contextlib.suppress(AttributeError):
-                    self.targetctx.refresh()  # loads Numba's rules, once for all children
-                if rehearsal.fork_rehearsal():
-                    Kernel.__call__ = Kernel._rehearse
-                    return self._rehearse
-            disk_cache.wait_for(key)
-            if disk_cache.read(key) is not None:
-                return super().compile(sig)
-            rehearsal.give_up()
-            return self._compile_anew(sig)
-
-    def _compile_anew(self, sig: Any) -> Any:
-        with _tidying_afterwards():
-            return super().compile(sig)
-
-    def _rehearse(self, *args: Any, **kws: Any) -> Any:
-        """What a call does in a rehearsal."""
-        named = {name: self.typeof_pyval(value) for name, value in kws.items()}
-        sig = tuple(self._compiler.fold_argument_types([self.typeof_pyval(value) for value in args], named)[1])
-        if sig not in self._rehearsed and sig not in self.overloads:
-            self._rehearsed.add(sig)
-            key = self._cache.key(sig)
-            with rehearsal.making_progress(), disk_cache.claim(key) as granted:
-                if granted and disk_cache.read(key) is None:
-                    self._compile_anew(sig)
-        return _stand_in(self.py_func.__annotations__.get("return"))
 
 
-def _stand_in(annotation: Any) -> Any:
-    """A result for a kernel that has not run. Ones are the least likely to stop its caller."""
-    if typing.get_origin(annotation) is tuple:
-        return tuple(map(_stand_in, typing.get_args(annotation)))
-    return annotation(1) if annotation in (bool, float, complex) else 1
-
-
-# Fails now, while `compiler` can still take another way, if Numba builds its dispatchers differently.
-Kernel(_stand_in)._numba_type_  # noqa: B018
+# If Numba builds its dispatchers differently, this fails on import, where `compiler` can still fall back.
+Kernel(lambda: None)._numba_type_  # noqa: B018

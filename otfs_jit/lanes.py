@@ -36,13 +36,13 @@ def _lanewise(operands: tuple[Any, ...], emit: Callable[..., list[Any]], returns
 
 @intrinsic
 def splat(_: Any, scalar: Any) -> Any:
-    """A real or complex scalar in every lane, in single precision."""
+    """Broadcast a real or complex scalar to every lane, in single precision."""
     return _lanewise((scalar,), lambda b, x: x, VectorType(types.float32, LANES, has_imaginary_part(scalar)))
 
 
 @intrinsic
 def like(_: Any, model: Any, value: Any) -> Any:
-    """A scalar or vector converted to the element type and length of the vector `model`."""
+    """Convert a scalar or vector to the element type and length of the vector `model`."""
     kind = VectorType(model.dtype, model.count, has_imaginary_part(value))
     return kind(model, value), lambda c, b, sig, args: join(b, split(c, b, args[1], value, kind))
 
@@ -74,13 +74,13 @@ def times_j(_: Any, z: Any) -> Any:
 
 @intrinsic
 def mac(_: Any, start: Any, x: Any, y: Any) -> Any:
-    """start + x y."""
+    """Multiply and accumulate: start + x y."""
     return _lanewise((start, x, y), lambda b, s, p, q: multiply_add(b, p, q, s))
 
 
 @intrinsic
 def msub(_: Any, start: Any, x: Any, y: Any) -> Any:
-    """start - x y."""
+    """Multiply and subtract: start - x y."""
     return _lanewise((start, x, y), lambda b, s, p, q: multiply_add(b, [b.fneg(part) for part in p], q, s))
 
 
@@ -100,13 +100,13 @@ def _extreme(comparison: str, x: Any, y: Any) -> Any:
 
 @intrinsic
 def minimum(_: Any, x: Any, y: Any) -> Any:
-    """The smaller of each lane; y where x is NaN."""
+    """The lane-wise minimum. It is y where x is NaN."""
     return _extreme("<", x, y)
 
 
 @intrinsic
 def maximum(_: Any, x: Any, y: Any) -> Any:
-    """The larger of each lane; y where x is NaN."""
+    """The lane-wise maximum. It is y where x is NaN."""
     return _extreme(">", x, y)
 
 
@@ -124,7 +124,7 @@ def sqrt(_: Any, x: Any) -> Any:
 
 @intrinsic
 def select(_: Any, mask: Any, x: Any, y: Any) -> Any:
-    """x where the mask is true, else y. Both are real and at least one is a vector."""
+    """Take x where the mask is true, and y elsewhere. Both are real and at least one is a vector."""
     kind: Any = common_type(x, y)
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
@@ -175,7 +175,7 @@ def exchange(_: Any, z: Any, distance: Any) -> Any:
 
 @intrinsic
 def reinterpret(_: Any, x: Any) -> Any:
-    """The bits of float32 lanes as int32, or the reverse."""
+    """Read the bits of float32 lanes as int32, or the reverse."""
     kind = VectorType(types.int32 if x.is_float else types.float32, x.count)
     return kind(x), lambda c, b, sig, args: b.bitcast(args[0], c.get_value_type(kind))
 

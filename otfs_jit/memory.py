@@ -13,19 +13,16 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
-from otfs_jit.buffers import borrow, keep_freed_memory
+from otfs_jit.buffers import allocate
 from otfs_jit.vector_types import LANES, VectorType, convert_lanes, join, split
 
 Array: TypeAlias = NDArray[Any]
 LINE_BYTES = 64
 
-_HEAP_KEEPS_MEMORY = keep_freed_memory()
-
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
-    """An array that starts on a cache line, with a spare line behind it for a last vector to overrun."""
-    count = math.prod(shape) * np.dtype(dtype).itemsize + 2 * LINE_BYTES
-    raw = np.empty(count, np.uint8) if _HEAP_KEEPS_MEMORY else borrow(count)
+    """Allocate an array that starts on a cache line, with a spare line behind it for a last vector to overrun."""
+    raw = allocate(math.prod(shape) * np.dtype(dtype).itemsize + 2 * LINE_BYTES)
     return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % LINE_BYTES)  # type: ignore[arg-type]
 
 
@@ -61,19 +58,19 @@ def _load(array: Any, count: int, *unused: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """`LANES` elements."""
+    """Load `LANES` elements."""
     return _load(array, LANES)
 
 
 @intrinsic
 def load_line(_: Any, array: Any, index: Any) -> Any:
-    """As many elements as fill a cache line."""
+    """Load as many elements as fill a cache line."""
     return _load(array, 8 * LINE_BYTES // array.dtype.bitwidth)
 
 
 @intrinsic
 def load_for(_: Any, array: Any, index: Any, model: Any) -> Any:
-    """As many elements as the vector `model` has."""
+    """Load as many elements as the vector `model` has."""
     return _load(array, model.count, model)
 
 
@@ -96,7 +93,7 @@ def _plane_pointers(context: Any, builder: Any, kind: Any, planes: Any, row: Any
 
 @intrinsic
 def get(_: Any, planes: Any, row: Any, column: Any) -> Any:
-    """`LANES` complex values of one row."""
+    """Load `LANES` complex values of one row."""
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         return join(builder, [builder.load(at, align=1) for at in _plane_pointers(context, builder, planes, *args)])

@@ -64,7 +64,7 @@ class _HelperLibrary(_Library):
 
 class _KernelLibrary(_Library):
     names: Any
-    """Of the kernel, and of the function through which Python calls it."""
+    """The names of the kernel and of the function through which Python calls it."""
 
     def add_ir_module(self, module: Any) -> None:
         if entry := module.globals.get(self.names.llvm_cpython_wrapper_name):

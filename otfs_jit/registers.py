@@ -20,14 +20,14 @@ REGISTER_LANES = LANES if "+avx512f" in FEATURES else LANES // 2
 
 @intrinsic
 def register_of_zeros(_: Any) -> Any:
-    """`REGISTER_LANES` float32 zeros, to be the model of other vectors."""
+    """Return `REGISTER_LANES` float32 zeros. Other loads take their length from this vector."""
     kind = VectorType(types.float32, REGISTER_LANES)
     return kind(), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
 
 
 @inline
 def get_for(planes: Array, row: int, column: int, model: Vector) -> Vector:
-    """As many complex values of one row as `model` has lanes."""
+    """Load as many complex values of one row as `model` has lanes."""
     at = 2 * row * planes.shape[-1] + column
     return pair(load_for(planes, at, model), load_for(planes, at + planes.shape[-1], model))
 
@@ -41,7 +41,7 @@ def put_any(planes: Array, row: int, column: int, value: Vector) -> None:
 
 @inline
 def fetch(registers: Array, index: int) -> Vector:
-    """An element of planes (count, 2, `REGISTER_LANES`), whose stride is then a constant."""
+    """Load an element of planes (count, 2, `REGISTER_LANES`), whose stride is then a constant."""
     at = 2 * REGISTER_LANES * index
     model = register_of_zeros()
     return pair(load_for(registers, at, model), load_for(registers, at + REGISTER_LANES, model))

@@ -10,6 +10,7 @@ import numpy as np
 import otfs_link as ol
 from experiments.benchmark.cases import CASES, HEADLINE
 from experiments.common import in_turns, seconds
+from otfs_jit.buffers import tune_heap
 from otfs_jit.memory import Array
 from otfs_link.detection.rake.detector import initial_estimate, rake_from
 from otfs_link.detection.rake.options import RakeOptions
@@ -65,6 +66,7 @@ def sweep() -> None:
 
 
 def main() -> None:
+    tune_heap()
     sweep()
     print("\nShares of a frame's time. The rest is Python, NumPy, the random generator and the profiler")
     for name, (keys, frames) in CASES.items():

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -14,6 +16,17 @@ def test_a_buffer_is_lent_again_only_when_its_last_view_is_gone():
     assert not any(np.shares_memory(view, other) for other in others)
     del view
     assert buffers.borrow(100_000).ctypes.data == address
+
+
+def test_importing_leaves_the_heap_alone_and_a_worker_tunes_it():
+    program = """
+from otfs_jit import buffers
+from otfs_link.study.running.tasks import Worker
+assert not buffers._heap_is_tuned
+Worker([])
+assert buffers._heap_is_tuned == bool(buffers._glibc())
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_idle_buffers_stay_within_their_limit(monkeypatch):

@@ -17,7 +17,10 @@ import os, resource, sys
 import numpy as np
 if "no glibc" in sys.argv:
     del os.confstr
+from otfs_jit.buffers import tune_heap
 from otfs_jit.memory import zeros
+
+tune_heap()
 
 def faults_of(frames):
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt

@@ -125,23 +125,6 @@ def test_on_windows_the_cache_stays_in_the_users_profile(tmp_path, monkeypatch):
     assert not (tmp_path / "shared").exists()
 
 
-@only_posix
-def test_a_claim_holds_one_entry_until_its_process_dies_and_a_hung_one_is_not_waited_for(folder, monkeypatch):
-    def is_free(key):
-        with disk_cache.claim(key) as granted:
-            return granted
-
-    program = "from otfs_jit.disk_cache import claim\nwith claim('a'):\n    print(flush=True)\n    input()"
-    with subprocess.Popen([sys.executable, "-c", program], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
-        holder.stdout.readline()
-        assert not is_free("a") and is_free("b")
-        monkeypatch.setattr(disk_cache, "PATIENCE_SECONDS", 0.05)
-        disk_cache.wait_for("a")
-        assert not is_free("a")
-        holder.kill()
-    assert is_free("a")
-
-
 def test_every_kernel_has_a_key():
     """One without a key is compiled again in every process."""
     packages = [importlib.import_module(name) for name in ("codes", "otfs_link")]

@@ -12,13 +12,12 @@ import numpy as np
 import threadpoolctl
 
 from otfs_jit import Array
+from otfs_jit.buffers import tune_heap
 from otfs_jit.compiler import compute_clock
-from otfs_jit.rehearsal import allow_rehearsal
 from otfs_link.channel.models.tilt import Tilt
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import RECORD, Trial
 from otfs_link.receivers.base import Receiver
-from otfs_link.settings import Settings
 from otfs_link.study.running.replay import replayed
 from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.study.storage.formats import Chunk
@@ -131,23 +130,14 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
-def _is_self_contained(part: Any) -> bool:
-    """Whether a part of a study runs neither a user's code nor TensorFlow, which must never be rehearsed."""
-    if isinstance(part, Settings):
-        ours = type(part).__module__.startswith("otfs_link.") and getattr(part, "backend", None) != "sionna"
-        return ours and all(_is_self_contained(value) for _, value in part)
-    return all(map(_is_self_contained, part)) if isinstance(part, tuple | list) else not callable(part)
-
-
 class Worker:
-    """Runs tasks in one thread. It holds the buffers of a few scenarios at a time, however long the sweep."""
+    """A worker runs tasks in one thread. It holds the buffers of a few scenarios at a time, however long the sweep."""
 
     _MOST_SCENARIOS = 8
 
-    def __init__(self, job: Job, *, remote: bool = False) -> None:
+    def __init__(self, job: Job) -> None:
+        tune_heap()
         self._job = job
-        self._remote = remote
-        self._may_rehearse = _is_self_contained([(each.channel, each.tables, receiver) for each, receiver in job])
         self._recent: list[Scenario] = []
 
     def __call__(self, task: Task) -> Any:
@@ -156,7 +146,7 @@ class Worker:
         if len(self._recent) > self._MOST_SCENARIOS:
             self._recent.pop().release()
         # The matrices are small, and the other cores have their own workers.
-        with _thread_pools().limit(limits=1, user_api="blas"), allow_rehearsal(self._may_rehearse, always=self._remote):
+        with _thread_pools().limit(limits=1, user_api="blas"):
             return task.run(self._job)
 
 
@@ -166,6 +156,6 @@ _this_thread = threading.local()
 def run_remote(token: str, pickled_job: bytes, task: Task) -> Any:
     """A decoder's buffers cannot be shared, so each thread unpickles the job for itself, once."""
     if getattr(_this_thread, "token", None) != token:
-        _this_thread.worker = Worker(cloudpickle.loads(pickled_job), remote=True)
+        _this_thread.worker = Worker(cloudpickle.loads(pickled_job))
         _this_thread.token = token
     return _this_thread.worker(task)
