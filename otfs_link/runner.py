@@ -16,7 +16,7 @@ from otfs_link.errors import StudyError, StudyWarning
 from otfs_link.limits import MAX_WORKERS
 from otfs_link.link.memory import frame_bytes, machine_bytes
 from otfs_link.report.files import is_ours, own_path, write_text
-from otfs_link.report.progress import Progress
+from otfs_link.report.progress import showing_progress
 from otfs_link.report.results import PathLike, Results
 from otfs_link.report.stored import StoredStudy
 from otfs_link.report.tables import summary_text
@@ -63,11 +63,11 @@ def _simulate(
     coordinator = Coordinator(runnables, points, store)
     if not coordinator.open_points:
         return
-    with Progress(coordinator, points) if progress else contextlib.nullcontext(lambda _: None) as on_tick:
+    with showing_progress(coordinator, points) if progress else contextlib.nullcontext():
         try:
             if probes:
                 add_probes([runnable.curve for runnable in runnables], store, start())
-            coordinator.run(start(), on_tick)
+            coordinator.run(start())
         finally:
             store.commit()
 

@@ -25,6 +25,7 @@ def coordinate(study, frame_seconds, seed=0):
     runnables, rng, spent, foreseen = curves_of(study), np.random.default_rng(seed), [], []
 
     def submit(batch):
+        foreseen.append(coordinator.seconds_left())
         records, chunks = np.ones(batch.stop - batch.first, RECORD), []
         for _, snr_db in batch.points:
             records["frame_error"] = rng.random(records.size) < 10 ** (-snr_db / 10)
@@ -36,8 +37,8 @@ def coordinate(study, frame_seconds, seed=0):
     with Store(None, writing=True) as store:
         points = stored_points([runnable.curve for runnable in runnables], store)
         coordinator = Coordinator(runnables, points, store)
-        coordinator.run(Executor(submit, lambda: 1, 1), lambda _: foreseen.append(coordinator.seconds_left()))
-    return np.array(spent), foreseen, points
+        coordinator.run(Executor(submit, lambda: 1, 1))
+    return np.array(spent), [*foreseen[1:], coordinator.seconds_left()], points
 
 
 def test_batches_of_cheap_frames_grow_at_once_and_waste_little():
