@@ -1,4 +1,4 @@
-"""Runs a study."""
+"""The function `run`, which simulates a study and writes its results."""
 
 import contextlib
 import dataclasses
@@ -43,7 +43,7 @@ def _executor(runnables: list[Runnable], workers: int, scheduler: Any) -> Abstra
 
 
 def _set_aside_other_code(curves: list[Curve], store: Store, folder: Path, start: Start) -> list[str]:
-    """Curves whose code has changed start afresh. Returns a warning that names where their results went."""
+    """Restart the curves whose code has changed. Return a warning that says where their results went."""
     outdated = edited_curves(curves, store)
     store.check_fits(curves, outdated)
     outdated += changed_curves(curves, outdated, store, start)
@@ -88,8 +88,8 @@ def _report(store: Store, runnables: list[Runnable], folder: Path | None, floors
     return results
 
 
-def _usual_workers(runnables: list[Runnable]) -> int:
-    """One for each core, as far as the memory goes. A frame may take twice the least that it needs."""
+def _default_workers(runnables: list[Runnable]) -> int:
+    """Use one worker for each core, as far as memory allows. A frame may take twice its estimated size."""
     needed = 2 * max(frame_bytes(each.chain.transmitter, each.chain.receive_antennas) for each in runnables)
     return int(max(min(loky.cpu_count(), machine_bytes() / needed), 1))
 
@@ -109,7 +109,7 @@ def run(
         raise StudyError("give either workers or a scheduler; a cluster brings its own workers")
     runnables = curves_of(study)
     folder = None if out is None else Path(out)
-    workers = _usual_workers(runnables) if workers is None else whole_number("workers", workers, 1, MAX_WORKERS)
+    workers = _default_workers(runnables) if workers is None else whole_number("workers", workers, 1, MAX_WORKERS)
     curves = [runnable.curve for runnable in runnables]
     with Store(folder, writing=True) as store, contextlib.ExitStack() as pool:
         start = functools.cache(lambda: pool.enter_context(_executor(runnables, workers, scheduler)))

@@ -1,4 +1,4 @@
-"""The base of every table of a study: frozen, strict about keys, with errors that name them."""
+"""The base class of a study's tables. They are frozen, refuse unknown keys, and name the key in each error."""
 
 import difflib
 import functools
@@ -24,14 +24,14 @@ _FRACTION = re.compile(r"\s*(\d{1,9}(?:\.\d+)?)\s*/\s*([1-9]\d{0,8})\s*")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word."""
+    """Suggest the closest known word, or list them all, for the end of an error message."""
     known = list(known)
     close = difflib.get_close_matches(word.lower(), known, n=1) or [k for k in known if k.startswith(word)]
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
 
 
 def folded(word: str) -> str:
-    """A key or a choice without what people type differently: case, width, spaces around it, dashes, -ize."""
+    """Normalise what people type differently in a key or a choice: case, width, outer spaces, dashes and -ize."""
     return re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", word).strip().lower()).replace(
         "ize", "ise"
     )
@@ -52,13 +52,13 @@ def _field_choices(table: type[BaseModel]) -> dict[str, frozenset[Any]]:
 
 @functools.lru_cache(maxsize=256)
 def _takes_numbers(choices: frozenset[Any]) -> bool:
-    """And no tensors, which a user's field may be meant to hold."""
+    """Whether a field takes numbers but no tensors. A user's field may be meant to hold a tensor."""
     takes_tensors = any(each in (Any, object) or hasattr(each, "__array__") for each in choices)
     return not takes_tensors and any(each in (int, float, bool) or type(each) is int for each in choices)
 
 
-def _as_meant(value: Any, choices: frozenset[Any]) -> Any:
-    """Reads "EVA" as "eva", "1/2" as 0.5, and 1e6 as a whole number, where the field leaves no doubt."""
+def _coerced(value: Any, choices: frozenset[Any]) -> Any:
+    """Read "EVA" as "eva", "1/2" as 0.5, and 1e6 as a whole number, where the field leaves no doubt."""
     if isinstance(value, np.generic | np.ndarray) or _takes_numbers(choices):
         value = plain(value)
     if isinstance(value, float) and int in choices and float not in choices and value.is_integer():
@@ -71,7 +71,7 @@ def _as_meant(value: Any, choices: frozenset[Any]) -> Any:
 
 
 class Settings(BaseModel):
-    """A validator raises `StudyError(problem, key)` with the key as seen from its own table."""
+    """A table of a study. Its validators raise `StudyError(problem, key)`, with the key relative to the table."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, ser_json_inf_nan="constants", defer_build=True
@@ -97,7 +97,7 @@ class Settings(BaseModel):
         choices = _field_choices(cls)
         if "normalize" in keys and "normalise" in choices.keys() - keys.keys():
             keys = {"normalise" if key == "normalize" else key: value for key, value in keys.items()}
-        return {key: _as_meant(value, choices.get(key, frozenset())) for key, value in keys.items()}
+        return {key: _coerced(value, choices.get(key, frozenset())) for key, value in keys.items()}
 
     def _meaning(self) -> dict[str, Any]:
         """All keys that decide results, as JSON. Defaults are among them, since a later release may change one."""

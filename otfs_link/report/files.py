@@ -16,7 +16,7 @@ from otfs_link.errors import RunError, warn
 Records = list[dict[str, Any]]
 
 
-_CHECKSUMS = "otfs-link.sha256"  # of every file that the toolkit has written into a folder of its results
+_CHECKSUMS = "otfs-link.sha256"  # It lists every file that the toolkit has written into a results folder.
 
 
 def _checksum_line(file: Path, name: str) -> bytes:
@@ -34,7 +34,7 @@ def is_ours(path: Path) -> bool:
 
 
 def own_path(folder: Path, name: str) -> Path:
-    """Where to write a file whose `name` the user did not choose. A file of theirs stays, and ours gets a number."""
+    """Choose the path for a default file `name`. If a user's file has that name, ours gets a number."""
     usual = folder / name
     numbered = (usual.with_stem(f"{usual.stem}-{number}") for number in itertools.count(2))
     path = next(each for each in itertools.chain([usual], numbered) if not os.path.lexists(each) or is_ours(each))
@@ -47,7 +47,7 @@ def own_path(folder: Path, name: str) -> Path:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A draft that takes the place of `path` only once it is whole."""
+    """Yield a temporary path, which replaces `path` only once it is completely written."""
     draft = path.with_name(f".{os.getpid()}.{path.name}")
     try:
         yield draft
@@ -67,21 +67,23 @@ def write_text(text: str, path: Path) -> None:
         draft.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
-def _as_text(value: Any) -> Any:
+def _escaped_formula(value: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from taking text for a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 def write_csv(records: Records, path: Path, header: Sequence[str] = ()) -> None:
-    """The `header` is for a table that may have no rows."""
+    """Write records as CSV. The `header` is used if there are none."""
     names = list(records[0] if records else header)
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerows([*[names] * bool(names), *(map(_as_text, r.values()) for r in records)])
+        if names:
+            writer.writerow(names)
+        writer.writerows(map(_escaped_formula, record.values()) for record in records)
 
 
 def write_mat(records: Records, path: Path) -> None:
-    """One column vector for each column; texts become cell arrays."""
+    """Write each column as a MATLAB column vector. Texts become cell arrays."""
     import scipy.io  # slow to import
 
     variables = {}

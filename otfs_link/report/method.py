@@ -42,10 +42,10 @@ class _Keys:
     """`keys["frame.qam"]` is the value in words, or all its values if it is swept; "" if it has none."""
 
     def __init__(self, curves: list[Curve]) -> None:
-        self._curves = curves
+        self.curves = curves
 
     def values(self, key: str) -> list[Any]:
-        return [curve.meaning[key] for curve in self._curves if curve.meaning.get(key) is not None]
+        return [curve.meaning[key] for curve in self.curves if curve.meaning.get(key) is not None]
 
     def scaled(self, key: str, unit: float) -> str:
         return _listed([_spelled(value / unit) for value in self.values(key)])
@@ -55,15 +55,15 @@ class _Keys:
 
 
 def _constellation(meaning: dict[str, Any]) -> str:
-    """Nothing where an MCS says it all."""
+    """Name the constellation. Plain QAM needs no name where an MCS implies it."""
     kind = meaning["frame.constellation"]
     if "transport.mcs" not in meaning or not isinstance(kind, str):
         return name_of(meaning.get("frame.qam", 0), kind)
     return {"nu-qam": "non-uniform QAM", "psk": "PSK"}.get(kind, "")
 
 
-def _frame(curves: list[Curve]) -> str:
-    keys = _Keys(curves)
+def _frame(keys: _Keys) -> str:
+    curves = keys.curves
     text = (
         f"A frame had M = {keys['frame.delay_bins']} delay bins (subcarriers, "
         f"{keys.scaled('frame.subcarrier_spacing_hz', 1e3)} kHz apart), N = {keys['frame.doppler_bins']} Doppler bins "
@@ -123,7 +123,8 @@ def _channel(keys: _Keys) -> str:
     return f"{text}. Doppler shifts followed {spectra} spectrum, {highest}."
 
 
-def _code(keys: _Keys, curves: list[Curve]) -> str:
+def _code(keys: _Keys) -> str:
+    curves = keys.curves
     decoding = f"decoded in at most {keys['code.iterations']} iterations for each pass"
     if keys["code.layer_order"] not in ("", "standard"):
         decoding += f", with the layers in the {keys['code.layer_order']} order"
@@ -192,12 +193,12 @@ def _radios(curves: list[Curve]) -> str:
     return text
 
 
-def _by_kind(describe: Callable[[list[Curve]], str], curves: list[Curve], *marks: str) -> str:
-    """A sweep of a whole table may mix kinds, which differ in the keys that they have. Each gets its own text."""
+def _by_kind(describe: Callable[[_Keys], str], curves: list[Curve], *marks: str) -> str:
+    """Describe each kind of curve apart. A sweep of a whole table may mix kinds, which have different keys."""
     kinds = defaultdict(list)
     for curve in curves:
         kinds[tuple(mark in curve.meaning for mark in marks)].append(curve)
-    first, *others = map(describe, kinds.values())
+    first, *others = (describe(_Keys(own)) for own in kinds.values())
     return " ".join([first, *(f"For other curves, {text[0].lower()}{text[1:]}" for text in others)])
 
 
@@ -247,18 +248,8 @@ def method(curves: list[Curve], version: str) -> str:
     start = f"The results come from Monte Carlo simulation with otfs-link {version}."
     paired = len({curve.name for curve in curves}) > 1 and not any(curve.weighted for curve in curves)
     shared = "All receivers saw the same channel draws." if paired else ""  # a tilt is each point's own
-    channel = _by_kind(lambda own: _channel(_Keys(own)), curves, "channel.class", "channel.file", "channel.paths")
-    code = _by_kind(
-        lambda own: _code(_Keys(own), own), curves, "code.length", "code.rate", "code.class", "code.encoder"
-    )
-    parts = [
-        start,
-        _frame(curves),
-        channel,
-        _motion(_Keys(curves)),
-        _radios(curves),
-        _stages(curves),
-        code,
-        _interleaver(curves),
-    ]
-    return " ".join(filter(None, [*parts, _receivers(curves), shared, _statistics(curves)]))
+    channel = _by_kind(_channel, curves, "channel.class", "channel.file", "channel.paths")
+    code = _by_kind(_code, curves, "code.length", "code.rate", "code.class", "code.encoder")
+    keys = _Keys(curves)
+    link = _frame(keys), channel, _motion(keys), _radios(curves), _stages(curves), code, _interleaver(curves)
+    return " ".join(filter(None, [start, *link, _receivers(curves), shared, _statistics(curves)]))

@@ -17,7 +17,7 @@ from otfs_link.report.tables import Table, gains_table
 from otfs_link.study.keys.spelling import toml_key, toml_value
 
 Plotter = Callable[..., Figure]
-"""`Results.plot`."""
+"""The type of `Results.plot`."""
 
 _MOST_COMPARED_CURVES = 200
 _STYLE = """
@@ -69,8 +69,10 @@ def _plots(study: StoredStudy, draw: Plotter, axis: str) -> str:
     metrics = ["fer", "ber"] if study.default_metric == "fer" else ["ber", "fer"]
     if study.is_about_throughput:
         metrics = ["throughput_bps_hz", "throughput", "fer"]
-        metrics += ["first_fer"] * any(curve.most_transmissions > 1 for curve in study.curves)
-    metrics += ["channel_nmse_db"] * any(record["nmse"] for record in study.records)
+        if any(curve.most_transmissions > 1 for curve in study.curves):
+            metrics.append("first_fer")
+    if any(record["nmse"] for record in study.records):
+        metrics.append("channel_nmse_db")
     figures = (draw(metric=metric, axis=axis) for metric in metrics)
     images = [_image(figure, f"{figure.axes[0].get_ylabel()} against SNR") for figure in figures]
     if study.has_amplifier:
@@ -79,8 +81,8 @@ def _plots(study: StoredStudy, draw: Plotter, axis: str) -> str:
     return f'<div class="plots">{"".join(images)}</div><p class="aside">{aside}</p>'
 
 
-def _sweep_plots(study: StoredStudy, draw: Plotter, axis: str, target: dict[str, Any]) -> str:
-    """For each key with several values: the metric at one SNR, and the SNR needed where any curve has one."""
+def _sweep_plots(study: StoredStudy, draw: Plotter, axis: str, target: dict[str, float]) -> str:
+    """Draw against each swept key: the metric at one SNR, and the SNR needed where any curve has one."""
     images = []
     for key in study.swept_keys:
         if len({record[key] for record in study.records} - {None}) > 1:
@@ -92,7 +94,7 @@ def _sweep_plots(study: StoredStudy, draw: Plotter, axis: str, target: dict[str,
     return f'<div class="plots">{"".join(images)}</div><p class="aside">{aside}</p>' if images else ""
 
 
-def _usual_target(study: StoredStudy) -> dict[str, float]:
+def _default_target(study: StoredStudy) -> dict[str, float]:
     """The lowest power of ten that the most curves cross, between points with errors."""
     if study.is_about_throughput:
         return {"throughput": 0.7}
@@ -106,7 +108,7 @@ def _usual_target(study: StoredStudy) -> dict[str, float]:
     return {metric: best if crossing(best) else 0.1}
 
 
-def _gains(study: StoredStudy, compare: Callable[..., Any], axis: str, target: dict[str, Any]) -> str:
+def _gains(study: StoredStudy, compare: Callable[..., Any], axis: str, target: dict[str, float]) -> str:
     if len(study.curves) > _MOST_COMPARED_CURVES:
         return "<p>There are too many curves to list their gains here; <code>otfs-link compare</code> gives them.</p>"
     comparison = compare(**target, axis=axis)
@@ -122,7 +124,7 @@ def page(
 ) -> str:
     curves = study.curves
     notes = study.notes
-    target = target or _usual_target(study)
+    target = target or _default_target(study)
     frames = sum(record["frames"] for record in study.records)
     lead = f"{len(curves)} curve{'s' * (len(curves) > 1)}, {len(study.records)} points, {frames:,} frames."
     items = "".join(f"<li>{escape(warning)}</li>" for warning in study.warnings())

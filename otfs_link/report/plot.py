@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from otfs_jit import Array
 from otfs_link.errors import StudyError
 from otfs_link.radio.backoff import ADJACENT
 from otfs_link.report.files import Records, replacing
@@ -32,14 +35,14 @@ Drawn = list[tuple[Curve, Records]]
 
 
 class Size(NamedTuple):
-    """In inches and points. `scale` is of lines and markers."""
+    """A figure's size in inches and its font's in points. `scale` multiplies the sizes of lines and markers."""
 
     width: float
     height: float
     font: float
     scale: float
     characters: int
-    """Of a legend, that fit across the figure."""
+    """How many characters of a legend fit across the figure."""
 
 
 class Scale(NamedTuple):
@@ -56,7 +59,7 @@ COLUMN = Size(3.5, 2.7, 8, 0.7, 58)  # of an IEEE paper
 
 class _ShownFigure(Figure):
     def savefig(self, fname: Any, **options: Any) -> None:
-        """It embeds TrueType fonts whoever saves it, since publishers refuse Matplotlib's usual Type 3."""
+        """Embed TrueType fonts however the figure is saved, since publishers refuse Matplotlib's usual Type 3."""
         # A PdfPages embeds its fonts when it closes, by the settings of that time, and its pages must agree with them.
         with rc_context(None if hasattr(fname, "savefig") else {"pdf.fonttype": 42, "ps.fonttype": 42}):
             super().savefig(fname, **options)
@@ -86,23 +89,23 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def as_svg(figure: Figure) -> bytes:
-    """Its text is left to the browser, which has fonts for every script."""
+    """Render a figure as SVG. Its text is left to the browser, which has fonts for every script."""
     _write(figure, file := io.BytesIO(), "svg", fonts="none")
     return file.getvalue()
 
 
-def _columns(records: Records, *names: str) -> list[Any]:
+def _columns(records: Records, *names: str) -> list[Array]:
     return [np.array([record[name] for record in records]) for name in names]
 
 
-def _bounds(records: Records, scale: Scale) -> list[Any]:
+def _bounds(records: Records, scale: Scale) -> list[Array]:
     assert scale.interval is not None
     in_blocks = scale.column == "throughput_bps_hz" and "block_bits" in records[0]
     unit = _columns(records, "spectral_efficiency")[0] if in_blocks else 1
     return [unit * np.where(np.isfinite(end), end, np.nan) for end in _columns(records, *scale.interval)]
 
 
-def _draw(axes: Any, x: Any, records: Records, scale: Scale, style: dict[str, Any]) -> Any:
+def _draw(axes: Axes, x: Array, records: Records, scale: Scale, style: dict[str, Any]) -> Line2D:
     (y,) = _columns(records, scale.column)
     if scale.interval is None:
         return axes.plot(x, y, **style)[0]
@@ -120,8 +123,8 @@ def _draw(axes: Any, x: Any, records: Records, scale: Scale, style: dict[str, An
     return axes.plot(x[shown], y[shown], **style)[0]
 
 
-def _draw_envelope(axes: Any, members: Drawn, x_column: str, style: dict[str, Any]) -> Any:
-    """The best MCS at each SNR. An MCS whose higher SNRs were skipped keeps its last throughput."""
+def _draw_envelope(axes: Axes, members: Drawn, x_column: str, style: dict[str, Any]) -> Line2D:
+    """Draw the best MCS at each SNR. An MCS whose higher SNRs were skipped keeps its last throughput."""
     lines = [_columns(records, x_column, "throughput_bps_hz") for _, records in members]
     for x, y in lines:
         axes.plot(x, y, color=style["color"], linewidth=style["linewidth"] / 2, alpha=0.35)
@@ -138,7 +141,7 @@ def _by_envelope(curves: Drawn) -> list[tuple[str, Drawn]]:
     return list(groups.items())
 
 
-def _legend(figure: Figure, lines: list[Any], labels: list[str], size: Size) -> None:
+def _legend(figure: Figure, lines: list[Line2D], labels: list[str], size: Size) -> None:
     half = size.characters // 2  # A long label loses its middle, since its end may state the bit/s/Hz.
     labels = [label if len(label) <= size.characters else f"{label[:half]}…{label[1 - half :]}" for label in labels]
     longest = max(map(len, labels))
@@ -172,7 +175,7 @@ def _styles(curves: list[Curve], size: Size) -> Iterator[dict[str, Any]]:
             yield style | {"markerfacecolor": "white", "markeredgewidth": size.scale}
 
 
-def _fit_to_rates(axes: Any) -> None:
+def _fit_to_rates(axes: Axes) -> None:
     """The axis follows the markers. The interval of a point with one bad frame can reach thirty decades lower."""
     rates = np.concatenate([[], *(line.get_ydata() for line in axes.lines)])
     if not (rates := rates[rates > 0]).size:
@@ -186,7 +189,7 @@ def _fit_to_rates(axes: Any) -> None:
     axes.set_ylim(bottom, min(top, 1.1))
 
 
-def _finish(figure: Figure, lines: list[tuple[str, Any]], x_label: str, scale: Scale, size: Size) -> Figure:
+def _finish(figure: Figure, lines: list[tuple[str, Line2D]], x_label: str, scale: Scale, size: Size) -> Figure:
     axes = figure.axes[0]
     if scale.column in RATES:
         _fit_to_rates(axes)
@@ -218,7 +221,7 @@ def _labels(curves: Drawn) -> list[str]:
 
 
 def draw_lines(curves: Drawn, x_column: str, x_label: str, scale: Scale, size: Size, *, joined: bool = True) -> Figure:
-    """Where the points are not `joined`, the curves' markers stand side by side."""
+    """Draw a line for each curve. Where the points are not `joined`, the curves' markers stand side by side."""
     figure = new_figure(size.width, size.height)
     axes = figure.add_subplot()
     lines = []
@@ -239,7 +242,7 @@ def draw_lines(curves: Drawn, x_column: str, x_label: str, scale: Scale, size: S
 
 
 def draw_spectra(curves: list[Curve], size: Size) -> Figure:
-    """Of the amplifier's output, for each curve that has one of its own."""
+    """Draw each distinct spectrum of the amplifier's output."""
     figure = new_figure(size.width, size.height)
     axes = figure.add_subplot(xlim=(-2, 2))
     lines = {}
@@ -258,7 +261,7 @@ def draw_spectra(curves: list[Curve], size: Size) -> Figure:
 
 
 def draw_curves(curves: Drawn, metric: str, axis: str, size: Size = SCREEN) -> Figure:
-    """Against the SNR."""
+    """Draw a metric against the SNR."""
     scale = metric_scale(curves, metric)
     x_column, x_label = AXES[axis]
     curves = [(curve, records) for curve, records in curves if not np.isnan(curve.offset_db(axis))]

@@ -17,6 +17,8 @@ from otfs_link.text_files import printable
 
 _LIVE_SECONDS = 0.25
 _LOG_SECONDS = 10.0
+_FIRST_LOG_SECONDS = 2.0
+_SECONDS_PER_POINT = 5e-5  # A large study is shown less often, since each update reads all its points.
 _LIVE_ROWS = 12
 
 
@@ -71,8 +73,11 @@ def showing_progress(coordinator: Coordinator, points: list[Point]) -> Iterator[
             console.out(summary, highlight=False)
 
     def keep_showing() -> None:
-        while not ended.wait(_LIVE_SECONDS if in_terminal or in_notebook else _LOG_SECONDS):
+        longest = _LIVE_SECONDS if in_terminal or in_notebook else _LOG_SECONDS
+        seconds = min(longest, _FIRST_LOG_SECONDS)
+        while not ended.wait(max(seconds, _SECONDS_PER_POINT * len(points))):
             show()
+            seconds = longest
 
     thread = threading.Thread(target=keep_showing, name="progress", daemon=True)
     with live if in_terminal else contextlib.nullcontext():

@@ -46,7 +46,7 @@ def _one_number(**given: float | None) -> tuple[str, float] | None:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Plain records. Where a curve does not cross the target, its numbers are NaN and `note` says why."""
+    """Required SNRs and gains. Where a curve does not cross the target, its numbers are NaN and `note` says why."""
 
     required: Records
     """receiver, any swept keys, snr_db, snr_low_db, snr_high_db, note."""
@@ -73,7 +73,7 @@ class Results(Sequence[dict[str, Any]]):
         """The results of the study that ran last in `folder`, even while it runs."""
         with Store(Path(folder), writing=False) as store:
             stored = StoredStudy(store)
-        for warning in stored.distrust():
+        for warning in stored.weight_warnings():
             warn(warning)
         return cls(stored)
 
@@ -97,7 +97,7 @@ class Results(Sequence[dict[str, Any]]):
         write_mat(self.records, Path(path))
 
     def _target(self, fer: float | None, ber: float | None, throughput: float | None) -> tuple[str, float, str]:
-        """The metric, its value, and both in words."""
+        """Check the one given target, and return its metric, its value, and both in words."""
         if len(given := _targets(fer, ber, throughput)) != 1:
             raise StudyError("give one target: fer, ber or throughput")
         ((metric, target),) = given.items()
@@ -177,11 +177,8 @@ class Results(Sequence[dict[str, Any]]):
                 raise StudyError("applies only to a plot against a swept key; name one with `against`", name)
             figure = plot.draw_curves(self._stored.drawn(), self._plotted_metric(metric), axis, size)
         elif against not in self._stored.swept_keys:
-            hint = (
-                suggestion(str(against), self._stored.swept_keys)
-                if self._stored.swept_keys
-                else "the study has no sweep"
-            )
+            swept = self._stored.swept_keys
+            hint = suggestion(str(against), swept) if swept else "the study has no sweep"
             raise StudyError(f"{against!r} is not a swept key; {hint}", "against")
         elif _targets(fer, ber, throughput):
             if metric is not None:
@@ -200,7 +197,7 @@ class Results(Sequence[dict[str, Any]]):
         else:
             curves = self._stored.drawn()
             axis = self._stored.axis if axis == "saturation" else axis  # curves share no point on that one
-            at = sweep_plots.telling_snr(curves, axis) if value is None else value
+            at = sweep_plots.default_snr(curves, axis) if value is None else value
             figure = sweep_plots.draw_at_snr(curves, against, self._plotted_metric(metric), axis, at, size)
         if path is not None:
             plot.save(figure, Path(path))
@@ -216,9 +213,5 @@ class Results(Sequence[dict[str, Any]]):
         if not self.records:
             raise StudyError("no frame has been counted yet, so there is nothing to report")
         target = _targets(fer, ber, throughput)
-        write_text(
-            page(
-                self._stored, self.plot, self.compare, title or "Link-level results", axis or self._stored.axis, target
-            ),
-            Path(path),
-        )
+        axis = axis or self._stored.axis
+        write_text(page(self._stored, self.plot, self.compare, title or "Link-level results", axis, target), Path(path))

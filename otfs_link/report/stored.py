@@ -12,7 +12,7 @@ from otfs_link.study.storage.store import Store
 
 
 def _keys_of(curves: list[Curve]) -> dict[str, Any]:
-    """For a store of format 1, which kept no study but its curves."""
+    """Rebuild a study's keys from its curves, for a store of format 1, which kept nothing else."""
     snrs = curves[0].snrs_db
     per_bit = [round(snr + curves[0].ebn0_offset_db, 8) for snr in snrs]
     axis = min({"snr_db": snrs}, {"ebn0_db": per_bit}, key=lambda each: len(str(each.values())))  # as it was typed
@@ -50,7 +50,7 @@ class StoredStudy:
         self.is_about_throughput = any(curve.most_transmissions > 1 or curve.sweeps_mcs for curve in self.curves)
 
     def _record(self, point: Point) -> dict[str, Any]:
-        """All rows have the same columns, even where a sweep gives only some of them an amplifier."""
+        """A point's row. All rows have the same columns, even where a sweep gives only some an amplifier."""
         record = point.record() | (point.tally.sync_columns() if self._has_sync else {})
         if not self._has_radio:
             return record
@@ -60,11 +60,11 @@ class StoredStudy:
         saturation = round(point.tally.snr_db + curve.offset_db("saturation"), 8) if curve.amplifier else math.nan
         return record | figures | {"saturation_snr_db": saturation}
 
-    def distrust(self) -> list[str]:
+    def weight_warnings(self) -> list[str]:
         return [f"{point.tally.label}: {point.caution()}" for point in self.points if not point.is_trusted]
 
     def warnings(self) -> list[str]:
-        return list(dict.fromkeys([*self.notes.warnings, *self.distrust()]))
+        return list(dict.fromkeys([*self.notes.warnings, *self.weight_warnings()]))
 
     def table(self) -> Table:
         labels = [point.tally.curve.label for point in self.points]

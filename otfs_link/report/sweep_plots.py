@@ -28,7 +28,7 @@ def _key_label(key: str) -> str:
 
 
 def _lines(points: Drawn, key: str, places: dict[Any, float]) -> Drawn:
-    """From curves of one record each, a line for each receiver and each combination of the other keys."""
+    """Join curves of one record each into a line for each receiver and each combination of the other keys."""
     lines: dict[Any, Any] = {}
     for curve, records in points:
         others = {name: value for name, value in curve.swept.items() if name != key}
@@ -69,14 +69,14 @@ def _draw_against(points: Drawn, key: str, scale: Scale, size: Size) -> Figure:
     return figure
 
 
-def telling_snr(curves: Drawn, axis: str) -> float:
+def default_snr(curves: Drawn, axis: str) -> float:
     """The highest SNR among those at which the most curves have errors, but not in every frame."""
-    votes: Counter[float] = Counter()
+    counts: Counter[float] = Counter()
     for curve, records in curves:
         for record in records:
             has_errors = 0 < record["frame_errors"] < (record["frames"] if curve.codewords else math.inf)
-            votes[round(record[AXES[axis][0]], 6)] += has_errors
-    return max(votes, key=lambda snr: (votes[snr], snr))
+            counts[round(record[AXES[axis][0]], 6)] += has_errors
+    return max(counts, key=lambda snr: (counts[snr], snr))
 
 
 def draw_at_snr(curves: Drawn, key: str, metric: str, axis: str, snr_db: float, size: Size) -> Figure:
@@ -97,6 +97,6 @@ def draw_at_snr(curves: Drawn, key: str, metric: str, axis: str, snr_db: float, 
 
 
 def draw_required(curves: Drawn, key: str, axis: str, goal: str, size: Size) -> Figure:
-    """Each curve has its record of `Comparison.required`. One that does not cross the target leaves a gap."""
+    """Draw each curve's record of `Comparison.required`. A curve that does not cross the target leaves a gap."""
     label = f"{AXES[axis][1].removesuffix(' (dB)')} for {goal} (dB)"
     return _draw_against(curves, key, Scale("snr_db", label, ("snr_low_db", "snr_high_db")), size)

@@ -94,7 +94,7 @@ def gains_table(gains: Records) -> Table:
 
 
 def summary_text(rows: list[tuple[str, str]], *, short: bool = False) -> str:
-    """Labels and texts. The short form has only the first text of each label, and few receivers."""
+    """Lay out a study's summary. The short form has only the first text of each label, and few receivers."""
     shown = rows
     if short:
         firsts = {label: next(text for other, text in rows if other == label) for label, _ in rows}
@@ -105,4 +105,6 @@ def summary_text(rows: list[tuple[str, str]], *, short: bool = False) -> str:
         f"{label}{' ' * (width - cell_len(label))}  {printable(text)}"
         for label, (_, text) in zip(labels, shown, strict=True)
     ]
-    return "\n".join(lines + ["(`otfs-link check` shows the rest)"] * (len(shown) < len(rows)))
+    if len(shown) < len(rows):
+        lines.append("(`otfs-link check` shows the rest)")
+    return "\n".join(lines)

@@ -25,6 +25,8 @@ Steps = tuple[str | int, ...]
 
 
 class Variant(NamedTuple):
+    """A changed study, and which receivers took which changes."""
+
     study: Any
     taken: list[frozenset[str]]
     """For each receiver, the changed keys that bear on it."""
@@ -33,7 +35,8 @@ class Variant(NamedTuple):
 
 
 def _steps(key: str) -> Steps:
-    """
+    """Split a dotted key into names and indices.
+
     >>> _steps("channel.paths[1].gain")
     ('channel', 'paths', 1, 'gain')
     """
@@ -46,7 +49,7 @@ def receiver_option(key: str) -> str:
 
 
 def _spelled_out(table: Any, step: str | int, value: Any) -> Any:
-    """A bare name or number, as the table that it stands for."""
+    """Expand a bare name or number into the table that it stands for."""
     if step == "waveform" and isinstance(table, Receiver):
         try:
             return as_waveform(value)
@@ -69,7 +72,7 @@ def value_at(table: Any, key: str) -> Any:
 
 
 def _as_other_kind(table: Receiver | Waveform, kind: Any) -> Any:
-    """It keeps the options that the other kind has too. A name that was only the kind's follows it."""
+    """Change a table's kind, and keep the options that both kinds have. A default name follows the kind."""
     if isinstance(table, Waveform):
         other: type[Settings] = type(as_waveform({"kind": kind}))
     elif (other := KINDS.get(folded(str(kind)), Receiver)) is Receiver:
@@ -100,7 +103,7 @@ def _entries(table: Any, steps: set[str | int]) -> dict[Any, Any]:
 
 
 def _changed_entries(table: Any, changes: dict[Steps, Any]) -> dict[Any, Any]:
-    """A whole value is replaced before the keys within it. A key set to None returns to its default."""
+    """Apply changes to a table's entries: whole values first, then keys within them. None restores a default."""
     entries = _entries(table, {steps[0] for steps in changes})
     within: dict[str | int, dict[Steps, Any]] = defaultdict(dict)
     for steps, value in changes.items():
@@ -116,7 +119,7 @@ def _changed_entries(table: Any, changes: dict[Steps, Any]) -> dict[Any, Any]:
 
 
 def _changed(table: Any, changes: dict[Steps, Any], name: str | int) -> Any:
-    """Plain tables and lists are left for the table that holds them to check."""
+    """Return a changed copy of a table. Plain dictionaries and lists are checked by the table that holds them."""
     try:
         if ("kind",) in changes and isinstance(table, Receiver | Waveform) and "kind" not in type(table).model_fields:
             changes = dict(changes)
@@ -152,13 +155,13 @@ def _offered(receivers: Sequence[Receiver], keys: list[str]) -> list[list[str]]:
 
 
 def _subsets(keys: list[str]) -> Iterator[frozenset[str]]:
-    """The largest first."""
+    """Yield every subset of the keys, the largest first."""
     for size in range(len(keys), -1, -1):
         yield from map(frozenset, itertools.combinations(keys, size))
 
 
 def _with_receivers(study: Any, tables: dict[str, Any], changes: dict[str, Any]) -> Variant:
-    """Each receiver takes as many of the changes as it can run with."""
+    """Give each receiver the largest subset of the changes that it can run with. Some options need each other."""
     offered = _offered(study.receiver, list(changes))
     attempts = [_subsets(keys) for keys in offered]
     taken = [next(own) for own in attempts]
@@ -189,6 +192,7 @@ def _with_receivers(study: Any, tables: dict[str, Any], changes: dict[str, Any])
 
 
 def varied(study: Any, changes: Mapping[str, Any]) -> Variant:
+    """Apply changes to a study, and check the result."""
     for key in changes:
         if not _KEY.fullmatch(key) or (key.startswith("receiver[") and not receiver_option(key)):
             raise StudyError("is not a key such as seed, frame.qam or receiver[0].iterations", key)

@@ -27,7 +27,7 @@ def _given_table(table: Settings) -> dict[str, Any]:
 
 
 def given_keys(value: Any) -> Any:
-    """A study, a table or a value as JSON, with the keys that were given."""
+    """Convert a study, a table or a value to JSON, with only the keys that were given."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Settings):

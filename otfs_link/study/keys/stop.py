@@ -40,7 +40,7 @@ def _from_range(text: str) -> list[float]:
 
 
 def snr_points(given: Any) -> tuple[float, ...] | None:
-    """Ascending, without repeats, and rounded so that 0.1 + 0.2 and 0.3 are one point."""
+    """Parse SNRs into ascending, distinct values. They are rounded, so that 0.1 + 0.2 and 0.3 are one point."""
     if given is None:
         return None
     values = _from_range(given) if isinstance(given, str) else given if isinstance(given, Sequence) else [given]
@@ -56,6 +56,8 @@ def snr_points(given: Any) -> tuple[float, ...] | None:
 
 
 class Stop(Settings):
+    """The `[stop]` table: when a point has enough frames, and when higher SNRs are skipped."""
+
     frame_errors: Whole | None = Field(default=None, ge=1)
     relative_width: Real | None = Field(default=None, gt=0)
     min_frames: Whole = Field(default=1, ge=1, le=MAX_FRAMES)
@@ -70,7 +72,7 @@ class Stop(Settings):
         return self
 
     def _with_default_goal(self, weighted: bool) -> "Stop":
-        """Tilted draws fail often, so a count of errors says little of a weighted estimate."""
+        """Fill in the default goal. Importance sampling stops by the interval's width, since its draws fail often."""
         if self.frame_errors or self.relative_width:
             return self
         return self.model_copy(
@@ -79,4 +81,6 @@ class Stop(Settings):
 
 
 class Sampling(Settings):
+    """The `[sampling]` table: plain Monte Carlo, or importance sampling of the fading."""
+
     method: Literal["plain", "importance"] = "plain"

@@ -55,7 +55,7 @@ SnrPoints = Annotated[tuple[float, ...] | None, BeforeValidator(snr_points)]
 
 
 class Study(Tables):
-    """Takes the keys of a study file, with dictionaries for its tables. Mistakes are refused at once."""
+    """A study. It takes the keys of a study file, with dictionaries for tables, and refuses mistakes at once."""
 
     seed: Seed = 1
     snr_db: SnrPoints = None
@@ -66,7 +66,7 @@ class Study(Tables):
     receiver: Annotated[tuple[AnyReceiver, ...], BeforeValidator(_as_list), Field(min_length=1)]
     sweep: Annotated[Sweep, BeforeValidator(sweep_lists)] = Field(default_factory=dict)
     _warnings: tuple[str, ...] = PrivateAttr(default=())
-    """Those that building the study gave. They are kept with its results."""
+    """The warnings that building the study gave. They are kept with its results."""
 
     def __init__(self, /, **keys: Any) -> None:
         with collected_warnings() as cautions:
@@ -81,7 +81,7 @@ class Study(Tables):
             warnings.warn(caution, StudyWarning, stacklevel=3)
 
     def _warn_too(self, cautions: Iterable[str]) -> None:
-        """Of combinations that building the study did not check."""
+        """Add the warnings of combinations that building the study did not check."""
         for caution in cautions:
             if caution not in self._warnings and len(self._warnings) < _MOST_WARNINGS:
                 self._warn(caution)
@@ -113,7 +113,7 @@ class Study(Tables):
         return variant.study
 
     def _variants(self, combinations: Iterable[Combination]) -> Iterator[tuple[dict[str, Any], Variant]]:
-        """Each combination's values as the results hold them, and the study that they make."""
+        """Yield each combination's values as the results hold them, and the study that they make."""
         if not self.sweep:
             yield {}, Variant(self, [frozenset()] * len(self.receiver), {})
             return
@@ -157,7 +157,7 @@ class Study(Tables):
         return self
 
     def _check_variants(self) -> None:
-        """Also spells each swept text as its table does: "EVA" as "eva", and "1/2" as 0.5."""
+        """Check the sweep, and spell each swept text as its table does: "EVA" as "eva", and "1/2" as 0.5."""
         spellings: dict[tuple[str, Any], Any] = {}
         for swept, (variant, taken, _) in self._variants(quick_combinations(self.sweep)):
             for caution in variant._warnings:

@@ -26,7 +26,7 @@ _REQUIRED = {
 
 
 def sweep_lists(sweep: Any) -> Any:
-    """Each dotted key with its values. TOML reads an unquoted `code.rate = [...]` as a table within a table."""
+    """Flatten a sweep to dotted keys. TOML reads an unquoted `code.rate = [...]` as a table within a table."""
     if not isinstance(sweep, Mapping):
         return sweep
     flat: dict[Any, Any] = {}
@@ -45,7 +45,7 @@ def _lacks_qam(keys: dict[str, Any]) -> bool:
 
 
 def with_required_keys(keys: dict[str, Any]) -> dict[str, Any]:
-    """A study may leave to its sweep a key that it cannot do without. The key takes the first value."""
+    """Fill in the required keys that a study gives only in its sweep. Each takes its first swept value."""
     if not isinstance(keys.get("sweep"), Mapping):
         return keys
     try:
@@ -90,7 +90,7 @@ def are_numbers(values: Iterable[Any]) -> bool:
 
 
 def _ends_and_middle(values: tuple[Any, ...]) -> tuple[list[int], list[int]]:
-    """Only numbers have a middle."""
+    """Return the indices of the extreme values, and of some between them. Texts and tables all count as extremes."""
     if not are_numbers(values) or len(values) < 3:
         return list(range(len(values))), []
     least, *middle, greatest = sorted(range(len(values)), key=values.__getitem__)
@@ -98,8 +98,9 @@ def _ends_and_middle(values: tuple[Any, ...]) -> tuple[list[int], list[int]]:
 
 
 def quick_combinations(sweep: Sweep) -> Iterable[Combination]:
-    """All of a small sweep. Of a large one its edges, where limits are passed first: each key's values, with the other
-    numbers at their least and greatest.
+    """Return the combinations to check at once: all of a small sweep, and the edges of a large one.
+
+    Limits are passed first on the edges, where one key takes each value and the other numbers take their extremes.
     """
     if count(sweep) <= QUICK_COMBINATIONS:
         return combinations(sweep)

@@ -1,6 +1,5 @@
 """Where tasks run: in this process, in local processes, or on a Dask cluster."""
 
-import concurrent.futures
 import contextlib
 import io
 import multiprocessing
@@ -13,6 +12,8 @@ import uuid
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future
+from multiprocessing.connection import Connection
 from pathlib import Path, PosixPath, WindowsPath
 from typing import Any, NamedTuple
 
@@ -30,12 +31,12 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _NO_LEAK_LIMIT = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(1 << 60)}
 _CONNECT_SECONDS = 10
 _TICK_SECONDS = 0.25
-_MOST_LOSSES = 3  # of one task, with no success of any in between
+_MOST_LOSSES = 3  # how often one task may be lost while no task succeeds
 
 
 class Executor(NamedTuple):
-    submit: Callable[[Task], Any]
-    """Returns a future."""
+    submit: Callable[[Task], Future]
+    """It starts a task, and returns its future."""
     workers: Callable[[], int]
     queued_per_worker: int = 2
     losses: tuple[type[BaseException], ...] = ()
@@ -43,11 +44,11 @@ class Executor(NamedTuple):
 
 
 def completed(next_task: Callable[[], Task | None], executor: Executor) -> Iterator[tuple[Task, Any] | None]:
-    """Keeps the workers busy, and gives each task with its result as it ends.
+    """Keep the workers busy, and yield each task with its result as it ends.
 
-    While it waits, it gives None now and then. A task whose worker died is submitted again.
+    While it waits, it yields None now and then. A task whose worker died is submitted again.
     """
-    running: dict[Any, Task] = {}
+    running: dict[Future, Task] = {}
     done: queue.SimpleQueue = queue.SimpleQueue()
     losses = Counter[int]()  # by the task's id
 
@@ -87,7 +88,7 @@ def completed(next_task: Callable[[], Task | None], executor: Executor) -> Itera
 
 
 def results_of(tasks: Sequence[Task], executor: Executor) -> list[Any]:
-    """In the order of the tasks."""
+    """Run the tasks, and return their results in the same order."""
     waiting = iter(tasks)
     results = {id(task): result for task, result in filter(None, completed(lambda: next(waiting, None), executor))}
     return [results[id(task)] for task in tasks]
@@ -97,8 +98,8 @@ def results_of(tasks: Sequence[Task], executor: Executor) -> list[Any]:
 def in_process(job: Job) -> Iterator[Executor]:
     worker = Worker(job)
 
-    def submit(task: Task) -> Any:
-        future: concurrent.futures.Future = concurrent.futures.Future()
+    def submit(task: Task) -> Future:
+        future: Future = Future()
         try:
             future.set_result(worker(task))
         except Exception as error:
@@ -125,7 +126,7 @@ def _pickled(job: Job) -> bytes:
 _local_job = b""
 
 
-def _start_local_worker(pickled_job: bytes, lifeline: Any) -> None:
+def _start_local_worker(pickled_job: bytes, lifeline: Connection) -> None:
     global _local_job
     _local_job = pickled_job
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the coordinator answers Ctrl-C
@@ -155,12 +156,12 @@ class _Context(LokyContext):
 
 @contextlib.contextmanager
 def local_processes(job: Job, workers: int) -> Iterator[Executor]:
-    """loky starts workers without running the user's script again, so it needs no main guard."""
+    """Run tasks in local processes. loky starts them without importing the script, so it needs no main guard."""
     lifeline, parents_end = multiprocessing.Pipe(duplex=False)
     arguments = _pickled(job), lifeline
-    warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")  # of that fallback
+    warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")  # see `_Process.kill`
 
-    def start() -> Any:
+    def start() -> loky.ProcessPoolExecutor:
         return loky.ProcessPoolExecutor(
             workers,
             context=_Context(),
@@ -171,7 +172,7 @@ def local_processes(job: Job, workers: int) -> Iterator[Executor]:
 
     pool = start()
 
-    def submit(task: Task) -> Any:
+    def submit(task: Task) -> Future:
         nonlocal pool
         try:
             return pool.submit(_run_local, task)
@@ -227,7 +228,7 @@ def _checked_call(token: str, task: Task) -> Callable[[bytes], Any]:
 
 @contextlib.contextmanager
 def dask_cluster(job: Job, scheduler: Any) -> Iterator[Executor]:
-    """`scheduler` is an address or a client. Dask runs a lost worker's tasks again elsewhere."""
+    """Run tasks on a Dask cluster, given by an address or a client. Dask runs a lost worker's tasks elsewhere."""
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(_connect(scheduler)) if isinstance(scheduler, str) else scheduler
         token = uuid.uuid4().hex
@@ -239,17 +240,18 @@ def dask_cluster(job: Job, scheduler: Any) -> Iterator[Executor]:
 
         pickled_job = send_job()
         stack.callback(lambda: pickled_job.cancel())
-        counted = [0.0, 1.0]
+        counted_at, count = 0.0, 1
 
         def workers() -> int:
-            if time.monotonic() - counted[0] > 1:
+            nonlocal counted_at, count
+            if time.monotonic() - counted_at > 1:
                 try:
-                    counted[:] = time.monotonic(), max(1, sum(client.nthreads().values()))
+                    counted_at, count = time.monotonic(), max(1, sum(client.nthreads().values()))
                 except Exception as error:  # a closed client fails in several ways
                     raise RunError(f"lost the Dask scheduler ({error}); run again to resume") from error
-            return int(counted[1])
+            return count
 
-        def submit(task: Task) -> Any:
+        def submit(task: Task) -> Future:
             nonlocal pickled_job
             try:
                 if pickled_job.status in ("error", "cancelled"):
@@ -260,4 +262,4 @@ def dask_cluster(job: Job, scheduler: Any) -> Iterator[Executor]:
 
         from distributed import KilledWorker
 
-        yield Executor(submit, workers, losses=(KilledWorker, concurrent.futures.CancelledError))
+        yield Executor(submit, workers, losses=(KilledWorker, CancelledError))

@@ -1,4 +1,4 @@
-"""Tells which stored frames are today's code's. A point never holds frames of two versions of the code."""
+"""Finds stored frames that other code made. A point never holds frames of two versions of the code."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -14,7 +14,7 @@ Start = Callable[[], Executor]
 
 
 def edited_curves(curves: list[Curve], store: Store) -> list[Curve]:
-    """The stored curves, of any study, that other source of the toolkit or of one of this study's classes made."""
+    """Find the stored curves, of any study, whose source differs: the toolkit's, or one of this study's classes'."""
     digests = defaultdict(set)
     for curve in curves:
         for name, source in curve.code.items():
@@ -32,7 +32,7 @@ def _probes(curves: list[Curve], snrs_db: dict[int, list[float]], executor: Exec
 
 
 def changed_curves(curves: list[Curve], skipped: list[Curve], store: Store, start: Start) -> list[Curve]:
-    """The curves whose probe frames now give something else, but for the `skipped` ones.
+    """Find the curves whose probe frames now give other results. The `skipped` curves are not probed.
 
     The toolkit's own code is probed only on another platform. A user's code that does not even repeat itself, as when
     it ignores the generator that it is given, is known by its source alone.
@@ -48,9 +48,9 @@ def changed_curves(curves: list[Curve], skipped: list[Curve], store: Store, star
     if not stored:
         return []
     today = _probes(curves, {index: probe.snrs_db for index, probe in stored.items()}, start())
-    doubtful = {index: probe.snrs_db for index, probe in today.items() if not probe.agrees_with(stored[index])}
-    again = _probes(curves, doubtful, start())
-    for index in today.keys() - doubtful.keys():
+    differing = {index: probe.snrs_db for index, probe in today.items() if not probe.agrees_with(stored[index])}
+    again = _probes(curves, differing, start())
+    for index in today.keys() - differing.keys():
         if today[index].platform != stored[index].platform:
             store.add_probe(curves[index], today[index])
     return [curves[index] for index, probe in again.items() if probe.agrees_with(today[index])]

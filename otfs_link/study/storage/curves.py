@@ -50,20 +50,20 @@ class Curve:
     spectral_efficiency: float
     waveform: str
     block_bits: int = 0
-    """Of a transport block, where the study has them."""
+    """The size of a transport block, or 0 if the study has none."""
     most_transmissions: int = 1
     amplifier: dict[str, Any] | None = None
     """Its `backoff_db`, `aclr_db`, `evm_percent` and `spectrum_db`, and the `saturation_offset_db` from Es/N0."""
     preamble_samples: int = 0
 
     def offset_db(self, axis: str) -> float:
-        """From Es/N0 to an axis. Without an amplifier nothing saturates."""
+        """The offset from Es/N0 to an axis. The saturation SNR is NaN without an amplifier."""
         saturation = self.amplifier["saturation_offset_db"] if self.amplifier else math.nan
         return {"esn0": 0.0, "ebn0": self.ebn0_offset_db, "saturation": saturation}[axis]
 
     @property
     def full_throughput(self) -> float:
-        """Throughput is in blocks for each transmission where there are transport blocks, and else in bit/s/Hz."""
+        """The throughput without errors: in blocks per transmission with transport blocks, and else in bit/s/Hz."""
         return 1.0 if self.block_bits else self.spectral_efficiency
 
     @property
@@ -83,6 +83,8 @@ class Curve:
 
 
 class Runnable(NamedTuple):
+    """A curve, with the scenario and the receiver that simulate it."""
+
     curve: Curve
     scenario: Scenario
     receiver: Receiver
@@ -104,7 +106,7 @@ class _Identity(NamedTuple):
 
 
 class _Identities:
-    """They serve one study, since a notebook may redefine a class's helper before the next."""
+    """The identities of one study's curves. They are not reused, since a notebook may redefine a class's helper."""
 
     def __init__(self) -> None:
         self._source_digest = functools.cache(source_digest)
@@ -144,8 +146,8 @@ def _amplifier(chain: Chain) -> dict[str, Any] | None:
     return figures | {"saturation_offset_db": offset, "spectrum_db": list(point.spectrum_db)}
 
 
-def _books(study: Study, chain: Chain) -> dict[str, Any]:
-    """What a frame carries, and at which SNRs."""
+def _rates_and_snrs(study: Study, chain: Chain) -> dict[str, Any]:
+    """The fields of a `Curve` that say what a frame carries, and at which SNRs."""
     transmitter = chain.transmitter
     offset = 10 * math.log10(transmitter.energy_per_bit)
     return {
@@ -172,7 +174,7 @@ class _Member(NamedTuple):
 
 
 def _members(study: Study, quick: bool) -> list[_Member]:
-    """A receiver that a value leaves as it is runs once, and not at all if other swept values make the same one."""
+    """List the curves of a sweep. A receiver that takes no value runs once, unless a swept one equals it."""
     members: dict[Any, _Member] = {}
     alike: dict[Any, dict[frozenset[str], list[Receiver]]] = defaultdict(lambda: defaultdict(list))
     peers = []
@@ -194,7 +196,7 @@ def _members(study: Study, quick: bool) -> list[_Member]:
 
 
 def curves_of(study: Study, *, quick: bool = False) -> list[Runnable]:
-    """Checks every combination of a sweep. With `quick`, a large sweep gives only the curves on its edges."""
+    """Build and check a study's curves. With `quick`, a large sweep gives only the curves on its edges."""
     found: list[Runnable] = []
     scenarios: dict[str, Scenario] = {}
     identities = _Identities()
@@ -211,7 +213,7 @@ def curves_of(study: Study, *, quick: bool = False) -> list[Runnable]:
             stop=variant.stop._with_default_goal(weighted)._meaning(),
             weighted=weighted,
             **identities.of_curve(shared, receiver),
-            **_books(variant, chain),
+            **_rates_and_snrs(variant, chain),
         )
         found.append(Runnable(curve, scenarios[name], receiver))
     return found

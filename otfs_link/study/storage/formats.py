@@ -11,7 +11,7 @@ from otfs_link.link.trial import RECORD
 from otfs_link.study.storage.curves import TOOLKIT, Curve
 from otfs_link.version import simulation_digest
 
-_FIELDS = {1: 7, 2: 10, 3: 10}  # the first ones of a record, which earlier formats had
+_FIELDS = {1: 7, 2: 10, 3: 10}  # how many of a record's fields each earlier format had
 FORMAT = 6
 
 TABLES = {
@@ -67,7 +67,7 @@ class Chunk(NamedTuple):
 
 
 def _format_1_waveform(keys: dict[str, Any]) -> str:
-    """A user's receiver shows its waveform only by the cyclic prefix that its spectral efficiency pays for."""
+    """Infer a curve's waveform. For a user's receiver, only the cyclic prefix's cost in bit/s/Hz shows it."""
     meaning = keys["meaning"]
     if "receiver.class" not in meaning or keys["is_limit"]:
         return "ofdm" if meaning["receiver.kind"] == "ofdm" else "otfs"
@@ -78,7 +78,7 @@ def _format_1_waveform(keys: dict[str, Any]) -> str:
 
 
 def _former_defaults(keys: dict[str, Any]) -> dict[str, Any]:
-    """Those of the tables that a curve of format 1 to 4 had."""
+    """The defaults that applied to a curve of formats 1 to 4."""
     given = keys["meaning"].keys()
     defaults = _FORMER_DEFAULTS | (_FORMER_PROFILE if given & {"channel.profile", "channel.delays_ns"} else {})
     if keys.get("block_bits"):
@@ -89,7 +89,7 @@ def _former_defaults(keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def stored_curve(keys: dict[str, Any]) -> Curve:
-    """From the JSON of any format."""
+    """Read a curve from the JSON of any format."""
     if "code" in keys:
         return Curve(**keys)
     in_full = {

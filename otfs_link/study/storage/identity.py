@@ -62,7 +62,7 @@ def _unwrapped(member: Any) -> Any:
 
 
 def source_digest(cls: type[Settings]) -> str:
-    """Of a user's class: its fields, its methods, and the functions and classes of their module that those name.
+    """Hash a user's class: its fields, its methods, and the functions and classes of their module that those name.
 
     Whatever else the class depends on shows in what a probe frame gives.
     """

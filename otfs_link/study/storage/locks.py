@@ -27,7 +27,7 @@ def has_locks(file: Path) -> bool:
 
 
 def _snapshot(uri: str) -> sqlite3.Connection:
-    """A copy in memory, made between two commits of any run."""
+    """Copy the database into memory, between two commits of any run."""
     copy = sqlite3.connect(":memory:")
     with contextlib.closing(sqlite3.connect(f"{uri}&mode=ro", uri=True)) as source:
         for _ in range(_SNAPSHOT_ATTEMPTS):
@@ -43,7 +43,7 @@ def _snapshot(uri: str) -> sqlite3.Connection:
 
 
 def connect(file: Path, *, writing: bool) -> sqlite3.Connection:
-    """A writer must have the folder to itself."""
+    """Open the database. A writer must have the folder to itself."""
     if has_locks(file):
         return sqlite3.connect(file, timeout=_LOCK_SECONDS)
     # With nolock=1 instead, SQLite would still ask for a lock before it undoes the commit of a killed run.

@@ -33,12 +33,12 @@ def versions() -> dict[str, str]:
 
 
 def platform_digest() -> str:
-    """Of the libraries and the kind of processor, which together decide how numbers are rounded."""
+    """Hash the libraries' versions and the kind of processor, which together decide how numbers are rounded."""
     return digest([versions(), FEATURES])
 
 
 def _sketch(*arrays: Array) -> list[float]:
-    """Three numbers for each array that nearly any change to it moves: a projection, and the logarithm of its norm."""
+    """Reduce each array to a complex projection and the logarithm of its norm. Nearly any change moves them."""
     numbers = []
     for array in arrays:
         values = np.nan_to_num(np.ravel(array).astype(complex), posinf=0, neginf=0)

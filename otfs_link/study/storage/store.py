@@ -50,8 +50,8 @@ def _conflict(new: Curve, old: Curve) -> str | None:
     return None
 
 
-def _speakers(curves: Iterable[Curve]) -> Iterable[Curve]:
-    """Curves of one name and one study differ only in swept keys, so one of them speaks for all."""
+def _representatives(curves: Iterable[Curve]) -> Iterable[Curve]:
+    """Pick one curve of each name and study, since the others differ from it only in swept keys."""
     return {
         (curve.name, curve.meaning.get("receiver.class"), curve.meaning.get("channel.class"), *curve.swept): curve
         for curve in curves
@@ -63,7 +63,7 @@ def _as_json(value: Any) -> str:
 
 
 class Store:
-    """Use it in a `with` block. Without a folder it lives in memory."""
+    """The database of a results folder, for use in a `with` block. Without a folder it lives in memory."""
 
     def __init__(self, folder: Path | None, *, writing: bool) -> None:
         self._folder = folder
@@ -77,7 +77,7 @@ class Store:
                 self._lock(self._folder, stack)
             elif self._folder is not None and not (self._folder / FILE_NAME).is_file():
                 raise StudyError(f"{self._folder} holds no results: it has no {FILE_NAME}")
-            with self._explained():
+            with self._translating_errors():
                 file = self._folder and self._folder / FILE_NAME
                 self._db = connect(file, writing=self._writing) if file else sqlite3.connect(":memory:")
                 stack.callback(self._db.close)
@@ -89,7 +89,7 @@ class Store:
         self._cleanup.close()
 
     def _lock(self, folder: Path, stack: contextlib.ExitStack) -> None:
-        """Where the file system has no locks, a file that names the run's process and host takes the place of one."""
+        """Keep other runs out. On a file system without locks, a file with the run's process and host does that."""
         marker = folder / "store.pid"
         try:
             if (folder / "results.csv").exists() and not (folder / FILE_NAME).exists():
@@ -101,7 +101,9 @@ class Store:
             lock = filelock.FileLock(folder / "store.lock") if is_native else filelock.SoftFileLock(marker)
             stack.enter_context(lock.acquire(timeout=0))
         except filelock.Timeout:
-            advice = "wait for it, or choose another folder" + f"; if it was killed, delete {marker}" * marker.exists()
+            advice = "wait for it, or choose another folder"
+            if marker.exists():
+                advice += f"; if it was killed, delete {marker}"
             raise StudyError(f"another run is using {folder}; {advice}") from None
         except OSError as error:
             raise StudyError(f"cannot write to the results folder {folder}: {error.strerror}") from None
@@ -125,11 +127,11 @@ class Store:
 
     @property
     def has_earlier_format(self) -> bool:
-        """Such a store is only read. A run sets it aside, and starts with an empty one."""
+        """Whether an earlier release wrote the store. A run then sets it aside, and starts an empty one."""
         return self._format < FORMAT
 
     @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _translating_errors(self) -> Iterator[None]:
         try:
             yield
         except sqlite3.OperationalError as error:
@@ -143,13 +145,13 @@ class Store:
     def counted_curves(self) -> list[Curve]:
         """The curves that have frames, of all the studies that ran here."""
         query = "SELECT curve FROM curves WHERE EXISTS (SELECT 1 FROM chunks WHERE chunks.curve = key)"
-        with self._explained():
+        with self._translating_errors():
             return [stored_curve(json.loads(text)) for (text,) in self._db.execute(query)]
 
     def check_fits(self, curves: list[Curve], outdated: list[Curve]) -> None:
-        """Refuse `curves` that are another study than the stored one. The `outdated` curves have no say."""
+        """Refuse `curves` that are another study than the stored one. The `outdated` curves are ignored."""
         keys = {curve.key for curve in outdated}
-        for old in _speakers(curve for curve in self.counted_curves() if curve.key not in keys):
+        for old in _representatives(curve for curve in self.counted_curves() if curve.key not in keys):
             for new in {curve.name: curve for curve in curves}.values():
                 if key := _conflict(new, old):
                     here, there = (repr(c.meaning[key]) if key in c.meaning else "unset" for c in (new, old))
@@ -170,7 +172,7 @@ class Store:
         except OSError as error:
             shutil.rmtree(earlier, ignore_errors=True)
             raise RunError(f"cannot keep the earlier results in {earlier}: {error.strerror}") from None
-        with self._explained(), contextlib.closing(connect(earlier / FILE_NAME, writing=True)) as copy, copy:
+        with self._translating_errors(), contextlib.closing(connect(earlier / FILE_NAME, writing=True)) as copy, copy:
             studies = copy.execute("SELECT id, curves FROM studies ORDER BY id DESC").fetchall()
             shown = next(number for number, text in studies if any(curve.key in text for curve in outdated))
             copy.execute("DELETE FROM studies WHERE id > ?", (shown,))
@@ -200,13 +202,13 @@ class Store:
         return self._db.execute(f"SELECT {columns} FROM studies ORDER BY id DESC").fetchone()
 
     def curves(self) -> list[Curve]:
-        """Those of the study that ran last."""
-        with self._explained():
+        """The curves of the study that ran last."""
+        with self._translating_errors():
             row = self._last_study("curves")
             return [stored_curve(keys) for keys in json.loads(row[0])] if row else []
 
     def notes(self) -> Notes:
-        with self._explained():
+        with self._translating_errors():
             if (row := self._last_study("*")) is None:
                 return Notes()
             keys: dict[str, Any] = {"versions": {"otfs-link": row[1]}}
@@ -215,7 +217,7 @@ class Store:
     def chunks(self, curve: Curve, snr_db: float) -> list[Chunk]:
         # All columns, whichever the format has.
         query = "SELECT * FROM chunks WHERE curve = ? AND snr_db = ? ORDER BY first"
-        with self._explained():
+        with self._translating_errors():
             rows = self._db.execute(query, (curve.key, snr_db))
             found = [Chunk(*row[2:]) for row in rows]
             frames = 0
@@ -228,7 +230,7 @@ class Store:
     def probe(self, curve: Curve) -> Probe | None:
         """What the probe frames gave when this curve's stored frames were made."""
         query = "SELECT probe FROM probes WHERE curve = ? AND EXISTS (SELECT 1 FROM chunks WHERE curve = ?)"
-        with self._explained():
+        with self._translating_errors():
             row = not self.has_earlier_format and self._db.execute(query, (curve.key,) * 2).fetchone()
             return Probe(**json.loads(row[0])) if row else None
 
@@ -238,7 +240,7 @@ class Store:
     def tilt(self, curve: Curve, snr_db: float) -> tuple[Tilt | None, bool]:
         """A point's tilt, and whether it acted on each path alone. It did in formats 1 and 2; 3 and 4 have a column."""
         query = "SELECT * FROM tilts WHERE curve = ? AND snr_db = ?"
-        with self._explained():
+        with self._translating_errors():
             row = self._db.execute(query, (curve.key, snr_db)).fetchone()
         if row is None:
             return None, False
@@ -258,7 +260,7 @@ class Store:
         """Write all that is pending, or none of it."""
         pending = self._pending
         self._pending = []
-        with self._explained(), self._db:
+        with self._translating_errors(), self._db:
             self._db.execute("BEGIN")  # Python would begin none before a change of tables
             for statement, values in pending:
                 self._db.execute(statement, values)
