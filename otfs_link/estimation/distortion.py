@@ -19,7 +19,7 @@ from otfs_link.dsp.resampling import window
 from otfs_link.estimation.csi import Csi, Modelled, perfect_csi
 from otfs_link.estimation.data_aided import extrinsic_means
 from otfs_link.estimation.phase_tracker import Track, symbols_score, tracker_for
-from otfs_link.radio.batch import RadioBatch
+from otfs_link.radio.draws import RadioDraws
 from otfs_link.radio.pair import Radios
 from otfs_link.radio.phase_noise import covariances
 from otfs_link.waveform.layout import Layout
@@ -38,7 +38,7 @@ def scattered_phase_noise(radios: Radios, response: Response) -> Array:
     return (shares[:, None] @ changes @ shares[..., None]).ravel()
 
 
-def block_gains(radios: Radios, draws: RadioBatch, layout: Layout) -> Array:
+def block_gains(radios: Radios, draws: RadioDraws, layout: Layout) -> Array:
     """(frames, N): the amplifier's mean gain times each block's mean e^(j phi)."""
     return draws.block_means(layout.geometry) * radios.amplifier.gain
 
@@ -69,8 +69,8 @@ class _PhaseWithinBlocks(NamedTuple):
 
 
 def perfect_csi_with(
-    radios: Radios, draws: RadioBatch, received: Signal, noise: Array, channels: ChannelBatch, shifts: Shifts,
-    *, tracks_phase: bool,
+    radios: Radios, draws: RadioDraws, received: Signal, noise: Array, channels: ChannelBatch, shifts: Shifts,
+    tracks_phase: bool,
 ) -> Iterator[tuple[slice, Modelled]]:  # fmt: skip
     """It knows what is linear, and takes that out of the signal. The rest it counts as noise."""
     layout = received.layout

@@ -62,7 +62,7 @@ def given_offset(hertz: float | None, chain: Chain) -> float | None:
     """The highest that a scan searches."""
     if chain.sync is None:
         raise ValueError('a scan finds frames by their preamble; give the receiver sync = "preamble"')
-    if chain.csi == "perfect":
+    if chain.receiver.csi == "perfect":
         raise ValueError('a scan is not told the channel; give the receiver csi = "data-aided" or "estimated"')
     if hertz is None:
         return None

@@ -7,6 +7,7 @@ from typing import Any
 from otfs_link.channel.models.base import Dopplers, Spread, dopplers_of, ends_with_filters, reach_of
 from otfs_link.errors import StudyError
 from otfs_link.estimation.basis import function_count
+from otfs_link.estimation.estimators import PILOT_ESTIMATORS, CsiEstimator, PerfectCsi
 from otfs_link.limits import MAX_WORK_BYTES
 from otfs_link.link.chain import Chain
 from otfs_link.link.doppler import common_shift, left_by, pilots_bins_with, resolved_doppler_bins, warn_of_long_preamble
@@ -16,13 +17,16 @@ from otfs_link.radio.bounds import offset_doppler_bins, pilots_last_tap, wander_
 from otfs_link.radio.calibration import Calibration, calibration_of
 from otfs_link.radio.pair import Radios
 from otfs_link.radio.settings import oscillators_of
+from otfs_link.radio.steps import AddPreamble, PeriodicWindow, Step, UserStages, Whitening
 from otfs_link.receivers.base import Receiver, preamble_of, rolloff_of
+from otfs_link.receivers.outage import OutageLimit
 from otfs_link.sync.synchroniser import Synchroniser
 from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.grid import Grid, reaching
 from otfs_link.waveform.kinds import as_waveform
 from otfs_link.waveform.kinds.afdm import ChirpWaveform
 from otfs_link.waveform.layout import Layout, layout_for
+from otfs_link.waveform.periodic import PeriodicGuard
 from otfs_link.waveform.pilots import PilotNeeds
 from otfs_link.waveform.preamble import Preamble
 
@@ -55,6 +59,12 @@ def estimator_name(csi: str, transmitter: Transmitter) -> str:
     if csi != "estimated":
         return csi
     return "data-aided" if transmitter.coding.gives_llrs else "basis-expansion"
+
+
+def perfect_csi_for(receiver: Receiver, transmitter: Transmitter, radios: Radios, dopplers: Dopplers) -> PerfectCsi:
+    """It leaves a common shift in for a limit, and for a periodic frame's exact filter, since it changes nothing."""
+    corrects_cfo = receiver.correct_cfo and not (isinstance(receiver, OutageLimit) or transmitter.layout.is_periodic)
+    return PerfectCsi(radios, dopplers if corrects_cfo else None, transmitter.coding.gives_llrs)
 
 
 def check_estimator_size(layout: Layout, spread: Spread) -> None:
@@ -161,6 +171,21 @@ class Assembler:
                 raise error.within("radio") from None
         return Radios(radio, self.oscillators, calibration)
 
+    def _steps(
+        self, transmitter: Transmitter, radios: Radios, sync: Synchroniser | None
+    ) -> tuple[list[Step], list[Step]]:
+        """The transmit steps and the receive steps, in the order in which a signal passes them."""
+        sending = radios.steps("transmitter")
+        receiving = radios.steps("receiver")
+        if stages := self.tables.stages:
+            sending.insert(0, UserStages(stages, "transmitter"))
+            receiving.insert(0, UserStages(stages, "receiver"))
+        if sync:
+            return [AddPreamble(sync.preamble), *sending], [*receiving, sync]
+        if isinstance(guard := transmitter.layout.guard, PeriodicGuard):
+            return [PeriodicWindow(guard), *sending], [*receiving, Whitening(guard)]
+        return sending, receiving
+
     def chain(self, receiver: Receiver) -> Chain:
         return self._chain(receiver, self.tables.radio.highest_offset_hz)
 
@@ -209,13 +234,14 @@ class Assembler:
             search = replace(search, band=band, widest=widest)
         spread = Spread(last_tap, self._with_wander(highest, layout) if layout.pilots else highest)
         radios = self._radios(transmitter)
-        chain = Chain(
-            transmitter, self.tables.stages, radios, antennas.receive, csi, spread, receiver, dopplers, search, sync
-        )
-        if csi != "perfect" and (csi != "read-off" or radios.distort):
-            check_estimator_size(layout, chain.modelled_spread)
+        sending, receiving = self._steps(transmitter, radios, sync)
+        estimator: CsiEstimator = perfect_csi_for(receiver, transmitter, radios, dopplers)
+        if csi != "perfect":
+            estimator = PILOT_ESTIMATORS[csi](radios, spread, search)
+            if csi != "read-off" or radios.distort:
+                check_estimator_size(layout, estimator.modelled_spread)
         try:
             receiver._check(transmitter, antennas.receive, told)
         except StudyError as error:
             raise error.within("receiver") from None
-        return chain
+        return Chain(transmitter, sending, receiving, estimator, receiver, antennas.receive, radios, spread, dopplers)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from otfs_link.channel.models.base import Dopplers
 from otfs_link.errors import StudyError, warn
 from otfs_link.estimation.common_shift import CommonShift
+from otfs_link.estimation.estimators import PilotEstimator
 from otfs_link.link.chain import Chain
 from otfs_link.radio.bounds import offset_doppler_bins
 from otfs_link.sync.likelihood import MOST_CYCLES
@@ -78,9 +79,9 @@ def check_doppler(chains: Iterable[Chain]) -> None:
     passed = [
         (_pattern(chain.layout) == "dmrs", limit, chain)
         for chain in chains
-        if chain.csi != "perfect"
+        if isinstance(chain.estimator, PilotEstimator)
         and chain.spread.max_doppler_bins > (limit := resolved_doppler_bins(chain.layout)) + 1e-9
-        and (chain.shift is None or chain.dopplers.width > limit)
+        and (chain.estimator.shift is None or chain.dopplers.width > limit)
     ]
     for is_dmrs, limit, chain in sorted(passed, key=lambda each: each[:2]):
         grid = chain.layout.grid

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from otfs_link.channel.paths import Paths
 from otfs_link.checks import as_array
 from otfs_link.estimation.estimator import estimator_for
+from otfs_link.estimation.estimators import PilotEstimator
 from otfs_link.link.assembly import check_estimator_size
 from otfs_link.link.link import Link
 from otfs_link.waveform.signal import Signal
@@ -40,7 +41,8 @@ def estimate_channel(received: ArrayLike, link: Link) -> ChannelEstimate:
     chain = link._chain
     if (layout := chain.layout).pilots is None:
         raise ValueError('link sends no pilots; give its receiver csi = "data-aided" or "estimated"')
-    check_estimator_size(layout, chain.modelled_spread)
+    spread = chain.estimator.modelled_spread if isinstance(chain.estimator, PilotEstimator) else chain.spread
+    check_estimator_size(layout, spread)
     shape = (link.antennas.receive,) * (link.antennas.receive > 1) + (layout.guard.samples,)
     given = as_array("received", received).shape
     if given not in (shape, (*shape[:-1], link.grid.samples)):
@@ -49,8 +51,8 @@ def estimate_channel(received: ArrayLike, link: Link) -> ChannelEstimate:
         )
     samples = layout.given_signal("received", received, link.antennas.receive, link.grid.samples)
     signal = Signal.of_samples(layout, samples.reshape(1, -1, shape[-1]))
-    rates = chain.shift.rates(signal.blocks) if chain.shift else np.zeros(1)
-    estimator = estimator_for(layout, chain.modelled_spread.max_doppler_bins)
+    rates = shift.rates(signal.blocks) if (shift := chain.estimator.shift) else np.zeros(1)
+    estimator = estimator_for(layout, spread.max_doppler_bins)
     found = estimator.from_pilots(signal.shifted(-rates).blocks, signal.scale)
     noise, error = (float(each[0] * signal.scale[0] ** 2) for each in (found.noise, found.error))
     paths = estimator.paths(found, 0)

@@ -19,22 +19,21 @@ from otfs_link.checks import as_array, bit_array, finite_array, whole_number
 from otfs_link.dsp.planes import public
 from otfs_link.dsp.resampling import interpolated, window
 from otfs_link.errors import warn
+from otfs_link.estimation.estimators import Truth
 from otfs_link.limits import MAX_FRAMES
 from otfs_link.link.arguments import given_channels, given_noise, given_offset, given_source, given_spread
 from otfs_link.link.assembly import Assembler
 from otfs_link.link.doppler import check_doppler
 from otfs_link.link.scan import Found, Scanner
 from otfs_link.link.settings import LinkTables
-from otfs_link.radio.batch import RadioBatch
 from otfs_link.radio.bounds import check_offsets, offsets_taps
+from otfs_link.radio.draws import RadioDraws
 from otfs_link.radio.offsets import in_series
 from otfs_link.receivers.decisions import Decisions
 from otfs_link.streams import FrameStreams
-from otfs_link.sync.synchroniser import Timings
 from otfs_link.waveform.grid import reaching
 from otfs_link.waveform.kinds import as_waveform
-from otfs_link.waveform.preamble import Burst
-from otfs_link.waveform.signal import Signal
+from otfs_link.waveform.signal import Signal, Timings
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,23 +99,23 @@ class Link:
             spread is None and self.waveform.kind == "afdm" and self.waveform != as_waveform(self.receiver.waveform)
         )
 
-    def _draws(self, first_frame: int, batch: slice, transmission: int) -> RadioBatch:
+    def _draws(self, first_frame: int, batch: slice, transmission: int) -> RadioDraws:
         first = whole_number("first_frame", first_frame, 0, MAX_FRAMES)
         streams = FrameStreams(self._seed, first + np.arange(batch.start, batch.stop), transmission)
         radios = self._chain.radios
         samples = self.samples + self.grid.longest_frame - self._chain.layout.guard.samples
-        return RadioBatch(
+        return RadioDraws(
             radios.keys, radios.oscillators, self.grid, streams, runs_on=self._runs_on, lead=self._lead, samples=samples
         )
 
-    def _offsets(self, draws: RadioBatch) -> list[Paths]:
+    def _offsets(self, draws: RadioDraws) -> list[Paths]:
         """Each frame's, as a path. A link does not see the channel's paths, and so cannot add them to those."""
         if not self._chain.radios.keys.has_offsets:
             return []
         paths = draws.offsets._replace(delays=draws.drifts.delays) if self._chain.sync else draws.offsets
         return [cut_at(paths.paths(frame), self._offsets_taps) for frame in range(draws.streams.numbers.size)]
 
-    def _true_channels(self, channels: list[Realisation], draws: RadioBatch, timings: Timings | None) -> ChannelBatch:
+    def _true_channels(self, channels: list[Realisation], draws: RadioDraws, timings: Timings | None) -> ChannelBatch:
         if offsets := self._offsets(draws):
             channels = [in_series(*pair, self.grid, self.samples) for pair in zip(offsets, channels, strict=True)]
         if timings is not None:
@@ -169,8 +168,9 @@ class Link:
                 "these frames have no prefixes, as a study's, but a study derives AFDM's c1 from its highest Doppler, "
                 "which this link does not know; give it spread=study.channel.spread(study.frame.grid)"
             )
-        radios = self._chain.radios
-        if any(stage.end == "receiver" for stage in (*self._chain.stages, *radios.oscillators)) or radios.keys.adc_bits:
+        if self._chain.radios.steps("receiver") or any(
+            each.end == "receiver" for each in self._assembler.tables.stages
+        ):
             warn(
                 "these frames have no prefixes, as a study's, which have passed the receiver's stages and its radio; "
                 "leave those out"
@@ -209,7 +209,6 @@ class Link:
         signals = self._given_signals(received)
         shape = signals.shape[: -2 if self.antennas.receive > 1 else -1]
         signals = signals.reshape(-1, self.antennas.receive, signals.shape[-1])
-        kind: Any = Burst if (chain.sync or layout.is_periodic) and signals.shape[-1] == self.samples else Signal
         frames = len(signals)
         noise = given_noise(noise_variance, shape, self.receiver)
         channels = given_channels(channel, frames, chain)
@@ -221,9 +220,10 @@ class Link:
         kept = self._decisions(frames, previous)
         for batch, decisions in zip(chain.batches(frames), kept, strict=True):
             draws = self._draws(first_frame, batch, decisions.transmission)
-            heard, timings, _ = chain.front_end(kind.of_samples(layout, signals[batch]), draws)
-            truth = self._true_channels(channels[batch], draws, timings) if channels else None
-            observations = chain.observe(heard, noise[batch], truth, draws)
+            signal = chain.front_end(Signal.of_samples(layout, signals[batch]), draws)
+            timings = signal.timings
+            truth = Truth(self._true_channels(channels[batch], draws, timings), draws) if channels else None
+            observations = chain.observe(signal, noise[batch], truth)
             decisions.symbol_estimates = []
             chain.receive(observations, decisions, np.arange(decisions.solved.size), timings)
             bits[batch] = chain.transmitter.bits_of(decisions.info)

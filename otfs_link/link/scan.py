@@ -12,14 +12,12 @@ from otfs_jit import Array
 from otfs_link.channel.realisation import Realisation
 from otfs_link.dsp.resampling import tones
 from otfs_link.link.chain import Chain
-from otfs_link.radio.pair import Digitised
 from otfs_link.receivers.decisions import Decisions
 from otfs_link.receivers.decoder import BatchDecoder
 from otfs_link.sync.acquisition import Acquisition
 from otfs_link.sync.search import Detection, Search
 from otfs_link.sync.source import Source
-from otfs_link.sync.synchroniser import Timings
-from otfs_link.waveform.preamble import Burst
+from otfs_link.sync.synchroniser import timings_of
 from otfs_link.waveform.signal import Signal
 
 _PIECE_SAMPLES = 1 << 18
@@ -99,13 +97,13 @@ class Scanner:
         chain = self._chain
         layout = chain.layout
         acquisition = capture.acquisition
-        received = Burst(layout, capture.samples[None], np.ones(1))
-        frame = self._sync.cut(received, Timings.of([acquisition], len(capture.units)), 1 + clock).serial[0]
+        received = Signal.of_serial(layout, capture.samples[None], np.ones(1))
+        frame = self._sync.cut(received, timings_of([acquisition], len(capture.units)), 1 + clock).serial[0]
         powers = np.square(np.abs(frame)).mean(axis=-1, dtype=float)
         deviations = np.sqrt(acquisition.noise + _LEAST_NOISE * powers)
         scale = np.sqrt(np.max(powers / deviations**2, keepdims=True))
         levelled = (frame / (deviations * scale)[:, None]).astype(np.complex64)
-        observations = chain.observe(Digitised(Signal.of_serial(layout, levelled[None], scale)), np.ones(1))
+        observations = chain.observe(Signal.of_serial(layout, levelled[None], scale), np.ones(1))
         decisions = Decisions(chain.transmitter, 1)
         decisions.symbol_estimates = []
         chain.receive(observations, decisions, np.arange(1))

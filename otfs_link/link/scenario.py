@@ -24,10 +24,10 @@ from otfs_link.errors import StudyError, warn
 from otfs_link.link.assembly import Assembler
 from otfs_link.link.chain import Chain
 from otfs_link.link.doppler import check_doppler
-from otfs_link.link.media import BurstMedium, Medium
+from otfs_link.link.propagation import PreamblePropagation, Propagation
 from otfs_link.link.settings import Tables
-from otfs_link.radio.batch import RadioBatch
 from otfs_link.radio.bounds import check_offsets, warn_of_offsets_cut
+from otfs_link.radio.draws import RadioDraws
 from otfs_link.radio.settings import Radio
 from otfs_link.receivers.base import Receiver, rolloff_of
 from otfs_link.streams import CHANNEL, FrameStreams
@@ -156,16 +156,16 @@ class Scenario:
         numbers = in_frame_order(self.channel, streams.numbers + streams.transmission, self.seed).tolist()
         return draw_channels(self.channel, self.grid, self.tables.antennas, numbers, rngs, tilt, elapsed_s)
 
-    def medium(
+    def propagation(
         self, chain: Chain, channels: ChannelBatch, noise: NoiseBatch, streams: FrameStreams
-    ) -> Medium | BurstMedium:
+    ) -> Propagation:
         draws = self.tables.radio, self.assembler.oscillators, chain.layout.grid, streams
         if (sync := chain.sync) is None:
-            return Medium(channels, RadioBatch(*draws, runs_on=self.runs_on), noise, chain.spread.last_tap)
-        samples = BurstMedium.listened_samples(sync, self.tables.radio.latest_offset_samples)
-        radios = RadioBatch(*draws, runs_on=self.runs_on, lead=sync.preamble.samples, samples=samples)
+            return Propagation(channels, RadioDraws(*draws, runs_on=self.runs_on), noise, chain.spread.last_tap)
+        samples = PreamblePropagation.listened_samples(sync, self.tables.radio.latest_offset_samples)
+        radios = RadioDraws(*draws, runs_on=self.runs_on, lead=sync.preamble.samples, samples=samples)
         last_tap = self.assembler.synchronised_last_tap
-        return BurstMedium(channels, radios, noise, last_tap, sync, has_own_lead=self._has_own_lead)
+        return PreamblePropagation(channels, radios, noise, last_tap, sync, has_own_lead=self._has_own_lead)
 
     def release(self) -> None:
         """Free the transmitters' memory. They are built again when needed."""

@@ -1,51 +1,74 @@
 """A study's part of the chain: it draws bits, channels and noise, sends the frames, and counts the errors."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from otfs_jit import Array, zeros
 from otfs_link.channel.models.draws import from_sample
 from otfs_link.channel.models.tilt import PLAIN, Tilt
-from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.channel.propagation.noise import NoiseBatch
-from otfs_link.channel.propagation.response import Response, error_energies
-from otfs_link.estimation.distortion import block_gains
-from otfs_link.link.chain import Chain, Heard, Observations
+from otfs_link.estimation.estimators import Truth
+from otfs_link.link.chain import Chain, Observations
+from otfs_link.link.counting import RECORD, count_errors, estimate_energies
+from otfs_link.link.propagation import Arrival, Propagation, SyncErrors
 from otfs_link.link.scenario import Scenario
-from otfs_link.radio.pair import Digitised
 from otfs_link.receivers.base import Receiver
 from otfs_link.receivers.decisions import Decisions, Iteration
 from otfs_link.streams import FrameStreams
-from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.signal import Signal
 
-# What is counted of a frame. The store keeps it as it is, so a new field needs a new format.
-RECORD = np.dtype([
-    ("frame_error", "u1"), ("codeword_errors", "<u4"), ("bit_errors", "<u4"), ("iterations", "<u4"),
-    # Per sample, where the channel was estimated. The NMSE is the ratio of the two sums over frames.
-    ("estimate_error", "<f8"), ("channel_energy", "<f8"),
-    ("weight", "<f8"), ("transmissions", "u1"), ("first_error", "u1"), ("undetected", "u1"),
-    # Of the synchroniser, summed over the transmissions: squared errors, in samples and in hertz.
-    ("missed", "u1"), ("timing_error", "<f8"), ("frequency_error", "<f8"),
-])  # fmt: skip
+
+class Point(NamedTuple):
+    """One receiver at one SNR, and its `row` among a trial's records."""
+
+    chain: Chain
+    snr_db: float
+    row: int = 0
+
+
+class Sent(NamedTuple):
+    """The information bits, and what arrives of them. Nothing is sent to a limit that needs only the channel."""
+
+    propagation: Propagation
+    info: Array | None = None
+    arrival: Arrival | None = None
+
+
+class Received(NamedTuple):
+    """The `frames` behind the front end, and their noise variance. Beside them stands what the receiver is not told."""
+
+    frames: Signal
+    noise: Array
+    info: Array | None
+    truth: Truth
+    sync_errors: SyncErrors | None = None
 
 
 def _needs_signal(chain: Chain) -> bool:
-    return not chain.is_limit or bool(chain.sync or chain.radios.keys.adc_bits)
+    return not chain.is_limit or any(step.affects_limit for step in chain.receive_steps)
 
 
-def _observation_key(chain: Chain, snr_db: float) -> tuple[Any, ...]:
-    return chain.transmitter, snr_db, chain.csi, chain.receiver.correct_cfo, chain.is_limit
+def _sharing(points: list[Point], key: Callable[[Chain, float], Hashable]) -> Iterable[list[Point]]:
+    """The points, in groups of the same key."""
+    groups: dict[Hashable, list[Point]] = {}
+    for point in points:
+        groups.setdefault(key(point.chain, point.snr_db), []).append(point)
+    return groups.values()
+
+
+def _propagation_key(chain: Chain, _: float) -> Hashable:
+    return (chain.transmitter, chain.sync.taps) if chain.sync else chain.layout.grid
+
+
+def _estimator_key(chain: Chain, _: float) -> Hashable:
+    return chain.estimator.name, chain.receiver.correct_cfo, chain.is_limit
 
 
 class Trial:
-    """One transmission of some frames. All receivers and SNRs share what it draws and sends.
-
-    The first methods follow a frame: its `info` bits, the `received` signal, what a receiver may `observe`, and `run`.
-    """
+    """One transmission of some frames, which go through `send`, `receive`, `Chain.observe` and `decode` in turn."""
 
     def __init__(self, scenario: Scenario, frames: Array, tilt: Tilt = PLAIN, transmission: int = 0) -> None:
         self._scenario = scenario
@@ -56,157 +79,112 @@ class Trial:
         self._channels = scenario.draw_channels(self._streams, self._tilt)
         self.weights = self._channels.weights
         self._noise = NoiseBatch(self._streams, scenario.tables.antennas.receive)
-        self._media: dict[Any, Any] = {}
-        self._infos: dict[Transmitter, Array] = {}
-        self._arrivals: dict[Transmitter, Any] = {}
-        self._received: dict[tuple[Transmitter, float], tuple[Heard, ChannelBatch]] = {}
-        self._observed: dict[tuple[Any, ...], Observations] = {}
 
-    def _medium(self, chain: Chain) -> Any:
-        """A `Medium`, which all receivers of one pulse share, or a `BurstMedium`."""
-        if (key := chain.transmitter if chain.sync else chain.layout.grid) not in self._media:
-            channels = self._channels
-            if self._tilt.strength and (window := chain.layout.geometry.window):
-                # A tilt deepens the fade from time 0 on, and this frame has its middle there.
-                channels = from_sample(channels, self._scenario.grid, window.middle)
-            self._media[key] = self._scenario.medium(chain, channels, self._noise, self._streams)
-        return self._media[key]
+    def propagation(self, chain: Chain) -> Propagation:
+        channels = self._channels
+        if self._tilt.strength and (window := chain.layout.geometry.window):
+            # A tilt deepens the fade from time 0 on, and this frame has its middle there.
+            channels = from_sample(channels, self._scenario.grid, window.middle)
+        return self._scenario.propagation(chain, channels, self._noise, self._streams)
 
-    def info(self, transmitter: Transmitter) -> Array:
-        if transmitter not in self._infos:
-            self._infos[transmitter] = transmitter.random_info(self._streams)
-        return self._infos[transmitter]
+    def send(self, chain: Chain, propagation: Propagation) -> Sent:
+        info = chain.transmitter.random_info(self._streams)
+        return Sent(propagation, info, propagation.arrival(chain, chain.transmit(info, propagation.draws)))
 
-    def _arrival(self, chain: Chain) -> Any:
-        if chain.transmitter not in self._arrivals:
-            self._arrivals[chain.transmitter] = self._medium(chain).arrival(chain, self.info(chain.transmitter))
-        return self._arrivals[chain.transmitter]
+    def receive(self, chain: Chain, sent: Sent, snr_db: float) -> Received:
+        propagation, info, arrival = sent
+        variance = 10 ** (-snr_db / 10)
+        noise = np.full(self.weights.size, variance)
+        if arrival is None:
+            no_antennas = Signal(chain.layout, zeros((noise.size, 0, 1, 2, 1)), np.ones(noise.size))
+            return Received(no_antennas, noise, None, Truth(propagation.channels, propagation.draws))
+        sampling = propagation.sampled(arrival, variance)
+        frames = chain.front_end(sampling.signal, propagation.draws)
+        return Received(frames, noise, info, *propagation.truth(sampling, frames))
 
-    def received(self, chain: Chain, snr_db: float) -> tuple[Heard, ChannelBatch]:
-        """Through the transmitter, the medium and the front end; and the true channels. The latest SNR's is kept."""
-        transmitter = chain.transmitter
-        medium = self._medium(chain)
-        if (transmitter, snr_db) not in self._received:
-            heard = chain.front_end(medium.noisy(self._arrival(chain), 10 ** (-snr_db / 10)), medium.radios)
-            self._received = {(transmitter, snr_db): (heard, medium.channels(heard))}
-        return self._received[transmitter, snr_db]
-
-    def observe(self, chain: Chain, snr_db: float) -> Observations:
-        noise = np.full(self.weights.size, 10 ** (-snr_db / 10))
-        medium = self._medium(chain)
-        if not _needs_signal(chain):  # it gets a signal of no antennas
-            nothing = Heard(Digitised(Signal(chain.layout, zeros((noise.size, 0, 1, 2, 1)), np.ones(noise.size))))
-            return chain.observe(nothing.frames, noise, medium.channels(nothing), medium.radios)
-        if (key := _observation_key(chain, snr_db)) not in self._observed:
-            heard, channels = self.received(chain, snr_db)
-            if chain.sync and chain.csi == "perfect":
-                noise += medium.unexplained(heard.timings, channels)
-            self._observed = {key: chain.observe(heard.frames, noise, channels, medium.radios)}
-        return self._observed[key]
-
-    def shared_steps(self, chain: Chain, snr_db: float) -> Iterator[Hashable]:
-        """Take the steps before the receiver one at a time. Each yields a key, which all points that share it have."""
-        yield self._medium(chain)
-        if _needs_signal(chain):
-            self._arrival(chain)
-            yield chain.transmitter
-            self.received(chain, snr_db)
-            yield chain.transmitter, snr_db
-            self.observe(chain, snr_db)
-            yield _observation_key(chain, snr_db)
-
-    def _send(self, chain: Chain, snr_db: float, decisions: Decisions, frames: Array, outcomes: Array) -> None:
-        """This trial's frames are these `frames` of the `decisions` and the `outcomes`."""
-        observations = self.observe(chain, snr_db)
-        timings = self.received(chain, snr_db)[0].timings if chain.sync else None
-        chain.receive(observations, decisions, frames, timings)
-        if not (self._streams.transmission and self._scenario.runs_on):
-            outcomes["weight"][frames] *= self.weights
-        outcomes["transmissions"][frames] += 1
-        if timings is not None:
-            outcomes["missed"][frames] += ~timings.found
-            for name, errors in zip(
-                ("timing_error", "frequency_error"), self._medium(chain).errors(timings), strict=True
-            ):
-                outcomes[name][frames] += errors**2
-        if any(estimate for _, estimate in decisions.channel_estimates):
-            errors, energies = self._estimate_energies(chain, snr_db, decisions, frames).T
-            outcomes["estimate_error"][frames] += errors
-            outcomes["channel_energy"][frames] += energies
-
-    def run(self, receiver: Receiver, snr_db: float, trace: list[Iteration] | None = None) -> Array:
+    def decode(self, chain: Chain, received: Received, observations: Observations, snr_db: float,
+               trace: list[Iteration] | None = None) -> Array:  # fmt: skip
         """The frames' records. With HARQ, those that fail are sent again."""
-        return self.run_chain(self._scenario.chain(receiver), snr_db, trace)
-
-    def run_chain(self, chain: Chain, snr_db: float, trace: list[Iteration] | None = None) -> Array:
         frames = np.arange(self.weights.size)
-        outcomes = np.zeros(frames.size, RECORD)
-        outcomes["weight"] = 1
+        records = np.zeros(frames.size, RECORD)
+        records["weight"] = self.weights
         decisions = Decisions(chain.transmitter, frames.size, is_limit=chain.is_limit)
         decisions.trace = trace
-        self._send(chain, snr_db, decisions, frames, outcomes)
-        self._count_errors(decisions, outcomes)
-        outcomes["first_error"] = outcomes["frame_error"]
+        _run_receiver(chain, received, observations, decisions, frames, records)
+        count_errors(decisions, received.info, records)
+        records["first_error"] = records["frame_error"]
         trial = self
-        while (
-            decisions.transmission + 1 < chain.transmitter.transmissions and (failed := ~decisions.solved[frames]).any()
-        ):
+        for _ in range(1, chain.transmitter.transmissions):
+            if not (failed := ~decisions.solved[frames]).any():
+                break
             frames = frames[failed]
             decisions.retransmit(frames)
             trial = trial._retransmission(failed)
-            trial._send(chain, snr_db, decisions, frames, outcomes)
+            _run_receiver(chain, *trial._observed(chain, snr_db), decisions, frames, records)
+            if not self._scenario.runs_on:
+                records["weight"][frames] *= trial.weights
         if decisions.transmission:
-            self._count_errors(decisions, outcomes)
-        outcomes["iterations"] = decisions.iterations
-        return outcomes
+            count_errors(decisions, received.info, records)
+        records["iterations"] = decisions.iterations
+        return records
+
+    def run_points(self, points: list[Point], on_step: Callable[[list[Point]], None]) -> Array:
+        """Their records, (points, frames). They share all work that they can, by the order of the loops.
+
+        After each step, `on_step` gets the points that use its result.
+        """
+        records = np.zeros((len(points), self.weights.size), RECORD)
+        for same_pulse in _sharing(points, _propagation_key):
+            propagation = self.propagation(same_pulse[0].chain)
+            on_step(same_pulse)
+            for same_frames in _sharing(same_pulse, lambda chain, _: (chain.transmitter, _needs_signal(chain))):
+                sender = same_frames[0].chain
+                sent = self.send(sender, propagation) if _needs_signal(sender) else Sent(propagation)
+                on_step(same_frames)
+                for same_snr in _sharing(same_frames, lambda _, snr_db: snr_db):
+                    received = self.receive(sender, sent, same_snr[0].snr_db)
+                    on_step(same_snr)
+                    for same_csi in _sharing(same_snr, _estimator_key):
+                        observations = same_csi[0].chain.observe(received.frames, received.noise, received.truth)
+                        on_step(same_csi)
+                        for point in same_csi:
+                            records[point.row] = self.decode(point.chain, received, observations, point.snr_db)
+                            on_step([point])
+        return records
+
+    def _observed(self, chain: Chain, snr_db: float) -> tuple[Received, Observations]:
+        propagation = self.propagation(chain)
+        sent = self.send(chain, propagation) if _needs_signal(chain) else Sent(propagation)
+        received = self.receive(chain, sent, snr_db)
+        return received, chain.observe(received.frames, received.noise, received.truth)
+
+    def observe(self, chain: Chain, snr_db: float) -> Observations:
+        return self._observed(chain, snr_db)[1]
+
+    def run_chain(self, chain: Chain, snr_db: float) -> Array:
+        """The records of one point."""
+        return self.decode(chain, *self._observed(chain, snr_db), snr_db)
+
+    def run(self, receiver: Receiver, snr_db: float) -> Array:
+        return self.run_chain(self._scenario.chain(receiver), snr_db)
 
     def _retransmission(self, failed: Array) -> "Trial":
         stacked = self._channels.stacked
         tilt = self._tilt if self._scenario.runs_on else replace(self._tilt, shares=stacked and stacked.shares)
         return Trial(self._scenario, self._streams.numbers[failed], tilt.of(failed), self._streams.transmission + 1)
 
-    def _count_errors(self, decisions: Decisions, outcomes: Array) -> None:
-        transmitter = decisions.format
-        if decisions.mutual_information is not None:
-            outcomes["frame_error"] = ~decisions.solved
-            return
-        is_missed = outcomes["missed"] == outcomes["transmissions"]
-        outcomes["bit_errors"] = errors = transmitter.bit_errors(decisions.info, self.info(transmitter))
-        outcomes["frame_error"] = (errors > 0) | (transmitter.has_crc & ~decisions.solved) | is_missed
-        outcomes["undetected"] = (errors > 0) & transmitter.has_crc & decisions.solved
-        outcomes["codeword_errors"] = 0
-        if decisions.code is not None and decisions.state is not None and errors.any():
-            outcomes["codeword_errors"] = decisions.code.codeword_errors(decisions.state, self.info(transmitter))
 
-    def _true_responses(self, chain: Chain, snr_db: float) -> list[tuple[slice, Response]]:
-        """The true channels, as they act on the signal that the receiver is given."""
-        if chain.csi == "perfect":
-            return [(run, observation.response) for run, observation in self.observe(chain, snr_db)]
-        channels = self.received(chain, snr_db)[1]
-        runs = [(run, spectra.response) for run, spectra in channels.runs(chain.layout.geometry)]
-        if chain.radios.distort:
-            gains = block_gains(chain.radios, self._medium(chain).radios, chain.layout)
-            runs = [(run, response.turned(gains[run])) for run, response in runs]
-        if chain.shift:
-            of_runs: Any = [observation.csi.shifts for _, observation in self.observe(chain, snr_db)]
-            shifts = np.hstack(of_runs)
-            runs = [(run, response.shifted(-shifts[run])) for run, response in runs]
-        return runs
-
-    def _estimate_energies(self, chain: Chain, snr_db: float, decisions: Decisions, frames: Array) -> Array:
-        """(frames, 2): those of the error of the channel estimate that each frame used last, and of its channel."""
-        runs = self._true_responses(chain, snr_db)
-        whole = self.received(chain, snr_db)[1].runs(chain.layout.geometry)
-        beyond_taps = np.concatenate([each.response.unmodelled * each.response.scale**2 for _, each in whole])
-        used = np.full(decisions.solved.size, None)
-        for own, estimate in decisions.channel_estimates:
-            used[own] = estimate
-        energies = np.zeros((frames.size, 2))
-        for estimate in filter(None, set(used)):
-            own = np.searchsorted(frames, estimate.frames)
-            is_used = used[estimate.frames] == estimate
-            for run, truth in runs:
-                if (last := is_used & (run.start <= own) & (own < run.stop)).any():
-                    energies[own[last]] = error_energies(estimate.response[last], truth[own[last] - run.start])
-            energies[own[is_used]] += beyond_taps[own[is_used], None]
-        return energies
+def _run_receiver(
+    chain: Chain, received: Received, observations: Observations, decisions: Decisions, frames: Array, records: Array
+) -> None:
+    """On one transmission of these `frames` of the `decisions` and the `records`."""
+    chain.receive(observations, decisions, frames, received.frames.timings)
+    records["transmissions"][frames] += 1
+    if (errors := received.sync_errors) is not None:
+        records["missed"][frames] += errors.is_missed
+        records["timing_error"][frames] += errors.samples**2
+        records["frequency_error"][frames] += errors.hertz**2
+    if any(estimate for _, estimate in decisions.channel_estimates):
+        energies = estimate_energies(chain, received.truth, observations, decisions, frames)
+        records["estimate_error"][frames] += energies[:, 0]
+        records["channel_energy"][frames] += energies[:, 1]

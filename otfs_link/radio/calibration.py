@@ -5,6 +5,7 @@ All is measured on fixed frames of random symbols, so it does not depend on a st
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,15 @@ from otfs_jit import Array
 from otfs_link.modulation.constellation import Constellation
 from otfs_link.radio.amplifier import AmplifierKeys, amplified, operating_point
 from otfs_link.radio.backoff import OperatingPoint
+from otfs_link.radio.steps import Draws, Step
 from otfs_link.stages.base import Stage, apply_stages
 from otfs_link.streams import TRANSMITTER_STAGES, FrameStreams
 from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.modem import each_frame
 from otfs_link.waveform.pilots import Embedded
-from otfs_link.waveform.preamble import Burst, Preamble
+from otfs_link.waveform.preamble import Preamble
+from otfs_link.waveform.signal import Signal
 
 _SAMPLES = 1 << 17  # for a back-off within about 0.03 dB
 _MOST_FRAMES = 512
@@ -39,6 +42,19 @@ class Calibration(NamedTuple):
     """|log| of an embedded pilot's gain over the data's, since it towers above them."""
     pilot_distortion: float = 0.0
     """The share of that pilot which its real gain does not explain."""
+
+
+@dataclass(frozen=True)
+class AmplifierStep(Step):
+    keys: AmplifierKeys
+    point: OperatingPoint
+
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        layout = signal.layout
+        share = layout.transmit**-0.5  # the drive is for signals in these units
+        serial = signal.serial if (signal.scale == share).all() else (signal.samples / share).astype(np.complex64)
+        serial = amplified(self.keys, self.point, serial, layout.grid.pulse)
+        return Signal.of_serial(layout, serial, np.full(len(serial), share))
 
 
 def _random_frames(layout: Layout, constellation: Constellation) -> Array:
@@ -65,7 +81,7 @@ def _calibration(
     if stages:
         streams = FrameStreams(_SEED, np.arange(len(signals)))
         share = np.full(len(signals), layout.transmit**-0.5)
-        signal = Burst.of_samples(layout, signals * share[:, None, None], share)
+        signal = Signal.of_samples(layout, signals * share[:, None, None], share)
         staged = apply_stages(stages, signal, streams.generators(TRANSMITTER_STAGES))
         signals = (staged.samples / share[0]).astype(np.complex64)
     pulse = layout.grid.pulse

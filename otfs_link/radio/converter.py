@@ -7,6 +7,7 @@ power alone would clip an embedded pilot, however many bits there were.
 """
 
 import math
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -16,8 +17,10 @@ from pydantic import Field
 from otfs_jit import LANES, Array, empty, inline, kernel, load, round_up, store, zeros
 from otfs_jit.lanes import Vector, clamp, mac, magnitude, maximum, nearest, splat, total
 from otfs_link.checks import signal_array
+from otfs_link.radio.steps import Draws, Step
 from otfs_link.settings import Whole
 from otfs_link.stages.base import End, Stage
+from otfs_link.waveform.signal import Quantisation, Signal
 
 AdcBits = Annotated[Whole, Field(ge=1, le=16)]
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -92,6 +95,19 @@ def converted(signals: Array, bits: int) -> Converted:
     gains = np.maximum((x * y).sum(axis=-1, dtype=float) / powers, 1e-3)
     errors = np.square(y - x * gains[..., None].astype(np.float32)).sum(axis=-1, dtype=float)
     return Converted(np.ascontiguousarray(y).view(np.complex64), gains, 2 * errors / count, 2 * powers / count)
+
+
+@dataclass(frozen=True)
+class ConverterStep(Step):
+    needs_guards = affects_limit = True
+    bits: int
+
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        serial, gains, errors, powers = converted(signal.serial, self.bits)
+        # Combining weights each antenna's error by its power.
+        noise = np.average(errors / gains**2, axis=1, weights=powers) * signal.scale**2
+        digital = Signal.of_serial(signal.layout, serial, signal.scale)
+        return replace(digital, quantisation=Quantisation(gains, noise, signal))
 
 
 class Converter(Stage):

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -17,9 +18,11 @@ from otfs_link.dsp.planes import phasor_planes
 from otfs_link.errors import StudyError
 from otfs_link.radio.oscillators import OscillatorName, phase_spectrum
 from otfs_link.radio.process import Process, slow_share
+from otfs_link.radio.steps import Draws, Step
 from otfs_link.settings import Real, Settings
 from otfs_link.stages.base import End, Stage
 from otfs_link.waveform.grid import Grid
+from otfs_link.waveform.signal import Signal
 
 _SLOW_BINS = 32
 _SLOW_TERMS = 400
@@ -69,6 +72,16 @@ class PhaseNoise(Stage, OscillatorKeys):
         """(..., samples) to the same, at the `grid`'s sample rate. All leading axes share one draw."""
         values = signal_array("signal", signal)
         return values * phasors(self, values.shape[-1], grid.sample_rate_hz, [rng])[0]
+
+
+@dataclass(frozen=True)
+class OscillatorStep(Step):
+    end: End
+
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        if self.end == "transmitter":  # its guards then no longer repeat the blocks
+            signal = Signal.of_serial(signal.layout, signal.serial, signal.scale)
+        return signal.times(draws.phasors[self.end])
 
 
 def _spectrum(oscillator: PhaseNoise, sample_rate_hz: float, cycles: Array) -> Array:

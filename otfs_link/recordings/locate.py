@@ -38,7 +38,7 @@ def locate(chain: Chain, source: Source, on_progress: Callable[[float], None], *
     assert chain.sync is not None
     grid = chain.layout.grid
     span = min(1 / 8, _MOST_CELLS / (8 * chain.sync.preamble.length**2))  # to each side, in the link's sample rates
-    wide = replace(chain, sync=replace(chain.sync, shift=span * grid.samples))
+    wide = replace(chain, receive_steps=[replace(chain.sync, shift=span * grid.samples)])
     count = math.ceil(source.step / (2 * span))
     centres = (np.arange(count) - (count - 1) / 2) * source.step / count * grid.sample_rate_hz
     locations = [Location(*each) for each in itertools.product(centres.tolist(), (False, True))]

@@ -12,7 +12,7 @@ from otfs_link.checks import finite_array
 from otfs_link.dsp.planes import public
 from otfs_link.settings import Settings
 from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.preamble import TimeSignal
+from otfs_link.waveform.signal import Signal
 
 End = Literal["transmitter", "receiver"]
 
@@ -49,7 +49,7 @@ def as_stages(given: Any) -> list[Stage]:
     return stages
 
 
-def apply_stages(stages: Sequence[Stage], signal: TimeSignal, rngs: Iterable[np.random.Generator]) -> TimeSignal:
+def apply_stages(stages: Sequence[Stage], signal: Signal, rngs: Iterable[np.random.Generator]) -> Signal:
     """Each frame passes the stages in their order, and they draw in turn from its generator."""
     samples = signal.samples
     for frame, rng in zip(public(samples), rngs, strict=False):

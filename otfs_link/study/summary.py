@@ -49,10 +49,10 @@ def _contents(runnable: Runnable) -> str:
     if (table := tables.transport or code) and table.interleaver == "symbol":
         contents += "; 5G's bit interleaver, then a symbol interleaver over the frame"
     order = name_of(1 << frame.constellation.bits, tables.frame.constellation)
-    csi = f"{chain.receiver.csi} CSI" + f" ({chain.csi})" * (chain.csi != chain.receiver.csi)
+    csi = f"{chain.receiver.csi} CSI" + f" ({chain.estimator.name})" * (chain.estimator.name != chain.receiver.csi)
     csi += ", without the stages" * (chain.is_limit and bool(tables.stages))
-    if chain.shift:
-        csi += f", after a common shift of up to {chain.shift.highest * chain.layout.grid.doppler_bin_hz:.4g} Hz"
+    if shift := chain.estimator.shift:
+        csi += f", after a common shift of up to {shift.highest * chain.layout.grid.doppler_bin_hz:.4g} Hz"
     if chain.layout.grid.rolloff:
         contents += f"; a root-raised cosine of roll-off {chain.layout.grid.rolloff:g}"
     if chain.layout.is_periodic:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,42 +10,31 @@ from otfs_jit import Array
 from otfs_link.dsp.resampling import interpolated, tones
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_WORK_BYTES
+from otfs_link.radio.steps import Draws, Step
 from otfs_link.sync.acquisition import Acquirer, Acquisition
 from otfs_link.sync.search import Search, dc_offset
 from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.preamble import Burst, Preamble
-from otfs_link.waveform.signal import Signal
+from otfs_link.waveform.preamble import Preamble
+from otfs_link.waveform.signal import Signal, Timings
 
 ERROR_CYCLES = 0.12
 """Four standard deviations of the CFO's error, in cycles over the preamble, in a frame that can just be decoded."""
 _BYTES_PER_CELL = 32
 
 
-class Timings(NamedTuple):
-    """The `Acquisition` of each frame of a batch, with zeros for those that were not `found`."""
-
-    found: Array
-    starts: Array
-    first_paths: Array
-    phases: Array
-    cfos: Array
-    dcs: Array
-    corrections: Array
-    """The `cfos` as far as they are taken out."""
-
-    @classmethod
-    def of(cls, acquisitions: list[Acquisition | None], antennas: int, highest_cfo: float = math.inf) -> "Timings":
-        nothing = 0.0, 0.0, 0.0, 0.0, np.zeros(antennas)
-        rows = (each[: len(nothing)] if each else nothing for each in acquisitions)
-        starts, first_paths, phases, cfos, dcs = map(np.array, zip(*rows, strict=True))
-        found = np.array([each is not None for each in acquisitions])
-        return cls(found, starts, first_paths, phases, cfos, dcs, np.clip(cfos, -highest_cfo, highest_cfo))
+def timings_of(acquisitions: list[Acquisition | None], antennas: int, highest_cfo: float = math.inf) -> Timings:
+    nothing = 0.0, 0.0, 0.0, 0.0, np.zeros(antennas)
+    rows = (each[: len(nothing)] if each else nothing for each in acquisitions)
+    starts, first_paths, phases, cfos, dcs = map(np.array, zip(*rows, strict=True))
+    found = np.array([each is not None for each in acquisitions])
+    return Timings(found, starts, first_paths, phases, cfos, dcs, np.clip(cfos, -highest_cfo, highest_cfo))
 
 
 @dataclass(frozen=True, eq=False)
-class Synchroniser:
+class Synchroniser(Step):
     """It is told bounds: so many `taps`; and in Doppler bins the common `shift`, and the paths' `width` around it."""
 
+    affects_limit = True
     preamble: Preamble
     layout: Layout
     antennas: int
@@ -81,7 +69,7 @@ class Synchroniser:
         grid = self.layout.grid
         return Acquirer(self.preamble, grid, self.taps, self.width * self.preamble.length / grid.samples, self.samples)
 
-    def find(self, received: Burst, halves: Array | None = None) -> Timings:
+    def find(self, received: Signal, halves: Array | None = None) -> Timings:
         """The likeliest frame in each signal, among those that have room but for a path's delay.
 
         `halves` are the signals half a sample later, where a receiver has them.
@@ -91,9 +79,9 @@ class Synchroniser:
         signals = received.serial - dc_offset(received.serial)
         rivals = [self.search.detections(each, -reach, latest + self.preamble.gap + reach) for each in signals]
         acquisitions = self.acquirer.acquire(received.serial, rivals, latest, halves)
-        return Timings.of(acquisitions, self.antennas, self.shift * self._bin_rate)
+        return timings_of(acquisitions, self.antennas, self.shift * self._bin_rate)
 
-    def cut(self, received: Burst, timings: Timings, step: float = 1.0) -> Signal:
+    def cut(self, received: Signal, timings: Timings, step: float = 1.0) -> Signal:
         """The frames, as if the radios had no offsets. A sent sample lasts for `step` received ones."""
         turns = tones(-timings.corrections, received.serial.shape[-1])
         turned = (received.serial - timings.dcs[..., None].astype(np.complex64)) * turns[:, None]
@@ -102,3 +90,10 @@ class Synchroniser:
         count = self.layout.guard.samples
         frames = [interpolated(own, start, count, step) for own, start in zip(turned, starts.tolist(), strict=True)]
         return Signal.of_serial(self.layout, np.array(frames), received.scale)
+
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        """Frames that come without their preamble have been cut out already."""
+        if signal.serial.shape[-1] == self.layout.guard.samples:
+            return signal
+        timings = self.find(signal)
+        return signal.framed(lambda own: self.cut(own, timings), timings)

@@ -62,7 +62,7 @@ class Layout:
 
     @property
     def is_periodic(self) -> bool:
-        """Its signal is then a `Burst`, of which no sample is one of a block's."""
+        """Whether the frame is repeated and windowed, so that no sample of its signal is one of a block's."""
         return isinstance(self.guard, PeriodicGuard)
 
     @cached_property

@@ -9,16 +9,11 @@ of each kind, or two of one length, a fast fade could pass for an offset of a wh
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.dsp.planes import from_planes, to_planes
 from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.periodic import PeriodicGuard
-from otfs_link.waveform.signal import Signal, fitting_scales
 
 
 @dataclass(frozen=True)
@@ -52,49 +47,3 @@ class Preamble:
         """Signals (..., samples) of symbols with unit energy, with the preamble in front."""
         front = np.broadcast_to(np.pad(self.chirps, (0, self.gap)), (*frames.shape[:-1], self.samples))
         return np.concatenate([front, frames], axis=-1, dtype=frames.dtype)
-
-
-@dataclass(frozen=True, eq=False)
-class Burst:
-    """A batch's time signals where they are not cut into frames: with a preamble, or under a periodic guard.
-
-    `serial` is (frames, antennas, samples) complex64, in units of each frame's `scale`.
-    """
-
-    layout: Layout
-    serial: Array
-    scale: Array
-
-    @classmethod
-    def of(cls, signal: Signal, preamble: Preamble | None = None) -> "Burst":
-        layout = signal.layout
-        if layout.is_periodic:
-            return cls(
-                layout, layout.guard.add(from_planes(signal.blocks, layout.blocks).astype(np.complex64)), signal.scale
-            )
-        return cls(layout, preamble.before(signal.serial) if preamble else signal.serial, signal.scale)
-
-    def whitened(self) -> Signal:
-        """Under a periodic guard."""
-        layout = self.layout
-        assert isinstance(layout.guard, PeriodicGuard)
-        return Signal(layout, to_planes(layout.guard.whitened(self.serial, layout.geometry), layout.width), self.scale)
-
-    @classmethod
-    def of_samples(cls, layout: Layout, samples: Array, scale: Array | None = None) -> "Burst":
-        scale = fitting_scales(samples, scale)
-        return cls(layout, (samples / scale[:, None, None]).astype(np.complex64), scale)
-
-    @classmethod
-    def of_serial(cls, layout: Layout, serial: Array, scale: Array) -> "Burst":
-        return cls(layout, serial, scale)
-
-    @property
-    def samples(self) -> Array:
-        return self.serial * self.scale[:, None, None]
-
-    def times(self, factors: Array) -> "Burst":
-        return Burst(self.layout, self.serial * factors[:, None, : self.serial.shape[-1]], self.scale)
-
-
-TimeSignal = TypeVar("TimeSignal", Signal, Burst)

@@ -1,7 +1,9 @@
 """The time signal between the two ends of the chain."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,38 +28,75 @@ def fitting_scales(samples: Array, scale: Array | None) -> Array:
     return np.where(suits | (powers == 0), scale, fitting)
 
 
+class Timings(NamedTuple):
+    """What a synchroniser made of each frame, with zeros for those that were not `found`. See `Acquisition`."""
+
+    found: Array
+    starts: Array
+    first_paths: Array
+    phases: Array
+    cfos: Array
+    dcs: Array
+    corrections: Array
+    """The `cfos` as far as they are taken out."""
+
+
+class Quantisation(NamedTuple):
+    """What a receiver knows of its own analogue-to-digital converter."""
+
+    gains: Array
+    """(frames, antennas): the share of its input that the converter passes on."""
+    noise: Array
+    """(frames,): the power of its error, referred to its input, in the units of a study."""
+    analogue: "Signal"
+    """That input."""
+
+
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """A batch's time signals, cut into `blocks` and `guards`: planes in units of each frame's `scale`.
+    """A batch of time signals, in units of each frame's `scale`. It is made in one of two forms, and gives either.
 
-    The `guards` are the samples that a receiver drops. None says that they are what the waveform makes of the blocks,
-    or in a signal that has arrived that nothing needs them.
+    - Cut into the `blocks` that a detector takes, as planes (frames, antennas, rows, 2, width). The `guards` are the
+      samples that it drops. They are None where they are what the waveform makes of the blocks, or are not needed.
+    - In the order of time, as `serial` samples. With a preamble or a window, these are more than a frame's, and have
+      no blocks until a receive step has `framed` them.
     """
 
     layout: Layout
-    blocks: Array
+    _blocks: Array | None
     scale: Array
-    guards: Array | None = None
-
-    @classmethod
-    def of_samples(cls, layout: Layout, samples: Array, scale: Array | None = None) -> "Signal":
-        """From (frames, antennas, samples)."""
-        fitting = fitting_scales(samples, scale)
-        scaled = samples / fitting[:, None, None]
-        blocks = to_planes(layout.geometry.gather(scaled), layout.width)
-        return cls(layout, blocks, fitting, to_planes(layout.guard.own_geometry.gather(scaled), layout.width))
+    _guards: Array | None = None
+    _serial: Array | None = None
+    quantisation: Quantisation | None = None
+    timings: Timings | None = None
+    unframed: "Signal | None" = None
 
     @classmethod
     def of_serial(cls, layout: Layout, serial: Array, scale: Array) -> "Signal":
-        geometries = layout.geometry, layout.guard.own_geometry
-        blocks, guards = (pick(serial.view(np.float32), serial_offsets(each, 0, each.rows)) for each in geometries)
-        signal = cls(layout, blocks, scale, guards)
-        vars(signal)["serial"] = serial
-        return signal
+        return cls(layout, None, scale, None, serial)
+
+    @classmethod
+    def of_samples(cls, layout: Layout, samples: Array, scale: Array | None = None) -> "Signal":
+        """From (frames, antennas, samples) in the units of a study."""
+        fitting = fitting_scales(samples, scale)
+        return cls.of_serial(layout, np.ascontiguousarray(samples / fitting[:, None, None], np.complex64), fitting)
+
+    def _planes(self, geometry: Geometry) -> Array:
+        return pick(self.serial.view(np.float32), serial_offsets(geometry, 0, geometry.rows))
+
+    @cached_property
+    def blocks(self) -> Array:
+        return self._planes(self.layout.geometry) if self._blocks is None else self._blocks
+
+    @cached_property
+    def guards(self) -> Array | None:
+        return self._planes(self.layout.guard.own_geometry) if self._blocks is None else self._guards
 
     @cached_property
     def serial(self) -> Array:
-        """(frames, antennas, samples) complex64, in units of the `scale`."""
+        """(frames, antennas, samples) complex64."""
+        if self._serial is not None:
+            return self._serial
         planes = self.blocks if self.guards is None else np.concatenate([self.blocks, self.guards], axis=2)
         offsets, phases = plane_offsets(self.layout, planes.shape[2], self.guards is not None)
         serial = pick(planes, offsets).view(np.complex64)[..., 0]
@@ -65,21 +104,30 @@ class Signal:
 
     @property
     def samples(self) -> Array:
-        """(frames, antennas, samples) complex128."""
-        if self.guards is None:
+        """(frames, antennas, samples) complex128, in the units of a study."""
+        if self._serial is None and self.guards is None:
             return self.layout.guard.add(from_planes(self.blocks, self.layout.blocks)) * self.scale[:, None, None]
         return self.serial * self.scale[:, None, None]
 
+    @property
+    def after_agc(self) -> "Signal":
+        """The blocks without the gains of a converter and its automatic gain control (AGC)."""
+        if self.quantisation is None:
+            return self
+        return Signal(self.layout, combine(self.blocks, 1 / self.quantisation.gains[..., None, None]), self.scale)
+
+    def framed(self, frames_of: Callable[["Signal"], "Signal"], timings: Timings | None = None) -> "Signal":
+        """The frames that a receive step takes out of it, and out of a converter's input too."""
+        known = self.quantisation and self.quantisation._replace(analogue=frames_of(self.quantisation.analogue))
+        return replace(frames_of(self), quantisation=known, timings=timings, unframed=self)
+
     def times(self, factors: Array) -> "Signal":
         """With each sample of every antenna times its factor, (frames, samples or more) complex64."""
-
-        def turned(planes: Array, geometry: Geometry) -> Array:
-            return rotate(
-                planes, pick(factors[:, None].view(np.float32), serial_offsets(geometry, 0, geometry.rows))[:, 0]
-            )
-
-        guards = None if self.guards is None else turned(self.guards, self.layout.guard.own_geometry)
-        return Signal(self.layout, turned(self.blocks, self.layout.geometry), self.scale, guards)
+        if self._serial is not None:
+            return Signal.of_serial(self.layout, self.serial * factors[:, None, : self.serial.shape[-1]], self.scale)
+        planes = Signal.of_serial(self.layout, factors[:, None], self.scale)
+        guards = None if self.guards is None or planes.guards is None else rotate(self.guards, planes.guards[:, 0])
+        return Signal(self.layout, rotate(self.blocks, planes.blocks[:, 0]), self.scale, guards)
 
     def shifted(self, rates: Array) -> "Signal":
         """The blocks behind a mixer that turns each frame by its rate, in radians a sample."""

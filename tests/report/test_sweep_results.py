@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import otfs_link as ol
 from otfs_link.cli import app
-from otfs_link.link.trial import RECORD
+from otfs_link.link.counting import RECORD
 from otfs_link.report.method import method
 from otfs_link.report.stored import StoredStudy
 from otfs_link.study.keys.spelling import given_keys

@@ -24,14 +24,14 @@ pytestmark = pytest.mark.usefixtures("quick_plots")
 @pytest.fixture
 def simulated(monkeypatch):
     """The receiver and SNR of every frame that is simulated in this process, but for the probes, which are traced."""
-    frame, run = [], Trial.run
+    frame, decode = [], Trial.decode
 
-    def counted(trial, receiver, snr_db, *trace):
-        outcomes = run(trial, receiver, snr_db, *trace)
-        frame.extend([(receiver.name, snr_db)] * outcomes.size * (not trace))
-        return outcomes
+    def counted(trial, chain, received, observations, snr_db, *trace):
+        records = decode(trial, chain, received, observations, snr_db, *trace)
+        frame.extend([(chain.receiver.name, snr_db)] * records.size * (not trace))
+        return records
 
-    monkeypatch.setattr(Trial, "run", counted)
+    monkeypatch.setattr(Trial, "decode", counted)
     return frame
 
 

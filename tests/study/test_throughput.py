@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_link.link.trial import RECORD
+from otfs_link.link.counting import RECORD
 from otfs_link.report.results import Results
 from otfs_link.report.stored import StoredStudy
 from otfs_link.study.statistics.tally import Tally

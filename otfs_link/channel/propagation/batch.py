@@ -21,7 +21,6 @@ from otfs_link.dsp.resampling import window
 from otfs_link.limits import MAX_GUARD
 from otfs_link.waveform.geometry import Geometry
 from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.preamble import Burst
 from otfs_link.waveform.serial import serial_offsets
 from otfs_link.waveform.signal import Signal
 
@@ -166,7 +165,7 @@ class ChannelBatch:
             guards = self._arrival(sent, sent.guards, layout.guard.own_geometry, scale, ends)
         return Signal(layout, self._arrival(sent, sent.blocks, layout.geometry, scale, ends), scale, guards)
 
-    def apply_to_burst(self, sent: Burst, start: int, samples: int, grid: Grid) -> Burst:
+    def apply_to_burst(self, sent: Signal, start: int, samples: int, grid: Grid) -> Signal:
         """So many `samples` of what arrives on the `grid`'s taps. The burst begins at the channels' time `start`."""
         rows = -(-(sent.serial.shape[-1] + grid.reach + grid.pulse.tails) // grid.doppler_bins)
         places = Geometry(grid, 0, rows, rows)
@@ -182,6 +181,6 @@ class ChannelBatch:
             arrival = from_planes(response.apply(blocks, preceding), grid.doppler_bins).astype(np.complex64)
             parts.append(window(arrival.swapaxes(2, 3).reshape(*arrival.shape[:2], -1), grid.pulse.tails, samples))
             scales.append(response.scale)
-        return Burst(
+        return Signal.of_serial(
             sent.layout, np.concatenate(parts), np.concatenate(scales) * sent.scale * sent.layout.transmit**0.5
         )

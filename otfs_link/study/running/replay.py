@@ -13,7 +13,7 @@ from otfs_link.limits import MAX_FRAMES, MAX_SNR_DB, MAX_WORK_BYTES
 from otfs_link.link.chain import Chain
 from otfs_link.link.outcome import Frames, Replay
 from otfs_link.link.scenario import Scenario
-from otfs_link.link.trial import Trial
+from otfs_link.link.trial import Received, Trial
 from otfs_link.receivers.base import Receiver
 from otfs_link.receivers.decisions import Iteration
 from otfs_link.settings import suggestion
@@ -24,23 +24,28 @@ from otfs_link.waveform.symbols import Symbols
 _MOST_DRAWN_BYTES = 8 * MAX_WORK_BYTES
 
 
-def _frames(trial: Trial, chain: Chain, snr_db: float) -> Frames:
+def _received(trial: Trial, chain: Chain, snr_db: float) -> Received:
+    return trial.receive(chain, trial.send(chain, trial.propagation(chain)), snr_db)
+
+
+def _frames(chain: Chain, received: Received) -> Frames:
     transmitter = chain.transmitter
-    heard, channels = trial.received(chain, snr_db)
-    received = heard.frames.signal
     layout = chain.layout
+    signal = received.frames
+    channels = received.truth.channels
     samples = (
-        layout.without_prefixes(heard.burst.serial)
-        if heard.burst and layout.is_periodic
-        else layout.received_signal(received.blocks)
+        layout.without_prefixes(signal.unframed.serial)
+        if signal.unframed and layout.is_periodic
+        else layout.received_signal(signal.blocks)
     )
-    bits = transmitter.bit_planes(trial.info(transmitter))
+    assert received.info is not None
+    bits = transmitter.bit_planes(received.info)
     return Frames(
         bits=(transmitter.in_symbol_order(bits) < 0).astype(np.uint8),
         symbols=Symbols(chain.layout, transmitter.constellation.map(bits)).values,
-        received=public(samples * received.scale[:, None, None]),
+        received=public(samples * signal.scale[:, None, None]),
         channels=[on_grid(channels[frame], layout.grid) for frame in range(len(bits))],
-        weights=trial.weights,
+        weights=channels.weights,
     )
 
 
@@ -68,8 +73,11 @@ def replay(study: Study, frame: int, *, snr_db: float, receiver: str | None = No
 def replayed(scenario: Scenario, receiver: Receiver, snr_db: float, tilt: Tilt, frame: int) -> Replay:
     trial = Trial(scenario, np.array([frame]), tilt)
     trace: list[Iteration] = []
-    (record,) = trial.run(receiver, snr_db, trace)
-    sent = _frames(trial, scenario.chain(receiver), snr_db)
+    chain = scenario.chain(receiver)
+    received = _received(trial, chain, snr_db)
+    observations = chain.observe(received.frames, received.noise, received.truth)
+    (record,) = trial.decode(chain, received, observations, snr_db, trace)
+    sent = _frames(chain, received)
     counts = {name: record[name].item() for name in ("codeword_errors", "bit_errors", "weight", "transmissions")}
     arrays = sent.symbols[0], sent.bits[0], sent.received[0]
     return Replay(sent.channels[0], *arrays, trace, bool(record["frame_error"]), **counts)
@@ -88,7 +96,8 @@ def draw_frames(study: Study, frames: Iterable[int], *, snr_db: float, receiver:
             f"frames: {len(given)} of them take more than {_MOST_DRAWN_BYTES >> 30} GB; draw them in parts"
         )
     numbers = np.array([whole_number("frames", frame, 0, MAX_FRAMES) for frame in given] or [0])
-    parts = [_frames(Trial(scenario, numbers[own], tilt), chain, snr) for own in chain.batches(numbers.size)]
+    trials = (Trial(scenario, numbers[own], tilt) for own in chain.batches(numbers.size))
+    parts = [_frames(chain, _received(trial, chain, snr)) for trial in trials]
     names = ("bits", "symbols", "received", "weights")
     channels = [each for part in parts for each in part.channels]
     stacked = {name: np.concatenate([getattr(part, name) for part in parts])[: len(given)] for name in names}

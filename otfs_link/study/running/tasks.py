@@ -2,8 +2,6 @@
 
 import functools
 import threading
-from collections import defaultdict
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,8 +13,10 @@ from otfs_jit import Array
 from otfs_jit.buffers import tune_heap
 from otfs_jit.compiler import compute_clock
 from otfs_link.channel.models.tilt import Tilt
+from otfs_link.link.assembly import perfect_csi_for
+from otfs_link.link.counting import RECORD
 from otfs_link.link.scenario import Scenario
-from otfs_link.link.trial import RECORD, Trial
+from otfs_link.link.trial import Point, Trial
 from otfs_link.receivers.base import Receiver
 from otfs_link.study.running.replay import replayed
 from otfs_link.study.running.tilt import tune_tilt
@@ -35,20 +35,6 @@ class Tuning(NamedTuple):
         return tune_tilt(*job[self.curve], self.snr_db)
 
 
-class _StepTimer:
-    """The seconds of each step of a trial, and the places of the points that used it."""
-
-    def __init__(self) -> None:
-        self.seconds: dict[Hashable, float] = defaultdict(float)
-        self.places: dict[Hashable, list[int]] = defaultdict(list)
-        self._clock = compute_clock()
-
-    def end(self, step: Hashable, place: int) -> None:
-        before, self._clock = self._clock, compute_clock()
-        self.seconds[step] += self._clock - before
-        self.places[step].append(place)
-
-
 class Batch(NamedTuple):
     """Frames `first` to `stop` - 1 of points that share a scenario and a tilt. A point is a curve and an SNR."""
 
@@ -61,33 +47,28 @@ class Batch(NamedTuple):
     def curve(self) -> int:
         return self.points[0][0]
 
-    def _order(self, job: Job) -> list[int]:
-        """The points' places, with those that share a signal side by side, however the study lists its receivers."""
-        chains = [job[curve][0].chain(job[curve][1]) for curve, _ in self.points]
-        keys = [(chain.csi, chain.receiver.correct_cfo, chain.receiver.kind, chain.receiver.name) for chain in chains]
-        places = sorted(range(len(chains)), key=keys.__getitem__)
-        senders = [chains[place].transmitter for place in places]
-        return sorted(places, key=lambda place: (self.points[place][1], senders.index(chains[place].transmitter)))
-
     def run(self, job: Job) -> list[Chunk]:
         """The time of each step is split equally among the points that use its result."""
-        scenario, receiver = job[self.curve]
+        scenario = job[self.curve][0]
+        points = [Point(scenario.chain(job[curve][1]), snr, row) for row, (curve, snr) in enumerate(self.points)]
+        # What is computed on first use must fall to the same point, however the study lists its receivers.
+        points.sort(
+            key=lambda point: (point.chain.estimator.name, point.chain.receiver.kind, point.chain.receiver.name)
+        )
+        seconds = np.zeros(len(points))
+        clock = compute_clock()
+
+        def charge(users: list[Point]) -> None:
+            nonlocal clock
+            before, clock = clock, compute_clock()
+            seconds[[point.row for point in users]] += (clock - before) / len(users)
+
         frames = np.arange(self.first, self.stop)
-        records = np.zeros((len(self.points), frames.size), RECORD)
-        seconds = np.zeros(len(self.points))
-        order = self._order(job)
-        for part in scenario.chain(receiver).batches(frames.size):
-            timer = _StepTimer()
+        records = np.zeros((len(points), frames.size), RECORD)
+        for part in scenario.chain(job[self.curve][1]).batches(frames.size):
             trial = Trial(scenario, frames[part], self.tilt)
-            for place in order:
-                curve, snr_db = self.points[place]
-                timer.end(trial, place)
-                for step in trial.shared_steps(scenario.chain(job[curve][1]), snr_db):
-                    timer.end(step, place)
-                records[place, part] = trial.run(job[curve][1], snr_db)
-                timer.end(place, place)
-            for step, places in timer.places.items():
-                seconds[places] += timer.seconds[step] / len(places)
+            charge(points)
+            records[:, part] = trial.run_points(points, charge)
         return [Chunk.of(self.first, float(spent), own) for spent, own in zip(seconds, records, strict=True)]
 
 
@@ -117,7 +98,8 @@ class TrueChannel(NamedTuple):
 
     def run(self, job: Job) -> Array:
         scenario, receiver = job[self.curve]
-        chain = replace(scenario.chain(receiver), csi="perfect")
+        chain = scenario.chain(receiver)
+        chain = replace(chain, estimator=perfect_csi_for(receiver, chain.transmitter, chain.radios, chain.dopplers))
         trials = (Trial(scenario, self.frames[part], self.tilt) for part in chain.batches(self.frames.size))
         return np.concatenate([trial.run_chain(chain, self.snr_db) for trial in trials])
 

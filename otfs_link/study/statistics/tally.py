@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.link.trial import RECORD
+from otfs_link.link.counting import RECORD
 from otfs_link.study.keys.stop import Stop
 from otfs_link.study.statistics.intervals import binomial_interval, burst_interval, ratio_interval, weighted_interval
 from otfs_link.study.statistics.weights import LEAST_ERRORS, unseen_weight

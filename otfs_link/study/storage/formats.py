@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.link.trial import RECORD
+from otfs_link.link.counting import RECORD
 from otfs_link.study.storage.curves import TOOLKIT, Curve
 from otfs_link.version import simulation_digest
 

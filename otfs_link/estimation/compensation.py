@@ -1,6 +1,6 @@
-"""Any estimator behind real radios. It is told their data sheets and its own converter's error, and no draw.
+"""Impairment compensation around any estimator. It knows the radios' data sheets and its converter's error, no draw.
 
-1. An amplifier or a converter squeezes an embedded pilot more than the data. The data's received power shows how much.
+1. An amplifier or a converter compresses an embedded pilot more than the data. The data's power shows by how much.
 2. The phase tracker takes turns with a draft of the channel, and with `csi = "data-aided"` with the estimator itself.
 3. The amplifier's EVM and what the tracker leaves count as distortion.
 """
@@ -20,7 +20,7 @@ from otfs_link.estimation.data_aided import extrinsic_means
 from otfs_link.estimation.distortion import scattered_phase_noise
 from otfs_link.estimation.estimator import Estimate, estimator_for, mean_powers
 from otfs_link.estimation.phase_tracker import Score, Track, pilots_score, symbols_score, tracker_for
-from otfs_link.radio.pair import Digitised, Radios
+from otfs_link.radio.pair import Radios
 from otfs_link.waveform.layout import Layout
 from otfs_link.waveform.pilots import Embedded
 from otfs_link.waveform.signal import Signal
@@ -30,32 +30,32 @@ Estimation = Callable[[Signal, Array], Iterable[tuple[slice, Modelled]]]
 """From a signal and its noise variances, of which only the read-off makes use."""
 
 _PILOT_ROUNDS = 2
-_LEAST_SQUEEZE = 1e-5  # squared
-_MOST_SQUEEZE = 3.0  # in nepers
+_LEAST_COMPRESSION = 1e-5  # squared
+_MOST_COMPRESSION = 3.0  # in nepers
 _MOST_VARIANCE = 10.0  # rad^2
 _LEAST_SHARE = 0.05  # of what the pilots receive, since a difference of two estimates may be negative
 
 
 class _Corrections(NamedTuple):
-    """Of a batch."""
+    """The compensation of a batch of frames."""
 
     radios: Radios
     layout: Layout
-    heard: Array
-    """The received planes, with an embedded pilot divided by its `squeeze`."""
-    squeezes: Array
+    received: Array
+    """The received planes, with an embedded pilot divided by its gain."""
+    pilot_gains: Array
     pilot_distortions: Array
     track: Track | None = None
 
     def of(self, frames: Array) -> "_Corrections":
-        if len(frames) == len(self.heard):
+        if len(frames) == len(self.received):
             return self
-        by_frame = self.heard[frames], self.squeezes[frames], self.pilot_distortions[frames]
+        by_frame = self.received[frames], self.pilot_gains[frames], self.pilot_distortions[frames]
         return _Corrections(self.radios, self.layout, *by_frame, self.track and self.track.of(frames))
 
     @property
     def planes(self) -> Array:
-        return self.track.undone(self.heard) if self.track else self.heard
+        return self.track.undone(self.received) if self.track else self.received
 
     def counted(self, data: Array, csi: Csi, measures_noise: bool) -> Modelled:
         """The estimator's model of the `planes`, with what the corrections leave."""
@@ -65,7 +65,7 @@ class _Corrections(NamedTuple):
         amplifier = self.radios.amplifier
         track = self.track or Track(*np.zeros((4, response.frames)))
         distortion = amplifier.distortion + np.expm1(np.minimum(track.variances, _MOST_VARIANCE))
-        noise = np.maximum(csi.noise - csi.error, 0) * self.squeezes**2
+        noise = np.maximum(csi.noise - csi.error, 0) * self.pilot_gains**2
         if measures_noise and self.layout.on_grid:  # these pilots receive the distortion too
             heard = (amplifier.pilot_noise + track.heard_variances) * response.energy
             noise = np.maximum(noise - heard, _LEAST_SHARE * noise)
@@ -106,23 +106,23 @@ class _Tracking(NamedTuple):
         return own.counted(*modelled(estimator, estimate, arrived, True), True)
 
 
-def _unsqueezed(own: _Corrections, draft: Estimate, bounds: Array) -> _Corrections:
+def _decompressed(own: _Corrections, draft: Estimate, bounds: Array) -> _Corrections:
     """By the pilot's gain over the data's: an LMMSE estimate of its logarithm, whose square is about `bounds`."""
     layout = own.layout
     assert isinstance(layout.pilots, Embedded)
-    is_pilot = np.arange(own.heard.shape[2]) >= layout.pilots.pilot_rows[0]
+    is_pilot = np.arange(own.received.shape[2]) >= layout.pilots.pilot_rows[0]
     symbols = layout.rows * layout.blocks
-    noise = draft.noise * own.squeezes**2
+    noise = draft.noise * own.pilot_gains**2
     taps = Spectra(draft.response).mean_taps
     estimated = mean_powers(taps, layout.blocks) + draft.error
-    heard = (row_energies(own.heard)[..., ~is_pilot] - noise[:, None, None] * layout.blocks).sum(axis=2).mean(axis=1)
+    heard = (row_energies(own.received)[..., ~is_pilot] - noise[:, None, None] * layout.blocks).sum(axis=2).mean(axis=1)
     heard = np.maximum(heard / symbols, 1e-3 * noise)
     spare = max(layout.pilots.heard.sum() / 2, 1)  # the samples behind the noise's estimate
     variances = ((1 + noise / heard) ** 2 / symbols + (noise / heard) ** 2 / spare) / 4
-    logs = np.log(own.squeezes**2 * estimated / heard) / 2 * bounds / (bounds + variances)
-    squeezes = np.exp(logs.clip(-_MOST_SQUEEZE, _MOST_SQUEEZE))
-    factors = np.where(is_pilot[:, None], per_frame(own.squeezes / squeezes), 1)
-    return own._replace(heard=combine(own.heard, factors), squeezes=squeezes)
+    logs = np.log(own.pilot_gains**2 * estimated / heard) / 2 * bounds / (bounds + variances)
+    pilot_gains = np.exp(logs.clip(-_MOST_COMPRESSION, _MOST_COMPRESSION))
+    factors = np.where(is_pilot[:, None], per_frame(own.pilot_gains / pilot_gains), 1)
+    return own._replace(received=combine(own.received, factors), pilot_gains=pilot_gains)
 
 
 def _tracked(own: _Corrections, planes: Array, draft: Estimate) -> _Corrections:
@@ -133,20 +133,43 @@ def _tracked(own: _Corrections, planes: Array, draft: Estimate) -> _Corrections:
     return own._replace(track=tracker.step(pilots_score(planes, draft.response, noise, layout), own.track))
 
 
+class PilotErrors(NamedTuple):
+    """What the radios do to each frame's embedded pilot beyond what they do to the data, as a `Calibration` has it."""
+
+    compression: Array
+    distortion: Array
+
+
+def pilot_errors(radios: Radios, frames: Signal) -> PilotErrors:
+    """A converter clips an embedded pilot's strongest taps first. Only its error beyond the usual noise counts."""
+    layout = frames.layout
+    ones = np.ones(frames.scale.size)
+    compression, distortion = radios.amplifier.pilot_compression * ones, radios.amplifier.pilot_distortion * ones
+    if frames.quantisation is None or not isinstance(layout.pilots, Embedded):
+        return PilotErrors(compression, distortion)
+    _, noise, analogue = frames.quantisation
+    first = layout.pilots.pilot_rows[0]
+    x, y = (each.blocks[:, :, first:].reshape(ones.size, -1) for each in (analogue, frames.after_agc))
+    energies = np.maximum(np.square(x).sum(axis=1, dtype=float), 1e-30)
+    gains = np.maximum((x * y).sum(axis=1, dtype=float) / energies, 1e-3)
+    errors = np.square(y - x * gains[:, None]).sum(axis=1)
+    usual = noise / analogue.scale**2 * layout.blocks * x.shape[1] / (2 * layout.width)
+    excess = np.maximum(errors - usual, 0) / (gains**2 * energies)
+    return PilotErrors(compression + np.abs(np.log(gains)), distortion + excess)
+
+
 def estimated_csi_with(
-    radios: Radios, estimation: Estimation, received: Digitised, noise: Array, spread: Spread, *, measures_noise: bool
-) -> Iterator[tuple[slice, Modelled]]:
-    signal = received.levelled
+    radios: Radios, estimation: Estimation, signal: Signal, noise: Array, errors: PilotErrors, spread: Spread,
+    measures_noise: bool,
+) -> Iterator[tuple[slice, Modelled]]:  # fmt: skip
     layout = signal.layout
-    ones = np.ones(noise.size)
-    distortions = ones * (radios.amplifier.pilot_distortion + received.pilot_distortion)
-    bounds = ones * (radios.amplifier.pilot_compression + received.pilot_compression) ** 2
-    bounds *= bounds > _LEAST_SQUEEZE
-    own = _Corrections(radios, layout, signal.blocks, ones, distortions)
+    bounds = errors.compression**2
+    bounds *= bounds > _LEAST_COMPRESSION
+    own = _Corrections(radios, layout, signal.blocks, np.ones(noise.size), errors.distortion)
     for _ in range(_PILOT_ROUNDS if radios.oscillators or bounds.any() else 0):
         planes = own.planes
         draft = estimator_for(layout, spread.max_doppler_bins).draft(planes, signal.scale)
         own = _tracked(own, planes, draft) if radios.oscillators else own
-        own = _unsqueezed(own, draft, bounds) if bounds.any() else own
-    for frames, (data, csi) in estimation(Signal(layout, own.planes, signal.scale), noise / own.squeezes**2):
+        own = _decompressed(own, draft, bounds) if bounds.any() else own
+    for frames, (data, csi) in estimation(Signal(layout, own.planes, signal.scale), noise / own.pilot_gains**2):
         yield frames, own.of(csi.indices).counted(data, csi, measures_noise)

@@ -15,7 +15,7 @@ from otfs_link.waveform.geometry import Geometry
 from otfs_link.waveform.grid import Grid
 
 
-class RadioBatch:
+class RadioDraws:
     """With a preamble of `lead` samples in front of the frame, the receiver listens for so many `samples`.
 
     If the channel `runs_on` between transmissions, so do the offsets.

@@ -1,0 +1,84 @@
+"""The steps that a signal takes at either end of the chain. An impairment's step lies in that impairment's file."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from otfs_jit import Array
+from otfs_link.dsp.planes import from_planes, to_planes
+from otfs_link.stages.base import End, Stage, apply_stages
+from otfs_link.streams import RECEIVER_STAGES, TRANSMITTER_STAGES, FrameStreams
+from otfs_link.waveform.periodic import PeriodicGuard
+from otfs_link.waveform.preamble import Preamble
+from otfs_link.waveform.signal import Signal
+
+
+class Draws(Protocol):
+    """What is random in a batch of frames."""
+
+    streams: FrameStreams
+
+    @property
+    def phasors(self) -> dict[End, Array]:
+        """The phase noise of each end that has any, as e^(j phi) of shape (frames, samples)."""
+
+
+class Step(ABC):
+    needs_guards: ClassVar[bool] = False
+    """Whether a receive step looks at the samples that a detector drops. Else they are not simulated."""
+    affects_limit: ClassVar[bool] = False
+    """Whether the outage limit depends on what a receive step makes of the signal. Else it is sent none."""
+
+    @abstractmethod
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        """The signal behind this step."""
+
+
+@dataclass(frozen=True)
+class UserStages(Step):
+    """Those of a user's `stages` that lie at this `end`."""
+
+    needs_guards = True
+    stages: Sequence[Stage]
+    end: End
+
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        rngs = draws.streams.generators(TRANSMITTER_STAGES if self.end == "transmitter" else RECEIVER_STAGES)
+        return apply_stages([stage for stage in self.stages if stage.end == self.end], signal, rngs)
+
+
+@dataclass(frozen=True)
+class AddPreamble(Step):
+    preamble: Preamble
+
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        return Signal.of_serial(signal.layout, self.preamble.before(signal.serial), signal.scale)
+
+
+@dataclass(frozen=True)
+class PeriodicWindow(Step):
+    """It repeats the frame and sends it through a window, as Zak-OTFS does."""
+
+    guard: PeriodicGuard
+
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        serial = self.guard.add(from_planes(signal.blocks, signal.layout.blocks).astype(np.complex64))
+        return Signal.of_serial(signal.layout, serial, signal.scale)
+
+
+@dataclass(frozen=True)
+class Whitening(Step):
+    """It folds what a `PeriodicWindow` sent back into one period, and whitens its noise."""
+
+    guard: PeriodicGuard
+
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        layout = signal.layout
+
+        def whitened(own: Signal) -> Signal:
+            return Signal(layout, to_planes(self.guard.whitened(own.serial, layout.geometry), layout.width), own.scale)
+
+        return signal.framed(whitened)
