@@ -71,6 +71,7 @@ class _Corrections(NamedTuple):
             noise = np.maximum(noise - heard, _LEAST_SHARE * noise)
         elif self.track:
             noise += scattered_phase_noise(self.radios, response) * response.energy
+        noise += self.radios.interference * response.energy
         of_pilots = 1 - np.array([fit.data_share for fit in refinable.estimate.fits]) if refinable else 1
         return data, replace(
             csi,

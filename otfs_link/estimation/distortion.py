@@ -83,7 +83,11 @@ def perfect_csi_with(
     for frames, (planes, csi) in perfect_csi(signal, noise / sizes**2, channels, shifts):
         response = csi.spectra.response
         white = np.minimum(scattered_phase_noise(radios, response), of_phase[frames])
-        csi = replace(csi, noise=csi.noise + white * response.energy, distortion=distortion[frames] - white)
+        csi = replace(
+            csi,
+            noise=csi.noise + (white + radios.interference) * response.energy,
+            distortion=distortion[frames] - white,
+        )
         if tracks_phase and radios.oscillators:
             phases = np.unwrap(np.angle(gains[frames]))
             means = window(phases - phases.mean(axis=1, keepdims=True), 0, layout.width)[:, None].astype(np.float32)

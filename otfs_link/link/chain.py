@@ -74,6 +74,13 @@ class Chain:
     def front_end(self, received: Signal, draws: RadioDraws) -> Signal:
         return through(self.receive_steps, received, draws)
 
+    def effective(self, truth: Truth) -> Truth:
+        """The `truth` with what the steps add to the channel."""
+        channels = truth.channels
+        for step in (*reversed(self.transmit_steps), *self.receive_steps):
+            channels = step.effective_channels(channels)
+        return truth._replace(channels=channels)
+
     def observe(self, frames: Signal, noise: Array, truth: Truth | None = None) -> Observations:
         """`noise` is each frame's variance. Only perfect CSI looks at the `truth`."""
         runs = self.estimator(frames, noise + (frames.quantisation.noise if frames.quantisation else 0), truth)

@@ -223,7 +223,7 @@ class Link:
             signal = chain.front_end(Signal.of_samples(layout, signals[batch]), draws)
             timings = signal.timings
             truth = Truth(self._true_channels(channels[batch], draws, timings), draws) if channels else None
-            observations = chain.observe(signal, noise[batch], truth)
+            observations = chain.observe(signal, noise[batch], truth and chain.effective(truth))
             decisions.symbol_estimates = []
             chain.receive(observations, decisions, np.arange(decisions.solved.size), timings)
             bits[batch] = chain.transmitter.bits_of(decisions.info)

@@ -97,10 +97,11 @@ class Trial:
         noise = np.full(self.weights.size, variance)
         if arrival is None:
             no_antennas = Signal(chain.layout, zeros((noise.size, 0, 1, 2, 1)), np.ones(noise.size))
-            return Received(no_antennas, noise, None, Truth(propagation.channels, propagation.draws))
+            return Received(no_antennas, noise, None, chain.effective(Truth(propagation.channels, propagation.draws)))
         sampling = propagation.sampled(arrival, variance)
         frames = chain.front_end(sampling.signal, propagation.draws)
-        return Received(frames, noise, info, *propagation.truth(sampling, frames))
+        truth, sync_errors = propagation.truth(sampling, frames)
+        return Received(frames, noise, info, chain.effective(truth), sync_errors)
 
     def decode(self, chain: Chain, received: Received, observations: Observations, snr_db: float,
                trace: list[Iteration] | None = None) -> Array:  # fmt: skip

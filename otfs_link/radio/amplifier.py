@@ -18,7 +18,8 @@ from otfs_link.errors import StudyError, warn
 from otfs_link.radio.backoff import Bench, OperatingPoint
 from otfs_link.radio.curves import AmplifierName, named_curve
 from otfs_link.radio.data_sheet import DataSheet, read_data_sheet
-from otfs_link.settings import Real, Settings
+from otfs_link.radio.steps import Impairment
+from otfs_link.settings import Real
 from otfs_link.stages.base import End, Stage
 
 _HANDSET_EVM_PERCENT = {4: 17.5, 16: 12.5, 64: 8.0, 256: 3.5}  # TS 38.101-1
@@ -34,7 +35,15 @@ def _as_backoff(given: Any) -> Any:
     return given
 
 
-class AmplifierKeys(Settings):
+class AmplifierKeys(Impairment):
+    _phrases: ClassVar[dict[str, str]] = {
+        "amplifier": "the {} amplifier",
+        "amplifier_file": "an amplifier from a table",
+        "smoothness": "a smoothness of {}",
+        "backoff_db": "a back-off of {} dB",
+        "aclr_limit_db": "an ACLR limit of {} dB",
+        "evm_limit_percent": "an EVM limit of {} %",
+    }
     amplifier: AmplifierName | None = None
     amplifier_file: Path | None = None
     smoothness: Real = Field(default=2.0, ge=0.25, le=1e6)

@@ -17,7 +17,7 @@ from pydantic import Field
 from otfs_jit import LANES, Array, empty, inline, kernel, load, round_up, store, zeros
 from otfs_jit.lanes import Vector, clamp, mac, magnitude, maximum, nearest, splat, total
 from otfs_link.checks import signal_array
-from otfs_link.radio.steps import Draws, Step
+from otfs_link.radio.steps import Draws, Impairment, Step
 from otfs_link.settings import Whole
 from otfs_link.stages.base import End, Stage
 from otfs_link.waveform.signal import Quantisation, Signal
@@ -108,6 +108,14 @@ class ConverterStep(Step):
         noise = np.average(errors / gains**2, axis=1, weights=powers) * signal.scale**2
         digital = Signal.of_serial(signal.layout, serial, signal.scale)
         return replace(digital, quantisation=Quantisation(gains, noise, signal))
+
+
+class ConverterKeys(Impairment):
+    _phrases: ClassVar[dict[str, str]] = {"adc_bits": "a converter of {} bits"}
+    adc_bits: AdcBits | None = None
+
+    def _steps(self, end: End) -> list[Step]:
+        return [ConverterStep(self.adc_bits)] if self.adc_bits and end == "receiver" else []
 
 
 class Converter(Stage):

@@ -31,14 +31,24 @@ from otfs_link.channel.taps import drifting_weights
 from otfs_link.checks import signal_array
 from otfs_link.errors import StudyError
 from otfs_link.limits import MAX_GUARD
-from otfs_link.settings import Real, Settings
+from otfs_link.radio.steps import Impairment
+from otfs_link.settings import Real
 from otfs_link.stages.base import End, Stage
 from otfs_link.waveform.grid import Grid
 
 _MOST_PPM = 10_000
 
 
-class OffsetKeys(Settings):
+class OffsetKeys(Impairment):
+    """They have no step, since they join the channel's paths."""
+
+    _phrases: ClassVar[dict[str, str]] = {
+        "frequency_offset_hz": "a frequency offset of {} Hz",
+        "max_frequency_offset_hz": "frequency offsets within \u00b1{} Hz",
+        "timing_offset_samples": "a timing offset of {} samples",
+        "max_timing_offset_samples": "timing offsets up to {} samples",
+        "clock_offset_ppm": "a clock offset of {} ppm",
+    }
     frequency_offset_hz: Real = Field(default=0.0, ge=-1e12, le=1e12)
     max_frequency_offset_hz: Real = Field(default=0.0, ge=0, le=1e12)
     timing_offset_samples: Annotated[Real, Field(le=MAX_GUARD)] = 0.0

@@ -1,11 +1,11 @@
 """The two radios of one link: amplifier, oscillator, (channel), oscillator, converter."""
 
 from dataclasses import dataclass
+from typing import get_args
 
 from otfs_link.radio.calibration import AmplifierStep, Calibration
-from otfs_link.radio.converter import ConverterStep
-from otfs_link.radio.phase_noise import OscillatorStep, PhaseNoise
-from otfs_link.radio.settings import Radio
+from otfs_link.radio.phase_noise import PhaseNoise
+from otfs_link.radio.settings import IMPAIRMENTS, Radio
 from otfs_link.radio.steps import Step
 from otfs_link.stages.base import End
 
@@ -23,10 +23,12 @@ class Radios:
         """Whether they do anything that paths cannot describe."""
         return bool(self.steps("transmitter") or self.steps("receiver"))
 
+    @property
+    def interference(self) -> float:
+        return sum(step.interference for end in get_args(End) for step in self.steps(end))
+
     def steps(self, end: End) -> list[Step]:
-        steps: list[Step] = [OscillatorStep(end) for oscillator in self.oscillators if oscillator.end == end]
-        if end == "transmitter" and self.amplifier.point:
-            steps.insert(0, AmplifierStep(self.keys, self.amplifier.point))
-        if end == "receiver" and self.keys.adc_bits:
-            steps.append(ConverterStep(self.keys.adc_bits))
-        return steps
+        """The amplifier comes first. Its step needs the drive that was found for the transmitter's frames."""
+        steps = [step for kind in IMPAIRMENTS for step in kind._steps(self.keys, end)]
+        point = self.amplifier.point
+        return [AmplifierStep(self.keys, point), *steps] if point and end == "transmitter" else steps

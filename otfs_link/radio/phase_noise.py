@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 import scipy
@@ -18,8 +18,8 @@ from otfs_link.dsp.planes import phasor_planes
 from otfs_link.errors import StudyError
 from otfs_link.radio.oscillators import OscillatorName, phase_spectrum
 from otfs_link.radio.process import Process, slow_share
-from otfs_link.radio.steps import Draws, Step
-from otfs_link.settings import Real, Settings
+from otfs_link.radio.steps import Draws, Impairment, Step
+from otfs_link.settings import Real
 from otfs_link.stages.base import End, Stage
 from otfs_link.waveform.grid import Grid
 from otfs_link.waveform.signal import Signal
@@ -29,7 +29,11 @@ _SLOW_TERMS = 400
 _KNOTS = 256
 
 
-class OscillatorKeys(Settings):
+class OscillatorKeys(Impairment):
+    _phrases: ClassVar[dict[str, str]] = {
+        "phase_noise": "{} phase noise at both ends",
+        "linewidth_hz": "an oscillator with a linewidth of {} Hz",
+    }
     phase_noise: OscillatorName | None = None
     carrier_hz: Annotated[Real, Field(gt=0, le=1e15)] | None = None
     linewidth_hz: Annotated[Real, Field(ge=0, le=1e12)] | None = None
@@ -39,6 +43,10 @@ class OscillatorKeys(Settings):
         if self.phase_noise and self.linewidth_hz is not None:
             raise StudyError("give either this or phase_noise, not both", "linewidth_hz")
         return self
+
+    def _steps(self, end: End) -> list[Step]:
+        """A model of 3GPP is at each end, and a free-running oscillator at the receiver."""
+        return [OscillatorStep(end)] if self.phase_noise or (self.linewidth_hz and end == "receiver") else []
 
 
 class PhaseNoise(Stage, OscillatorKeys):

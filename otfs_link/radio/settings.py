@@ -1,21 +1,21 @@
 """The `[radio]` table of a study."""
 
-from typing import get_args
+from collections.abc import Mapping
+from typing import Any, get_args
 
 from otfs_link.errors import StudyError, warn
 from otfs_link.radio.amplifier import AmplifierKeys
-from otfs_link.radio.converter import AdcBits
+from otfs_link.radio.converter import ConverterKeys
 from otfs_link.radio.offsets import OffsetKeys
 from otfs_link.radio.phase_noise import OscillatorKeys, PhaseNoise
+from otfs_link.radio.steps import Impairment
 from otfs_link.stages.base import End
 
 _LEAST_CARRIER_HZ = 1e6
 
 
-class Radio(OffsetKeys, OscillatorKeys, AmplifierKeys):
-    """Without any key both radios are ideal."""
-
-    adc_bits: AdcBits | None = None
+class Radio(ConverterKeys, OffsetKeys, OscillatorKeys, AmplifierKeys):
+    """Without any key both radios are ideal. A signal meets the impairments from the last base to the first."""
 
     @property
     def amplifies(self) -> bool:
@@ -50,6 +50,15 @@ class Radio(OffsetKeys, OscillatorKeys, AmplifierKeys):
     def given_key(self, key: str) -> str:
         """An offset's, as the study has it."""
         return f"radio.max_{key}" if getattr(self, f"max_{key}") else f"radio.{key}"
+
+
+IMPAIRMENTS = [kind for kind in reversed(Radio.__bases__) if issubclass(kind, Impairment)]
+
+
+def radio_phrases(values: Mapping[str, Any]) -> list[str]:
+    """The radios in words, for `check` and the report: a phrase for each of the `[radio]` keys that has a value."""
+    given = {key: f"{value:g}" if isinstance(value, float) else value for key, value in values.items() if value}
+    return [phrase.format(given[key]) for kind in IMPAIRMENTS for key, phrase in kind._phrases.items() if key in given]
 
 
 def oscillators_of(radio: Radio, carrier_hz: float | None) -> tuple[PhaseNoise, ...]:

@@ -8,7 +8,9 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.channel.propagation.batch import ChannelBatch
 from otfs_link.dsp.planes import from_planes, to_planes
+from otfs_link.settings import Settings
 from otfs_link.stages.base import End, Stage, apply_stages
 from otfs_link.streams import RECEIVER_STAGES, TRANSMITTER_STAGES, FrameStreams
 from otfs_link.waveform.periodic import PeriodicGuard
@@ -35,6 +37,25 @@ class Step(ABC):
     @abstractmethod
     def __call__(self, signal: Signal, draws: Draws) -> Signal:
         """The signal behind this step."""
+
+    @property
+    def interference(self) -> float:
+        """The power that it adds, relative to the received signal's. Receivers count it as white noise."""
+        return 0.0
+
+    def effective_channels(self, channels: ChannelBatch) -> ChannelBatch:
+        """The true channels together with this step, as perfect CSI is to see them."""
+        return channels
+
+
+class Impairment(Settings):
+    """The keys of one impairment. `[radio]` has those of all the impairments that it derives from."""
+
+    _phrases: ClassVar[dict[str, str]] = {}
+    """How a report names each key, with {} for its value."""
+
+    def _steps(self, end: End) -> list[Step]:
+        return []
 
 
 @dataclass(frozen=True)

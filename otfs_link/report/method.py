@@ -8,7 +8,7 @@ from typing import Any
 
 from otfs_link.channel.models.profiles import SCALED_PROFILES
 from otfs_link.modulation.points import name_of
-from otfs_link.radio.summary import radio_phrases
+from otfs_link.radio.settings import radio_phrases
 from otfs_link.study.keys.stop import Stop
 from otfs_link.study.storage.curves import TOOLKIT, Curve
 from otfs_link.waveform.base import USUAL_ROLLOFF

@@ -5,7 +5,7 @@ from typing import Any
 
 from otfs_link.channel.checks.summary import describe_channel
 from otfs_link.modulation.points import name_of
-from otfs_link.radio.summary import describe_point, radio_phrases
+from otfs_link.radio.settings import radio_phrases
 from otfs_link.study.keys.study import Study
 from otfs_link.study.keys.sweep import are_numbers, count, quick_combinations
 from otfs_link.study.storage.curves import Runnable
@@ -62,7 +62,9 @@ def _contents(runnable: Runnable) -> str:
         )
     if chain.sync:
         contents += f"; a preamble of {chain.sync.preamble.length} samples and {chain.sync.preamble.gap} zeros"
-    amplifier = f"; {describe_point(point)}" if (point := chain.radios.amplifier.point) else ""
+    amplifier = ""
+    if point := chain.radios.amplifier.point:
+        amplifier = f"; back-off {point.backoff_db:.2f} dB, ACLR {point.aclr_db:.1f} dB, EVM {point.evm_percent:.1f} %"
     return f"{runnable.curve.waveform}, {order}, {csi}; {contents}; {frame.bits_per_sample:.4g} bit/s/Hz{amplifier}"
 
 
