@@ -6,6 +6,7 @@ from typing import Any, get_args
 from otfs_link.errors import StudyError, warn
 from otfs_link.radio.amplifier import AmplifierKeys
 from otfs_link.radio.converter import ConverterKeys
+from otfs_link.radio.iq_imbalance import IqImbalanceKeys
 from otfs_link.radio.offsets import OffsetKeys
 from otfs_link.radio.phase_noise import OscillatorKeys, PhaseNoise
 from otfs_link.radio.steps import Impairment
@@ -14,7 +15,7 @@ from otfs_link.stages.base import End
 _LEAST_CARRIER_HZ = 1e6
 
 
-class Radio(ConverterKeys, OffsetKeys, OscillatorKeys, AmplifierKeys):
+class Radio(ConverterKeys, IqImbalanceKeys, OffsetKeys, OscillatorKeys, AmplifierKeys):
     """Without any key both radios are ideal. A signal meets the impairments from the last base to the first."""
 
     @property

@@ -26,7 +26,16 @@ FLOOR_LOOKS = range(1500), range(1500, 4500), range(4500, 13_500)
 CHANCE = stats.norm.sf(SIGMAS)
 MARGIN_DB = 1
 """For two receivers whose frames differ in their pilots or their length, and so in their codewords."""
-DISTORTIONS = "amplifier", "backoff_db", "phase_noise", "carrier_hz", "linewidth_hz", "adc_bits"
+DISTORTIONS = (
+    "amplifier",
+    "backoff_db",
+    "phase_noise",
+    "carrier_hz",
+    "linewidth_hz",
+    "adc_bits",
+    "iq_gain_db",
+    "iq_phase_deg",
+)
 OFFSETS = "frequency_offset_hz", "max_frequency_offset_hz", "timing_offset_samples", "max_timing_offset_samples"
 
 

@@ -170,7 +170,8 @@ def _radio(dice, frame):
         {"clock_offset_ppm": dice.real(-200, 200)},
         {"adc_bits": dice.whole(3, 12)},
     )
-    return {key: value for keys in impairments if dice.chance(0.4) for key, value in keys.items()}
+    radio = {key: value for keys in impairments if dice.chance(0.4) for key, value in keys.items()}
+    return radio | dice.some(0.2, iq_gain_db=dice.real(-1, 1), iq_phase_deg=dice.real(-5, 5))
 
 
 def _with_motion(dice, keys):

@@ -65,7 +65,7 @@ def test_the_studies_reach_every_kind_and_the_ends_of_the_ranges():
     assert {receiver["csi"] for receiver in receivers} == set(get_args(ol.Receiver.model_fields["csi"].annotation))
     assert {key for study in studies for key in study.get("radio", ())} >= {
         "amplifier", "phase_noise", "linewidth_hz", "max_frequency_offset_hz", "timing_offset_samples",
-        "clock_offset_ppm", "adc_bits",
+        "clock_offset_ppm", "adc_bits", "iq_gain_db", "iq_phase_deg",
     }  # fmt: skip
     assert any("stages" in study for study in studies)
     assert {study["frame"]["qam"] for study in studies} == {2, 4, 8, 16, 32, 64, 128, 256, 1024}
