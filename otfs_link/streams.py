@@ -49,7 +49,7 @@ def _pool(seed: int, purpose: int) -> Array:
 
 
 class FrameStreams(NamedTuple):
-    """Of the frames with these `numbers`, in one transmission."""
+    """The random streams of the frames with these `numbers`, in one transmission."""
 
     seed: int
     numbers: Array

@@ -39,7 +39,7 @@ class Transmitter:
         self.preamble = preamble
         self.samples = layout.guard.samples + (preamble.samples if preamble else 0)
         self.extent = (layout.guard.duration + (preamble.samples if preamble else 0)) * layout.grid.pulse.band
-        """Its time times its band, which spectral efficiencies count."""
+        """The frame's time-bandwidth product, which spectral efficiencies count."""
         self.energy = layout.energy + (preamble.length if preamble else 0)
         bits = bits_of(order)
         self.planes_shape = layout.transmit, layout.rows, bits, layout.width
@@ -69,7 +69,7 @@ class Transmitter:
 
     @cached_property
     def bit_places(self) -> Array:
-        """In the order of the symbols as users see them."""
+        """The index of each bit in the flattened bit planes, in the order of the symbols as users see them."""
         return self._places().ravel()
 
     @cached_property
@@ -102,7 +102,7 @@ class Transmitter:
         return planes.reshape(len(values), *self.planes_shape)
 
     def info_of(self, bits: Array) -> Array:
-        """From information bits (frames, `info_bits`)."""
+        """The info that these information bits (frames, `info_bits`) make."""
         return bits if self.codewords else self.as_planes(bits)
 
     def in_symbol_order(self, planes: Array) -> Array:
@@ -122,7 +122,7 @@ class Transmitter:
         return Signal(self.layout, self.layout.sent_blocks(symbols), scale)
 
     def other_frames(self, streams: FrameStreams) -> Signal:
-        """Of random symbols, as those that went before."""
+        """Frames of random symbols, which stand for those that were sent before."""
         words = streams.words(FRAME_BEFORE, math.prod(self.planes_shape) // 8)
         bits = aligned(words.view(np.int8).reshape(-1, *self.planes_shape) | 1, np.int8)
         symbols = self.constellation.map(bits) * lane_mask(self.layout.blocks, self.layout.width)

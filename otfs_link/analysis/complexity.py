@@ -11,7 +11,9 @@ from otfs_link.waveform.grid import Grid
 def complexity(
     grid: Grid, *, taps: int, paths: int, qam: int, iterations: int, max_delay_samples: int, max_doppler_bins: int
 ) -> dict[str, float]:
-    """For L `taps` and P `paths`. The paper gives only orders for MPA and LMMSE; their constants are set to 1.
+    """The paper's operation counts for L `taps` and P `paths`.
+
+    The paper gives only orders for MPA and LMMSE; their constants are set to 1.
 
     >>> sizes = dict(taps=9, paths=9, qam=4, iterations=1, max_delay_samples=19, max_doppler_bins=16)
     >>> complexity(Grid(512, 128, guard=31), **sizes)["rake_iteration"] / (481 * 128)

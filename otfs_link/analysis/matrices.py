@@ -51,7 +51,7 @@ def _between_symbols(in_time: sparse.csr_array, layout: Layout) -> sparse.csr_ar
 
 
 def _folded_matrix(paths: Realisation, layout: Layout) -> sparse.csr_array:
-    """Under a periodic guard, column by column."""
+    """The channel matrix under a periodic guard, found column by column."""
     grid = layout.grid
     if grid.samples * layout.guard.samples > _MOST_PROBED // 4:
         raise ValueError("the grid is too large for this waveform's matrix")
@@ -62,7 +62,7 @@ def _folded_matrix(paths: Realisation, layout: Layout) -> sparse.csr_array:
 
 
 def _zero_padded_otfs(paths: Realisation, grid: Grid) -> sparse.csr_array:
-    """In closed form: a tap joins two rows by the circular convolution with its Doppler spectrum."""
+    """The matrix in closed form: a tap joins two rows by the circular convolution with its Doppler spectrum."""
     bins = grid.doppler_bins
     entries = 0
     parts = []

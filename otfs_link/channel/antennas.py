@@ -15,7 +15,7 @@ MAX_RECEIVE = 8
 
 
 class Correlation(Settings):
-    """Between the first and the last antenna of each array."""
+    """The correlation between the first and the last antenna of each array."""
 
     transmit: Real = Field(default=0.0, ge=0, le=1)
     receive: Real = Field(default=0.0, ge=0, le=1)
@@ -62,5 +62,5 @@ class Antennas(Settings):
         return (both.receive, both.transmit) if isinstance(both, Correlation) else (both, both)
 
     def covariance(self) -> Array:
-        """Of one path's gains, (R T, R T), with the transmit antenna counting fastest."""
+        """The covariance of one path's gains, (R T, R T), with the transmit antenna counting fastest."""
         return np.kron(*map(array_correlation, self.shape, self.correlations))

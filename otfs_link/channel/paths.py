@@ -25,7 +25,10 @@ def snap_delays(delays: Array) -> Array:
 
 
 def without_padding(name: str, gains: Array, delays: Array) -> tuple[Array, Array]:
-    """Which paths to keep, and their delays. Padding has no gain; padding alone leaves one such path, at delay 0."""
+    """The indices of the paths that are no padding, and their delays.
+
+    Padding has no gain; padding alone leaves one such path, at delay 0.
+    """
     kept = delays >= 0
     if gains[~kept].any():
         wrong = next(delay for gain, delay in zip(gains[~kept], delays[~kept], strict=True) if gain.any())

@@ -41,7 +41,7 @@ def checked_delays(channel: Realisation, grid: Grid, last_tap: int) -> Array:
 
 
 def copied(channel: Realisation) -> Realisation:
-    """With arrays of its own."""
+    """A copy of the channel, with arrays of its own."""
     clone = copy.copy(channel)
     vars(clone).update({name: each.copy() for name, each in vars(channel).items() if isinstance(each, np.ndarray)})
     return clone

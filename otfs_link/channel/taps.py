@@ -74,7 +74,7 @@ def warn_of_cut(
 
 
 def diversity_error_db(delays: Array, powers: Array, last_tap: int) -> float:
-    """About how far all-pass filters move the error rate's curve of fading paths, beside exact delays.
+    """An estimate of how far all-pass filters move the error rate's curve of fading paths, relative to exact delays.
 
     The energy in the band has the Laplace transform 1 / det(I + s R), where R holds the paths' correlations over the
     band: sinc(delay_i - delay_j) for exact delays, and the products of their filters here. The error is the change of
@@ -122,7 +122,7 @@ def best_lead(delays: Array, powers: Array, last_tap: int, grid: Grid) -> float:
 
 
 def centring_shifts(delays: Array, powers: Array, starts: Array, last_tap: int, grid: Grid) -> Array:
-    """For each path, the whole samples that move its channel, rows `starts[i]` to `starts[i + 1]`, into the taps.
+    """The whole samples that move each path's channel, rows `starts[i]` to `starts[i + 1]`, into the taps.
 
     The power in the tails moves towards the middle, as far as the filters need and all paths stay inside. Whole delays
     start at tap 0.

@@ -31,7 +31,7 @@ class LanePlan(NamedTuple):
 
 
 class _Points(NamedTuple):
-    """Where one butterfly's points lie in the flat `work`. Point k has the twiddle factor roots[k turn]."""
+    """The places of one butterfly's points in the flat `work`. Point k has the twiddle factor roots[k turn]."""
 
     work: Array
     at: int
@@ -166,7 +166,7 @@ def _radix_8(points: _Points) -> None:
 
 @inline
 def _radix_odd(points: _Points, radix: int) -> None:
-    """By the DFT's definition, from a copy in the spare rows."""
+    """A butterfly of an odd radix, by the DFT's definition, from a copy in the spare rows."""
     length = points.roots.size
     copy = _Points(points.work, length * _ROW + points.at % LANES, _ROW, points.roots, 0, False)
     for i in range(radix):
@@ -219,7 +219,7 @@ def fft_lanes(work: Array, plan: LanePlan) -> None:
 
 @kernel
 def ifft_lanes(work: Array, plan: LanePlan) -> None:
-    """Its inverse, times the length."""
+    """The inverse of `fft_lanes`, times the length."""
     for index in range(len(plan.passes)):
         _pass(work, plan, np.uint64(len(plan.passes) - 1 - index), True, plan.has_odd)  # type: ignore[arg-type]
 
@@ -244,7 +244,7 @@ def _columns(source: Array, target: Array, plan: LanePlan, work: Array, inverse:
 
 
 def fft_columns(planes: Array, length: int, *, inverse: bool = False, unitary: bool = True) -> Array:
-    """Between samples and subcarriers, on planes (..., rows, 2, width). Missing rows count as zeros."""
+    """The FFT between samples and subcarriers, on planes (..., rows, 2, width). Missing rows count as zeros."""
     out = empty((*planes.shape[:-3], length, *planes.shape[-2:]))
     source, target = (each.reshape(-1, *each.shape[-3:]) for each in (planes, out))
     _columns(source, target, lane_plan(length), lane_scratch(length)[0], inverse, length**-0.5 if unitary else 1.0)

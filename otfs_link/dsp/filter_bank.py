@@ -38,7 +38,8 @@ def analyse(signal: Array, column: int, windows: Array, bank: Array, plan: LaneP
 
 @kernel
 def mix(spectra: Array, inputs: Array, outputs: Array, adjoint: bool, plan: LanePlan) -> None:
-    """At each frequency, the matrix `spectra`, stored row by row, or its adjoint times the `inputs`; then to time."""
+    """Multiply the `inputs` at each frequency by the matrix `spectra`, stored row by row, or by its adjoint; go to
+    time."""
     rows = inputs.shape[1]
     for i in range(len(outputs)):
         out = outputs[i]

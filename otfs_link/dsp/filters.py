@@ -27,7 +27,7 @@ _AXIS = (np.arange(EXTENT * _POINTS) + 0.5) / _POINTS
 
 
 def width_of(shape: Shape, share: float) -> float:
-    """Of the middle that holds this share of its energy."""
+    """The width of the middle of a shape that holds this share of its energy."""
     energies = np.cumsum(shape(_AXIS) ** 2)
     return 2 * float(np.interp(share * energies[-1], energies, _AXIS + 0.5 / _POINTS))
 
@@ -68,7 +68,7 @@ class FilterPulse(Pulse):
 
     @cached_property
     def digital_taps(self) -> Array:
-        """From -`MOST_TAILS` on."""
+        """The digital filter's taps, from -`MOST_TAILS` on."""
         taps = np.fft.ifft(self.digital(np.fft.fftfreq(_POINTS))).real[np.arange(-MOST_TAILS, MOST_TAILS + 1)]
         return np.where(np.abs(taps) > 1e-9, taps, 0)
 
@@ -100,6 +100,6 @@ class FilterPulse(Pulse):
         )
 
     def model_tails(self, share: float) -> int:
-        """The same with the digital filter, for a model that may leave out this `share` of a path's energy."""
+        """The tails with the digital filter, for a model that may leave out this `share` of a path's energy."""
         at_half = np.convolve(self.correlation(np.arange(-self.tails, self.tails + 1) - 0.5), self.digital_taps)
         return max(tails_of(at_half, share), tails_of(self.digital_taps, share))

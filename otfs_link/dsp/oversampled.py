@@ -69,7 +69,7 @@ def _from_bins(bins: Vector, row: int, plan: _Plan) -> Vector:
 
 @kernel
 def _apply_gains(work: Array, rows: int, gains: Array, steps: Array, picked: Array) -> None:
-    """In three passes, of which only the look-up is not on vectors."""
+    """Apply the gain table in three passes, of which only the look-up is not on vectors."""
     for row in range(rows):
         store(steps, row * LANES, nearest(_STEPS - _STEPS / (1.0 + sqrt(power(get(work, row, 0))))))
     for row in range(np.uint64(rows)):

@@ -1,4 +1,4 @@
-"""Where a sampled curve is highest."""
+"""The peak of a sampled curve, between its samples."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from otfs_jit import Array
 
 
 def refined_peaks(values: Array) -> Array:
-    """Along the last axis, as indices: the top of the parabola through the highest inner value and its neighbours."""
+    """The index of the peak along the last axis, by the parabola through the highest inner value and its neighbours."""
     best = 1 + np.argmax(values[..., 1:-1], axis=-1)[..., None]
     before, at, after = np.moveaxis(np.take_along_axis(values, best + np.arange(-1, 2), axis=-1), -1, 0).astype(float)
     return best[..., 0] + np.clip((after - before) / np.maximum(2 * (2 * at - before - after), 1e-300), -1, 1)

@@ -1,4 +1,4 @@
-"""Between complex arrays (..., columns) and planes (..., 2, width), and sums over planes.
+"""Conversions between complex arrays (..., columns) and planes (..., 2, width), and sums over planes.
 
 A signal is planes (frames, antennas, rows, 2, width). Real values beside it, such as variances, are
 (frames, antennas, rows, width), where the last two axes may have length 1.
@@ -13,7 +13,7 @@ from otfs_jit import LANES, Array, aligned, empty, get, inline, kernel, load, pu
 from otfs_jit.lanes import Vector, mac, nearest, pair, power, splat, total
 
 ONE = np.ones((1, 1, 1, 1), np.float32)
-"""Beside any signal."""
+"""A factor of 1 that broadcasts to any signal."""
 
 
 def to_planes(values: Array, width: int) -> Array:
@@ -90,7 +90,7 @@ def _row_energies(planes: Array, less: Array, energies: Array) -> None:
 
 
 def row_energies(planes: Array, less: Array | None = None) -> Array:
-    """Of the planes, or of each frame's difference from the one frame `less`."""
+    """The energy in each row of the planes, or of each frame's difference from the one frame `less`."""
     energies = np.empty(planes.shape[:-2])
     if energies.size:
         _row_energies(rows_of(planes), rows_of(planes)[:0] if less is None else rows_of(less), energies.reshape(-1))

@@ -42,7 +42,7 @@ class Pulse:
         return np.where(offsets == np.rint(offsets), offsets == 0, values)
 
     def sampled_energy(self, delays: Array) -> Array:
-        """Of all the taps that a path reaches. Between two samples, the band's edges partly cancel."""
+        """The energy on all the taps that a path reaches. Between two samples, the band's edges partly cancel."""
         return 1 - self.rolloff / 2 * np.sin(np.pi * delays) ** 2
 
     def _gains(self, period: int, factor: int) -> Array:
@@ -57,7 +57,7 @@ class Pulse:
         return fft.ifft(spectrum, norm="forward", overwrite_x=True)
 
     def matched_spectrum(self, spectrum: Array, factor: int) -> Array:
-        """From an oversampled signal's FFT to that of the matched filter's samples."""
+        """The FFT of the matched filter's samples, from that of an oversampled signal."""
         filtered = spectrum * self._gains(spectrum.shape[-1] // factor, factor).astype(spectrum.real.dtype)
         return filtered.reshape(*spectrum.shape[:-1], factor, -1).sum(axis=-2)
 

@@ -63,7 +63,7 @@ def row_width(length: int) -> int:
 
 @functools.cache
 def bin_places(length: int) -> Array:
-    """Where `transform_rows` puts each bin."""
+    """The lane in which `transform_rows` puts each bin."""
     run = _run_length(length)
     along, across = np.divmod(np.arange(length), length // run)
     bit_reversed = np.arange(LANES).reshape(2, 2, 2, 2).T.ravel()
@@ -225,7 +225,7 @@ def transform_rows(source: Array, target: Array, plan: RowPlan, work: Array, mid
 
 
 def fft_rows(planes: Array, plan: RowPlan, *, inverse: bool = False) -> Array:
-    """From delay-time to delay-Doppler, or back."""
+    """The FFT from the delay-time domain to the delay-Doppler domain, or back."""
     out = empty(planes.shape)
     transform_rows(rows_of(planes), rows_of(out), plan, *row_scratch(plan), inverse)
     return out

@@ -30,7 +30,7 @@ _LEAST_SEGMENTS = 8  # of a block, so that the turn within it shows
 
 @dataclass(frozen=True, eq=False)
 class CommonShift:
-    """In Doppler bins: it is within `highest` of 0, and the paths within `width` of it.
+    """The search for a shift within `highest` Doppler bins of 0, with the paths within `width` of it.
 
     Around the shift that is found they lie within `band`, or within `widest` where they cancel during the frame.
     """
@@ -43,7 +43,7 @@ class CommonShift:
 
     @property
     def usual_share(self) -> float:
-        """Of the `widest` band, which holds the paths if the shift is found in their middle."""
+        """The share of the `widest` band that holds the paths if the shift is found in their middle."""
         return max(self.width, self.band / 2) / self.widest
 
     @functools.cached_property
@@ -59,7 +59,8 @@ class CommonShift:
         return Correlator(self.layout, self.layout.pilots.taps, rate, turn)
 
     def correlations(self, received: Array) -> tuple[Array, Array]:
-        """With the pilots, (F, antenna pairs, L, segments, N), in units of their noise; and the segments' rows."""
+        """The correlations with the pilots over their noise, (F, antenna pairs, L, segments, N); and the segments'
+        rows."""
         layout = self.layout
         assert layout.pilots is not None
         energy = np.sum(np.abs(layout.pilots.values[0]) ** 2)
@@ -75,7 +76,7 @@ class CommonShift:
         return (sums / np.sqrt(noise)[:, None, None, None, None]).astype(np.complex64), middles
 
     def rates(self, received: Array) -> Array:
-        """Each frame's, in radians a sample."""
+        """Each frame's shift, in radians a sample."""
         grid = self.layout.grid
         sums, middles = self.correlations(received)
         size = _STEPS * grid.doppler_bins

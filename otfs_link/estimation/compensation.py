@@ -27,7 +27,7 @@ from otfs_link.waveform.signal import Signal
 from otfs_link.waveform.symbols import Symbols
 
 Estimation = Callable[[Signal, Array], Iterable[tuple[slice, Modelled]]]
-"""From a signal and its noise variances, of which only the read-off makes use."""
+"""An estimator, which takes a signal and its noise variances. Only the read-off uses those."""
 
 _PILOT_ROUNDS = 2
 _LEAST_COMPRESSION = 1e-5  # squared
@@ -108,7 +108,7 @@ class _Tracking(NamedTuple):
 
 
 def _decompressed(own: _Corrections, draft: Estimate, bounds: Array) -> _Corrections:
-    """By the pilot's gain over the data's: an LMMSE estimate of its logarithm, whose square is about `bounds`."""
+    """Undo the pilot's gain over the data's, by an LMMSE estimate of its logarithm, whose square is about `bounds`."""
     layout = own.layout
     assert isinstance(layout.pilots, Embedded)
     is_pilot = np.arange(own.received.shape[2]) >= layout.pilots.pilot_rows[0]

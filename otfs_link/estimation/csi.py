@@ -25,12 +25,15 @@ from otfs_link.waveform.symbols import Symbols
 
 @dataclass(frozen=True, eq=False)
 class Csi:
-    """Of a batch. The `noise` variances (frames,) are in the response's units, and include an estimate's error."""
+    """The CSI of a batch.
+
+    The `noise` variances (frames,) are in the response's units, and include an estimate's error.
+    """
 
     spectra: Spectra
     noise: Array
     indices: Array = field(default_factory=lambda: np.arange(0))
-    """Of these frames in what follows, which is left whole as frames drop out."""
+    """These frames' indices in the fields below, which stay whole as frames drop out."""
     channels: Callable[[int], Realisation] | None = None
     arrived: Array | None = None
     """The signal with all its pilots, where it was estimated from."""
@@ -52,7 +55,7 @@ class Csi:
 
     @property
     def whole_response(self) -> Response:
-        """With the `block_phases`."""
+        """The response with the `block_phases`."""
         response = self.spectra.response
         return response if self.block_phases is None else response.turned(np.exp(1j * self.block_phases))
 
@@ -63,7 +66,10 @@ Modelled = tuple[Array, Csi]
 
 class Refinable(Protocol):
     def refined(self, frames: Array, posterior: Symbols, observed: Symbols) -> Modelled:
-        """Of these `frames`, by their indices. `posterior` is what the decoder has made of the symbols `observed`."""
+        """The refined model of these `frames`, given by their indices.
+
+        `posterior` is what the decoder has made of the symbols `observed`.
+        """
 
 
 class DataAided(NamedTuple):

@@ -40,7 +40,7 @@ class CsiEstimator(ABC):
 
     @abstractmethod
     def __call__(self, frames: Signal, noise: Array, truth: Truth | None) -> Runs:
-        """From the received `frames`, and each one's noise variance in the units of a study."""
+        """The CSI of the received `frames`, given each one's noise variance in the units of a study."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class PilotEstimator(CsiEstimator):
 
     @abstractmethod
     def estimate(self, frames: Signal, noise: Array) -> Runs:
-        """The same for frames without a shift, from ideal radios."""
+        """The CSI of frames without a shift, from ideal radios."""
 
     def __call__(self, frames: Signal, noise: Array, truth: Truth | None) -> Runs:
         shifts = self.shift.rates(frames.blocks) if self.shift else None

@@ -117,7 +117,7 @@ class Assembler:
         return transmitter
 
     def _free_last_tap(self, receiver: Receiver) -> int:
-        """Up to which the pilots need not grow."""
+        """The last tap up to which this receiver's pilots need no more room."""
         waveform = as_waveform(receiver.waveform)
         layers = self.tables.antennas.transmit
         if receiver.csi == "perfect":
@@ -133,7 +133,7 @@ class Assembler:
         return last_tap
 
     def _with_spare_taps(self, receiver: Receiver) -> int:
-        """For a synchroniser's error, a path that is in a fade during the preamble, and a radio's filters.
+        """The last tap, with spare ones for a synchroniser's error, a faded path and a radio's filters.
 
         Pilots that must grow for them get fewer.
         """
@@ -143,7 +143,7 @@ class Assembler:
         return last_tap + max(free, costly, 0)
 
     def _check_periodic(self, layout: Layout, preamble: Preamble | None) -> None:
-        """Its receiver adds up samples that lie a frame apart, and follows nothing that changes between them."""
+        """Refuse what a periodic waveform's receiver cannot follow, since it adds up samples that lie a frame apart."""
         radio = self.tables.radio
         phase_noise = "radio.phase_noise" if radio.phase_noise else "radio.linewidth_hz"
         keys = {
@@ -190,7 +190,10 @@ class Assembler:
         return self._chain(receiver, self.tables.radio.highest_offset_hz)
 
     def scanning_chain(self, receiver: Receiver, offset_hz: float | None = None) -> Chain:
-        """The same frames, at offsets up to this or the radios' highest. No real radio is without one."""
+        """The chain that scans for the same frames, at a CFO up to `offset_hz` or else the radios' highest.
+
+        No real radio is without one.
+        """
         highest = self.tables.radio.highest_offset_hz if offset_hz is None else offset_hz
         return self._chain(receiver, max(highest, self.grid.subcarrier_spacing_hz / 2))
 

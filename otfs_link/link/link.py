@@ -84,7 +84,7 @@ class Link:
         self.waveform = chain.layout.waveform
         self.points = chain.transmitter.constellation.points.copy()
         self.samples = chain.transmitter.samples + math.ceil(tables.radio.latest_offset_samples) * bool(chain.sync)
-        """Of a frame with its prefixes. A preamble adds its own, and room for the radio's timing offset."""
+        """The samples of a frame with its prefixes. A preamble adds its own, and room for the radio's timing offset."""
         self.information_bits = chain.transmitter.info_bits
         self.codewords = chain.transmitter.codewords
         self.capacity = chain.transmitter.capacity
@@ -94,7 +94,8 @@ class Link:
         self.bits_per_sample = chain.transmitter.bits_per_sample
         """Information bits for each sample sent, with a pulse's roll-off: bit/s/Hz."""
         self.amplifier = chain.radios.amplifier.point
-        """With one in the `radio`: its `.backoff_db`, `.aclr_db`, `.evm_percent` and `.spectrum_db`."""
+        """The operating point of the `radio`'s amplifier: `.backoff_db`, `.aclr_db`, `.evm_percent` and
+        `.spectrum_db`."""
         self._guesses_chirp = (
             spread is None and self.waveform.kind == "afdm" and self.waveform != as_waveform(self.receiver.waveform)
         )
@@ -109,7 +110,10 @@ class Link:
         )
 
     def _offsets(self, draws: RadioDraws) -> list[Paths]:
-        """Each frame's, as a path. A link does not see the channel's paths, and so cannot add them to those."""
+        """The radios' offsets in each frame, as one path.
+
+        A link does not see the channel's paths, and so cannot add them to those.
+        """
         if not self._chain.radios.keys.has_offsets:
             return []
         paths = draws.offsets._replace(delays=draws.drifts.delays) if self._chain.sync else draws.offsets
@@ -147,7 +151,7 @@ class Link:
         return public(signals).reshape(*checked.shape[:-1], *public(signals).shape[1:])
 
     def _decisions(self, frames: int, previous: Reception | None) -> list[Decisions]:
-        """For each batch: new ones, or a copy of the `previous` transmission's."""
+        """The decisions of each batch: new ones, or a copy of the `previous` transmission's."""
         sizes = [batch.stop - batch.start for batch in self._chain.batches(frames)]
         if previous is None:
             return [Decisions(self._chain.transmitter, size) for size in sizes]

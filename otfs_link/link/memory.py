@@ -24,7 +24,7 @@ def frame_bytes(transmitter: Transmitter, receive: int) -> int:
 
 
 def machine_bytes() -> float:
-    """Of this machine, or of the container that it is. Infinite where the system does not say."""
+    """The memory of this machine, or of the container that it is. It is infinite where the system does not say."""
     sizes = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

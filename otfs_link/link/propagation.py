@@ -53,7 +53,7 @@ class SyncErrors(NamedTuple):
 
 
 class Propagation:
-    """For receivers that are told where the frame is. The offsets join the paths, which end at `last_tap`."""
+    """The way to receivers that are told where the frame is. The offsets join the paths, which end at `last_tap`."""
 
     def __init__(self, channels: ChannelBatch, draws: RadioDraws, noise: NoiseBatch, last_tap: int) -> None:
         self.draws = draws
@@ -63,7 +63,10 @@ class Propagation:
         self.channels = replace(channels, last_tap=last_tap) if last_tap < draws.grid.reach else channels
 
     def arrival(self, chain: Chain, sent: Signal) -> Arrival:
-        """Where delays pass the guard, the frame before reaches into this one. It has random symbols."""
+        """Send the signal through the channels.
+
+        Where delays pass the guard, a frame of random symbols goes before it.
+        """
         grid = sent.layout.grid
         if sent.layout.is_periodic:
             return Arrival(sent, self.channels.apply_to_burst(sent, -grid._origin, sent.serial.shape[-1], grid))
@@ -115,7 +118,9 @@ def _mean_dopplers(paths: Stacked) -> Array:
 
 
 class PreamblePropagation(Propagation):
-    """For the receivers of one transmitter that find its frames. The preamble meets the same channel, just before.
+    """The way to the receivers of one transmitter that find its frames.
+
+    The preamble meets the same channel, just before.
 
     The signal is continuous in time until the receiver samples it. Where it may lie between two samples, the receiver
     first finds the preamble on its free-running clock, and then takes its samples at the best phase of that clock.
@@ -149,7 +154,7 @@ class PreamblePropagation(Propagation):
 
     @staticmethod
     def listened_samples(sync: Synchroniser, latest_offset: float) -> int:
-        """The same for all waveforms."""
+        """The samples for which a receiver listens, which are the same for all waveforms."""
         grid = sync.layout.grid
         needed = sync.preamble.samples + grid.longest_frame + grid.reach + math.ceil(latest_offset)
         return int(scipy.fft.next_fast_len(needed + _SPARE_SAMPLES))

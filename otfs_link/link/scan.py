@@ -62,7 +62,7 @@ class _Decoded(NamedTuple):
 
 
 def detections(search: Search, source: Source, first: int, stop: int, centre: float) -> list[Detection]:
-    """Of the preambles that begin from `first` to `stop`, with a CFO near the `centre`, in radians a sample."""
+    """Detect the preambles that begin from `first` to `stop`, with a CFO near the `centre`, in radians a sample."""
     margin = search.preamble.length + 2 * search.reach
     samples, _ = source.read(first - margin, stop - first + 3 * margin, centre)
     samples = samples * tones(-centre, samples.shape[-1]) if centre else samples
@@ -119,7 +119,7 @@ class Scanner:
         )
 
     def _scatter(self, decoded: _Decoded) -> float:
-        """Of the estimates around their nearest points."""
+        """The mean squared distance of the estimates from their nearest constellation points."""
         some = decoded.estimates.ravel()[:: -(-decoded.estimates.size // _MEASURED_SYMBOLS)]
         return float(np.mean(np.abs(some[:, None] - self._chain.transmitter.constellation.points).min(axis=1) ** 2))
 
@@ -183,7 +183,7 @@ class Scanner:
         return Found(start, float(hertz), snr_db, bits, solved, estimates, channel)
 
     def frames(self, on_progress: Callable[[float], None] = lambda _: None) -> Iterator[Found]:
-        """Those that are cut off at an end are left out. `on_progress` gets the share that is done.
+        """Yield every frame that is not cut off at an end. `on_progress` gets the share that is done.
 
         The search goes on within a frame that was found, since a radio may have dropped some of its samples.
         """

@@ -36,7 +36,7 @@ from otfs_link.waveform.kinds import as_waveform
 
 
 def _spread(tables: Tables, channel: ChannelModel, elapsed_s: float) -> Spread:
-    """Of all transmissions, of which the last begins after `elapsed_s`."""
+    """The bounds on the channel in all transmissions, of which the last begins after `elapsed_s`."""
     grid = tables.frame.grid
     last_tap, highest = spread_of(channel, grid)
     dopplers = dopplers_of(stated := channel.spread(grid))
@@ -65,7 +65,10 @@ def _with_room_for_offsets(channel: ChannelModel, radio: Radio, grid: Grid) -> C
 
 
 def sharpest_grid(grid: Grid, receivers: Sequence[Receiver]) -> Grid:
-    """With the pulse whose tails are cut most. Those of an all-pass filter or a periodic waveform are not cut."""
+    """The grid with that receiver's pulse whose tails are cut most.
+
+    Those of an all-pass filter or a periodic waveform are not cut.
+    """
     rolloffs = [rolloff_of(receiver) for receiver in receivers if not as_waveform(receiver.waveform)._is_periodic]
     cut = [rolloff for rolloff in rolloffs if rolloff or not grid.is_all_pass]
     return replace(grid, rolloff=min(cut or rolloffs, default=1.0))

@@ -130,7 +130,7 @@ class Trial:
         return records
 
     def run_points(self, points: list[Point], on_step: Callable[[list[Point]], None]) -> Array:
-        """Their records, (points, frames). They share all work that they can, by the order of the loops.
+        """The records of these points, (points, frames). They share all work that they can, by the order of the loops.
 
         After each step, `on_step` gets the points that use its result.
         """
@@ -178,7 +178,7 @@ class Trial:
 def _run_receiver(
     chain: Chain, received: Received, observations: Observations, decisions: Decisions, frames: Array, records: Array
 ) -> None:
-    """On one transmission of these `frames` of the `decisions` and the `records`."""
+    """Run it on one transmission of these `frames` of the `decisions` and the `records`."""
     chain.receive(observations, decisions, frames, received.frames.timings)
     records["transmissions"][frames] += 1
     if (errors := received.sync_errors) is not None:

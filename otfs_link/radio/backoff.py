@@ -93,7 +93,10 @@ class Bench:
         )
 
     def _crossing(self, margin: Callable[[OperatingPoint], float], low_db: float, high_db: float) -> OperatingPoint:
-        """Where the `margin` falls to 0. The drive is rounded down, so that it is the same on every machine."""
+        """The drive at which the `margin` falls to 0.
+
+        The drive is rounded down, so that it is the same on every machine.
+        """
         from scipy.optimize import brentq  # slow to import
 
         found = brentq(lambda drive_db: margin(self.at(drive_db)), low_db, high_db, xtol=_TOLERANCE_DB / 4)

@@ -55,7 +55,7 @@ def warn_of_units(radio: Radio, oscillators: tuple[PhaseNoise, ...], grid: Grid)
 
 
 def pilots_last_tap(grid: Grid, transmit: int) -> int:
-    """Up to it, embedded pilots fit in the guard."""
+    """The last tap for which embedded pilots fit in the guard."""
     return (grid.guard + 1) // (transmit + 1) - 1
 
 

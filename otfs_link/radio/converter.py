@@ -34,7 +34,7 @@ class Converted(NamedTuple):
     gains: Array
     errors: Array
     powers: Array
-    """Of the input."""
+    """The power of the input."""
 
 
 @inline
@@ -44,7 +44,7 @@ def _level(x: Vector, step: float, levels: int) -> Vector:
 
 @inline
 def _error(values: Array, count: int, step: float, levels: int) -> float:
-    """Of the first `count` values. The others are zeros."""
+    """The squared quantisation error of the first `count` values. The others are zeros."""
     errors = splat(0.0)
     for at in range(0, values.size, LANES):
         miss = _level(load(values, at), step, levels) - load(values, at)
@@ -54,7 +54,7 @@ def _error(values: Array, count: int, step: float, levels: int) -> float:
 
 @kernel
 def _convert(signals: Array, count: int, levels: int, out: Array) -> None:
-    """By a golden-section search between a full scale of about the RMS value, and one that clips nothing."""
+    """Quantise at the step with the least error, by a golden-section search from about the RMS value to no clipping."""
     for signal in range(len(signals)):
         values = signals[signal]
         energy = peaks = splat(0.0)
@@ -84,7 +84,7 @@ def _convert(signals: Array, count: int, levels: int, out: Array) -> None:
 
 
 def converted(signals: Array, bits: int) -> Converted:
-    """Of complex64 `signals` (..., samples)."""
+    """Quantise complex64 `signals` (..., samples)."""
     count = 2 * signals.shape[-1]
     given = zeros((signals.size * 2 // count, round_up(count)))
     given[:, :count] = signals.view(np.float32).reshape(-1, count)

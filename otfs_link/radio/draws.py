@@ -16,7 +16,7 @@ from otfs_link.waveform.grid import Grid
 
 
 class RadioDraws:
-    """With a preamble of `lead` samples in front of the frame, the receiver listens for so many `samples`.
+    """The offsets and the phase noise of a batch. The receiver listens for `samples`, of which `lead` are a preamble's.
 
     If the channel `runs_on` between transmissions, so do the offsets.
     """
@@ -52,7 +52,7 @@ class RadioDraws:
 
     @cached_property
     def phasors(self) -> dict[End, Array]:
-        """Of each end that has phase noise, (frames, `samples`)."""
+        """The phase noise e^(j phi) of each end that has any, (frames, `samples`)."""
         purposes = {"transmitter": TRANSMITTER_OSCILLATOR, "receiver": RECEIVER_OSCILLATOR}
         size = self.samples, self.grid.sample_rate_hz
         return {
@@ -61,7 +61,7 @@ class RadioDraws:
         }
 
     def _of_frames(self, end: End) -> Array:
-        """Its `phasors` from the frames' first samples on."""
+        """That end's `phasors` from the frames' first samples on."""
         if not self._lead:
             return self.phasors[end]
         starts = self._lead + np.rint(self.timings).astype(int) * (end == "receiver")

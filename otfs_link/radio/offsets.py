@@ -79,7 +79,10 @@ class OffsetKeys(Impairment):
 
 
 def drawn_offsets(keys: OffsetKeys, grid: Grid, samples: int, rngs: Iterable[np.random.Generator]) -> Stacked:
-    """Each frame's, as one path. Under a slow clock the delay falls, and is the timing offset after `samples`."""
+    """Draw each frame's offsets, as one path.
+
+    Under a slow clock the delay falls, and is the timing offset after `samples`.
+    """
     lots = np.array([rng.random(2) for rng in rngs])
     hertz = keys.frequency_offset_hz + keys.max_frequency_offset_hz * (2 * lots[:, :1] - 1)
     delays = np.array([keys.timing_offset_samples + (keys.clock_offset_ppm < 0) * keys.drift_samples(samples)])

@@ -30,7 +30,7 @@ _LOOPS = {
 
 
 def phase_spectrum(name: str, end: End, carrier_hz: float, f: Array) -> Array:
-    """At the offsets `f` from the carrier, in rad^2/Hz.
+    """The phase's power spectral density at the offsets `f` from the carrier, in rad^2/Hz.
 
     `"tr38803-2"` is an uplink: a handset transmits, and a base station receives. The others are
 

@@ -12,7 +12,7 @@ from otfs_link.stages.base import End
 
 @dataclass(frozen=True, eq=False)
 class Radios:
-    """Their data sheets, which a receiver knows."""
+    """The radios' data sheets, which a receiver knows."""
 
     keys: Radio
     oscillators: tuple[PhaseNoise, ...]

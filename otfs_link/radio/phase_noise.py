@@ -128,7 +128,7 @@ def phasors(oscillator: PhaseNoise, samples: int, sample_rate_hz: float, rngs: I
 
 @functools.lru_cache(maxsize=16)
 def covariances(oscillator: PhaseNoise, lags: int, sample_rate_hz: float) -> Array:
-    """Of the phase, at lags 0 to `lags` - 1. Only its changes from lag to lag matter, and those are exact:
+    """The phase's autocovariance at lags 0 to `lags` - 1. Only its changes from lag to lag matter, and those are exact:
 
         R(0) - R(k) = integral of S(f) (1 - cos(2 pi f k)) df
 

@@ -24,7 +24,7 @@ class Radio(ConverterKeys, IqImbalanceKeys, OffsetKeys, OscillatorKeys, Amplifie
 
     @property
     def amplifier_keys(self) -> AmplifierKeys:
-        """Without the others, which do not bear on its drive."""
+        """The amplifier's keys alone. The others do not bear on its drive."""
         others = Radio.model_fields.keys() - AmplifierKeys.model_fields.keys()
         return self.model_copy(update={key: Radio.model_fields[key].default for key in others})
 
@@ -63,7 +63,10 @@ def radio_phrases(values: Mapping[str, Any]) -> list[str]:
 
 
 def oscillators_of(radio: Radio, carrier_hz: float | None) -> tuple[PhaseNoise, ...]:
-    """For the channel's `carrier_hz`. A model of 3GPP is at each end, and a free-running oscillator at the receiver."""
+    """The radios' oscillators at the channel's `carrier_hz`.
+
+    A model of 3GPP is at each end, and a free-running oscillator at the receiver.
+    """
     if not radio.phase_noise:
         return (PhaseNoise(linewidth_hz=radio.linewidth_hz),) if radio.linewidth_hz else ()
     if carrier_hz and radio.carrier_hz not in (None, carrier_hz):

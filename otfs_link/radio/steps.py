@@ -60,7 +60,7 @@ class Impairment(Settings):
 
 @dataclass(frozen=True)
 class UserStages(Step):
-    """Those of a user's `stages` that lie at this `end`."""
+    """The step that applies those of a user's `stages` which lie at this `end`."""
 
     needs_guards = True
     stages: Sequence[Stage]

@@ -70,7 +70,7 @@ class Receiver(Settings):
             self.receive(only_frame(observation[one]), Decoder(decoder[one]))
 
     def receive(self, observation: Observation, decoder: Decoder) -> None:
-        """The same for one frame, on plain arrays. Define either of the two."""
+        """Do the same for one frame, on plain arrays. Define either of the two."""
         if type(self).receive_batch is Receiver.receive_batch:
             raise NotImplementedError(
                 f"{type(self).__name__} must define receive(observation, decoder), or receive_batch"
@@ -82,7 +82,7 @@ class Receiver(Settings):
 
 
 def run_receiver(receiver: Receiver, observation: BatchObservation, decoder: BatchDecoder) -> None:
-    """By whichever of its two methods the most derived class defines."""
+    """Run it by whichever of its two methods the most derived class defines."""
     definer = next(vars(cls) for cls in type(receiver).__mro__ if vars(cls).keys() & {"receive", "receive_batch"})
     before = decoder.decisions.iterations[decoder.frames]
     if "receive" in definer:
@@ -101,7 +101,7 @@ def preamble_of(receiver: Receiver, grid: Grid) -> Preamble | None:
 
 
 def rolloff_of(receiver: Receiver) -> float:
-    """Of its root-raised cosine; 0 leaves the waveform its own pulse."""
+    """The roll-off of the receiver's root-raised cosine. With 0 the waveform keeps its own pulse."""
     waveform = as_waveform(receiver.waveform)
     if receiver.pulse == "rrc" and waveform._is_periodic and not waveform._takes_rolloff:
         raise StudyError(f'"{waveform.label}" has its own filter; give it filter = "rrc" instead', "receiver.pulse")

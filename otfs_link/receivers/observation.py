@@ -33,7 +33,7 @@ class ObservedPilots(NamedTuple):
     """Zero where there is no pilot. With several antennas it includes each one's share of the power."""
     received: Array
     heard: Array
-    """Where `received` holds the pilots, delayed by the channel, and none of the data but what Doppler leaks."""
+    """The mask of where `received` holds the delayed pilots, and none of the data but what Doppler leaks."""
 
 
 class _Usage(NamedTuple):
@@ -50,7 +50,7 @@ class BatchObservation(ReceivedFrames):
     _usage: _Usage | None = None
 
     def __getitem__(self, frames: Array | slice) -> Self:
-        """Some of the frames, by a mask or a slice."""
+        """The observation of the frames that a mask or a slice picks."""
         part = super().__getitem__(frames)
         part._usage = self._usage and self._usage._replace(frames=self._usage.frames[frames])
         return part
@@ -91,7 +91,10 @@ class BatchObservation(ReceivedFrames):
 
     @property
     def waveform(self) -> Waveform:
-        """As it is sent, with what the study has derived, such as AFDM's `c1`. `modulate` and `demodulate` take it."""
+        """The waveform as it is sent, with what the study has derived, such as AFDM's `c1`.
+
+        `modulate` and `demodulate` take it.
+        """
         return self.layout.waveform
 
     @property

@@ -14,7 +14,8 @@ from otfs_link.receivers.observation import BatchObservation
 
 
 def _noise_levels(observation: BatchObservation) -> list[Array]:
-    """With distortion of the power D, the information is that of signal and distortion less that of the distortion."""
+    """The noise levels of two terms: under distortion, the information is that of signal and distortion less that of
+    the distortion."""
     if (distortion := observation.csi.distortion) is None:
         return [observation.noise]
     return [

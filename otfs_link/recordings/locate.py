@@ -34,7 +34,7 @@ def _piece(source: Source, first: int, count: int) -> Source:
 
 
 def locate(chain: Chain, source: Source, on_progress: Callable[[float], None], *, is_sampled: bool) -> Location | None:
-    """That of the first frame in the whole recorded band. If `is_sampled`, only parts of a long recording are read."""
+    """Find the first frame in the whole recorded band. If `is_sampled`, only parts of a long recording are read."""
     assert chain.sync is not None
     grid = chain.layout.grid
     span = min(1 / 8, _MOST_CELLS / (8 * chain.sync.preamble.length**2))  # to each side, in the link's sample rates

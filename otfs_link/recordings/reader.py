@@ -101,7 +101,7 @@ class Recording:
         return samples.T
 
     def verify(self, on_progress: Callable[[float], None]) -> None:
-        """Its checksum, if it has one. `on_progress` gets the share that is done."""
+        """Check the recording's checksum, if it has one. `on_progress` gets the share that is done."""
         if self._checksum is None:
             return
         (file, first, size), stated = self._checksum
@@ -129,7 +129,7 @@ def _metadata(text: bytes, name: Path) -> dict[str, Any]:
 
 
 def _number(keys: Any, key: str, name: Path, default: Any = 0, least: float = 0) -> Any:
-    """Some tools write numbers as text."""
+    """A number of the metadata, which some tools write as text."""
     if (given := keys.get(key) if isinstance(keys, dict) else None) is None:
         return default
     try:
@@ -155,7 +155,7 @@ def _dataset(meta: Path, keys: dict[str, Any]) -> Path:
 
 
 def _in_archive(archive: _Bytes) -> tuple[dict[str, Any], _Bytes]:
-    """Its samples are read where they lie, and nothing is unpacked."""
+    """The metadata and the samples in a SigMF archive. They are read where they lie, and nothing is unpacked."""
     try:
         with tarfile.open(archive.file, "r:") as tar:
             files = [each for each in tar if each.isreg() and not Path(each.name).name.startswith("._")]

@@ -13,7 +13,7 @@ from otfs_link.waveform.grid import Grid
 
 
 def oversampling_of(grid: Grid) -> int:
-    """Of what `transmit` writes. A roll-off needs room."""
+    """The oversampling factor of what `transmit` writes. A roll-off needs room."""
     return 2 if grid.rolloff else 1
 
 
@@ -32,7 +32,10 @@ def load_study(path: Path) -> Study:
 
 
 def chain_on_air(study: Study, name: str | None) -> Chain:
-    """Of the named receiver, or else of the first that can scan. The radio's offsets do not change its frames."""
+    """The chain of the named receiver, or else of the first that can scan.
+
+    The radio's offsets do not change its frames.
+    """
     if study.sweep:
         raise StudyError("a recording has one kind of frame; use a study without [sweep]", "sweep")
     by_name = {each.name: each for each in study.receiver}

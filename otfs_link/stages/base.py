@@ -34,7 +34,7 @@ class Stage(Settings):
 
 
 def as_stages(given: Any) -> list[Stage]:
-    """From one stage or a list. A class stands for its stage with the defaults."""
+    """A list of stages, from one or from a list. A class stands for its stage with the defaults."""
     stages = []
     for index, each in enumerate(given if isinstance(given, list | tuple) else [given]):
         stage = each() if isinstance(each, type) and issubclass(each, Stage) else each

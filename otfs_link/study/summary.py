@@ -81,7 +81,10 @@ def _at(swept: dict[str, Any]) -> str:
 
 
 def _curve_count(study: Study, runnables: list[Runnable]) -> int:
-    """From the curves on a sweep's edges. Each stands for those that differ from it in the numbers alone."""
+    """The number of curves, from those on a sweep's edges.
+
+    Each stands for those that differ from it in the numbers alone.
+    """
     if len(list(quick_combinations(study.sweep))) == count(study.sweep):
         return len(runnables)
     numeric = {key for key, values in study.sweep.items() if are_numbers(values)}

@@ -37,13 +37,13 @@ class Acquisition(NamedTuple):
     """Times are those of the preamble's first sample."""
 
     start: float
-    """On the receiver's tap 0."""
+    """The time at which it reaches the receiver's tap 0."""
     first_path: float
     phase: float
     """The fraction of a sample by which the signal is best sampled later: the `start`'s, or under a roll-off that
     with the most energy."""
     cfo: float
-    """In radians a sample."""
+    """The CFO, in radians a sample."""
     dc: Array
     noise: Array
     """The noise variance of each antenna."""
@@ -54,18 +54,24 @@ class Acquisition(NamedTuple):
 
 
 def _strongest(rivals: list[Detection]) -> list[Detection]:
-    """Those worth refining. Where a fade leaves one chirp alone, dozens of frequencies score almost alike."""
+    """The rivals that are worth refining.
+
+    Where a fade leaves one chirp alone, dozens of frequencies score almost alike.
+    """
     ranked = sorted(rivals, key=lambda each: -each.score)[:_MOST_RIVALS]
     return [each for each in ranked if 2 * each.score > ranked[0].score]
 
 
 def _lowest(steps: Array, values: Array) -> Array:
-    """Where the `values` (detections, steps) are lowest, between the `steps`."""
+    """The place of each row's least value, between the `steps`. `values` is (detections, steps)."""
     return steps[0] + refined_peaks(-values) * (steps[1] - steps[0])
 
 
 def _deepest(steps: Array, values: Array) -> Array:
-    """The same, where a dip is as deep as the parabola through its values. A narrow one may lie between two steps."""
+    """The place of each row's deepest dip, judged by the parabola through it.
+
+    A narrow one may lie between two steps.
+    """
     before, at, after = values[:, :-2], values[:, 1:-1], values[:, 2:]
     moves = (before - after) / np.maximum(2 * (before + after - 2 * at), 1e-300) * (at <= np.minimum(before, after))
     best = np.arange(len(values)), (at + (after - before) * moves / 4).argmin(axis=1)
@@ -74,7 +80,7 @@ def _deepest(steps: Array, values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Acquirer:
-    """For a receiver of so many `taps`, and paths that turn by up to `cycles` during the preamble.
+    """The estimator for a receiver of so many `taps`, and paths that turn by up to `cycles` during the preamble.
 
     A frame has so many `samples` with its preamble.
     """
@@ -150,7 +156,10 @@ class Acquirer:
         return np.rint(inner(posterior, starts)).astype(int)[:, None]
 
     def _best_fractions(self, oversampled: Array, cfos: Array, starts: Array, fractions: Array, steps: Array) -> Array:
-        """Within the `steps` around the `fractions`. Where there are several dips, the likeliest are tried."""
+        """The likeliest fractions within the `steps` around these.
+
+        Where there are several dips, the likeliest are tried.
+        """
 
         def residuals(moves: Array) -> Array:
             trials = self._windows(self._sampled(oversampled, cfos, fractions + moves), starts)

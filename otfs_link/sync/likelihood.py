@@ -52,7 +52,7 @@ def _times(values: Array, matrix: Array) -> Array:
 
 
 class PreambleModel:
-    """For a channel of so many `taps`, whose paths turn by up to `cycles` during the preamble.
+    """The model of a channel of so many `taps`, whose paths turn by up to `cycles` during the preamble.
 
     Its methods take windows (..., antennas, L) with the CFO removed, and the tones (..., L) that a DC offset has then
     become. A window begins where the preamble reaches the last tap, so that it holds nothing of the frames around it.
@@ -84,7 +84,7 @@ class PreambleModel:
         return _times(products, self._shares)
 
     def _solve(self, windows: Array, dc_tones: Array) -> tuple[Array, Array, Array]:
-        """At each SNR, (..., antennas, SNRs): q, the DC offset, and the inverse of its variance in units of N0."""
+        """The residual q, the DC offset and the inverse of its variance over N0, each (..., antennas, SNRs)."""
         windows = windows.astype(complex)
         dc_tones = dc_tones[..., None, :].astype(complex)
         y = self._project(windows)
@@ -104,7 +104,7 @@ class PreambleModel:
         return self._costs(self._solve(windows, dc_tones)[0]).min(axis=-1).sum(axis=-1)
 
     def residuals(self, windows: Array, dc_tones: Array) -> Array:
-        """For several trials (..., trials, antennas, L): their q in units of the best one's, summed over the antennas.
+        """The q of several trials (..., trials, antennas, L) over the best one's, summed over the antennas.
 
         All are taken at the best trial's SNR. Near its minimum, this is a parabola in an error of time or frequency.
         """

@@ -15,7 +15,7 @@ _CLEAR_SNR = 20.0  # at a wrong CFO, the model leaves more of a preamble unexpla
 
 
 def first_path(taps: Array) -> float:
-    """Its delay, from `taps` (antennas, K) in units of their noise.
+    """The first path's delay, from `taps` (antennas, K) in units of their noise.
 
     Paths lie between the taps, unless whole taps explain them as simply.
     """

@@ -35,7 +35,7 @@ _RIVAL = 0.7  # of the best score
 
 class Detection(NamedTuple):
     start: int
-    """Of the preamble, on its strongest path."""
+    """The preamble's first sample, on its strongest path."""
     cfo: float
     """The carrier frequency offset, in radians a sample."""
     score: float
@@ -46,7 +46,10 @@ def _powers(values: Array) -> Array:
 
 
 def _moving_sums(values: Array, count: int) -> Array:
-    """Of each `count` values, as sums of two halves. Unlike a cumulative sum, that keeps no trace of a strong burst."""
+    """The sum of each `count` values, from two halves.
+
+    Unlike a cumulative sum, that keeps no trace of a strong burst.
+    """
     if count == 1:
         return values
     halves = _moving_sums(values, count // 2)
@@ -55,14 +58,14 @@ def _moving_sums(values: Array, count: int) -> Array:
 
 
 def _moving_energies(samples: Array, count: int) -> Array:
-    """Of each `count` samples, less their mean. None lies below the rounding error of an FFT."""
+    """The energy of each `count` samples, less their mean's. None lies below the rounding error of an FFT."""
     powers = _powers(samples)
     energies = _moving_sums(powers, count) - _powers(_moving_sums(samples, count)) / count
     return np.maximum(energies, 1e-14 * powers.sum(axis=-1, keepdims=True) + 1e-30)
 
 
 def _median(values: Array) -> Array:
-    """Along the last axis, which is kept. NumPy's own takes five times as long on short arrays."""
+    """The median along the last axis, which is kept. NumPy's own takes five times as long on short arrays."""
     middle = values.shape[-1] // 2
     return np.partition(values, middle)[..., middle, None]
 
@@ -89,7 +92,7 @@ def _whitened(segment: Array, size: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """For paths on up to `taps` taps, at frequencies up to `highest_cfo` radians a sample."""
+    """The search for paths on up to `taps` taps, at a CFO of up to `highest_cfo` radians a sample."""
 
     preamble: Preamble
     antennas: int
@@ -107,7 +110,7 @@ class Search:
 
     @property
     def _steps(self) -> int:
-        """Of frequency, to each side."""
+        """The number of trial frequencies to each side of 0."""
         return min(math.ceil(self.highest_cfo / (2 * math.pi) * self._size) + 1, self._size // 2)
 
     @property
@@ -126,7 +129,7 @@ class Search:
 
     @functools.cached_property
     def _chirp_thresholds(self) -> Array:
-        """For one tap and for all: those of one kind of chirp, and of both with the other anywhere nearby.
+        """The thresholds on one tap and on all, for one kind of chirp and for both, with the other anywhere nearby.
 
         Where both pass together, one of them has at most the root of that chance.
         """
@@ -135,14 +138,18 @@ class Search:
 
     @functools.cached_property
     def _tap_thresholds(self) -> Array:
-        """For the strongest 1, 2, ... taps, by the union bound over their places and the frequencies."""
+        """The thresholds of the strongest 1, 2, ...
+
+        taps, by the union bound over their places and the frequencies. taps, by the union bound over their places and
+        the frequencies.
+        """
         counts = np.arange(1, min(_MOST_TAPS, self.taps + 1) + 1)
         tests = scipy.special.comb(2 * self.reach, counts - 1) * (2 * self._steps + 1) * counts.size
         return self._thresholds(counts, _FALSE_ALARMS / tests)
 
     def _chirp_scores(self, blocks: Array) -> tuple[list[Array], Array]:
-        """Of `blocks` (antennas, blocks, size), for a preamble at each of the first samples: the power of the matched
-        filters for the two up-chirps and for the two down-chirps, times the weights, which follow."""
+        """The scores of `blocks` (antennas, blocks, size) for a preamble at each of their first samples: the matched
+        filters' power for the two up-chirps and for the two down-chirps, times the weights, which follow."""
         length = self.preamble.length
         weights = np.float32(length / self.antennas) / _moving_energies(blocks[..., :-1], length)
         spectra = scipy.fft.fft(blocks)
@@ -156,7 +163,7 @@ class Search:
         return scores, weights
 
     def _peaks(self, own: Array, other: Array, thresholds: list[float], weights: Array, step: int) -> list[int]:
-        """Where one kind of chirp's scores, a `step` apart, stand out together with the other's nearby.
+        """The starts at which one kind of chirp's scores, a `step` apart, stand out together with the other's nearby.
 
         A chirp away, one filter of a pair has a side lobe. So a peak's power must rival the highest within that
         distance. The highest come first.
@@ -174,7 +181,7 @@ class Search:
         return list(starts[is_peak][np.argsort(-powers[is_peak])].tolist())
 
     def _peaks_in(self, blocks: Array) -> list[int]:
-        """Of both kinds of chirp, on one tap, and on all if a channel's power may be spread thin."""
+        """The peaks of both kinds of chirp, on one tap, and on all if a channel's power may be spread thin."""
         (up, down), weights = self._chirp_scores(blocks)
         one, whole = self._chirp_thresholds.tolist()
         peaks = self._peaks(down, up, one, weights, 1) + self._peaks(up, down, one, weights, 1)
@@ -204,7 +211,10 @@ class Search:
         return found
 
     def detect(self, samples: Array, candidate: int) -> list[Detection]:
-        """At the frequency next to the true one each chirp has a peak of its own, so there may be a few rivals."""
+        """Test a candidate at every CFO.
+
+        Next to the true one each chirp has a peak of its own, so there may be rivals.
+        """
         length = self.preamble.length
         size = self._size
         steps = self._steps
@@ -226,7 +236,7 @@ class Search:
         return found
 
     def detections(self, samples: Array, first: int, stop: int) -> list[Detection]:
-        """Of all the `candidates`, in the order of time."""
+        """The detections at all the `candidates`, in the order of time."""
         return sorted(each for start in self.candidates(samples, first, stop) for each in self.detect(samples, start))
 
 

@@ -51,7 +51,10 @@ class Source:
         return math.floor(self.count / self.step)
 
     def _padded(self, first: int, count: int) -> tuple[Array, Array]:
-        """Without most of their DC offset, so that it makes no step where zeros stand beyond the ends."""
+        """The samples and their units.
+
+        Most of the DC offset is taken out, so that the zeros beyond the ends make no step.
+        """
         start = min(max(first, 0), self.count - 1)
         inside = np.ascontiguousarray(self.given(start, max(min(first + count, self.count), start + 1)))
         parts = inside.view(inside.real.dtype)

@@ -1,4 +1,4 @@
-"""From received samples to frames: it finds each preamble, takes out the offsets, and cuts the frame out."""
+"""The receive step that finds each preamble, takes out the offsets, and cuts the frame out."""
 
 import math
 from dataclasses import dataclass
@@ -53,7 +53,7 @@ class Synchroniser(Step):
 
     @property
     def samples(self) -> int:
-        """Of a frame with its preamble."""
+        """The samples of a frame with its preamble."""
         return self.preamble.samples + self.layout.guard.samples
 
     @property

@@ -16,7 +16,9 @@ USUAL_ROLLOFF = 0.1
 
 
 class Footprint(NamedTuple):
-    """Where a symbol's energy stays. Its error variance is the filter's, averaged over the other axes.
+    """The axes along which a symbol's energy stays in place.
+
+    Its error variance is the filter's, averaged over the other axes.
 
     Each axis is False if symbols spread along it, True if a symbol keeps its own index, or else the index
     of each symbol, (rows, N).

@@ -1,4 +1,4 @@
-"""Where the blocks of a frame lie in its time signal. It is all that a channel needs to know of a waveform."""
+"""The places of a frame's blocks in its time signal. It is all that a channel needs to know of a waveform."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -101,6 +101,6 @@ class Grid:
 
 
 def reaching(grid: Grid, last_tap: int) -> Grid:
-    """For a channel that ends at `last_tap`, as far as a block goes."""
+    """The grid for a channel that ends at `last_tap`, which may pass the guard but not a block."""
     last_tap = min(last_tap, grid.highest_tap)
     return grid if last_tap <= grid.guard and not grid.last_tap else replace(grid, last_tap=last_tap)

@@ -31,7 +31,7 @@ class Guard:
         self.own_geometry = Geometry(grid, grid.delay_bins if self.tail else 0, self.geometry.period, own_rows)
 
     def _kept_geometry(self) -> Geometry:
-        """Of the samples that a receiver keeps."""
+        """The geometry of the samples that a receiver keeps."""
         rows = self.grid.delay_bins
         start = self.grid.guard if self.prefixes else 0
         beyond = (0j,) * (self.grid.reach - self.grid.guard)

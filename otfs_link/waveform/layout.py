@@ -72,14 +72,15 @@ class Layout:
 
     @cached_property
     def data_shape(self) -> tuple[int, int]:
-        """Of one antenna's data symbols, as users see them: without the pilots' columns, or else in rows of N."""
+        """The shape of one antenna's data symbols, as users see them: without the pilots' columns, or else in rows of
+        N."""
         columns = self.is_data.any(axis=0)
         width = int(columns.sum()) if self.is_data[:, columns].all() else self.blocks
         return int(self.is_data.sum()) // width, width
 
     @property
     def symbols_shape(self) -> tuple[int, ...]:
-        """The same with the antenna axis, where there is one."""
+        """The `data_shape` with the antenna axis, where there is one."""
         return (self.transmit,) * (self.transmit > 1) + self.data_shape
 
     @cached_property
@@ -100,13 +101,13 @@ class Layout:
 
     @cached_property
     def data_places(self) -> tuple[Array, Array]:
-        """The same of the data symbols, each of `data_shape`."""
+        """The row and the lane of every data symbol, each of `data_shape`."""
         row, lane = (index[self.is_data].reshape(self.data_shape) for index in self.places)
         return row, lane
 
     @cached_property
     def offsets(self) -> dict[int, Array]:
-        """Where each datum's parts lie in an antenna's planes, for values of one part and of two."""
+        """The offset of each data symbol's parts in an antenna's planes, for values of one part and of two."""
         row, lane = self.data_places
         part = np.arange(2)
         both = (2 * row[..., None] + part) * self.width + lane[..., None]
@@ -137,7 +138,7 @@ class Layout:
         return known
 
     def data_mean(self, values: Array) -> Array:
-        """Of real values beside the symbols, over each antenna's data."""
+        """The mean over each antenna's data symbols of real values that broadcast to the symbols."""
         if self.on_grid is None or values.shape[-2:] == (1, 1):
             return mean_over_rows(mean_over_blocks(values, self.blocks))
         whole = mean_over_rows(mean_over_blocks(values * self.data_mask, self.blocks))

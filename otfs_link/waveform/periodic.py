@@ -31,7 +31,10 @@ _LEFT_OUT = {False: 2e-4, True: 2e-3}
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Of a frame on the `grid`, which has the filter's pulse. The receiver's taps begin `lead` before the channel's."""
+    """The time window of a frame on the `grid`, which has the filter's pulse.
+
+    The receiver's taps begin `lead` before the channel's.
+    """
 
     grid: Grid
     shape: Shape
@@ -47,7 +50,7 @@ class Window:
 
     @cached_property
     def times(self) -> range:
-        """Those at which it is open."""
+        """The times at which the window is open."""
         if self.is_rectangular:
             return range(-self.middle, self.grid.samples - self.middle)
         half = math.ceil(width_of(self.shape, 1 - _LOST_WINDOW) / 2 * self.grid.samples)
@@ -98,7 +101,10 @@ class PeriodicGuard(Guard):
         self.duration = grid.samples * max(round(width_of(shape, OCCUPIED_SHARE), 3), 1.0)
 
     def _kept_geometry(self) -> Geometry:
-        """Of the whitened frame, whose channel is on whole taps. It is cyclic, unless the window is a rectangle."""
+        """The geometry of the whitened frame, whose channel is on whole taps.
+
+        It is cyclic, unless the window is a rectangle.
+        """
         grid = self.grid
         model = Grid(grid.delay_bins, grid.doppler_bins, 0, grid.subcarrier_spacing_hz, last_tap=self.taps - 1)
         phases = (complex(not self.window.is_rectangular),) * (self.taps - 1)
@@ -121,7 +127,7 @@ class PeriodicGuard(Guard):
 
     @cached_property
     def _sources(self) -> Array:
-        """Where each sample lies in flattened blocks (M, N)."""
+        """The index of each sent sample in the flattened blocks (M, N)."""
         block, row = np.divmod((self._times + self.window.middle) % self.grid.samples, self.grid.delay_bins)
         return row * self.grid.doppler_bins + block
 

@@ -1,4 +1,4 @@
-"""Where pilots lie and what they are. Amplitudes are beside data symbols of unit energy on each antenna."""
+"""The pilots' places and values. Amplitudes are relative to data symbols of unit energy on each antenna."""
 
 import math
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class PilotNeeds(NamedTuple):
     dmrs_symbols: tuple[int, ...] | None = None
 
     def energy_per_block(self, grid: Grid) -> float:
-        """By default what OTFS's empty rows would have carried, with a guard that covers the channel."""
+        """The pilots' energy in a block. By default it is what OTFS's empty rows would have carried."""
         return self.energy or max(grid.reach, 1)
 
 
@@ -87,7 +87,7 @@ def embedded_pilots(grid: Grid, needs: PilotNeeds, *, in_guard: bool) -> Embedde
 
 
 def comb_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
-    """By default `guard` subcarriers of every symbol: as many symbols and as much energy as OTFS gives its pilot."""
+    """OFDM's comb. By default it has `guard` subcarriers of every symbol, so that it costs what OTFS's pilot does."""
     least = needs.transmit * needs.taps
     ample = least + least // 2 if grid.last_tap else least  # beyond the prefix, data leak into the pilots
     count = needs.subcarriers or max(grid.guard, ample)

@@ -25,7 +25,7 @@ class Preamble:
 
     @classmethod
     def of(cls, grid: Grid, length: int | None = None) -> "Preamble":
-        """By default it is long enough to find a frame at -2 dB, and its offset to a tenth of a subcarrier."""
+        """A grid's preamble. By default it finds a frame at -2 dB, and its CFO to a tenth of a subcarrier."""
         usual = max(min(max(grid.samples // 8, 256), 512), 8 * (grid.reach + 1), grid.delay_bins)
         return cls(length or usual + usual % 2, grid.reach)
 

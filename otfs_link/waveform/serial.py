@@ -1,4 +1,4 @@
-"""Between a frame's planes and its samples in the order of time, as tables of offsets for `pick`."""
+"""The tables of offsets by which `pick` turns a frame's planes into samples in the order of time, and back."""
 
 import functools
 

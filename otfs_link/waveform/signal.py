@@ -19,7 +19,7 @@ _MOST_POWER = 1e13
 
 
 def fitting_scales(samples: Array, scale: Array | None) -> Array:
-    """For (frames, antennas, samples). A power of two near their RMS replaces a `scale` that is far off."""
+    """Units for `samples` (frames, antennas, any). A power of two near their RMS replaces a `scale` that is far off."""
     powers = np.mean(samples.real**2 + samples.imag**2, axis=(1, 2))
     fitting = np.exp2(np.rint(np.log2(np.where(powers > 0, powers, 1)) / 2))
     if scale is None:
@@ -77,7 +77,7 @@ class Signal:
 
     @classmethod
     def of_samples(cls, layout: Layout, samples: Array, scale: Array | None = None) -> "Signal":
-        """From (frames, antennas, samples) in the units of a study."""
+        """The signal of these `samples` (frames, antennas, any), which are in the units of a study."""
         fitting = fitting_scales(samples, scale)
         return cls.of_serial(layout, np.ascontiguousarray(samples / fitting[:, None, None], np.complex64), fitting)
 
@@ -122,7 +122,7 @@ class Signal:
         return replace(frames_of(self), quantisation=known, timings=timings, unframed=self)
 
     def times(self, factors: Array) -> "Signal":
-        """With each sample of every antenna times its factor, (frames, samples or more) complex64."""
+        """The signal with each sample of every antenna times its factor, (frames, samples or more) complex64."""
         if self._serial is not None:
             return Signal.of_serial(self.layout, self.serial * factors[:, None, : self.serial.shape[-1]], self.scale)
         planes = Signal.of_serial(self.layout, factors[:, None], self.scale)
@@ -136,6 +136,6 @@ class Signal:
         return Signal(self.layout, rotate(self.blocks, factors), self.scale)
 
     def blocks_in(self, scale: Array, frames: slice) -> Array:
-        """Those of some frames, in units of another scale."""
+        """The blocks of some frames, in units of another scale."""
         ratios = self.scale[frames] / scale
         return self.blocks[frames] if (ratios == 1).all() else combine(self.blocks[frames], per_frame(ratios))

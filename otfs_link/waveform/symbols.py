@@ -27,7 +27,7 @@ class Symbols:
 
     @classmethod
     def of_arrays(cls, name: str, values: ArrayLike, variance: ArrayLike, layout: Layout, frames: int) -> "Symbols":
-        """From a user's arrays, which are checked."""
+        """Check a user's arrays, and make symbols of them."""
         shape = frames, *layout.symbols_shape
         symbols = finite_array(name, values, np.complex128, shape)
         variances = np.minimum(variance_array(variance, shape), MOST_VARIANCE)
@@ -55,14 +55,14 @@ class Symbols:
         return variances
 
     def __getitem__(self, frames: Array | slice) -> "Symbols":
-        """Some of the frames, by a mask or a slice."""
+        """The symbols of the frames that a mask or a slice picks."""
         if selected_count(frames, len(self.planes)) == len(self.planes):
             return self
         is_shared = len(self.variance_planes) < len(self.planes)
         return Symbols(self.layout, self.planes[frames], self.variance_planes[slice(None) if is_shared else frames])
 
     def with_pilots(self) -> "Symbols":
-        """With the pilots in their places, as symbols that are certain."""
+        """The symbols with the pilots in their places, as symbols that are certain."""
         layout = self.layout
         if layout.on_grid is None:
             return self

@@ -1,1 +1,1 @@
-"""Where a study's draws come from: a fading profile, listed paths, or a class of the user's."""
+"""The sources of a study's channels: a fading profile, listed paths, or a class of the user's."""

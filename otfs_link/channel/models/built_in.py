@@ -191,7 +191,7 @@ class BuiltInChannel(ChannelModel):
 
 
 def given_key(channel: BuiltInChannel, keys: tuple[str, ...]) -> str:
-    """Which of these rival keys is set, or ""."""
+    """The one of these rival keys that is set, or ""."""
     given = [key for key in keys if getattr(channel, key) is not None]
     if len(given) > 1:
         raise StudyError(f"give either this or {given[0]}, not both", given[1])
@@ -281,7 +281,10 @@ def _placed_delays(channel: BuiltInChannel, given: Array, powers: Array, starts:
 
 
 def _placed_train(channel: BuiltInChannel, grid: Grid) -> Placed:
-    """Its survey has the paths at even steps along the track, and first where they lie furthest apart."""
+    """A train's channel.
+
+    Its survey has the paths at even steps along the track, first where they lie furthest apart.
+    """
     doppler = max_doppler_bins(channel, grid)
     train = Train(str(channel.profile), (channel.speed_kmh or 0) / 3.6, doppler, grid, channel.delays == "rounded")
     by_place = train.delays_and_powers(np.arange(_TRACK_SAMPLES) * TRACKS[train.profile][0] / _TRACK_SAMPLES)

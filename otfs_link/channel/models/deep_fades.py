@@ -85,7 +85,7 @@ class DeepFades:
         return weights, shares
 
     def _energy_and_worth(self, gains: Array, dopplers: Array) -> tuple[Array, Array]:
-        """Of each candidate, (frames, candidates): its energy, and that of a flat channel of the same capacity."""
+        """Each candidate's energy, (frames, candidates), and that of a flat channel of the same capacity."""
         by_time = self._by_time(dopplers)
         spans = self._by_time(np.zeros((1, 1)))[0].real ** 2
         responses = gains[..., None, :] * (by_time / np.sqrt(spans))[:, None, None, None] @ self._spectra

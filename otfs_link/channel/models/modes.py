@@ -47,7 +47,7 @@ def time_factor(dopplers: Array, max_doppler_bins: float) -> Array:
 
 
 def energy_modes(by_delay: Array, by_time: Array) -> Modes:
-    """From D and T, through the smaller of the two Gram matrices."""
+    """The eigenmodes of the energy, from D and T, through the smaller of the two Gram matrices."""
     frames, times, paths = by_time.shape
     if paths <= times * len(by_delay):
         energies, vectors = np.linalg.eigh(by_delay.T @ by_delay * (adjoint(by_time) @ by_time))

@@ -17,7 +17,7 @@ class Motion(NamedTuple):
     rate_hz_per_s: float = 0.0
 
     def highest_bins(self, grid: Grid, elapsed_s: float = 0.0) -> float:
-        """Of the common shift, up to the end of a frame that begins after `elapsed_s`."""
+        """The highest common shift up to the end of a frame that begins after `elapsed_s`."""
         last_hz = self.shift_hz + self.rate_hz_per_s * (elapsed_s + grid.longest_frame / grid.sample_rate_hz)
         return max(abs(self.shift_hz), abs(last_hz)) / grid.doppler_bin_hz
 
@@ -27,7 +27,7 @@ class Motion(NamedTuple):
 
 
 def moved(paths: Stacked, grid: Grid, motion: Motion, elapsed_s: float) -> Stacked:
-    """As they are after `elapsed_s`."""
+    """The paths as they are after `elapsed_s`."""
     if not any(motion) and not elapsed_s:
         return paths
     cycles = (paths.dopplers * grid.doppler_bin_hz + motion.shift_hz + motion.rate_hz_per_s * elapsed_s / 2) * elapsed_s

@@ -52,7 +52,7 @@ class Tilt:
         return np.expm1(level * (1 - np.linspace(1, 0, STEPS) ** bend))
 
     def drawn_strengths(self, lots: Array) -> Array:
-        """Each frame's step of the mixture, by its uniform lot."""
+        """Each frame's tilt in the mixture, chosen by its uniform variate."""
         bounds = np.cumsum(_FIRST_SHARES if self.shares is None else self.shares, axis=-1)[..., :-1]
         return self.strengths[np.sum(bounds < lots[:, None], axis=1)]
 

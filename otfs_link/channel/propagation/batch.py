@@ -72,7 +72,7 @@ class ChannelBatch:
             )
 
     def runs(self, geometry: Geometry) -> Runs:
-        """Their responses, in runs of frames that have the same form. Waveforms of one geometry share them."""
+        """The channels' responses, in runs of frames that have the same form. Waveforms of one geometry share them."""
         if geometry not in self._runs:
             grid = geometry.window.grid if geometry.window else geometry.grid
             last_tap = min(self.last_tap, grid.reach)
@@ -166,7 +166,7 @@ class ChannelBatch:
         return Signal(layout, self._arrival(sent, sent.blocks, layout.geometry, scale, ends), scale, guards)
 
     def apply_to_burst(self, sent: Signal, start: int, samples: int, grid: Grid) -> Signal:
-        """So many `samples` of what arrives on the `grid`'s taps. The burst begins at the channels' time `start`."""
+        """The first `samples` of what arrives on the `grid`'s taps. The burst begins at the channels' time `start`."""
         rows = -(-(sent.serial.shape[-1] + grid.reach + grid.pulse.tails) // grid.doppler_bins)
         places = Geometry(grid, 0, rows, rows)
         serial = window(sent.serial, 0, rows * grid.doppler_bins).view(np.float32)

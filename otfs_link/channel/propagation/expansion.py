@@ -52,7 +52,7 @@ class _Rich(NamedTuple):
 
 
 def terms_bytes(paths: int, taps: int, fractional: bool, max_doppler_bins: float, grid: Grid) -> int:
-    """About the most memory that one antenna pair's response of such paths takes."""
+    """An estimate of the most memory that one antenna pair's response of such paths takes."""
     order = interpolation_order(math.pi * max_doppler_bins / grid.doppler_bins, grid.delay_bins)
     terms = min(paths * (taps if fractional else 1), order * taps)
     return 32 * (terms * (grid.delay_bins + grid.doppler_bins + terms // 2) + paths * (grid.doppler_bins + order))
@@ -199,7 +199,7 @@ def _sampled_response(channel: ImpulseResponse, weights: Array, geometry: Geomet
 
 
 def response_of(channel: Realisation, geometry: Geometry, last_tap: int, scale: Array | None = None) -> Response:
-    """One frame's."""
+    """The response of one frame's channel."""
     delays = checked_delays(channel, geometry.grid, last_tap)
     last_tap = min(last_tap, last_tap_of(channel))
     if isinstance(channel, ImpulseResponse):

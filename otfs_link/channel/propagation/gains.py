@@ -33,7 +33,8 @@ def tap_gain(taps: Taps, frame: int, link: int, tap: int, m: int, column: int, m
 
 @inline
 def row_gains(taps: Taps, frame: int, link: int, tap: int, m: int, out: Array, to: int, step: int) -> None:
-    """The same for all blocks, with what they share looked up once, in every `step`-th row of `out` from `to` on."""
+    """Write a tap's gains in all blocks to every `step`-th row of `out` from `to` on, with one look-up of what they
+    share."""
     own = taps.a[np.uint64(min(frame, taps.a.shape[0] - 1)), np.uint64(m)]
     first = taps.first[np.uint64(tap)]
     stop = taps.first[np.uint64(tap + 1)]

@@ -41,7 +41,7 @@ def shared_basis(taps: Array, functions: Array) -> Basis:
 
 @functools.lru_cache(maxsize=16)
 def polynomial_taps(taps: bytes, rows: int, order: int) -> tuple[Basis, Array, Array]:
-    """Their basis; the nodes, as values of m - l; and each tap's map (order, nodes) from those to the basis."""
+    """The taps' basis; the nodes, as values of m - l; and each tap's map (order, nodes) from those to the basis."""
     delays = np.frombuffer(taps, np.int64)
     first = -0.5 - delays[-1]
     last = rows - 0.5 - delays[0]

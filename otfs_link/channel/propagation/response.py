@@ -29,7 +29,7 @@ _FFT_TERMS = 7  # an FFT costs as much as so many terms of the direct sum
 
 
 def scales_of(energies: Array) -> Array:
-    """A `Response`'s, for channels of these energies."""
+    """The scales of a `Response`, for channels of these energies."""
     usual = (energies == 0) | ((energies > 1e-3) & (energies < 1e3))
     return np.exp2(np.rint(np.log2(np.where(usual, 1.0, energies)) / 2))
 
@@ -116,18 +116,21 @@ class Response:
         return Response(self.basis.of(frames), self.b[frames], self.geometry, self.scale[frames])
 
     def turned(self, phasors: Array) -> "Response":
-        """With each block's channel times its factor, (frames, N)."""
+        """The response with each block's channel times its factor, (frames, N)."""
         b = rotate(self.b.reshape(self.frames, 1, -1, 2, self.width), to_planes(phasors[:, None], self.width))
         return Response(self.basis, b.reshape(self.b.shape), self.geometry, self.scale)
 
     def shifted(self, rates: Array) -> "Response":
-        """As it is behind a mixer that turns each frame by its rate, in radians a sample."""
+        """The response behind a mixer of each frame's angular frequency, in radians a sample."""
         in_block, of_blocks = self.geometry.turns(rates)
         a = (self.basis.a * in_block[..., None]).astype(np.complex64)
         return Response(self.basis.with_a(a), self.turned(of_blocks).b, self.geometry, self.scale)
 
     def with_rotated_taps(self, rates: Array) -> "Response":
-        """With tap l times e^(j rate l). It is what a mixer does beyond adding its rate to every path's Doppler."""
+        """The response with tap l times e^(j rate l).
+
+        It is what a mixer does beyond adding its rate to every path's Doppler.
+        """
         turns = np.exp(1j * np.outer(rates, self.basis.term_delays))[:, None, None, :, None]
         b = to_planes(from_planes(self.b, self.blocks) * turns, self.width)
         return Response(self.basis, b, self.geometry, self.scale)
@@ -170,7 +173,7 @@ class Response:
 
     @cached_property
     def padded_taps(self) -> Taps:
-        """With no gain in as many further rows as a symbol's last branches need."""
+        """The taps, with no gain in as many further rows as a symbol's last branches need."""
         if not self.spilt_rows:
             return self.taps
         return self.taps._replace(a=np.pad(self.taps.a, [(0, 0), (0, self.spilt_rows), (0, 0)]))
@@ -187,7 +190,10 @@ class Response:
 
     @cached_property
     def _prefers_ffts(self) -> bool:
-        """With real a that all frames share, the channel is one convolution for each of them."""
+        """Whether FFTs are quicker.
+
+        With real a that all frames share, the channel is one convolution for each of them.
+        """
         count = self.basis.a.shape[2]
         pairs = self.receive * self.transmit
         ffts = count * (pairs + self.receive) + self.transmit

@@ -21,7 +21,7 @@ from otfs_link.waveform.grid import Grid
 
 
 class Retiming(NamedTuple):
-    """Of each frame: in samples, radians a sample, and radians."""
+    """Each frame's timing advance in samples, CFO in radians a sample, and phase in radians."""
 
     advances: Array
     rates: Array
@@ -40,7 +40,7 @@ class Retiming(NamedTuple):
 def sampled(
     channel: Realisation, retiming: Retiming, grid: Grid, taps: int, samples: int, origin: int = 0
 ) -> Realisation:
-    """One frame's, on so many `taps`. The new time 0 is the `channel`'s `origin`."""
+    """One frame's retimed channel, on so many `taps`. The new time 0 is the `channel`'s `origin`."""
     times = np.arange(-taps, samples)
     rate = retiming.rates.item()
     given = np.zeros((grid.reach + 1, *antenna_shape(channel), times.size), complex)
@@ -54,7 +54,7 @@ def sampled(
 
 
 def retimed(channels: ChannelBatch, retiming: Retiming, grid: Grid, last_tap: int, most_bins: float) -> ChannelBatch:
-    """On taps up to `last_tap`. `most_bins` bounds the frequencies."""
+    """A batch's retimed channels, on taps up to `last_tap`. `most_bins` bounds the frequencies."""
 
     def realisation(frame: int) -> Realisation:
         return sampled(channels[frame], retiming.of(frame), grid, last_tap + 1, grid.longest_frame)

@@ -95,7 +95,7 @@ class _Moments:
 
     @cached_property
     def covariance(self) -> Array:
-        """Of the terms' departures from their means, at the rows where one input sample arrives."""
+        """The covariance of the terms' departures from their means, at the rows where one input sample arrives."""
         arrivals = _arrivals(self._rows, self._delays.tobytes(), self._columns.tobytes())
         changes = self._a.reshape(len(self._a), -1).take(arrivals, axis=1) - self.means[:, 0, :, None]
         return changes @ changes.conj().swapaxes(1, 2) / np.float32(self._rows)
@@ -187,7 +187,7 @@ class Spectra:
 
     @cached_property
     def carrier_interference(self) -> Array:
-        """The same for each subcarrier that it falls on, as the real part of a signal's planes."""
+        """The ICI on each subcarrier that it falls on, as the real part of a signal's planes."""
         return fft_columns(self.lags, self.response.rows, unitary=False)
 
     def leak_beyond(self, reach: int) -> Array:

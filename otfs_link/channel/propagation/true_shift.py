@@ -22,11 +22,11 @@ class Shifts(NamedTuple):
     rates: Array
     """(frames,), in radians a sample."""
     spread_bins: float | None = None
-    """Where the study states a shift: how far a path's Doppler may lie from it."""
+    """How far a path's Doppler may lie from the shift, if the study states one."""
 
 
 def _shifts(rates: Array, powers: Array, is_stated: bool) -> Array:
-    """From the paths' angular frequencies and powers, both (frames, paths)."""
+    """The common shifts, from the paths' angular frequencies and powers, both (frames, paths)."""
     means = (rates * powers).sum(axis=1) / np.maximum(powers.sum(axis=1), 1e-300)
     along = np.where(powers > 0, rates * np.sign(means)[:, None], np.abs(means)[:, None])
     return means * (is_stated | (along.max(axis=1) < _MOST_RATIO * along.min(axis=1)))
@@ -41,7 +41,7 @@ def stacked_shifts(paths: Stacked, grid: Grid, is_stated: bool) -> Array:
 
 
 def shift_of(channel: Realisation, grid: Grid, is_stated: bool) -> float:
-    """The same for one frame. Sampled gains show each path's Doppler by their turn from step to step."""
+    """The common shift of one frame. Sampled gains show each path's Doppler by their turn from step to step."""
     if isinstance(channel, Paths):
         return stacked_shifts(Stacked.of(channel), grid, is_stated).item()
     turns = (channel.a[..., 1:] * channel.a[..., :-1].conj()).reshape(len(channel.a), -1).sum(axis=1)

@@ -59,7 +59,7 @@ def _nodes(rows: int, order: int) -> Array:
 
 
 def _response(gains: Array, taps: Array, paths: Stacked, geometry: Geometry) -> Response:
-    """From the `gains` at the nodes."""
+    """The response that has these `gains` at the nodes."""
     frames, _, receive, transmit = paths.gains.shape
     scale = scales_of(np.square(np.abs(paths.gains)).reshape(frames, -1).sum(axis=1) / (receive * transmit))
     basis = polynomial_taps(taps.astype(np.int64).tobytes(), geometry.rows, gains.shape[-2])[0]
@@ -73,7 +73,7 @@ def _doppler_order(geometry: Geometry, max_doppler_bins: float) -> int:
 
 
 def filtered_response(paths: Stacked, geometry: Geometry, last_tap: int, max_doppler_bins: float) -> Response:
-    """Of the signal's own samples. It comes later by the pulse's `tails`."""
+    """The response on the signal's own samples. It comes later by the pulse's `tails`."""
     late = geometry.grid.pulse.tails
     nodes = _nodes(geometry.rows, _doppler_order(geometry, max_doppler_bins))
     taps, gains = tap_gains(paths, geometry.grid, last_tap, nodes, geometry.times(np.arange(1))[0] - late)
@@ -117,7 +117,7 @@ def _window_gains(geometry: Geometry, max_doppler_bins: float) -> tuple[Array, A
 
 
 def whitened_response(paths: Stacked, geometry: Geometry, last_tap: int, max_doppler_bins: float) -> Response:
-    """On the receiver's taps. What lies beyond them is its `unmodelled` power."""
+    """The response on the receiver's taps, behind the whitening. What lies beyond them is its `unmodelled` power."""
     window = geometry.window
     assert window is not None and isinstance(window.grid.pulse, FilterPulse)
     nodes, weights = _window_gains(geometry, max_doppler_bins)

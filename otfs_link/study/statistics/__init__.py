@@ -1,1 +1,1 @@
-"""From frames' records to rates, intervals and gains."""
+"""The statistics that turn frames' records into rates, intervals and gains."""

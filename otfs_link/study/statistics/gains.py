@@ -28,7 +28,7 @@ _UNSEEN_ERRORS = 0.5  # Jeffreys' prior, for a point without errors
 
 
 def _pairs_within(curves: list[Curve], keys: list[str]) -> Iterator[Pair]:
-    """Of curves that agree in these swept keys."""
+    """The pairs of curves that agree in these swept keys."""
     groups = defaultdict(list)
     for index, curve in enumerate(curves):
         groups[tuple(map(curve.swept.get, keys))].append(index)
@@ -37,7 +37,7 @@ def _pairs_within(curves: list[Curve], keys: list[str]) -> Iterator[Pair]:
 
 
 def like_pairs(curves: list[Curve]) -> list[Pair]:
-    """On the same link, the pairs that differ in the receiver or in one of its options.
+    """The pairs of curves on the same link that differ in the receiver or in one of its options.
 
     A study of one receiver has none, and gets the pairs that differ in one swept key.
     """
@@ -100,7 +100,7 @@ def _resampled_rates(samples: list[_Sample]) -> Array:
 
 
 def _crossing(snrs: Array, rates: Array, target: float) -> Array:
-    """For each column of `rates`, the last crossing; beyond the points, the end segment is extended a little."""
+    """The SNR at which each column of `rates` last crosses the target. The end segments are extended a little."""
     logs = np.log(np.maximum(rates, 1e-300) / target)
     columns = np.arange(rates.shape[1])
     above = logs > 0
@@ -111,7 +111,7 @@ def _crossing(snrs: Array, rates: Array, target: float) -> Array:
 
 
 def _around_target(points: list[Point], metric: str, target: float) -> tuple[list[Point], str]:
-    """Up to two points on each side of the target, or none and the reason."""
+    """The nearest two points on each side of the target, or else none and the reason."""
     if not (points := [point for point in points if point.is_trusted]):
         return [], "has no rate to be trusted"
     rates = [getattr(point.tally, metric) for point in points]
@@ -159,7 +159,7 @@ def _interval(resampled: Array) -> list[float]:
 
 
 def _swept_columns(curves: list[Curve], pairs: list[Pair]) -> list[dict[str, Any]]:
-    """For each pair, every swept key; and as `over.<key>`, the second curve's value of those in which pairs differ."""
+    """The columns of each pair's swept keys. Where pairs differ in one, `over.<key>` has the second curve's value."""
     empty = dict.fromkeys(key for curve in curves for key in curve.swept)
     sides = [(curves[i].swept, curves[j].swept) for i, j in pairs]
     differing = [key for key in empty if any(key in a and key in b and a[key] != b[key] for a, b in sides)]

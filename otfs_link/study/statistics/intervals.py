@@ -32,7 +32,7 @@ def _equivalent_trials(total: Any, squares: Any, frames: Any) -> Any:
 
 
 def weighted_interval(total: Any, squares: Any, frames: Any, unseen: Any = 0.0) -> tuple[Any, Any]:
-    """From the sum and the sum of squares of the failed frames' weights.
+    """The interval of a FER, from the sum and the sum of squares of the failed frames' weights.
 
     It is the binomial interval of the plain sample that would have the same mean and variance (Korn and
     Graubard). Its upper end allows for one more failure, of the weight `unseen` (Fay and Feuer). With no error at
@@ -50,7 +50,7 @@ def weighted_interval(total: Any, squares: Any, frames: Any, unseen: Any = 0.0) 
 
 
 def burst_interval(total: float, squares: float, frames: int, most_trials: float) -> tuple[float, float]:
-    """For a BER, from the sum and the sum of squares of the frames' shares of wrong bits.
+    """The interval of a BER, from the sum and the sum of squares of the frames' shares of wrong bits.
 
     A few frames hold most of the errors, so their variance is itself uncertain. Korn and Graubard's factor allows
     for that, with the degrees of freedom of the equal bursts that would say as much.
@@ -64,7 +64,7 @@ def burst_interval(total: float, squares: float, frames: int, most_trials: float
 
 
 def ratio_interval(share: float, total: float, residual_squares: float) -> tuple[float, float]:
-    """For share = sum x / sum y, with 0 < share < 1, from sum y and the sum of (x - share y)^2."""
+    """The interval of share = sum x / sum y, with 0 < share < 1, from sum y and the sum of (x - share y)^2."""
     variance = share * (1 - share)
     # Where every block needs as many transmissions, the sample shows no spread: allow for one that differs.
     # Near a share of 0 or 1, the binomial interval already does.

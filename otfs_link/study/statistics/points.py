@@ -28,7 +28,7 @@ class Point:
     """The point at the next lower SNR, where the study may skip this one."""
     stored: list[Chunk]
     tilted_each_path: bool = False
-    """As in stores of formats 1 and 2, whose rates may be far too low."""
+    """Whether each path was tilted alone, as in stores of formats 1 and 2, whose rates may be far too low."""
     issued: int = 0
     tuning: bool = False
     early: dict[int, Chunk] = field(default_factory=dict)
@@ -61,7 +61,7 @@ class Point:
         return not hides_failures(records["weight"], records["frame_error"] > 0)
 
     def record(self) -> dict[str, Any]:
-        """Its row of the results. An earlier release's row stays as that release showed it."""
+        """The point's row of the results. An earlier release's row stays as that release showed it."""
         record = self.tally.record()
         if self.is_trusted or self.tilted_each_path:
             return record

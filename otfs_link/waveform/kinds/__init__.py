@@ -21,7 +21,7 @@ WAVEFORMS: dict[str, type[Waveform]] = {
 
 
 def as_waveform(given: Any) -> Waveform:
-    """From a name, a table with `kind`, a `Waveform` or its class."""
+    """The waveform that a name, a table with `kind`, a `Waveform` or its class stands for."""
     if isinstance(given, type) and issubclass(given, Waveform):
         return given()
     if isinstance(given, Waveform):
