@@ -1,4 +1,4 @@
-"""An amplifier's curve from the table of a data sheet, in any of the formats that path files have."""
+"""Reads an amplifier's curve from the table of a data sheet, in any of the formats that path files have."""
 
 import hashlib
 import re
@@ -9,11 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.channel.files.cells import numbers, structs_in
 from otfs_link.channel.files.columns import column_name
 from otfs_link.channel.files.reader import opened
 from otfs_link.channel.files.text import Numbers, body_rows, find_header, text_lines
-from otfs_link.channel.files.variables import Variables
+from otfs_link.channel.files.variables import Variables, numbers, structs_in
 from otfs_link.errors import StudyError, warn
 
 _USUAL = "input_dbm, output_dbm and perhaps phase_deg"
@@ -39,7 +38,7 @@ _DROOP_DB = 1.0  # It may fall by this much in saturation.
 _WINDOW_DB = 5  # The gain is judged over this range of inputs.
 _NOISY_DB = 0.3  # A window is noisy if its gain strays by this much more than the steadiest window's.
 _LINEAR_DB = 0.5  # A window is not linear if its gain strays by more than this.
-_FIRST_SLOPES = 0.5, 1.5  # in dB for each dB
+_FIRST_SLOPES = 0.5, 1.5  # The first rows must rise by this many dB for each dB.
 _SATURATED_SLOPE = 0.5
 _LEAST_SPAN_DB = 3
 _MOST_DBM = 150
@@ -48,7 +47,7 @@ _GEOMETRIC_STEPS = 20
 
 @dataclass(frozen=True)
 class DataSheet:
-    """Its rows, by rising input."""
+    """An amplifier's measured AM/AM and AM/PM curves, sorted by input power."""
 
     input_dbm: tuple[float, ...]
     output_dbm: tuple[float, ...]
@@ -66,7 +65,7 @@ class DataSheet:
         return rise < _SATURATED_SLOPE * (self.input_dbm[-1] - self.input_dbm[row])
 
     def curve(self, amplitudes: Array) -> Array:
-        """Scaled to a first gain and a saturation of 1. It is linear below the first row, and level above the last."""
+        """Return the complex output, with a small-signal gain and a saturation of 1. It is level above the last row."""
         from scipy.interpolate import PchipInterpolator  # slow to import
 
         inputs = np.array(self.input_dbm) + self.output_dbm[0] - self.input_dbm[0] - max(self.output_dbm)
@@ -77,7 +76,7 @@ class DataSheet:
 
 
 def _words(heading: str) -> str:
-    """`PaOutputPower[dBm]` is `pa output power dbm`."""
+    """Split a heading into words, so that `PaOutputPower[dBm]` becomes `pa output power dbm`."""
     name = column_name(re.sub(r"(?<=[a-z]{2})(?!Bm)(?=[A-Z][a-z])", " ", heading)).replace("_", " ")
     return re.sub(r"(?<=\w)(?=(dbm|deg|rad)$)", " ", name)
 
@@ -87,7 +86,7 @@ def _has(words: str, heading: str) -> bool:
 
 
 def _quantity(heading: str) -> str:
-    """What a column holds, by the words of its heading. It is empty for any other column."""
+    """Return what a column holds, by the words of its heading. It is empty for any other column."""
     name = next((name for name, words in _WORDS.items() if _has(words, heading)), "")
     if name == "phase" and re.search(_NO_AM_PM, _words(heading)):
         return ""
@@ -111,7 +110,7 @@ def _quoted(headings: Iterable[str]) -> str:
 
 
 def _chosen(headings: list[str]) -> list[str]:
-    """The headings of the input, the output and any phase."""
+    """Return the headings of the input, the output and any phase."""
     chosen = []
     for name, usual in ("input", "input_dbm"), ("output", "output_dbm"), ("phase", "phase_deg"):
         named = [heading for heading in headings if _quantity(heading) == name]
@@ -128,7 +127,7 @@ def _chosen(headings: list[str]) -> list[str]:
 
 
 def _from_text(text: str) -> tuple[dict[str, Array], list[str]]:
-    """The chosen columns, and the headings of all that hold something or promise a phase."""
+    """Return the chosen columns, and the headings of all that hold values or name a phase."""
     lines = text_lines(text)
     start, delimiter, headings = find_header(lines, _score, _USUAL)
     headings = [heading or f"column {place + 1}" for place, heading in enumerate(headings)]
@@ -150,9 +149,9 @@ def _from_text(text: str) -> tuple[dict[str, Array], list[str]]:
 
 
 def _from_variables(variables: Variables) -> tuple[dict[str, Array], list[str]]:
-    """The chosen columns, and the names of all that lie beside them."""
-    fields = max(structs_in(variables).values(), key=_score)
-    columns = {name: numbers(name, fields[name], "iuf").squeeze() for name in _chosen(list(fields))}
+    """Return the chosen columns, and the names of all that lie beside them."""
+    fields = max(structs_in(variables), key=_score)
+    columns = {name: numbers(name, fields[name]).squeeze() for name in _chosen(list(fields))}
     for name, values in columns.items():
         if values.shape != (next(iter(columns.values())).size,) or not np.isfinite(values).all():
             raise StudyError(f"{name} must be a vector of finite numbers, one for each input power")
@@ -160,12 +159,12 @@ def _from_variables(variables: Variables) -> tuple[dict[str, Array], list[str]]:
 
 
 def _falls(values: Array) -> Array:
-    """How far each value lies below the highest one so far."""
+    """Return how far each value lies below the highest one so far."""
     return np.maximum.accumulate(values) - values
 
 
 def _sorted_rows(columns: Array) -> Array:
-    """(columns, rows) by rising input, each row once. They must be a single sweep."""
+    """Sort (columns, rows) by input power, and drop repeated rows. They must be a single sweep."""
     rows, places = np.unique(columns, axis=1, return_index=True)
     if rows.shape[1] < 3:
         raise StudyError(f"it needs at least 3 rows, from the linear range into saturation, not {rows.shape[1]}")
@@ -184,7 +183,7 @@ def _sorted_rows(columns: Array) -> Array:
 
 
 def _noisy_rows(inputs: Array, outputs: Array) -> int:
-    """The number of rows below the linear range that show the instrument's noise rather than the amplifier.
+    """Count the rows below the linear range that show the instrument's noise rather than the amplifier.
 
     A noise floor makes the gain fall as the input rises, and scatter makes it jump. Both fade with more power, whereas
     compression grows. So the table starts at the first window whose gain is about as steady as any. A gain that rises
@@ -229,7 +228,7 @@ def _check_curve(inputs: Array, outputs: Array) -> None:
 
 
 def read_data_sheet(path: Path) -> DataSheet:
-    """It warns of every column and row that it leaves out."""
+    """Read the table, and warn of every column and row that is left out."""
     with opened(path) as content:
         columns, headings = _from_text(content) if isinstance(content, str) else _from_variables(content[0])
         rows = _sorted_rows(np.array(list(columns.values()), float))

@@ -41,7 +41,8 @@ def assert_is_clean(paths):
     "content",
     [
         CLEAN,
-        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-32")),
+        ("\ufeff" + CLEAN).encode("utf-16-be"),
         ("Kanäle, München\n\n" + CLEAN).encode("cp1252"),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",,\n,,,\n")),
         *(CLEAN.replace(",", mark) for mark in ("\t", ";", " , ", "  ", "|")),
@@ -89,6 +90,7 @@ def test_array_files_hold_columns_or_one_channel_a_row(read, suffix):
         (CLEAN.splitlines()[0], "no paths"),
         ("0,1.5,0.5,0\n", "no header"),
         (b"PK\x03\x04\0\0\0\0" + bytes(range(256)), "not a text file"),
+        (CLEAN.encode("utf-16-le"), "save it as UTF-8"),
         (CLEAN + "0,0,1,0\n" * 10_000, "past the limit of 10000"),
     ],
     ids=lambda value: repr(value)[-30:],

@@ -179,6 +179,7 @@ def test_structs_of_one_path_each_are_not_summed_in_silence(save, doubts, kind):
 def test_what_a_struct_shares_among_its_channels_or_paths(save, kind):
     shared = {"results": {"delay_us": DELAYS[0], "channels": cells([{"gain": row} for row in GAINS])}}
     assert_holds(save(kind, shared), GAINS, DELAYS[[0, 0]], 0 * DELAYS)
+    assert_holds(save(kind, shared | {"settings": {"gain_db": 3}}), GAINS, DELAYS[[0, 0]], 0 * DELAYS)
     links = [channel_of(GAINS[k, :2], [0, 1]) | {"frame": 0, "rx_antenna": k} for k in range(2)]
     found = ol.Channel(file=save(kind, {"links": as_array(links)})).draw(None, GRID, 0)
     np.testing.assert_allclose(found.gains[..., 0], GAINS[:, :2].T)
@@ -294,11 +295,6 @@ def test_channels_in_columns_give_a_warning_and_in_rows_none(save, doubts, form,
     assert "one in each column" in doubts({"file": save("npz", {name: each.T for name, each in columns.items()})})
 
 
-def test_one_vector_of_delays_shows_which_way_the_gains_lie(save):
-    with pytest.warns(ol.StudyWarning, match="and were read so"):
-        assert_holds(save("mat", {"gain": GAINS.T, "delay_us": DELAYS[0]}), GAINS, DELAYS[[0, 0]], 0 * DELAYS)
-
-
 @pytest.mark.parametrize("kind", ["csv", "npz"])
 @pytest.mark.parametrize("labels", [[1, 1, 1, 2, 2, 2], [0.5, 0.5, 0.5, 0.75, 0.75, 0.75], [*"zzzaaa"]])
 def test_the_channels_index_under_another_name(save, doubts, kind, labels):
@@ -404,12 +400,14 @@ def test_static_links_need_no_time_axis(save, kind):
         ("npz", {"a": np.ones((2, 2, 3)), "tau": np.ones(3)}, "the axes of a.*are unclear"),
         ("csv", {"delay_ns": [0, 400], "power_db": [0, -3]}, "delays_ns = .* powers_db = "),
         ("mat", {"delays": [0, 400], "pdp": [0, -3]}, "delays_ns = .* powers_db = "),
-        ("mat", {"h": GAINS, "lags": DELAYS}, "no column gives the delay; .*the file holds 'lags', 'h'"),
+        ("mat", {"h": GAINS, "lags": DELAYS}, "no column gives the delay; .*the file holds 'h', 'lags'"),
         ("csv", {"gain": [1, 0.5], "delay_ns": [0, 400]}, "'gain' is ambiguous"),
         ("csv", {"gain": [1, 0.5j], "delays": [0, 400]}, "'delays' is ambiguous"),
         *(("csv", {"gain": [1j], "delay_ns": [0], name: [3]}, f"'{name}' is ambiguous") for name in ("Dopler", "fd")),
+        ("mat", {"gain": GAINS.T, "delay_us": DELAYS[0]}, "transpose any that have one in each column"),
+        ("mat", COLUMNS | {"rx_antenna": [0.5, 1, 1.5, 2]}, r"rx_antenna has shape \(1, 4\).*rename"),
         ("npz", COLUMNS | {"doppler_bins": 16}, r"doppler_bins has shape \(\)"),
-        ("npz", COLUMNS | {"gain_re": cells([[1], [1, 2]])}, "gain_re must hold real numbers, not pickled"),
+        ("npz", COLUMNS | {"gain_re": cells([[1], [1, 2]])}, "gain_re is a pickle, unsafe to load"),
     ],
 )
 def test_what_is_not_read_says_why(save, kind, variables, message):
@@ -453,11 +451,6 @@ def test_a_note_below_the_table_is_no_channel(tmp_path, labels):
     file.write_text(f"{table}Exported on Monday\n", "utf-8")
     with pytest.raises(ol.StudyError, match="line 4"):
         ol.Channel(file=file, frame_column="ue")
-
-
-def test_a_workspaces_antenna_position_is_no_column(save):
-    with pytest.warns(ol.StudyWarning, match="rx_antenna is ignored"):
-        assert_holds(save("mat", COLUMNS | {"rx_antenna": [0.5, 1, 1.5, 2]}))
 
 
 def test_any_mix_of_variables_gives_a_channel_or_a_message(save, doubts):

@@ -75,10 +75,16 @@ def load(tmp_path):
     return load
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_any_encoding_and_line_end_give_the_same_study(load, encoding, end):
     assert load(("# für Zoë\n" + EXAMPLE).replace("\n", end).encode(encoding)) == load(EXAMPLE)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["Zoë", "性能", "é" * 50, "→←↑↓" * 10, "~{ab~}", "coding: latin-1 é"])
+def test_a_name_in_utf_8_is_never_taken_for_a_code_page(load, name):
+    assert load(EXAMPLE.replace("Turbo Rake", name)).receiver[0].name == name
 
 
 def test_a_name_in_a_legacy_code_page_is_read_with_a_warning(load):

@@ -1,1 +1,1 @@
-"""What a study checks and says of its channel before it runs."""
+"""Checks and describes a study's channel before the study runs."""

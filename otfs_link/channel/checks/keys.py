@@ -1,4 +1,4 @@
-"""Whether the keys of a `[channel]` table fit a grid, and whether they can mean what they say."""
+"""Checks that the keys of a `[channel]` table fit the grid, and warns of values that seem to be in another unit."""
 
 import math
 
@@ -36,14 +36,14 @@ _MOST_SPACING_HZ = 1e7
 _LEAST_CARRIER_HZ = 1e6
 _LEAST_CELLULAR_HZ = 3e7
 _LEAST_SPEED_KMH = 0.1
-_MOST_SPEED_KMH = 5e4  # a low satellite flies at 28,000
-_LEAST_DOPPLER_HZ = 3  # 3GPP's slowest channels have 5
+_MOST_SPEED_KMH = 5e4  # A low satellite flies at 28,000 km/h.
+_LEAST_DOPPLER_HZ = 3  # 3GPP's slowest channels have 5 Hz.
 _LEAST_ECHO_S = 25e-9
 SHIFT_REMEDY = 'set channel.shift_samples = "auto"'
 _NOTICEABLE_SPREAD_RATIO = 1.5
 _NOTICEABLE_DIVERSITY_DB = 0.5
 _JUDGED_CHANNELS = 8
-_LEADS = [eighths / 8 for eighths in range(1, 4 * LENGTH + 1)]  # up to half a filter
+_LEADS = [eighths / 8 for eighths in range(1, 4 * LENGTH + 1)]  # They reach half a filter's length.
 _SINC_REMEDY = 'frame.interpolation = "cut-sinc" keeps it, if the paths lie far from both ends of a long guard'
 
 
@@ -53,7 +53,7 @@ def spacing_slip(grid: Grid) -> str | None:
     return f"frame.subcarrier_spacing_hz is {spacing:g} Hz; write 15 kHz as 15e3"
 
 
-def motion_slip(speed_kmh: float, carrier_hz: float, grid: Grid, *, is_cellular: bool) -> str | None:
+def _motion_slip(speed_kmh: float, carrier_hz: float, grid: Grid, *, is_cellular: bool) -> str | None:
     least = _LEAST_CELLULAR_HZ if is_cellular else _LEAST_CARRIER_HZ
     if carrier_hz < max(least, grid.sample_rate_hz / 2):
         return f"channel.carrier_hz is {carrier_hz:g} Hz, which is no carrier for this channel; write 4 GHz as 4e9"
@@ -63,7 +63,7 @@ def motion_slip(speed_kmh: float, carrier_hz: float, grid: Grid, *, is_cellular:
 
 
 def doppler_slip(key: str, bins: float, grid: Grid, *, in_bins: bool) -> str | None:
-    """`key`, which is in bins or else in Hz, gave a highest Doppler of `bins`."""
+    """Return a warning if the highest Doppler, `bins`, is implausible. Its `key` is in bins or else in Hz."""
     hertz = bins * grid.doppler_bin_hz
     spacings = bins / grid.doppler_bins
     found = f"{key} gives a highest Doppler of {hertz:.3g} Hz, or {bins:.3g} bins"
@@ -73,8 +73,8 @@ def doppler_slip(key: str, bins: float, grid: Grid, *, in_bins: bool) -> str | N
     return f"{found}, so the channel is all but static; is the number in another unit?" if bins and is_tiny else None
 
 
-def delay_slip(key: str, samples: float, grid: Grid) -> str | None:
-    """`key` ends in its unit, and gave a longest delay of `samples`."""
+def _delay_slip(key: str, samples: float, grid: Grid) -> str | None:
+    """Return a warning if the longest delay, `samples`, is implausibly short. Its `key` ends in its unit."""
     seconds = samples / grid.sample_rate_hz
     is_tiny = samples < 0.01 if key.endswith("_samples") else seconds < _LEAST_ECHO_S and samples < 0.25
     if samples and is_tiny:
@@ -84,7 +84,7 @@ def delay_slip(key: str, samples: float, grid: Grid) -> str | None:
 
 
 def more_taps(model: ChannelModel, last_tap: int, grid: Grid) -> str:
-    """How to move the last tap, by what sets it."""
+    """Return advice on how to raise the last tap, which depends on what sets it."""
     spread = f"{type(model).__name__}.spread(), whose last_tap also ends the true channel"
     if last_tap == grid.guard:
         return f"lengthen the guard, and see to {spread}" if has_own_spread(model) else "lengthen the guard"
@@ -152,12 +152,12 @@ def _unit_slips(channel: BuiltInChannel, grid: Grid) -> list[str]:
         and channel.speed_kmh is not None
         and channel.carrier_hz
     ):
-        slips.append(motion_slip(channel.speed_kmh, channel.carrier_hz, grid, is_cellular=bool(channel.profile)))
+        slips.append(_motion_slip(channel.speed_kmh, channel.carrier_hz, grid, is_cellular=bool(channel.profile)))
     else:
         own_bins = max(survey.max_doppler_bins - motion_of(channel).highest_bins(grid), 0)
         slips.append(doppler_slip(motion_key, own_bins, grid, in_bins=motion_key.endswith("_bins")))
     if delay_key != "channel.profile":
-        slips.append(delay_slip(delay_key, longest, grid))
+        slips.append(_delay_slip(delay_key, longest, grid))
     if isinstance(shift := channel.shift_samples, float) and 0 < abs(shift) < 0.01:
         slips.append(f"channel.shift_samples is {shift:g} samples; is the number in another unit?")
     return [slip for slip in slips if slip]
@@ -171,7 +171,7 @@ def _warn_of_idle_keys(channel: BuiltInChannel, grid: Grid) -> None:
 
 
 def warn_of_idle_carrier(channel: ChannelModel) -> None:
-    """For a study in which nothing else needs it."""
+    """Warn if the carrier frequency has no effect. The caller has checked that the radio does not use it."""
     is_keyed = isinstance(channel, BuiltInChannel) and channel.fades and channel.carrier_hz
     if is_keyed and not given_key(channel, DOPPLER_KEYS):  # type: ignore[arg-type]
         warn("channel.carrier_hz has no effect without speed_kmh, so the channel is static")
@@ -192,7 +192,7 @@ def _check_spread(channel: BuiltInChannel, grid: Grid) -> None:
 
 
 def _shifted_last_tap(model: ChannelModel, shift: float, longest: float, grid: Grid) -> int:
-    """With this `shift_samples`, which gives that `longest` delay. A file's channels are not placed anew for it."""
+    """Return the last tap if `shift_samples` were `shift`, and the longest delay therefore `longest`."""
     if isinstance(model, BuiltInChannel) and not has_own_spread(model):
         return min(needed_last_tap(longest, grid), grid.guard) if model.last_tap is None else model.last_tap
     return spread_of(model.model_copy(update={"shift_samples": shift}), grid).last_tap

@@ -1,4 +1,4 @@
-"""What a study checks of its channel before it runs."""
+"""Checks a study's channel against its grid, antennas and SNRs."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _MOST_USUAL_SNR_DB = 45
 
 
 def survey_of(model: ChannelModel, grid: Grid) -> Survey | None:
-    """None for a user's class that cannot draw here."""
+    """Return the channel's statistics, or None for a user's class that cannot draw here."""
     return placed(model, grid).survey if is_built_in(model) else probed_survey(model, grid)
 
 
@@ -31,7 +31,7 @@ def _warn_of_gain(gain_db: float, snrs_db: Sequence[float], remedy: str) -> None
     elif abs(gain_db) > _NOTICEABLE_GAIN_DB:
         middle = (min(snrs_db, default=0) + max(snrs_db, default=0)) / 2
         given, received = (_LEAST_USUAL_SNR_DB <= snr <= _MOST_USUAL_SNR_DB for snr in (middle, middle + gain_db))
-        if given or not received:  # else the SNRs evidently make up for it
+        if given or not received:  # Otherwise the SNRs evidently make up for the gain.
             warn(
                 f"the channel's mean gain is {gain_db:.1f} dB, so the SNR at the receiver is that far from the "
                 f"study's; {remedy}"
@@ -88,6 +88,6 @@ def check_channel(model: ChannelModel, grid: Grid, antennas: Antennas, snrs_db: 
         _warn_of_gain(survey.mean_gain_db, snrs_db, 'to take out a path loss, set channel.normalise = "mean" or "each"')
     elif survey:
         _warn_of_own(model, survey, grid)
-        if survey.powers.any():  # the probe may have met only blocked links
+        if survey.powers.any():  # The trial draws may all have been blocked links.
             _warn_of_gain(survey.mean_gain_db, snrs_db, "to take out a path loss, scale the gains in `draw`")
     _check_antennas(model, grid, antennas)

@@ -1,4 +1,4 @@
-"""What a study is about to simulate of its channel, in words."""
+"""Describes in words the channel that a study is about to simulate."""
 
 import numpy as np
 
@@ -75,7 +75,7 @@ def _gain(model: ChannelModel, survey: Survey, grid: Grid) -> str:
 
 
 def describe_channel(model: ChannelModel, grid: Grid, antennas: Antennas) -> list[tuple[str, str]]:
-    """Lines of a label and a text. A user's class is described by a few trial draws."""
+    """Return lines of a label and a text. A user's class is described by a few trial draws."""
     lines = [] if antennas.shape == (1, 1) else [("antennas", _antennas(antennas))]
     if (survey := survey_of(model, grid)) is None:
         return [("channel", f"{type(model).__name__}: a trial draw failed"), *lines]

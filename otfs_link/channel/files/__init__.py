@@ -1,1 +1,1 @@
-"""Path files: their formats, their columns, and the table that they give."""
+"""Reads path files of every format into a table of channels."""

@@ -1,13 +1,12 @@
-"""Sionna's channel impulse response (a, tau) of static links, as the columns of a path table."""
+"""Turns Sionna's channel impulse response (a, tau) of static links into the columns of a path table."""
 
 import math
 
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.channel.files.cells import mapped, numbers
 from otfs_link.channel.files.columns import ANTENNAS, column_name
-from otfs_link.channel.files.variables import Variables
+from otfs_link.channel.files.variables import Value, Variables, numbers
 from otfs_link.errors import StudyError
 
 _OWN_CLASS = "return ol.ImpulseResponse(a[i], tau[i]) from the `draw` of an ol.ChannelModel, as docs/channels.md shows"
@@ -22,7 +21,7 @@ def _ends_in_paths(a: tuple[int, ...], tau: tuple[int, ...]) -> bool:
 
 
 def _shape_with_time(a: Array, tau: Array) -> tuple[int, ...]:
-    """All seven of Sionna's axes."""
+    """Return the shape of `a` with all seven of Sionna's axes."""
     shape = (*a.shape, 1) if _ends_in_paths(a.shape, tau.shape) else a.shape
     if len(shape) > 1 and shape[-1] > 1 and shape[-2] in (tau.size, *tau.shape[-1:]):
         raise StudyError(f"a, of shape {a.shape}, is sampled in time, which a path file is not; {_OWN_CLASS}")
@@ -34,15 +33,21 @@ def _shape_with_time(a: Array, tau: Array) -> tuple[int, ...]:
     return (1,) * (7 - len(shape)) + shape
 
 
-def cir_fields(fields: Variables) -> Variables:
+def _complex(value: Value) -> Value:
+    return (
+        [_complex(cell) for cell in value] if isinstance(value, list) else numbers("a", value, allow_complex=True) + 0j
+    )
+
+
+def cir_fields(fields: Variables, *, is_one_channel: bool) -> Variables:
+    """Replace `a` and `tau` by the variables of a path table."""
     rest = {name: value for name, value in fields.items() if name not in ("a", "tau")}
-    if isinstance(fields["a"], list):
-        gains = mapped(lambda cell: numbers("a", cell, "iufc") + 0j, fields["a"])
-        return rest | {"gain": gains, "delay_s": fields["tau"]}
-    a = numbers("a", fields["a"], "iufc")
-    tau = numbers("tau", fields["tau"], "iuf")
+    if is_one_channel or isinstance(fields["a"], list):
+        return rest | {"gain": _complex(fields["a"]), "delay_s": fields["tau"]}
+    a = numbers("a", fields["a"], allow_complex=True)
+    tau = numbers("tau", fields["tau"])
     if a.ndim == 6 and len(a) == 2 and np.isrealobj(a) and tau.ndim in (3, 5) and a.shape[-1] == tau.shape[-1]:
-        a = a[0] + 1j * a[1]  # the ray tracer's `paths.a` is a pair: the real and the imaginary parts
+        a = a[0] + 1j * a[1]  # The ray tracer's `paths.a` is a pair of the real and the imaginary parts.
     if a.ndim <= 2 and (a.shape == tau.shape or (_ends_in_paths(a.shape, tau.shape) and tau.size == a.shape[-1])):
         return rest | {"gain": a + 0j, "delay_s": tau}
     frames, receivers, receive, transmitters, transmit, paths, _ = _shape_with_time(a, tau)

@@ -1,6 +1,7 @@
-"""The columns of a path file, and the names that users give them."""
+"""Finds the columns of a path file by the names that users give them."""
 
 import difflib
+import functools
 import re
 import reprlib
 from collections.abc import Iterable, Sequence
@@ -46,26 +47,35 @@ _ALIAS = re.compile("|".join(f"(?P<{column}>{pattern})" for column, pattern in _
 _BARE = {"delay": "delays?|tau", "doppler": "dopplers?", "gain": "gains?|phases?"}
 _LIKE_DOPPLER = re.compile(r"dopp?ler|(^|_)(dopp?|f_?d|nu|kappa|freq[a-z]*_?(shift|offset))(_|$)")
 _LIKE_POWER = re.compile(r"(^|_)(powers?|pdp)(_|$)")
-_ALWAYS_GAINS = "chan_coef"  # the OTFS authors' name
+_ALWAYS_GAINS = "chan_coef"  # This is the OTFS authors' name for the complex gains.
+CHANNEL_INDEX = re.compile(
+    r"snap|reali[sz]ation|(^|_)(i?frames?|ifram|trial|drop|time_?step)(_?(id|idx|index|no|num\w*))?$"
+)
+_OTHER_INDEX = re.compile(
+    r"^(rx|tx|ant|antenna|element|port|ch|chan|channel|link|receiver|run|t|time|ue|user)"
+    r"(_?(id|idx|index|no|num|element|port|s|ms))?$"
+)
 
 
 class Columns(NamedTuple):
-    """What a file holds, with one value for each path in every array."""
+    """The contents of a file. Every array has one value for each path."""
 
-    chosen: dict[str, Array]  # by the documented names; "gain" is complex
-    others: dict[str, Array]  # by their headings; numbers, or for text a number that stands for it
-    lines: Array | None = None  # of a text file
+    chosen: dict[str, Array]  # These have the documented names, and "gain" is complex.
+    others: dict[str, Array]  # These have the file's headings. A number stands for each text.
+    lines: Array | None = None  # In a text file, this is each path's line number.
     warnings: tuple[str, ...] = ()
 
 
+@functools.lru_cache(1024)
 def column_name(heading: str) -> str:
-    """`Delay (ns)` is `delay_ns`."""
+    """Normalise a heading's spelling, so that `Delay (ns)` becomes `delay_ns`."""
     spelled = heading.lower().replace("\u00b5", "u").replace("\u03bc", "u").replace("\u00b0", "deg")
     return re.sub(r"[^a-z0-9]+", "_", spelled).strip("_")
 
 
+@functools.lru_cache(1024)
 def column_of(heading: str) -> str | None:
-    """The column that a heading names, if any.
+    """Return the column that a heading names, if any.
 
     >>> column_of("Doppler_taps"), column_of("Delays [ns]"), column_of("delays")
     ('doppler_bins', 'delay_ns', None)
@@ -74,13 +84,24 @@ def column_of(heading: str) -> str | None:
     return match and match.lastgroup
 
 
+def quantity_of(heading: str) -> str:
+    """Return the first word of the column that a heading names, such as "delay". It is empty for any other heading."""
+    return (column_of(heading) or "").partition("_")[0]
+
+
+def names_an_index(heading: str) -> bool:
+    """Whether a heading is a usual name for the number of a channel, a user or an antenna."""
+    name = column_name(heading)
+    return bool(CHANNEL_INDEX.search(name) or _OTHER_INDEX.search(name))
+
+
 def header_score(headings: Iterable[str]) -> int:
-    """How many different columns a line names, with or without their units."""
+    """Count the different columns that a line names, with or without their units."""
     bare = {name for name in map(column_name, headings) if re.fullmatch("|".join(_BARE.values()), name)}
     return len(bare | set(filter(None, map(column_of, headings))))
 
 
-def listing(headings: Iterable[str]) -> str:
+def _listing(headings: Iterable[str]) -> str:
     shown = [reprlib.repr(heading) for heading in headings if heading]
     return f"the file holds {', '.join(shown[:20]) or 'nothing'}{', ...' if len(shown) > 20 else ''}"
 
@@ -111,7 +132,7 @@ def _missing(what: str, headings: Sequence[str], suspects: Iterable[str] = ()) -
     cause = f"the column {reprlib.repr(bare[0])} is ambiguous" if bare else f"no column gives the {what}"
     remedy = " or ".join(" with ".join(choice) for choice in _CHOICES[what])
     remedy += " or a complex gain" if what == "gain" else ""
-    return StudyError(f"{cause}; use {remedy}; {listing(headings)}")
+    return StudyError(f"{cause}; use {remedy}; {_listing(headings)}")
 
 
 def _is_profile(headings: Sequence[str]) -> bool:
@@ -126,16 +147,16 @@ def _frame_place(headings: Sequence[str], frame_column: str | None) -> list[int]
     for spelling in str.strip, column_name:
         if found := [i for i, each in enumerate(headings) if spelling(each) == spelling(frame_column) != ""]:
             return found[:1]
-    raise StudyError(f"no column is named {frame_column!r}; {listing(headings)}", "frame_column")
+    raise StudyError(f"no column is named {frame_column!r}; {_listing(headings)}", "frame_column")
 
 
 def choose_columns(headings: Sequence[str], frame_column: str | None) -> dict[str, int]:
-    """Each column's place among the headings: delay, Doppler if there is one, gain, then frame and antennas."""
+    """Return each column's index among the headings, in the order delay, Doppler, gain, frame and antennas."""
     if _is_profile(headings):
         raise StudyError(
             "it has powers but no phases, so it is a power delay profile: write it into [channel] as "
             "delays_ns = [0, 400] and powers_db = [0, -3], in place of `file`; for fixed paths, use gain_db with "
-            f"phase_deg; {listing(headings)}"
+            f"phase_deg; {_listing(headings)}"
         )
     found = {what: _quantity(what, headings) for what in _CHOICES}
     for what in "delay", "gain":
@@ -161,14 +182,14 @@ def _is_like_doppler(heading: str) -> bool:
 
 
 def check_complex(heading: str, is_complex: bool, headings: Sequence[str]) -> None:
-    """A real `gain` could be an amplitude, a power or decibels."""
+    """Refuse a real `gain`, which could be an amplitude, a power or decibels."""
     has_phase = any(column_name(each).startswith("phase") for each in headings)
     if not is_complex and (has_phase or column_name(heading) != _ALWAYS_GAINS):
         raise _missing("gain", headings, [heading])
 
 
 def in_standard_form(chosen: dict[str, Array]) -> dict[str, Array]:
-    """A delay, a Doppler and two real gain columns, in that order, and then the rest."""
+    """Return the delay, the Doppler and two real gain columns, in that order, and then the rest."""
     (delay, delays), *rest = chosen.items()
     standard = {delay: delays}
     if not any(name.startswith("doppler") for name in chosen):

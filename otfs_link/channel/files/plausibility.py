@@ -1,6 +1,5 @@
-"""Signs that a path file, read as documented, is not read as it was meant."""
+"""Warns where a path file, read as documented, may not be read as it was meant. Each check returns its warning."""
 
-import difflib
 import math
 import re
 import reprlib
@@ -8,19 +7,10 @@ import reprlib
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.channel.files.columns import column_name
+from otfs_link.channel.files.columns import CHANNEL_INDEX, column_name, names_an_index
 from otfs_link.channel.paths import PADDING_DELAY
 from otfs_link.errors import StudyError
 
-_SURE_INDEX = re.compile(
-    r"snap|reali[sz]ation|(^|_)(i?frames?|ifram|trial|drop|time_?step)(_?(id|idx|index|no|num\w*))?$"
-)
-_LIKELY_INDEX = re.compile(
-    r"(^|_)(ch|chan|channel|cir|draw|epoch|experiment|instance|iter|iteration|link|location|mc|measurement|packet|point"
-    r"|pos|position|receiver|run|sample|scenario|scene|seed|sim|slot|step|t|time|timestamp|ue|user)"
-    r"(_?(id|idx|index|no|num|number|s|ms))?$"
-)
-_LIKELY_ANTENNA = re.compile(r"^(rx|tx|ant|antenna|element|port)(_?(id|idx|index|no|element|port))?$")
 _OF_A_PATH = re.compile(r"bounce|cluster|interaction|order|reflect|type|(^|_)([az]o[ad]|n?los|path|ray|tap)(_|$)")
 _NO_POWER_DB = -200
 _MANY = 16
@@ -31,7 +21,7 @@ def place(row: int, lines: Array | None) -> str:
 
 
 def lost_paths(columns: dict[str, Array], frames: Array, lines: Array | None) -> str | None:
-    """Rows that are dropped for a NaN, though what is left of them is not plainly padding."""
+    """Check for rows that are dropped for a NaN, although their other values are not plainly padding."""
     names = list(columns)[:4]
     values = np.array(list(columns.values())[:4])
     missing = np.isnan(values)
@@ -47,7 +37,7 @@ def lost_paths(columns: dict[str, Array], frames: Array, lines: Array | None) ->
 
 
 def zero_padding(written: Array, starts: Array) -> str | None:
-    """`written` (4, paths) has a gain in dB. A path of zeros alone is meant only as a channel's first."""
+    """Check for a last row of zeros, which is a path of 0 dB. `written` is (4, paths), with the gain in dB."""
     ends = starts[1:][np.diff(starts) > 1] - 1
     if not written[:, ends].any(axis=0).all():
         return "a channel ends in a row of zeros, which with gain_db is a path of 0 dB; pad with NaN or a delay of -1"
@@ -55,7 +45,7 @@ def zero_padding(written: Array, starts: Array) -> str | None:
 
 
 def many_as_one(gains: Array, delays: Array, dopplers: Array) -> str | None:
-    """For a file of one channel: its paths all coincide, or each has the power of a whole channel."""
+    """Check whether the paths of a file's only channel all coincide, or each have the power of a whole channel."""
     coincide = gains.size > 3 and not np.ptp(delays) and not np.ptp(dopplers)
     if coincide or (gains.size >= _MANY and np.mean(np.abs(gains) ** 2) > 0.25):
         return (
@@ -65,82 +55,60 @@ def many_as_one(gains: Array, delays: Array, dopplers: Array) -> str | None:
     return None
 
 
-def in_columns(delays: Array, powers: Array) -> bool:
-    """Whether matrices seem to hold a channel in each column. Padding is NaN."""
-
-    def looks_like_rows(delays: Array, powers: Array) -> bool:
-        is_padding = np.isnan(delays)
-        steps = np.diff(delays)
-        if (np.diff(is_padding.astype(int)) < 0).any() or not np.nan_to_num(steps).any():
-            return False
-        is_shared = not np.nan_to_num(np.diff(delays, axis=0)).any()
-        is_long = min(delays.shape) > 2
-        # Delays that drift as a receiver moves are in order too, but span far less than a channel's.
-        spans = [
-            np.nansum(np.fmax.reduce(delays, at) - np.fmin.reduce(delays, at)) / delays.shape[at - 1] for at in (0, 1)
-        ]
-        is_sorted = not (steps < 0).any() and spans[1] > spans[0] / 2
-        is_unit = 0.5 < np.nansum(powers) / len(powers) < 2 and np.nansum(powers) / powers.shape[1] < 0.25
-        return bool(is_shared or not delays[:, 0].any() or (is_long and (is_padding.any() or is_sorted)) or is_unit)
-
-    return looks_like_rows(delays.T, powers.T) and not looks_like_rows(delays, powers)
-
-
-def _restarts(labels: Array, delays: Array) -> bool:
-    """Whether the rows come in runs of one label each, and the delays start over with every run."""
-    starts = np.flatnonzero(np.diff(labels, prepend=np.nan))
-    if starts.size != np.unique(labels).size or starts.size > labels.size / 1.5:
+def _has_a_channel_in_each_row(delays: Array) -> bool:
+    """Whether the rows' padding comes last, and their delays begin at 0, rise, or are the same in every row."""
+    is_padding = ~(delays >= 0)
+    steps = np.nan_to_num(np.diff(np.where(is_padding, np.nan, delays)))
+    if (is_padding[:, :-1] > is_padding[:, 1:]).any() or not steps.any():
         return False
-    earliest = np.minimum.reduceat(delays, starts)
-    latest = np.maximum.reduceat(delays, starts)
-    return bool(np.mean(earliest[1:] < latest[:-1]) > 0.75 and np.mean(earliest[:-1] < latest[1:]) > 0.75)
+    return bool(is_padding.any() or not delays[:, 0].any() or steps.min() >= 0 or (delays == delays[0]).all())
 
 
-def names_an_index(heading: str) -> bool:
-    name = column_name(heading)
-    return bool(_LIKELY_INDEX.search(name) or _SURE_INDEX.search(name))
+def transposed_matrices(delays: Array) -> str | None:
+    """Check whether a matrix of delays seems to hold a channel in each column."""
+    if _has_a_channel_in_each_row(delays.T) and not _has_a_channel_in_each_row(delays):
+        paths = "one path" if delays.shape[1] == 1 else f"{delays.shape[1]} paths"
+        return (
+            f"its matrices are read as {len(delays)} channels of {paths}, one in each row, but seem to hold one in "
+            "each column; if so, transpose them"
+        )
+    return None
 
 
-def unreadable_index(heading: str, what: str, delays: Array) -> str | None:
-    """For a file of one channel: a variable that cannot be read, and by its name may tell channels apart."""
+def unreadable_index(heading: str, what: str) -> str | None:
+    """Check a variable that cannot be read, in a file of one channel. A name such as `snapshot` is refused."""
     problem = (
         f"{reprlib.repr(heading)} may tell channels apart, whose paths would be summed, but it is {what}, which cannot "
         'be read; save it as numbers, by cellstr or by astype(str), or set channel.frame_column = "" for one channel'
     )
-    if _SURE_INDEX.search(column_name(heading)) and delays.size > 1:
+    if CHANNEL_INDEX.search(column_name(heading)):
         raise StudyError(problem)
-    return problem if names_an_index(heading) and (np.diff(delays) <= 0).any() else None
+    return problem if names_an_index(heading) else None
 
 
-def unread_index(others: dict[str, Array], frames: Array | None, delays: Array) -> str | None:
-    """A column that tells channels or antennas apart, whose paths would be summed. A sure one is refused."""
+def unread_index(others: dict[str, Array], frames: Array) -> str | None:
+    """Check for an ignored column that splits a channel into groups of paths. A name such as `snapshot` is refused."""
+    channels = np.unique(frames).size
     found = []
     for heading, labels in others.items():
         name = column_name(heading)
         shown = reprlib.repr(heading)
-        groups = np.zeros(labels.size) if frames is None else frames
-        order = np.argsort(groups, kind="stable")
-        labels = np.nan_to_num(labels, nan=-1, posinf=-1, neginf=-1)
-        varies = bool(((np.diff(labels[order]) != 0) & (np.diff(groups[order]) == 0)).any())
         remedy = f'set channel.frame_column = {shown}, or "" if they are meant as one channel'
-        is_like_frame = name.startswith("frame") or difflib.get_close_matches(name, ["frame"], cutoff=0.8)
-        if frames is None and is_like_frame and (varies or (labels == -1).all()):
+        if channels == 1 and name.startswith("frame") and np.isnan(labels).all():
             raise StudyError(f"unknown column {shown}; did you mean 'frame'? Rename it, or {remedy}")
-        if not varies:
+        groups = np.unique(frames + 1j * np.nan_to_num(labels, nan=-1)).size
+        if groups == channels:
             continue
         problem = f"the column {shown} seems to tell channels apart, but their paths would be summed; {remedy}"
-        if frames is None and _SURE_INDEX.search(name):
+        if channels == 1 and CHANNEL_INDEX.search(name):
             raise StudyError(problem)
-        if _LIKELY_ANTENNA.search(name):
+        if names_an_index(heading) or (channels == 1 and groups <= labels.size / 1.5 and not _OF_A_PATH.search(name)):
             found.append(f"{problem}; for antennas, name it rx_antenna or tx_antenna")
-        elif not _OF_A_PATH.search(name):
-            is_named = names_an_index(heading)
-            repeats = np.unique(labels).size < labels.size or np.unique(delays).size <= delays.size / 2
-            found += [problem] if (is_named and repeats) or (frames is None and _restarts(labels, delays)) else []
     return found[0] if found else None
 
 
 def decibel_slip(key: str, values: Array) -> str | None:
+    """Check whether values in dB seem to be linear, or to be losses."""
     if np.unique(values).size > 1 and values.min() > 0 and values.max() <= 1:
         return f"{key} is in dB, but all its values lie between 0 and 1; are they linear?"
     if values.size > 2 and values[0] == 0 and (np.diff(values) > 0).all():
@@ -149,6 +117,7 @@ def decibel_slip(key: str, values: Array) -> str | None:
 
 
 def phase_slip(key: str, values: Array) -> str | None:
+    """Check whether degrees seem to be radians, or the reverse."""
     most = np.abs(values).max()
     turn = 2 * math.pi + 0.01
     if key.endswith("_deg") and 1 < most < turn and (values % 1).any():

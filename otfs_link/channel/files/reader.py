@@ -33,7 +33,7 @@ _OTHER_FORMATS = {
 
 
 def _variables(data: bytes, suffix: str) -> tuple[Variables, bool] | None:
-    """None for text. A file's first bytes count for more than its name. The flag marks MATLAB's."""
+    """Return the variables and whether MATLAB wrote them, or None for text. The first bytes outweigh the suffix."""
     is_matlab = suffix == ".mat" or (data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"))
     if _HDF5 in (data[:8], data[512:520]):
         return hdf5_variables(data, is_matlab), is_matlab
@@ -52,12 +52,12 @@ def _array_file(data: bytes, suffix: str) -> tuple[Variables, bool] | None:
             return _variables(data, suffix)
     except StudyError:
         raise
-    except Exception as error:  # damaged files make these libraries raise almost anything
+    except Exception as error:  # Damaged files make these libraries raise almost anything.
         raise StudyError(f"it is not a readable {suffix} file ({error})") from None
 
 
 def _ranked(columns: Columns) -> Columns:
-    """A column that the user names may tell channels apart by any numbers, such as times."""
+    """Replace fractional frames by their ranks, since the column that the user names may hold times."""
     frames = columns.chosen["frame"]
     ranks = np.where(np.isfinite(frames), np.unique(frames, return_inverse=True)[1], np.nan)
     return columns._replace(chosen=columns.chosen | {"frame": ranks}) if np.nansum(frames % 1) else columns
@@ -65,7 +65,7 @@ def _ranked(columns: Columns) -> Columns:
 
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[str | tuple[Variables, bool]]:
-    """A file's text, or its variables and whether they are MATLAB's. Mistakes within the block get the file's name."""
+    """Yield a file's text, or its variables and whether MATLAB wrote them. Errors in the block get the file's name."""
     data = read_bytes(path, MAX_PATH_FILE_BYTES)
     suffix = path.suffix.lower()
     if suffix in (".xlsx", ".xls", ".ods"):

@@ -1,4 +1,4 @@
-"""Channels that the user gives path by path."""
+"""Holds the channels that the user gives path by path."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -23,12 +23,12 @@ class PathTable:
     """Channel i is rows `starts[i]` to `starts[i + 1]`. Tables with the same numbers are equal."""
 
     digest: str
-    unit_columns: tuple[str, str]  # the names of the delay's and the Doppler's
+    unit_columns: tuple[str, str]  # These name the delay's column and the Doppler's.
     gains: Array = field(compare=False)
     delays: Array = field(compare=False)
     dopplers: Array = field(compare=False)
     starts: Array = field(compare=False)
-    antennas: Array = field(compare=False)  # (2, rows): receive and transmit, from 0, or EVERY_ANTENNA
+    antennas: Array = field(compare=False)  # Each row's (receive, transmit) antenna, from 0, or EVERY_ANTENNA.
     warnings: tuple[str, ...] = field(compare=False)
 
     def delays_in_samples(self, grid: Grid) -> Array:
@@ -52,7 +52,7 @@ class PathTable:
         return np.abs(self.gains) ** 2 / shared_by
 
     def scales(self, normalise: str | None) -> Array:
-        """The factor on each row's gain that makes the power 1: of "each" channel, or in the "mean" over all."""
+        """Return the factor on each row's gain that gives unit power to "each" channel, or to their "mean"."""
         if normalise is None:
             return np.ones(1)
         channel = np.repeat(np.arange(self.starts.size - 1), np.diff(self.starts))
@@ -69,7 +69,7 @@ def _complex_gains(columns: dict[str, Array]) -> Array:
 
 
 def _antenna_indices(name: str, labels: Array) -> Array:
-    """From 0. The lowest number is the first antenna, and a study checks that the highest is its last."""
+    """Number the antennas from 0. The lowest label is the first, and a study checks that the highest is its last."""
     named = labels[labels != EVERY_ANTENNA]
     if not named.size:
         return labels.astype(np.int64)
@@ -79,7 +79,7 @@ def _antenna_indices(name: str, labels: Array) -> Array:
 
 
 def _kept_rows(columns: dict[str, Array], gains: Array, lines: Array | None) -> Array:
-    """The rows that are not padding, once they are checked."""
+    """Check the rows, and return the mask of those that are not padding."""
     (delay_column, delays), (doppler_column, dopplers) = list(columns.items())[:2]
     is_padding = (delays == PADDING_DELAY) | ((delays < 0) & (gains == 0))
     kept = ~is_padding & ~np.isnan(list(columns.values())[:4]).any(axis=0)
@@ -121,7 +121,7 @@ def path_table(given: Columns, *, is_grouped: bool = False) -> PathTable:
         found = [*given.warnings, plausibility.lost_paths(columns, frames, given.lines)]
         if not is_grouped:
             others = {heading: values[order] for heading, values in given.others.items()}
-            index = plausibility.unread_index(others, frames[order] if labels.size > 1 else None, written[0])
+            index = plausibility.unread_index(others, frames[order])
             is_one = labels.size == 1 and not has_antennas and "frame" not in given.chosen
             found.append(index or (plausibility.many_as_one(gains[order], *written[:2]) if is_one else None))
     if (most := np.diff(starts).max()) > MAX_PATHS and not has_antennas:

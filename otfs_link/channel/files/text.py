@@ -20,10 +20,10 @@ _LONGEST_CELL = 200
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)
 _COMPLEX = re.compile(r"\(?(?P<real>.*?[^e+-](?=[+-]))?(?P<imaginary>(\+-|[+-])?(?:[^+-]|(?<=e)[+-])*?)\*?[ij]\)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-# The typographic minus, and the full-width digits, signs and comma of East Asian keyboards.
+# This maps the typographic minus, and the full-width digits and signs of East Asian keyboards, to ASCII.
 _PLAIN_SIGNS = {0x2212: "-"} | {ord(sign) + 0xFEE0: sign for sign in "0123456789+-.,"}
 _NOT_A_NUMBER = ("na", "n/a", "#n/a")
-_SPREADSHEET_ERROR = re.compile(r"#(n/a|[^\W\d_]{3,8}(/0)?[!?])", re.IGNORECASE)  # which is no comment
+_SPREADSHEET_ERROR = re.compile(r"#(n/a|[^\W\d_]{3,8}(/0)?[!?])", re.IGNORECASE)  # Such a cell is no comment.
 
 
 def _rows(lines: list[str], delimiter: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
@@ -40,7 +40,7 @@ def text_lines(text: str) -> list[str]:
 
 
 def find_header(lines: list[str], score: Callable[[list[str]], int], usual: str) -> tuple[int, str, list[str]]:
-    """The first line that names the most known columns, by their `score`, with its delimiter and its headings."""
+    """Return the index, the delimiter and the headings of the first line with the highest `score`."""
     most = 0
     found = None
     for index, line in enumerate(lines[:_TITLE_LINES]):
@@ -78,7 +78,7 @@ class Numbers:
         return float(text.replace(",", "."))
 
     def read_complex(self, cell: str, line: int, column: str) -> tuple[float, float]:
-        """As Python, MATLAB and spreadsheets write them: (1+2j), 1 - 2i, 1+-2i, -i."""
+        """Read a complex number as Python, MATLAB and spreadsheets write it: (1+2j), 1 - 2i, 1+-2i, -i."""
         text = "".join(cell.lower().split())
         if len(text) > _LONGEST_CELL or not (match := _COMPLEX.fullmatch(text)):
             return self.read(cell, line, column), 0.0
@@ -126,7 +126,7 @@ class _Labels:
 
 
 def body_rows(lines: list[str], start: int, delimiter: str, headings: list[str]) -> Iterator[tuple[int, list[str]]]:
-    """The rows below the header, each as long as it, without comments and empty rows."""
+    """Yield the rows below the header with their line numbers, padded to its length. Skip comments and empty rows."""
     for line, cells in _rows(lines[start + 1 :], delimiter, start + 2):
         if not any(cells) or (cells[0].startswith(("#", "%", "```")) and not _SPREADSHEET_ERROR.fullmatch(cells[0])):
             continue
@@ -181,7 +181,7 @@ def text_columns(text: str, frame_column: str | None) -> Columns:
         found = labels.pop(places[column])
         if column == "frame" and frame_column and found.is_text:
             chosen[column] = found.codes()
-        elif column == "frame" or not found.is_text or found.count > 1:  # one name for all, such as "dipole", is none
+        elif column == "frame" or not found.is_text or found.count > 1:  # A lone name, such as "dipole", is ignored.
             chosen[column] = found.read(numbers, line_numbers, column_name(headings[places[column]]))
     numbers.check(delimiter)
     return Columns(chosen, {headings[place]: each.codes() for place, each in labels.items()}, np.array(line_numbers))

@@ -21,7 +21,7 @@ _TYPED = re.compile(
 class StudyFile(NamedTuple):
     keys: dict[str, Any]
     caution: str
-    """Of the file's encoding, where that bears on a key or a value."""
+    """A warning about the file's encoding. It is empty unless the encoding could change a key or a value."""
 
 
 def _as_toml(match: re.Match[str]) -> str:
@@ -32,6 +32,7 @@ def _as_toml(match: re.Match[str]) -> str:
 
 
 def _with_folded_keys(value: Any) -> Any:
+    """Give the keys of every table their one standard spelling."""
     if isinstance(value, list):
         return [_with_folded_keys(each) for each in value]
     if not isinstance(value, dict):
@@ -44,14 +45,15 @@ def _with_folded_keys(value: Any) -> Any:
     return table
 
 
-def _beside(folder: Path, name: Any) -> Any:
+def _relative_to(folder: Path, name: object) -> object:
+    """Resolve a file name, or a list of them, against the study file's folder."""
     if isinstance(name, list):
-        return [_beside(folder, each) for each in name]
+        return [_relative_to(folder, each) for each in name]
     return str(folder / name) if isinstance(name, str) else name
 
 
 def _explained(error: Exception, content: str) -> str:
-    """The parser's message, with the line that it is about."""
+    """Return the parser's message, with the line that it is about and a hint."""
     place = re.search(r"at line (\d+)", str(error))
     line = content.split("\n")[int(place[1]) - 1].strip() if place else ""
     if "\\" in line and line.isascii():
@@ -84,5 +86,5 @@ def read_study_file(path: Path) -> StudyFile:
         tables = swept if isinstance(swept := sweep.get(name), list) else [swept]
         for table, key in (sweep, f"{name}.{file}"), *((each, file) for each in (keys.get(name), *tables)):
             if isinstance(table, dict) and key in table:
-                table[key] = _beside(path.absolute().parent, table[key])
+                table[key] = _relative_to(path.absolute().parent, table[key])
     return StudyFile(keys, caution)
