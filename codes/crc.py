@@ -7,7 +7,7 @@ from otfs_jit import Array, kernel
 
 @kernel
 def _divide(packed: Array, count: int, table: Array, polynomial: int, remainders: Array) -> None:
-    """The rows take turns, since each byte must wait for the last."""
+    """Divide each row of packed bits by the polynomial. The rows alternate, so that their table look-ups overlap."""
     remainders[:] = 0
     for i in range(np.uint64(count // 8)):
         for row in range(np.uint64(len(packed))):
@@ -20,7 +20,10 @@ def _divide(packed: Array, count: int, table: Array, polynomial: int, remainders
 
 
 class Crc:
-    """The polynomial leaves out its highest term. Its register lies at the top of 32 bits."""
+    """A CRC of `length` bits: the remainder of bits(D) D^length, divided by the generator polynomial.
+
+    `polynomial` leaves out its highest term. The shift register lies at the top of a 32-bit word.
+    """
 
     def __init__(self, length: int, polynomial: int) -> None:
         self.length = length
@@ -38,7 +41,7 @@ class Crc:
         return remainders
 
     def parity(self, bits: Array) -> Array:
-        """The bits to append to each row of `bits`."""
+        """Return the parity bits to append to each row of `bits`."""
         return np.unpackbits(self._remainders(bits).astype(">u4")[..., None].view(np.uint8), -1, self.length)
 
     def passes(self, bits: Array) -> Array:

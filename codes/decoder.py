@@ -13,20 +13,22 @@ from otfs_jit import Array, empty
 
 CheckRule = Literal["min-star", "min-sum", "offset-min-sum", "normalised-min-sum", "sum-product"]
 _RULES = {
-    "min-star": Rule(np.int8, boldness=1.0),
-    "min-sum": Rule(np.int16, boldness=0.6),
-    "offset-min-sum": Rule(np.int16, boldness=0.8, offset=13),
-    "normalised-min-sum": Rule(np.int16, boldness=0.65, shift=2),
+    "min-star": Rule(np.int8, termination_threshold=1.0),
+    "min-sum": Rule(np.int16, termination_threshold=0.6),
+    "offset-min-sum": Rule(np.int16, termination_threshold=0.8, offset=13),
+    "normalised-min-sum": Rule(np.int16, termination_threshold=0.65, shift=2),
 }
 
 
 class _FixedPoint:
-    def __init__(self, code: LdpcCode, iterations: int, rule: Rule, give_up: bool) -> None:
+    """The min-star and min-sum decoders. Each call borrows a workspace, so that threads can share a decoder."""
+
+    def __init__(self, code: LdpcCode, iterations: int, rule: Rule, early_termination: bool) -> None:
         self._code = code
         self._iterations = iterations
         self._rule = rule
-        self._give_up = give_up
-        self._spare: dict[int, list[tuple[Array, Array, Array]]] = {1: [], 2: []}
+        self._early_termination = early_termination
+        self._free_workspaces: dict[int, list[Array]] = {1: [], 2: []}
 
     def new_messages(self, codewords: int) -> Array:
         sums = (
@@ -39,41 +41,49 @@ class _FixedPoint:
     ) -> int:
         slots = 2 if kept is None and solved.size > 1 and self._code.lifting <= LARGEST_PAIRED else 1
         try:
-            work, messages, sums = taken = self._spare[slots].pop()
-        except IndexError:  # the first call, or other threads hold them all
+            work = self._free_workspaces[slots].pop()
+        except IndexError:  # This is the first call, or other threads hold every workspace.
             work = workspace(self._code, slots, self._rule)
-            messages = work["messages"][:, : message_count(self._code, slots)]
-            taken = work, messages, (sums := messages.view(np.int16))
-        if kept is not None:
-            messages = kept
-            sums = kept.view(np.int16)
+        messages = work["messages"][:, : message_count(self._code, slots)] if kept is None else kept
+        sums = messages.view(np.int16)
         spent: int = decode_words(
-            llrs, solved, info, output, work, messages, sums, self._iterations, self._give_up, extrinsic, resume
+            llrs,
+            solved,
+            info,
+            output,
+            work,
+            messages,
+            sums,
+            self._iterations,
+            self._early_termination,
+            extrinsic,
+            resume,
         )
-        self._spare[slots].append(taken)
+        self._free_workspaces[slots].append(work)
         return spent
 
 
 class Decoder:
-    """Several threads may share one. A codeword's result does not depend on the others of a call, nor on the machine.
+    """The layered belief-propagation decoder of an NR LDPC code, with a choice of check-node rules.
 
-    With `give_up`, the fixed-point rules stop early on a codeword that will not be solved. Sum-product never does.
+    Several threads may share one. A codeword's result depends neither on the others of a call, nor on the machine. With
+    `early_termination`, the fixed-point rules stop on a codeword that will not converge. Sum-product never does.
     """
 
     def __init__(
         self, code: LdpcCode, iterations: int, rule: CheckRule = "min-star", order: LayerOrder = "standard", *,
-        give_up: bool = True,
+        early_termination: bool = True,
     ) -> None:  # fmt: skip
         if order != "standard":
             code = LdpcCode(code.info_bits, code.length, code.lifting, code.shifts, order)
         self._inner = (
             SumProduct(code, iterations)
             if rule == "sum-product"
-            else _FixedPoint(code, iterations, _RULES[rule], give_up)
+            else _FixedPoint(code, iterations, _RULES[rule], early_termination)
         )
 
     def new_messages(self, codewords: int) -> Array:
-        """Room for check-to-bit messages that `decode` keeps from one call to the next."""
+        """Allocate the check-to-bit messages that `decode` keeps from one call to the next."""
         return self._inner.new_messages(codewords)
 
     def decode(
@@ -87,6 +97,6 @@ class Decoder:
         codeword. `info` (codewords, k) gets the bits. With `resume`, decoding goes on from `messages`.
         Returns the iterations run over all codewords.
         """
-        if len(messages) < solved.size if messages is not None else resume:
+        if (resume and messages is None) or (messages is not None and len(messages) < solved.size):
             raise ValueError(f"messages must have room for each of the {solved.size} codewords")
         return self._inner.decode(llrs, solved, info, output, extrinsic, messages, resume)

@@ -8,6 +8,8 @@ from otfs_jit import LINE_BYTES, Array, inline, kernel, load_line, store
 
 
 class Encoder:
+    """The systematic encoder of TS 38.212 5.3.2, which solves H c = 0 for the parity columns, one after another."""
+
     def __init__(self, code: LdpcCode) -> None:
         self._code = code
         # In the sum of the core layers all parity cancels but one rotation of the first parity column.
@@ -36,7 +38,7 @@ def _double(word: Array, doubled: Array, column: int, z: int) -> None:
 def _sum_edges(
     word: Array, doubled: Array, target: int, z: int, columns: Array, shifts: Array, start: int, stop: int
 ) -> None:
-    """Set column `target` to the sum of those of edges start to stop that lie left of it."""
+    """Set column `target` to the sum of the rotated columns to its left, over the edges from `start` to `stop`."""
     for i in range(0, z, LINE_BYTES):
         parity = load_line(word, 0) & 0
         for edge in range(start, stop):

@@ -7,8 +7,8 @@ from codes.registers import WIDTH, count_lanes, excess, holds_bytes, item, load_
 from otfs_jit import Array, inline, kernel, store
 from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, maximum, minimum, select
 
-_BYTE_LIMIT = 121  # of an LLR, so that the largest message of 8 bits outweighs it
-_FIRST_LOOK = 4  # the iteration from which every second one may give up
+_BYTE_LIMIT = 121  # LLRs are clipped here, so that the largest message of 8 bits outweighs them.
+_FIRST_TERMINATION_TEST = 4  # From this iteration on, every second one tests for early termination.
 
 
 @inline
@@ -18,6 +18,7 @@ def _bias(work: Work) -> int:
 
 @inline
 def _as_posteriors(llrs: Vector, work: Work, coarse: int) -> Vector:
+    """Convert int8 LLRs to the steps and the bias in which the posteriors are stored."""
     model = load_lanes(work.posteriors, 0)
     if holds_bytes(work.summaries):
         if coarse:
@@ -29,6 +30,7 @@ def _as_posteriors(llrs: Vector, work: Work, coarse: int) -> Vector:
 
 @inline
 def _as_llrs(value: Vector, work: Work, coarse: int) -> Vector:
+    """Convert unbiased posteriors back to int8 LLRs."""
     if holds_bytes(work.summaries):
         value <<= coarse
     else:
@@ -38,7 +40,7 @@ def _as_llrs(value: Vector, work: Work, coarse: int) -> Vector:
 
 @inline
 def _load_word(slot: int, work: Work, z: int, first_layer: int) -> None:
-    """Take `work.word` in, rotated as `first_layer`, which is 0 or 1, expects it."""
+    """Load `work.word` into the posteriors, in the rotation that `first_layer` (0 or 1) expects."""
     coarse = item(work.coarse, slot)
     start = slot * work.apart
     for column in range(work.columns):
@@ -54,7 +56,7 @@ def _load_word(slot: int, work: Work, z: int, first_layer: int) -> None:
 
 @inline
 def _store_word(slot: int, work: Work, sizes: Sizes, extrinsic: bool, solved: bool) -> None:
-    """Fill `work.bits` and `work.llrs`."""
+    """Write a slot's hard decisions to `work.bits`, and its posterior or extrinsic LLRs to `work.llrs`."""
     z = sizes[0]
     start = slot * work.apart
     half = 0
@@ -66,7 +68,7 @@ def _store_word(slot: int, work: Work, sizes: Sizes, extrinsic: bool, solved: bo
             value = load_halves(work.posteriors, start + low, high - low)
             llrs = _as_llrs(value - _bias(work), work, coarse)
             if at < sizes[1]:
-                store(work.bits, at, (llrs - load_lanes(work.coins, at)) >> 7 & 1)
+                store(work.bits, at, (llrs - load_lanes(work.tie_break_bits, at)) >> 7 & 1)
             if extrinsic and solved:
                 llrs = select(llrs < 0, like(llrs, -LLR_LIMIT), LLR_LIMIT)
             elif extrinsic:
@@ -77,20 +79,23 @@ def _store_word(slot: int, work: Work, sizes: Sizes, extrinsic: bool, solved: bo
 
 @inline
 def _clear_messages(work: Work, messages: Array, slots: int, layers: int) -> None:
-    """`slots` has a bit for each slot to clear."""
-    owned = load_lanes(work.owned, 0) & -(slots & 1) | load_lanes(work.owned, WIDTH) & -(slots >> 1)
-    blank = like(owned, _bias(work))
+    """Zero the messages of the first `layers`. `slots` has a bit for each slot to clear."""
+    slot_masks = load_lanes(work.slot_masks, 0) & -(slots & 1) | load_lanes(work.slot_masks, WIDTH) & -(slots >> 1)
+    blank = like(slot_masks, _bias(work))
     for i in range(0, item(work.first, layers) * work.vectors * WIDTH, WIDTH):
-        store(messages, i, select(owned < 0, blank, load_lanes(messages, i)))
+        store(messages, i, select(slot_masks < 0, blank, load_lanes(messages, i)))
 
 
 @inline
-def _failing(work: Work, busy: int) -> int:
-    """Bit s says that a parity check of slot s fails, or has a tied bit. It stops once all `busy` slots fail."""
+def _failed_parity_checks(work: Work, busy: int) -> int:
+    """Test the syndrome. Bit s of the result says that a check of slot s fails, or has a bit with an LLR of 0.
+
+    The test stops as soon as all `busy` slots have failed.
+    """
     at = 0
     found = 0
     zero = like(load_lanes(work.posteriors, 0), 0)
-    in_first = widen(load_lanes(work.owned, 0)) << 15
+    in_first = widen(load_lanes(work.slot_masks, 0)) << 15
     for layer in range(work.layers):
         degree = item(work.first, layer + 1) - item(work.first, layer)
         for vector in range(layer * work.vectors, (layer + 1) * work.vectors):
@@ -110,41 +115,44 @@ def _failing(work: Work, busy: int) -> int:
 
 
 @inline
-def _count_votes(layer: int, work: Work) -> None:
-    """Add up the messages of the layer just updated. Those of a check that fails are negative."""
+def _add_soft_syndrome(layer: int, work: Work) -> None:
+    """Add the last layer's messages, and their magnitudes, to the soft syndrome. A failing check's are negative."""
     signed = unsigned = like(load_lanes(work.checked, 0), 0)
     for vector in range(work.vectors):
-        vote = widen(load_lanes(work.summaries, (3 * vector + 2) * WIDTH)) - _bias(work)
-        vote &= load_lanes(work.checked, (layer * work.vectors + vector) * WIDTH)
-        signed = signed + vote
-        unsigned = unsigned + magnitude(vote)
+        message = widen(load_lanes(work.summaries, (3 * vector + 2) * WIDTH)) - _bias(work)
+        message &= load_lanes(work.checked, (layer * work.vectors + vector) * WIDTH)
+        signed = signed + message
+        unsigned = unsigned + magnitude(message)
     so_far = -1 if layer else 0
-    store(work.votes, 0, (load_lanes(work.votes, 0) & so_far) + signed)
-    store(work.votes, WIDTH, (load_lanes(work.votes, WIDTH) & so_far) + unsigned)
+    store(work.syndrome_sums, 0, (load_lanes(work.syndrome_sums, 0) & so_far) + signed)
+    store(work.syndrome_sums, WIDTH, (load_lanes(work.syndrome_sums, WIDTH) & so_far) + unsigned)
 
 
 @inline
-def _is_hopeless(slot: int, work: Work, iteration: int, iterations: int) -> bool:
-    """Whether the checks agree too little for the codeword to be solved in the iterations that are left.
+def _terminates_early(slot: int, work: Work, iteration: int, iterations: int) -> bool:
+    """Say whether the soft syndrome is too poor for the codeword to converge in the iterations that are left.
 
-    The agreement is 0 where checks hold only by chance, and 1 where all hold. Erased checks have no weight.
-    The bound is fitted to lie under the paths that solved codewords of rate 1/2 take with min-star.
+        agreement = sum of the checks' messages / sum of their magnitudes
+
+    It is 0 where checks hold only by chance, and 1 where all hold. Erased checks have no weight. The bound is fitted to
+    lie under the trajectories of the codewords of rate 1/2 that min-star solves.
     """
     lanes = WIDTH >> (work.slots - 1)
     signed = 0
     unsigned = 0
     for lane in range(slot * lanes, (slot + 1) * lanes):
-        signed = signed + item(work.votes, lane)
-        unsigned = unsigned + item(work.votes, WIDTH + lane)
-    agreement = (signed / unsigned + work.margin) / work.boldness  # NaN if all is erased
-    if unsigned << item(work.coarse, slot) > work.overrated:  # such a codeword wanders, and may be solved at any time
+        signed = signed + item(work.syndrome_sums, lane)
+        unsigned = unsigned + item(work.syndrome_sums, WIDTH + lane)
+    agreement = (signed / unsigned + work.margin) / work.termination_threshold  # NaN if all is erased
+    # A codeword with overconfident LLRs does not converge steadily, and may be solved at any time.
+    if unsigned << item(work.coarse, slot) > work.overconfident:
         agreement *= 2
     return agreement < 0.05 * iteration and agreement < 0.6 - 0.025 * (iterations - iteration)
 
 
 @inline
 def _needs_coarse_steps(work: Work, sizes: Sizes) -> bool:
-    """Where a quarter of the LLRs are saturated, some of those may be wrong, and messages need the range to undo it."""
+    """Say whether a quarter of the LLRs are saturated. Some may then be wrong, and messages need more range."""
     large = known = sizes[1] - sizes[2]  # the filler does not count
     for i in range(0, work.columns * sizes[0], WIDTH):
         size = magnitude(load_lanes(work.word, i))
@@ -155,12 +163,16 @@ def _needs_coarse_steps(work: Work, sizes: Sizes) -> bool:
 
 @inline
 def _start(slot: int, work: Work, sizes: Sizes, sums: Array, resume: bool, first_layer: int) -> None:
-    """`sums` is empty, or has each bit's sum of kept messages, then their steps. It holds the LLRs until the end."""
+    """Load a new codeword into a slot, and with `resume` add the messages that were kept from the last call.
+
+    `sums` is empty, or holds each bit's sum of kept messages and then the flag for coarse steps. While the codeword is
+    decoded, it holds the channel's LLRs instead.
+    """
     if holds_bytes(work.summaries):
         work.coarse[slot] = coarse = item(sums, sums.size - 1) if resume else _needs_coarse_steps(work, sizes)
-        owned = load_lanes(work.owned, slot * WIDTH)
-        knees = load_lanes(work.knees, 0)
-        store(work.knees, 0, select(owned < 0, 9 if coarse else 19, knees))
+        slot_masks = load_lanes(work.slot_masks, slot * WIDTH)
+        correction_knees = load_lanes(work.correction_knees, 0)
+        store(work.correction_knees, 0, select(slot_masks < 0, 9 if coarse else 19, correction_knees))
         if sums.size:
             sums[-1] = coarse
     _load_word(slot, work, sizes[0], first_layer)
@@ -173,6 +185,7 @@ def _start(slot: int, work: Work, sizes: Sizes, sums: Array, resume: bool, first
 
 @inline
 def _keep_sums(work: Work, sums: Array) -> None:
+    """Store each bit's sum of messages, which is its posterior less its channel LLR, for the next call."""
     for i in range(0, sums.size - WIDTH, WIDTH):
         store(sums, i, load_lanes(work.posteriors, i) - load_lanes(sums, i))
 
@@ -180,9 +193,11 @@ def _keep_sums(work: Work, sums: Array) -> None:
 @kernel
 def decode_words(
     llrs: Array, solved: Array, info: Array, output: Array, workspace: Array, kept: Array, kept_sums: Array,
-    iterations: int, give_up: bool, extrinsic: bool, resume: bool,
+    iterations: int, early_termination: bool, extrinsic: bool, resume: bool,
 ) -> int:  # fmt: skip
-    """Each slot takes the next codeword as soon as it is done with one. `busy` has a bit for each slot.
+    """Decode every codeword that is not yet `solved`, and return the number of iterations.
+
+    Each slot takes the next codeword as soon as it is done with one. `busy` has a bit for each slot.
 
     `kept` has one row of messages for all codewords, or, with one slot, a row for each. That row ends with the sums of
     the messages, and `kept_sums` is the same memory as 16-bit numbers.
@@ -193,9 +208,9 @@ def decode_words(
     # The standard's first layer reads both punctured columns, so it is `idle` in the first iteration. Skipping it
     # leaves its messages blank, and two vectors of those are enough to spare clearing all others.
     skipped = 1 if work.idle and work.slots == 1 and work.vectors > 1 and kept_sums.shape[1] == first_sum else 0
-    waiting = spent = row = busy = 0
+    waiting = total_iterations = row = busy = 0
     while True:
-        looking = 0
+        testing = 0
         before = busy
         for slot in range(work.slots):
             while waiting < solved.size and item(solved, waiting):
@@ -209,18 +224,19 @@ def decode_words(
                 waiting = waiting + 1
                 busy = busy | 1 << slot
             work.iteration[slot] = iteration = item(work.iteration, slot) + 1
-            looking |= (give_up and iteration >= _FIRST_LOOK and iteration & 1 == 0) << slot
+            is_due = iteration >= _FIRST_TERMINATION_TEST and iteration & 1 == 0
+            testing |= (early_termination and is_due) << slot
         if not busy:
-            return spent
+            return total_iterations
         messages = kept[row]
         fresh = skipped if busy != before else 0
         if busy != before and not resume:
             _clear_messages(work, messages, busy ^ before, 1 if skipped else work.layers)
         for layer in range(fresh, work.layers):
             update_layer(layer, work, messages, fresh > 0)
-            if looking & busy:
-                _count_votes(layer, work)
-        failing = _failing(work, busy)
+            if testing & busy:
+                _add_soft_syndrome(layer, work)
+        failing = _failed_parity_checks(work, busy)
         for slot in range(work.slots):
             codeword = item(work.codeword, slot)
             iteration = item(work.iteration, slot)
@@ -228,7 +244,7 @@ def decode_words(
             if busy >> slot & 1 and (
                 passed
                 or iteration >= iterations
-                or (looking >> slot & 1 and _is_hopeless(slot, work, iteration, iterations))
+                or (testing >> slot & 1 and _terminates_early(slot, work, iteration, iterations))
             ):
                 if extrinsic and not passed:
                     depuncture(work.word, llrs, codeword * length, sizes)
@@ -237,5 +253,5 @@ def decode_words(
                 puncture(work.llrs, output, codeword * length, sizes)
                 _keep_sums(work, kept_sums[row][first_sum:])
                 solved[codeword] = passed
-                spent = spent + iteration
+                total_iterations = total_iterations + iteration
                 busy = busy ^ 1 << slot

@@ -1,6 +1,6 @@
-"""Decoding LLRs of any size on the decoder's steps of 1/8, which end at 16.
+"""Decoding of floating-point LLRs of any scale by the fixed-point decoder, whose steps are 1/8 and end at 16.
 
-LLRs are taken at their word first. A codeword that then fails, and whose LLRs are far from the size that its rate
+The LLRs are first used as they are. A codeword that then fails, and whose LLRs are far from the size that its rate
 calls for, is tried again with them scaled to that size: the steps may have rounded them away, or clipped them.
 """
 
@@ -23,12 +23,14 @@ _TINY = np.float32(1e-35)  # below any step
 
 
 class Words(NamedTuple):
+    """The result of decoding a batch of codewords, with a row for each."""
+
     bits: Array
     solved: Array
     steps: Array
-    """The LLRs times `scales`, as the decoder took them."""
+    """These are the input LLRs times `scales`, quantised to the decoder's steps."""
     extrinsics: Array
-    """What the code adds to them, in the same steps. It is certainty for a word whose parity checks hold."""
+    """These are the extrinsic LLRs, in the same steps. They are saturated for a word whose parity checks hold."""
     scales: Array
 
 
@@ -38,11 +40,11 @@ def chunks(rows: int, length: int, most_bits: int = CHUNK_BITS) -> list[slice]:
 
 
 def combine(totals: Array, start: int, llrs: Array) -> None:
-    """`add_selected` into float64 `totals`. Certainties that contradict each other cancel."""
+    """Soft-combine `llrs` into the float64 circular buffers `totals`. Infinite LLRs of opposite signs cancel."""
     add_selected(totals, start, llrs.astype(np.float64).clip(-_HUGE, _HUGE))
 
 
-def _steps(llrs: Array, scales: float | Array) -> Array:
+def _quantise(llrs: Array, scales: float | Array) -> Array:
     with np.errstate(over="ignore"):
         values = llrs * (LLR_STEPS * scales)
     steps = empty(llrs.shape, np.int8)
@@ -50,7 +52,10 @@ def _steps(llrs: Array, scales: float | Array) -> Array:
 
 
 def _fitting_scales(llrs: Array, info_bits: int) -> Array:
-    """What brings each row's median size to that of BPSK near the code's threshold. Zeros and infinities stay out."""
+    """Return the factor that brings each row's median |LLR| to that of BPSK near the code's threshold.
+
+    The median leaves out zeros and infinities.
+    """
     sizes = np.sort(np.abs(llrs), axis=1)
     zeros = np.count_nonzero(sizes == 0, axis=1)
     finite = np.count_nonzero(sizes < min(_HUGE, float(np.finfo(sizes.dtype).max)), axis=1)
@@ -60,7 +65,7 @@ def _fitting_scales(llrs: Array, info_bits: int) -> Array:
 
 
 class FloatDecoder:
-    """`check`, such as a CRC on rows of information bits, takes the place of the parity checks in the verdict."""
+    """An LDPC decoder for floating-point LLRs. A `check`, such as a CRC, replaces the syndrome in saying `solved`."""
 
     def __init__(
         self, code: LdpcCode, iterations: int, rule: CheckRule, check: Callable[[Array], Array] | None = None,
@@ -69,7 +74,7 @@ class FloatDecoder:
         self._code = code
         self._decoder = Decoder(code, iterations, rule, order)
         self._check = check
-        self._coins = code.coins[code.sent_positions]
+        self._tie_break_bits = code.tie_break_bits[code.sent_positions]
 
     def _attempt(self, steps: Array) -> Words:
         bits = empty((len(steps), self._code.info_bits), np.int8)
@@ -81,8 +86,8 @@ class FloatDecoder:
         return Words(bits, solved, steps, extrinsics, np.ones(len(steps)))
 
     def decode(self, llrs: Array) -> Words:
-        """Rows of the code's length, without NaN."""
-        words = self._attempt(_steps(llrs, 1.0))
+        """Decode LLRs (codewords, length), which must hold no NaN."""
+        words = self._attempt(_quantise(llrs, 1.0))
         if words.solved.all():
             return words
         failed = np.flatnonzero(~words.solved)
@@ -90,24 +95,26 @@ class FloatDecoder:
         if (far := (scales > _FAR) | (scales < 1 / _FAR)).any():
             failed = failed[far]
             scales = scales[far]
-            again = self._attempt(_steps(llrs[failed], scales[:, None]))._replace(scales=scales)
+            again = self._attempt(_quantise(llrs[failed], scales[:, None]))._replace(scales=scales)
             better = again.solved | (scales > _FAR * LLR_STEPS)  # there the first attempt saw little but zeros
             for kept, found in zip(words, again, strict=True):
                 kept[failed[better]] = found[better]
         return words
 
     def coded_bits(self, words: Words) -> Array:
-        """Hard decisions on the bits that are sent. A solved word is a codeword, whatever its input says."""
-        decisions: Array = words.extrinsics + words.steps * (~words.solved[:, None]).astype(np.int16) < self._coins
+        """Return hard decisions on the transmitted bits. A solved word is a codeword, whatever its input says."""
+        decisions: Array = (
+            words.extrinsics + words.steps * (~words.solved[:, None]).astype(np.int16) < self._tie_break_bits
+        )
         systematic = words.bits[:, PUNCTURED_COLUMNS * self._code.lifting :]
         decisions[:, : systematic.shape[1]] = systematic
         return decisions
 
     def llrs(self, words: Words, given: Array) -> Array:
-        """The posteriors as finite float32: the `given` LLRs, neither rounded nor clipped, plus the extrinsic ones.
+        """Return the posteriors as finite float32: the `given` LLRs, unquantised, plus the extrinsic ones.
 
         Their signs are the hard decisions. So a solved word drops an input that it overrules, and any other sum that
-        ties or disagrees leans to its decision by next to nothing.
+        is zero or has the wrong sign becomes a tiny value of the right sign.
         """
         signs = 1 - 2 * self.coded_bits(words).view(np.int8)
         with np.errstate(over="ignore"):

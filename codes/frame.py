@@ -1,13 +1,13 @@
-"""Frames of codewords behind one interleaver, in batches, on the compiled kernels."""
+"""Encoding and decoding of batches of frames, each of which holds several codewords behind one interleaver."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.encoder import Encoder
 from codes.ldpc import LdpcCode
-from codes.placement import Placement, sliced
+from codes.placement import Placement, bit_sliced
 from codes.rate_matching import combine_llrs, selected
 from otfs_jit import LANES, Array, aligned, empty, kernel, load, zeros
 from otfs_jit.lanes import exp, like, magnitude, select, splat, total
@@ -15,25 +15,39 @@ from otfs_jit.lanes import exp, like, magnitude, select, splat, total
 _PADDING_SEED = 2
 
 
-class Sizes(Protocol):
+class CodeSizes(Protocol):
     info_bits: int
     length: int
 
 
+class WordEncoder(Protocol):
+    """An encoder of codewords: `codes.encoder.Encoder`, whose docstring describes the call, Sionna's or a user's."""
+
+    def encode(self, info: Array, sent: Array) -> None: ...
+
+
+class WordDecoder(Protocol):
+    """A decoder of codewords: `codes.decoder.Decoder`, whose docstrings describe the calls, Sionna's or a user's."""
+
+    def new_messages(self, codewords: int) -> Array | None: ...
+
+    def decode(
+        self, llrs: Array, solved: Array, info: Array, output: Array, *,
+        extrinsic: bool, messages: Array | None, resume: bool,
+    ) -> int | None: ...  # fmt: skip
+
+
 class Transmission(NamedTuple):
-    """A code that reaches as far into the circular buffer as this transmission and the earlier ones do.
+    """One HARQ transmission. Its code reaches as far into the circular buffer as it and the earlier ones do."""
 
-    Any `encoder` and `decoder` serve that have the methods of `codes.encoder.Encoder` and `codes.decoder.Decoder`.
-    """
-
-    code: Sizes
+    code: CodeSizes
     placement: Placement
-    encoder: Any
-    decoder: Any
+    encoder: WordEncoder
+    decoder: WordDecoder
 
 
 class Decoding:
-    """One receiver's work on a batch of frames. Arrays are (frames, codewords, ...), but for `info` and `feedback`."""
+    """The decoder's state for a batch of frames. Arrays are (frames, codewords, ...), except `info` and `feedback`."""
 
     def __init__(self, transmission: Transmission, bits: Array, info: Array) -> None:
         self.bits = bits
@@ -42,20 +56,21 @@ class Decoding:
         self.begin(transmission)
 
     def begin(self, transmission: Transmission, earlier: Array | None = None) -> None:
+        """Make room for the LLRs of a new transmission."""
         self.transmission = transmission
         self.earlier = earlier
-        """The soft buffer: the sum of the LLRs of earlier transmissions."""
+        """The HARQ soft buffer holds the sum of the LLRs of earlier transmissions."""
         shape = (*self.solved.shape, transmission.code.length)
         self.llrs = empty(shape, np.int8)
         self.output = empty(shape, np.int8)
         self.received = self.llrs
         self.totals = self.llrs
-        """The LLRs as sent, and their sums. They differ from `llrs` where bits come more than once."""
+        """`received` has an LLR for each transmitted bit, and `totals` adds up those of repeated bits."""
         if transmission.placement.signs is not None or transmission.placement.count != shape[-1]:
             self.received = zeros((*self.solved.shape, transmission.placement.count), np.int8)
             self.totals = np.zeros(shape, np.int32) if earlier is None else earlier.copy()
-        self.stale = np.zeros(self.solved.shape, bool)
-        """The codewords whose output has not been fed back yet."""
+        self.feedback_pending = np.zeros(self.solved.shape, bool)
+        """This marks the codewords whose output has not yet been copied to `feedback`."""
         self.extrinsic, self.has_messages = np.zeros((2, len(self.solved)), bool)
         self.feedback: Array | None = None
         self.messages: Array | None = None
@@ -63,6 +78,7 @@ class Decoding:
 
 @kernel
 def _expected_errors(llrs: Array, skipped: Array, chosen: Array, lanes: Array, sums: Array) -> None:
+    """Sum the error probabilities 1 / (1 + e^|LLR|) over each chosen frame's codewords that are not `skipped`."""
     _, codewords, length = llrs.shape
     for n in range(chosen.size):
         errors = splat(0.0)
@@ -75,19 +91,19 @@ def _expected_errors(llrs: Array, skipped: Array, chosen: Array, lanes: Array, s
         sums[n] = total(errors)
 
 
-def fill_frame(code: Sizes, length: int, permutation: Array, places: Array, size: int) -> Placement:
-    """As many codewords of `length` as fit, then fixed pseudo-random bits, all interleaved onto `places`."""
-    slots = np.empty(places.size, np.uint32)
-    coded_bits = places.size // length * length
-    slots[permutation] = places
+def fill_frame(code: CodeSizes, length: int, permutation: Array, positions: Array, size: int) -> Placement:
+    """Place as many codewords of `length` as fit, then fixed pseudo-random bits, interleaved onto `positions`."""
+    slots = np.empty(positions.size, np.uint32)
+    coded_bits = positions.size // length * length
+    slots[permutation] = positions
     background = np.zeros(size, np.int8)
-    padding = np.random.default_rng(_PADDING_SEED).choice([-LLR_LIMIT, LLR_LIMIT], places.size - coded_bits)
+    padding = np.random.default_rng(_PADDING_SEED).choice([-LLR_LIMIT, LLR_LIMIT], positions.size - coded_bits)
     background[slots[coded_bits:]] = padding
     return Placement(slots[:coded_bits].reshape(-1, length), background, code.length)
 
 
 class FrameCode:
-    """Encodes and decodes frames: rows of int8 in which a negative value is a 1. Threads may share it.
+    """The code of whole frames, which are rows of int8 in which a negative value is a 1. Threads may share it.
 
     `chosen` is an ascending int64 array that picks frames of a `Decoding`.
     """
@@ -100,17 +116,17 @@ class FrameCode:
         self._word_bits = code.info_bits
         self.info_bits = self.codewords * code.info_bits
         self.rate = code.info_bits / placement.count
-        self.checked_bits = placement.count - code.info_bits if isinstance(code, LdpcCode) else 0
+        self.parity_bits = placement.count - code.info_bits if isinstance(code, LdpcCode) else 0
 
     def encode(self, info: Array, transmission: int = 0) -> Array:
-        """Information bits (frames, info_bits), each 0 or 1, to frames."""
+        """Encode information bits (frames, info_bits), each 0 or 1, into frames."""
         code, placement, encoder, _ = self._transmissions[transmission]
         segments = self._segments(info).reshape(len(info), self.codewords, code.info_bits)
-        is_bitwise = isinstance(encoder, Encoder)  # it takes eight codewords at once
-        given = sliced(segments) if is_bitwise else segments
+        is_bit_sliced = isinstance(encoder, Encoder)  # The compiled encoder takes eight codewords in a byte.
+        given = bit_sliced(segments) if is_bit_sliced else segments
         words = empty((*given.shape[:2], code.length), np.int8)
         encoder.encode(given.reshape(-1, code.info_bits), words.reshape(-1))
-        return placement.frames(words if is_bitwise else sliced(words))
+        return placement.frames(words if is_bit_sliced else bit_sliced(words))
 
     def _segments(self, info: Array) -> Array:
         return np.ascontiguousarray(info, np.int8)
@@ -120,15 +136,16 @@ class FrameCode:
         return Decoding(self._transmissions[0], bits, bits.reshape(frames, self.info_bits))
 
     def decode(self, state: Decoding, chosen: Array, llrs: Array, soft: bool = False) -> Array:
-        """Decode what is unsolved, and say which frames check.
+        """Decode the unsolved codewords, and return which of the chosen frames now pass all their checks.
 
-        `soft` gives extrinsic output, and goes on from the last call's messages.
+        With `soft`, the output is extrinsic, and decoding resumes from the last call's messages.
         """
         self._receive(state, chosen, llrs, state.solved)
         state.solved |= self._decode_words(state, chosen, soft)
         return np.asarray(state.solved[chosen].all(axis=1))
 
     def _receive(self, state: Decoding, chosen: Array, llrs: Array, skipped: Array) -> None:
+        """Deinterleave and descramble the LLRs, and combine them with the soft buffer."""
         placement = state.transmission.placement
         if llrs.shape != (len(chosen), placement.background.size) or np.any(chosen[-1:] >= len(state.solved)):
             raise ValueError(f"LLRs of shape {llrs.shape} do not fit the {len(chosen)} chosen frames")
@@ -155,33 +172,33 @@ class FrameCode:
                 state.output.reshape(-1), extrinsic=soft, messages=state.messages if soft or resume else None,
                 resume=resume,
             )  # fmt: skip
-            state.stale |= tried
+            state.feedback_pending |= tried
             passed |= tried & done
         state.extrinsic[chosen] = soft
         state.has_messages[chosen] |= soft
         return passed
 
     def forget(self, state: Decoding, chosen: Array) -> None:
-        """Drop what `soft` decoding has made of the chosen frames' unsolved codewords."""
+        """Discard the output and the messages of the chosen frames' unsolved codewords."""
         frames, codewords = np.nonzero(~state.solved[chosen])
         state.output[chosen[frames], codewords] = 0
-        state.stale[chosen[frames], codewords] = True
+        state.feedback_pending[chosen[frames], codewords] = True
         state.has_messages[chosen] = False
 
     def feedback(self, state: Decoding, chosen: Array) -> Array:
-        """The decoder's output as frames, with certainty for the padding. The caller must not change them."""
+        """Return the decoder's output, interleaved into frames in which the padding is certain. Do not change it."""
         placement = state.transmission.placement
         if state.feedback is None:
             state.feedback = empty((len(state.solved), placement.background.size), np.int8)
             state.feedback[:] = placement.background
-        if (frames := chosen[state.stale[chosen].any(axis=1)]).size:
+        if (frames := chosen[state.feedback_pending[chosen].any(axis=1)]).size:
             values = state.output if state.received is state.llrs else self._output_as_sent(state, frames)
-            placement.scatter(values, frames, state.stale, state.feedback)
-            state.stale[frames] = False
+            placement.scatter(values, frames, state.feedback_pending, state.feedback)
+            state.feedback_pending[frames] = False
         return state.feedback if len(chosen) == len(state.solved) else aligned(state.feedback[chosen], np.int8)
 
     def _output_as_sent(self, state: Decoding, frames: Array) -> Array:
-        """What is extrinsic to one copy of a bit includes its other copies, of this transmission or an earlier one."""
+        """Rate-match the output. The extrinsic LLR of one copy of a bit includes the LLRs of its other copies."""
         placement = state.transmission.placement
         values = np.empty_like(state.received)
         adds = (state.extrinsic[frames, None] & ~state.solved[frames])[..., None]
@@ -191,7 +208,7 @@ class FrameCode:
         return values
 
     def expected_errors(self, state: Decoding, chosen: Array) -> Array:
-        """The share of wrong signs in each frame's output, as the posterior LLRs themselves have it."""
+        """Estimate each frame's coded bit error rate from the magnitudes of its posterior LLRs."""
         sums = np.empty(len(chosen))
         _expected_errors(state.output, state.solved, chosen, np.arange(LANES, dtype=np.float32), sums)
         return sums / (self.codewords * state.output.shape[2])
@@ -204,5 +221,5 @@ class FrameCode:
         state.begin(following, earlier)
 
     def codeword_errors(self, state: Decoding, info: Array) -> Array:
-        """How many codewords of each frame differ from the sent `info`."""
+        """Count the codewords of each frame that differ from the sent `info`."""
         return (state.bits != info.reshape(state.bits.shape)).any(axis=2).sum(axis=1)

@@ -1,4 +1,4 @@
-"""Whether Sionna's own blocks can run here. It is found out without importing Sionna, which takes seconds."""
+"""A test of whether Sionna's blocks can run here. It does not import Sionna, which would take seconds."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -7,7 +7,7 @@ _INSTALL = 'pip install "sionna-no-rt>=1.2,<2"'
 
 
 def sionna_problem() -> str | None:
-    """Why they cannot, as the end of a sentence that names what needs them; or None."""
+    """Return None if they can. Otherwise return the reason, as the end of a sentence that names what needs them."""
     package = find_spec("sionna")
     if package is None or package.origin is None:  # a mere folder of that name has no origin
         return f"needs Sionna 1.2 or 2, which is not installed: {_INSTALL}"

@@ -32,7 +32,7 @@ def _philox(counters: Array, key: tuple[int, int]) -> Array:
 
 @functools.lru_cache(maxsize=8)
 def random_permutation(size: int) -> Array:
-    """`RandomInterleaver(seed=1)`: the order of TensorFlow's stateless float32 draws, with ties left in place."""
+    """Return the permutation of `RandomInterleaver(seed=1)`: a stable sort of TensorFlow's stateless float32 draws."""
     mixed = _philox(np.array([[_SEED[0]], [0], [_SEED[1]], [0]], np.uint64), _SEEDING_KEY)
     counters = np.zeros((4, -(-size // 4)), np.uint64)
     counters[0] = np.arange(counters.shape[1])
@@ -42,24 +42,24 @@ def random_permutation(size: int) -> Array:
 
 
 def row_column_permutation(size: int, depth: int) -> Array:
-    """`RowColumnInterleaver`: write rows of `depth`, and read by columns."""
+    """Return the permutation of `RowColumnInterleaver`, which writes rows of `depth` and reads by columns."""
     order = np.arange(-(-size // depth) * depth, dtype=np.uint32).reshape(-1, depth).T.ravel()
     return order[order < size]
 
 
 def symbol_order(size: int, qam_bits: int) -> Array:
-    """Of `size` bits: `random_permutation` of their symbols, each of which stays whole."""
+    """Return a permutation of `size` bits that shuffles whole symbols by `random_permutation`."""
     return (qam_bits * random_permutation(size // qam_bits)[:, None] + np.arange(qam_bits, dtype=np.uint32)).ravel()
 
 
 def symbol_permutation(size: int, length: int, qam_bits: int) -> Array:
-    """The bit interleaver of TS 38.212 5.4.2.2 within each codeword of `length`, then `symbol_order`.
+    """Apply the bit interleaver of TS 38.212 5.4.2.2 within each codeword of `length`, and then `symbol_order`.
 
     A codeword fills the first bit of each of its symbols, then the second, and so on. So its systematic bits get the
     most reliable ones. That rule is the clause's, and also serves codewords that begin or end within a symbol.
     """
     sources = np.arange(size, dtype=np.uint32)
     words = sources[: size // length * length].reshape(-1, length)
-    places = np.argsort((words % qam_bits).astype(np.uint8), axis=1, kind="stable")
-    np.put_along_axis(words, places, words.copy(), axis=1)
+    positions = np.argsort((words % qam_bits).astype(np.uint8), axis=1, kind="stable")
+    np.put_along_axis(words, positions, words.copy(), axis=1)
     return sources[symbol_order(size, qam_bits)]

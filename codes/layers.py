@@ -25,21 +25,27 @@ from otfs_jit import Array, inline, store
 from otfs_jit.lanes import Vector, like, magnitude, select
 
 Work: TypeAlias = Any
-"""The record of codes/workspace.py."""
+"""This is the NumPy record that codes/workspace.py defines. Its fields exist as attributes only in compiled code."""
 BYTE_BIAS = 128
 _WORD_LIMIT = 1000  # low enough that no sum of messages overflows
 
 
 @inline
 def _box_plus(small: Vector, apart: Vector, half: Vector, knee: Vector) -> Vector:
-    """The sum-product rule for magnitudes `small` and `small + apart`, with log(1 + e^-x) as max(0, 5/8 - x/4)."""
+    """Apply the sum-product rule to the magnitudes `small` and `small + apart`.
+
+    The correction term log(1 + e^-x) is approximated by max(0, 5/8 - x/4). The result is at least `half`.
+    """
     correction = average(average(excess(knee, apart), 0), 0)  # (knee + 1 - apart) / 4, rounded
     return larger(excess(small, correction), half)
 
 
 @inline
 def _min_star(least: Vector, second: Vector, third: Vector, knee: Vector) -> tuple[Vector, Vector]:
-    """One half is rounded down and one up, so that the messages are neither too bold nor too shy."""
+    """Return a check's messages to its least reliable bit and to the others, from its three smallest inputs.
+
+    One half is rounded down and the other up, so that the messages have no bias.
+    """
     rest = _box_plus(second, third - second, average(excess(second, 1), 0), knee)
     small = smaller(least, rest)
     return rest ^ BYTE_BIAS, _box_plus(small, larger(least, rest) - small, average(small, 0), knee) ^ BYTE_BIAS
@@ -47,12 +53,14 @@ def _min_star(least: Vector, second: Vector, third: Vector, knee: Vector) -> tup
 
 @inline
 def _min_sum(size: Vector, work: Work) -> Vector:
+    """Apply the offset and the normalisation of the min-sum rule to a message's magnitude."""
     size = smaller(size, _WORD_LIMIT)
     return excess(size - (size >> work.shift), work.offset)
 
 
 @inline
 def _update(degree: int, first: int, work: Work, messages: Array, fresh: bool) -> None:
+    """Update one layer: subtract its old messages from the posteriors, compute the new ones, and add those."""
     posteriors = work.posteriors
     summaries = work.summaries
     vectors = work.vectors
@@ -74,7 +82,7 @@ def _update(degree: int, first: int, work: Work, messages: Array, fresh: bool) -
             second = smaller(second, larger(least, size))
             least = smaller(least, size)
         if holds_bytes(messages):
-            to_least, to_others = _min_star(least, second, third, load_lanes(work.knees, 0))
+            to_least, to_others = _min_star(least, second, third, load_lanes(work.correction_knees, 0))
         else:
             to_least = _min_sum(second, work)
             to_others = _min_sum(least, work)
@@ -96,7 +104,7 @@ def _update(degree: int, first: int, work: Work, messages: Array, fresh: bool) -
 
 @inline
 def update_layer(layer: int, work: Work, messages: Array, fresh: bool) -> None:
-    """With `fresh`, the first layer's messages, which are blank, stand in for the old ones."""
+    """Update one layer of checks. With `fresh`, the first layer's messages, which are zero, stand for the old ones."""
     first = item(work.first, layer)
     degree = item(work.first, layer + 1) - first
     # The common degrees are spelled out, so that the compiler unrolls the loops over their edges.

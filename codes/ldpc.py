@@ -1,4 +1,4 @@
-"""The NR LDPC code as plain arrays, the sizes that it has, and whether it can be decoded at all."""
+"""The NR LDPC code as plain arrays, its range of sizes, and a test of whether it can be decoded at all."""
 
 from functools import cached_property
 from typing import Literal
@@ -16,8 +16,8 @@ MAX_RATE = 0.95
 LayerOrder = Literal["standard", "least-punctured"]
 
 
-def refusal(info_bits: int, length: int) -> str | None:
-    """Why there is no such code, or None."""
+def size_problem(info_bits: int, length: int) -> str | None:
+    """Return the reason why no NR LDPC code has these sizes, or None if one does."""
     if info_bits / length > MAX_RATE:
         return f"the rate {info_bits}/{length} is above {MAX_RATE}"
     if not MIN_INFO_BITS <= info_bits <= MAX_INFO_BITS:
@@ -26,14 +26,14 @@ def refusal(info_bits: int, length: int) -> str | None:
 
 
 def sionna_accepts(info_bits: int, length: int) -> bool:
-    """Sionna repeats no bits, so it stops at rate 1/5 on base graph 2, and at 1/3 on base graph 1."""
+    """Say whether Sionna has this code. It repeats no bits, so it stops at rate 1/5 on base graph 2, and 1/3 on 1."""
     rate = info_bits / length
     on_graph_2 = info_bits <= (3840 if rate <= 0.25 else 3824)
-    return refusal(info_bits, length) is None and rate >= (1 / 5 if on_graph_2 else 1 / 3)
+    return size_problem(info_bits, length) is None and rate >= (1 / 5 if on_graph_2 else 1 / 3)
 
 
-def ring_size(info_bits: int, lifting: int, layers: int) -> int:
-    """The bits of the circular buffer: the mother code, less its punctured columns and its filler."""
+def circular_buffer_size(info_bits: int, lifting: int, layers: int) -> int:
+    """Return the length of the circular buffer: the mother code, less its punctured columns and its filler bits."""
     return info_bits + (layers - PUNCTURED_COLUMNS) * lifting
 
 
@@ -52,13 +52,13 @@ class LdpcCode:
         self.lifting = lifting
         self.shifts = shifts  # (layers, columns) of the base graph; -1 where there is no edge
         self.info_columns = shifts.shape[1] - shifts.shape[0]
-        self.ring = ring_size(info_bits, lifting, len(shifts))
+        self.buffer_size = circular_buffer_size(info_bits, lifting, len(shifts))
         self.parity_sent = length + PUNCTURED_COLUMNS * lifting - info_bits
-        self.layers = max(CORE_LAYERS, -(-self.parity_sent // lifting))  # one whose parity is never sent says nothing
+        self.layers = max(CORE_LAYERS, -(-self.parity_sent // lifting))  # A layer with no parity sent is useless.
         self.columns = self.info_columns + self.layers
         first_parity = self.info_columns * lifting
         self.sizes = lifting, info_bits, first_parity, length  # for kernels
-        self.order = np.arange(self.layers)  # in which a decoder takes the layers
+        self.order = np.arange(self.layers)  # A decoder takes the layers in this order.
         if order == "least-punctured":
             # A check says nothing while two of its bits are unknown, so those that need fewer of them go first.
             is_edge = shifts[: self.layers] >= 0
@@ -66,7 +66,10 @@ class LdpcCode:
 
     @cached_property
     def edges(self) -> tuple[Array, Array, Array]:
-        """Each layer's first edge, in `order`, then each edge's column and shift. Columns of filler are left out."""
+        """The graph's edges: each layer's first edge, in `order`, then each edge's column and its shift.
+
+        Columns that hold only filler bits are left out.
+        """
         used = self.shifts[self.order, : self.columns] >= 0
         used[:, -(-self.info_bits // self.lifting) : self.info_columns] = False
         layer, column = np.nonzero(used)
@@ -75,24 +78,24 @@ class LdpcCode:
 
     @cached_property
     def checks(self) -> Array:
-        """How many checks of each layer, in `order`, say anything: the core's, and those whose parity is sent."""
+        """The number of useful checks in each layer, in `order`: all of the core's, and those whose parity is sent."""
         sent = (self.parity_sent - self.order * self.lifting).clip(0, self.lifting)
         return np.where(self.order < CORE_LAYERS, self.lifting, sent)
 
     @cached_property
-    def coins(self) -> Array:
-        """What a tie decides in each place of the full word. They count from the last information bit."""
-        return ties.coins(-self.info_bits, self.columns * self.lifting)
+    def tie_break_bits(self) -> Array:
+        """The hard decision on an LLR of 0 at each bit of the full word, counted from the last information bit."""
+        return ties.tie_break_bits(-self.info_bits, self.columns * self.lifting)
 
     @cached_property
     def sent_positions(self) -> Array:
-        """Where each sent bit lies in the full word."""
+        """The index of each transmitted bit in the full word."""
         kept = np.r_[: self.info_bits, self.info_columns * self.lifting : self.columns * self.lifting]
         return kept[PUNCTURED_COLUMNS * self.lifting :][: self.length]
 
 
 def decodable(code: LdpcCode, received: Array | None = None) -> bool:
-    """Whether belief propagation finds every information bit when the `received` bits, by default all, are certain.
+    """Say whether belief propagation finds every information bit if the `received` bits, by default all, are certain.
 
     A check gives a bit once it knows all its others. That stalls in short codes of high rate, which send too little
     to recover their punctured bits.

@@ -24,7 +24,7 @@ _RATES: dict[int, dict[int, tuple[float, ...]]] = {
 MCS_TABLES = {
     table: [(2**bits, rate / 1024) for bits, rates in rows.items() for rate in rates] for table, rows in _RATES.items()
 }
-"""For each table and index, the QAM order and the code rate."""
+"""This gives the QAM order and the code rate of each table and index."""
 
 # Table 5.1.3.2-1
 _SMALL_SIZES = (
@@ -36,7 +36,7 @@ _SMALL_SIZES = (
 
 
 def block_size(coded_bits: int, rate: float) -> int:
-    """Clause 5.1.3.2 from step 2 on, for data places that hold `coded_bits` over all layers."""
+    """Return the transport block size, by 5.1.3.2 from step 2 on, for resource elements that hold `coded_bits`."""
     wanted = round(coded_bits * rate, 6)  # so that a decimal rate falls on the side of a step that it means
     if wanted <= 3824:
         step = 2 ** max(3, int(wanted).bit_length() - 7)

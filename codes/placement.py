@@ -1,4 +1,4 @@
-"""Where the bits of codewords lie in a frame, and the kernels that move them there and back."""
+"""The positions of the codewords' bits in a frame, and the kernels that interleave and deinterleave them."""
 
 import numpy as np
 
@@ -6,14 +6,15 @@ from codes.rate_matching import selected
 from otfs_jit import LANES, Array, empty, inline, kernel, load, store, zeros
 
 _CHUNK = 4096
-_MOST_SIDE_BY_SIDE = 1 << 20  # bytes of a frame
+_MOST_PACKED_BYTES = 1 << 20  # bytes of a frame
 
 
 class Placement:
-    """Codeword w, of `length` bits, sends its bits from `start` on and around, the j-th to `slots[w, j]` of a frame.
+    """Bit selection, scrambling and interleaving, as one map from codewords to a frame.
 
+    Codeword w is a circular buffer of `length` bits, read from `start`. Its j-th bit goes to `slots[w, j]` of a frame.
     `signs`, shaped as `slots`, is -1 where that bit is scrambled, and 0 where the codeword sends no j-th bit.
-    `background` is a frame that holds the LLRs of the places that no codeword fills.
+    `background` is a frame that holds the LLRs of the positions that no codeword fills.
     """
 
     def __init__(
@@ -37,50 +38,45 @@ class Placement:
             self._flips[slots[signs < 0]] = -1
 
     def frames(self, words: Array) -> Array:
-        """`sliced` codewords (frames, groups, length) as frames of 0 and -1."""
+        """Place `bit_sliced` codewords (frames, groups, length) into frames of 0 and -1."""
         frames = empty((len(words), self.background.size), np.int8)
         sources = words.reshape(len(words), -1).view(np.uint8)
         _place_bits(sources, *_scratch(sources), self._offsets, self._masks, self._flips, frames)
         return frames
 
     def gather(self, frames: Array, chosen: Array, skipped: Array, target: Array) -> None:
-        """Fill `target[chosen]` (frames, codewords, count) from `frames`, but for the `skipped` codewords."""
+        """Deinterleave `frames` into `target[chosen]` (frames, codewords, count), except the `skipped` codewords."""
         sources = frames.view(np.uint8)
         _gather(sources, *_scratch(sources), self.slots, chosen, skipped, target)
 
     def scatter(self, values: Array, chosen: Array, wanted: Array, frames: Array) -> None:
-        """The reverse of `gather`, for the `wanted` codewords."""
+        """Interleave the `wanted` codewords' `values` into `frames`. This is the reverse of `gather`."""
         _scatter(values, self.slots, self._counts, chosen, wanted, frames)
 
 
-def sliced(words: Array) -> Array:
-    """Bits (frames, codewords, count) as (frames, groups, count): bit p of a byte of group g is codeword 8 g + p."""
+def bit_sliced(words: Array) -> Array:
+    """Pack bits (frames, codewords, count) into (frames, groups, count). Bit p of group g is codeword 8 g + p."""
     frames, codewords, count = words.shape
     groups = zeros((frames, -(-codewords // 8), count), np.int8)
-    _slice_words(words, groups)
+    for bit in range(min(codewords, 8)):
+        is_one = words[:, bit::8] != 0
+        groups.view(np.uint8)[:, : is_one.shape[1]] |= is_one.view(np.uint8) * np.uint8(1 << bit)
     return groups
 
 
-@kernel
-def _slice_words(words: Array, groups: Array) -> None:
-    for frame in range(len(words)):
-        for word in range(words.shape[1]):
-            bits = words[frame, word]
-            group = groups[frame, word // 8]
-            mask = np.int8(1 << word % 8)
-            for i in range(np.uint64(bits.size)):
-                group[i] |= mask if bits[i] else np.int8(0)
-
-
 def _scratch(sources: Array) -> tuple[Array, Array]:
-    """Frames share their permutation, so one 32-bit load moves a byte of four of them, unless they are too large."""
-    size = sources.shape[1] * (len(sources) > 1 and sources.shape[1] <= _MOST_SIDE_BY_SIDE)
+    """Allocate room to pack four frames into 32-bit words, so that one load permutes a byte of each.
+
+    The first array is empty, and frames are permuted one by one, if there is only one or they are too large.
+    """
+    is_packed = len(sources) > 1 and sources.shape[1] <= _MOST_PACKED_BYTES
+    size = sources.shape[1] if is_packed else 0
     return empty((size,), np.uint32), empty((_CHUNK,), np.uint32)
 
 
 @inline
-def _side_by_side(sources: Array, first: int, words: Array) -> None:
-    """Four rows from the `first` on, as the bytes of `words`. The last row stands in for any that are missing."""
+def _pack_four_rows(sources: Array, first: int, words: Array) -> None:
+    """Pack four rows, from the `first` on, into the bytes of `words`. The last row stands in for missing ones."""
     last = len(sources) - 1
     a = sources[first]
     b = sources[min(first + 1, last)]
@@ -91,26 +87,28 @@ def _side_by_side(sources: Array, first: int, words: Array) -> None:
 
 
 @inline
-def _take(source: Array, places: Array, values: Array) -> None:
-    count = np.uint64(places.size)
+def _take(source: Array, positions: Array, values: Array) -> None:
+    """Set values[i] = source[positions[i]], in a loop that is unrolled by eight."""
+    count = np.uint64(positions.size)
     whole = count - count % np.uint64(8)
     for i in range(np.uint64(0), whole, np.uint64(8)):
         for j in range(8):
-            values[i + np.uint64(j)] = source[places[i + np.uint64(j)]]
+            values[i + np.uint64(j)] = source[positions[i + np.uint64(j)]]
     for i in range(whole, count):
-        values[i] = source[places[i]]
+        values[i] = source[positions[i]]
 
 
 @inline
-def _take_chunk(sources: Array, first: int, words: Array, places: Array, chunk: Array) -> None:
+def _take_chunk(sources: Array, first: int, words: Array, positions: Array, chunk: Array) -> None:
     if words.size:
-        _take(words, places, chunk)
+        _take(words, positions, chunk)
     else:
-        _take(sources[first], places, chunk)
+        _take(sources[first], positions, chunk)
 
 
 @inline
 def _bytes_of(words: Array, n: int, values: Array) -> None:
+    """Copy byte `n` of each of the `words` into `values`."""
     whole = values.size - values.size % LANES
     for i in range(0, whole, LANES):
         store(values, i, load(words, i) >> 8 * n)
@@ -124,10 +122,10 @@ def _place_bits(
 ) -> None:
     step = 4 if words.size else 1
     for first in range(0, len(frames), step):
-        _side_by_side(sources, first, words)
+        _pack_four_rows(sources, first, words)
         for start in range(0, offsets.size, _CHUNK):
-            places = offsets[start : start + _CHUNK]
-            _take_chunk(sources, first, words, places, chunk)
+            positions = offsets[start : start + _CHUNK]
+            _take_chunk(sources, first, words, positions, chunk)
             mask = masks[start:]
             flip = flips[start:]
             for frame in range(first, min(first + step, len(frames))):
@@ -144,14 +142,16 @@ def _gather(
     step = 4 if words.size else 1
     for first in range(0, chosen.size, step):
         frames = chosen[first : first + step]
-        _side_by_side(sources, first, words)
+        _pack_four_rows(sources, first, words)
         for word in range(len(slots)):
             is_wanted = False
             for frame in frames:
                 is_wanted |= not skipped[frame, word]
-            for start in range(0, slots.shape[1] if is_wanted else 0, _CHUNK):
-                places = slots[word][start : start + _CHUNK]
-                _take_chunk(sources, first, words, places, chunk)
+            if not is_wanted:
+                continue
+            for start in range(0, slots.shape[1], _CHUNK):
+                positions = slots[word][start : start + _CHUNK]
+                _take_chunk(sources, first, words, positions, chunk)
                 for n in range(frames.size):
                     if not skipped[frames[n], word]:
                         _bytes_of(chunk, n, target[frames[n], word][start : start + _CHUNK])
@@ -163,7 +163,7 @@ def _scatter(values: Array, slots: Array, counts: Array, chosen: Array, wanted: 
         for word in range(len(slots)):
             if wanted[frame, word]:
                 source = values[frame, word]
-                places = slots[word]
+                positions = slots[word]
                 target = frames[frame]
                 for i in range(np.uint64(0), np.uint64(counts[word])):
-                    target[places[i]] = source[i]
+                    target[positions[i]] = source[i]

@@ -1,4 +1,4 @@
-"""Bit selection and the bit interleaver of TS 38.212 5.4.2. Places in the circular buffer leave the filler out."""
+"""Bit selection and the bit interleaver of TS 38.212 5.4.2. Our circular buffer leaves the filler bits out."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ Sizes = tuple[int, int, int, int]
 
 
 def version_start(code: LdpcCode, version: int) -> int:
-    """Table 5.4.2.1-2: where a redundancy version starts."""
+    """Return the position at which a redundancy version starts in the circular buffer, by Table 5.4.2.1-2."""
     start = _FIRST_COLUMNS[code.info_columns][version] * code.lifting
     systematic = code.info_bits - PUNCTURED_COLUMNS * code.lifting
     filler = code.info_columns * code.lifting - code.info_bits
@@ -24,23 +24,23 @@ def version_start(code: LdpcCode, version: int) -> int:
 
 
 def selected(words: Array, start: int, count: int) -> Array:
-    """`count` values from `start` on, around the last axis."""
-    ring = words.shape[-1]
-    if start + count <= ring:
+    """Select `count` values from `start` on, with the last axis as a circular buffer (5.4.2.1)."""
+    buffer_size = words.shape[-1]
+    if start + count <= buffer_size:
         return words[..., start : start + count]
-    laps, tail = divmod(start + count - ring, ring)
+    laps, tail = divmod(start + count - buffer_size, buffer_size)
     return np.concatenate([words[..., start:], np.tile(words, laps), words[..., :tail]], axis=-1)
 
 
 def add_selected(words: Array, start: int, values: Array) -> None:
-    """Soft combining: add each of `values` to the place that `selected` takes it from."""
-    ring = words.shape[-1]
-    head = min(values.shape[-1], ring - start)
-    laps, tail = divmod(values.shape[-1] - head, ring)
+    """Soft-combine: add each of `values` to the position from which `selected` takes it."""
+    buffer_size = words.shape[-1]
+    head = min(values.shape[-1], buffer_size - start)
+    laps, tail = divmod(values.shape[-1] - head, buffer_size)
     words[..., start : start + head] += values[..., :head]
     if laps:
-        whole = values[..., head : head + laps * ring]
-        words += whole.reshape(*values.shape[:-1], laps, ring).sum(axis=-2, dtype=words.dtype)
+        whole = values[..., head : head + laps * buffer_size]
+        words += whole.reshape(*values.shape[:-1], laps, buffer_size).sum(axis=-2, dtype=words.dtype)
     if tail:
         words[..., :tail] += values[..., -tail:]
 
@@ -53,25 +53,25 @@ def combine_llrs(
 
     `totals` (frames, codewords, length) start from the `earlier` ones, if any. `llrs` are the totals, clipped.
     """
-    ring = totals.shape[2]
+    buffer_size = totals.shape[2]
     for frame in chosen:
         for word in range(totals.shape[1]):
             sums = totals[frame, word]
-            for i in range(np.uint64(ring)):
+            for i in range(np.uint64(buffer_size)):
                 sums[i] = earlier[frame, word, i] if len(earlier) else 0
-            for lap in range(-start, received.shape[2], ring):
-                values = received[frame, word][max(lap, 0) : lap + ring]
+            for lap in range(-start, received.shape[2], buffer_size):
+                values = received[frame, word][max(lap, 0) : lap + buffer_size]
                 own_signs = signs[word][max(lap, 0) :]
                 targets = sums[max(-lap, 0) :]
                 for i in range(np.uint64(values.size)):
                     values[i] *= own_signs[i]
                     targets[i] += values[i]
-            for i in range(np.uint64(ring)):
+            for i in range(np.uint64(buffer_size)):
                 llrs[frame, word, i] = min(max(sums[i], np.int32(-LLR_LIMIT)), np.int32(LLR_LIMIT))
 
 
-def interleaved_places(count: int, qam_bits: int) -> Array:
-    """Clause 5.4.2.2: where each of `count` selected bits goes."""
+def interleaved_positions(count: int, qam_bits: int) -> Array:
+    """Return the position to which the bit interleaver of 5.4.2.2 moves each of `count` selected bits."""
     return np.arange(count).reshape(-1, qam_bits).T.ravel()
 
 
@@ -88,6 +88,7 @@ def copy_bytes(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any
 
 @inline
 def puncture(word: Array, sent: Array, at: int, sizes: Sizes) -> None:
+    """Copy the transmitted bits of a full `word` to `sent[at:]`, without the first two columns and the filler."""
     z, info_bits, first_parity, length = sizes
     systematic = info_bits - 2 * z
     copy_bytes(sent, at, word, 2 * z, systematic)
@@ -96,7 +97,7 @@ def puncture(word: Array, sent: Array, at: int, sizes: Sizes) -> None:
 
 @inline
 def depuncture(word: Array, sent: Array, at: int, sizes: Sizes) -> None:
-    """The reverse of `puncture`. Places that are not sent keep their values."""
+    """Copy `sent[at:]` back into a full `word`. The bits that are not transmitted keep their values."""
     z, info_bits, first_parity, length = sizes
     systematic = info_bits - 2 * z
     copy_bytes(word, 2 * z, sent, at, systematic)

@@ -48,7 +48,7 @@ def _half_pointers(context: Any, builder: Any, kind: Any, array: Any, index: Any
 
 @intrinsic
 def item(_: Any, array: Any, index: Any) -> Any:
-    """An element of a flat array as a 64-bit number, without Numba's test for a negative index."""
+    """Load an element of a flat array as a 64-bit number, without Numba's test for a negative index."""
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         return builder.sext(builder.load(element(context, builder, array, *args)), ir.IntType(64))
@@ -69,7 +69,7 @@ def load_lanes(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def load_halves(_: Any, array: Any, index: Any, apart: Any) -> Any:
-    """16-bit lanes: the low half from `index`, and the high half from `index + apart`."""
+    """Load a vector of 16-bit lanes: the low half from `index`, and the high half from `index + apart`."""
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         low, high = (builder.load(at, align=1) for at in _half_pointers(context, builder, array, *args))
@@ -89,7 +89,7 @@ def store_halves(_: Any, array: Any, index: Any, apart: Any, words: Any) -> Any:
 
 @intrinsic
 def holds_bytes(_: Any, array: Any) -> Any:
-    """A constant to the compiler."""
+    """Say whether the array's elements have 8 bits. The compiler takes the answer as a constant."""
     return types.boolean(array), lambda *_: ir.IntType(1)(array.dtype.bitwidth == 8)
 
 
@@ -103,7 +103,7 @@ def count_lanes(_: Any, mask: Any) -> Any:
 
 @intrinsic
 def narrow(_: Any, words: Any, array: Any) -> Any:
-    """16-bit lanes in the element type of `array`, saturated."""
+    """Convert 16-bit lanes to the element type of `array`, with saturation."""
     kind = VectorType(array.dtype, WIDTH)
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
@@ -123,13 +123,13 @@ def narrow(_: Any, words: Any, array: Any) -> Any:
 
 @intrinsic
 def widen(_: Any, x: Any) -> Any:
-    """Unsigned bytes as 16-bit lanes. Those stay as they are."""
+    """Convert unsigned bytes to 16-bit lanes. A vector of 16-bit lanes is returned as it is."""
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         if x == _WORDS:
             return args[0]
-        beside_zeros = (np.argsort(BYTE_ORDER)[:, None] + [0, WIDTH]).ravel()
-        spread = _shuffle(builder, args[0], args[0].type(None), beside_zeros)
+        interleave_zeros = (np.argsort(BYTE_ORDER)[:, None] + [0, WIDTH]).ravel()
+        spread = _shuffle(builder, args[0], args[0].type(None), interleave_zeros)
         return builder.bitcast(spread, context.get_value_type(_WORDS))
 
     return _WORDS(x), codegen

@@ -48,19 +48,19 @@ def tensor(values: Any, dtype: DTypeLike = np.float32) -> Any:
 
 
 def eager(block: Any) -> Any:
-    """A block that takes and gives NumPy arrays."""
+    """Wrap a Sionna block as a function that takes and returns NumPy arrays."""
     if ON_TORCH:
         return framework.no_grad()(lambda values: block(tensor(values)).cpu().numpy())
     return lambda values: block(tensor(values)).numpy()
 
 
 def xla(block: Any) -> Any:
-    """The same, compiled by XLA if Sionna runs on TensorFlow."""
+    """Wrap a block as `eager` does, and compile it by XLA if Sionna runs on TensorFlow."""
     return eager(block if ON_TORCH else framework.function(block, jit_compile=True))
 
 
 def for_rows(block: Any, width: int) -> Any:
-    """The same for any number of rows of one `width`, as one graph. Of several outputs it gives the first."""
+    """Wrap a block as one graph for any number of rows of one `width`. Of several outputs, it returns the first."""
 
     def first(values: Any) -> Any:
         found = block(values)
@@ -73,7 +73,7 @@ def for_rows(block: Any, width: int) -> Any:
 
 
 def _batches(words: Array, size: int) -> list[Array]:
-    """All of one size, since XLA compiles again for every new one. The last repeats some words."""
+    """Split `words` into batches of one size, since XLA compiles again for each size. The last repeats some words."""
     return [np.resize(words[start : start + size], size) for start in range(0, words.size, size)]
 
 
@@ -105,7 +105,7 @@ class Decoder:
         self._decode = xla(ldpc.LDPCBPDecoder(self._checks, hard_out=False, num_iter=iterations))
 
     def new_messages(self, codewords: int) -> None:
-        """Every call starts afresh."""
+        """Return nothing, since this decoder keeps no messages between calls."""
 
     def decode(self, llrs: Array, solved: Array, info: Array, output: Array, *, extrinsic: bool, **_: Any) -> None:
         code = self._code
@@ -114,18 +114,18 @@ class Decoder:
         for words in _batches(np.flatnonzero(~solved), self._batch):
             posteriors, passed = self._posteriors(llrs[words] / LLR_STEPS)
             solved[words] = passed
-            info[words] = hard_bits(posteriors[:, : code.info_bits], code.coins[: code.info_bits])
+            info[words] = hard_bits(posteriors[:, : code.info_bits], code.tie_break_bits[: code.info_bits])
             steps = posteriors[:, code.sent_positions] * LLR_STEPS
             if extrinsic:
                 steps = np.where(passed[:, None], np.sign(steps) * LLR_LIMIT, steps - llrs[words])
             output[words] = np.sign(steps) * np.minimum(np.ceil(np.abs(steps)), LLR_LIMIT)
 
     def _posteriors(self, llrs: Array) -> tuple[Array, Array]:
-        """LLRs (codewords, n) to the posteriors of the full words, and whether each passes its checks."""
+        """Return the full words' posteriors for LLRs (codewords, n), and whether each word's syndrome is zero."""
         code = self._code
         word = np.zeros((len(llrs), self._checks.shape[1]), np.float32)
         word[:, code.info_bits : code.info_columns * code.lifting] = self._certain
         word[:, code.sent_positions] = llrs
         posteriors = -self._decode(-word)  # Sionna's LLRs are log P(1) / P(0)
-        odd = (self._checks @ (posteriors < 0).T.astype(np.float32)) % 2
-        return posteriors, ~odd.any(axis=0) & posteriors.all(axis=1)
+        syndromes = (self._checks @ (posteriors < 0).T.astype(np.float32)) % 2
+        return posteriors, ~syndromes.any(axis=0) & posteriors.all(axis=1)

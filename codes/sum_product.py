@@ -13,6 +13,8 @@ _LEAST_ODDS = 1e-26  # where `exp` stops: a message is at most 60
 
 
 class SumProduct:
+    """The layered sum-product decoder. A check sends each bit the LLR 2 atanh(product of the others' tanh(L / 2))."""
+
     def __init__(self, code: LdpcCode, iterations: int) -> None:
         self._code = code
         self._iterations = iterations
@@ -27,7 +29,7 @@ class SumProduct:
         self, llrs: Array, solved: Array, info: Array, output: Array, extrinsic: bool, kept: Array | None, resume: bool
     ) -> int:
         code = self._code
-        spent = 0
+        total_iterations = 0
         own = self.new_messages(1)[0]
         first = code.edges[0]
         checks = code.checks
@@ -41,18 +43,18 @@ class SumProduct:
             if not resume:
                 messages.fill(0)
             iterations, solved[codeword] = _decode(word, messages, first, self._bits, work, checks, self._iterations)
-            spent += iterations
-            info[codeword] = hard_bits(word[: code.info_bits], code.coins[: code.info_bits])
+            total_iterations += iterations
+            info[codeword] = hard_bits(word[: code.info_bits], code.tie_break_bits[: code.info_bits])
             values: Array = word[code.sent_positions]
             if extrinsic:
                 values = np.where(values < 0, -_CERTAIN, _CERTAIN) if solved[codeword] else values - channel
             output[sent] = rounded_output(values * LLR_STEPS, extrinsic)
-        return spent
+        return total_iterations
 
 
 @inline
 def _combine(x: Vector, y: Vector) -> Vector:
-    """The odds that the sum of two bits is wrong, from theirs. Nothing cancels, however large the LLRs are."""
+    """Return the odds that the sum of two bits is wrong, from their own odds e^-|LLR|. Large LLRs lose no precision."""
     return (x + y) / (1.0 + x * y)
 
 
@@ -86,7 +88,7 @@ def _update_layer(word: Array, messages: Array, bits: Array, work: Array) -> Non
 
 
 @inline
-def _parity_holds(word: Array, first: Array, bits: Array, checks: Array) -> bool:
+def _syndrome_is_zero(word: Array, first: Array, bits: Array, checks: Array) -> bool:
     for layer in range(first.size - 1):
         for i in range(checks[layer]):
             odd = False
@@ -112,6 +114,6 @@ def _decode(
             start = first[layer]
             stop = first[layer + 1]
             _update_layer(word, messages[start:stop], bits[start:stop], work)
-        if _parity_holds(word, first, bits, checks):
+        if _syndrome_is_zero(word, first, bits, checks):
             return iteration + 1, True
     return iterations, False

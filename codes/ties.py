@@ -1,7 +1,7 @@
 """Hard decisions on LLRs of exactly 0, which erasures and the decoder's finite steps both leave.
 
 If such a tie went to 0, the all-zero codeword would decode better than any other, and silence would pass every parity
-check and CRC. So a parity check with a tied bit fails, and the bit is decided by a fixed coin of its place.
+check and CRC. So a parity check with a tied bit fails, and the decision is a fixed bit that depends on the position.
 """
 
 import functools
@@ -13,24 +13,27 @@ from otfs_jit import Array, empty
 
 
 @functools.lru_cache(maxsize=64)
-def coins(start: int, count: int) -> Array:
-    """The Thue-Morse sequence from `start` on: the parity of each place's ones. Even a short run of it is half ones."""
+def tie_break_bits(start: int, count: int) -> Array:
+    """Return `count` bits of the Thue-Morse sequence from `start` on. Even a short run of it is half ones.
+
+    Bit i of the sequence is the parity of the number of ones in i.
+    """
     folded = np.arange(start, start + count).astype(np.uint16)
     for shift in 8, 4, 2, 1:
         folded ^= folded >> shift
     return (folded & 1).astype(np.int8)
 
 
-def hard_bits(llrs: Array, coins: Array) -> Array:
-    return np.where(llrs == 0, coins, llrs < 0)
+def hard_bits(llrs: Array, tie_break_bits: Array) -> Array:
+    return np.where(llrs == 0, tie_break_bits, llrs < 0)
 
 
 def rounded_output(steps: Array, extrinsic: bool) -> Array:
-    """A decoder's output, in whole steps. A posterior is never rounded to a tie, since its sign is the decision."""
+    """Round a decoder's output to whole steps. A posterior is never rounded to 0, since its sign is the decision."""
     return np.sign(steps) * np.rint(np.abs(steps)).clip(0 if extrinsic else 1, LLR_LIMIT)
 
 
-def untied(frames: Array) -> Array:
-    """Frames of int8 LLRs to values that are negative where the hard decision is 1."""
-    tosses = coins(0, frames[0].size).reshape(frames.shape[1:])
-    return np.subtract(frames, tosses, out=empty(frames.shape, np.int8))
+def break_ties(frames: Array) -> Array:
+    """Turn frames of int8 LLRs into values that are negative exactly where the hard decision is 1."""
+    tie_bits = tie_break_bits(0, frames[0].size).reshape(frames.shape[1:])
+    return np.subtract(frames, tie_bits, out=empty(frames.shape, np.int8))

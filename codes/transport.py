@@ -7,14 +7,14 @@ import numpy as np
 from codes import tables
 from codes.crc import CRC16, CRC24A, CRC24B, Crc
 from codes.ldpc import LdpcCode, decodable
-from codes.rate_matching import interleaved_places, selected, version_start
+from codes.rate_matching import interleaved_positions, selected, version_start
 from otfs_jit import Array, zeros
 
 _WARM_UP = 1600
 
 
 class BlockFormat:
-    """A block of `size` bits in `coded_bits`. The `rate` is the MCS's, and only picks the base graph."""
+    """The segmentation of a block of `size` bits that is sent in `coded_bits`. `rate` only picks the base graph."""
 
     def __init__(self, size: int, coded_bits: int, qam_bits: int, rate: float, layers: int) -> None:
         self.size = size
@@ -28,36 +28,36 @@ class BlockFormat:
         # The sizes of TS 38.214 divide evenly. Any other is filled up with zeros behind its CRC.
         self.share = -(-with_crc // self.codewords)
         self.word_bits = self.share + (CRC24B.length if self.codewords > 1 else 0)
-        places, longer = divmod(coded_bits // (qam_bits * layers), self.codewords)
-        self.counts = qam_bits * layers * (places + (np.arange(self.codewords) >= self.codewords - longer))
-        """How many bits each codeword sends."""
+        elements, longer = divmod(coded_bits // (qam_bits * layers), self.codewords)
+        self.counts = qam_bits * layers * (elements + (np.arange(self.codewords) >= self.codewords - longer))
+        """Each codeword sends so many bits. This is E_r of 5.4.2.1."""
 
     def start(self, version: int) -> int:
         return version_start(self.code([]), version)
 
     def code(self, versions: Sequence[int]) -> LdpcCode:
-        """The code, cut off behind the last bit that these redundancy versions send."""
+        """Return the LDPC code, cut off after the last bit that these redundancy versions send."""
         reach = max((self.start(version) + int(self.counts[-1]) for version in versions), default=0)
         return tables.ldpc_code(self.word_bits, max(reach, self.word_bits), self.graph)
 
     def decodable(self, versions: Sequence[int]) -> bool:
-        """Whether these redundancy versions together deliver the block when there is no noise."""
+        """Say whether these redundancy versions together deliver the block when there is no noise."""
         code = self.code(versions)
         received = np.zeros(code.length, bool)
         for version in versions:
             received[selected(np.arange(code.length), self.start(version), int(self.counts[0]))] = True
         return decodable(code, received)
 
-    def places(self) -> tuple[Array, Array]:
-        """Where each codeword's j-th selected bit lies among the coded bits, and whether it has a j-th bit."""
+    def bit_positions(self) -> tuple[Array, Array]:
+        """Return the position of each codeword's j-th selected bit among the coded bits, and whether it has one."""
         sent = np.arange(self.counts[-1]) < self.counts[:, None]
-        places = np.zeros(sent.shape, np.intp)
+        positions = np.zeros(sent.shape, np.intp)
         for count in {int(self.counts[0]), int(self.counts[-1])}:
-            places[self.counts == count, :count] = interleaved_places(count, self._qam_bits)
-        return sent * (places + (np.cumsum(self.counts) - self.counts)[:, None]), sent
+            positions[self.counts == count, :count] = interleaved_positions(count, self._qam_bits)
+        return sent * (positions + (np.cumsum(self.counts) - self.counts)[:, None]), sent
 
     def segments(self, bits: Array) -> Array:
-        """Blocks (blocks, size) to their codewords' information bits (blocks, codewords, word_bits), with all CRCs."""
+        """Attach the CRCs to blocks (blocks, size), and segment them into (blocks, codewords, word_bits)."""
         whole = np.zeros((len(bits), self.codewords * self.share), np.int8)
         whole[:, : self.size] = bits
         whole[:, self.size : self.size + self.crc.length] = self.crc.parity(bits)
@@ -69,23 +69,27 @@ class BlockFormat:
 
     @property
     def word_crc(self) -> Crc:
-        """What ends each codeword: the block's own CRC, if there is only one."""
+        """The CRC that ends each code block. If there is only one code block, it is the transport block's."""
         return CRC24B if self.codewords > 1 else self.crc
 
-    def joined(self, words: Array) -> tuple[Array, Array]:
-        """The reverse of `segments`, and whether each block passes the block's CRC."""
+    def desegment(self, words: Array) -> tuple[Array, Array]:
+        """Join code blocks into transport blocks, and return those with whether each passes its CRC."""
         whole = words[..., : self.share].reshape(len(words), self.codewords * self.share)
         return whole[:, : self.size], self.crc.passes(whole[:, : self.size + self.crc.length])
 
 
 def _shift_register(state: int, taps: tuple[int, ...], count: int) -> Array:
-    """x(n + 31) is the sum of x(n + tap). Over GF(2) that holds with all distances doubled, so the steps can grow."""
+    """Return `count` bits of the m-sequence in which x(n + 31) is the sum of x(n + tap) over the taps.
+
+    Over GF(2) the recursion also holds with all distances doubled, so each step can compute more bits than the last.
+    """
     bits = np.zeros(count + 31, np.int8)
     known = 31
     stretch = 1
     bits[:31] = state >> np.arange(31) & 1
     while known < count:
-        stretch *= 2 if known >= 62 * stretch else 1
+        if known >= 62 * stretch:
+            stretch *= 2
         new = min(28 * stretch, count - known)
         for tap in taps:
             bits[known : known + new] ^= bits[known - (31 - tap) * stretch :][:new]
@@ -94,6 +98,6 @@ def _shift_register(state: int, taps: tuple[int, ...], count: int) -> Array:
 
 
 def scrambling_sequence(count: int, rnti: int = 1, identity: int = 1) -> Array:
-    """TS 38.211 6.3.1.1, on the Gold sequence of 5.2.1."""
+    """Return the scrambling sequence of TS 38.211 6.3.1.1, which is the Gold sequence of 5.2.1."""
     first = _shift_register(1, (0, 3), _WARM_UP + count)
     return (first ^ _shift_register((rnti << 15) + identity, (0, 1, 2, 3), _WARM_UP + count))[_WARM_UP:]

@@ -15,19 +15,15 @@ from otfs_jit import Array, aligned, empty, zeros
 
 
 class TransportCode(FrameCode):
-    """A codeword is solved by its CRC, whatever its parity checks say, and a frame by the block's CRC."""
+    """The code of frames that carry a transport block. CRCs decide what is solved, whatever the syndromes say."""
 
     def __init__(
-        self,
-        block: BlockFormat,
-        versions: Sequence[int],
-        places: Array,
-        size: int,
+        self, block: BlockFormat, versions: Sequence[int], positions: Array, size: int,
         decoder_for: Callable[[LdpcCode], Decoder],
-    ) -> None:
-        order, sent = block.places()
+    ) -> None:  # fmt: skip
+        order, sent = block.bit_positions()
         signs = (sent * (1 - 2 * scrambling_sequence(block.coded_bits)[order])).astype(np.int8)
-        slots = places[order].astype(np.uint32)
+        slots = positions[order].astype(np.uint32)
         background = np.zeros(size, np.int8)
         made: dict[tuple[int, int], Transmission] = {}
         transmissions = []
@@ -55,27 +51,27 @@ class TransportCode(FrameCode):
         parity_holds = self._decode_words(state, chosen, soft)[chosen]
         words = state.bits[chosen]
         solved = state.solved[chosen] | self._block.word_crc.passes(words)
-        state.info[chosen], delivered = self._block.joined(words)
+        state.info[chosen], delivered = self._block.desegment(words)
         # If all codewords pass and the block does not, any of them may be the wrong one.
         solved[solved.all(axis=1) & ~delivered] = False
-        misled = (parity_holds | state.solved[chosen]) & ~solved
+        undetected_errors = (parity_holds | state.solved[chosen]) & ~solved
         state.solved[chosen] = solved
-        if misled.any():
-            frames, codewords = np.nonzero(misled)
+        if undetected_errors.any():
+            frames, codewords = np.nonzero(undetected_errors)
             self._forget(state, chosen[frames], codewords)
         return np.asarray(solved.all(axis=1))
 
     def _forget(self, state: Decoding, frames: Array, codewords: Array) -> None:
-        """Drop what the decoder believes of codewords that it has settled on wrongly."""
+        """Discard the output and the messages of codewords on which the decoder has converged wrongly."""
         soft = state.extrinsic[frames, None]
         state.output[frames, codewords] = np.where(soft, 0, state.llrs[frames, codewords])
-        state.stale[frames, codewords] = True
+        state.feedback_pending[frames, codewords] = True
         state.has_messages[frames] = False
 
     def _output_as_sent(self, state: Decoding, frames: Array) -> Array:
         # A solved codeword's parity may be unfinished, or lie beyond what was sent when it was solved.
         certain = np.zeros_like(state.solved)
-        certain[frames] = state.solved[frames] & state.stale[frames]
+        certain[frames] = state.solved[frames] & state.feedback_pending[frames]
         if count := int(certain.sum()):
             words = empty((count, state.output.shape[2]), np.int8)
             state.transmission.encoder.encode(aligned(state.bits[certain], np.int8), words.reshape(-1))
@@ -86,7 +82,7 @@ class TransportCode(FrameCode):
         super().retransmit(state, chosen, transmission)
         state.bits = aligned(state.bits, np.int8)  # a deep copy of the state has lost the room for kernels to overrun
         state.output[chosen] = 0
-        state.stale[chosen] = True
+        state.feedback_pending[chosen] = True
         state.extrinsic[chosen] = True
 
     def codeword_errors(self, state: Decoding, info: Array) -> Array:

@@ -16,7 +16,7 @@ from codes.ldpc import CORE_LAYERS, PUNCTURED_COLUMNS, LdpcCode
 from codes.registers import BYTE_ORDER, HALF, WIDTH
 from otfs_jit import Array, empty, round_up
 
-# Of the largest NR code.
+# These are the sizes of the largest NR code.
 _Z = 384
 _LAYERS = 46
 _EDGES = 316
@@ -27,28 +27,30 @@ LARGEST_PAIRED = 112  # two codewords of a larger z would not fit the first-leve
 
 
 class Rule(NamedTuple):
+    """The parameters of a check-node rule. A rule that overrates its messages needs a lower termination threshold."""
+
     message_type: type[np.int8 | np.int16]  # 8 bits mean min-star
-    boldness: float  # in giving up: a rule that overrates its messages recovers from a lower agreement
+    termination_threshold: float  # scales the soft syndrome's agreement below which decoding stops
     offset: int = 0  # a min-sum check sends x - offset - (x >> shift)
     shift: int = 15
 
 
 def _record(message_type: type[np.int8 | np.int16]) -> np.dtype:
-    """One record serves all codes. Numba compiles and calls it faster than a dozen arrays."""
+    """Return the type of the workspace. Numba compiles and passes one record faster than a dozen arrays."""
     arrays = {
         "messages": (message_type, _EDGES * _Z),  # unless the caller keeps them
         "posteriors": (np.int16, _COLUMNS * (_Z + WIDTH)),  # slot by slot, column by column
         "inputs": (np.int16, _DEGREE * _Z),  # a layer's posteriors less their old messages
         "summaries": (message_type, 3 * _Z),  # for each vector: the least input, the message to it, and to the others
-        "knees": (message_type, WIDTH),  # min-star's constant, for each lane's steps
-        "votes": (np.int32, 2 * WIDTH),  # each lane's sum of messages, then of their magnitudes
-        "ramp": (np.int8, 2 * _Z),  # z times -1, then zeros. It also lets loading look z places before `word`.
+        "correction_knees": (message_type, WIDTH),  # min-star's constant, for each lane's steps
+        "syndrome_sums": (np.int32, 2 * WIDTH),  # each lane's sum of messages, then of their magnitudes
+        "ramp": (np.int8, 2 * _Z),  # z times -1, then zeros. It also lets loading look z read_positions before `word`.
         "word": (np.int8, _COLUMNS * _Z + WIDTH),
         "llrs": (np.int8, _COLUMNS * _Z + WIDTH),
         "bits": (np.int8, _COLUMNS * _Z + WIDTH),
-        "coins": (np.int8, _COLUMNS * _Z),
+        "tie_break_bits": (np.int8, _COLUMNS * _Z),
         "checked": (np.int16, _LAYERS * _Z),  # -1 for the checks whose own parity bit is sent
-        "owned": (message_type, 2 * WIDTH),  # for each slot, -1 in its lanes of a message
+        "slot_masks": (message_type, 2 * WIDTH),  # for each slot, -1 in its lanes of a message
         "reads": (np.int32, _EDGES * _VECTORS),  # layer by vector by edge: where to read within an iteration
         "tests": (np.int32, _EDGES * _VECTORS),  # the same between iterations
         "natural": (np.int32, 2 * _COLUMNS * _VECTORS),  # column by half: where to read unrotated between iterations
@@ -64,7 +66,7 @@ def _record(message_type: type[np.int8 | np.int16]) -> np.dtype:
     whole = dict.fromkeys(
         ["layers", "columns", "stride", "vectors", "slots", "apart", "offset", "shift", "idle"], np.int64
     )
-    real = dict.fromkeys(["margin", "boldness", "overrated"], np.float64)
+    real = dict.fromkeys(["margin", "termination_threshold", "overconfident"], np.float64)
     lines = [(name, kind, round_up(count, 64 // np.dtype(kind).itemsize)) for name, (kind, count) in arrays.items()]
     return np.dtype([*lines, *whole.items(), *real.items()], align=True)
 
@@ -82,7 +84,7 @@ def message_count(code: LdpcCode, slots: int) -> int:
 
 
 def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
-    """An array of one record, for one thread."""
+    """Build the tables of a code, and scratch memory for one thread, as an array of one record."""
     first, columns, shifts = code.edges
     z = code.lifting
     step = WIDTH // slots
@@ -91,17 +93,17 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
     starts = np.arange(code.columns) * stride
     offsets = np.arange(0, z, step)
     rotation = np.zeros(code.columns, np.int64)
-    turns = np.empty(columns.size, np.int64)
+    relative_shifts = np.empty(columns.size, np.int64)
     for _ in range(2):  # the first round leaves the rotations that an iteration starts from
         for edge, column in enumerate(columns):
-            turns[edge] = shifts[edge] - rotation[column]
+            relative_shifts[edge] = shifts[edge] - rotation[column]
             rotation[column] = shifts[edge]
 
     after_first = rotation.copy()
     after_first[columns[: first[1]]] = shifts[: first[1]]
 
-    def places(turns: Array) -> Array:
-        layers = np.split(starts[columns] + (turns + offsets[:, None]) % z, first[1:-1], axis=1)
+    def read_positions(relative_shifts: Array) -> Array:
+        layers = np.split(starts[columns] + (relative_shifts + offsets[:, None]) % z, first[1:-1], axis=1)
         return np.concatenate(layers, axis=None)
 
     check = (offsets[:, None] + np.arange(WIDTH) % step).ravel()
@@ -109,11 +111,11 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
     tables = {
         "ramp": np.full(z, -1),
         "word": np.repeat([0, LLR_LIMIT], [code.info_bits, code.info_columns * z - code.info_bits]),
-        "coins": code.coins[: code.info_bits],
+        "tie_break_bits": code.tie_break_bits[: code.info_bits],
         "checked": -1 * (check < code.checks[:, None]),
-        "owned": -1 * (lanes // step == np.arange(slots)[:, None]),
-        "reads": places(turns),
-        "tests": places(shifts - rotation[columns]),
+        "slot_masks": -1 * (lanes // step == np.arange(slots)[:, None]),
+        "reads": read_positions(relative_shifts),
+        "tests": read_positions(shifts - rotation[columns]),
         "natural": starts[:, None] + (np.arange(0, stride - WIDTH, HALF) - rotation[:, None]) % z,
         "rotations": np.c_[rotation, after_first] % z,
         "writes": starts[columns],
@@ -127,9 +129,9 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
         "idle": code.order[0] == 0,
         # The checks of a short code agree more or less by chance, and those of a low rate agree late.
         "margin": 4 / math.sqrt(checks) + 70 / checks,
-        "boldness": rule.boldness * min(1, 2 * code.info_bits / code.length),
+        "termination_threshold": rule.termination_threshold * min(1, 2 * code.info_bits / code.length),
         # Where true LLRs leave a codeword stuck, its messages are under 1 on average.
-        "overrated": 1.2 * checks * LLR_STEPS * (1 if rule.message_type is np.int8 else 4),
+        "overconfident": 1.2 * checks * LLR_STEPS * (1 if rule.message_type is np.int8 else 4),
     }  # fmt: skip
     work = empty((1,), _RECORDS[rule.message_type])
     work.view(np.uint8).fill(0)

@@ -20,9 +20,9 @@ FLOORS = {(336, 672): (3.0, 2_000_000), (1920, 3840): (1.7, 500_000), (3456, 384
 
 
 def compiled(
-    code: LdpcCode, iterations: int, rule: CheckRule, order: LayerOrder = "standard", give_up: bool = True
+    code: LdpcCode, iterations: int, rule: CheckRule, order: LayerOrder = "standard", early_termination: bool = True
 ) -> Decode:
-    decoder = Decoder(code, iterations, rule, order, give_up=give_up)
+    decoder = Decoder(code, iterations, rule, order, early_termination=early_termination)
 
     def decode(llrs: Array) -> Array:
         steps = np.rint(llrs * LLR_STEPS).clip(-LLR_LIMIT, LLR_LIMIT).astype(np.int8).ravel()
@@ -60,7 +60,7 @@ def curves() -> None:
         code, sionna = tables.ldpc_code(k, n), sionna_blocks.xla(sionna_blocks.decoder(sionna_blocks.encoder(k, n), 20))
         decoders = {"Sionna": functools.partial(lambda decode, llrs: decode(-llrs), sionna)}
         decoders |= {rule: compiled(code, 20, rule) for rule in get_args(CheckRule)}
-        decoders["min-star, never giving up"] = compiled(code, 20, "min-star", give_up=False)
+        decoders["min-star, never giving up"] = compiled(code, 20, "min-star", early_termination=False)
         decoders["min-star, least-punctured"] = compiled(code, 20, "min-star", "least-punctured")
         for name, decode in decoders.items():
             print(f"  ({n}, {k}) {name:28}{required_ebn0(decode, code, start_db):.2f} dB", flush=True)

@@ -1,7 +1,6 @@
-"""From the `[code]` and `[transport]` tables, or a user's code, to the code of one frame format."""
+"""Builds the code of one frame format from the `[code]` and `[transport]` tables, or from a user's code."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -24,6 +23,7 @@ _NOTICEABLE_FILLER = 0.1
 
 
 def _block(transport: Transport, capacity: int, samples: float, qam_bits: int, layers: int) -> BlockFormat:
+    """Size the transport block of a frame whose data symbols hold `capacity` bits."""
     if transport.bits_per_sample:
         # The standard's sizes lie up to 3 % apart, which would spoil a comparison at one spectral efficiency.
         size = max(round(transport.bits_per_sample * samples), _LEAST_BLOCK)
@@ -43,17 +43,12 @@ def _block(transport: Transport, capacity: int, samples: float, qam_bits: int, l
 
 
 class FrameCoding:
-    """The `codewords` and `info_bits` of a frame of so many `samples`, whose data symbols hold `capacity` bits."""
+    """The coding of a frame of so many `samples`, whose data symbols hold `capacity` bits."""
 
     def __init__(
-        self,
-        code: AnyCode | None,
-        transport: Transport | None,
-        capacity: int,
-        samples: float,
-        qam_bits: int,
+        self, code: AnyCode | None, transport: Transport | None, capacity: int, samples: float, qam_bits: int,
         layers: int,
-    ) -> None:
+    ) -> None:  # fmt: skip
         if isinstance(code, CodeTable) and transport is None:
             code = code.filling(capacity)
         self._code = code or CodeTable()
@@ -72,7 +67,8 @@ class FrameCoding:
             self.info_bits = self._block.size
             self.rate = self.info_bits / capacity if transport.bits_per_sample else transport.code_rate
         elif code is not None:
-            sized: Any = self.own or code
+            sized = self.own or code
+            assert isinstance(sized, OwnCode | CodeTable) and sized.length is not None
             if sized.length > capacity:
                 problem = f"a codeword of {sized.length} bits is longer than the frame's {capacity}"
                 raise StudyError(problem, "code.length")
@@ -93,7 +89,7 @@ class FrameCoding:
         return self.own is None or self.own.gives_llrs
 
     def require_llrs(self, needer: str, key: str) -> None:
-        """Refuse a code that gives bits alone."""
+        """Raise `StudyError` if the code's decoder returns only bits, while `needer` needs posterior LLRs."""
         if self.own is not None and not self.own.gives_llrs:
             problem = f"{needer} needs posterior LLRs, and {self.own.name} gives bits alone"
             others = '"turbo-rake" feeds back bits, and "lmmse", "rake", "mpa", "single-tap" and "ofdm" decode once'
@@ -109,20 +105,20 @@ class FrameCoding:
             size, code.interleaver_depth or max(1, self.length // self._qam_bits)
         )
 
-    def frame_code(self, places: Array, size: int) -> FrameCode:
-        """The code of frames of `size`, a multiple of 16, in which bit i of the symbols lies at `places[i]`."""
+    def frame_code(self, positions: Array, size: int) -> FrameCode:
+        """Build the code of frames of `size`, a multiple of 16, in which the symbols' bit i lies at `positions[i]`."""
         if (own := self.own) is not None:
-            placement = fill_frame(own, own.length, self._permutation(places.size), places, size)
+            placement = fill_frame(own, own.length, self._permutation(positions.size), positions, size)
             return FrameCode(Transmission(own, placement, own, own))
         code = self._code
         assert isinstance(code, CodeTable)
         decoder_for = functools.partial(Decoder, iterations=code.iterations, rule=code.decoder, order=code.layer_order)
         if self._transport is not None:
             if self._transport.interleaver == "symbol":
-                places = places[np.argsort(interleavers.symbol_order(places.size, self._qam_bits))]
-            return TransportCode(self._block, self._transport.versions, places, size, decoder_for)
+                positions = positions[np.argsort(interleavers.symbol_order(positions.size, self._qam_bits))]
+            return TransportCode(self._block, self._transport.versions, positions, size, decoder_for)
         ldpc = tables.ldpc_code(code.info_bits, self.length)
-        placement = fill_frame(ldpc, self.length, self._permutation(places.size), places, size)
+        placement = fill_frame(ldpc, self.length, self._permutation(positions.size), positions, size)
         if code.backend == "compiled":
             return FrameCode(Transmission(ldpc, placement, Encoder(ldpc), decoder_for(ldpc)))
         from codes import sionna_blocks  # imports TensorFlow or PyTorch

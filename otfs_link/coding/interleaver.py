@@ -53,9 +53,9 @@ class Interleaver:
         return self._order.copy()
 
     def interleave(self, x: ArrayLike) -> Array:
-        """Bits, LLRs or any numbers (..., length). The shape and dtype stay."""
+        """Interleave bits, LLRs or any numbers (..., length). The shape and the dtype stay the same."""
         return number_array("x", x, self.length).take(self._order, axis=-1)
 
     def deinterleave(self, x: ArrayLike) -> Array:
-        """The reverse of `interleave`."""
+        """Undo `interleave`."""
         return number_array("x", x, self.length).take(self._inverse, axis=-1)

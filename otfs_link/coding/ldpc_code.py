@@ -1,8 +1,9 @@
 """The 5G NR LDPC code on plain arrays."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,13 +20,17 @@ from otfs_link.coding.settings import MAX_LENGTH, UNDECODABLE
 from otfs_link.errors import warn
 from otfs_link.limits import MAX_ITERATIONS
 
-# Kept outside the blocks, which so hold only their sizes and pickle as such.
+# Encoders and decoders are cached here, so that the public blocks hold only their sizes and pickle cheaply.
 encoder_for = functools.lru_cache(maxsize=32)(Encoder)
 _decoders = functools.lru_cache(maxsize=32)(FloatDecoder)
 
 
 def decoder_for(
-    code: ldpc.LdpcCode, iterations: int, decoder: str, check: Any = None, layer_order: str = "least-punctured"
+    code: ldpc.LdpcCode,
+    iterations: int,
+    decoder: str,
+    check: Callable[[Array], Array] | None = None,
+    layer_order: str = "least-punctured",
 ) -> FloatDecoder:
     iterations = whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     order = one_of("layer_order", layer_order, get_args(LayerOrder))
@@ -34,7 +39,10 @@ def decoder_for(
 
 @dataclass(frozen=True, eq=False)
 class DecodedWords:
-    """`bits` (..., information_bits) int8; the posterior `llrs` (..., length) float32; `solved` (...) bool."""
+    """The result of `LdpcCode.decode`.
+
+    `bits` is (..., information_bits) int8, the posterior `llrs` are (..., length) float32, and `solved` is (...) bool.
+    """
 
     bits: Array
     llrs: Array
@@ -62,7 +70,7 @@ class LdpcCode:
             bits = whole_number("information_bits", information_bits, ldpc.MIN_INFO_BITS, ldpc.MAX_INFO_BITS)
         if rate is not None and from_rate != bits:
             raise ValueError(f"rate {rate} means {from_rate} information_bits, not {bits}; give only one")
-        if (why := ldpc.refusal(bits, length)) is not None:
+        if (why := ldpc.size_problem(bits, length)) is not None:
             given = f"rate {rate}" if information_bits is None else f"information_bits {information_bits}"
             hint = "; TransportBlock splits a longer block" if bits > ldpc.MAX_INFO_BITS else ""
             raise ValueError(f"there is no code of length {length} with {given}: {why}{hint}")
@@ -75,7 +83,7 @@ class LdpcCode:
         return f"LdpcCode(length={self.length}, information_bits={self.information_bits})"
 
     def encode(self, bits: ArrayLike) -> Array:
-        """(..., information_bits), each 0 or 1, to codewords (..., length) int8."""
+        """Encode bits (..., information_bits), each 0 or 1, into codewords (..., length) int8."""
         checked = bit_array("bits", bits, self.information_bits)
         rows = checked.reshape(-1, self.information_bits)
         code = tables.ldpc_code(self.information_bits, self.length)
@@ -85,13 +93,9 @@ class LdpcCode:
         return selected(words, 0, self.length).reshape(*checked.shape[:-1], self.length)
 
     def decode(
-        self,
-        llrs: ArrayLike,
-        iterations: int = 20,
-        *,
-        decoder: CheckRule = "min-star",
-        layer_order: LayerOrder = "least-punctured",
-    ) -> DecodedWords:
+        self, llrs: ArrayLike, iterations: int = 20, *,
+        decoder: CheckRule = "min-star", layer_order: LayerOrder = "least-punctured",
+    ) -> DecodedWords:  # fmt: skip
         """Decode log P(0) / P(1), (..., length). A codeword stops once it is `solved`: its parity checks hold.
 
         The posterior `llrs` less the input are the extrinsic LLRs. Those of a solved codeword say that it is certain.

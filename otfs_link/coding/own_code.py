@@ -22,11 +22,11 @@ class Code(AnyCode):
     """
 
     def encode(self, bits: Array) -> ArrayLike:
-        """Information bits (words, `information_bits`) int8, each 0 or 1, to codewords (words, `length`)."""
+        """Encode information bits (words, `information_bits`) int8, each 0 or 1, into codewords (words, `length`)."""
         raise NotImplementedError(f"{type(self).__name__} must define encode(bits)")
 
     def decode(self, llrs: Array) -> Any:
-        """LLRs log P(0) / P(1), (words, `length`) float32, to the information bits.
+        """Decode LLRs log P(0) / P(1), (words, `length`) float32, and return the information bits.
 
         Or return (bits, the coded bits' posterior LLRs), which soft turbo loops need. A third item, (words,), marks the
         words that pass a check of yours, and are not decoded again; the second may then be None.
@@ -34,7 +34,7 @@ class Code(AnyCode):
         raise NotImplementedError(f"{type(self).__name__} must define decode(llrs)")
 
     def _sizes(self, capacity: int) -> tuple[Any, Any]:
-        """The length and the information bits in a frame of so many bits."""
+        """Return the codeword's length and its number of information bits, for a frame of `capacity` bits."""
         return getattr(self, "length", None), getattr(self, "information_bits", None)
 
 
@@ -45,7 +45,7 @@ def _shaped(name: str, values: Array, *shape: int) -> Array:
 
 
 class OwnCode:
-    """A `Code`, called as the compiled encoder and decoder are. What it returns is checked at every call."""
+    """Adapts a user's `Code` to `WordEncoder` and `WordDecoder`, and checks what it returns at every call."""
 
     def __init__(self, code: Code, capacity: int) -> None:
         self._code = code
@@ -102,10 +102,10 @@ class OwnCode:
         sent[:] = self._encoded(info).ravel()
 
     def new_messages(self, codewords: int) -> None:
-        """Every call starts afresh."""
+        """Return nothing, since a user's decoder keeps no messages between calls."""
 
     def decode(self, llrs: Array, solved: Array, info: Array, output: Array, *, extrinsic: bool, **_: Any) -> None:
-        """Where it gives bits alone, or a word passes its check, the output is those bits encoded again, as certain."""
+        """Decode the unsolved words. Without posteriors, or if a word passes, the output is the re-encoded bits."""
         if not (words := np.flatnonzero(~solved)).size:
             return
         steps = llrs.reshape(-1, self.length)[words]
@@ -113,8 +113,8 @@ class OwnCode:
         solved[words] = False if passed is None else passed
         output = output.reshape(-1, self.length)
         if posteriors is not None:
-            beliefs = posteriors.astype(float).clip(-LLR_LIMIT, LLR_LIMIT) * LLR_STEPS - extrinsic * steps
-            output[words] = rounded_output(beliefs, extrinsic)
+            beliefs = posteriors.astype(float).clip(-LLR_LIMIT, LLR_LIMIT) * LLR_STEPS
+            output[words] = rounded_output(beliefs - steps if extrinsic else beliefs, extrinsic)
             words = words[solved[words]]
         if words.size:
             output[words] = (1 - 2 * self._encoded(info[words])) * LLR_LIMIT

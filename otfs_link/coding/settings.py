@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from codes import tables
 from codes.decoder import CheckRule
 from codes.installed import sionna_problem
-from codes.ldpc import MAX_INFO_BITS, MAX_RATE, LayerOrder, decodable, refusal, sionna_accepts
+from codes.ldpc import MAX_INFO_BITS, MAX_RATE, LayerOrder, decodable, sionna_accepts, size_problem
 from codes.mcs import MCS_TABLES
 from codes.transport import BlockFormat
 from otfs_link.errors import StudyError, warn
@@ -26,7 +26,7 @@ UNDECODABLE = "cannot be decoded at any SNR: it sends too little to recover its 
 
 
 class AnyCode(Settings):
-    """What the `[code]` table shares with a user's code."""
+    """The keys that the `[code]` table shares with a user's code."""
 
     interleaver: Literal["symbol", "random", "row-column"] = "symbol"
     interleaver_depth: Whole | None = Field(default=None, ge=1, le=MAX_FRAME_SAMPLES)
@@ -39,7 +39,7 @@ class AnyCode(Settings):
 
 
 class CodeTable(AnyCode):
-    """The NR LDPC code."""
+    """The `[code]` table, which describes an NR LDPC code."""
 
     length: Whole | None = Field(default=None, ge=1, le=MAX_LENGTH)
     rate: Real | None = Field(default=None, gt=0, le=1)
@@ -58,7 +58,7 @@ class CodeTable(AnyCode):
         if self.length is None or self.rate is None:
             return self
         name = f"length {self.length} at rate {self.rate}"
-        if (why := refusal(self.info_bits, self.length)) is not None:
+        if (why := size_problem(self.info_bits, self.length)) is not None:
             key = "rate" if "rate" in why else "length"
             hint = "; [transport] splits a longer block" if key == "length" and self.info_bits > MAX_INFO_BITS else ""
             raise StudyError(f"Sionna's NR LDPC code refuses {name}: {why}{hint}", key)
@@ -69,7 +69,7 @@ class CodeTable(AnyCode):
         return self
 
     def filling(self, capacity: int) -> "CodeTable":
-        """The table with its `length`: unless that is given, that of the fewest equal codewords in so many bits."""
+        """Return the table with a `length`. By default, that fills `capacity` bits with the fewest equal codewords."""
         if self.length is not None:
             return self
         assert self.rate is not None
@@ -94,6 +94,8 @@ class CodeTable(AnyCode):
 
 
 class Transport(Settings):
+    """The `[transport]` table, which describes a 5G NR transport block and its HARQ."""
+
     mcs: Whole | None = None
     mcs_table: Whole = Field(default=1, ge=1, le=len(MCS_TABLES))
     rate: Real | None = Field(default=None, gt=0, le=MAX_RATE)
@@ -144,7 +146,7 @@ class Transport(Settings):
 
 
 def as_code(given: Any) -> AnyCode | None:
-    """A class stands for its code with the defaults."""
+    """Convert a table of keys, a code or a code's class to a code. A class gets its default options."""
     if isinstance(given, type) and issubclass(given, AnyCode):
         return given()
     if isinstance(given, Mapping):
@@ -174,7 +176,7 @@ def check_tables(code: AnyCode | None, transport: Transport | None) -> None:
 
 
 def frame_qam(given: int | None, transport: Transport | None) -> int:
-    """The QAM order, from `frame.qam` or the MCS."""
+    """Return the QAM order, which either `frame.qam` or the MCS sets."""
     if transport is None or transport.qam is None:
         if given is None:
             raise StudyError("this key is required, unless transport.mcs sets it", "frame.qam")

@@ -25,7 +25,7 @@ Run = Callable[[Array], Array]
 
 
 def _settings(value: Any, depth: int = 0) -> Any:
-    """What decides a block's results, as plain values."""
+    """Return the attributes that decide a Sionna block's results, as plain values."""
     if value is None or isinstance(value, int | float | str | np.generic):
         return value
     if isinstance(value, list | tuple):
@@ -45,7 +45,7 @@ def _settings(value: Any, depth: int = 0) -> Any:
 
 
 def _described(block: Any) -> str:
-    """How the store knows a block."""
+    """Describe a block for the store, by its class and a hash of its settings."""
     return f"{type(block).__name__} with settings {hashlib.sha256(repr(_settings(block)).encode()).hexdigest()[:8]}"
 
 
@@ -60,7 +60,7 @@ Block = Annotated[Any, AfterValidator(_checked_block), PlainSerializer(_describe
 
 @functools.lru_cache(maxsize=16)
 def _runner(block: Any, settings: str, width: int, **changes: bool) -> Run:
-    """A copy of the block, so that the user's own stays as it is, for rows of one `width`."""
+    """Wrap a copy of the block for rows of one `width`. The `changes` leave the user's own block as it is."""
     from codes import sionna_blocks  # imports TensorFlow or PyTorch
 
     own = copy.deepcopy(block)
@@ -70,7 +70,7 @@ def _runner(block: Any, settings: str, width: int, **changes: bool) -> Run:
 
 @functools.lru_cache(maxsize=16)
 def _encoder_inverse(encode: Run, bits: int) -> Run:
-    """The map from a linear code's words back to their information bits, by Gauss-Jordan elimination over GF(2).
+    """Find the map from a linear code's words back to their bits, by Gauss-Jordan elimination over GF(2).
 
     It reads an information set. The lightest columns of the generator matrix are tried first, so that a systematic
     code's bits are read as they stand, and a word that is no codeword gets no further errors.
@@ -78,16 +78,16 @@ def _encoder_inverse(encode: Run, bits: int) -> Run:
     identity = np.eye(bits, dtype=bool)
     generator = encode(identity) > 0
     rows = np.hstack([generator, identity])
-    places = np.full(bits, -1)
+    information_set = np.full(bits, -1)
     for column in np.argsort(generator.sum(axis=0), kind="stable"):
         ones = np.flatnonzero(rows[:, column])
-        if (free := ones[places[ones] < 0]).size:
-            places[free[0]] = column
+        if (free := ones[information_set[ones] < 0]).size:
+            information_set[free[0]] = column
             rows[ones[ones != free[0]]] ^= rows[free[0]]
-    if (places < 0).any():
+    if (information_set < 0).any():
         raise ValueError("the decoder returns codewords, but the encoder gives different bits the same codeword")
     inverse = rows[:, -bits:].astype(np.float32)
-    return lambda words: words[:, places] @ inverse % 2
+    return lambda words: words[:, information_set] @ inverse % 2
 
 
 class SionnaCode(Code):
@@ -102,7 +102,8 @@ class SionnaCode(Code):
     information_bits: Annotated[Whole, Field(ge=1, le=MAX_LENGTH)] | None = None
 
     def __init__(self, encoder: Any, decoder: Any, information_bits: int | None = None, **keys: Any) -> None:
-        keys |= {} if information_bits is None else {"information_bits": information_bits}
+        if information_bits is not None:
+            keys["information_bits"] = information_bits
         if not hasattr(decoder, "_return_infobits"):  # 5G's bit interleaver would give the others runs of weak bits
             keys.setdefault("interleaver", "random")
         super().__init__(**keys | {"encoder": encoder, "decoder": decoder})

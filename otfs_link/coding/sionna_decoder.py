@@ -1,4 +1,4 @@
-"""The compiled decoder in the place of Sionna's: on its tensors, and with its arguments."""
+"""A drop-in replacement for Sionna's LDPC decoder, with its tensors and arguments, on the compiled decoder."""
 
 import numbers
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +12,7 @@ from codes.decoder import CheckRule
 from codes.floats import CHUNK_BITS, chunks
 from codes.installed import sionna_problem
 from codes.ldpc import decodable
-from codes.rate_matching import interleaved_places
+from codes.rate_matching import interleaved_positions
 from otfs_jit import Array
 from otfs_link.checks import llr_rows, one_of, whole_number
 from otfs_link.coding import tensors
@@ -48,7 +48,7 @@ _LEAST_CHUNK_BITS = 1 << 14  # less is not worth a thread
 
 
 def _plain(value: Any) -> Any:
-    """Sionna's own update functions stand for their names, and an empty list for None."""
+    """Normalise an argument: Sionna's update functions become their names, and an empty list becomes None."""
     if isinstance(value, list | tuple) and not value:
         return None
     if callable(value) and getattr(value, "__module__", "").startswith("sionna."):
@@ -88,7 +88,7 @@ def llr_limit(llr_max: Any) -> float:
 
 
 def _with_punctured_bits(code: ldpc.LdpcCode) -> ldpc.LdpcCode:
-    """The same code behind two columns of no check. These are then the punctured ones, and all others have LLRs."""
+    """Prepend two columns that no check reads. They become the punctured ones, so every real bit gets an LLR."""
     extra = ldpc.PUNCTURED_COLUMNS * code.lifting
     shifts = np.pad(code.shifts, ((0, 0), (ldpc.PUNCTURED_COLUMNS, 0)), constant_values=-1)
     return ldpc.LdpcCode(code.info_bits + extra, code.length + extra, code.lifting, shifts)
@@ -141,7 +141,7 @@ class SionnaDecoder:
             warn(f"the code of k={self._k}, n={self._n} {UNDECODABLE}")
         self._code = _with_punctured_bits(code) if return_infobits and not hard_out else code
         order = encoder.num_bits_per_symbol
-        self._places = None if order is None else interleaved_places(self._n, int(order))
+        self._places = None if order is None else interleaved_positions(self._n, int(order))
 
     def __call__(self, logits: Any, /, *, num_iter: int | None = None, msg_v2c: Any = None, rv: Any = None) -> Any:
         if msg_v2c is not None or rv is not None:

@@ -26,7 +26,7 @@ _VERSIONS = (0, 2, 3, 1)
 
 @dataclass(frozen=True, eq=False)
 class DecodedBlocks:
-    """`bits` (..., size) int8, and `solved` (...) bool: every CRC passes."""
+    """The result of `TransportBlock.decode`: `bits` (..., size) int8, and `solved` (...), true if every CRC passes."""
 
     bits: Array
     solved: Array
@@ -60,20 +60,20 @@ class TransportBlock:
         self.qam = 1 << qam_bits
         self.rate = size / coded_bits if rate is None else code_rate(rate, 1)
         self.layers = whole_number("layers", layers, 1, 4)
-        if coded_bits % (place := qam_bits * self.layers):
-            raise ValueError(f"coded_bits must be a multiple of {place}, for qam and layers, not {coded_bits}")
+        if coded_bits % (element_bits := qam_bits * self.layers):
+            raise ValueError(f"coded_bits must be a multiple of {element_bits}, for qam and layers, not {coded_bits}")
         self._format = BlockFormat(size, coded_bits, qam_bits, self.rate, self.layers)
         self.codewords = self._format.codewords  # the code blocks that it is split into
         if not self._format.counts[0]:
             raise ValueError(f"coded_bits = {coded_bits} leaves nothing for some of the {self.codewords} codewords")
-        self._places, self._sent = self._format.places()
+        self._places, self._sent = self._format.bit_positions()
         self._sources = np.empty(coded_bits, np.intp)
         self._sources[self._places[self._sent]] = np.flatnonzero(self._sent)
         self._checked: set[frozenset[int]] = set()
         self._warn_if_undecodable([0])
 
     def _warn_if_undecodable(self, versions: list[int]) -> None:
-        """Once for each set of versions."""
+        """Warn, once for each set of redundancy versions, if they cannot deliver the block even without noise."""
         if frozenset(versions) not in self._checked and not self._format.decodable(versions):
             warnings.warn(undecodable_block(self._format, versions), StudyWarning, stacklevel=3)
         self._checked.add(frozenset(versions))
@@ -83,7 +83,7 @@ class TransportBlock:
         return f"TransportBlock({', '.join(f'{key}={getattr(self, key)}' for key in keys)})"
 
     def encode(self, bits: ArrayLike, redundancy_version: int = 0) -> Array:
-        """(..., size), each 0 or 1, to (..., coded_bits) int8."""
+        """Encode bits (..., size), each 0 or 1, into coded bits (..., coded_bits) int8."""
         version = whole_number("redundancy_version", redundancy_version, 0, 3)
         checked = bit_array("bits", bits, self.size)
         rows = checked.reshape(-1, self.size)
@@ -119,7 +119,7 @@ class TransportBlock:
                 values[:, ~self._sent] = 0
                 combine(totals, self._format.start(version), values)
             words = engine.decode(totals.reshape(-1, code.length))
-            bits[part], passed = self._format.joined(words.bits.reshape(len(totals), self.codewords, -1))
+            bits[part], passed = self._format.desegment(words.bits.reshape(len(totals), self.codewords, -1))
             solved[part] = passed & words.solved.reshape(len(totals), -1).all(axis=1)
         return DecodedBlocks(bits.reshape(*batch, self.size), solved.reshape(batch))
 

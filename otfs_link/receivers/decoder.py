@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from codes import LLR_LIMIT, LLR_STEPS
-from codes.ties import untied
+from codes.ties import break_ties
 from otfs_jit import Array, aligned, zeros
 from otfs_link.checks import number_array, selected_count
 from otfs_link.detection.priors import extrinsic_prior
@@ -77,7 +77,7 @@ class BatchDecoder:
     @property
     def detects_errors(self) -> bool:
         """Whether a frame that checks is right, as surely as any study could tell."""
-        return self._code is not None and (self._format.has_crc or self._code.checked_bits >= _SURE_PARITY_BITS)
+        return self._code is not None and (self._format.has_crc or self._code.parity_bits >= _SURE_PARITY_BITS)
 
     @property
     def needs_variances(self) -> bool:
@@ -205,7 +205,7 @@ class BatchDecoder:
     def hard_symbols(self) -> Symbols:
         """The decoder's hard coded bits, interleaved and mapped: the feedback of the paper's turbo loop."""
         self._check_decoded("hard_symbols")
-        bits = -self.decisions.info[self.frames] if self._code is None else untied(self._feedback())
+        bits = -self.decisions.info[self.frames] if self._code is None else break_ties(self._feedback())
         return Symbols(self._format.layout, self._constellation.map(bits))
 
     def _posterior_of(self, estimates: Symbols | None, priors: Array) -> Symbols:

@@ -164,9 +164,11 @@ def test_a_processor_without_avx2_gives_the_same_results():
 @pytest.mark.parametrize(
     ("k", "n", "ebn0_db"), [(336, 672, 1.3), (1920, 3840, 1.0), (720, 3600, 0.2), (3456, 3840, 3.7)]
 )
-def test_giving_up_spares_hopeless_codewords_their_iterations_and_loses_few_others(k, n, ebn0_db, rule):
+def test_early_termination_spares_undecodable_codewords_their_iterations_and_loses_few_others(k, n, ebn0_db, rule):
     code, _, llrs = noisy(k, n, 400, ebn0_db)
-    patient, hasty = (Decoder(code, 20, rule, give_up=give_up) for give_up in (False, True))
+    patient, hasty = (
+        Decoder(code, 20, rule, early_termination=early_termination) for early_termination in (False, True)
+    )
     failures, with_giving_up = ((~decoded(decoder, k, llrs)[0]).sum() for decoder in (patient, hasty))
     assert 20 < failures <= with_giving_up <= 1.05 * failures + 1
     llrs = noisy(k, n, 20, ebn0_db - 2)[2]
@@ -176,7 +178,10 @@ def test_giving_up_spares_hopeless_codewords_their_iterations_and_loses_few_othe
 def test_erased_and_faded_parity_is_no_reason_to_give_up():
     code, _, llrs = noisy(1920, 9600, 200, 5.0)
     llrs[:100, 3840:], llrs[100:, 3840:] = 0, np.random.default_rng(0).integers(-1, 2, (100, 5760))
-    patient, hasty = (decoded(Decoder(code, 20, give_up=give_up), 1920, llrs)[0] for give_up in (False, True))
+    patient, hasty = (
+        decoded(Decoder(code, 20, early_termination=early_termination), 1920, llrs)[0]
+        for early_termination in (False, True)
+    )
     assert patient.sum() > 100 and hasty.sum() >= patient.sum() - 2
 
 

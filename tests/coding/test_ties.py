@@ -78,8 +78,8 @@ def test_a_transport_block_of_zeros_is_as_any_other(channel):
 
 def test_a_codeword_of_nothing_but_ties_passes_no_crc():
     for crc, most in (CRC16, 3840), (CRC24A, 8448), (CRC24B, 8448):
-        tosses = ties.coins(-most, most)
-        assert not any(crc.passes(tosses[-size:]) for size in range(crc.length + 1, most + 1))
+        tie_bits = ties.tie_break_bits(-most, most)
+        assert not any(crc.passes(tie_bits[-size:]) for size in range(crc.length + 1, most + 1))
 
 
 class Deaf(ol.Receiver):

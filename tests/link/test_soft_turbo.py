@@ -71,7 +71,7 @@ def lengths(study, snr_db, count=12):
     return [len(ol.replay(study, frame, snr_db=snr_db).iterations) for frame in range(count)]
 
 
-def test_a_hopeless_frame_ends_after_5_iterations_and_that_loses_no_frame(monkeypatch):
+def test_an_undecodable_frame_ends_after_5_iterations_and_that_loses_no_frame(monkeypatch):
     study = small_study(
         snr_db=[0, 8, 10], frame=FRAME | {"qam": 16}, channel=FAST, code={"rate": 0.6}, stop=frames(30), receiver={}
     )
