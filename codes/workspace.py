@@ -44,7 +44,7 @@ def _record(message_type: type[np.int8 | np.int16]) -> np.dtype:
         "summaries": (message_type, 3 * _Z),  # for each vector: the least input, the message to it, and to the others
         "correction_knees": (message_type, WIDTH),  # min-star's constant, for each lane's steps
         "syndrome_sums": (np.int32, 2 * WIDTH),  # each lane's sum of messages, then of their magnitudes
-        "ramp": (np.int8, 2 * _Z),  # z times -1, then zeros. It also lets loading look z read_positions before `word`.
+        "ramp": (np.int8, 2 * _Z),  # z times -1, then zeros. It also lets loading look z elements before `word`.
         "word": (np.int8, _COLUMNS * _Z + WIDTH),
         "llrs": (np.int8, _COLUMNS * _Z + WIDTH),
         "bits": (np.int8, _COLUMNS * _Z + WIDTH),

@@ -1,4 +1,4 @@
-"""What a detector is given."""
+"""The input of every detector: received frames with their channel state information (CSI)."""
 
 from typing import Self
 
@@ -27,11 +27,11 @@ class ReceivedFrames:
 
     @property
     def white_noise(self) -> Array:
-        """With the distortion as it arrives, for a detector that cannot tell the two apart."""
+        """The noise variance plus the received power of the distortion, for a detector that takes both as white."""
         return self.noise if self.csi.distortion is None else self.noise + self.csi.distortion * self.response.energy
 
     def distorted(self, symbols: Symbols) -> Symbols:
-        """A message between the symbols and the radio's output, either way: the distortion adds to its variance."""
+        """Add the transmitter's distortion to the symbols' variances. Priors and estimates both pass through this."""
         if self.csi.distortion is None:
             return symbols
         variances = symbols.variance_planes + per_frame(self.csi.distortion.astype(np.float32))
@@ -41,7 +41,7 @@ class ReceivedFrames:
         return self.csi.noise.size
 
     def __getitem__(self, frames: Array | slice) -> Self:
-        """Some of the frames, by a mask or a slice."""
+        """Select some of the frames, by a mask or a slice."""
         if selected_count(frames, len(self)) == len(self):
             return self
         return type(self)(self.planes[frames], self.csi[frames], self.layout, self.constellation)

@@ -31,7 +31,7 @@ _NEWTON_STEPS = 6
 
 
 def unbiased(layout: Layout, filtered: Array, mmse: Array, prior: Symbols | None = None) -> Symbols:
-    """The last line above. It overwrites `filtered`."""
+    """Remove the filter's bias, by the last line of the module's equations. This overwrites `filtered`."""
     mmse = np.clip(mmse, 0, 1)
     scale = 1 / np.maximum(1 - mmse, LEAST_GAIN)
     if prior is None:
@@ -40,7 +40,7 @@ def unbiased(layout: Layout, filtered: Array, mmse: Array, prior: Symbols | None
 
 
 def mmse_by_symbol(mmse: Array, layout: Layout) -> Array:
-    """From each subcarrier's."""
+    """Average each subcarrier's MMSE over the subcarriers and blocks that each symbol occupies."""
     if layout.footprint.subcarrier is False:
         return layout.symbol_average(mean_over_rows(mmse))
     if (carriers := mmse.shape[2]) != layout.rows:
@@ -49,7 +49,7 @@ def mmse_by_symbol(mmse: Array, layout: Layout) -> Array:
 
 
 def without_means(received: ReceivedFrames, prior: Symbols | None) -> tuple[Array, Symbols | None]:
-    """r - G U m, and the prior as the filter takes it: with the pilots."""
+    """Cancel the prior means and the pilots. Return r - G U m, and the prior with the pilots in it."""
     layout = received.layout
     response = received.response
     if prior is None and layout.on_grid is None:
@@ -63,11 +63,15 @@ def without_means(received: ReceivedFrames, prior: Symbols | None) -> tuple[Arra
 
 
 def _reach(layout: Layout, beyond_doppler: int) -> int:
+    """Return how many subcarriers on each side a filter spans: the largest Doppler shift, and so many beyond it."""
     return min(beyond_doppler + round(layout.max_doppler_bins / layout.blocks), (layout.grid.delay_bins - 1) // 2)
 
 
 def with_block_before(variances: Array, response: Response) -> Array:
-    """Half of what a short prefix lets in comes from the block before. Nothing is known of the one before the first."""
+    """Raise the interferers' variances for a short prefix, half of whose interference is the previous block's.
+
+    Nothing is known of the block before the first, so its variance is 1.
+    """
     if not response.spilt_rows or variances.shape[-1] == 1:
         return variances
     before = np.roll(mean_over_rows(variances), 1, axis=-1)
@@ -76,43 +80,44 @@ def with_block_before(variances: Array, response: Response) -> Array:
 
 
 def filter_subcarriers(
-    received: ReceivedFrames, carriers: Array, variances: Array, reach: int, leak_share: float = 1.0
+    received: ReceivedFrames, carriers: Array, variances: Array, reach: int, ici_share: float = 1.0
 ) -> Filtered:
-    """LMMSE over each subcarrier and `reach` on either side. That share of the leak from farther ones is noise."""
+    """Filter by LMMSE over each subcarrier and `reach` on either side. `ici_share` of the farther ICI is noise."""
     noise = per_frame(received.noise.astype(np.float32))
-    spread = mean_over_rows(variances).mean(axis=1, keepdims=True) * np.float32(leak_share)
-    spread = with_block_before(spread, received.response) if leak_share else spread
-    weights = np.sqrt(noise / (noise + received.spectra.leak_beyond(reach) * spread))
+    interferer_variance = mean_over_rows(variances).mean(axis=1, keepdims=True) * np.float32(ici_share)
+    if ici_share:
+        interferer_variance = with_block_before(interferer_variance, received.response)
+    weights = np.sqrt(noise / (noise + received.spectra.leak_beyond(reach) * interferer_variance))
     return in_frequency(carriers, received.spectra.band(reach), received.response, weights, noise / variances)
 
 
 def subcarrier_lmmse(received: ReceivedFrames, prior: Symbols | None, reach: int) -> Symbols:
-    """For symbols that are subcarriers, each with a prior variance of its own."""
-    left, prior = without_means(received, prior)
-    carriers = fft_columns(left, received.response.rows)
+    """Filter symbols that are subcarriers, each of which has a prior variance of its own."""
+    residual, prior = without_means(received, prior)
+    carriers = fft_columns(residual, received.response.rows)
     variances = ONE if prior is None else prior.variance_planes
     return unbiased(received.layout, *filter_subcarriers(received, carriers, variances, reach), prior)
 
 
 def far_interference(received: ReceivedFrames) -> Array:
-    """(frames,): the power of the inter-carrier interference (ICI) that OFDM's filter over a band leaves out."""
-    leak = received.spectra.leak_beyond(_reach(received.layout, _FILTER_REACH))
-    return mean_over_rows(leak)[..., : received.layout.blocks].mean(axis=(1, 2, 3))
+    """Return each frame's power of the inter-carrier interference (ICI) that OFDM's banded filter leaves out."""
+    ici = received.spectra.leak_beyond(_reach(received.layout, _FILTER_REACH))
+    return mean_over_rows(ici)[..., : received.layout.blocks].mean(axis=(1, 2, 3))
 
 
-def _in_time(received: ReceivedFrames, left: Array, loading: Array, exact: bool) -> Filtered:
-    """By conjugate gradients where they serve, and else by the banded solver. The MMSE is each symbol's."""
+def _in_time(received: ReceivedFrames, residual: Array, loading: Array, exact: bool) -> Filtered:
+    """Filter by conjugate gradients where they apply, and else by the banded solver. The MMSE is each symbol's."""
     layout = received.layout
     options = {"exact": exact, "averaged": layout.footprint.block is False}
 
     def by_band(frames: Array | slice) -> Filtered:
         response = received.response[frames] if isinstance(frames, np.ndarray) else received.response
         samples, mmse = banded.in_time(
-            left[frames], response, layout.rows, loading[frames], received.noise[frames], **options
+            residual[frames], response, layout.rows, loading[frames], received.noise[frames], **options
         )
         return Filtered(samples, layout.symbol_average(mmse))
 
-    if (found := iterative.in_time(left, received.spectra, layout.rows, loading, **options)) is None:
+    if (found := iterative.in_time(residual, received.spectra, layout.rows, loading, **options)) is None:
         return by_band(slice(None))
     is_solved, (samples, mmse) = found
     mmse = layout.symbol_average(mmse)
@@ -121,8 +126,8 @@ def _in_time(received: ReceivedFrames, left: Array, loading: Array, exact: bool)
     return Filtered(samples, mmse)
 
 
-def _with_mean(mmse: Array, means: Array) -> Array:
-    """The subcarriers' MMSE at the noise level that gives each block these `means`, by Newton's method."""
+def _matched_to_mean(mmse: Array, means: Array) -> Array:
+    """Return the subcarriers' MMSE at the noise level that gives each block these `means`, by Newton's method."""
     shares = np.clip(mmse, 1e-30, 1 - 1e-6).astype(float)
     odds = shares / (1 - shares)
     for _ in range(_NEWTON_STEPS):
@@ -134,21 +139,24 @@ def _with_mean(mmse: Array, means: Array) -> Array:
 
 
 def lmmse(received: ReceivedFrames, prior: Symbols | None = None, *, exact: bool = False) -> Symbols:
-    """Unless `exact`, OFDM is filtered over a band of subcarriers, and filters that span blocks are shorter."""
+    """Return the extrinsic LMMSE estimates of the symbols, with their variances.
+
+    Unless `exact`, OFDM is filtered over a band of subcarriers, and filters that span blocks are shorter.
+    """
     layout = received.layout
     response = received.response
     if layout.on_subcarriers and not exact:
         return subcarrier_lmmse(received, prior, _reach(layout, _FILTER_REACH))
-    left, prior = without_means(received, prior)
+    residual, prior = without_means(received, prior)
     if prior is not None and layout.on_subcarriers:
         prior = Symbols(layout, prior.planes, mean_over_rows(prior.variance_planes))
     loading = per_frame(received.noise) / (ONE if prior is None else prior.variance_planes)
-    samples, mmse = _in_time(received, left, loading, exact)
+    samples, mmse = _in_time(received, residual, loading, exact)
     if layout.footprint.subcarrier is False:
         return unbiased(layout, layout.from_blocks(samples), mmse, prior)
-    carriers = fft_columns(left[:, :, : response.rows].copy(), response.rows)
+    carriers = fft_columns(residual[:, :, : response.rows].copy(), response.rows)
     band = _reach(layout, _MODEL_REACH)
     by_carrier = in_frequency(carriers, received.spectra.band(band), response, None, loading).mmse
     if response.spilt_rows:
-        by_carrier = _with_mean(by_carrier, mean_over_rows(mmse))
+        by_carrier = _matched_to_mean(by_carrier, mean_over_rows(mmse))
     return unbiased(layout, layout.from_blocks(samples), mmse_by_symbol(by_carrier, layout), prior)

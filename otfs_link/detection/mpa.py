@@ -20,7 +20,7 @@ from otfs_link.modulation.demapper import Soft, precision_in_units
 from otfs_link.modulation.qam import Qam, axes_of, in_units, level_at, nearest_point, on_axis
 from otfs_link.waveform.symbols import Symbols
 
-_SURE = 0.99
+_CONVERGED_PROBABILITY = 0.99
 _NEGLIGIBLE = 1e-9
 _LEAST_PRECISION = 1e-12
 _LEAST_NOISE = 1e-6  # of the channel's energy: variances are differences of single-precision sums
@@ -34,45 +34,45 @@ class _Edges(NamedTuple):
 
 
 class _Messages(NamedTuple):
-    """From symbols to observations: row m * edges + e."""
+    """The messages from symbols to observations. That of symbol row m on edge e lies in row m * edges + e."""
 
     means: Array
     variances: Array
 
 
 class _Work(NamedTuple):
-    pulls: Array  # each edge's precision-weighted estimate
+    weighted_means: Array  # each edge's precision-weighted estimate
     precisions: Array
 
 
 def _significant_edges(response: Response, most: int) -> tuple[_Edges, Array]:
-    """The strongest edges, and the power of the rest in each row."""
+    """Return the `most` strongest edges, and the power of the others in each row."""
 
-    def spreads() -> Iterator[Array]:
+    def doppler_spectra() -> Iterator[Array]:
         return (np.fft.fft(gains[0, 0], norm="forward") for _, gains in response.tap_gains(0))
 
     powers = []
     rest = np.zeros(response.rows)
-    for gains in spreads():
+    for gains in doppler_spectra():
         strength = gains.real**2 + gains.imag**2
         powers.append(strength.mean(axis=0))
         rest += strength.sum(axis=1)
     flat = np.concatenate(powers)
     count = max(1, min(most, np.count_nonzero(flat > _NEGLIGIBLE * flat.sum())))
     tap, shifts = np.divmod(np.sort(np.argsort(-flat, kind="stable")[:count]), response.blocks)
-    kept = np.hstack([gains[:, shifts[tap == index]] for index, gains in enumerate(spreads())])
+    kept = np.hstack([gains[:, shifts[tap == index]] for index, gains in enumerate(doppler_spectra())])
     edges = _Edges(response.delays[tap], shifts, np.ascontiguousarray(kept, np.complex64))
     return edges, np.maximum(rest - np.sum(np.abs(kept) ** 2, axis=1), 0)
 
 
 @inline
-def _axis_belief(y: Vector, closest: Vector, sharpness: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
-    """Moments are taken about the `closest` level, whose weight is 1."""
+def _axis_belief(y: Vector, closest: Vector, precision: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
+    """Return one axis's posterior mean, variance and largest probability. Moments are about the `closest` level."""
     mass = second = splat(0.0)
     first = splat(0j)
     for level in range(1 << qam.axis_bits):
         step = level_at(level, qam, qam.levels) - closest
-        weight = exp(minimum(real(conj(step) * ((y - closest) * 2.0 - step)) * sharpness, 0.0))
+        weight = exp(minimum(real(conj(step) * ((y - closest) * 2.0 - step)) * precision, 0.0))
         mass = mass + weight
         first = mac(first, step, weight)
         second = mac(second, power(step), weight)
@@ -81,33 +81,36 @@ def _axis_belief(y: Vector, closest: Vector, sharpness: Vector, qam: Qam) -> tup
 
 
 @inline
-def _belief(pull: Vector, precision: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
-    """A symbol's mean, its variance and its likeliest point's probability."""
+def _belief(weighted_mean: Vector, precision: Vector, qam: Qam) -> tuple[Vector, Vector, Vector]:
+    """Return a symbol's posterior mean, its variance and the probability of its likeliest point."""
     variance = 1.0 / maximum(precision, _LEAST_PRECISION)
-    y = in_units(pull * variance, qam)
+    y = in_units(weighted_mean * variance, qam)
     closest = nearest_point(y, qam)
-    sharpness = precision_in_units(variance, qam)
-    mean, spread, peak = _axis_belief(on_axis(y, 0, qam), on_axis(closest, 0, qam), sharpness, qam)
+    scaled = precision_in_units(variance, qam)
+    mean, belief_variance, peak = _axis_belief(on_axis(y, 0, qam), on_axis(closest, 0, qam), scaled, qam)
     if axes_of(qam, qam.levels) == 1:
-        return mean, spread, peak
-    mean_im, spread_im, peak_im = _axis_belief(on_axis(y, 1, qam), on_axis(closest, 1, qam), sharpness, qam)
-    return pair(real(mean), real(mean_im)), spread + spread_im, peak if qam.bits == 1 else peak * peak_im
+        return mean, belief_variance, peak
+    mean_im, variance_im, peak_im = _axis_belief(on_axis(y, 1, qam), on_axis(closest, 1, qam), scaled, qam)
+    return pair(real(mean), real(mean_im)), belief_variance + variance_im, peak if qam.bits == 1 else peak * peak_im
 
 
 @kernel
 def _iterate(
-    edges: _Edges, messages: _Messages, observed: Soft, noise: Array, explained: Soft, symbols: Soft,
+    edges: _Edges, messages: _Messages, observed: Soft, noise: Array, predicted: Soft, symbols: Soft,
     mask: Array, work: _Work, qam: Qam, damping: float,
 ) -> float:  # fmt: skip
-    """`observed` is what the old messages leave unexplained, and `explained` sums the new ones. Their rows
-    are two periods long, so that a shift is an offset. Returns the number of symbols that are sure."""
+    """Update all messages once, and return the number of symbols that have converged.
+
+    `observed` is the received signal less the old messages' means, and `predicted` sums the new messages. Their rows
+    are two periods long, so that a cyclic shift is an offset.
+    """
     count = edges.delays.size
     width = mask.size
     doubled = observed.values.shape[2]
-    sure = 0.0
+    converged = 0.0
     for m in range(symbols.values.shape[0]):
         for column in range(0, width, LANES):
-            pull = splat(0j)
+            weighted_mean = splat(0j)
             precision = splat(0.0)
             valid = load(mask, column)
             for e in range(count):
@@ -118,32 +121,32 @@ def _iterate(
                 others = load(observed.variances, row * doubled + at)
                 others -= power(h) * load(messages.variances, own * width + column)
                 weight = 1.0 / (maximum(others, 0.0) + noise[row])
-                left = mac(get(observed.values, row, at), h, get(messages.means, own, column))
-                put(work.pulls, e, 0, conj(h) * left * weight)
+                residual = mac(get(observed.values, row, at), h, get(messages.means, own, column))
+                put(work.weighted_means, e, 0, conj(h) * residual * weight)
                 store(work.precisions, e * LANES, power(h) * weight)
-                pull += get(work.pulls, e, 0)
+                weighted_mean += get(work.weighted_means, e, 0)
                 precision += power(h) * weight
             variance = 1.0 / maximum(precision, _LEAST_PRECISION)
-            put(symbols.values, m, column, pull * variance)
+            put(symbols.values, m, column, weighted_mean * variance)
             store(symbols.variances, m * width + column, variance)
-            sure += total(select(_belief(pull, precision, qam)[2] > _SURE, valid, 0.0))
+            converged += total(select(_belief(weighted_mean, precision, qam)[2] > _CONVERGED_PROBABILITY, valid, 0.0))
             for e in range(count):
                 row = m + edges.delays[e]
                 at = edges.shifts[e] + column
                 own = m * count + e
                 without = precision - load(work.precisions, e * LANES)
-                mean, spread, _ = _belief(pull - get(work.pulls, e, 0), without, qam)
+                mean, belief_variance, _ = _belief(weighted_mean - get(work.weighted_means, e, 0), without, qam)
                 old = get(messages.means, own, column)
                 kept = load(messages.variances, own * width + column) + power(mean - old) * damping
                 mean = old + (mean - old) * damping
-                spread = spread * damping + kept * (1 - damping)
+                belief_variance = belief_variance * damping + kept * (1 - damping)
                 put(messages.means, own, column, mean)
-                store(messages.variances, own * width + column, spread)
+                store(messages.variances, own * width + column, belief_variance)
                 h = splat(edges.gains[row, e]) * valid
                 to = row * doubled + at
-                put(explained.values, row, at, mac(get(explained.values, row, at), h, mean))
-                store(explained.variances, to, mac(load(explained.variances, to), power(h), spread))
-    return sure
+                put(predicted.values, row, at, mac(get(predicted.values, row, at), h, mean))
+                store(predicted.variances, to, mac(load(predicted.variances, to), power(h), belief_variance))
+    return converged
 
 
 def _fold(doubled: Array, period: int) -> Array:
@@ -151,7 +154,7 @@ def _fold(doubled: Array, period: int) -> Array:
 
 
 def message_passing(received: ReceivedFrames, iterations: int, damping: float, neighbours: int) -> Iterator[Symbols]:
-    """After each iteration on one frame, the estimates of the best one so far: that with the most symbols sure."""
+    """Detect one frame. After each iteration, yield the estimates with the most converged symbols so far."""
     layout = received.layout
     response = received.response
     noise = received.white_noise[0]
@@ -164,34 +167,36 @@ def message_passing(received: ReceivedFrames, iterations: int, damping: float, n
         response, min(neighbours * int(np.count_nonzero(response.tap_energies)), affordable)
     )
     count = edges.delays.size
-    floor = (dropped + max(noise, _LEAST_NOISE * response.energy[0])).astype(np.float32)
+    noise_floor = (dropped + max(noise, _LEAST_NOISE * response.energy[0])).astype(np.float32)
     y = to_planes(np.fft.fft(from_planes(received.planes[0, 0], bins), norm="ortho"), bins)
-    if spilt := response.spilt_rows:  # the block before is noise, and what falls into the next one is left out
-        floor[:spilt] += response.spill[0, 0].mean(axis=-1)
-        floor = np.pad(floor, (0, spilt), "edge")
-        y = np.pad(y, [(0, spilt), (0, 0), (0, 0)])
-        edges = edges._replace(gains=np.pad(edges.gains, [(0, spilt), (0, 0)]))
+    if ibi_rows := response.spilt_rows:  # IBI from the block before is noise, and that into the next is left out.
+        noise_floor[:ibi_rows] += response.spill[0, 0].mean(axis=-1)
+        noise_floor = np.pad(noise_floor, (0, ibi_rows), "edge")
+        y = np.pad(y, [(0, ibi_rows), (0, 0), (0, 0)])
+        edges = edges._replace(gains=np.pad(edges.gains, [(0, ibi_rows), (0, 0)]))
     messages = _Messages(zeros((rows * count, 2, width)), empty((rows * count, width)))
     messages.variances.fill(1)
     work = _Work(empty((count, 2, LANES)), empty((count, LANES)))
     source = np.arange(len(y))[:, None] - edges.delays
     unknown = np.where((source >= 0) & (source < rows), np.abs(edges.gains) ** 2, 0).sum(axis=1)
-    left = y
+    residual = y
     variances = np.repeat(unknown[:, None], bins, axis=1)
     wrapped = np.arange(bins + width) % bins
     lanes = np.resize(np.argsort(layout.places[1][0]), response.width)
     best_share = -1.0
     for _ in range(iterations):
-        observed = Soft(left.take(wrapped, axis=2), variances.take(wrapped, axis=1))
-        explained = Soft(zeros(observed.values.shape), zeros(observed.variances.shape))
+        observed = Soft(residual.take(wrapped, axis=2), variances.take(wrapped, axis=1))
+        predicted = Soft(zeros(observed.values.shape), zeros(observed.variances.shape))
         symbols = Soft(empty((rows, 2, width)), empty((rows, width)))
         mask = lane_mask(bins, width)
-        share = _iterate(edges, messages, observed, floor, explained, symbols, mask, work, qam, damping) / (rows * bins)
+        share = _iterate(edges, messages, observed, noise_floor, predicted, symbols, mask, work, qam, damping) / (
+            rows * bins
+        )
         if share >= best_share:
             best_share = share
             best = Symbols(layout, *(part.take(lanes, axis=-1)[None, None] for part in symbols))
         yield best
         if share == 1 or (best_share > 0.95 and share < best_share - 0.2):
             return
-        left = y - _fold(explained.values, bins)
-        variances = _fold(explained.variances, bins)
+        residual = y - _fold(predicted.values, bins)
+        variances = _fold(predicted.variances, bins)

@@ -12,7 +12,7 @@ _DAMPING = 0.25
 
 
 def extrinsic_prior(posterior: Symbols, estimates: Symbols, last: Symbols | None) -> Symbols:
-    """Divide the filter's own Gaussian message, `estimates`, out of the `posterior`, lest its own noise come back.
+    """Divide the filter's Gaussian message, `estimates`, out of the `posterior`, so that no noise is fed back.
 
         share = v_posterior / v_estimates
         mean = (m_posterior - share m_estimates) / (1 - share),   variance = v_posterior / (1 - share)

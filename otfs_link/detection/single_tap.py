@@ -20,10 +20,10 @@ _NO_LAGS = empty((0, 0, 2, LANES))
 
 
 class _Channel(NamedTuple):
-    """Of a batch with one antenna at each end. Without `lags`, the errors' powers are not found."""
+    """The channels of a batch with one antenna at each end. Without `lags`, the error powers are not computed."""
 
     impulses: Array  # planes (frames, taps): H is their FFT
-    levels: Array  # (frames, width): what is added to |H|^2
+    regularisers: Array  # (frames, width): what is added to |H|^2
     lags: Array  # planes (frames, lags): the ICI on each subcarrier is the real part of their FFT
     noise: Array  # (frames,)
     share: float  # of that ICI, which reaches the data
@@ -33,7 +33,10 @@ class _Channel(NamedTuple):
 def _equalise(
     received: Array, channel: _Channel, plan: LanePlan, work: Array, out: Array, mmse: Array, errors: Array
 ) -> None:
-    """`errors` is the mean over subcarriers of |1 - W H|^2 + |W|^2 (noise + share ICI)."""
+    """Equalise each block by W = H* / (|H|^2 + regulariser), and find its MMSE and its error power.
+
+    `errors` is the mean over the subcarriers of |1 - W H|^2 + |W|^2 (noise + share ICI).
+    """
     rows = plan.roots.size
     width = out.shape[3]
     carriers = work[0]
@@ -43,25 +46,27 @@ def _equalise(
             fft_column(channel.impulses[frame], column, work[1], plan)
             if channel.lags.size:
                 fft_column(channel.lags[frame], column, work[2], plan)
-            level = load(channel.levels, frame * width + column)
+            regulariser = load(channel.regularisers, frame * width + column)
             inverses = powers = splat(0.0)
             for f in range(rows):
                 h = get(work[1], f, 0)
-                inverse = 1.0 / (power(h) + level)
+                inverse = 1.0 / (power(h) + regulariser)
                 inverses += inverse
                 put(carriers, f, 0, get(carriers, f, 0) * conj(h) * (inverse * (1 / rows)))  # (64)
                 if channel.lags.size:
-                    stray = maximum(real(get(work[2], f, 0)), 0.0) * channel.share + channel.noise[frame]
-                    powers = mac(powers, mac(level * inverse * level, power(h) * inverse, stray), inverse)
-            store(mmse, frame * width + column, inverses * level * (1 / rows))
+                    noise_plus_ici = maximum(real(get(work[2], f, 0)), 0.0) * channel.share + channel.noise[frame]
+                    powers = mac(
+                        powers, mac(regulariser * inverse * regulariser, power(h) * inverse, noise_plus_ici), inverse
+                    )
+            store(mmse, frame * width + column, inverses * regulariser * (1 / rows))
             store(errors, frame * width + column, powers * (1 / rows))
             ifft_lanes(carriers, plan)  # (65)
             for m in range(out.shape[1]):
                 put(out, frame * out.shape[1] + m, column, get(carriers, m, 0))
 
 
-def _boundary_leak(response: Response) -> Array:
-    """The power per sample by which what precedes a block differs from a cyclic prefix, (frames,)."""
+def _ibi_power(response: Response) -> Array:
+    """Return each frame's inter-block interference per sample, from a guard that is no true cyclic prefix."""
     if (factors := response.geometry.factors) is None:
         return np.zeros(response.frames)
     is_prefix = response.geometry.preceded_by == "itself"
@@ -71,14 +76,14 @@ def _boundary_leak(response: Response) -> Array:
     return (response.tap_energies * np.append(0, np.cumsum(wrong))[response.delays]).sum(axis=1) / response.rows
 
 
-def _data_share(received: ReceivedFrames) -> float:
-    """A block's ICI grows with the square of the time from its middle, so its empty rows spare the data some."""
+def _ici_share_on_data(received: ReceivedFrames) -> float:
+    """Return the data rows' ICI over the block's mean. ICI grows with the square of the time from the middle."""
     filled = received.layout.rows / received.response.rows
     return 4 * ((filled - 0.5) ** 3 + 0.125) / filled
 
 
 def _one_antenna(planes: Array, channel: _Channel, layout: Layout) -> tuple[Array, Array, Array]:
-    """The equalised samples, and each block's MMSE and error power."""
+    """Return the equalised samples, and each block's MMSE and error power."""
     rows = layout.grid.delay_bins
     samples = empty((len(planes), 1, layout.rows, 2, layout.width))
     mmse, errors = empty((2, len(planes), 1, 1, layout.width))
@@ -98,23 +103,25 @@ def _symbols(carriers: Array, layout: Layout) -> Array:
 
 
 def single_tap(received: ReceivedFrames, *, calibrated: bool = True) -> Symbols:
-    """W = H* / (|H|^2 + noise + ICI) with each block's mean channel H; with several antennas, its matrix form.
+    """Equalise by W = H* / (|H|^2 + noise + ICI) with each block's mean channel H, or by its MIMO matrix form.
 
     Unless `calibrated`, the variances take the inter-carrier interference (ICI) as white.
     """
     layout = received.layout
     spectra = received.spectra
-    noise = received.noise + _boundary_leak(received.response)
+    noise = received.noise + _ibi_power(received.response)
     planes, prior = without_means(received, None)
     if received.response.receive * layout.transmit > 1 or layout.footprint.subcarrier is not False:
         noisier = ReceivedFrames(planes, Csi(spectra, noise), layout, received.constellation)
         variances = ONE if prior is None else prior.variance_planes
         carriers = _carriers(planes, layout.grid.delay_bins)
-        filtered, mmse = filter_subcarriers(noisier, carriers, variances, 0, _data_share(received))
+        filtered, mmse = filter_subcarriers(noisier, carriers, variances, 0, _ici_share_on_data(received))
         return unbiased(layout, _symbols(filtered, layout), mmse_by_symbol(mmse, layout), prior)
-    levels = spectra.block_interference + per_frame(noise.astype(np.float32))
+    regularisers = spectra.block_interference + per_frame(noise.astype(np.float32))
     lags = by_frame(spectra.lags) if calibrated else _NO_LAGS
-    channel = _Channel(by_frame(spectra.mean_taps), levels, lags, noise.astype(np.float32), _data_share(received))
+    channel = _Channel(
+        by_frame(spectra.mean_taps), regularisers, lags, noise.astype(np.float32), _ici_share_on_data(received)
+    )
     samples, mmse, errors = _one_antenna(planes, channel, layout)
     mmse = layout.symbol_average(mmse)
     estimates = unbiased(layout, layout.from_blocks(samples), mmse)
@@ -127,7 +134,7 @@ def single_tap(received: ReceivedFrames, *, calibrated: bool = True) -> Symbols:
 
 
 def papers_single_tap(received: ReceivedFrames) -> Array:
-    """X_tf = conj(H_tf) Y_tf / (|H_tf|^2 + noise): Thaj and Viterbo, section IV-B, (62) to (65).
+    """Equalise by X_tf = conj(H_tf) Y_tf / (|H_tf|^2 + noise): Thaj and Viterbo, section IV-B, (62) to (65).
 
     H_tf is the channel at the start of each block. Its change within the block is ignored, and the bias stays.
     """

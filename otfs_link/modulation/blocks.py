@@ -1,12 +1,12 @@
 """The mapper and demapper on plain arrays."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array, kernel
+from codes.floats import chunks
+from otfs_jit import Array
 from otfs_link.checks import bit_array, finite_array, one_of, variance_array
 from otfs_link.modulation.constellation import Constellation, constellation_of
 
@@ -15,7 +15,7 @@ _FARTHEST = 1e100
 
 
 def qam_points(qam: int, constellation: Any = "qam", rate: float | None = None) -> Array:
-    """The points, (qam,) complex128 of unit mean energy. Point i carries the bits of i, the most significant first.
+    """Return the points, (qam,) complex128 of unit mean energy. Point i carries the bits of i, most significant first.
 
     `constellation` is as `frame.constellation` in a study. "nu-qam" needs the code's `rate`.
 
@@ -28,7 +28,7 @@ def qam_points(qam: int, constellation: Any = "qam", rate: float | None = None) 
 
 
 def map_qam(bits: ArrayLike, qam: int, constellation: Any = "qam", rate: float | None = None) -> Array:
-    """Bits (..., S log2(qam)) to `qam_points` (..., S) complex128. Square QAM has the labels of TS 38.211 5.1.
+    """Map bits (..., S log2(qam)) to `qam_points` (..., S) complex128. Square QAM has the labels of TS 38.211 5.1.
 
     >>> (map_qam([0, 0, 1, 1, 1, 0, 0, 0], qam=16) * np.sqrt(10)).round()
     array([ 3.+3.j, -1.+1.j])
@@ -44,34 +44,26 @@ def map_qam(bits: ArrayLike, qam: int, constellation: Any = "qam", rate: float |
     return chosen.points[labels]
 
 
-@kernel
-def _demap_axis(y: Array, precisions: Array, levels: Array, exact: bool, metrics: Array, llrs: Array) -> None:
-    """Level i carries the bits of i. Each sum is taken from its own largest term, so LLRs of any size are right."""
-    count = llrs.shape[1]
-    for symbol in range(y.size):
-        for i in range(levels.size):
-            metrics[i] = ((2 * y[symbol] - levels[i]) * levels[i].conjugate()).real
-        for bit in range(count):
-            mask = 1 << (count - 1 - bit)
-            for_zero = -math.inf
-            for_one = -math.inf
-            for i in range(levels.size):
-                if i & mask:
-                    for_one = max(for_one, metrics[i])
-                else:
-                    for_zero = max(for_zero, metrics[i])
-            llrs[symbol, bit] = (for_zero - for_one) * precisions[symbol]
-            if exact and count > 1:
-                zeros = ones = 0.0
-                for i in range(levels.size):
-                    weight = math.exp((metrics[i] - (for_one if i & mask else for_zero)) * precisions[symbol])
-                    ones += weight if i & mask else 0.0
-                    zeros += 0.0 if i & mask else weight
-                llrs[symbol, bit] += math.log(zeros / ones)
+def _demap_axis(y: Array, precisions: Array, levels: Array, exact: bool) -> Array:
+    """Return the LLRs (bits, symbols) of one axis, whose level i carries the bits of i.
+
+    Each sum of exponentials is taken relative to its largest term, so that LLRs of any size are accurate.
+    """
+    correlations = np.stack([levels.real, levels.imag], axis=1) @ np.stack([y.real, y.imag])
+    metrics = 2 * correlations - np.abs(levels[:, None]) ** 2  # |y|^2 - |y - level|^2
+    llrs = np.empty((levels.size.bit_length() - 1, y.size))
+    for bit in range(len(llrs)):
+        by_value = metrics.reshape(2**bit, 2, -1, y.size)  # The second axis is the bit's value.
+        best = by_value.max(axis=(0, 2))
+        llrs[bit] = (best[0] - best[1]) * precisions
+        if exact and len(llrs) > 1:
+            sums = np.exp((by_value - best[:, None]) * precisions).sum(axis=(0, 2))
+            llrs[bit] += np.log(sums[0] / sums[1])
+    return llrs
 
 
 def _demap(symbols: Array, variances: Array, constellation: Constellation, exact: bool) -> Array:
-    """Thaj and Viterbo's (78) or (79) in double precision. The chain takes the kernels of `demapper`, which round."""
+    """Compute Thaj and Viterbo's (78) or (79) in double precision. Studies use `demapper`, which quantises its LLRs."""
     qam = constellation.qam
     levels = constellation.points
     symbols = symbols.view(float).clip(-_FARTHEST, _FARTHEST).view(complex)
@@ -79,19 +71,20 @@ def _demap(symbols: Array, variances: Array, constellation: Constellation, exact
     if qam.axes == 2 and qam.bits > 1:  # each axis by itself
         labels = np.arange(1 << qam.axis_bits)
         levels = levels[sum((labels >> bit & 1) << (2 * bit + 1) for bit in range(qam.axis_bits))].real
-        axes = [symbols.real.copy(), symbols.imag.copy()]
+        axes = [symbols.real, symbols.imag]
     precisions = 1 / np.maximum(variances, _LEAST_VARIANCE)
-    llrs = np.empty((len(axes), symbols.size, qam.axis_bits))
-    for y, own in zip(axes, llrs, strict=True):
-        _demap_axis(y, precisions, levels.copy(), exact, np.empty(levels.size), own)
-    return llrs.transpose(1, 2, 0)
+    llrs = np.empty((symbols.size, qam.axis_bits, len(axes)))
+    for axis, y in enumerate(axes):
+        for part in chunks(y.size, levels.size):
+            llrs[part, :, axis] = _demap_axis(y[part], precisions[part], levels, exact).T
+    return llrs
 
 
 def demap_qam(
     symbols: ArrayLike, variance: ArrayLike, qam: int, method: str = "exact", constellation: Any = "qam",
     rate: float | None = None,
 ) -> Array:  # fmt: skip
-    """Symbols (..., S) in complex noise of `variance` to LLRs log P(0) / P(1), (..., S log2(qam)) float64.
+    """Demap symbols (..., S) in complex noise of `variance` to LLRs log P(0) / P(1), (..., S log2(qam)) float64.
 
     `variance` broadcasts to the symbols. `method` is "exact" (log-MAP) or "max-log". The rest is as for `qam_points`.
 

@@ -1,4 +1,4 @@
-"""All that the chain asks of a constellation."""
+"""A constellation, with its mapper, slicer and demapper on batches."""
 
 import functools
 import math
@@ -33,7 +33,7 @@ def _rows(planes: Array, variances: Array) -> Soft:
 
 @dataclass(frozen=True, eq=False)
 class Constellation:
-    """Symbols are planes (..., rows, 2, width), and bits or LLRs are bit planes (..., rows, bits, width)."""
+    """A constellation. Symbols are planes (..., rows, 2, width), and bits or LLRs are (..., rows, bits, width)."""
 
     qam: Qam
     points: Array
@@ -57,13 +57,13 @@ class Constellation:
         return symbols
 
     def decide(self, estimates: Array) -> Array:
-        """The nearest points: the paper's hard decision D(c), (49)."""
+        """Return the nearest points, which is the paper's hard decision D(c), (49)."""
         symbols = empty(estimates.shape)
         slice_rows(rows_of(estimates), rows_of(symbols), self.qam)
         return symbols
 
     def demap(self, estimates: Array, variances: Array, priors: Array | None = None) -> Array:
-        """Max-log LLRs; with the bits' `priors`, the exact extrinsic LLRs."""
+        """Return max-log LLRs, or with the bits' `priors` the exact extrinsic LLRs."""
         llrs = empty((*estimates.shape[:-2], self.bits, estimates.shape[-1]), np.int8)
         if priors is None:
             max_log_llrs(_rows(estimates, variances), rows_of(llrs), self._weights(), self.qam)
@@ -72,7 +72,7 @@ class Constellation:
         return llrs
 
     def posterior(self, estimates: Array, variances: Array, priors: Array) -> tuple[Array, Array]:
-        """Each symbol's mean and variance, given its estimate and its bits' prior LLRs."""
+        """Return each symbol's mean and variance, given its estimate and its bits' prior LLRs."""
         moments = empty(estimates.shape), empty((*priors.shape[:-2], priors.shape[-1]))
         posterior_moments(_rows(estimates, variances), rows_of(priors), _rows(*moments), self._weights(), self.qam)
         return moments
@@ -85,7 +85,7 @@ def _of_points(points: Array) -> Constellation:
 
 
 @functools.lru_cache(maxsize=64)
-def _made(bits: int, kind: Kind | Listed, rate: float | None) -> Constellation:
+def _build(bits: int, kind: Kind | Listed, rate: float | None) -> Constellation:
     if not isinstance(kind, str):
         return _of_points(np.array(kind) @ [1, 1j])
     if kind == "psk":
@@ -101,7 +101,7 @@ def _made(bits: int, kind: Kind | Listed, rate: float | None) -> Constellation:
 
 
 def order_problem(order: int, kind: Kind | Listed) -> str | None:
-    """Why that kind has no constellation of so many points."""
+    """Return the reason why this kind has no constellation of so many points, or None if it has one."""
     if not isinstance(kind, str) and len(kind) != order:
         return f"lists {len(kind)} points, but qam is {order}"
     if kind == "nu-qam" and order > 2 and bits_of(order) % 2:
@@ -110,7 +110,7 @@ def order_problem(order: int, kind: Kind | Listed) -> str | None:
 
 
 def constellation_of(order: Any, kind: Any = "qam", rate: float | None = None) -> Constellation:
-    """`rate` is the code's, for which "nu-qam" chooses its levels."""
+    """Check a user's order and kind, and return their constellation. "nu-qam" suits its levels to the code's `rate`."""
     bits = bits_of(order)
     try:
         kind = as_kind(kind)
@@ -119,7 +119,7 @@ def constellation_of(order: Any, kind: Any = "qam", rate: float | None = None) -
     if problem := order_problem(1 << bits, kind):
         raise ValueError(f"constellation: {problem}")
     if kind != "nu-qam":
-        return _made(bits, kind, None)
+        return _build(bits, kind, None)
     if rate is None:
         raise ValueError('constellation "nu-qam" needs the code\'s rate, which its levels suit')
-    return _made(bits, kind, code_rate(rate, 1))
+    return _build(bits, kind, code_rate(rate, 1))

@@ -44,7 +44,7 @@ class Soft(NamedTuple):
 
 @inline
 def precision_in_units(variance: Vector, qam: Qam) -> Vector:
-    """p such that a level's likelihood is e^(-p (y - level)^2). BPSK's one bit is seen on two axes."""
+    """Return p such that a level's likelihood is e^(-p (y - level)^2). BPSK's one bit lies on both axes."""
     return qam.unit * qam.unit * (2 if qam.bits < qam.axes else 1) / maximum(variance, LEAST_VARIANCE)
 
 
@@ -57,7 +57,7 @@ def _in_level_units(soft: Soft, row: int, column: int, qam: Qam) -> tuple[Vector
 
 @inline
 def _max_log_axis(y: Vector, precision: Vector, llrs: Array, row: int, axis: int, column: int, qam: Qam) -> None:
-    """(79) on one axis, whose levels are the odd numbers. `near` and `far` are its two least distances.
+    """Compute the max-log LLRs (79) of one axis whose levels are the odd numbers, from two distances for each bit.
 
     `near` is to the nearest level of all. `far` is to the nearest whose bit differs, which lies 1 beyond that bit's
     threshold. Gray labels are symmetric, so reflecting y puts each bit's threshold at 0 in turn.
@@ -75,7 +75,7 @@ def _max_log_axis(y: Vector, precision: Vector, llrs: Array, row: int, axis: int
 
 @inline
 def _merge_last_bit(weights: Array, bit: int, exact: bool) -> tuple[Vector, Vector]:
-    """The weights of the levels whose `bit` is 0, and 1: their sums if `exact`, and else their largest.
+    """Return the weights of the levels whose `bit` is 0 and 1: their sums if `exact`, and else their largest.
 
     Levels that differ in that bit alone are neighbours. They merge, which leaves the table for the bit before it.
     """
@@ -103,9 +103,9 @@ def _max_log(
         _max_log_axis(imag(y), precision, llrs, row, 1, column, qam)
         return
     for axis in range(qam.axes):
-        seen = on_axis(y, axis, qam)
+        y_axis = on_axis(y, axis, qam)
         for level, point in enumerate(levels):
-            store(weights, level * LANES, 0.0 - power(seen - point))
+            store(weights, level * LANES, 0.0 - power(y_axis - point))
         for bit in range(qam.axis_bits - 1, -1, -1):
             for_zero, for_one = _merge_last_bit(weights, bit, False)
             llr = (for_zero - for_one) * (precision * LLR_STEPS)  # (79)
@@ -114,7 +114,7 @@ def _max_log(
 
 @kernel
 def max_log_llrs(soft: Soft, llrs: Array, weights: Array, qam: Qam) -> None:
-    """L = (min over q in Q1 of |c - q|^2 - min over q in Q0 of |c - q|^2) / sigma^2.
+    """Compute max-log LLRs, L = (min over q in Q1 of |c - q|^2 - min over q in Q0 of |c - q|^2) / sigma^2.
 
     Qb has the points whose bit is b. This is Thaj and Viterbo's (79), with the sign of their definition (78).
     """
@@ -126,7 +126,7 @@ def max_log_llrs(soft: Soft, llrs: Array, weights: Array, qam: Qam) -> None:
 
 @inline
 def _load_priors(weights: Array, priors: Array, row: int, axis: int, column: int, qam: Qam) -> None:
-    """Each level's log prior, up to a constant. Neighbouring levels differ in one bit."""
+    """Write each level's log prior, up to a constant, to `weights`. Neighbouring levels differ in one bit."""
     value = splat(0.0)
     store(weights, 0, value)
     for level in range(1, 1 << qam.axis_bits):
@@ -153,7 +153,7 @@ def _weigh_levels(weights: Array, y: Vector, precision: Vector, qam: Qam) -> Non
 
 @inline
 def _level_moments(weights: Array, qam: Qam) -> tuple[Vector, Vector]:
-    """The axis's mean and variance."""
+    """Return the posterior mean and variance of one axis."""
     count = 1 << qam.axis_bits
     mass = variance = splat(0.0)
     mean = splat(0j)
@@ -169,7 +169,9 @@ def _level_moments(weights: Array, qam: Qam) -> tuple[Vector, Vector]:
 
 @kernel
 def log_map_llrs(soft: Soft, priors: Array, llrs: Array, weights: Array, qam: Qam) -> None:
-    """L = log(sum over Q0 of P(q) exp(-|c - q|^2 / sigma^2) / the same over Q1) - the bit's prior LLR.
+    """Compute exact (log-MAP) extrinsic LLRs.
+
+        L = log(sum over Q0 of P(q) exp(-|c - q|^2 / sigma^2) / the same over Q1) - the bit's prior LLR
 
     With `priors` of zero this is Thaj and Viterbo's (78). Otherwise it is the extrinsic LLR of BICM with iterative
     decoding (Li and Ritcey, 1997), and P(q) is the product of the prior probabilities of q's bits.
@@ -189,7 +191,7 @@ def log_map_llrs(soft: Soft, priors: Array, llrs: Array, weights: Array, qam: Qa
 
 @kernel
 def posterior_moments(soft: Soft, priors: Array, posterior: Soft, weights: Array, qam: Qam) -> None:
-    """The mean and the variance of x, whose points have the weights P(q) exp(-|c - q|^2 / sigma^2)."""
+    """Compute the mean and the variance of x, whose points q have the weights P(q) exp(-|c - q|^2 / sigma^2)."""
     for row in range(priors.shape[0]):
         for column in range(0, priors.shape[2], LANES):
             y, precision = _in_level_units(soft, row, column, qam)
@@ -198,8 +200,8 @@ def posterior_moments(soft: Soft, priors: Array, posterior: Soft, weights: Array
             for axis in range(axes_of(qam, qam.levels)):
                 _load_priors(weights, priors, row, axis, column, qam)
                 _weigh_levels(weights, on_axis(y, axis, qam), precision, qam)
-                mean, spread = _level_moments(weights, qam)
+                mean, axis_variance = _level_moments(weights, qam)
                 symbol = pair(real(symbol), real(mean)) if axis else mean
-                variance += spread
+                variance += axis_variance
             put(posterior.values, row, column, symbol)
             store(posterior.variances, row * priors.shape[2] + column, variance)

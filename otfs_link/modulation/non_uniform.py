@@ -12,9 +12,9 @@ import numpy as np
 from otfs_jit import Array
 from otfs_link.modulation.points import gray_labels, odd_levels
 
-_CODE_MARGIN = 0.04  # of a bit: what a real code needs beyond its rate
+_CODE_MARGIN = 0.04  # A real code needs so much more capacity than its rate, for each coded bit.
 _RATES = 0.06, 0.97  # beyond these the best levels hardly change
-_LEAST_GAIN_DB = 0.07  # in capacity: a real code may lose a smaller one
+_LEAST_GAIN_DB = 0.07  # A smaller gain in capacity may not survive a real code.
 _STEP = 0.25  # of the integral, in deviations of the noise
 _TAIL = 7.0
 # The best levels may merge. Kept a little apart, every bit gets through at a high SNR.
@@ -22,7 +22,7 @@ _LEAST_GAP = 0.05  # of uniform levels' gap at the same capacity
 
 
 def bicm_capacity(levels: Array) -> tuple[float, Array]:
-    """In bits, for `levels` down from the highest in real noise of unit variance; and its gradient."""
+    """Return the BICM capacity in bits, and its gradient, for descending `levels` in real noise of unit variance."""
     bits = levels.size.bit_length() - 1
     offsets = np.arange(levels.min() - _TAIL, levels.max() + _TAIL, _STEP) - levels[:, None]
     masses = np.exp(-(offsets**2) / 2) * (_STEP / np.sqrt(2 * np.pi) / levels.size) + 1e-300
@@ -34,7 +34,7 @@ def bicm_capacity(levels: Array) -> tuple[float, Array]:
 
 
 def scaled_to(levels: Array, capacity: float) -> Array:
-    """So that they carry `capacity` bits. Their mean square is then the SNR that they need."""
+    """Scale the levels so that they carry `capacity` bits. Their mean square is then the SNR that they need."""
     from scipy import optimize
 
     widest = 20 / np.abs(np.diff(levels)).min()
@@ -45,7 +45,7 @@ def scaled_to(levels: Array, capacity: float) -> Array:
 
 
 def best_levels(bits: int, rate: float) -> Array:
-    """Of one axis, down from the highest, with a mean square of 1/2."""
+    """Return one axis's levels that reach `rate` at the least SNR. They descend, and have a mean square of 1/2."""
     from scipy import optimize
 
     uniform = scaled_to(odd_levels(bits), rate * bits)
@@ -76,5 +76,5 @@ def _levels_for(bits: int, rate: float) -> Array | None:
 
 
 def levels_for_code(bits: int, code_rate: float) -> Array | None:
-    """`best_levels` where a code of that rate works, or None if uniform ones are about as good."""
+    """Return the `best_levels` for a code of this rate, or None if uniform levels are about as good."""
     return _levels_for(bits, round(min(max(code_rate + _CODE_MARGIN, _RATES[0]), _RATES[1]), 2))

@@ -27,7 +27,9 @@ def name_of(order: int, kind: Kind | Listed) -> str:
         return f"{len(kind)} listed points"
     if order == 2:
         return "BPSK"
-    return f"{order}-PSK" if kind == "psk" else f"{'non-uniform ' * (kind == 'nu-qam' and order > 4)}{order}-QAM"
+    if kind == "nu-qam" and order > 4:
+        return f"non-uniform {order}-QAM"
+    return f"{order}-PSK" if kind == "psk" else f"{order}-QAM"
 
 
 def unit_energy(points: Array) -> Array:
@@ -36,17 +38,18 @@ def unit_energy(points: Array) -> Array:
 
 
 def gray_labels(bits: int) -> Array:
-    """Of an axis's levels, down from the highest: a Gray code with all but the sign inverted (TS 38.211 5.1)."""
+    """Return the labels of an axis's descending levels: a Gray code with all but the sign inverted (TS 38.211 5.1)."""
     levels = np.arange(1 << bits)
-    return levels ^ levels >> 1 ^ (1 << bits - 1) - 1
+    return levels ^ (levels >> 1) ^ (2 ** (bits - 1) - 1)
 
 
 def odd_levels(bits: int) -> Array:
+    """Return the levels of uniform PAM, which are the odd numbers, from the highest down."""
     return (1 << bits) - 1 - 2.0 * np.arange(1 << bits)
 
 
 def rectangle(real_levels: Array, imaginary_levels: Array) -> Array:
-    """The axes take a symbol's bits in turn, the real one first."""
+    """Return a Gray-labelled rectangular constellation. The axes take a symbol's bits in turn, the real one first."""
     count = real_levels.size * imaginary_levels.size
     bits = np.arange(count)[:, None] >> np.arange(count.bit_length() - 1)[::-1] & 1
     points = np.zeros(count, complex)
@@ -57,12 +60,12 @@ def rectangle(real_levels: Array, imaginary_levels: Array) -> Array:
 
 
 def cross(bits: int) -> Array:
-    """Smith's (1975): a Gray rectangle, twice as wide as high, whose outer columns move above and below it.
+    """Return Smith's (1975) cross QAM: a Gray rectangle of 2 by 1, whose outer columns move above and below it.
 
     8-QAM stays a rectangle.
     """
     points = rectangle(odd_levels(bits // 2 + 1), odd_levels(bits // 2))
-    quarter = 1 << bits // 2 - 1  # of the height
+    quarter = 2 ** (bits // 2 - 1)  # of the height
     x = np.abs(points.real)
     y = np.abs(points.imag)
     moved = np.where(y > quarter, x - 2 * quarter + 1j * (4 * quarter - y), 4 * quarter - x + 1j * (y + 2 * quarter))
@@ -71,7 +74,7 @@ def cross(bits: int) -> Array:
 
 
 def psk(order: int) -> Array:
-    """The point at the angle 2 pi k / order has the Gray code of k."""
+    """Return PSK, in which the point at the angle 2 pi k / order has the Gray code of k."""
     steps = np.arange(order)
     return np.exp(2j * np.pi * np.argsort(steps ^ steps >> 1) / order)
 
@@ -89,7 +92,7 @@ def _complex_points(given: Any) -> Array:
 
 
 def as_kind(given: Any) -> Kind | Listed:
-    """A kind's name, or checked points as they were listed."""
+    """Check a user's constellation, and return either a kind's name or the points as they were listed."""
     if isinstance(given, str):
         if (kind := folded(given)) not in get_args(Kind):
             raise ValueError(f"unknown kind {reprlib.repr(given)}; {suggestion(given, get_args(Kind))}")

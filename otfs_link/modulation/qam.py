@@ -13,7 +13,7 @@ from otfs_jit.lanes import Vector, clamp, imag, like, magnitude, minimum, neares
 
 
 class Qam(NamedTuple):
-    """Square QAM has two `axes` with real levels. Any other constellation is one axis whose levels are its points.
+    """A constellation for kernels. Square QAM has two `axes` with real levels; any other has one, with its points.
 
     Levels are numbered so that neighbours differ in one bit of their labels: on a real axis, down from the highest.
     """
@@ -22,13 +22,13 @@ class Qam(NamedTuple):
     axes: int
     axis_bits: int
     unit: float
-    levels: Any
-    """complex64, in `unit`s. None is the odd numbers, which have closed forms; the compiler keeps only what applies."""
+    levels: Array | None
+    """The levels are complex64, in `unit`s. None stands for the odd numbers, for which kernels have closed forms."""
 
 
 @inline
 def label_bit(level: int, bit: int, axis_bits: int) -> int:
-    """The labels are a Gray code with all but the sign inverted."""
+    """Return one bit of a level's label. The labels are a Gray code with all but the sign inverted."""
     return ((level ^ (level >> 1)) >> (axis_bits - 1 - bit) & 1) ^ (bit > 0)
 
 
@@ -44,20 +44,20 @@ def level_at(level: int, qam: Qam, levels: Array | None) -> Any:
 
 @inline
 def on_axis(y: Vector, axis: int, qam: Qam) -> Vector:
-    """What one axis sees of y, as a complex vector."""
+    """Return the component of y on one axis, as a complex vector."""
     return y if axes_of(qam, qam.levels) == 1 else pair(imag(y) if axis else real(y), splat(0.0))
 
 
 @inline
 def plane_start(planes: Array, row: int, axis: int, bit: int, qam: Qam) -> int:
-    """The flat index of a row's plane for one bit of one axis; bit 0 is the sign."""
+    """Return the flat index of a row's plane for one bit of one axis. Bit 0 is the sign."""
     plane = min(axes_of(qam, qam.levels) * bit + axis, planes.shape[1] - 1)
     return (row * planes.shape[1] + plane) * planes.shape[2]
 
 
 @inline
 def in_units(z: Vector, qam: Qam) -> Vector:
-    """Scale as the levels are. For BPSK, project on the diagonal."""
+    """Scale z to the unit of the levels. For BPSK, also project it on the diagonal."""
     if qam.bits < qam.axes:
         along = (real(z) + imag(z)) * (0.5 / qam.unit)
         return pair(along, along)
@@ -92,7 +92,7 @@ def _nearest_point(y: Vector, qam: Qam, levels: Array | None) -> Vector:
 
 @inline
 def nearest_point(y: Vector, qam: Qam) -> Vector:
-    """In units."""
+    """Return the point nearest to y, with both in the unit of the levels."""
     return _nearest_point(y, qam, qam.levels)
 
 
@@ -103,6 +103,7 @@ def nearest_symbol(z: Vector, qam: Qam) -> Vector:
 
 @inline
 def _level(bits: Array, row: int, axis: int, column: int, qam: Qam, levels: Array | None) -> Vector:
+    """Map the bits of one axis to its level."""
     odd = zero = splat(0.0)
     for bit in range(qam.axis_bits - 1, -1, -1):
         size = (1 << (qam.axis_bits - 1 - bit)) - odd

@@ -1,4 +1,4 @@
-"""What one receiver has made of a batch of frames."""
+"""The decisions of one receiver on a batch of frames."""
 
 import copy
 from dataclasses import dataclass
@@ -13,7 +13,10 @@ from otfs_link.waveform.symbols import Symbols
 
 @dataclass(frozen=True, eq=False)
 class Iteration:
-    """`estimates` and their `variances`, shaped as the symbols; `llrs`, symbol after symbol, row by row."""
+    """One iteration of a replayed frame.
+
+    `estimates` and their `variances` are shaped as the symbols. `llrs` run symbol after symbol, row by row.
+    """
 
     estimates: Array
     variances: Array
@@ -30,7 +33,7 @@ class BatchEstimate:
 
 
 class Decisions:
-    """It knows the frames' format, and nothing of their content. It lasts over their transmissions."""
+    """A receiver's decoded bits and counts, kept over all HARQ transmissions. It never sees the bits that were sent."""
 
     def __init__(self, transmitter: Transmitter, frames: int, *, is_limit: bool = False) -> None:
         self.format = transmitter
@@ -40,7 +43,7 @@ class Decisions:
         self.solved = np.zeros(frames, bool)
         self.iterations = np.zeros(frames, int)
         self.transmission = 0
-        # The bits that a limit finds the channels to carry.
+        # For the outage limit, this is each frame's mutual information so far, in bits.
         self.mutual_information = np.zeros(frames) if is_limit else None
         # Each use of an estimate in this transmission, and its frames. None is the true channel or an unseen estimate.
         self.channel_estimates: list[tuple[Array, BatchEstimate | None]] = []
@@ -53,26 +56,26 @@ class Decisions:
         return copy.deepcopy(self, {id(each): each for each in shared})
 
     def retransmit(self, frames: Array) -> None:
-        """HARQ: the next transmission of these frames will be combined with their earlier ones."""
+        """Begin the next HARQ transmission of these frames, which will be combined with their earlier ones."""
         self.transmission += 1
         self.channel_estimates = []
         if self.code is not None and self.state is not None:
             self.code.retransmit(self.state, frames, self.transmission)
 
     def miss(self, frames: Array) -> None:
-        """These frames were not found, so this transmission adds nothing to them."""
+        """Record that the synchroniser missed these frames, so that this transmission adds nothing to them."""
         if self.state is None:
             self.info[frames] = 0
         else:
             self.state.llrs[frames] = 0
 
     def missing_bits(self, frames: Array) -> Array:
-        """For a limit: what these frames' channels have yet to carry."""
+        """Return the mutual information that these frames still need, for the outage limit."""
         assert self.mutual_information is not None
         return self.format.info_bits - self.mutual_information[frames]
 
     def add_information(self, frames: Array, bits: Array) -> None:
-        """For a limit: a frame is delivered once its channels have carried its bits."""
+        """Add mutual information, for the outage limit. A frame is delivered once it has as much as it has bits."""
         assert self.mutual_information is not None
         self.mutual_information[frames] += bits
         self.solved[frames] = self.mutual_information[frames] >= self.format.info_bits

@@ -3,12 +3,12 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from codes import LLR_LIMIT, LLR_STEPS
+from codes.frame import Decoding
 from codes.ties import break_ties
 from otfs_jit import Array, aligned, zeros
 from otfs_link.checks import number_array, selected_count
@@ -19,7 +19,7 @@ from otfs_link.receivers.decisions import Decisions, Iteration
 from otfs_link.transmitter import Transmitter
 from otfs_link.waveform.symbols import Symbols, as_symbols
 
-_SURE_PARITY_BITS = 256  # of a codeword: with fewer, a burst of confident errors can lead to another codeword
+_RELIABLE_PARITY_BITS = 256  # With fewer in a codeword, a burst of confident errors can lead to another codeword.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Llrs:
 
     @property
     def values(self) -> Array:
-        """(frames, bits), symbol after symbol and row by row, in steps of 1/8 up to 15.9."""
+        """The LLRs (frames, bits), symbol after symbol and row by row, in steps of 1/8 up to 15.9."""
         return self.format.in_symbol_order(self.planes) / LLR_STEPS
 
 
@@ -42,32 +42,37 @@ class BatchDecoder:
         self.decisions = decisions
         self.frames = frames
         self.passes = 0
-        self.estimates: Symbols | None = None  # behind the last LLRs
-        self._format = decisions.format
+        self.estimates: Symbols | None = None  # the symbols from which the last LLRs were demapped
+        self._transmitter = decisions.format
         self._constellation = decisions.format.constellation
         self._code = decisions.code
-        self._state: Any = decisions.state
         self._posterior: Symbols | None = None
         self._prior: Symbols | None = None
-        self._given: Llrs | None = None  # the last LLRs, if they came as an array
+        self._array_llrs: Llrs | None = None  # the last LLRs, if they came as an array
         self._iterations = decisions.iterations[frames]  # as this decoder left them
         self._is_demapped = self._is_iterative = self._is_counted = False
 
     def __getitem__(self, frames: Array | slice) -> "BatchDecoder":
-        """Some of its frames, by a mask or a slice."""
+        """Select some of the decoder's frames, by a mask or a slice."""
         if selected_count(frames, self.frames.size) == self.frames.size:
             return self
         narrowed = copy.copy(self)
         narrowed.frames = self.frames[frames]
         narrowed._iterations = self._iterations[frames]
-        for name in "estimates", "_posterior", "_prior":
-            setattr(narrowed, name, (symbols := getattr(self, name)) and symbols[frames])
-        narrowed._given = self._given and Llrs(self._format, self._given.planes[frames])
+        narrowed.estimates = self.estimates and self.estimates[frames]
+        narrowed._posterior = self._posterior and self._posterior[frames]
+        narrowed._prior = self._prior and self._prior[frames]
+        narrowed._array_llrs = self._array_llrs and Llrs(self._transmitter, self._array_llrs.planes[frames])
         return narrowed
 
     @property
+    def _state(self) -> Decoding:
+        assert self.decisions.state is not None
+        return self.decisions.state
+
+    @property
     def solved(self) -> Array:
-        """(frames,): whether every codeword passes its check, which is never without a code."""
+        """Whether all codewords of each frame pass their checks, (frames,). Without a code, it is always false."""
         return self.decisions.solved[self.frames]
 
     @property
@@ -76,58 +81,58 @@ class BatchDecoder:
 
     @property
     def detects_errors(self) -> bool:
-        """Whether a frame that checks is right, as surely as any study could tell."""
-        return self._code is not None and (self._format.has_crc or self._code.parity_bits >= _SURE_PARITY_BITS)
+        """Whether the code's checks miss so few errors that no study could see them."""
+        return self._code is not None and (self._transmitter.has_crc or self._code.parity_bits >= _RELIABLE_PARITY_BITS)
 
     @property
     def needs_variances(self) -> bool:
         return (self._code, self.decisions.trace, self.decisions.symbol_estimates) != (None, None, None)
 
-    def _take(self, estimates: Symbols | ArrayLike, variance: ArrayLike | None) -> Symbols:
-        self.estimates = as_symbols("estimates", estimates, variance, self._format.layout, self.frames.size)
+    def _set_estimates(self, estimates: Symbols | ArrayLike, variance: ArrayLike | None) -> Symbols:
+        self.estimates = as_symbols("estimates", estimates, variance, self._transmitter.layout, self.frames.size)
         self._is_demapped = True
         return self.estimates
 
     def _zero_llrs(self) -> Array:
-        return zeros((self.frames.size, *self._format.planes_shape), np.int8)
+        return zeros((self.frames.size, *self._transmitter.planes_shape), np.int8)
 
     def _feedback(self) -> Array:
         if self._code is None:
             return self._zero_llrs()
-        return self._code.feedback(self._state, self.frames).reshape(-1, *self._format.planes_shape)
+        return self._code.feedback(self._state, self.frames).reshape(-1, *self._transmitter.planes_shape)
 
     def demap(
         self, estimates: Symbols | ArrayLike, variance: ArrayLike | None = None, *,
         iterative: bool = False, log_map: bool = False,
     ) -> Llrs:  # fmt: skip
-        """The LLRs of unbiased `estimates`: max-log, Thaj and Viterbo's (79), or with `log_map` their exact (78).
+        """Demap unbiased `estimates` to max-log LLRs, Thaj and Viterbo's (79), or with `log_map` their exact (78).
 
         With `iterative`, the decoder's last output is the bits' prior, and the LLRs are log-MAP and extrinsic.
         """
-        symbols = self._take(estimates, variance)
+        symbols = self._set_estimates(estimates, variance)
         priors = None
         if iterative and (self.passes or self.decisions.transmission):
             priors = self._feedback()
         elif log_map:
             priors = self._zero_llrs()
-        return Llrs(self._format, self._constellation.demap(symbols.planes, symbols.variance_planes, priors))
+        return Llrs(self._transmitter, self._constellation.demap(symbols.planes, symbols.variance_planes, priors))
 
     def decode_llrs(self, llrs: Llrs | ArrayLike, *, iterative: bool = False) -> Array:
         """Deinterleave and decode, and say which frames are `solved`. An array is shaped as `Llrs.values`.
 
         With `iterative`, the decoder keeps its messages, and its output is extrinsic.
         """
-        self._given = None
+        self._array_llrs = None
         if iterative:
-            self._format.coding.require_llrs("iterative=True", "code")
-        if not isinstance(llrs, Llrs) or llrs.planes.shape != (self.frames.size, *self._format.planes_shape):
-            values = number_array("llrs", llrs.values if isinstance(llrs, Llrs) else llrs, self._format.capacity)
+            self._transmitter.coding.require_llrs("iterative=True", "code")
+        if not isinstance(llrs, Llrs) or llrs.planes.shape != (self.frames.size, *self._transmitter.planes_shape):
+            values = number_array("llrs", llrs.values if isinstance(llrs, Llrs) else llrs, self._transmitter.capacity)
             if values.shape[:-1] != self.frames.shape or values.dtype.kind in "bc":
-                raise ValueError(f"llrs must be real, of shape {(self.frames.size, self._format.capacity)}")
+                raise ValueError(f"llrs must be real, of shape {(self.frames.size, self._transmitter.capacity)}")
             steps = np.rint(values.astype(float).clip(-LLR_LIMIT / LLR_STEPS, LLR_LIMIT / LLR_STEPS) * LLR_STEPS)
             if self._code is None:  # rounding must not lose a sign
                 steps = np.where(steps, steps, np.sign(values))
-            llrs = self._given = Llrs(self._format, self._format.as_planes(steps))
+            llrs = self._array_llrs = Llrs(self._transmitter, self._transmitter.as_planes(steps))
         if self._code is None:
             self.decisions.info[self.frames] = llrs.planes < 0
         else:
@@ -140,15 +145,15 @@ class BatchDecoder:
         self, estimates: Symbols | ArrayLike, variance: ArrayLike | None = None, *,
         iterative: bool = False, log_map: bool = False,
     ) -> Array:  # fmt: skip
-        """`demap`, and then `decode_llrs`. Without a code, the nearest symbols decide, whatever their variance."""
-        symbols = self._take(estimates, variance)
+        """Call `demap` and then `decode_llrs`. Without a code, the nearest symbols decide, whatever their variance."""
+        symbols = self._set_estimates(estimates, variance)
         llrs = None
         if self._code is not None or self.decisions.trace is not None:
             llrs = self.demap(symbols, iterative=iterative, log_map=log_map)
         if self._code is not None and llrs is not None:
             return self.decode_llrs(llrs, iterative=iterative)
         self.decisions.info[self.frames] = self._constellation.demap(symbols.planes, 0 * ONE) < 0
-        self._given = None
+        self._array_llrs = None
         self._end_pass(llrs, iterative)
         return self.solved
 
@@ -156,32 +161,34 @@ class BatchDecoder:
         decisions = self.decisions
         self.estimates = self.estimates if self._is_demapped else None
         self.passes += 1
-        decisions.iterations[self.frames] += not self._is_counted
+        if not self._is_counted:
+            decisions.iterations[self.frames] += 1
         self._iterations = decisions.iterations[self.frames]
         self._posterior = None
         self._is_iterative = iterative
         if decisions.symbol_estimates is not None:
             decisions.symbol_estimates.append((self.frames, self.estimates or self.soft_symbols()))
         if decisions.trace is not None:
-            del decisions.trace[len(decisions.trace) - self._is_counted :]
+            if self._is_counted:  # This pass replaces the entry of the detector's last iteration.
+                decisions.trace.pop()
             self._trace(self.estimates or self.soft_symbols(), llrs)
         self._is_demapped = self._is_counted = False
 
     def _trace(self, symbols: Symbols, llrs: Llrs | None) -> None:
-        """A replay has one frame."""
+        """Record an iteration of a replay, which has one frame."""
         assert llrs is not None and self.decisions.trace is not None
-        solved = int(self._state.solved.sum()) if self._state else 0
+        solved = 0 if self._code is None else int(self._state.solved.sum())
         self.decisions.trace.append(Iteration(symbols.values[0], symbols.variances[0], llrs.values[0], solved))
 
     def count_iteration(self, active: Array | bool, estimates: Callable[[], Symbols]) -> None:
-        """Of a detector that iterates by itself before it decodes. Only a replay asks for the `estimates`."""
+        """Count an iteration of a detector that iterates before it decodes. Only a replay calls `estimates`."""
         self.decisions.iterations[self.frames] += active
         self._is_counted = True
         if self.decisions.trace is not None:
             self._trace(symbols := estimates(), self.demap(symbols))
 
     def attempt(self, estimates: Symbols, *, log_map: bool) -> Array:
-        """A first iterative `decode` that counts only for the frames that it solves. The others may begin again."""
+        """Try a first iterative `decode`, which counts only for the frames that it solves. The others start again."""
         assert self._code is not None
         solved = self.decode(estimates, iterative=True, log_map=log_map)
         if not solved.all():
@@ -193,36 +200,37 @@ class BatchDecoder:
         return solved
 
     def llrs(self) -> Llrs:
-        """The decoder's output, interleaved: extrinsic after an `iterative` pass, and else posterior."""
+        """Return the decoder's output, interleaved. It is extrinsic after an `iterative` pass, and else posterior."""
         self._check_decoded("llrs")
         if self._code is not None or self._is_iterative:
-            return Llrs(self._format, aligned(self._feedback(), np.int8))
-        if self._given is not None:  # no code has added anything
-            return self._given
+            return Llrs(self._transmitter, aligned(self._feedback(), np.int8))
+        if self._array_llrs is not None:  # no code has added anything
+            return self._array_llrs
         estimates = self._last_estimates("llrs")
-        return Llrs(self._format, self._constellation.demap(estimates.planes, estimates.variance_planes))
+        return Llrs(self._transmitter, self._constellation.demap(estimates.planes, estimates.variance_planes))
 
     def hard_symbols(self) -> Symbols:
-        """The decoder's hard coded bits, interleaved and mapped: the feedback of the paper's turbo loop."""
+        """Interleave and map the decoder's hard coded bits. This is the feedback of the paper's turbo loop."""
         self._check_decoded("hard_symbols")
         bits = -self.decisions.info[self.frames] if self._code is None else break_ties(self._feedback())
-        return Symbols(self._format.layout, self._constellation.map(bits))
+        return Symbols(self._transmitter.layout, self._constellation.map(bits))
 
     def _posterior_of(self, estimates: Symbols | None, priors: Array) -> Symbols:
-        layout = self._format.layout
+        layout = self._transmitter.layout
         if estimates is None:
             estimates = Symbols(layout, zeros((*priors.shape[:-2], 2, layout.width)), MOST_VARIANCE * ONE)
         return Symbols(layout, *self._constellation.posterior(estimates.planes, estimates.variance_planes, priors))
 
     def soft_symbols(self) -> Symbols:
-        """Each symbol's posterior mean and variance."""
+        """Return each symbol's posterior mean and variance."""
         self._check_decoded("soft_symbols")
         if self._posterior is None:
             priors = self._feedback()
-            is_whole = self._code is not None and not self._is_iterative  # the output holds its input already
-            if self._given is not None and not is_whole:
-                priors = _clipped(priors.astype(np.int16) + self._given.planes)
-            self._posterior = self._posterior_of(None if is_whole or self._given else self.estimates, priors)
+            output_is_posterior = self._code is not None and not self._is_iterative
+            if self._array_llrs is not None and not output_is_posterior:
+                priors = _clipped(priors.astype(np.int16) + self._array_llrs.planes)
+            estimates = None if output_is_posterior or self._array_llrs else self.estimates
+            self._posterior = self._posterior_of(estimates, priors)
         return self._posterior
 
     def _last_estimates(self, name: str) -> Symbols:
@@ -232,13 +240,13 @@ class BatchDecoder:
         return self.estimates
 
     def extrinsic_symbols(self, *, damped: bool = True) -> Symbols:
-        """The priors for a filter's next pass, by expectation propagation; if `damped`, by the last call's."""
+        """Return the priors for a filter's next pass, by expectation propagation. The last call's may damp them."""
         estimates = self._last_estimates("extrinsic_symbols")
         self._prior = extrinsic_prior(self.soft_symbols(), estimates, self._prior if damped else None)
         return self._prior
 
     def pilot_symbols(self) -> tuple[Symbols, Symbols]:
-        """For a data-aided estimator: the posterior, given each symbol's own estimate, and those estimates."""
+        """Return the symbols' posteriors and their estimates, which a data-aided estimator uses as pilots."""
         estimates = self._last_estimates('csi = "data-aided"')
         if self._is_iterative or self._code is None:
             return self.soft_symbols(), estimates
@@ -246,7 +254,7 @@ class BatchDecoder:
         return self._posterior_of(estimates, _clipped(self._feedback().astype(np.int16) - given)), estimates
 
     def bit_error_rates(self) -> Array:
-        """(frames,): the share of wrong coded bits, as the decoder's posterior LLRs themselves have it."""
+        """Estimate each frame's coded bit error rate from the magnitudes of the decoder's output LLRs."""
         self._check_decoded("bit_error_rates")
         if self._code is None:
             raise RuntimeError("bit_error_rates needs a code")

@@ -1,4 +1,4 @@
-"""One linear equaliser. With a code, its output is decoded once."""
+"""The receivers that run one linear equaliser. With a code, its output is decoded once."""
 
 from typing import ClassVar
 
@@ -13,7 +13,7 @@ from otfs_link.transmitter import Transmitter
 
 
 class BandedReceiver(Receiver):
-    """One that factorises each block's band matrix."""
+    """The base of receivers that factorise each block's band matrix. It checks that the band fits in memory."""
 
     def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
         last_tap = spread.last_tap + 2 * getattr(transmitter.layout.geometry.window, "lead", 0)

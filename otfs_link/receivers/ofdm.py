@@ -3,7 +3,7 @@
     Y -> single-tap equaliser -> log-MAP demapper -> deinterleaver -> LDPC decoder
 
 Each subcarrier's variance counts its inter-carrier interference (ICI); `detection/ofdm.py` has the equations. Further
-iterations cancel what the decoder's soft symbols leak into other subcarriers and layers.
+iterations use the decoder's soft symbols to cancel the ICI and the interference between layers.
 """
 
 from typing import ClassVar, Literal
@@ -41,7 +41,8 @@ class OfdmReceiver(Receiver):
                 break
             observation, decoder = unsolved_frames(observation, decoder)
             prior = decoder.extrinsic_symbols(damped=False)
-            if observation.response.spilt_rows:  # one tap would feed a short prefix's leak back through the deep fades
+            # With a short prefix, one tap would amplify the inter-block interference in the deep fades.
+            if observation.response.spilt_rows:
                 estimates = observation.lmmse(prior, exact=True)
             else:
                 estimates = observation.distorted(cancel_interference(observation, observation.distorted(prior)))

@@ -60,19 +60,22 @@ class Decoder:
         return bool(self.batch.decode(symbols, iterative=iterative)[0])
 
     def symbols(self) -> Array:
-        """The last `decode`'s hard decisions as symbols, for decision feedback."""
+        """Return the last `decode`'s hard decisions as symbols, for decision feedback."""
         if not self.batch.passes:
             raise RuntimeError("call decode before symbols")
         return self.batch.hard_symbols().values[0]
 
     def soft_symbols(self) -> Posterior:
-        """Each symbol's posterior `.means` and `.variances` after the last `decode`."""
+        """Return each symbol's posterior `.means` and `.variances` after the last `decode`."""
         return Posterior(*_arrays(self.batch.soft_symbols()))
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """`received` is in time order, without prefixes and embedded pilots. `channel` is what `csi` allows."""
+    """One received frame, and what `csi` lets a receiver know of its `channel`.
+
+    `received` is in time order, without prefixes and embedded pilots.
+    """
 
     received: Array
     channel: Realisation
@@ -95,19 +98,19 @@ class Observation:
 
     @property
     def waveform(self) -> Waveform:
-        """As it is sent, with what the study has derived, such as AFDM's `c1`. `modulate` and `demodulate` take it."""
+        """The waveform for `modulate` and `demodulate`, with the values that the study derived, such as AFDM's `c1`."""
         return self.batch.waveform
 
     def add_prefixes(self, signal: ArrayLike) -> Array:
-        """From the form of `received` to that of `modulate` and `propagate`. A prefix is made as a transmitter does."""
+        """Add the transmitter's prefixes to a signal like `received`, as `modulate` and `propagate` have them."""
         return self.batch.layout.given_signal("signal", signal)
 
     def remove_prefixes(self, signal: ArrayLike) -> Array:
-        """From the form of `modulate` and `propagate`, (..., samples), to that of `received`."""
+        """Remove the prefixes from a signal (..., samples) of `modulate` or `propagate`, to match `received`."""
         return self.batch.layout.without_prefixes(self.add_prefixes(signal))
 
     def channel_matrix(self) -> "sparse.csr_array":
-        """G of `channel`, with `received.ravel()` = G s + noise, for the sent samples s in the form of `received`.
+        """Return the matrix G of `channel`: `received.ravel()` = G s + noise, for sent samples s without prefixes.
 
         With several antennas s holds one after another, each at unit power: G includes their shares of the power.
         """
@@ -121,7 +124,7 @@ class Observation:
 
     @property
     def pilots(self) -> ObservedPilots:
-        """What an estimator of your own needs. Give its result to `with_channel`."""
+        """The sent and received pilots, for an estimator of your own. Give its result to `with_channel`."""
         sent, received, heard = self.batch.pilots
         return ObservedPilots(sent, received[0], heard)
 
@@ -137,16 +140,16 @@ class Observation:
         return Extrinsic(*_arrays(self.batch.lmmse(prior, exact=means is None)))
 
     def single_tap(self) -> Extrinsic:
-        """The same from the cheaper single-tap filter, which does nearly as well where the margin is wide."""
+        """Return estimates as `lmmse` does, from the cheaper single-tap equaliser, which serves at a wide margin."""
         return Extrinsic(*_arrays(self.batch.single_tap()))
 
     def refined(self, decoder: Decoder) -> "Observation":
-        """With `csi = "data-aided"`, the observation with the estimate that the last `decode` allows. Else itself."""
+        """Return the observation with the channel estimated anew from the last `decode`, if `csi = "data-aided"`."""
         batch = self.batch.refined(decoder.batch)
         return self if batch is self.batch else only_frame(batch)
 
     def with_channel(self, channel: Realisation, noise_variance: float | None = None) -> "Observation":
-        """The same samples with a channel estimate of your own, whose NMSE a study then shows."""
+        """Return the same samples with a channel estimate of your own, whose NMSE a study then shows."""
         batch = self.batch
         layout = self.batch.layout
         old = self.batch.response

@@ -17,7 +17,7 @@ from otfs_link.waveform.symbols import Symbols
 
 
 class RowByRowReceiver(Receiver):
-    """One that decides a row of symbols at a time, and so needs zero rows and a transform along each row."""
+    """The base of the Rake receivers. They decide row by row, so they need zero padding and a transform on each row."""
 
     def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
         if transmitter.layout.row_plan is None:
@@ -29,14 +29,13 @@ class RakeReceiver(RowByRowReceiver, RakeOptions):
 
     def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
         super()._check(transmitter, receive, spread)
-        if self.domain != "delay-time" and receive * transmitter.layout.transmit > 1:
+        if self.domain == "delay-time":
+            return
+        if receive * transmitter.layout.transmit > 1:
             raise StudyError('takes one antenna at each end; "delay-time" takes several', "domain")
-        if self.domain != "delay-time" and transmitter.layout.geometry.spilt_rows(spread.last_tap):
+        if transmitter.layout.geometry.spilt_rows(spread.last_tap):
             raise StudyError('takes no delay beyond the guard; "delay-time" does', "domain")
-        if (
-            self.domain != "delay-time"
-            and 3 * 16 * (spread.last_tap + 1) * transmitter.layout.grid.samples > MAX_WORK_BYTES
-        ):
+        if 3 * 16 * (spread.last_tap + 1) * transmitter.layout.grid.samples > MAX_WORK_BYTES:
             raise StudyError('needs too much memory for this frame; "delay-time" gives the same result', "domain")
 
     def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:

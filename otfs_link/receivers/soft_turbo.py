@@ -36,9 +36,10 @@ def _solved_cheaply(observation: BatchObservation, decoder: BatchDecoder, interf
     """
     layout = observation.layout
     needed_sinr = _COMFORTABLE_GAP * (2 ** (decoder.rate * observation.constellation.bits) - 1)
-    matched = observation.response.energy * observation.response.receive / layout.transmit  # no filter gathers more
+    # No filter gathers more energy than the matched filter does.
+    matched_filter_gain = observation.response.energy * observation.response.receive / layout.transmit
     solved = np.zeros(len(observation), bool)
-    tried = matched > needed_sinr * (observation.white_noise + interference)
+    tried = matched_filter_gain > needed_sinr * (observation.white_noise + interference)
     if decoder.passes or not decoder.detects_errors or not tried.any():
         return solved
     if layout.on_subcarriers:
@@ -64,9 +65,9 @@ class SoftTurboReceiver(BandedReceiver):
         transmitter.coding.require_llrs('"soft-turbo"', "kind")
 
     def _iterate(self, observation: BatchObservation, decoder: BatchDecoder, exact: bool) -> None:
-        """The loop above. Its first filter may need to be `exact`: it has no means to cancel interference with.
+        """Run the turbo loop. Its first filter may need to be `exact`, since it has no priors to cancel interference.
 
-        So may the others under a short prefix, whose leak lies in a few samples and is no white noise.
+        So may the later ones under a short prefix, whose inter-block interference is far from white.
         """
         estimates = observation.lmmse(exact=exact)
         exact = exact and observation.response.spilt_rows > 0
@@ -76,7 +77,7 @@ class SoftTurboReceiver(BandedReceiver):
         decided = None
         for iteration in range(1, most + 1):
             done = decoder.decode(estimates, iterative=True, log_map=observation.needs_log_map)
-            if is_uncoded:  # Without a code to check, a frame is done when its decisions stand still.
+            if is_uncoded:  # Without a code to check, a frame is done when its decisions stop changing.
                 before, decided = decided, decoder.hard_symbols().values.reshape(len(done), -1)
                 done = done if before is None else (decided == before).all(axis=1)
                 decided = decided[~done]

@@ -16,13 +16,16 @@ from otfs_link.detection.band.plan import Plan
 
 
 class System(NamedTuple):
-    """All but `loading` and `heads` have the plan's margin of lanes on each side. An empty array plays no part."""
+    """The equations of a batch. An empty array plays no part.
+
+    All arrays but `loading` and `boundaries` have the plan's margin of lanes on each side.
+    """
 
     received: Array  # planes (frames, receive * rows)
-    weights: Array  # (frames or 1, receive * rows, width): each equation's amplitude
-    factors: Array  # planes (guard): the geometry's
+    weights: Array  # (frames or 1, receive * rows, width): the factor that whitens each equation's noise
+    factors: Array  # planes (guard): the factor on each sample that precedes a block
     loading: Array  # (frames, transmit or transmit * unknowns, width)
-    heads: Array  # complex128 (2, frames, blocks, head, head + 1): [matrix, vector] to add, and then the solution's
+    boundaries: Array  # complex128 (2, frames, blocks, size, size + 1): [matrix, vector] to add, then the result
     receive: int
     transmit: int
     rows: int
@@ -36,7 +39,7 @@ class Work(NamedTuple):
 
 @inline
 def _gain(taps: Taps, frame: int, pair: int, tap: int, m: int, rows: int, column: int) -> Vector:
-    """Taps without a basis list every gain."""
+    """Return a tap's gain in row m. Taps without a basis list every gain."""
     if taps.a.size:
         return tap_gain(taps, frame, pair, tap, m, column, register_of_zeros())
     at = frame * taps.b.shape[1] + (pair * taps.delays.size + tap) * rows + m
@@ -45,6 +48,7 @@ def _gain(taps: Taps, frame: int, pair: int, tap: int, m: int, rows: int, column
 
 @inline
 def _add_equation(taps: Taps, system: System, plan: Plan, work: Work, frame: int, equation: int, column: int) -> None:
+    """Add one received row g, with its sample r, to the normal equations: g^H g to the band, and g^H r."""
     zero = register_of_zeros()
     model = real(fetch(work.band, 0))
     m = np.int64(plan.rows[equation])
@@ -94,6 +98,7 @@ def _clear(work: Work, c: int, depth: int) -> None:
 
 @inline
 def _pivot(work: Work, c: int, depth: int, loading: Vector) -> Vector:
+    """Replace diagonal entry c by the inverse of its sum with the loading, and return that."""
     inverse = 1.0 / (maximum(real(fetch(work.band, c * depth)), 0.0) + like(real(fetch(work.band, 0)), loading))
     keep(work.band, c * depth, pair(inverse, inverse))
     return inverse
@@ -101,7 +106,7 @@ def _pivot(work: Work, c: int, depth: int, loading: Vector) -> Vector:
 
 @inline
 def _eliminate_two(work: Work, c: int, depth: int, loadings: tuple[Vector, Vector]) -> None:
-    """Leaves 1 / D on the diagonal and L below it, and substitutes forwards. Two columns share each pass."""
+    """Eliminate columns c and c + 1 in one pass, and substitute forwards. This leaves 1 / D, with L below it."""
     band = work.band
     one = c * depth  # where each column's row c would lie
     other = (c + 1) * depth - 1
@@ -132,6 +137,7 @@ def _eliminate_two(work: Work, c: int, depth: int, loadings: tuple[Vector, Vecto
 
 @inline
 def _substitute_back(work: Work, c: int, depth: int, reach: int) -> Vector:
+    """Solve row c of D L^H x = y, given the later unknowns."""
     x = fetch(work.solution, c) * real(fetch(work.band, c * depth))
     other = x * 0.0
     for k in range(reach - 1, 0, -1):
@@ -168,20 +174,20 @@ def _invert_column(work: Work, c: int, depth: int, reach: int) -> None:
 
 
 @inline
-def _exchange_heads(heads: Array, work: Work, frame: int, column: int, depth: int, is_found: bool) -> None:
-    """Put the first unknowns' entries into the band and the solution, or take out what `is_found` there."""
-    size = heads.shape[3]
-    for lane in range(min(REGISTER_LANES, heads.shape[2] - column)):
-        head = heads[int(is_found), frame, column + lane]
+def _exchange_boundaries(boundaries: Array, work: Work, frame: int, column: int, depth: int, is_found: bool) -> None:
+    """Copy the boundary unknowns' prior into the band and the solution, or with `is_found` copy their result out."""
+    size = boundaries.shape[3]
+    for lane in range(min(REGISTER_LANES, boundaries.shape[2] - column)):
+        boundary = boundaries[int(is_found), frame, column + lane]
         for c in range(size):
             for i in range(c, size + 1):
                 entry = work.solution[c] if i == size else work.band[c * depth + i - c]
                 at = (c, i) if i == size else (i, c)
                 if is_found:
-                    head[at] = complex(entry[0, lane], entry[1, lane])
+                    boundary[at] = complex(entry[0, lane], entry[1, lane])
                 else:
-                    entry[0, lane] = head[at].real
-                    entry[1, lane] = head[at].imag
+                    entry[0, lane] = boundary[at].real
+                    entry[1, lane] = boundary[at].imag
 
 
 @kernel
@@ -189,9 +195,10 @@ def solve(
     taps: Taps, system: System, plan: Plan, work: Work, frames: Array, blocks: int, first_mmse: int,
     out: Array, mmse: Array,
 ) -> None:  # fmt: skip
-    """From unknown `first_mmse` on, `mmse` gets loading times the inverse's diagonal.
+    """Filter the blocks of these `frames`, and write the estimates to `out`.
 
-    If nothing is received, it gets loading over the pivots instead.
+    From unknown `first_mmse` on, `mmse` gets the loading times the inverse's diagonal. If `system.received` is empty,
+    it gets the loading over the pivots instead, whose product gives the determinant.
     """
     count = plan.sources.size
     depth = plan.depth
@@ -199,8 +206,8 @@ def solve(
         for column in range(0, blocks, REGISTER_LANES):
             for c in range(depth - 1):
                 _clear(work, c, depth)
-            if system.heads.size:
-                _exchange_heads(system.heads, work, frame, column, depth, False)
+            if system.boundaries.size:
+                _exchange_boundaries(system.boundaries, work, frame, column, depth, False)
             for c in range(0, count, 2):
                 for ahead in range(c + depth - 1, c + depth + 1):
                     _clear(work, ahead, depth)
@@ -219,5 +226,5 @@ def solve(
                 if plan.is_own[c] and c >= first_mmse:
                     error = real(fetch(work.band, c * depth)) * _loading(system, plan, frame, c, column)
                     store(mmse, at * mmse.shape[2] + column, error)
-            if system.heads.size:
-                _exchange_heads(system.heads, work, frame, column, depth, True)
+            if system.boundaries.size:
+                _exchange_boundaries(system.boundaries, work, frame, column, depth, True)

@@ -1,7 +1,7 @@
 """The order in which one block's unknowns are eliminated, which makes G^H G a band matrix.
 
-A block with zeros before it is a band as it stands. A cyclic block is *folded*: its two ends take turns, which
-doubles the band and is exact. Or a block is solved within a *window* that overlaps what precedes and follows it.
+A block with zeros before it is a band as it stands. A cyclic block is *folded*: samples from its two ends
+alternate, which doubles the band and is exact. Or a block is solved within a *window* that overlaps its neighbours.
 """
 
 import functools
@@ -15,6 +15,8 @@ FOLDED = -1
 
 
 class Shape(NamedTuple):
+    """Everything that decides the sparsity pattern of a block's equations."""
+
     delays: tuple[int, ...]
     unknowns: int  # of each transmit antenna, in a block
     received: int  # rows of a block
@@ -22,11 +24,11 @@ class Shape(NamedTuple):
     preceded_by: str
     overlap: int  # samples on each side, or FOLDED
     period: int = 0  # from one block to the next, where that is more than the unknowns
-    head: int = 0  # so many first unknowns must lie within the band
+    boundary: int = 0  # so many first unknowns must lie within the band
 
 
 class Plan(NamedTuple):
-    """An *equation* is a received row. Equations are sorted by the first unknown that they hold."""
+    """The tables by which the kernel builds the band. *Equations* are received rows, sorted by their first unknown."""
 
     rows: Array  # (equations,)
     lanes: Array  # (equations,): the offset of its block in the lanes
@@ -42,10 +44,15 @@ class Plan(NamedTuple):
     margin: int  # the lanes that a window needs on each side
 
 
+def folded_order(size: int) -> Array:
+    """Return the samples of a cyclic block in the order 0, size - 1, 1, size - 2 and so on."""
+    return np.column_stack([np.arange(size), np.arange(size)[::-1]]).ravel()[:size]
+
+
 @functools.lru_cache(maxsize=32)
 def plan_for(shape: Shape) -> Plan:
     delays = np.array(shape.delays)
-    size, height, transmit, preceded_by, overlap, period, head = shape[1:]
+    size, height, transmit, preceded_by, overlap, period, boundary = shape[1:]
     period = period or size
     blocks = np.zeros(height, int)
     rows = np.arange(height)
@@ -57,25 +64,25 @@ def plan_for(shape: Shape) -> Plan:
         rows = rows[inside]
     source = rows[:, None] - delays
     times = source + period * blocks[:, None]
-    held = np.ones(source.shape, bool)
+    is_present = np.ones(source.shape, bool)
     if preceded_by == "nothing":
-        held = (source >= 0) & (source < size)
+        is_present = (source >= 0) & (source < size)
     elif height > size:
-        held = (source < period) & (times % period < size)
+        is_present = (source < period) & (times % period < size)
     if overlap == FOLDED:
-        order = np.column_stack([np.arange(size), np.arange(size)[::-1]]).ravel()[:size]
+        order = folded_order(size)
         slots = np.argsort(order)[times % size]
     else:
-        order = np.arange(min(times[held].min(), 0), max(times[held].max() + 1, size))
+        order = np.arange(min(times[is_present].min(), 0), max(times[is_present].max() + 1, size))
         order = order[order % period < size]
         slots = np.searchsorted(order, times)
     count = order.size * transmit
-    positions = np.where(held[..., None], slots[..., None] * transmit + np.arange(transmit), count).reshape(
+    positions = np.where(is_present[..., None], slots[..., None] * transmit + np.arange(transmit), count).reshape(
         rows.size, -1
     )
     entries = np.argsort(positions, axis=1)
     positions = np.take_along_axis(positions, entries, axis=1)
-    counts = held.sum(axis=1) * transmit
+    counts = is_present.sum(axis=1) * transmit
     kept = np.argsort(positions[:, 0], kind="stable")[: np.count_nonzero(counts)]
     positions = positions[kept]
     entries = entries[kept]
@@ -87,8 +94,8 @@ def plan_for(shape: Shape) -> Plan:
         np.searchsorted(positions[:, 0], np.arange(count + 1)),
         (order[:, None] % period + size * np.arange(transmit)).ravel(),
     )  # fmt: skip
-    depth = int((positions[np.arange(kept.size), counts - 1] - positions[:, 0]).max(initial=head)) + 1
-    # Unsigned, which spares every look-up Numba's test for a negative index.
+    depth = int((positions[np.arange(kept.size), counts - 1] - positions[:, 0]).max(initial=boundary)) + 1
+    # The tables are unsigned, which spares every look-up Numba's test for a negative index.
     return Plan._make(
         [*(np.ascontiguousarray(t, np.uint32) for t in tables), is_own, int(is_own.argmax()), depth, margin]
     )

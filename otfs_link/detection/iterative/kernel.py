@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from otfs_jit import LANES, Array, get, inline, kernel, load, put, store
 from otfs_jit.lanes import Vector, conj, mac, maximum, msub, power, real, splat, total
-from otfs_link.detection.iterative.frozen_time import Frozen, Nodes, freeze
+from otfs_link.detection.iterative.quasi_static import Nodes, QuasiStatic, invert_at_nodes
 from otfs_link.dsp.column_fft import LanePlan
 from otfs_link.dsp.filter_bank import analyse, mix, synthesise, transfer_functions
 
@@ -19,14 +19,14 @@ _TINY = 1e-30
 
 
 class Block(NamedTuple):
-    """What all frames of one geometry share."""
+    """The tables that all frames of one geometry share."""
 
     plan: LanePlan
     polynomials: Array  # (K, P), zero beyond the received rows
     sent: Array  # (1, P): 1 in the rows of the unknowns and of their prefix
     windows: Array  # (J, P), zero beyond the unknowns
     nodes: Nodes
-    factors: Array  # complex (prefix, N): the geometry's
+    factors: Array  # complex (prefix, N): the factor on each sample that precedes a block
     shift: int  # 1 if the prefix is the end of the previous block, and 0 if of its own
     rows: int  # of the unknowns
     tail: int  # rows after them, which only the last block receives
@@ -43,7 +43,7 @@ class Work(NamedTuple):
     spectra: Array  # a bank for each 16 blocks of the group
     inverses: Array  # the same
     loading: Array  # (columns of the group, transmit, 16)
-    frozen: Frozen
+    quasi_static: QuasiStatic
 
 
 @inline
@@ -69,7 +69,7 @@ def _move_prefix(vector: Array, first: int, block: Block, adjoint: bool) -> None
 
 @inline
 def _matched_filter(received: Array, at: int, order: int, block: Block, work: Work, out: Array, column: int) -> None:
-    """G^H of the 16 blocks from lane `at` on."""
+    """Apply the matched filter G^H to the 16 blocks from lane `at` on."""
     inputs = work.outputs[: order * len(received)]
     outputs = work.inputs[: len(out)]
     analyse(received, at, block.polynomials[:order], inputs, block.plan)
@@ -79,7 +79,7 @@ def _matched_filter(received: Array, at: int, order: int, block: Block, work: Wo
 
 @kernel
 def _apply_gram(first: int, order: int, block: Block, work: Work) -> None:
-    """product = G^H G direction."""
+    """Set product = G^H G direction."""
     received = work.received
     inputs = work.inputs[: len(work.x)]
     outputs = work.outputs[: order * len(received)]
@@ -98,7 +98,7 @@ def _apply_gram(first: int, order: int, block: Block, work: Work) -> None:
 
 @kernel
 def _precondition(block: Block, work: Work) -> None:
-    """product = M residual."""
+    """Set product = M residual."""
     transmit = len(work.x)
     for column in range(0, work.x.shape[3], LANES):
         analyse(work.residual, column, block.windows, work.inputs, block.plan)
@@ -109,13 +109,13 @@ def _precondition(block: Block, work: Work) -> None:
 
 
 @inline
-def _pooled(sums: Vector, block: Block) -> Vector:
+def _summed_over_coupled_blocks(sums: Vector, block: Block) -> Vector:
     return splat(total(sums)) if block.shift else sums
 
 
 @inline
 def _add_loading(block: Block, work: Work) -> Vector:
-    """product += loading direction. Returns their inner product."""
+    """Add loading * direction to the product, and return the inner product of the direction and the product."""
     transmit, length, _, lanes = work.x.shape
     curvature = splat(0.0)
     for t in range(transmit):
@@ -126,12 +126,12 @@ def _add_loading(block: Block, work: Work) -> Vector:
                 product = mac(get(work.product, m, column), direction, loading)
                 put(work.product, m, column, product)
                 curvature += real(conj(direction) * product)
-    return _pooled(curvature, block)
+    return _summed_over_coupled_blocks(curvature, block)
 
 
 @inline
 def _advance(step: Vector, is_first: bool, block: Block, work: Work) -> Vector:
-    """x += step direction, and the residual follows. Returns |x|^2."""
+    """Set x += step * direction and residual -= step * product, and return |x|^2."""
     transmit, length, _, lanes = work.x.shape
     energy = splat(0.0)
     for start in range(0, transmit * length, length):
@@ -141,12 +141,12 @@ def _advance(step: Vector, is_first: bool, block: Block, work: Work) -> Vector:
                 put(work.x, m, column, x)
                 put(work.residual, m, column, msub(get(work.residual, m, column), get(work.product, m, column), step))
                 energy += power(x)
-    return _pooled(energy, block)
+    return _summed_over_coupled_blocks(energy, block)
 
 
 @inline
-def _measure(block: Block, work: Work) -> tuple[Vector, Vector]:
-    """With z = M residual in the product: residual^H z, and |z|^2."""
+def _residual_norms(block: Block, work: Work) -> tuple[Vector, Vector]:
+    """Return residual^H z and |z|^2, where z = M residual lies in the product."""
     transmit, length, _, lanes = work.x.shape
     inner = energy = splat(0.0)
     for start in range(0, transmit * length, length):
@@ -155,23 +155,23 @@ def _measure(block: Block, work: Work) -> tuple[Vector, Vector]:
                 z = get(work.product, m, column)
                 inner += real(conj(get(work.residual, m, column)) * z)
                 energy += power(z)
-    return _pooled(inner, block), _pooled(energy, block)
+    return _summed_over_coupled_blocks(inner, block), _summed_over_coupled_blocks(energy, block)
 
 
 @inline
-def _turn(kept: Vector, is_first: bool, block: Block, work: Work) -> None:
-    """direction = product + kept direction."""
+def _new_direction(beta: Vector, is_first: bool, block: Block, work: Work) -> None:
+    """Set direction = product + beta * direction."""
     transmit, length, _, lanes = work.x.shape
     for start in range(0, transmit * length, length):
         for m in range(start, start + block.rows):
             for column in range(0, lanes, LANES):
                 z = get(work.product, m, column)
-                put(work.direction, m, column, z if is_first else mac(z, get(work.direction, m, column), kept))
+                put(work.direction, m, column, z if is_first else mac(z, get(work.direction, m, column), beta))
 
 
 @kernel
 def _prepare(impulses: Array, order: int, loading: Array, first: int, block: Block, work: Work, mmse: Array) -> None:
-    """The group's transfer functions, its preconditioner and its `mmse` (transmit, Q, width)."""
+    """Compute the group's transfer functions, its preconditioner and its `mmse` (transmit, Q, width)."""
     receive, transmit = impulses.shape[:2]
     for index in range(len(work.loading)):
         column = first + index * LANES
@@ -179,26 +179,28 @@ def _prepare(impulses: Array, order: int, loading: Array, first: int, block: Blo
         for t in range(transmit):
             store(work.loading, (index * transmit + t) * LANES, load(loading, t * loading.shape[1] + column))
         transfer_functions(impulses, order, column, spectra, block.plan)
-        frozen = Frozen(work.inverses[index], work.frozen.mmse, work.frozen.information, work.frozen.matrices)
-        freeze(spectra, block.nodes, order, work.loading[index], frozen)
+        quasi_static = QuasiStatic(
+            work.inverses[index], work.quasi_static.mmse, work.quasi_static.information, work.quasi_static.matrices
+        )
+        invert_at_nodes(spectra, block.nodes, order, work.loading[index], quasi_static)
         for row in range(transmit * mmse.shape[1]):
-            store(mmse, row * mmse.shape[2] + column, load(frozen.mmse, row * LANES))
+            store(mmse, row * mmse.shape[2] + column, load(quasi_static.mmse, row * LANES))
 
 
 @kernel
 def _iterate(first: int, order: int, allowed: float, most_steps: int, block: Block, work: Work, out: Array) -> bool:
-    """From x = 0, until |M residual|^2, an estimate of the error, is within the `allowed` share of |x|^2."""
+    """Iterate from x = 0 until |M residual|^2, which estimates the error, is within the `allowed` share of |x|^2."""
     _precondition(block, work)
-    _turn(splat(0.0), True, block, work)
-    inner, _ = _measure(block, work)
+    _new_direction(splat(0.0), True, block, work)
+    inner, _ = _residual_norms(block, work)
     for steps in range(1, most_steps + 1):
         _apply_gram(first, order, block, work)
         step = inner / maximum(_add_loading(block, work), _TINY)
         energy = _advance(step, steps == 1, block, work)
         _precondition(block, work)
         last = inner
-        inner, error = _measure(block, work)
-        _turn(inner / maximum(last, _TINY), False, block, work)
+        inner, error = _residual_norms(block, work)
+        _new_direction(inner / maximum(last, _TINY), False, block, work)
         if total(error / maximum(energy, _TINY)) <= allowed:
             for t in range(len(out)):  # one more step, as long as the last, costs no product
                 for m in range(block.rows):
@@ -214,12 +216,14 @@ def solve(
     received: Array, impulses: Array, orders: Array, loading: Array, tolerances: Array, most_steps: int,
     block: Block, work: Work, out: Array, mmse: Array, is_solved: Array,
 ) -> None:  # fmt: skip
-    """The frames whose `orders` are not 0. Those that converge within `most_steps` are marked in `is_solved`."""
+    """Filter the frames whose `orders` are not 0, and mark in `is_solved` those that converge within `most_steps`."""
     lanes = work.x.shape[3]
     blocks = block.factors.shape[1]
     for frame in range(len(out)):
         order = orders[frame]
-        for first in range(0, blocks if order else 0, lanes):
+        if not order:
+            continue
+        for first in range(0, blocks, lanes):
             _prepare(impulses[frame], order, loading[frame], first, block, work, mmse[frame])
             for column in range(0, lanes, LANES):
                 _matched_filter(received[frame], first + column, order, block, work, work.residual, column)

@@ -8,17 +8,17 @@ from numpy.polynomial import legendre, polynomial
 from otfs_jit import LANES, Array, empty, zeros
 from otfs_link.channel.propagation.response import Response, orthonormal_polynomials
 from otfs_link.channel.propagation.spectra import MOST_POLYNOMIALS
-from otfs_link.detection.iterative.frozen_time import Frozen, Nodes
 from otfs_link.detection.iterative.kernel import Block, Work
+from otfs_link.detection.iterative.quasi_static import Nodes, QuasiStatic
 from otfs_link.dsp.column_fft import lane_plan, lane_scratch, quick_length
 from otfs_link.waveform.geometry import Geometry
 
 NODES, NODE_WEIGHTS = legendre.leggauss(3)
-"""The times at which the channel is frozen, with a block from -1 to 1."""
+"""The channel is taken as static around each of these times. A block runs from -1 to 1."""
 
 
 def _windows(times: Array) -> Array:
-    """One on each half of a block. Their squares add up to 1."""
+    """Return the preconditioner's two windows, one on each half of a block. Their squares add up to 1."""
     angles = np.pi / 4 * (times + 1)
     return np.array([np.cos(angles), np.sin(angles)])
 
@@ -29,14 +29,14 @@ def _row_times(rows: int) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def between_nodes(rows: int) -> Array:
-    """(rows, Q): from values at the nodes to values at the rows, by a parabola."""
+    """Return the matrix (rows, Q) that interpolates values at the nodes to the rows, by a parabola."""
     at_rows, at_nodes = (polynomial.polyvander(times, NODES.size - 1) for times in (_row_times(rows), NODES))
     return (at_rows @ np.linalg.inv(at_nodes)).astype(np.float32)
 
 
 @functools.lru_cache(maxsize=16)
 def block_for(geometry: Geometry, rows: int, last_tap: int) -> Block:
-    """A cyclic block of a quick length is convolved as it is. Others are padded, so that nothing wraps round."""
+    """Build a geometry's tables. Blocks are padded against wrap-around, unless they are cyclic and suit the FFT."""
     is_cyclic = geometry.preceded_by == "itself" and geometry.factors is None and quick_length(rows) == rows
     prefix = 0 if is_cyclic or geometry.preceded_by == "nothing" else last_tap
     length = rows if is_cyclic else quick_length(max(geometry.rows + prefix, rows + last_tap))
@@ -58,10 +58,10 @@ def block_for(geometry: Geometry, rows: int, last_tap: int) -> Block:
     return Block(lane_plan(length), *windows, nodes, factors, shift, rows, geometry.tail)
 
 
-def frozen_for(transmit: int, inverses: Array) -> Frozen:
+def quasi_static_for(transmit: int, inverses: Array) -> QuasiStatic:
     matrices = empty(((NODES.size + 1) * transmit**2 + transmit, 2, LANES))
     # In double precision, since the filter's gain is the small difference between a sum and 1.
-    return Frozen(inverses, empty((transmit, NODES.size, LANES), float), empty((NODES.size, LANES)), matrices)
+    return QuasiStatic(inverses, empty((transmit, NODES.size, LANES), float), empty((NODES.size, LANES)), matrices)
 
 
 def work_for(block: Block, response: Response, order: int) -> Work:
@@ -83,5 +83,5 @@ def work_for(block: Block, response: Response, order: int) -> Work:
         spectra=banks(order * receive * transmit),
         inverses=inverses,
         loading=empty((columns, transmit, LANES)),
-        frozen=frozen_for(transmit, inverses[0]),
+        quasi_static=quasi_static_for(transmit, inverses[0]),
     )  # type: ignore[misc]

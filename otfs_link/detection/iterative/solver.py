@@ -12,27 +12,34 @@ from otfs_jit import LANES, Array, empty, zeros
 from otfs_link.channel.propagation.response import Response
 from otfs_link.channel.propagation.spectra import Spectra
 from otfs_link.detection.band.solver import SINGLE_PRECISION_LOADING, Filtered, loading_lanes, row_cost
-from otfs_link.detection.iterative.frozen_time import information
 from otfs_link.detection.iterative.kernel import solve
-from otfs_link.detection.iterative.setup import NODE_WEIGHTS, NODES, between_nodes, block_for, frozen_for, work_for
+from otfs_link.detection.iterative.quasi_static import information
+from otfs_link.detection.iterative.setup import (
+    NODE_WEIGHTS,
+    NODES,
+    between_nodes,
+    block_for,
+    quasi_static_for,
+    work_for,
+)
 from otfs_link.dsp.column_fft import lane_scratch
 
-# Errors, as shares of the filter's own, by whether it must be exact. 0.003 is 0.013 dB.
+# The allowed errors, as shares of the filter's MMSE, by whether it must be exact. 0.003 is 0.013 dB.
 _MODEL_ERROR = {False: 3e-3, True: 3e-4}  # from the polynomials that are left out
 _SOLVER_ERROR = {False: 7e-3, True: 7e-4}  # before the last step, which takes off half or more
-# Within these three, the frozen channel's MMSE costs about 0.02 dB. The first is in blocks, by what precedes them.
-_MOST_MEMORY = {"nothing": 0.1, "itself": 0.25, "previous": 0.1}
-_MOST_SPREAD = 0.7  # the RMS delay spread times the RMS Doppler spread in radians, times the SNR
-_MOST_BEND = {True: 0.12, False: 0.25}  # of the MMSE within a block, by whether it is averaged over the blocks
-_WRAPPED_MODES = 40.0  # a prefix brings weak modes that the preconditioner does not know, and so its estimate misses
-_SLOWER = 1.4  # to converge, where a prefix or another block precedes a block
+# Within these three, the quasi-static MMSE costs about 0.02 dB. The first is a share of the block's length.
+_MOST_FILTER_LENGTH = {"nothing": 0.1, "itself": 0.25, "previous": 0.1}
+_MOST_SPREAD_FACTOR = 0.7  # the RMS delay spread times the RMS Doppler spread in radians, times the SNR
+_MOST_CURVATURE = {True: 0.12, False: 0.25}  # of the MMSE within a block, by whether it is averaged over the blocks
+_WRAPPED_MODES = 40.0  # A prefix adds weak modes that the preconditioner, and so the estimate of the error, misses.
+_SLOWER = 1.4  # Convergence takes so much longer where a prefix or another block precedes a block.
 _FFT_COST = 9.0  # of a row, with its share of the passes between the FFTs, in the unit of `row_cost`
 _MOST_STEPS = 100
-_EDGE_ERROR = 2.0  # of the information, in delay spreads' worth of rows: three times the most that was seen
+_EDGE_ERROR = 2.0  # of the information, in rows for each sample of delay spread: three times the most that was seen
 
 
-class _Survey(NamedTuple):
-    """Each frame's. Its order is 0 if FFTs do not serve it."""
+class _CgPlan(NamedTuple):
+    """Each frame's number of polynomials, tolerance and expected steps. An order of 0 means that CG does not apply."""
 
     orders: Array
     tolerances: Array
@@ -43,45 +50,54 @@ def _step_cost(response: Response, order: Array | int) -> Array | float:
     return _FFT_COST * (2 * order * response.receive + 6 * response.transmit)
 
 
-def _survey(spectra: Spectra, rows: int, loading: Array, exact: bool) -> _Survey:
-    """`loading` is each frame's least."""
+def _plan_cg(spectra: Spectra, rows: int, loading: Array, exact: bool) -> _CgPlan:
+    """Plan the conjugate gradients (CG) from each channel's spreads and SNR. `loading` is each frame's least."""
     response = spectra.response
     preceded_by = response.geometry.preceded_by
-    left_out = spectra.in_polynomials[1] / loading[:, None]
-    snrs = np.maximum(left_out[:, 0], 1e-30)
-    memories = response.delay_spreads * np.sqrt(snrs) / rows
-    spreads = memories * np.sqrt(12 * left_out[:, 1])
+    model_errors = spectra.in_polynomials[1] / loading[:, None]
+    snrs = np.maximum(model_errors[:, 0], 1e-30)
+    filter_lengths = response.delay_spreads * np.sqrt(snrs) / rows
+    spread_factors = filter_lengths * np.sqrt(12 * model_errors[:, 1])
     # What is left out adds to the noise, and is missing from the signal.
-    orders = np.count_nonzero(left_out > _MODEL_ERROR[exact] * np.minimum(snrs, 1)[:, None], axis=1)
-    orders *= (orders < left_out.shape[1]) & (memories < _MOST_MEMORY[preceded_by]) & (spreads < _MOST_SPREAD)
-    orders *= left_out[:, 1] < 1 + 4 * response.delay_spreads**2  # else a flat fade could hide between the nodes
-    orders *= (snrs < 1 / SINGLE_PRECISION_LOADING) & (response.transmit <= response.receive)
+    orders = np.count_nonzero(model_errors > _MODEL_ERROR[exact] * np.minimum(snrs, 1)[:, None], axis=1)
+    applies = (
+        (orders < model_errors.shape[1])
+        & (filter_lengths < _MOST_FILTER_LENGTH[preceded_by])
+        & (spread_factors < _MOST_SPREAD_FACTOR)
+        & (model_errors[:, 1] < 1 + 4 * response.delay_spreads**2)  # or a flat fade could hide between the nodes
+        & (snrs < 1 / SINGLE_PRECISION_LOADING)
+        & (response.transmit <= response.receive)
+    )
     # The preconditioner takes the change within a window as noise, and so underrates the error in a deep fade.
-    doubts = (1 + left_out[:, 1]) * (1 + (preceded_by != "nothing") * _WRAPPED_MODES * memories * np.sqrt(snrs))
+    wrapped_modes = 0.0 if preceded_by == "nothing" else _WRAPPED_MODES
+    error_factors = (1 + model_errors[:, 1]) * (1 + wrapped_modes * filter_lengths * np.sqrt(snrs))
     slower = 1.0 if preceded_by == "nothing" else _SLOWER
-    steps = (2 + 7 * np.sqrt(spreads) + 10 * memories) * slower * (1.5 if exact else 1)
-    return _Survey(orders, _SOLVER_ERROR[exact] / doubts, steps)
+    steps = (2 + 7 * np.sqrt(spread_factors) + 10 * filter_lengths) * slower * (1.5 if exact else 1)
+    return _CgPlan(np.where(applies, orders, 0), _SOLVER_ERROR[exact] / error_factors, steps)
 
 
-def _bends(mmse: Array) -> Array:
-    """Each frame's RMS departure of `mmse` (frames, transmit, 3, blocks) from a line, over mmse (1 - mmse)."""
+def _curvatures(mmse: Array) -> Array:
+    """Return each frame's RMS departure of `mmse` (frames, transmit, 3, blocks) from a line, over mmse (1 - mmse)."""
     first, middle, last = np.moveaxis(mmse, 2, 0)
-    bends = ((first + last) / 2 - middle) / np.maximum(middle * (1 - middle), 1e-12)
-    return np.sqrt(np.square(bends).reshape(len(mmse), -1).mean(axis=1))
+    curvatures = ((first + last) / 2 - middle) / np.maximum(middle * (1 - middle), 1e-12)
+    return np.sqrt(np.square(curvatures).reshape(len(mmse), -1).mean(axis=1))
 
 
 def in_time(
     received: Array, spectra: Spectra, rows: int, loading: Array, *, exact: bool, averaged: bool
 ) -> tuple[Array, Filtered] | None:
-    """As the banded solver's, and which frames it holds; None if it holds none. An `averaged` MMSE has one lane."""
+    """Filter as the banded solver's `in_time` does. Return a mask of the solved frames, and the filter's output.
+
+    It returns None if conjugate gradients apply to no frame. An `averaged` MMSE has one lane.
+    """
     response = spectra.response
     affordable = row_cost(response, exact=exact, averaged=averaged)
     is_convolution = loading.shape[2] == 1 and not response.spilt_rows
     if affordable < 5 * _step_cost(response, 2) or not is_convolution:
         return None
     lanes = loading_lanes(loading, response)
-    survey = _survey(spectra, rows, lanes.min(axis=(1, 2)), exact)
-    orders = survey.orders * ((survey.steps + 2) * _step_cost(response, survey.orders) < affordable)
+    plan = _plan_cg(spectra, rows, lanes.min(axis=(1, 2)), exact)
+    orders = np.where((plan.steps + 2) * _step_cost(response, plan.orders) < affordable, plan.orders, 0)
     if not orders.any():
         return None
     block = block_for(response.geometry, rows, int(response.delays[-1]))
@@ -90,27 +106,27 @@ def in_time(
     mmse = zeros((*shape, NODES.size, response.width))
     is_solved = np.zeros(response.frames, bool)
     solve(
-        received, spectra.in_polynomials[0], orders, lanes, survey.tolerances, _MOST_STEPS,
+        received, spectra.in_polynomials[0], orders, lanes, plan.tolerances, _MOST_STEPS,
         block, work_for(block, response, orders.max()), values, mmse, is_solved,
     )  # fmt: skip
     if averaged:
         mmse = mmse[..., : response.blocks].mean(axis=-1, keepdims=True)
-    is_solved &= _bends(mmse[..., : response.blocks]) < _MOST_BEND[averaged]
+    is_solved &= _curvatures(mmse[..., : response.blocks]) < _MOST_CURVATURE[averaged]
     return is_solved, Filtered(values, between_nodes(rows) @ mmse)
 
 
 def rough_information(spectra: Spectra, rows: int, noise: Array) -> tuple[Array, Array]:
-    """The banded solver's `mutual_information`, and a generous bound on its error, which may be infinite."""
+    """Approximate each frame's `mutual_information`, and give a generous bound on the error, which may be infinite."""
     response = spectra.response
     if row_cost(response, exact=True) < 4 * _step_cost(response, 2) or response.spilt_rows:
         return np.zeros(response.frames), np.full(response.frames, np.inf)
-    survey = _survey(spectra, rows, noise, False)
+    plan = _plan_cg(spectra, rows, noise, False)
     block = block_for(response.geometry, rows, int(response.delays[-1]))
-    scratch = lane_scratch(block.nodes.length, max(survey.orders.max(), 1) * response.receive * response.transmit)
-    frozen = frozen_for(response.transmit, scratch[:0])
+    scratch = lane_scratch(block.nodes.length, max(plan.orders.max(), 1) * response.receive * response.transmit)
+    quasi_static = quasi_static_for(response.transmit, scratch[:0])
     loading = np.repeat(noise.astype(np.float32), response.transmit * LANES).reshape(response.frames, -1, LANES)
     nats = zeros((response.frames, NODES.size, response.width))
-    information(spectra.in_polynomials[0], survey.orders, loading, block.nodes, block.plan, scratch, frozen, nats)
+    information(spectra.in_polynomials[0], plan.orders, loading, block.nodes, block.plan, scratch, quasi_static, nats)
     bits = (nats[..., : response.blocks].sum(axis=-1, dtype=float) * NODE_WEIGHTS).sum(axis=1) * rows / np.log(4)
     error = 2 * _MODEL_ERROR[False] + _EDGE_ERROR * response.delay_spreads / rows
-    return bits, np.where(survey.orders, bits * error, np.inf)
+    return bits, np.where(plan.orders, bits * error, np.inf)

@@ -37,7 +37,7 @@ class _CalibrationFrame(NamedTuple):
     sent: Array
     noise: Array
     blocks: Array  # the real frame's blocks that it passes through
-    lots: Array  # uniform numbers, which pick the errors that outlive decoding
+    uniforms: Array  # uniform variates, which pick the errors that remain after decoding
     distortion: Array
 
 
@@ -46,16 +46,16 @@ def _calibration_frame(real: Layout, receive: int, constellation: Constellation)
     blocks = min(_BLOCKS, real.blocks)
     layout = Layout(real.waveform, replace(real.grid, doppler_bins=blocks), real.transmit)
     layout.rows = real.rows
-    # One block from each stretch of the frame, at irregular places, lest they beat with a Doppler.
+    # One block from each stretch of the frame, at irregular positions, so that no Doppler shift aliases.
     offsets = np.arange(blocks) * 0.618 % 1 * (real.blocks // blocks)
     chosen = np.arange(blocks) * real.blocks // blocks + offsets.astype(int)
     rng = np.random.default_rng(_SEED)
     bits = rng.integers(-1, 1, (1, real.transmit, real.rows, constellation.bits, layout.width), np.int8)
     symbols = constellation.map(bits) * lane_mask(blocks, layout.width)
     noise = unit_noise(rng.bit_generator.random_raw((1, receive, real.grid.delay_bins, layout.width)), blocks)
-    lots = rng.random(symbols.shape)
+    uniforms = rng.random(symbols.shape)
     distortion = unit_noise(rng.bit_generator.random_raw((1, real.transmit, real.rows, layout.width)), blocks)
-    return _CalibrationFrame(layout, symbols, layout.to_blocks(symbols), noise, chosen, lots, distortion)
+    return _CalibrationFrame(layout, symbols, layout.to_blocks(symbols), noise, chosen, uniforms, distortion)
 
 
 class NpiCalibration:
@@ -67,7 +67,7 @@ class NpiCalibration:
         self._symbols: Array | None = None
 
     def follow(self, real: ReceivedFrames, options: RakeOptions) -> Rake:
-        """A Rake for the calibration frames, to be swept as the one for the `real` frames is."""
+        """Return a Rake for the calibration frames. Sweep it whenever the Rake of the `real` frames is swept."""
         if real is not self._real:
             self._frame = frame = _calibration_frame(real.layout, real.response.receive, real.constellation)
             spectra = real.spectra
@@ -89,26 +89,26 @@ class NpiCalibration:
         return self._rake
 
     def variances(self, rake: Rake) -> Array:
-        """The mean square error of each row of the real `rake`'s output, beside its symbols."""
+        """Return the mean square error of each row of the real `rake`'s output, shaped to broadcast to its symbols."""
         assert self._real is not None
         rows = self._frame.layout.rows
         response = self._received.response
         error = row_energies(self._rake.combined, self._frame.symbols).sum(axis=-1, keepdims=True) / response.blocks
-        reading = pooled_npi_variances(self._rake.residual, response, rows).sum(axis=-1, keepdims=True)
+        predicted = pooled_npi_variances(self._rake.residual, response, rows).sum(axis=-1, keepdims=True)
         real = pooled_npi_variances(rake.residual, self._real.response, rows)
-        return np.where(reading > 0, real * (error / np.where(reading > 0, reading, 1)), error / rows)[..., None]
+        return np.where(predicted > 0, real * (error / np.where(predicted > 0, predicted, 1)), error / rows)[..., None]
 
     def feed_back(self, active: Array, bit_error_rates: Array) -> None:
-        """Stand in for the decoder in the `active` frames: put right enough decisions to leave these error rates."""
+        """Stand in for the decoder in the `active` frames: correct enough decisions to leave these error rates."""
         if self._real is None:
             raise RuntimeError("sweep before you feed back")
-        layout, symbols, *_, lots, _ = self._frame
+        layout, symbols, *_, uniforms, _ = self._frame
         constellation = self._received.constellation
         decided = constellation.decide(self._rake.combined[active]) * lane_mask(layout.blocks, layout.width)
         is_wrong = np.abs(decided - symbols) > _SAME_LEVEL
         if constellation.qam.axes == 1:  # a symbol is right or wrong as a whole
             is_wrong = is_wrong.any(axis=-2, keepdims=True)
-            lots = lots[..., :1, :]
+            uniforms = uniforms[..., :1, :]
         wrong = is_wrong.sum(axis=(1, 2, 3, 4), keepdims=True)
         bits = layout.transmit * layout.rows * layout.blocks * constellation.qam.axes * constellation.qam.axis_bits
-        self._symbols = np.where(lots * wrong < (bit_error_rates * bits).reshape(wrong.shape), decided, symbols)
+        self._symbols = np.where(uniforms * wrong < (bit_error_rates * bits).reshape(wrong.shape), decided, symbols)

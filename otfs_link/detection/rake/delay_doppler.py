@@ -20,7 +20,7 @@ from otfs_link.waveform.symbols import Symbols
 
 
 class DelayDopplerRake:
-    """Sweeps from the delay-time planes `x`. Its own x and c are delay-Doppler matrices (M', N)."""
+    """Algorithm 1, started from the delay-time planes `x`. Its own x and c are delay-Doppler matrices (M', N)."""
 
     def __init__(self, received: ReceivedFrames, x: Array, options: RakeOptions) -> None:
         self._received = received
@@ -37,6 +37,7 @@ class DelayDopplerRake:
         self._prepare(from_planes(received.planes[0, 0], response.blocks))
 
     def _circulate(self, eigenvalues: Array, vectors: Array) -> Array:
+        """Multiply the vectors by the circulant matrices that have these eigenvalues."""
         return self._to_doppler(eigenvalues * self._to_time(vectors))
 
     def _prepare(self, received: Array) -> None:
@@ -53,7 +54,7 @@ class DelayDopplerRake:
         self._dy[m + self._delays] -= self._circulate(self._nu[m], change)  # (55)
 
     def _decide(self, c: Array) -> Array:
-        """(49)."""
+        """Return the nearest constellation points, (49)."""
         return from_planes(self._received.constellation.decide(to_planes(c[None], round_up(c.size))), c.size)[0]
 
     def sweep(self, active: Array | None = None) -> None:

@@ -28,11 +28,9 @@ _LANES_AT_ONCE = 64
 
 
 class _Work(NamedTuple):
-    """Narrow frames are swept several at a time, since each row must wait for the last."""
+    """Scratch memory. Narrow frames are swept several at a time, since each row must wait for the last."""
 
-    gains: (
-        Array  # planes (frames, vectors of a row, branches): nu of the current row, kept from combining for the update
-    )
+    gains: Array  # planes (frames, vectors of a row, branches): nu of the current row, kept for the update
     rows: Array  # planes (frames): c_m, and then x_m
     lanes: Array
     middle: Array
@@ -42,7 +40,7 @@ class _Work(NamedTuple):
 def _combine(
     taps: Taps, frames: Array, layer: int, m: int, x: Array, dy: Array, work: _Work, relaxation: float
 ) -> None:
-    """Leaves c_m in `work.rows`."""
+    """Combine the branches of row m by MRC, (56), (57) and (59), and leave c_m in `work.rows`."""
     _, transmit, rows, _, width = x.shape
     receive = dy.shape[1]
     count = taps.delays.size
@@ -71,7 +69,10 @@ def _combine(
 def _decide(
     frames: Array, layer: int, m: int, combined: Array, work: _Work, plan: RowPlan, qam: Qam, hardness: float
 ) -> None:
-    """Leaves x_m in `work.rows`, and F_N c_m in `combined`. Below a `hardness` of 1, x_m is partly c_m."""
+    """Slice c_m, (49). This leaves x_m in `work.rows`, and F_N c_m in `combined`.
+
+    With a `hardness` below 1, x_m is a blend of the decision and c_m.
+    """
     _, transmit, rows, _, width = combined.shape
     own = work.rows[: frames.size]
     transform_rows(own, own, plan, work.lanes, work.middle, False)
@@ -87,6 +88,7 @@ def _decide(
 def _update(
     delays: Array, frames: Array, layer: int, m: int, x: Array, dy: Array, work: _Work, sequential: bool
 ) -> None:
+    """Store the new x_m, and if `sequential` subtract its change from the residual, (58)."""
     _, transmit, rows, _, width = x.shape
     receive = dy.shape[1]
     branch = 0
@@ -95,7 +97,9 @@ def _update(
         for column in range(0, width, LANES):
             change = get(work.rows, i, column) - get(x, at, column)
             put(x, at, column, get(work.rows, i, column))
-            for r in range(receive if sequential else 0):
+            if not sequential:
+                continue
+            for r in range(receive):
                 for delay in delays:
                     row = (frame * receive + r) * dy.shape[2] + m + delay
                     put(dy, row, column, msub(get(dy, row, column), get(work.gains, branch, 0), change))  # (58)
@@ -119,7 +123,7 @@ def _sweep(
 
 
 class DelayTimeRake:
-    """Sweeps from the delay-time planes `x`, which it overwrites."""
+    """Algorithm 2, started from the delay-time planes `x`, which it overwrites."""
 
     def __init__(self, received: ReceivedFrames, x: Array, options: RakeOptions) -> None:
         self._received = received
@@ -136,14 +140,14 @@ class DelayTimeRake:
         self._find_residual()
 
     def _find_residual(self) -> None:
-        """dy, (50). Branches that fall into the next block are left out: they get rows with no gain."""
+        """Compute dy, (50). Branches that fall into the next block are left out: they get rows with no gain."""
         response = self._received.response
         self.residual = response.residual(self._received.planes, self._x)
         if response.spilt_rows:
             self.residual = aligned(np.pad(self.residual, [(0, 0), (0, 0), (0, response.spilt_rows), (0, 0), (0, 0)]))
 
     def sweep(self, active: Array | None = None) -> None:
-        """Of all frames, or of the `active` ones."""
+        """Run one iteration on all frames, or on the `active` ones."""
         received = self._received
         options = self._options
         frames = np.arange(len(received)) if active is None else np.flatnonzero(active)
@@ -160,10 +164,10 @@ class DelayTimeRake:
 
     @property
     def estimates(self) -> Array:
-        """x, in the delay-Doppler domain."""
+        """The current estimate x, in the delay-Doppler domain."""
         return self._received.layout.from_blocks(self._x)
 
     @property
     def combined(self) -> Array:
-        """c, in the delay-Doppler domain."""
+        """The combiner's output c, in the delay-Doppler domain."""
         return self._combined if self._options.hardness else self.estimates

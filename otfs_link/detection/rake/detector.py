@@ -36,7 +36,7 @@ _ALGORITHMS: dict[str, type[Rake]] = {
 
 
 def initial_estimate(received: ReceivedFrames, start: Start) -> Array:
-    """x^(0) of section IV-B, as planes: hard decisions on a single-tap MMSE equaliser, or zeros."""
+    """Return x^(0) of section IV-B as planes: hard decisions on a single-tap MMSE equaliser, or zeros."""
     layout = received.layout
     if start == "zero":
         return zeros((len(received), layout.transmit, layout.rows, 2, layout.width))
@@ -68,7 +68,7 @@ def sweeps(detector: Rake, frames: int, most: int) -> Iterator[Array]:
 @dataclass(frozen=True, eq=False)
 class RakeResult:
     estimates: Array
-    """(M - guard, N) complex128: the Doppler-domain transform of the final x, before the output's slicer."""
+    """This is the final x in the delay-Doppler domain, before the output's slicer: (M - guard, N) complex128."""
     iterations: int
 
 

@@ -21,5 +21,5 @@ class RakeOptions(Settings):
 
     @property
     def hardness(self) -> float:
-        """w in x = (1 - w) c + w hard(c)."""
+        """The weight w of the hard decision in x = (1 - w) c + w hard(c)."""
         return self.blend if self.decision == "hard" else 0.0

@@ -15,13 +15,15 @@ from otfs_link.channel.propagation.response import Response
 from otfs_link.detection.rake.delay_time import LEAST_POWER
 from otfs_link.dsp.planes import row_energies
 
-_POOLED_SAMPLES = 16  # the weight of the frame's mean residual power beside a row's N samples
+_POOLED_SAMPLES = 16  # the weight of the frame's mean residual power relative to a row's N samples
 _STRETCHES = 16  # of a block, within which the branches' weights are taken as constant
 
 
 @kernel
 def _weigh_residual(taps: Taps, powers: Array, stride: int, etas: Array, gains: Array, variances: Array) -> None:
-    """variances[m] = N sum over the branches of eta_(m,l) powers[m + l], with eta taken every `stride` rows.
+    """Add N times the sum over the branches of eta_(m,l) powers[m + l] to variances[m].
+
+    eta is computed once every `stride` rows.
 
     `etas` and `gains` are scratch, with a vector for each branch: the sum so far of |nu / d|^2, and |nu|^2.
     """
@@ -60,14 +62,14 @@ def _through_combiner(response: Response, powers: Array, rows: int, stride: int)
 
 
 def npi_variances(residual: Array, response: Response, rows: int) -> Array:
-    """(81), with a last axis of 1, so that it stands beside the symbols."""
+    """Return the variances of (81), with a last axis of 1, so that they broadcast to the symbols."""
     means = residual.sum(axis=-1) / response.blocks
     powers = row_energies(residual) / response.blocks - np.square(means).sum(axis=-1)  # tr(C_m) / N, (80)
     return _through_combiner(response, np.maximum(powers, 0), rows, 1)[..., None]
 
 
 def pooled_npi_variances(residual: Array, response: Response, rows: int) -> Array:
-    """(81), with each row's residual power shrunk towards the frame's mean, which lowers its variance."""
+    """Return (81) with each row's residual power shrunk towards the frame's mean, which makes it less noisy."""
     energies = row_energies(residual)
     pooled = _POOLED_SAMPLES * energies[..., :rows].sum(axis=-1, keepdims=True) / (rows * response.blocks)
     powers = (energies + pooled) / (response.blocks + _POOLED_SAMPLES)

@@ -1,4 +1,4 @@
-"""The channel frozen at a few times t_q of a block. There it is a matrix H_q(f) at each frequency.
+"""The quasi-static approximation: at each of a few times t_q of a block, the channel is a matrix H_q(f).
 
 A long block of a slow channel has the eigenvalues of those matrices (Szego's theorem; Kozek and Molisch, 1998). With
 A_q(f) = H_q^H H_q + diag(loading), and means over f:
@@ -17,13 +17,15 @@ from otfs_link.dsp.filter_bank import transfer_functions
 
 
 class Nodes(NamedTuple):
+    """The Q times t_q, which are the nodes of a Gauss-Legendre rule over the block."""
+
     values: Array  # (Q, K): each polynomial at each time, times P
     shares: Array  # (J, Q), whose rows add up to 1
     length: int  # P
 
 
-class Frozen(NamedTuple):
-    """What is found for 16 blocks."""
+class QuasiStatic(NamedTuple):
+    """The results of the quasi-static approximation for 16 blocks."""
 
     inverses: Array  # a `lane_scratch` of J matrices for `mix`, over P; empty if only the information is wanted
     mmse: Array  # (transmit, Q, 16)
@@ -40,24 +42,19 @@ def _fill_gram(spectra: Array, f: int, nodes: Nodes, q: int, order: int, transmi
         for t in range(transmit):
             h = splat(0j)
             for k in range(order):
-                h = mac(
-                    h, get(spectra, ((k * receive + r) * transmit + t) * spectra.shape[1] + f, 0), nodes.values[q, k]
-                )
+                at = ((k * receive + r) * transmit + t) * spectra.shape[1] + f
+                h = mac(h, get(spectra, at, 0), nodes.values[q, k])
             put(matrices, row + t, 0, h)
         for t in range(transmit):
             for u in range(transmit):
                 at = (q * transmit + t) * transmit + u
-                put(
-                    matrices,
-                    at,
-                    0,
-                    mac(get(matrices, at, 0), conj(get(matrices, row + t, 0)), get(matrices, row + u, 0)),
-                )
+                entry = mac(get(matrices, at, 0), conj(get(matrices, row + t, 0)), get(matrices, row + u, 0))
+                put(matrices, at, 0, entry)
 
 
 @inline
 def _invert(matrices: Array, first: int, size: int, loading: Array) -> Vector:
-    """Gauss-Jordan, in place: a positive definite matrix needs no pivoting. Returns det(matrix / loading)."""
+    """Invert a positive definite matrix in place, by Gauss-Jordan without pivoting. Return det(matrix / loading)."""
     determinant = splat(1.0)
     for i in range(size):
         own = first + i * size
@@ -76,7 +73,7 @@ def _invert(matrices: Array, first: int, size: int, loading: Array) -> Vector:
 
 
 @inline
-def _freeze(spectra: Array, nodes: Nodes, order: int, loading: Array, transmit: int, out: Frozen) -> None:
+def _invert_at_nodes(spectra: Array, nodes: Nodes, order: int, loading: Array, transmit: int, out: QuasiStatic) -> None:
     matrices = out.matrices
     count = len(nodes.values)
     square = transmit * transmit
@@ -110,30 +107,35 @@ def _freeze(spectra: Array, nodes: Nodes, order: int, loading: Array, transmit: 
 
 
 @kernel
-def freeze(spectra: Array, nodes: Nodes, order: int, loading: Array, out: Frozen) -> None:
-    """`spectra` are the `transfer_functions` of `order` polynomials, and `loading` is (transmit, 16)."""
+def invert_at_nodes(spectra: Array, nodes: Nodes, order: int, loading: Array, out: QuasiStatic) -> None:
+    """Invert A_q(f) at every node and frequency, which gives the preconditioner and the MMSE, or the information.
+
+    `spectra` are the `transfer_functions` of `order` polynomials, and `loading` is (transmit, 16).
+    """
     out.mmse[:] = 0.0
     out.information[:] = 0.0
     if len(loading) == 1:  # constants let the compiler unroll the loops over the layers
-        _freeze(spectra, nodes, order, loading, 1, out)
+        _invert_at_nodes(spectra, nodes, order, loading, 1, out)
     elif len(loading) == 2:
-        _freeze(spectra, nodes, order, loading, 2, out)
+        _invert_at_nodes(spectra, nodes, order, loading, 2, out)
     else:
-        _freeze(spectra, nodes, order, loading, len(loading), out)
+        _invert_at_nodes(spectra, nodes, order, loading, len(loading), out)
 
 
 @kernel
 def information(
-    impulses: Array, orders: Array, loading: Array, nodes: Nodes, plan: LanePlan, spectra: Array, frozen: Frozen,
-    nats: Array,
+    impulses: Array, orders: Array, loading: Array, nodes: Nodes, plan: LanePlan, spectra: Array,
+    quasi_static: QuasiStatic, nats: Array,
 ) -> None:  # fmt: skip
-    """`nats` (frames, Q, width), of the frames whose `orders` are not 0."""
+    """Write the mutual information at each node to `nats` (frames, Q, width). Frames of order 0 are skipped."""
     frames, count, width = nats.shape
     for frame in range(frames):
         order = orders[frame]
+        if not order:
+            continue
         own = spectra[: order * impulses.shape[1] * impulses.shape[2]]
-        for column in range(0, width if order else 0, LANES):
+        for column in range(0, width, LANES):
             transfer_functions(impulses[frame], order, column, own, plan)
-            freeze(own, nodes, order, loading[frame], frozen)
+            invert_at_nodes(own, nodes, order, loading[frame], quasi_static)
             for q in range(count):
-                store(nats, (frame * count + q) * width + column, load(frozen.information, q * LANES))
+                store(nats, (frame * count + q) * width + column, load(quasi_static.information, q * LANES))
