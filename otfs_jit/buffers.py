@@ -57,7 +57,7 @@ def borrow(count: int) -> NDArray[np.uint8]:
     """Return at least `count` bytes from the pool. They are lent again once the array and all its views are gone."""
     if not SMALLEST_BYTES <= count <= LARGEST_BYTES:
         return np.empty(count, np.uint8)
-    size = 1 << (count - 1).bit_length()
+    size = 1 << int(count - 1).bit_length()
     try:
         buffer = _idle[size].pop()
     except IndexError:
