@@ -24,7 +24,7 @@ STAGES = {
     "Rake sweep": ("_sweep",),
     "channel and residual": ("convolve", "convolve_by_ffts", "_sum_groups", "_sparse_terms", "_add_lags"),
     "FFTs and single tap": ("transform_rows", "_columns", "_equalise", "_divide"),
-    "interleaver": ("_place_bits", "_gather", "_scatter", "_slice_words", "combine_llrs"),
+    "interleaver": ("_place_bits", "_gather", "_scatter", "combine_llrs"),
     "demapper": ("max_log_llrs", "log_map_llrs", "posterior_moments"),
     "estimator": ("_learn", "_fill_profile", "_filter", "_correlate", "_extrinsic"),
     "other kernels": (
