@@ -189,9 +189,8 @@ def message_passing(received: ReceivedFrames, iterations: int, damping: float, n
         predicted = Soft(zeros(observed.values.shape), zeros(observed.variances.shape))
         symbols = Soft(empty((rows, 2, width)), empty((rows, width)))
         mask = lane_mask(bins, width)
-        share = _iterate(edges, messages, observed, noise_floor, predicted, symbols, mask, work, qam, damping) / (
-            rows * bins
-        )
+        converged = _iterate(edges, messages, observed, noise_floor, predicted, symbols, mask, work, qam, damping)
+        share = converged / (rows * bins)
         if share >= best_share:
             best_share = share
             best = Symbols(layout, *(part.take(lanes, axis=-1)[None, None] for part in symbols))

@@ -124,8 +124,8 @@ def _lanes(loading: Array, response: Response) -> tuple[Array, Array]:
 
 def _filter_lengths(response: Response, loading: Array, exact: bool) -> Array:
     """Estimate how many samples each frame's filter spans. It is rounded up coarsely, so that frames share plans."""
-    filter_lengths = response.delay_spreads / np.sqrt(loading)
-    needed = np.clip(_OVERLAP[exact] * filter_lengths + (1 + exact) * response.delays[-1], 1, _MOST_OVERLAP)
+    lengths = response.delay_spreads / np.sqrt(loading)
+    needed = np.clip(_OVERLAP[exact] * lengths + (1 + exact) * response.delays[-1], 1, _MOST_OVERLAP)
     return np.ceil(np.exp2(np.ceil(2 * np.log2(needed)) / 2)).astype(int)
 
 
@@ -159,9 +159,7 @@ def _system(received: Array | None, response: Response, rows: int, lanes: Array,
     return system, Shape(delays, rows, geometry.rows, response.transmit, geometry.preceded_by, 0, response.rows)
 
 
-def _solve_coupled_blocks(
-    received: Array | None, response: Response, lanes: Array, noise: Array
-) -> tuple[Filtered, Array]:
+def _solve_coupled(received: Array | None, response: Response, lanes: Array, noise: Array) -> tuple[Filtered, Array]:
     """Run the three steps of `short_prefix.py`. Return the filter's output and the coupling's log-determinant.
 
     Without `received`, the output holds the pivots of step 1 instead of the MMSE.
@@ -179,15 +177,13 @@ def _solve_coupled_blocks(
     return _solve(response.taps, last, *options), logarithms
 
 
-def _with_short_prefix(
-    received: Array | None, response: Response, lanes: Array, noise: Array
-) -> tuple[Filtered, Array]:
+def _solve_in_parts(received: Array | None, response: Response, lanes: Array, noise: Array) -> tuple[Filtered, Array]:
     """Solve the coupled blocks of a few frames at a time, since the boundaries' matrices are large."""
     size = max(boundary_size(response), response.receive * response.spilt_rows)
     step = max(_BOUNDARY_ENTRIES // (response.blocks * size**2), 1)
     parts = (slice(first, first + step) for first in range(0, response.frames, step))
     found = [
-        _solve_coupled_blocks(None if received is None else received[own], response[own], lanes[own], noise[own])
+        _solve_coupled(None if received is None else received[own], response[own], lanes[own], noise[own])
         for own in parts
     ]
     values, mmse, logarithms = map(np.concatenate, zip(*((*filtered, each) for filtered, each in found), strict=True))
@@ -210,20 +206,16 @@ def in_time(
     geometry = response.geometry
     lanes, least = _lanes(loading, response)
     if _has_short_prefix(response):
-        return _with_short_prefix(received, response, lanes, noise)[0]
+        return _solve_in_parts(received, response, lanes, noise)[0]
     system, shape = _system(received, response, rows, lanes, noise)
     overlaps = np.zeros(response.frames, int)
-    filter_lengths = (
-        overlaps if exact and geometry.preceded_by != "previous" else _filter_lengths(response, least, exact)
-    )
+    lengths = overlaps if exact and geometry.preceded_by != "previous" else _filter_lengths(response, least, exact)
     if geometry.preceded_by != "nothing" and response.delays[-1]:
-        folds = (geometry.preceded_by == "itself") & (exact | (rows + 2 * filter_lengths > _FOLDING_COST * rows))
-        overlaps = np.where(folds, FOLDED, filter_lengths)
+        folds = (geometry.preceded_by == "itself") & (exact | (rows + 2 * lengths > _FOLDING_COST * rows))
+        overlaps = np.where(folds, FOLDED, lengths)
     mirrors_mmse = averaged and not exact and response.blocks >= _MANY_BLOCKS and not response.spilt_rows
     in_double = least < SINGLE_PRECISION_LOADING
-    return _solve(
-        response.taps, system, shape, response.blocks, overlaps, in_double, filter_lengths if mirrors_mmse else None
-    )
+    return _solve(response.taps, system, shape, response.blocks, overlaps, in_double, lengths if mirrors_mmse else None)
 
 
 def in_frequency(carriers: Array, band: Array, response: Response, weights: Array | None, loading: Array) -> Filtered:
@@ -246,7 +238,7 @@ def mutual_information(response: Response, rows: int, noise: Array) -> Array:
     """Return each frame's mutual information in bits, log2 det(I + G^H G / noise)."""
     loading = noise.reshape(-1, 1, 1, 1)
     if _has_short_prefix(response):
-        found, of_coupling = _with_short_prefix(None, response, loading_lanes(loading, response), noise)
+        found, of_coupling = _solve_in_parts(None, response, loading_lanes(loading, response), noise)
     else:
         found = in_time(None, response, rows, loading, noise, exact=True)
         of_coupling = np.zeros(1)
