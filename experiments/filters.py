@@ -30,7 +30,7 @@ CASES: dict[str, tuple[dict[str, Any], list[float]]] = {
 
 
 def rates(study: ol.Study, *, banded: bool) -> list[float]:
-    only_banded = mock.patch("otfs_link.detection.iterative.solver.in_time", return_value=None)
+    only_banded = mock.patch("otfs_link.phy.detection.iterative.solver.in_time", return_value=None)
     with only_banded if banded else contextlib.nullcontext():
         return [record["fer"] for record in ol.run(study, workers=1, progress=False)]
 

@@ -16,7 +16,7 @@ import otfs_link as ol
 from codes.mcs import MCS_TABLES
 from experiments.common import STORES, in_parallel, paper_study, required_snr, write_parts
 from experiments.receivers import CHANNELS, RECEIVERS, TILTED, measure
-from otfs_link.modulation.non_uniform import scaled_to
+from otfs_link.phy.modulation.non_uniform import scaled_to
 
 Rows = Iterable[dict[str, Any]]
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from otfs_link.base.limits import MAX_WORKERS
+from otfs_link.base.text_files import printable
+from otfs_link.base.version import __version__
 from otfs_link.errors import RunError, StudyError, collected_warnings
-from otfs_link.limits import MAX_WORKERS
 from otfs_link.report.metrics import AXES, METRICS, SPECTRUM
-from otfs_link.text_files import printable
-from otfs_link.version import __version__
 
 if TYPE_CHECKING:
     from otfs_link.report.results import Results
@@ -215,11 +215,11 @@ def transmit(
     file: Annotated[Path | None, typer.Option("--file", metavar="FILE", help="Send this, not random bits.")] = None,
 ) -> None:
     """Write a study's frames, each with its preamble, as a SigMF recording for a radio to send."""
-    from otfs_link.recordings.station import load_study
+    from otfs_link.commands.recordings.station import load_study
 
     loaded = load_study(study)
 
-    from otfs_link.recordings.transmit import transmit
+    from otfs_link.commands.recordings.transmit import transmit
 
     _say(transmit(loaded, out, frames, receiver, file))
 
@@ -238,11 +238,11 @@ def receive(
     centre: Annotated[float, typer.Option(metavar="HZ", help="Where the frames lie, from the recording's centre.")] = 0,
 ) -> None:
     """Find and decode the frames of `transmit` in a recording."""
-    from otfs_link.recordings.station import load_study
+    from otfs_link.commands.recordings.station import load_study
 
     loaded = load_study(study)
 
-    from otfs_link.recordings.receive import receive
+    from otfs_link.commands.recordings.receive import receive
 
     print(receive(loaded, recording, out, receiver, sample_rate, datatype, centre))
 

@@ -7,16 +7,16 @@ import numpy as np
 from scipy import stats
 
 import otfs_link as ol
-from otfs_link.channel.propagation.expansion import response_of
-from otfs_link.channel.propagation.spectra import Spectra
-from otfs_link.detection.frames import ReceivedFrames
-from otfs_link.dsp.fractional_delay import all_pass_taps
-from otfs_link.dsp.planes import to_planes
-from otfs_link.estimation.csi import Csi
 from otfs_link.link.scenario import Scenario
-from otfs_link.modulation.constellation import constellation_of
-from otfs_link.waveform.modem import layout_of
-from otfs_link.waveform.symbols import Symbols
+from otfs_link.ops.fractional_delay import all_pass_taps
+from otfs_link.ops.planes import to_planes
+from otfs_link.phy.channel.propagation.expansion import response_of
+from otfs_link.phy.channel.propagation.spectra import Spectra
+from otfs_link.phy.detection.frames import ReceivedFrames
+from otfs_link.phy.estimation.csi import Csi
+from otfs_link.phy.modulation.constellation import constellation_of
+from otfs_link.phy.waveform.modem import layout_of
+from otfs_link.phy.waveform.symbols import Symbols
 
 DATA = Path(__file__).parent / "data"
 SIGMAS = 4.5  # a sound statistical test then fails for one seed in 150,000

@@ -110,7 +110,7 @@ def test_a_plain_study_loads_no_part_of_scipy_for_features_that_it_lacks(study, 
     """Each worker pays for them before its first frame."""
     script = "import sys, otfs_link as ol; ol.run(ol.Study.load('study.toml'), workers=1); print(*sys.modules)"
     modules = set(python("-c", script, cwd=tmp_path).stdout.split())
-    assert "otfs_link.link.chain" in modules
+    assert "otfs_link.phy.chain" in modules
     assert not {f"scipy.{part}" for part in ("fft", "ndimage", "signal", "sparse", "stats")} & modules
 
 

@@ -15,13 +15,13 @@ from nbclient import NotebookClient
 
 import otfs_link as ol
 from docs.notebooks import DOCS, TUTORIALS, notebook_of
-from otfs_link.channel.antennas import Antennas
-from otfs_link.coding.settings import CodeTable, Transport
 from otfs_link.link.settings import Frame
-from otfs_link.radio.settings import Radio
-from otfs_link.receivers import KINDS
+from otfs_link.phy.channel.antennas import Antennas
+from otfs_link.phy.coding.settings import CodeTable, Transport
+from otfs_link.phy.radio.settings import Radio
+from otfs_link.phy.receivers import KINDS
+from otfs_link.phy.waveform.kinds import WAVEFORMS
 from otfs_link.study.keys.stop import Sampling, Stop
-from otfs_link.waveform.kinds import WAVEFORMS
 from tests.helpers import counts, frames, quick_run, small_study
 
 ROOT = DOCS.parent

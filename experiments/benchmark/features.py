@@ -6,7 +6,7 @@ from typing import Any
 from experiments.benchmark.cases import HEADLINE, MILLIMETRE, REAL_RADIO, RICH, SOFT_TURBO, WATERFALL
 from experiments.benchmark.timer import frame_seconds
 from experiments.common import in_turns
-from otfs_link.waveform.kinds import WAVEFORMS
+from otfs_link.phy.waveform.kinds import WAVEFORMS
 
 ROUNDS = 3
 

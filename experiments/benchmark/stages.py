@@ -12,11 +12,11 @@ from experiments.benchmark.cases import CASES, HEADLINE
 from experiments.common import in_turns, seconds
 from otfs_jit.buffers import tune_heap
 from otfs_jit.memory import Array
-from otfs_link.detection.rake.detector import initial_estimate, rake_from
-from otfs_link.detection.rake.options import RakeOptions
-from otfs_link.dsp.planes import from_planes
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
+from otfs_link.ops.planes import from_planes
+from otfs_link.phy.detection.rake.detector import initial_estimate, rake_from
+from otfs_link.phy.detection.rake.options import RakeOptions
 
 STAGES = {
     "LDPC decoder": ("decode_words",),

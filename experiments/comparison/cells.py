@@ -14,8 +14,8 @@ from experiments.comparison.contenders import BASELINE, HIGH_RATE, STANDARD, Cha
 from experiments.comparison.sampling import runnable_of, simulate, tilt_for
 from experiments.comparison.search import Need, best_settings, ebn0_at, ebn0_of, need
 from experiments.comparison.stored import best_study
-from otfs_link.channel.models.base import dopplers_of
-from otfs_link.channel.models.tilt import PLAIN, Tilt
+from otfs_link.phy.channel.models.base import dopplers_of
+from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
 from otfs_link.study.statistics.points import Point
 
 COMMON, RARE = 0.1, 1e-4

@@ -8,7 +8,7 @@ from typing import Any
 import scipy.fft
 
 import otfs_link as ol
-from otfs_link.channel.checks.study import survey_of
+from otfs_link.link.channel.checks.study import survey_of
 
 FOLDER = Path(__file__).parent
 BASELINE, STANDARD = "OFDM", "5G's OFDM"

@@ -15,9 +15,9 @@ import scipy
 
 import otfs_link as ol
 from experiments.common import STORES
-from otfs_link.channel.models.tilt import PLAIN, Tilt
+from otfs_link.ops.streams import FrameStreams
+from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
 from otfs_link.report.files import replacing
-from otfs_link.streams import FrameStreams
 from otfs_link.study.running.tasks import Batch
 from otfs_link.study.statistics.points import Point
 from otfs_link.study.statistics.tally import Tally

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import otfs_link as ol
 from experiments.comparison.contenders import Changes, Choice
 from experiments.comparison.sampling import runnable_of, trusted
-from otfs_link.channel.models.tilt import PLAIN, Tilt
+from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
 from otfs_link.study.statistics.gains import compare
 from otfs_link.study.statistics.points import Point
 from otfs_link.study.storage.curves import Curve

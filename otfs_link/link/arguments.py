@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit import Array
-from otfs_link.channel.models.base import Spread, SpreadWithDopplers
-from otfs_link.channel.propagation.exact import check_count, checked_channels
-from otfs_link.channel.realisation import Realisation, antenna_shape
-from otfs_link.checks import as_array, batch_array, finite_array, noise_level, plain, whole_number
-from otfs_link.link.chain import Chain
-from otfs_link.receivers.base import Receiver
-from otfs_link.sync.source import Source
-from otfs_link.waveform.grid import Grid
+from otfs_link.base.checks import as_array, batch_array, finite_array, noise_level, plain, whole_number
+from otfs_link.phy.chain import Chain
+from otfs_link.phy.channel.models.base import Spread, SpreadWithDopplers
+from otfs_link.phy.channel.propagation.exact import check_count, checked_channels
+from otfs_link.phy.channel.realisation import Realisation, antenna_shape
+from otfs_link.phy.receivers.base import Receiver
+from otfs_link.phy.sync.source import Source
+from otfs_link.phy.waveform.grid import Grid
 
 _CHECKED_SAMPLES = 1 << 20
 

@@ -4,31 +4,31 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from otfs_link.channel.models.base import Dopplers, Spread, dopplers_of, ends_with_filters, reach_of
+from otfs_link.base.limits import MAX_WORK_BYTES
 from otfs_link.errors import StudyError
-from otfs_link.estimation.basis import function_count
-from otfs_link.estimation.estimators import PILOT_ESTIMATORS, CsiEstimator, PerfectCsi
-from otfs_link.limits import MAX_WORK_BYTES
-from otfs_link.link.chain import Chain
 from otfs_link.link.doppler import common_shift, left_by, pilots_bins_with, resolved_doppler_bins, warn_of_long_preamble
 from otfs_link.link.memory import check_memory
 from otfs_link.link.settings import Tables
-from otfs_link.radio.bounds import offset_doppler_bins, pilots_last_tap, wander_bins, warn_of_units, widened
-from otfs_link.radio.calibration import Calibration, calibration_of
-from otfs_link.radio.pair import Radios
-from otfs_link.radio.settings import oscillators_of
-from otfs_link.radio.steps import AddPreamble, PeriodicWindow, Step, UserStages, Whitening
-from otfs_link.receivers.base import Receiver, preamble_of, rolloff_of
-from otfs_link.receivers.outage import OutageLimit
-from otfs_link.sync.synchroniser import Synchroniser
-from otfs_link.transmitter import Transmitter
-from otfs_link.waveform.grid import Grid, reaching
-from otfs_link.waveform.kinds import as_waveform
-from otfs_link.waveform.kinds.afdm import ChirpWaveform
-from otfs_link.waveform.layout import Layout, layout_for
-from otfs_link.waveform.periodic import PeriodicGuard
-from otfs_link.waveform.pilots import PilotNeeds
-from otfs_link.waveform.preamble import Preamble
+from otfs_link.phy.chain import Chain
+from otfs_link.phy.channel.models.base import Dopplers, Spread, dopplers_of, ends_with_filters, reach_of
+from otfs_link.phy.estimation.basis import function_count
+from otfs_link.phy.estimation.estimators import PILOT_ESTIMATORS, CsiEstimator, PerfectCsi
+from otfs_link.phy.radio.bounds import offset_doppler_bins, pilots_last_tap, wander_bins, warn_of_units, widened
+from otfs_link.phy.radio.calibration import Calibration, calibration_of
+from otfs_link.phy.radio.pair import Radios
+from otfs_link.phy.radio.settings import oscillators_of
+from otfs_link.phy.radio.steps import AddPreamble, PeriodicWindow, Step, UserStages, Whitening
+from otfs_link.phy.receivers.base import Receiver, preamble_of, rolloff_of
+from otfs_link.phy.receivers.outage import OutageLimit
+from otfs_link.phy.sync.synchroniser import Synchroniser
+from otfs_link.phy.transmitter import Transmitter
+from otfs_link.phy.waveform.grid import Grid, reaching
+from otfs_link.phy.waveform.kinds import as_waveform
+from otfs_link.phy.waveform.kinds.afdm import ChirpWaveform
+from otfs_link.phy.waveform.layout import Layout, layout_for
+from otfs_link.phy.waveform.periodic import PeriodicGuard
+from otfs_link.phy.waveform.pilots import PilotNeeds
+from otfs_link.phy.waveform.preamble import Preamble
 
 _SPARE_TAPS = 4
 _ROLLOFF_TAPS = 0.8  # over the roll-off: the further taps after which a raised cosine's tail is below -40 dB

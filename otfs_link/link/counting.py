@@ -3,11 +3,11 @@
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.channel.propagation.response import Response, error_energies
-from otfs_link.estimation.distortion import block_gains
-from otfs_link.estimation.estimators import PerfectCsi, Truth
-from otfs_link.link.chain import Chain, Observations
-from otfs_link.receivers.decisions import Decisions
+from otfs_link.phy.chain import Chain, Observations
+from otfs_link.phy.channel.propagation.response import Response, error_energies
+from otfs_link.phy.estimation.distortion import block_gains
+from otfs_link.phy.estimation.estimators import PerfectCsi, Truth
+from otfs_link.phy.receivers.decisions import Decisions
 
 # The store keeps a record as it is, so a new field needs a new format.
 RECORD = np.dtype([
@@ -42,7 +42,7 @@ def _true_responses(chain: Chain, truth: Truth, observations: Observations) -> l
     runs = [(run, spectra.response) for run, spectra in truth.channels.runs(chain.layout.geometry)]
     if chain.radios.distort:
         gains = block_gains(chain.radios, truth.draws, chain.layout)
-        runs = [(run, response.turned(gains[run])) for run, response in runs]
+        runs = [(run, response.rotated(gains[run])) for run, response in runs]
     if chain.estimator.shift:
         shifts = np.hstack([each.csi.shifts for _, each in observations if each.csi.shifts is not None])
         runs = [(run, response.shifted(-shifts[run])) for run, response in runs]

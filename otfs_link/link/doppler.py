@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable
 
-from otfs_link.channel.models.base import Dopplers
 from otfs_link.errors import StudyError, warn
-from otfs_link.estimation.common_shift import CommonShift
-from otfs_link.estimation.estimators import PilotEstimator
-from otfs_link.link.chain import Chain
-from otfs_link.radio.bounds import offset_doppler_bins
-from otfs_link.sync.likelihood import MOST_CYCLES
-from otfs_link.sync.synchroniser import ERROR_CYCLES
-from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.layout import Layout
-from otfs_link.waveform.preamble import Preamble
+from otfs_link.phy.chain import Chain
+from otfs_link.phy.channel.models.base import Dopplers
+from otfs_link.phy.estimation.common_shift import CommonShift
+from otfs_link.phy.estimation.estimators import PilotEstimator
+from otfs_link.phy.radio.bounds import offset_doppler_bins
+from otfs_link.phy.sync.likelihood import MOST_CYCLES
+from otfs_link.phy.sync.synchroniser import ERROR_CYCLES
+from otfs_link.phy.waveform.grid import Grid
+from otfs_link.phy.waveform.layout import Layout
+from otfs_link.phy.waveform.preamble import Preamble
 
 _SHIFT_ERROR_BINS = 0.1
 _NULL_BINS = 0.7  # a channel that passes through a null is a ramp, whose spectrum peaks this far beside the paths

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_link.channel.paths import Paths
-from otfs_link.checks import as_array
-from otfs_link.estimation.estimator import estimator_for
-from otfs_link.estimation.estimators import PilotEstimator
+from otfs_link.base.checks import as_array
 from otfs_link.link.assembly import check_estimator_size
 from otfs_link.link.link import Link
-from otfs_link.waveform.signal import Signal
+from otfs_link.phy.channel.paths import Paths
+from otfs_link.phy.estimation.estimator import estimator_for
+from otfs_link.phy.estimation.estimators import PilotEstimator
+from otfs_link.phy.waveform.signal import Signal
 
 
 class ChannelEstimate(NamedTuple):

@@ -9,31 +9,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otfs_jit import Array
-from otfs_link.channel.models.base import Spread, reach_of
-from otfs_link.channel.paths import Paths
-from otfs_link.channel.propagation.batch import ChannelBatch
-from otfs_link.channel.propagation.exact import through
-from otfs_link.channel.propagation.retimed import Retiming, sampled
-from otfs_link.channel.realisation import Realisation, cut_at
-from otfs_link.checks import as_array, bit_array, finite_array, whole_number
-from otfs_link.dsp.planes import public
-from otfs_link.dsp.resampling import interpolated, window
+from otfs_link.base.checks import as_array, bit_array, finite_array, whole_number
+from otfs_link.base.limits import MAX_FRAMES
 from otfs_link.errors import warn
-from otfs_link.estimation.estimators import Truth
-from otfs_link.limits import MAX_FRAMES
 from otfs_link.link.arguments import given_channels, given_noise, given_offset, given_source, given_spread
 from otfs_link.link.assembly import Assembler
 from otfs_link.link.doppler import check_doppler
 from otfs_link.link.scan import Found, Scanner
 from otfs_link.link.settings import LinkTables
-from otfs_link.radio.bounds import check_offsets, offsets_taps
-from otfs_link.radio.draws import RadioDraws
-from otfs_link.radio.offsets import in_series
-from otfs_link.receivers.decisions import Decisions
-from otfs_link.streams import FrameStreams
-from otfs_link.waveform.grid import reaching
-from otfs_link.waveform.kinds import as_waveform
-from otfs_link.waveform.signal import Signal, Timings
+from otfs_link.ops.planes import public
+from otfs_link.ops.resampling import interpolated, window
+from otfs_link.ops.streams import FrameStreams
+from otfs_link.phy.channel.models.base import Spread, reach_of
+from otfs_link.phy.channel.paths import Paths
+from otfs_link.phy.channel.propagation.batch import ChannelBatch
+from otfs_link.phy.channel.propagation.exact import through
+from otfs_link.phy.channel.propagation.retimed import Retiming, sampled
+from otfs_link.phy.channel.realisation import Realisation, cut_at
+from otfs_link.phy.estimation.estimators import Truth
+from otfs_link.phy.radio.bounds import check_offsets, offsets_taps
+from otfs_link.phy.radio.draws import RadioDraws
+from otfs_link.phy.radio.offsets import in_series
+from otfs_link.phy.receivers.decisions import Decisions
+from otfs_link.phy.waveform.grid import reaching
+from otfs_link.phy.waveform.kinds import as_waveform
+from otfs_link.phy.waveform.signal import Signal, Timings
 
 
 @dataclass(frozen=True, eq=False)

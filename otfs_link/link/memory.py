@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from otfs_link.errors import StudyError
-from otfs_link.transmitter import Transmitter
+from otfs_link.phy.transmitter import Transmitter
 
 # About three quarters of the measured peaks, so that no frame is refused that would fit.
 _PAIR_BYTES = 24  # for each sample and pair of antennas

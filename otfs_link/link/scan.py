@@ -9,16 +9,16 @@ import numpy as np
 import scipy
 
 from otfs_jit import Array
-from otfs_link.channel.realisation import Realisation
-from otfs_link.dsp.resampling import tones
-from otfs_link.link.chain import Chain
-from otfs_link.receivers.decisions import Decisions
-from otfs_link.receivers.decoder import BatchDecoder
-from otfs_link.sync.acquisition import Acquisition
-from otfs_link.sync.search import Detection, Search
-from otfs_link.sync.source import Source
-from otfs_link.sync.synchroniser import timings_of
-from otfs_link.waveform.signal import Signal
+from otfs_link.ops.resampling import tones
+from otfs_link.phy.chain import Chain
+from otfs_link.phy.channel.realisation import Realisation
+from otfs_link.phy.receivers.decisions import Decisions
+from otfs_link.phy.receivers.decoder import BatchDecoder
+from otfs_link.phy.sync.acquisition import Acquisition
+from otfs_link.phy.sync.search import Detection, Search
+from otfs_link.phy.sync.source import Source
+from otfs_link.phy.sync.synchroniser import timings_of
+from otfs_link.phy.waveform.signal import Signal
 
 _PIECE_SAMPLES = 1 << 18
 _MARGIN = 1024  # samples around a frame, for the sinc

@@ -4,8 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from otfs_link.channel.checks.study import survey_of
-from otfs_link.channel.models.base import (
+from otfs_link.base.checks import plain
+from otfs_link.errors import StudyError, warn
+from otfs_link.link.assembly import Assembler
+from otfs_link.link.channel.built_in import in_frame_order, is_drawn, motion_of, placed
+from otfs_link.link.channel.checks.study import survey_of
+from otfs_link.link.channel.custom import spread_of
+from otfs_link.link.channel.draws import draw_channels, is_built_in
+from otfs_link.link.doppler import check_doppler
+from otfs_link.link.settings import Tables
+from otfs_link.ops.streams import CHANNEL, FrameStreams
+from otfs_link.phy.chain import Chain
+from otfs_link.phy.channel.models.base import (
     ChannelModel,
     Spread,
     SpreadWithDopplers,
@@ -13,26 +23,16 @@ from otfs_link.channel.models.base import (
     ends_with_filters,
     has_own_spread,
 )
-from otfs_link.channel.models.built_in import in_frame_order, is_drawn, motion_of, placed
-from otfs_link.channel.models.custom import spread_of
-from otfs_link.channel.models.draws import draw_channels, is_built_in
-from otfs_link.channel.models.tilt import Tilt
-from otfs_link.channel.propagation.batch import ChannelBatch
-from otfs_link.channel.propagation.noise import NoiseBatch
-from otfs_link.checks import plain
-from otfs_link.errors import StudyError, warn
-from otfs_link.link.assembly import Assembler
-from otfs_link.link.chain import Chain
-from otfs_link.link.doppler import check_doppler
-from otfs_link.link.propagation import PreamblePropagation, Propagation
-from otfs_link.link.settings import Tables
-from otfs_link.radio.bounds import check_offsets, warn_of_offsets_cut
-from otfs_link.radio.draws import RadioDraws
-from otfs_link.radio.settings import Radio
-from otfs_link.receivers.base import Receiver, rolloff_of
-from otfs_link.streams import CHANNEL, FrameStreams
-from otfs_link.waveform.grid import Grid
-from otfs_link.waveform.kinds import as_waveform
+from otfs_link.phy.channel.models.tilt import Tilt
+from otfs_link.phy.channel.propagation.batch import ChannelBatch
+from otfs_link.phy.channel.propagation.noise import NoiseBatch
+from otfs_link.phy.propagation import PreamblePropagation, Propagation
+from otfs_link.phy.radio.bounds import check_offsets, warn_of_offsets_cut
+from otfs_link.phy.radio.draws import RadioDraws
+from otfs_link.phy.radio.settings import Radio
+from otfs_link.phy.receivers.base import Receiver, rolloff_of
+from otfs_link.phy.waveform.grid import Grid
+from otfs_link.phy.waveform.kinds import as_waveform
 
 
 def _spread(tables: Tables, channel: ChannelModel, elapsed_s: float) -> Spread:

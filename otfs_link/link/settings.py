@@ -6,19 +6,19 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, InstanceOf, SerializeAsAny, model_validator
 
-from otfs_link.channel.antennas import Antennas
-from otfs_link.coding.settings import AnyCode, Transport, as_code, check_tables, frame_qam
+from otfs_link.base.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
+from otfs_link.base.settings import Real, Settings, Whole, folded, suggestion
 from otfs_link.errors import StudyError
-from otfs_link.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
-from otfs_link.modulation.constellation import order_problem
-from otfs_link.modulation.points import Kind, Listed, as_kind
-from otfs_link.radio.settings import Radio
-from otfs_link.receivers import KINDS
-from otfs_link.receivers.base import Receiver
-from otfs_link.settings import Real, Settings, Whole, folded, suggestion
-from otfs_link.stages.base import Stage, as_stages
-from otfs_link.waveform.grid import Grid, Interpolation
-from otfs_link.waveform.kinds import as_waveform
+from otfs_link.phy.channel.antennas import Antennas
+from otfs_link.phy.coding.settings import AnyCode, Transport, as_code, check_tables, frame_qam
+from otfs_link.phy.modulation.constellation import order_problem
+from otfs_link.phy.modulation.points import Kind, Listed, as_kind
+from otfs_link.phy.radio.settings import Radio
+from otfs_link.phy.receivers import KINDS
+from otfs_link.phy.receivers.base import Receiver
+from otfs_link.phy.stages import Stage, as_stages
+from otfs_link.phy.waveform.grid import Grid, Interpolation
+from otfs_link.phy.waveform.kinds import as_waveform
 
 
 class Frame(Settings):

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import Array, zeros
-from otfs_link.channel.models.draws import from_sample
-from otfs_link.channel.models.tilt import PLAIN, Tilt
-from otfs_link.channel.propagation.noise import NoiseBatch
-from otfs_link.estimation.estimators import Truth
-from otfs_link.link.chain import Chain, Observations
+from otfs_link.link.channel.draws import from_sample
 from otfs_link.link.counting import RECORD, count_errors, estimate_energies
-from otfs_link.link.propagation import Arrival, Propagation, SyncErrors
 from otfs_link.link.scenario import Scenario
-from otfs_link.receivers.base import Receiver
-from otfs_link.receivers.decisions import Decisions, Iteration
-from otfs_link.streams import FrameStreams
-from otfs_link.waveform.signal import Signal
+from otfs_link.ops.streams import FrameStreams
+from otfs_link.phy.chain import Chain, Observations
+from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
+from otfs_link.phy.channel.propagation.noise import NoiseBatch
+from otfs_link.phy.estimation.estimators import Truth
+from otfs_link.phy.propagation import Arrival, Propagation, SyncErrors
+from otfs_link.phy.receivers.base import Receiver
+from otfs_link.phy.receivers.decisions import Decisions, Iteration
+from otfs_link.phy.waveform.signal import Signal
 
 
 class Point(NamedTuple):

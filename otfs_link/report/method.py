@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from otfs_link.channel.models.profiles import SCALED_PROFILES
-from otfs_link.modulation.points import name_of
-from otfs_link.radio.settings import radio_phrases
+from otfs_link.phy.channel.models.profiles import SCALED_PROFILES
+from otfs_link.phy.modulation.points import name_of
+from otfs_link.phy.radio.settings import radio_phrases
+from otfs_link.phy.waveform.base import USUAL_ROLLOFF
 from otfs_link.study.keys.stop import Stop
 from otfs_link.study.storage.curves import TOOLKIT, Curve
-from otfs_link.waveform.base import USUAL_ROLLOFF
 
 _CSI = {
     "perfect": "perfect channel knowledge",

@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 
 from otfs_jit import Array
 from otfs_link.errors import StudyError
-from otfs_link.radio.backoff import ADJACENT
+from otfs_link.phy.radio.backoff import ADJACENT
 from otfs_link.report.files import Records, replacing
 from otfs_link.report.metrics import AXES, METRICS, RATES, SPECTRUM
 from otfs_link.report.tables import differ_in_efficiency

@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from otfs_link.base.text_files import printable
 from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.statistics.points import Point
-from otfs_link.text_files import printable
 
 _LIVE_SECONDS = 0.25
 _LOG_SECONDS = 10.0

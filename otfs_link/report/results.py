@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from otfs_link.base.settings import suggestion
 from otfs_link.errors import StudyError, warn
 from otfs_link.report.files import Records, write_csv, write_mat, write_text
 from otfs_link.report.metrics import AXES, AXIS_NAMES, METRICS, SPECTRUM
 from otfs_link.report.stored import StoredStudy
 from otfs_link.report.tables import Table, gains_table, required_table
-from otfs_link.settings import suggestion
 from otfs_link.study.statistics.gains import compare, like_pairs
 from otfs_link.study.storage.store import Store
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from rich.cells import cell_len
 
+from otfs_link.base.text_files import printable
 from otfs_link.report.files import Records
-from otfs_link.text_files import printable
 
 _TEXT_COLUMNS = ("receiver", "over", "note")
 _SHORT_ROWS = 12

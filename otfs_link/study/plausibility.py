@@ -3,10 +3,10 @@
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.channel.models.tilt import PLAIN
-from otfs_link.channel.settings import Channel
 from otfs_link.errors import RunError
+from otfs_link.link.channel.settings import Channel
 from otfs_link.link.counting import RECORD
+from otfs_link.phy.channel.models.tilt import PLAIN
 from otfs_link.study.running.executors import results_of
 from otfs_link.study.running.resuming import Start
 from otfs_link.study.running.tasks import TrueChannel

@@ -3,9 +3,9 @@
 from collections import defaultdict
 from typing import Any
 
-from otfs_link.channel.checks.summary import describe_channel
-from otfs_link.modulation.points import name_of
-from otfs_link.radio.settings import radio_phrases
+from otfs_link.link.channel.checks.summary import describe_channel
+from otfs_link.phy.modulation.points import name_of
+from otfs_link.phy.radio.settings import radio_phrases
 from otfs_link.study.keys.study import Study
 from otfs_link.study.keys.sweep import are_numbers, count, quick_combinations
 from otfs_link.study.storage.curves import Runnable

@@ -5,11 +5,11 @@ import pytest
 from scipy import stats
 
 import otfs_link as ol
-from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.checks.study import check_channel
-from otfs_link.channel.impulse_response import gains_at
-from otfs_link.channel.models.draws import draw_channels
-from otfs_link.channel.models.tilt import Tilt
+from otfs_link.link.channel.checks.study import check_channel
+from otfs_link.link.channel.draws import draw_channels
+from otfs_link.phy.channel.antennas import Antennas
+from otfs_link.phy.channel.impulse_response import gains_at
+from otfs_link.phy.channel.models.tilt import Tilt
 from tests.helpers import SIGMAS, agrees_with_rate, frames, gaussian, quick_run, small_study
 
 GRID = ol.Grid(100, 10, guard=30, subcarrier_spacing_hz=1e4)

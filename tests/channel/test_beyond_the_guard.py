@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_link.detection.band.solver import mutual_information
 from otfs_link.link.trial import Trial
+from otfs_link.phy.detection.band.solver import mutual_information
 from tests.helpers import SIGMAS, WAVEFORMS, counts, dense_channel, frames, gaussian, quick_run, scenario_of
 
 PATHS = [

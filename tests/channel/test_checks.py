@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.checks.summary import describe_channel
-from otfs_link.channel.impulse_response import delays_in_samples
-from otfs_link.channel.models.custom import spread_of
-from otfs_link.channel.models.draws import draw_channels
+from otfs_link.link.channel.checks.summary import describe_channel
+from otfs_link.link.channel.custom import spread_of
+from otfs_link.link.channel.draws import draw_channels
+from otfs_link.phy.channel.antennas import Antennas
+from otfs_link.phy.channel.impulse_response import delays_in_samples
 from tests.helpers import counts, frames, quick_run, small_study
 
 GRID = ol.Grid(100, 10, guard=30, subcarrier_spacing_hz=1e4)

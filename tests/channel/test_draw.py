@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_link import streams
+from otfs_link.ops import streams
 from tests.helpers import small_study
 
 GRID = ol.Grid(32, 8, guard=5)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_link.channel.models.profiles import named_profile
-from otfs_link.channel.taps import drifting_weights
-from otfs_link.dsp.fractional_delay import all_pass_taps
+from otfs_link.ops.fractional_delay import all_pass_taps
+from otfs_link.phy.channel.models.profiles import named_profile
+from otfs_link.phy.channel.taps import drifting_weights
 from tests.helpers import SIGMAS, WAVEFORMS, gaussian, small_study
 
 FRAME = {"delay_bins": 64, "doppler_bins": 8, "guard": 8, "qam": 4}

@@ -5,9 +5,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import otfs_link as ol
-from otfs_link.channel.models.profiles import named_profile
-from otfs_link.channel.models.tilt import PLAIN
-from otfs_link.streams import FrameStreams
+from otfs_link.ops.streams import FrameStreams
+from otfs_link.phy.channel.models.profiles import named_profile
+from otfs_link.phy.channel.models.tilt import PLAIN
 from tests.helpers import SIGMAS, counts, frames, gaussian, quick_run, scenario_of, small_study
 
 GRID = ol.Grid(300, 14, 21)

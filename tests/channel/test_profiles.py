@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import otfs_link as ol
-from otfs_link.channel.models import profiles
+from otfs_link.phy.channel.models import profiles
 from tests.helpers import SIGMAS, frames, quick_run, sionna_folder, small_study
 
 GRID, DRAWS = ol.Grid(512, 128, guard=63), 3000

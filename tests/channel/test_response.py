@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import otfs_link as ol
-from otfs_link.channel.propagation.expansion import response_of
-from otfs_link.channel.propagation.noise import unit_noise
-from otfs_link.channel.propagation.response import error_energies
-from otfs_link.dsp.planes import from_planes, to_planes
-from otfs_link.waveform.modem import layout_of
+from otfs_link.ops.planes import from_planes, to_planes
+from otfs_link.phy.channel.propagation.expansion import response_of
+from otfs_link.phy.channel.propagation.noise import unit_noise
+from otfs_link.phy.channel.propagation.response import error_energies
+from otfs_link.phy.waveform.modem import layout_of
 from tests.helpers import SIGMAS, dense_channel, frames_of, gaussian, planes_of, random_paths, random_symbols
 
 pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")

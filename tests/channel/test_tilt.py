@@ -5,12 +5,12 @@ import pytest
 from scipy import stats
 
 import otfs_link as ol
-from otfs_link.channel.antennas import Antennas
-from otfs_link.channel.models.built_in import placed
-from otfs_link.channel.models.draws import draw_channels
-from otfs_link.channel.models.modes import delay_factor, energy_modes, time_factor
-from otfs_link.channel.models.tilt import Tilt
-from otfs_link.channel.taps import tap_weights
+from otfs_link.link.channel.built_in import placed
+from otfs_link.link.channel.draws import draw_channels
+from otfs_link.phy.channel.antennas import Antennas
+from otfs_link.phy.channel.models.modes import delay_factor, energy_modes, time_factor
+from otfs_link.phy.channel.models.tilt import Tilt
+from otfs_link.phy.channel.taps import tap_weights
 from tests.helpers import SIGMAS, dense_channel, gaussian
 
 GRID = ol.Grid(delay_bins=64, doppler_bins=8, guard=5)

@@ -9,8 +9,8 @@ import pytest
 
 import otfs_link as ol
 from codes import interleavers, sionna_blocks
-from otfs_link.coding.frame_coding import FrameCoding
-from otfs_link.coding.settings import CodeTable, Transport, check_tables, frame_qam
+from otfs_link.phy.coding.frame_coding import FrameCoding
+from otfs_link.phy.coding.settings import CodeTable, Transport, check_tables, frame_qam
 from tests.coding import clauses
 from tests.helpers import frames, quick_run, small_study
 

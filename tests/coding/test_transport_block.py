@@ -9,8 +9,8 @@ import otfs_link as ol
 from codes import sionna_blocks
 from codes.mcs import MCS_TABLES, block_size
 from codes.transport import scrambling_sequence
-from otfs_link.coding.frame_coding import FrameCoding
-from otfs_link.coding.settings import Transport
+from otfs_link.phy.coding.frame_coding import FrameCoding
+from otfs_link.phy.coding.settings import Transport
 from tests.coding import clauses
 
 BLOCKS = [  # size, coded bits, bits a symbol, rate, layers

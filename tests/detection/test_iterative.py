@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_link.detection.band.solver import mutual_information
-from otfs_link.detection.iterative import solver
 from otfs_link.link.trial import Trial
-from otfs_link.waveform.symbols import Symbols
+from otfs_link.phy.detection.band.solver import mutual_information
+from otfs_link.phy.detection.iterative import solver
+from otfs_link.phy.waveform.symbols import Symbols
 from tests.helpers import WAVEFORMS, gaussian, scenario_of
 from tests.laws.studies import Dice
 

@@ -3,10 +3,10 @@ import pytest
 from scipy.special import softmax
 
 import otfs_link as ol
-from otfs_link.detection.mpa import message_passing
-from otfs_link.detection.rake.variance import npi_variances
-from otfs_link.detection.single_tap import papers_single_tap, single_tap
-from otfs_link.estimation.tones import find_tones
+from otfs_link.phy.detection.mpa import message_passing
+from otfs_link.phy.detection.rake.variance import npi_variances
+from otfs_link.phy.detection.single_tap import papers_single_tap, single_tap
+from otfs_link.phy.estimation.tones import find_tones
 from tests.helpers import dense_channel, frames_of, gaussian, noisy_frame, random_paths, values_of
 
 

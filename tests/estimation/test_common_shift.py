@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_link.waveform.signal import Signal
+from otfs_link.phy.waveform.signal import Signal
 from tests.helpers import SIGMAS, frames, gaussian, quick_run, scenario_of
 
 SLOT = {"delay_bins": 120, "doppler_bins": 14, "guard": 9, "qam": 16}

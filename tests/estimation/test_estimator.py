@@ -5,14 +5,14 @@ import pytest
 from scipy.special import j0
 
 import otfs_link as ol
-from otfs_link.channel.propagation.expansion import response_of
-from otfs_link.channel.propagation.response import error_energies
-from otfs_link.dsp.planes import to_planes
-from otfs_link.estimation.data_aided import DataPilots, extrinsic_means
-from otfs_link.estimation.delay_profile import Components, learn_components
-from otfs_link.estimation.estimator import estimator_for
-from otfs_link.estimation.wiener import profile_of, wiener
-from otfs_link.waveform.symbols import Symbols
+from otfs_link.ops.planes import to_planes
+from otfs_link.phy.channel.propagation.expansion import response_of
+from otfs_link.phy.channel.propagation.response import error_energies
+from otfs_link.phy.estimation.data_aided import DataPilots, extrinsic_means
+from otfs_link.phy.estimation.delay_profile import Components, learn_components
+from otfs_link.phy.estimation.estimator import estimator_for
+from otfs_link.phy.estimation.wiener import profile_of, wiener
+from otfs_link.phy.waveform.symbols import Symbols
 from tests.helpers import SIGMAS, WAVEFORMS, constellation_of, gaussian, planes_of, values_of
 
 FRAME = {"delay_bins": 128, "doppler_bins": 16, "guard": 15, "qam": 4}

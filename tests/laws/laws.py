@@ -12,8 +12,8 @@ import numpy as np
 from scipy import stats
 
 import otfs_link as ol
-from otfs_link.channel.models.tilt import PLAIN
-from otfs_link.streams import FrameStreams
+from otfs_link.ops.streams import FrameStreams
+from otfs_link.phy.channel.models.tilt import PLAIN
 from otfs_link.study.plausibility import FLOOR_MARGIN_DB
 from otfs_link.study.running.tasks import Batch
 from tests.helpers import SIGMAS, frames, quick_run, scenario_of

@@ -8,9 +8,9 @@ from typing import get_args
 import numpy as np
 
 import otfs_link as ol
-from otfs_link.coding.settings import Transport
-from otfs_link.radio.curves import AmplifierName
-from otfs_link.radio.oscillators import OscillatorName
+from otfs_link.phy.coding.settings import Transport
+from otfs_link.phy.radio.curves import AmplifierName
+from otfs_link.phy.radio.oscillators import OscillatorName
 from tests.helpers import WAVEFORMS, SingleParity
 
 PROFILES = ["epa", "eva", "etu", "eva-9tap", "tdla30", "tdlb100", "tdlc300", "tdl-a", "tdl-c", "tdl-d", "tdl-e"]

@@ -5,8 +5,8 @@ from typing import get_args
 import pytest
 
 import otfs_link as ol
-from otfs_link.receivers import KINDS
-from otfs_link.waveform.kinds import WAVEFORMS
+from otfs_link.phy.receivers import KINDS
+from otfs_link.phy.waveform.kinds import WAVEFORMS
 from tests.laws.laws import LAWS, Bench, soft_turbo_has_no_floor, trial
 from tests.laws.studies import random_keys
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 import otfs_link as ol
-from otfs_link.modulation.non_uniform import best_levels, bicm_capacity, scaled_to
-from otfs_link.modulation.points import odd_levels
+from otfs_link.phy.modulation.non_uniform import best_levels, bicm_capacity, scaled_to
+from otfs_link.phy.modulation.points import odd_levels
 from tests.helpers import SIGMAS, counts, frames, quick_run, small_study
 
 AWGN = {"channel": {"profile": "awgn"}, "receiver": {"kind": "single-tap"}}

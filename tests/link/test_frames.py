@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_link.receivers import KINDS
+from otfs_link.phy.receivers import KINDS
 from tests.helpers import SIGMAS, counts, frames, quick_run, small_study
 
 ALL = [

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import otfs_link as ol
-from otfs_link import streams
 from otfs_link.link.trial import Trial
+from otfs_link.ops import streams
 from tests.helpers import (
     SIGMAS,
     WAVEFORMS,

@@ -56,7 +56,7 @@ def test_a_cheap_pass_that_fails_leaves_no_trace(monkeypatch):
     )  # fmt: skip
 
     def replays(gap):
-        monkeypatch.setattr("otfs_link.receivers.soft_turbo._COMFORTABLE_GAP", gap)
+        monkeypatch.setattr("otfs_link.phy.receivers.soft_turbo._COMFORTABLE_GAP", gap)
         return [ol.replay(study, frame, snr_db=3) for frame in range(12)]
 
     pairs = zip(replays(0.0), replays(np.inf), strict=True)
@@ -78,7 +78,7 @@ def test_an_undecodable_frame_ends_after_5_iterations_and_that_loses_no_frame(mo
     assert lengths(study, 0, 3) == [5] * 3
     early = failed(study)
     assert 0 < early[1].sum() + early[2].sum() < 60
-    monkeypatch.setattr("otfs_link.receivers.soft_turbo._EARLY_TERMINATION_BER", 1)
+    monkeypatch.setattr("otfs_link.phy.receivers.soft_turbo._EARLY_TERMINATION_BER", 1)
     assert lengths(study, 0, 1) == [20]
     np.testing.assert_array_equal(failed(study), early)
 

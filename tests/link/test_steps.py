@@ -8,8 +8,8 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.link.trial import Trial
-from otfs_link.radio.steps import Step
-from otfs_link.waveform.signal import Signal
+from otfs_link.phy.radio.steps import Step
+from otfs_link.phy.waveform.signal import Signal
 from tests.helpers import SIGMAS, frames, quick_run, scenario_of
 
 FRAME = {"delay_bins": 64, "doppler_bins": 8, "guard": 7, "qam": 4}

@@ -6,9 +6,9 @@ import pytest
 from scipy import io, special
 
 import otfs_link as ol
-from otfs_link.dsp.oversampled import distorted, gain_table, period_of
-from otfs_link.dsp.pulses import SINC
-from otfs_link.radio.data_sheet import read_data_sheet
+from otfs_link.io.data_sheet import read_data_sheet
+from otfs_link.ops.oversampled import distorted, gain_table, period_of
+from otfs_link.ops.pulses import SINC
 from tests.helpers import WAVEFORMS, gaussian
 
 FRAME = {"delay_bins": 256, "doppler_bins": 16, "guard": 18, "qam": 16}

@@ -5,9 +5,9 @@ import pytest
 from scipy import signal as scipy_signal
 
 import otfs_link as ol
-from otfs_link.estimation.phase_tracker import Score, tracker_for
-from otfs_link.radio.phase_noise import covariances, phasors
-from otfs_link.waveform.modem import layout_of
+from otfs_link.phy.estimation.phase_tracker import Score, tracker_for
+from otfs_link.phy.radio.phase_noise import covariances, phasors
+from otfs_link.phy.waveform.modem import layout_of
 from tests.helpers import SIGMAS, frames, quick_run, small_study
 
 # L in dBc/Hz at 10 kHz, 100 kHz, 1 MHz and 10 MHz.

@@ -13,9 +13,9 @@ import sigmf
 from scipy.io import wavfile
 
 import otfs_link as ol
-from otfs_link.recordings.reader import open_recording
-from otfs_link.recordings.receive import receive
-from otfs_link.recordings.transmit import transmit
+from otfs_link.commands.recordings.receive import receive
+from otfs_link.commands.recordings.transmit import transmit
+from otfs_link.io.recording import open_recording
 from tests.helpers import gaussian
 from tests.test_cli import program
 

@@ -6,10 +6,10 @@ import itertools
 import numpy as np
 import pytest
 
-from otfs_link.channel.models.tilt import PLAIN
-from otfs_link.link.chain import Chain
 from otfs_link.link.counting import RECORD
 from otfs_link.link.scenario import Scenario
+from otfs_link.phy.chain import Chain
+from otfs_link.phy.channel.models.tilt import PLAIN
 from otfs_link.study.running.coordinator import Coordinator
 from otfs_link.study.running.executors import Executor
 from otfs_link.study.running.tasks import Batch

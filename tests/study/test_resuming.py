@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_link import version
+from otfs_link.base import version
 from otfs_link.study.storage import probe
 from otfs_link.study.storage.identity import source_digest
 from otfs_link.study.storage.store import Store
@@ -265,10 +265,10 @@ def test_the_digest_follows_a_receiver_and_not_a_plot(tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
         return version.simulation_digest.__wrapped__()
 
-    monkeypatch.setattr(version, "__file__", str(tmp_path / "otfs_link/version.py"))
-    first = digest_after("otfs_link/receivers/rake.py", "a = 1")
+    monkeypatch.setattr(version, "__file__", str(tmp_path / "otfs_link/base/version.py"))
+    first = digest_after("otfs_link/phy/receivers/rake.py", "a = 1")
     assert digest_after("otfs_link/report/plot.py", "b = 1") == first
-    assert digest_after("otfs_link/receivers/rake.py", "a = 2") != first
+    assert digest_after("otfs_link/phy/receivers/rake.py", "a = 2") != first
 
 
 @pytest.mark.parametrize("differs", [False, True])
@@ -285,7 +285,7 @@ def test_another_numpy_starts_curves_afresh_only_if_it_draws_other_numbers(out, 
         assert all(kept(quick_run(study, out), before))
         return
     monkeypatch.setattr(np.random, "Generator", Other)
-    monkeypatch.setattr("otfs_link.streams._this_thread", threading.local())
+    monkeypatch.setattr("otfs_link.ops.streams._this_thread", threading.local())
     assert counts(afresh(study, out, "'rake', 'ofdm'")) == counts(quick_run(study)) != counts(before)
 
 

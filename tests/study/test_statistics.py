@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import otfs_link as ol
-from otfs_link.channel.models.tilt import Tilt, tilted
 from otfs_link.link.counting import RECORD
+from otfs_link.phy.channel.models.tilt import Tilt, tilted
 from otfs_link.report.results import Results
 from otfs_link.report.stored import StoredStudy
 from otfs_link.study.running.tilt import tune_tilt

@@ -4,10 +4,10 @@ import scipy.signal
 from scipy import stats
 
 import otfs_link as ol
-from otfs_link.dsp.resampling import interpolated
-from otfs_link.sync.likelihood import PreambleModel
-from otfs_link.sync.search import Search
-from otfs_link.waveform.preamble import Preamble
+from otfs_link.ops.resampling import interpolated
+from otfs_link.phy.sync.likelihood import PreambleModel
+from otfs_link.phy.sync.search import Search
+from otfs_link.phy.waveform.preamble import Preamble
 from tests.helpers import SIGMAS, WAVEFORMS, gaussian
 
 FRAME = {"delay_bins": 64, "doppler_bins": 16, "guard": 13, "qam": 16}

@@ -5,10 +5,10 @@ from scipy.special import logsumexp, softmax
 import otfs_link as ol
 from codes import LLR_LIMIT, LLR_STEPS
 from otfs_jit.memory import aligned
-from otfs_link.dsp.planes import from_planes, to_planes
-from otfs_link.modulation.constellation import constellation_of
-from otfs_link.modulation.demapper import Soft
-from otfs_link.modulation.points import ORDERS
+from otfs_link.ops.planes import from_planes, to_planes
+from otfs_link.phy.modulation.constellation import constellation_of
+from otfs_link.phy.modulation.demapper import Soft
+from otfs_link.phy.modulation.points import ORDERS
 from tests.helpers import gaussian
 
 LISTED = ((1, 0), (0, 2), (-3, 1), (2, -3))

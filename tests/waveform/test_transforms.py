@@ -4,9 +4,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import otfs_link as ol
-from otfs_link.dsp.column_fft import fft_columns
-from otfs_link.dsp.planes import from_planes, to_planes
-from otfs_link.dsp.row_fft import bin_places, fft_rows, row_plan, row_width
+from otfs_link.ops.column_fft import fft_columns
+from otfs_link.ops.planes import from_planes, to_planes
+from otfs_link.ops.row_fft import bin_places, fft_rows, row_plan, row_width
 from tests.helpers import gaussian, random_symbols
 
 

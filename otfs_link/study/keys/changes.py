@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
-from otfs_link.channel.antennas import Correlation
+from otfs_link.base.settings import Settings, folded, suggestion
 from otfs_link.errors import StudyError
-from otfs_link.receivers import KINDS
-from otfs_link.receivers.base import Receiver
-from otfs_link.settings import Settings, folded, suggestion
-from otfs_link.waveform.base import Waveform
-from otfs_link.waveform.kinds import as_waveform
+from otfs_link.phy.channel.antennas import Correlation
+from otfs_link.phy.receivers import KINDS
+from otfs_link.phy.receivers.base import Receiver
+from otfs_link.phy.waveform.base import Waveform
+from otfs_link.phy.waveform.kinds import as_waveform
 
 RATE_KEYS = ("mcs", "rate", "bits_per_sample")
 _KEY = re.compile(r"\w+(?:\[\d{1,9}\]|\.\w+){0,20}")

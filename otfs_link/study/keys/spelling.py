@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from otfs_link.settings import Settings
+from otfs_link.base.settings import Settings
 
 
 def _has_tables(value: Any) -> bool:

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from otfs_link.base.limits import MAX_FRAMES, MAX_SNR_DB, MAX_SNR_POINTS
+from otfs_link.base.settings import Real, Settings, Whole
 from otfs_link.errors import StudyError
-from otfs_link.limits import MAX_FRAMES, MAX_SNR_DB, MAX_SNR_POINTS
-from otfs_link.settings import Real, Settings, Whole
 
 _FRAME_ERRORS = 100
 _RELATIVE_WIDTH = 0.4  # what 100 errors give in plain sampling

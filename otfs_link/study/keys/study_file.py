@@ -5,10 +5,10 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from otfs_link.base.limits import MAX_STUDY_FILE_BYTES
+from otfs_link.base.settings import folded
+from otfs_link.base.text_files import decode, read_bytes
 from otfs_link.errors import StudyError
-from otfs_link.limits import MAX_STUDY_FILE_BYTES
-from otfs_link.settings import folded
-from otfs_link.text_files import decode, read_bytes
 
 # Strings and comments come first, so that nothing within them is touched.
 _TYPED = re.compile(

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from otfs_link.checks import plain
+from otfs_link.base.checks import plain
 from otfs_link.errors import StudyError
 from otfs_link.study.keys.changes import RATE_KEYS, receiver_option
 from otfs_link.study.keys.spelling import as_cell

@@ -3,9 +3,10 @@
 import statistics
 from collections import defaultdict
 
-from otfs_link.channel.models.tilt import PLAIN, Tilt
-from otfs_link.coding.own_code import Code
+from otfs_link.base.version import simulation_digest
 from otfs_link.errors import RunError
+from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
+from otfs_link.phy.coding.own_code import Code
 from otfs_link.study.running.executors import Executor, completed
 from otfs_link.study.running.tasks import Batch, Task, Tuning
 from otfs_link.study.statistics.points import Point
@@ -13,7 +14,6 @@ from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.storage.curves import Runnable
 from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.store import Store
-from otfs_link.version import simulation_digest
 
 _BATCH_SECONDS = 0.25
 _SECONDS_PER_WORKER = 0.02  # batches grow with the cluster, so that about 50 a second come back

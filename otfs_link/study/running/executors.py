@@ -22,9 +22,9 @@ import loky
 from loky.backend.context import LokyContext
 from loky.backend.process import LokyProcess
 
+from otfs_link.base.version import __version__, code_digest
 from otfs_link.errors import RunError, StudyError
 from otfs_link.study.running.tasks import Job, Task, Worker, run_remote
-from otfs_link.version import __version__, code_digest
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # loky restarts a worker that has grown by 300 MB since its first task, as it must in a sweep of frame sizes.
@@ -208,11 +208,12 @@ def _checked_call(token: str, task: Task) -> Callable[[bytes], Any]:
 
     def call(pickled_job: bytes) -> Any:
         import pickle
+        import sys
 
         import otfs_link
         from otfs_link import errors
-        from otfs_link import version as own
 
+        own = sys.modules.get("otfs_link.base.version")
         if otfs_link.__version__ != version or getattr(own, "code_digest", str)() != code:
             found = f"version {otfs_link.__version__}" if otfs_link.__version__ != version else "other source code"
             raise errors.RunError(

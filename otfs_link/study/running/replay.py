@@ -4,22 +4,22 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from otfs_link.channel.models.tilt import PLAIN, Tilt
-from otfs_link.channel.realisation import on_grid
-from otfs_link.checks import finite_array, whole_number
-from otfs_link.dsp.planes import public
+from otfs_link.base.checks import finite_array, whole_number
+from otfs_link.base.limits import MAX_FRAMES, MAX_SNR_DB, MAX_WORK_BYTES
+from otfs_link.base.settings import suggestion
 from otfs_link.errors import StudyError
-from otfs_link.limits import MAX_FRAMES, MAX_SNR_DB, MAX_WORK_BYTES
-from otfs_link.link.chain import Chain
-from otfs_link.link.outcome import Frames, Replay
+from otfs_link.link.replayed import Frames, Replay
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Received, Trial
-from otfs_link.receivers.base import Receiver
-from otfs_link.receivers.decisions import Iteration
-from otfs_link.settings import suggestion
+from otfs_link.ops.planes import public
+from otfs_link.phy.chain import Chain
+from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
+from otfs_link.phy.channel.realisation import on_grid
+from otfs_link.phy.receivers.base import Receiver
+from otfs_link.phy.receivers.decisions import Iteration
+from otfs_link.phy.waveform.symbols import Symbols
 from otfs_link.study.keys.study import Study
 from otfs_link.study.running.tilt import tune_tilt
-from otfs_link.waveform.symbols import Symbols
 
 _MOST_DRAWN_BYTES = 8 * MAX_WORK_BYTES
 

@@ -12,12 +12,12 @@ import threadpoolctl
 from otfs_jit import Array
 from otfs_jit.buffers import tune_heap
 from otfs_jit.compiler import compute_clock
-from otfs_link.channel.models.tilt import Tilt
 from otfs_link.link.assembly import perfect_csi_for
 from otfs_link.link.counting import RECORD
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Point, Trial
-from otfs_link.receivers.base import Receiver
+from otfs_link.phy.channel.models.tilt import Tilt
+from otfs_link.phy.receivers.base import Receiver
 from otfs_link.study.running.replay import replayed
 from otfs_link.study.running.tilt import tune_tilt
 from otfs_link.study.storage.formats import Chunk

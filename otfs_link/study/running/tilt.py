@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.channel.models.tilt import PLAIN, STEPS, Tilt
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
-from otfs_link.receivers.base import Receiver
+from otfs_link.phy.channel.models.tilt import PLAIN, STEPS, Tilt
+from otfs_link.phy.receivers.base import Receiver
 from otfs_link.study.statistics.weights import failure_tail
 
 _FRAMES = 128

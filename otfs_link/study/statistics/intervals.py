@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy  # scipy.special loads on first use, after the workers have started
 
-from otfs_link.channel.models.tilt import MOST_WEIGHT
+from otfs_link.phy.channel.models.tilt import MOST_WEIGHT
 
 TAIL = 0.025
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.channel.models.tilt import PLAIN, Tilt
+from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
 from otfs_link.study.statistics.tally import Tally
 from otfs_link.study.statistics.weights import LEAST_ERRORS, hides_failures
 from otfs_link.study.storage.curves import Curve

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from otfs_jit import Array
-from otfs_link.channel.models.tilt import MOST_WEIGHT
+from otfs_link.phy.channel.models.tilt import MOST_WEIGHT
 
 _RIDGE = 0.02  # keeps b finite where the weight alone decides which frames fail
 _SOUND_SHARE = 0.1

@@ -6,17 +6,17 @@ import math
 from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
-from otfs_link.coding.settings import CodeTable
+from otfs_link.base.settings import Settings
+from otfs_link.base.version import simulation_digest
 from otfs_link.errors import collected_warnings
-from otfs_link.link.chain import Chain
 from otfs_link.link.scenario import Scenario
-from otfs_link.receivers.base import Receiver
-from otfs_link.settings import Settings
+from otfs_link.phy.chain import Chain
+from otfs_link.phy.coding.settings import CodeTable
+from otfs_link.phy.receivers.base import Receiver
 from otfs_link.study.keys.changes import RATE_KEYS, receiver_option
 from otfs_link.study.keys.study import Study
 from otfs_link.study.keys.sweep import combinations, quick_combinations
 from otfs_link.study.storage.identity import digest, keys_of, source_digest, users_classes
-from otfs_link.version import simulation_digest
 
 _SHARED_TABLES = ("frame", "channel", "code", "sampling", "antennas", "transport", "radio")
 TOOLKIT = "otfs-link"

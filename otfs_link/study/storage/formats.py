@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.base.version import simulation_digest
 from otfs_link.link.counting import RECORD
 from otfs_link.study.storage.curves import TOOLKIT, Curve
-from otfs_link.version import simulation_digest
 
 _FIELDS = {1: 7, 2: 10, 3: 10}  # how many of a record's fields each earlier format had
 FORMAT = 6

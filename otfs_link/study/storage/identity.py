@@ -10,7 +10,7 @@ import tokenize
 from collections.abc import Iterator
 from typing import Any
 
-from otfs_link.settings import Settings
+from otfs_link.base.settings import Settings
 
 _ADDRESS = re.compile(r" at 0x\w+")
 

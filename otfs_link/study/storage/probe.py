@@ -14,9 +14,9 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_jit.processor import FEATURES
-from otfs_link.link.outcome import Replay
+from otfs_link.base.version import __version__
+from otfs_link.link.replayed import Replay
 from otfs_link.study.storage.identity import digest
-from otfs_link.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "numba", "sionna-no-rt", "sionna", "tensorflow", "torch")
 _TOLERANCE = 1e-6

@@ -15,13 +15,13 @@ from typing import Any
 
 import filelock
 
-from otfs_link.channel.models.tilt import Tilt
+from otfs_link.base.version import __version__
 from otfs_link.errors import RunError, StudyError
+from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.study.storage.curves import Curve
 from otfs_link.study.storage.formats import FORMAT, TABLES, Chunk, stored_curve
 from otfs_link.study.storage.locks import connect, has_locks
 from otfs_link.study.storage.probe import Probe
-from otfs_link.version import __version__
 
 FILE_NAME = "store.sqlite"
 _COMMIT_SECONDS = 0.5

@@ -1,1 +1,0 @@
-"""Paths, profiles, path files and the time-varying response."""

@@ -1,1 +1,0 @@
-"""The arrays that kernels work on, and their FFTs."""

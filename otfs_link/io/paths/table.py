@@ -1,0 +1,141 @@
+"""Holds the channels that the user gives path by path."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from otfs_jit import Array
+from otfs_link.base.delays import PADDING_DELAY, snap_delays
+from otfs_link.base.limits import MAX_GAIN, MAX_PATHS
+from otfs_link.errors import StudyError
+from otfs_link.io.paths import plausibility
+from otfs_link.io.paths.columns import ANTENNAS, SECONDS_PER_UNIT, Columns, in_standard_form
+from otfs_link.io.paths.plausibility import decibel_slip, phase_slip
+
+EVERY_ANTENNA = -1
+_MOST_ANTENNAS = 10**6
+
+
+@dataclass(frozen=True)
+class PathTable:
+    """Channel i is rows `starts[i]` to `starts[i + 1]`. Tables with the same numbers are equal."""
+
+    digest: str
+    unit_columns: tuple[str, str]  # These name the delay's column and the Doppler's.
+    gains: Array = field(compare=False)
+    delays: Array = field(compare=False)
+    dopplers: Array = field(compare=False)
+    starts: Array = field(compare=False)
+    antennas: Array = field(compare=False)  # Each row's (receive, transmit) antenna, from 0, or EVERY_ANTENNA.
+    warnings: tuple[str, ...] = field(compare=False)
+
+    def delays_in_samples(self, sample_rate_hz: float) -> Array:
+        unit = SECONDS_PER_UNIT.get(self.unit_columns[0])
+        delays = self.delays if unit is None else self.delays * (unit * sample_rate_hz)
+        # Delays that all snap to 0 stay as they are, for the warning about their unit.
+        return snapped if (snapped := snap_delays(delays)).any() else delays
+
+    def dopplers_in_bins(self, bin_hz: float) -> Array:
+        return self.dopplers / bin_hz if self.unit_columns[1] == "doppler_hz" else self.dopplers
+
+    @property
+    def antenna_shape(self) -> tuple[int, int]:
+        receive, transmit = np.maximum(self.antennas.max(axis=1), 0) + 1
+        return int(receive), int(transmit)
+
+    @property
+    def powers(self) -> Array:
+        """Each row's power, averaged over the pairs of antennas."""
+        shared_by = np.where(self.antennas == EVERY_ANTENNA, 1, np.array(self.antenna_shape)[:, None]).prod(axis=0)
+        return np.abs(self.gains) ** 2 / shared_by
+
+    def scales(self, normalise: str | None) -> Array:
+        """Return the factor on each row's gain that gives unit power to "each" channel, or to their "mean"."""
+        if normalise is None:
+            return np.ones(1)
+        channel = np.repeat(np.arange(self.starts.size - 1), np.diff(self.starts))
+        totals = np.bincount(channel, self.powers, self.starts.size - 1)
+        totals = totals[channel] if normalise == "each" else totals.mean(keepdims=True)
+        return np.where(totals > 0, totals, 1) ** -0.5
+
+
+def _complex_gains(columns: dict[str, Array]) -> Array:
+    if "gain_re" in columns:
+        return columns["gain_re"] + 1j * columns["gain_im"]
+    phases = columns["phase_rad"] if "phase_rad" in columns else np.radians(columns["phase_deg"])
+    return 10 ** (columns["gain_db"] / 20) * np.exp(1j * phases)
+
+
+def _antenna_indices(name: str, labels: Array) -> Array:
+    """Number the antennas from 0. The lowest label is the first, and a study checks that the highest is its last."""
+    named = labels[labels != EVERY_ANTENNA]
+    if not named.size:
+        return labels.astype(np.int64)
+    if (first := named.min()) > 1 and named.max() > first:
+        raise StudyError(f"{name} must count from 0 or from 1, not from {first:g}")
+    return np.where(labels == EVERY_ANTENNA, EVERY_ANTENNA, labels - first).astype(np.int64)
+
+
+def _kept_rows(columns: dict[str, Array], gains: Array, lines: Array | None) -> Array:
+    """Check the rows, and return the mask of those that are not padding."""
+    (delay_column, delays), (doppler_column, dopplers) = list(columns.items())[:2]
+    is_padding = (delays == PADDING_DELAY) | ((delays < 0) & (gains == 0))
+    kept = ~is_padding & ~np.isnan(list(columns.values())[:4]).any(axis=0)
+    faults = {
+        f"{delay_column} must be finite and not negative (-1 marks padding)": ~(delays >= 0) | (delays > 1e30),
+        f"{doppler_column} must be finite": ~(np.abs(dopplers) < 1e30),
+        f"the gain must be finite and at most {MAX_GAIN:g}": ~(np.abs(gains) <= MAX_GAIN),
+        "frame must be a whole number": columns["frame"] % 1 != 0,
+    }
+    for name in ANTENNAS:
+        is_wrong = (columns[name] % 1 != 0) | (columns[name] < EVERY_ANTENNA) | (columns[name] > _MOST_ANTENNAS)
+        faults[f"{name} must be a whole number, counted from 0 or from 1"] = is_wrong
+    for problem, wrong in faults.items():
+        if (rows := np.flatnonzero(wrong & kept)).size:
+            raise StudyError(f"{plausibility.place(rows[0], lines)}: {problem}")
+    if not kept.any():
+        raise StudyError("it holds no paths")
+    return kept
+
+
+def path_table(given: Columns, *, is_grouped: bool = False) -> PathTable:
+    """Drop the padding, and group the rows by frame. `is_grouped` says that no other column tells channels apart."""
+    columns = in_standard_form(given.chosen)
+    names = list(columns)[:4]
+    size = next(iter(columns.values())).size
+    for name, default in {"frame": 0, **dict.fromkeys(ANTENNAS, EVERY_ANTENNA)}.items():
+        columns.setdefault(name, np.full(size, float(default)))
+    with np.errstate(all="ignore"):
+        gains = _complex_gains(columns)
+        frames = columns["frame"]
+        kept = _kept_rows(columns, gains, given.lines)
+        # A frame of padding alone is a channel too: one with no signal.
+        labels = np.unique(frames[np.isfinite(frames) & (kept | (frames >= 0))])
+        order = np.flatnonzero(kept)[np.argsort(frames[kept], kind="stable")]
+        starts = np.append(np.searchsorted(frames[order], labels), order.size).astype(np.int64)
+        written = np.array([columns[name][order] + 0.0 for name in names], "<f8")
+        antennas = np.array([_antenna_indices(name, columns[name][order]) for name in ANTENNAS])
+        has_antennas = antennas.max() > 0
+        found = [*given.warnings, plausibility.lost_paths(columns, frames, given.lines)]
+        if not is_grouped:
+            others = {heading: values[order] for heading, values in given.others.items()}
+            index = plausibility.unread_index(others, frames[order])
+            is_one = labels.size == 1 and not has_antennas and "frame" not in given.chosen
+            found.append(index or (plausibility.many_as_one(gains[order], *written[:2]) if is_one else None))
+    if (most := np.diff(starts).max()) > MAX_PATHS and not has_antennas:
+        raise StudyError(f"a channel has {most} paths, past the limit of {MAX_PATHS}; is the frame column missing?")
+    if names[2] == "gain_db":
+        found += (
+            decibel_slip("gain_db", written[2]),
+            phase_slip(names[3], written[3]),
+            plausibility.zero_padding(written, starts),
+        )
+    # The digest is of the numbers as written, which unlike their sines and powers are the same on every machine.
+    digest = hashlib.sha256(repr(names).encode() + written.tobytes() + starts.astype("<i8").tobytes())
+    if has_antennas:
+        digest.update(antennas.astype("<i8").tobytes())
+    return PathTable(
+        digest.hexdigest()[:16], (names[0], names[1]), gains[order], written[0], written[1], starts, antennas,
+        tuple(filter(None, found)),
+    )  # fmt: skip

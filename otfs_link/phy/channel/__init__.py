@@ -1,0 +1,1 @@
+"""Paths, profiles and the time-varying response."""

@@ -1,0 +1,113 @@
+"""What a study asks of a channel."""
+
+import reprlib
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from otfs_link.base.checks import plain
+from otfs_link.base.settings import Settings
+from otfs_link.phy.channel.realisation import Realisation
+from otfs_link.phy.waveform.grid import Grid
+
+Shift = float | Literal["auto"] | None
+
+
+class Spread(NamedTuple):
+    """All that a channel estimator knows beforehand. A study's true channel ends at `last_tap` too, with the filters
+    of its fractional delays, whatever the receiver's `csi`."""
+
+    last_tap: int
+    max_doppler_bins: float
+
+
+class Dopplers(NamedTuple):
+    """Bounds in bins: a frame's paths lie within `width` of a common Doppler, which lies within `shift` of 0."""
+
+    shift: float
+    width: float
+    origin: Literal["stated", "paths", "unknown"] = "paths"
+    """Whether the shift is there by design, as a train's is; or as some paths happen to lie; or nobody has said."""
+
+
+class SpreadWithDopplers(Spread):
+    """A built-in channel's, so that a `Link` which is given it knows as much as a study."""
+
+    dopplers: Dopplers
+    reach: int
+    """The channel's `last_tap` key, up to which a radio's offsets may move its delays."""
+
+    ends_with_filters: bool
+    """Whether its last tap is where all-pass filters end, which is before the tails of another pulse do."""
+
+    @classmethod
+    def of(
+        cls, last_tap: int, max_doppler_bins: float, dopplers: Dopplers, reach: int = 0, ends_with_filters: bool = False
+    ) -> Spread:
+        spread = cls(last_tap, max_doppler_bins)
+        spread.dopplers = dopplers
+        spread.reach = reach
+        spread.ends_with_filters = ends_with_filters
+        return spread
+
+    def __repr__(self) -> str:
+        return repr(Spread(*self))
+
+
+def dopplers_of(spread: Spread) -> Dopplers:
+    return getattr(spread, "dopplers", Dopplers(0, float(plain(spread[1])), "unknown"))
+
+
+def ends_with_filters(spread: Spread) -> bool:
+    return getattr(spread, "ends_with_filters", False)
+
+
+def reach_of(spread: Spread) -> int:
+    return int(max(spread[0], getattr(spread, "reach", 0)))
+
+
+def _as_shift(given: Any) -> Any:
+    if isinstance(given, str) and given.strip().lower() == "auto":
+        return "auto"
+    if given is not None and (isinstance(given, bool) or not isinstance(given, int | float) or not abs(given) < 1e15):
+        raise ValueError(f'must be a number of samples or "auto", not {reprlib.repr(given)}')
+    return given
+
+
+class ChannelModel(Settings):
+    """Subclass this for a channel of your own. Fields are its settings; only `draw` is required.
+
+    Every channel takes `shift_samples`, which a study adds to all its delays. "auto" moves each draw by whole
+    samples: it takes out the paths' common delay, and leaves room for the early taps of fractional ones.
+    """
+
+    shift_samples: Annotated[Shift, BeforeValidator(_as_shift)] = None
+
+    def draw(self, rng: np.random.Generator, grid: Grid, frame: int) -> Realisation:
+        """The channel of frame number `frame`. All randomness must come from `rng`."""
+        raise NotImplementedError
+
+    def spread(self, grid: Grid) -> Spread:
+        """Bounds on every draw. Fractional delays need a `last_tap` that leaves room for the taps after them."""
+        return Spread(grid.guard, grid.doppler_bins / 2)
+
+    def open_ended(self, grid: Grid) -> bool:
+        """Whether the last tap of `spread` is the guard only because nothing else bounds it."""
+        return type(self).spread is ChannelModel.spread
+
+    def check(self, grid: Grid) -> None:
+        """Raise `StudyError` if the channel does not fit the grid. It runs before any simulation."""
+
+    @property
+    def fades(self) -> bool:
+        """Whether `draw_tilted` works, which importance sampling needs."""
+        return False
+
+    def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Realisation, float]:
+        """A draw that favours deep fades more as `tilt` grows, and its likelihood ratio."""
+        raise NotImplementedError
+
+
+def has_own_spread(model: ChannelModel) -> bool:
+    return not type(model).spread.__module__.startswith("otfs_link.")

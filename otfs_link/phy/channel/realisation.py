@@ -1,0 +1,86 @@
+"""A channel realisation is `Paths` or an `ImpulseResponse`. This is what both have."""
+
+import copy
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from otfs_jit import Array
+from otfs_link.base.limits import MAX_GUARD
+from otfs_link.phy.channel.impulse_response import ImpulseResponse, delays_in_samples
+from otfs_link.phy.channel.paths import Paths
+from otfs_link.phy.waveform.grid import Grid
+
+Realisation = Paths | ImpulseResponse
+_Kind = TypeVar("_Kind", bound=Realisation)
+
+
+def antenna_shape(draw: Realisation) -> tuple[int, ...]:
+    """(receive, transmit)."""
+    if not isinstance(draw, Realisation):
+        raise TypeError(f"a channel must be Paths or an ImpulseResponse, not {type(draw).__name__}")
+    return (draw.gains.shape[1:] if isinstance(draw, Paths) else draw.a.shape[1:-1]) or (1, 1)
+
+
+def path_delays(channel: Realisation, grid: Grid) -> Array:
+    if isinstance(channel, ImpulseResponse):
+        return delays_in_samples(channel, grid.sample_rate_hz)
+    if not isinstance(channel, Paths):
+        raise TypeError(f"a channel must be Paths or an ImpulseResponse, not {type(channel).__name__}")
+    return channel.delays
+
+
+def checked_delays(channel: Realisation, grid: Grid, last_tap: int) -> Array:
+    delays = path_delays(channel, grid)
+    if delays.max() > last_tap:
+        bound = "the guard" if last_tap == grid.guard else "the last tap of the channel's spread()"
+        remedy = "; a Grid, a Spread or a channel with a longer last_tap allows that" * (last_tap == grid.guard)
+        raise ValueError(f"delays must not exceed {bound} ({last_tap}), but one is {delays.max():g} samples{remedy}")
+    return delays
+
+
+def copied(channel: Realisation) -> Realisation:
+    """A copy of the channel, with arrays of its own."""
+    clone = copy.copy(channel)
+    vars(clone).update({name: each.copy() for name, each in vars(channel).items() if isinstance(each, np.ndarray)})
+    return clone
+
+
+def cut_at(channel: _Kind, last_tap: int) -> _Kind:
+    """The channel as a study's frame passes it: its sinc tails end at `last_tap`, wherever it is used later."""
+    cut = copy.copy(channel)
+    vars(cut)["_last_tap"] = min(last_tap, last_tap_of(channel))
+    return cut
+
+
+def on_grid(channel: _Kind, grid: Grid) -> _Kind:
+    """It keeps this grid's last tap, pulse and interpolation, wherever it is used with a plain one."""
+    if grid.is_plain and grid.is_all_pass:
+        return channel
+    kept = copy.copy(channel)
+    vars(kept)["_grid"] = grid
+    return kept
+
+
+def grid_for(channel: Realisation, grid: Grid) -> Grid:
+    own = getattr(channel, "_grid", None)
+    if own is None or not grid.is_plain:
+        return grid
+    last_tap = own.last_tap and min(own.last_tap, grid.delay_bins - 1)
+    kept = {name: getattr(own, name) for name in ("rolloff", "interpolation", "_pulse", "_origin")}
+    return replace(grid, last_tap=last_tap, **kept)
+
+
+def last_tap_of(channel: Realisation) -> int:
+    return int(vars(channel).get("_last_tap", MAX_GUARD))
+
+
+def path_powers(channel: Realisation) -> Array:
+    gains = channel.gains if isinstance(channel, Paths) else channel.a
+    return np.mean(np.abs(gains.reshape(len(gains), -1)) ** 2, axis=1)
+
+
+def with_antenna_axes(gains: Array, trailing: int) -> Array:
+    """(paths, receive, transmit, ...), for gains with `trailing` axes of time."""
+    return gains[:, None, None] if gains.ndim == 1 + trailing else gains

@@ -1,0 +1,133 @@
+"""Channel state information (CSI): a receiver's model of the channel. It is the truth only if `csi = "perfect"`."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from otfs_jit import Array
+from otfs_link.ops.planes import combine
+from otfs_link.phy.channel.models.base import Spread
+from otfs_link.phy.channel.paths import Paths
+from otfs_link.phy.channel.propagation.batch import ChannelBatch
+from otfs_link.phy.channel.propagation.response import Response
+from otfs_link.phy.channel.propagation.retimed import Retiming, sampled
+from otfs_link.phy.channel.propagation.spectra import Spectra
+from otfs_link.phy.channel.propagation.true_shift import Shifts, mixed_paths
+from otfs_link.phy.channel.realisation import Realisation
+from otfs_link.phy.estimation.data_aided import extrinsic_means
+from otfs_link.phy.estimation.estimator import Estimate, Estimator, estimator_for
+from otfs_link.phy.waveform.signal import Signal
+from otfs_link.phy.waveform.symbols import Symbols
+
+
+@dataclass(frozen=True, eq=False)
+class Csi:
+    """The CSI of a batch.
+
+    The `noise` variances (frames,) are in the response's units, and include an estimate's error.
+    """
+
+    spectra: Spectra
+    noise: Array
+    indices: Array = field(default_factory=lambda: np.arange(0))
+    """These frames' indices in the fields below, which stay whole as frames drop out."""
+    channels: Callable[[int], Realisation] | None = None
+    arrived: Array | None = None
+    """The signal with all its pilots, where it was estimated from."""
+    refinable: "Refinable | None" = None
+    error: Array | float = 0.0
+    """The estimate's part of the `noise`."""
+    distortion: Array | None = None
+    """(frames,): the power that the radios add to each symbol before the channel."""
+    block_phases: Array | None = None
+    """(frames, N): each block's mean of the phase noise that a tracker has taken out of the signal."""
+    shifts: Array | None = None
+    """(frames,): the common shift by which a first estimate's signal was turned back, in radians a sample."""
+
+    def __getitem__(self, frames: Array | slice) -> "Csi":
+        names = "noise", "indices", "error", "distortion", "block_phases", "shifts"
+        by_frame = {name: getattr(self, name) for name in names}
+        picked: Any = {name: values[frames] for name, values in by_frame.items() if isinstance(values, np.ndarray)}
+        return replace(self, spectra=Spectra(self.spectra.response[frames]), **picked)
+
+    @property
+    def whole_response(self) -> Response:
+        """The response with the `block_phases`."""
+        response = self.spectra.response
+        return response if self.block_phases is None else response.rotated(np.exp(1j * self.block_phases))
+
+
+Modelled = tuple[Array, Csi]
+"""The received planes that a detector takes, without embedded pilots, and the CSI that goes with them."""
+
+
+class Refinable(Protocol):
+    def refined(self, frames: Array, posterior: Symbols, observed: Symbols) -> Modelled:
+        """The refined model of these `frames`, given by their indices.
+
+        `posterior` is what the decoder has made of the symbols `observed`.
+        """
+
+
+class DataAided(NamedTuple):
+    estimator: Estimator
+    estimate: Estimate
+    arrived: Array
+
+    def of(self, frames: Array) -> "DataAided":
+        arrived = self.arrived if len(frames) == len(self.arrived) else self.arrived[frames]
+        return DataAided(self.estimator, self.estimate.of(frames), arrived)
+
+    def refined(self, frames: Array, posterior: Symbols, observed: Symbols) -> Modelled:
+        estimator, last, arrived = self.of(frames)
+        return modelled(
+            estimator, estimator.refined(last, arrived, extrinsic_means(posterior, observed)), arrived, True
+        )
+
+
+def perfect_csi(
+    received: Signal, noise: Array, channels: ChannelBatch, shifts: Shifts
+) -> Iterator[tuple[slice, Modelled]]:
+    """The one place where a receiver learns the true channel. Here and below, `noise` is in the units of a study.
+
+    The common Doppler `shifts` are taken out of both the signal and the channel.
+    """
+    layout = received.layout
+    rates = shifts.rates
+
+    def channel(frame: int) -> Realisation:
+        true = channels[frame]
+        if not rates[frame]:
+            return true
+        if isinstance(true, Paths) and not true.drift:
+            return mixed_paths(true, -rates[frame], layout.grid)
+        retiming = Retiming(np.zeros(1), -rates[frame : frame + 1], np.zeros(1))
+        return sampled(true, retiming, layout.grid, layout.grid.reach + 1, layout.guard.samples)
+
+    if rates.any():
+        received = received.shifted(-rates)
+    for frames, spectra in channels.runs_without(shifts, layout.geometry):
+        response = spectra.response
+        usable = response.usable_noise(noise[frames] / response.scale**2 + response.unmodelled)
+        csi = Csi(spectra, usable, np.arange(len(channels))[frames], channel)
+        yield frames, (received.blocks_in(response.scale, frames), csi)
+
+
+def modelled(estimator: Estimator, estimate: Estimate, arrived: Array, data_aided: bool) -> Modelled:
+    response, _, noise, error, onsager = estimate
+    data = estimator.layout.without_embedded(arrived if onsager is None else combine(arrived, 1.0, onsager))
+    channels = functools.partial(estimator.paths, estimate)
+    refinable = DataAided(estimator, estimate, arrived) if data_aided else None
+    usable = response.usable_noise(noise + error)
+    return data, Csi(Spectra(response), usable, np.arange(len(data)), channels, arrived, refinable, error)
+
+
+def basis_expansion_csi(
+    received: Signal, spread: Spread, *, data_aided: bool, usual: float = 1.0
+) -> Iterator[tuple[slice, Modelled]]:
+    estimator = estimator_for(received.layout, spread.max_doppler_bins, usual)
+    estimate = estimator.from_pilots(received.blocks, received.scale)
+    yield slice(None), modelled(estimator, estimate, received.blocks, data_aided)

@@ -1,0 +1,101 @@
+"""The mapper and demapper on plain arrays."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from codes.floats import chunks
+from otfs_jit import Array
+from otfs_link.base.checks import bit_array, finite_array, one_of, variance_array
+from otfs_link.phy.modulation.constellation import Constellation, constellation_of
+
+_LEAST_VARIANCE = 1e-100
+_FARTHEST = 1e100
+
+
+def qam_points(qam: int, constellation: Any = "qam", rate: float | None = None) -> Array:
+    """Return the points, (qam,) complex128 of unit mean energy. Point i carries the bits of i, most significant first.
+
+    `constellation` is as `frame.constellation` in a study. "nu-qam" needs the code's `rate`.
+
+    >>> (qam_points(16)[:4] * np.sqrt(10)).round()
+    array([1.+1.j, 1.+3.j, 3.+1.j, 3.+3.j])
+    >>> np.angle(qam_points(8, "psk")[:4], deg=True).round()
+    array([  0.,  45., 135.,  90.])
+    """
+    return constellation_of(qam, constellation, rate).points.copy()
+
+
+def map_qam(bits: ArrayLike, qam: int, constellation: Any = "qam", rate: float | None = None) -> Array:
+    """Map bits (..., S log2(qam)) to `qam_points` (..., S) complex128. Square QAM has the labels of TS 38.211 5.1.
+
+    >>> (map_qam([0, 0, 1, 1, 1, 0, 0, 0], qam=16) * np.sqrt(10)).round()
+    array([ 3.+3.j, -1.+1.j])
+    """
+    checked = bit_array("bits", bits)
+    chosen = constellation_of(qam, constellation, rate)
+    count = chosen.bits
+    if checked.shape[-1] % count:
+        raise ValueError(f"bits must have a multiple of {count} along the last axis, not shape {checked.shape}")
+    labels = np.zeros((*checked.shape[:-1], checked.shape[-1] // count), np.int16)
+    for bit in range(count):
+        labels = 2 * labels + checked[..., bit::count]
+    return chosen.points[labels]
+
+
+def _demap_axis(y: Array, precisions: Array, levels: Array, exact: bool) -> Array:
+    """Return the LLRs (bits, symbols) of one axis, whose level i carries the bits of i.
+
+    Each sum of exponentials is taken relative to its largest term, so that LLRs of any size are accurate.
+    """
+    correlations = np.stack([levels.real, levels.imag], axis=1) @ np.stack([y.real, y.imag])
+    metrics = 2 * correlations - np.abs(levels[:, None]) ** 2  # |y|^2 - |y - level|^2
+    llrs = np.empty((levels.size.bit_length() - 1, y.size))
+    for bit in range(len(llrs)):
+        by_value = metrics.reshape(2**bit, 2, -1, y.size)  # The second axis is the bit's value.
+        best = by_value.max(axis=(0, 2))
+        llrs[bit] = (best[0] - best[1]) * precisions
+        if exact and len(llrs) > 1:
+            sums = np.exp((by_value - best[:, None]) * precisions).sum(axis=(0, 2))
+            llrs[bit] += np.log(sums[0] / sums[1])
+    return llrs
+
+
+def _demap(symbols: Array, variances: Array, constellation: Constellation, exact: bool) -> Array:
+    """Compute Thaj and Viterbo's (78) or (79) in double precision. Studies use `demapper`, which quantises its LLRs."""
+    qam = constellation.qam
+    levels = constellation.points
+    symbols = symbols.view(float).clip(-_FARTHEST, _FARTHEST).view(complex)
+    axes = [symbols]
+    if qam.axes == 2 and qam.bits > 1:  # each axis by itself
+        labels = np.arange(1 << qam.axis_bits)
+        levels = levels[sum((labels >> bit & 1) << (2 * bit + 1) for bit in range(qam.axis_bits))].real
+        axes = [symbols.real, symbols.imag]
+    precisions = 1 / np.maximum(variances, _LEAST_VARIANCE)
+    llrs = np.empty((symbols.size, qam.axis_bits, len(axes)))
+    for axis, y in enumerate(axes):
+        for part in chunks(y.size, levels.size):
+            llrs[part, :, axis] = _demap_axis(y[part], precisions[part], levels, exact).T
+    return llrs
+
+
+def demap_qam(
+    symbols: ArrayLike, variance: ArrayLike, qam: int, method: str = "exact", constellation: Any = "qam",
+    rate: float | None = None,
+) -> Array:  # fmt: skip
+    """Demap symbols (..., S) in complex noise of `variance` to LLRs log P(0) / P(1), (..., S log2(qam)) float64.
+
+    `variance` broadcasts to the symbols. `method` is "exact" (log-MAP) or "max-log". The rest is as for `qam_points`.
+
+    >>> demap_qam([0.5 - 1j], variance=np.sqrt(2), qam=4).round(4)
+    array([ 1., -2.])
+    """
+    values = finite_array("symbols", symbols, np.complex128)
+    chosen = constellation_of(qam, constellation, rate)
+    exact = one_of("method", method, ("exact", "max-log")) == "exact"
+    if not values.ndim:
+        raise ValueError("symbols must have shape (..., symbols), not ()")
+    variances = np.broadcast_to(variance_array(variance, values.shape), values.shape)
+    llrs = _demap(values.flatten(), variances.flatten(), chosen, exact)
+    return llrs.reshape(*values.shape[:-1], values.shape[-1] * chosen.bits)

@@ -1,0 +1,149 @@
+"""An oscillator's phase noise: y(q) = x(q) e^(j phi(q)), the same on all of a radio's antennas."""
+
+import functools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from otfs_jit import Array, kernel, round_up
+from otfs_link.base.checks import signal_array
+from otfs_link.base.settings import Real
+from otfs_link.errors import StudyError
+from otfs_link.ops.column_fft import quick_length
+from otfs_link.ops.planes import phasor_planes
+from otfs_link.phy.radio.oscillators import OscillatorName, phase_spectrum
+from otfs_link.phy.radio.process import Process, slow_share
+from otfs_link.phy.radio.steps import Draws, Impairment, Step
+from otfs_link.phy.stages import End, Stage
+from otfs_link.phy.waveform.grid import Grid
+from otfs_link.phy.waveform.signal import Signal
+
+_SLOW_BINS = 32
+_SLOW_TERMS = 400
+_KNOTS = 256
+
+
+class OscillatorKeys(Impairment):
+    _phrases: ClassVar[dict[str, str]] = {
+        "phase_noise": "{} phase noise at both ends",
+        "linewidth_hz": "an oscillator with a linewidth of {} Hz",
+    }
+    phase_noise: OscillatorName | None = None
+    carrier_hz: Annotated[Real, Field(gt=0, le=1e15)] | None = None
+    linewidth_hz: Annotated[Real, Field(ge=0, le=1e12)] | None = None
+
+    @model_validator(mode="after")
+    def _is_one_oscillator(self) -> Self:
+        if self.phase_noise and self.linewidth_hz is not None:
+            raise StudyError("give either this or phase_noise, not both", "linewidth_hz")
+        return self
+
+    def _steps(self, end: End) -> list[Step]:
+        """A model of 3GPP is at each end, and a free-running oscillator at the receiver."""
+        return [OscillatorStep(end)] if self.phase_noise or (self.linewidth_hz and end == "receiver") else []
+
+
+class PhaseNoise(Stage, OscillatorKeys):
+    """One oscillator: a `phase_noise` of 3GPP at `carrier_hz`, or a free-running one with a `linewidth_hz`.
+
+    The second is a Wiener process from 0, whose steps have the variance 2 pi linewidth / sample rate.
+
+    >>> oscillator = PhaseNoise(phase_noise="set-b", carrier_hz=60e9)
+    >>> oscillator.level_dbc([1e5, 1e6]).round(1)
+    array([-82.3, -96.3])
+    """
+
+    end: End = "receiver"  # type: ignore[misc]
+
+    @model_validator(mode="after")
+    def _is_given(self) -> Self:
+        if not self.phase_noise and self.linewidth_hz is None:
+            raise StudyError("give this or a linewidth_hz", "phase_noise")
+        if self.phase_noise and self.carrier_hz is None:
+            raise StudyError("phase_noise needs the carrier frequency", "carrier_hz")
+        return self
+
+    def level_dbc(self, offsets_hz: ArrayLike) -> Array:
+        """L(f) in dBc/Hz, at these offsets from the carrier."""
+        offsets = np.abs(np.asarray(offsets_hz, float))
+        if self.phase_noise and self.carrier_hz:
+            return 10 * np.log10(phase_spectrum(self.phase_noise, self.end, self.carrier_hz, offsets))
+        return 10 * np.log10((self.linewidth_hz or 0) / (2 * math.pi * offsets**2))
+
+    def apply(self, signal: ArrayLike, grid: Grid, rng: np.random.Generator) -> Array:
+        """(..., samples) to the same, at the `grid`'s sample rate. All leading axes share one draw."""
+        values = signal_array("signal", signal)
+        return values * phasors(self, values.shape[-1], grid.sample_rate_hz, [rng])[0]
+
+
+@dataclass(frozen=True)
+class OscillatorStep(Step):
+    end: End
+
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        if self.end == "transmitter":  # its guards then no longer repeat the blocks
+            signal = Signal.of_serial(signal.layout, signal.serial, signal.scale)
+        return signal.times(draws.phasors[self.end])
+
+
+def _spectrum(oscillator: PhaseNoise, sample_rate_hz: float, cycles: Array) -> Array:
+    return sample_rate_hz * 10 ** (oscillator.level_dbc(cycles * sample_rate_hz) / 10) * (cycles <= 0.5)
+
+
+@functools.lru_cache(maxsize=16)
+def _process(oscillator: PhaseNoise, samples: int, sample_rate_hz: float) -> Process:
+    return Process(functools.partial(_spectrum, oscillator, sample_rate_hz), samples)
+
+
+def _step_variance(oscillator: PhaseNoise, sample_rate_hz: float) -> float:
+    return 2 * math.pi * (oscillator.linewidth_hz or 0) / sample_rate_hz
+
+
+@kernel
+def _interleave(planes: Array, out: Array) -> None:
+    for frame in range(len(out)):
+        for q in range(np.uint64(out.shape[1] // 2)):
+            out[frame, np.uint64(2) * q] = planes[frame, 0, q]
+            out[frame, np.uint64(2) * q + np.uint64(1)] = planes[frame, 1, q]
+
+
+def phasors(oscillator: PhaseNoise, samples: int, sample_rate_hz: float, rngs: Iterable[Any]) -> Array:
+    """e^(j phi), (frames, samples) complex64, with a frame from each generator."""
+    width = round_up(samples)
+    if oscillator.phase_noise:
+        phases = _process(oscillator, width, sample_rate_hz).draw(rngs)
+    else:
+        walks = np.cumsum([rng.standard_normal(width) for rng in rngs], axis=1)
+        phases = (walks * math.sqrt(_step_variance(oscillator, sample_rate_hz)) % (2 * math.pi)).astype(np.float32)
+    turns = np.empty((len(phases), samples), np.complex64)
+    _interleave(phasor_planes(phases), turns.view(np.float32))
+    return turns
+
+
+@functools.lru_cache(maxsize=16)
+def covariances(oscillator: PhaseNoise, lags: int, sample_rate_hz: float) -> Array:
+    """The phase's autocovariance at lags 0 to `lags` - 1. Only its changes from lag to lag matter, and those are exact:
+
+        R(0) - R(k) = integral of S(f) (1 - cos(2 pi f k)) df
+
+    A phase that wanders has no finite variance, or a huge one. It gets one that is large beside those changes.
+    """
+    if not oscillator.phase_noise:
+        return _step_variance(oscillator, sample_rate_hz) * (4 * lags - np.arange(lags)) / 2
+    half = quick_length(4 * lags)
+    bins = np.arange(half + 1)
+    fast = _spectrum(oscillator, sample_rate_hz, bins / (2 * half)) * (1 - slow_share(bins / _SLOW_BINS))
+    covariance = np.fft.irfft(fast)[:lags]
+    edges = np.geomspace(1e-6, _SLOW_BINS, _SLOW_TERMS + 1)  # in bins, which are too coarse for a steep spectrum
+    middles = np.sqrt(edges[1:] * edges[:-1])
+    cycles = middles / (2 * half)
+    powers = _spectrum(oscillator, sample_rate_hz, cycles) * slow_share(middles / _SLOW_BINS) * np.diff(edges) / half
+    knots = np.linspace(0, lags, _KNOTS)
+    slow_changes = scipy.interpolate.CubicSpline(knots, 2 * np.sin(np.pi * np.outer(knots, cycles)) ** 2 @ powers)
+    return covariance + min(powers.sum(), 4 * slow_changes(lags)) - slow_changes(np.arange(lags))

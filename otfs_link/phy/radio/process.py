@@ -1,0 +1,64 @@
+"""Pieces of a stationary Gaussian process with a given spectrum.
+
+An inverse FFT gives one period of a process, which lacks all that is slower than the period and ends where it began.
+So it makes only the fast part, whose memory is shorter than the samples that are cut off. Sinusoids make the slow part.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from otfs_jit import LANES, Array, round_up
+from otfs_link.ops.column_fft import quick_length
+from otfs_link.phy.channel.propagation.noise import unit_noise
+
+_SPARE = 0.25  # of the piece, which is cut off the period
+_CROSSOVER_BINS = 8
+_FINE_BINS = 8  # the sinusoids in each bin
+_LOWEST_BINS = 1e-9
+_NODES = 256  # in a piece: between them the slow part is a line
+
+
+def slow_share(frequencies: Array) -> Array:
+    """The slow part's share of a spectrum, at frequencies in units of the one at which that part ends."""
+    return np.cos(np.pi / 2 * np.minimum(frequencies, 1)) ** 2
+
+
+class Process:
+    """`spectrum` is two-sided, and takes frequencies in cycles a sample. `samples` is the length of a piece."""
+
+    def __init__(self, spectrum: Callable[[Array], Array], samples: int) -> None:
+        self._samples = samples
+        self._period = 2 * quick_length(int(samples * (1 + _SPARE)) // 2 + 2 * _CROSSOVER_BINS)
+        bins = np.arange(self._period // 2 + 1)
+        # The sinusoids lie evenly, but towards 0 ever closer, since a spectrum may rise steeply there.
+        lowest = np.geomspace(_LOWEST_BINS, 1 / _FINE_BINS, 128, endpoint=False)
+        edges = np.append(lowest, np.arange(_FINE_BINS, _CROSSOVER_BINS * _FINE_BINS**2 + 1) / _FINE_BINS**2)
+        fine = np.sqrt(edges[1:] * edges[:-1])
+        slow = spectrum(fine / self._period) * slow_share(fine / _CROSSOVER_BINS) * 2 * np.diff(edges) / self._period
+        fast = spectrum(bins / self._period) * (1 - slow_share(bins / _CROSSOVER_BINS)) / self._period
+        fast[-1] *= 2  # the inverse FFT drops its imaginary part
+        self._amplitudes = np.sqrt(fast).astype(np.float32)
+        self._step = -(-samples // _NODES)
+        times = self._step * np.arange(samples // self._step + 2)
+        angles = 2 * np.pi / self._period * np.outer(fine, times)
+        waves = np.concatenate([np.cos(angles), np.sin(angles)]) * np.sqrt(np.tile(slow, 2))[:, None]
+        powers, shapes = np.linalg.eigh(waves.T @ waves)
+        shapes *= np.sign(shapes[0])  # LAPACK's signs are its own
+        self._slow = (shapes * np.sqrt(2 * powers.clip(0)))[:, : -3 * _CROSSOVER_BINS - 1 : -1].T.astype(np.float32)
+
+    def draw(self, rngs: Iterable[np.random.Generator]) -> Array:
+        """(pieces, samples) float32, one from each generator."""
+        from scipy import fft  # slow to import
+
+        bins = self._amplitudes.size
+        width = round_up(bins + len(self._slow), LANES)
+        normals = unit_noise(np.array([rng.bit_generator.random_raw(width) for rng in rngs]), width)
+        spectra = np.empty((len(normals), bins), np.complex64)
+        np.multiply(normals[:, 0, :bins], self._amplitudes, out=spectra.real)
+        np.multiply(normals[:, 1, :bins], self._amplitudes, out=spectra.imag)
+        nodes = normals[:, :1, bins : bins + len(self._slow)] @ self._slow  # piece by piece, whatever the batch
+        ends = np.stack([nodes[:, 0, :-1], nodes[:, 0, 1:]], axis=-1)
+        part = np.arange(self._step, dtype=np.float32) / self._step
+        slow = (ends @ np.array([1 - part, part])).reshape(len(normals), -1)
+        return fft.irfft(spectra, norm="forward", overwrite_x=True)[:, : self._samples] + slow[:, : self._samples]

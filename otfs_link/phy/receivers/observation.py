@@ -1,0 +1,204 @@
+"""What a receiver is given, and the detectors that it can run on that."""
+
+import functools
+from typing import NamedTuple, Self, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otfs_jit import Array
+from otfs_link.base.checks import one_of
+from otfs_link.ops.planes import from_planes, per_frame, public
+from otfs_link.phy.channel.propagation.expansion import impulse_response_of
+from otfs_link.phy.channel.realisation import Realisation, copied, on_grid
+from otfs_link.phy.detection.frames import ReceivedFrames
+from otfs_link.phy.detection.lmmse import lmmse
+from otfs_link.phy.detection.rake.calibration import NpiCalibration
+from otfs_link.phy.detection.rake.detector import initial_estimate, rake_from
+from otfs_link.phy.detection.rake.options import RakeOptions, Start
+from otfs_link.phy.detection.rake.variance import npi_variances
+from otfs_link.phy.detection.single_tap import single_tap
+from otfs_link.phy.estimation.csi import Csi
+from otfs_link.phy.receivers.decisions import BatchEstimate
+from otfs_link.phy.receivers.decoder import BatchDecoder
+from otfs_link.phy.waveform.base import Waveform
+from otfs_link.phy.waveform.grid import Grid
+from otfs_link.phy.waveform.symbols import Symbols, as_symbols
+
+
+class ObservedPilots(NamedTuple):
+    """Arrays (M, N), with any antennas in front: among the symbols for OFDM and the chirps, else among the samples."""
+
+    sent: Array
+    """Zero where there is no pilot. With several antennas it includes each one's share of the power."""
+    received: Array
+    heard: Array
+    """The mask of where `received` holds the delayed pilots, and none of the data but what Doppler leaks."""
+
+
+class _Usage(NamedTuple):
+    """An observation's `frames` among those of the decisions, whose `log` tells a study which estimate to measure."""
+
+    log: list[tuple[Array, BatchEstimate | None]]
+    frames: Array
+    estimate: BatchEstimate | None
+
+
+class BatchObservation(ReceivedFrames):
+    """A batch of received frames, and what `csi` lets a receiver know of their channels. Frames are the first axis."""
+
+    _usage: _Usage | None = None
+
+    def __getitem__(self, frames: Array | slice) -> Self:
+        """The observation of the frames that a mask or a slice picks."""
+        part = super().__getitem__(frames)
+        part._usage = self._usage and self._usage._replace(frames=self._usage.frames[frames])
+        return part
+
+    def _logged(self, log: list[tuple[Array, BatchEstimate | None]], frames: Array) -> "BatchObservation":
+        """A copy for one receiver, which is taken to use this estimate until it turns to another."""
+        own = BatchObservation(self.planes, self.csi, self.layout, self.constellation)
+        estimate = None if self.csi.arrived is None else BatchEstimate(frames, self.csi.whole_response)
+        own._usage = _Usage(log, frames, estimate)
+        own._log_use()
+        return own
+
+    def _log_use(self) -> None:
+        if self._usage:
+            self._usage.log.append((self._usage.frames, self._usage.estimate))
+
+    def _with_csi(self, planes: Array, csi: Csi) -> "BatchObservation":
+        other = BatchObservation(planes, csi, self.layout, self.constellation)
+        return other._logged(self._usage.log, self._usage.frames) if self._usage else other
+
+    @property
+    def grid(self) -> Grid:
+        return self.layout.grid
+
+    @property
+    def qam(self) -> int:
+        return 1 << self.constellation.bits
+
+    @property
+    def points(self) -> Array:
+        """The constellation, as `qam_points` gives it."""
+        return self.constellation.points.copy()
+
+    @property
+    def needs_log_map(self) -> bool:
+        """Max-log LLRs would cost 0.1 dB: on OFDM's faded subcarriers, and where points lie unevenly."""
+        return self.layout.on_subcarriers or not self.constellation.is_uniform
+
+    @property
+    def waveform(self) -> Waveform:
+        """The waveform as it is sent, with what the study has derived, such as AFDM's `c1`.
+
+        `modulate` and `demodulate` take it.
+        """
+        return self.layout.waveform
+
+    @property
+    def received(self) -> Array:
+        """(frames, samples) in time order, without prefixes and embedded pilots. Several antennas add an axis."""
+        return public(self.layout.received_signal(self.planes) * self.response.scale[:, None, None])
+
+    @property
+    def channels(self) -> list[Realisation]:
+        self._log_use()
+        if self.layout.is_periodic:  # between the frame and its whitened form
+            return [impulse_response_of(self.response, frame) for frame in range(len(self))]
+        assert self.csi.channels is not None
+        return [on_grid(copied(self.csi.channels(index)), self.grid) for index in self.csi.indices.tolist()]
+
+    @property
+    def noise_variances(self) -> Array:
+        """(frames,). They include an estimate's expected error, and the distortion of real radios."""
+        return self.white_noise * self.response.scale**2
+
+    @property
+    def arrived(self) -> Array:
+        """The `planes` with all their pilots."""
+        return self.planes if self.csi.arrived is None else self.csi.arrived[self.csi.indices]
+
+    @property
+    def pilots(self) -> ObservedPilots:
+        """What an estimator of your own needs. Its `received` has the frames in front."""
+        layout = self.layout
+        if layout.pilots is None:
+            raise RuntimeError('this frame has no pilots; give the receiver csi = "estimated" or "data-aided"')
+        if self._usage:  # The receiver is about to make an estimate of its own.
+            self._usage.log.append((self._usage.frames, None))
+        if layout.on_grid is None:
+            received = from_planes(self.arrived, layout.blocks)
+        else:
+            received = from_planes(layout.from_blocks(self.arrived), layout.width)[..., *layout.places]
+        sent = public(layout.pilots.values[None])[0] / layout.transmit**0.5
+        return ObservedPilots(sent, public(received * per_frame(self.response.scale)), layout.pilots.heard.copy())
+
+    def single_tap(self) -> Symbols:
+        """Unbiased estimates from the single-tap MMSE equaliser, which takes each block's channel as static."""
+        self._log_use()
+        return self.distorted(single_tap(self))
+
+    def lmmse(
+        self, prior: Symbols | ArrayLike | None = None, variance: ArrayLike | None = None, *, exact: bool = False
+    ) -> Symbols:
+        """Cancel the `prior` means, filter by LMMSE, and remove the bias: extrinsic estimates.
+
+        Unless `exact`, OFDM is filtered over a band of subcarriers, and filters that span blocks are shorter.
+        """
+        self._log_use()
+        if prior is None and variance is not None:
+            prior = np.zeros((len(self), *self.layout.symbols_shape))
+        symbols = None if prior is None else as_symbols("prior", prior, variance, self.layout, len(self))
+        return self.distorted(lmmse(self, symbols and self.distorted(symbols), exact=exact))
+
+    def initial_estimate(self, start: Start = "block-mean") -> Symbols:
+        """The Rake's first symbols: hard decisions on a single-tap equaliser. "block-start" is the paper's."""
+        self._check_rake()
+        return Symbols(self.layout, initial_estimate(self, one_of("start", start, get_args(Start))))
+
+    def rake_sweep(
+        self, symbols: Symbols | ArrayLike, relaxation: float = 1.0, calibration: NpiCalibration | None = None
+    ) -> Symbols:
+        """One iteration of Thaj and Viterbo's Algorithm 2 from these `symbols`.
+
+        It gives the combiner's output c, and its post-MRC NPI variance: their (81), or with a `calibration` ours.
+        """
+        self._check_rake()
+        self._log_use()
+        options = _rake_options(relaxation)
+        start = as_symbols("symbols", symbols, None if isinstance(symbols, Symbols) else 0, self.layout, len(self))
+        rake = rake_from(start.planes, self, options)
+        rake.sweep()
+        if calibration is None:
+            return Symbols(self.layout, rake.combined, npi_variances(rake.residual, self.response, self.layout.rows))
+        calibration.follow(self, options).sweep()
+        return Symbols(self.layout, rake.combined, calibration.variances(rake))
+
+    def _check_rake(self) -> None:
+        if self.layout.row_plan is None:
+            raise ValueError(f'the Rake takes "otfs" and "otsm", not "{self.waveform.label}"')
+
+    def refined(self, decoder: BatchDecoder) -> "BatchObservation":
+        """The observation with the estimate of the channel or the phase noise that the last decoding allows, if any."""
+        is_estimate = self.csi.arrived is not None
+        if self.csi.refinable is None or not (is_estimate or decoder.estimates is not None):
+            return self
+        if decoder.frames.size != len(self):
+            raise ValueError(f"the decoder has {decoder.frames.size} frames, and the observation {len(self)}")
+        return self._with_csi(*self.csi.refinable.refined(self.csi.indices, *decoder.pilot_symbols()))
+
+
+@functools.lru_cache(maxsize=64)
+def _rake_options(relaxation: float) -> RakeOptions:
+    return RakeOptions(relaxation=relaxation)
+
+
+def unsolved_frames(observation: BatchObservation, decoder: BatchDecoder) -> tuple[BatchObservation, BatchDecoder]:
+    """Both for the next turbo iteration: without the solved frames, and with any better channel estimate."""
+    active = ~decoder.solved
+    if not active.any():
+        raise ValueError("every frame is solved; end the loop when solved.all()")
+    decoder = decoder[active]
+    return observation[active].refined(decoder), decoder

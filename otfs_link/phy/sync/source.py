@@ -1,0 +1,80 @@
+"""Samples to scan, at the link's rate, however many there are and at whatever rate they were taken."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import scipy
+
+from otfs_jit import Array
+from otfs_link.ops.pulses import SINC, Pulse
+from otfs_link.ops.resampling import interpolated, window
+from otfs_link.phy.sync.search import dc_offset
+
+_MARGIN = 512  # at the link's rate, for the filter's tails
+_MOST_DENOMINATOR = 1024
+_PASSBAND = 0.502  # in the link's sample rates
+_STOPBAND = 0.51
+
+
+@dataclass(frozen=True)
+class _ChannelFilter(Pulse):
+    """It stands in for the sinc's matched filter, whose tails no block of samples holds.
+
+    It is flat over the signal's whole band, so the samples are exact, and lets in 1 % more noise.
+    """
+
+    @property
+    def band(self) -> float:
+        return 2 * _STOPBAND
+
+    def spectrum(self, frequencies: Array) -> Array:
+        return np.sin(np.pi / 2 * np.clip((_STOPBAND - np.abs(frequencies)) / (_STOPBAND - _PASSBAND), 0, 1)) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`given(first, stop)` reads finite complex samples (antennas, any) of the `count` that there are.
+
+    One of the link's samples lasts for `step` of them, and comes on the `pulse`.
+    """
+
+    given: Callable[[int, int], Array]
+    count: int
+    step: float = 1.0
+    pulse: Pulse = SINC
+
+    @property
+    def length(self) -> int:
+        return math.floor(self.count / self.step)
+
+    def _padded(self, first: int, count: int) -> tuple[Array, Array]:
+        """The samples and their units.
+
+        Most of the DC offset is taken out, so that the zeros beyond the ends make no step.
+        """
+        start = min(max(first, 0), self.count - 1)
+        inside = np.ascontiguousarray(self.given(start, max(min(first + count, self.count), start + 1)))
+        parts = inside.view(inside.real.dtype)
+        units = np.ldexp(0.5, np.frexp(np.maximum(parts.max(axis=1), -parts.min(axis=1)))[1]).astype(parts.dtype)
+        scaled = (parts / units[:, None]).view(inside.dtype)
+        scaled -= dc_offset(scaled)
+        samples = scaled.astype(np.complex64, copy=False)
+        return samples if (start, samples.shape[-1]) == (first, count) else window(samples, first - start, count), units
+
+    def read(self, first: float, count: int, centre: float = 0.0) -> tuple[Array, Array]:
+        """(antennas, `count`) complex64, and each antenna's unit. Their band lies around `centre`, in radians a sample.
+
+        Only samples above the link's rate can be read from a fractional time.
+        """
+        if self.step == 1:
+            return self._padded(round(first), count)
+        ratio = Fraction(self.step).limit_denominator(_MOST_DENOMINATOR)
+        whole = ratio.numerator if abs(ratio - self.step) < 1e-12 else 1  # so many are a whole number of the link's
+        size = whole * scipy.fft.next_fast_len(math.ceil((count + 2 * _MARGIN) * self.step / whole))
+        start = math.floor((first - _MARGIN) * self.step)
+        samples, units = self._padded(start, size)
+        matched = self.pulse if self.pulse.rolloff else _ChannelFilter()
+        return interpolated(samples, first * self.step - start, count, self.step, centre, matched), units

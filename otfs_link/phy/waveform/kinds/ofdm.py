@@ -1,0 +1,30 @@
+"""OFDM: s = vec(F_M^H X), with a cyclic prefix for each symbol."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from otfs_jit import Array
+from otfs_link.ops.column_fft import fft_columns
+from otfs_link.phy.waveform.base import Footprint, Waveform
+from otfs_link.phy.waveform.grid import Grid
+from otfs_link.phy.waveform.guards import GuardKind
+from otfs_link.phy.waveform.pilots import PilotNeeds, Pilots, comb_pilots, dmrs_pilots
+
+
+class Ofdm(Waveform):
+    kind: ClassVar[str] = "ofdm"
+    guard: ClassVar[GuardKind] = "block-prefix"
+    _footprint: ClassVar[Footprint | None] = Footprint(subcarrier=True, block=True)
+
+    def to_blocks(self, symbols: Array) -> Array:
+        return np.fft.ifft(symbols, axis=-2, norm="ortho")
+
+    def from_blocks(self, blocks: Array) -> Array:
+        return np.fft.fft(blocks, axis=-2, norm="ortho")
+
+    def _pilots(self, grid: Grid, needs: PilotNeeds) -> Pilots:
+        return dmrs_pilots(grid, needs) if needs.pattern == "dmrs" else comb_pilots(grid, needs)
+
+    def _transform(self, planes: Array, columns: int, *, to_blocks: bool) -> Array:
+        return fft_columns(planes, planes.shape[-3], inverse=to_blocks)

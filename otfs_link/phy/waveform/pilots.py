@@ -1,0 +1,175 @@
+"""The pilots' places and values. Amplitudes are relative to data symbols of unit energy on each antenna."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from otfs_jit import Array
+from otfs_link.errors import StudyError
+from otfs_link.phy.waveform.grid import Grid
+
+_PILOT_SEED = 1
+_MARGIN_REACHES = 4
+_SLOT_SYMBOLS = 14
+_SLOT_DMRS = (2, 11)
+
+
+class PilotNeeds(NamedTuple):
+    """What the pilots must resolve, and the receiver's keys for them."""
+
+    taps: int
+    max_doppler_bins: float
+    transmit: int
+    pattern: str = "comb"
+    energy: float | None = None
+    subcarriers: int | None = None
+    dmrs_symbols: tuple[int, ...] | None = None
+
+    def energy_per_block(self, grid: Grid) -> float:
+        """The pilots' energy in a block. By default it is what OTFS's empty rows would have carried."""
+        return self.energy or max(grid.reach, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Pilots:
+    taps: int
+    values: Array
+    """(transmit, M, N) complex, zero where there is no pilot."""
+    spacing: float
+    """The blocks from one observation of the channel to the next."""
+    heard: Array
+    """(M, N) bool: where the channel brings the pilots, and none of the data."""
+
+
+@dataclass(frozen=True, eq=False)
+class Embedded(Pilots):
+    """One sample of each block for each antenna, with empty rows around it. `values` are samples, not symbols."""
+
+    data_rows: int
+    pilot_rows: tuple[int, ...]
+    amplitude: float
+
+
+@dataclass(frozen=True, eq=False)
+class OnGrid(Pilots):
+    """Pilots among the symbols. They and the resource elements that they keep empty are `reserved`, (M, N) bool."""
+
+    reserved: Array
+    pattern: Literal["comb", "dmrs", "chirp"]
+
+
+def _no_room(places: int, what: str, grid: Grid) -> StudyError:
+    problem = f"the pilots take {places} {what}, which leaves none of the {grid.delay_bins} for data"
+    return StudyError(f"{problem}; use more delay bins, or a lower channel.last_tap", "frame.delay_bins")
+
+
+def _random_points(*shape: int) -> Array:
+    """Fixed pseudo-random 4-QAM."""
+    return np.exp(0.5j * np.pi * (np.random.default_rng(_PILOT_SEED).integers(4, size=shape) + 0.5))
+
+
+def embedded_pilots(grid: Grid, needs: PilotNeeds, *, in_guard: bool) -> Embedded:
+    """Each antenna's pilot has Doppler 0, and lies beyond the delay spread of the data and the other pilots.
+
+    They take the zero rows, if they are `in_guard`, and from the data what more they need.
+    """
+    taken = (needs.transmit + 1) * needs.taps - 1
+    if (data_rows := grid.delay_bins - max(taken, grid.guard * in_guard)) < 1:
+        raise _no_room(taken, "rows", grid)
+    rows = tuple(data_rows - 1 + needs.taps * (1 + antenna) for antenna in range(needs.transmit))
+    values = np.zeros((needs.transmit, grid.delay_bins, grid.doppler_bins), complex)
+    values[range(needs.transmit), rows] = amplitude = needs.energy_per_block(grid) ** 0.5
+    heard = np.zeros(values.shape[1:], bool)
+    heard[rows[0] : rows[-1] + needs.taps] = True
+    return Embedded(needs.taps, values, 1, heard, data_rows, rows, amplitude)
+
+
+def comb_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
+    """OFDM's comb. By default it has `guard` subcarriers of every symbol, so that it costs what OTFS's pilot does."""
+    least = needs.transmit * needs.taps
+    ample = least + least // 2 if grid.last_tap else least  # beyond the prefix, data leak into the pilots
+    count = needs.subcarriers or max(grid.guard, ample)
+    if count < least:
+        problem = f"must be at least {least}: {needs.taps} taps for each transmit antenna"
+        raise StudyError(problem, "receiver.pilot_subcarriers")
+    if count >= grid.delay_bins:
+        raise _no_room(count, "subcarriers", grid)
+    count -= count % needs.transmit
+    carriers = np.arange(count) * grid.delay_bins // count
+    values = np.zeros((needs.transmit, grid.delay_bins, grid.doppler_bins), complex)
+    amplitude = (needs.energy_per_block(grid) * needs.transmit / count) ** 0.5
+    values[np.arange(count) % needs.transmit, carriers] = _random_points(count, grid.doppler_bins) * amplitude
+    reserved = np.count_nonzero(values, axis=0) > 0
+    return OnGrid(needs.taps, values, 1, reserved, reserved, "comb")
+
+
+def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
+    """Type 1 of TS 38.211 6.4.1.1.3: every second subcarrier, 3 dB up, in symbols that carry no data.
+
+    Antennas 0 and 1 take the even and the odd subcarriers; 2 and 3 share them, with alternating signs.
+    """
+    rows = grid.delay_bins
+    columns = grid.doppler_bins
+    usual = [n for n in range(columns) if n % _SLOT_SYMBOLS in _SLOT_DMRS] or [0]
+    symbols = tuple(sorted(set(needs.dmrs_symbols or usual)))
+    if symbols[-1] >= columns or len(symbols) == columns:
+        problem = f"must lie between 0 and {columns - 1}, and leave a symbol for data"
+        raise StudyError(problem, "receiver.dmrs_symbols")
+    if (resolved := rows // (2 if needs.transmit <= 2 else 4)) < needs.taps:
+        problem = f"DMRS on {rows} subcarriers tells {resolved} taps apart, and the channel has {needs.taps}"
+        raise StudyError(f'{problem}; use more delay bins, a lower channel.last_tap, or "comb"', "receiver.pilots")
+    values = np.zeros((needs.transmit, rows, columns), complex)
+    reserved = np.zeros((rows, columns), bool)
+    points = _random_points(-(-rows // 2), len(symbols))
+    reserved[:, symbols] = True
+    for antenna in range(needs.transmit):
+        carriers = np.arange(antenna % 2, rows, 2)
+        energy = rows if needs.energy is None else needs.energy * columns / len(symbols)
+        cover = (-1.0) ** (np.arange(carriers.size) * (antenna // 2)) * (energy / carriers.size) ** 0.5
+        values[antenna][carriers[:, None], symbols] = points[: carriers.size] * cover[:, None]
+    spacing = float(max(np.diff(symbols), default=columns))
+    return OnGrid(needs.taps, values, spacing, np.count_nonzero(values, axis=0) > 0, reserved, "dmrs")
+
+
+def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> OnGrid:
+    """A pilot with empty symbols on both sides, as in Bemani et al., in each span of `length` symbols.
+
+    A delay of one sample moves a symbol by 2 `length` c1 places, and a Doppler bin by one. Where that confuses the two,
+    as in OCDM, several pilots are spread over the span: each sees the delays with other phases.
+    """
+    spans = grid.samples // length
+    step = -math.remainder(2 * length * c1, length)
+    reach = math.ceil(needs.max_doppler_bins / spans - 1e-9) + 1
+    doppler_places = 2 * reach + 1 if spans == 1 and needs.max_doppler_bins else 1
+    groups = min(needs.taps, math.ceil(doppler_places / max(abs(step), 1e-9) - 1e-6))
+    farthest = math.ceil(abs(step) * (needs.taps - 1) - 1e-6)
+    window = farthest + 2 * reach + 1
+    taken = (needs.transmit + 1) * window - 1
+    # Fractional Dopplers leak far. A frame has symbols to spare that keep the data further off.
+    margin = (
+        min(_MARGIN_REACHES * reach, max(length // groups - taken, 0) // 32)
+        if spans == 1 and needs.max_doppler_bins
+        else 0
+    )
+    taken += 2 * margin
+    spare = -groups * taken % (grid.doppler_bins // spans)  # so that the data fill whole rows of N
+    if groups * (taken + 1) + spare > length:
+        problem = f"the pilots and their guards take {groups * taken + spare} of a span's {length} symbols"
+        remedies = "a lower channel.last_tap, or a larger frame" + (', or span = "frame"' if spans > 1 else "")
+        raise StudyError(f"{problem}, which leaves none for data; use {remedies}", "receiver.waveform")
+    starts = np.arange(groups)[:, None] * length // groups
+    values = np.zeros((needs.transmit, spans, length), complex)
+    reserved, heard = np.zeros((2, spans, length), bool)
+    reserved[:, starts + np.arange(taken)] = True
+    starts += margin
+    reserved[:, np.flatnonzero(~reserved[0])[:spare]] = True
+    heard[:, starts + window - 1 - reach - farthest * (step < 0) + np.arange(needs.transmit * window)] = True
+    amplitude = (needs.energy_per_block(grid) * grid.doppler_bins / (groups * spans)) ** 0.5
+    for antenna, points in enumerate(_random_points(needs.transmit, spans, groups)):
+        values[antenna][:, starts[:, 0] + (antenna + 1) * window - 1] = amplitude * points
+    values, reserved, heard = (
+        each.reshape(*each.shape[:-2], grid.doppler_bins, -1).swapaxes(-1, -2) for each in (values, reserved, heard)
+    )
+    return OnGrid(needs.taps, values, 1, heard, reserved, "chirp")

@@ -1,1 +1,0 @@
-"""Steps on the time signal, at either end of the chain."""
