@@ -7,7 +7,7 @@ import tracemalloc
 import pytest
 
 import otfs_link as ol
-from otfs_link import runner
+from otfs_link.commands import run as runner
 from otfs_link.link import memory
 from tests.helpers import frames, quick_run, scenario_of, small_study
 

@@ -87,9 +87,12 @@ class OscillatorStep(Step):
     end: End
 
     def __call__(self, signal: Signal, draws: Draws) -> Signal:
-        if self.end == "transmitter":  # its guards then no longer repeat the blocks
-            signal = Signal.of_serial(signal.layout, signal.serial, signal.scale)
-        return signal.times(draws.phasors[self.end])
+        phasors = draws.phasors[self.end]
+        if self.end == "receiver":
+            return signal.times(phasors)
+        # The guards no longer repeat the blocks, so they must be made.
+        serial = signal.serial * phasors[:, None, : signal.serial.shape[-1]]
+        return Signal.of_serial(signal.layout, serial, signal.scale)
 
 
 def _spectrum(oscillator: PhaseNoise, sample_rate_hz: float, cycles: Array) -> Array:

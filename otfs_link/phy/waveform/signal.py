@@ -123,7 +123,7 @@ class Signal:
 
     def times(self, factors: Array) -> "Signal":
         """The signal with each sample of every antenna times its factor, (frames, samples or more) complex64."""
-        if self._serial is not None:
+        if self._serial is not None and (self.layout.is_periodic or self._serial.shape[-1] > self.layout.guard.samples):
             return Signal.of_serial(self.layout, self.serial * factors[:, None, : self.serial.shape[-1]], self.scale)
         planes = Signal.of_serial(self.layout, factors[:, None], self.scale)
         guards = None if self.guards is None or planes.guards is None else rotate(self.guards, planes.guards[:, 0])
