@@ -75,7 +75,7 @@ def check_estimator_size(layout: Layout, spread: Spread) -> None:
         raise StudyError(f"{problem}; state a lower highest Doppler, or use a shorter frame", "channel")
     if (pilots := layout.on_grid) and pilots.pattern == "chirp":
         unknowns = layout.transmit * pilots.taps * function_count(spread.max_doppler_bins)
-        if unknowns * max(int(pilots.heard.sum()), unknowns) > _MOST_CHIRP_ENTRIES:
+        if unknowns * max(int(pilots.mask.sum()), unknowns) > _MOST_CHIRP_ENTRIES:
             problem = f"estimating {unknowns} coefficients from chirps needs more than {MAX_WORK_BYTES >> 30} GB"
             raise StudyError(f"{problem}; {remedy}", "channel")
 
@@ -208,14 +208,14 @@ class Assembler:
         if preamble := preamble_of(receiver, grid):
             # The frames' format is set by the channel alone, so that a receiver may allow for any radio.
             last_tap = self._with_spare_taps(receiver)
-            told = Spread(last_tap, pilots_bins_with(preamble, dopplers_of(self._channel_spread).width, grid))
+            assumed = Spread(last_tap, pilots_bins_with(preamble, dopplers_of(self._channel_spread).width, grid))
             if receiver.csi == "perfect":
                 last_tap = max(last_tap, self.synchronised_last_tap)
         else:
             last_tap = self._with_pulse_tails(last_tap, receiver)
-            told = Spread(last_tap, highest)
+            assumed = Spread(last_tap, highest)
         own_grid = replace(reaching(grid, last_tap), rolloff=rolloff_of(receiver))
-        transmitter = self._transmitter(receiver, own_grid, told, preamble)
+        transmitter = self._transmitter(receiver, own_grid, assumed, preamble)
         layout = transmitter.layout
         self._check_periodic(layout, preamble)
         check_memory(transmitter, antennas.receive)
@@ -244,7 +244,7 @@ class Assembler:
             if csi != "read-off" or radios.distort:
                 check_estimator_size(layout, estimator.modelled_spread)
         try:
-            receiver._check(transmitter, antennas.receive, told)
+            receiver._check(transmitter, antennas.receive, assumed)
         except StudyError as error:
             raise error.within("receiver") from None
         return Chain(transmitter, sending, receiving, estimator, receiver, antennas.receive, radios, spread, dopplers)

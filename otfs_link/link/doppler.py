@@ -15,7 +15,7 @@ from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.preamble import Preamble
 
 _SHIFT_ERROR_BINS = 0.1
-_NULL_BINS = 0.7  # a channel that passes through a null is a ramp, whose spectrum peaks this far beside the paths
+_NULL_BINS = 0.7  # When the channel fades through a null, the estimated shift can be off by this much.
 _MOST_SHIFT_SUBCARRIERS = 8
 
 

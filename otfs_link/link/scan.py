@@ -102,8 +102,8 @@ class Scanner:
         powers = np.square(np.abs(frame)).mean(axis=-1, dtype=float)
         deviations = np.sqrt(acquisition.noise + _LEAST_NOISE * powers)
         scale = np.sqrt(np.max(powers / deviations**2, keepdims=True))
-        levelled = (frame / (deviations * scale)[:, None]).astype(np.complex64)
-        observations = chain.observe(Signal.of_serial(layout, levelled[None], scale), np.ones(1))
+        scaled = (frame / (deviations * scale)[:, None]).astype(np.complex64)
+        observations = chain.observe(Signal.of_serial(layout, scaled[None], scale), np.ones(1))
         decisions = Decisions(chain.transmitter, 1)
         decisions.symbol_estimates = []
         chain.receive(observations, decisions, np.arange(1))

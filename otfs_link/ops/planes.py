@@ -1,6 +1,6 @@
 """Conversions between complex arrays (..., columns) and planes (..., 2, width), and sums over planes.
 
-A signal is planes (frames, antennas, rows, 2, width). Real values beside it, such as variances, are
+A signal is planes (frames, antennas, rows, 2, width). Real values that broadcast to it, such as variances, are
 (frames, antennas, rows, width), where the last two axes may have length 1.
 """
 
@@ -40,7 +40,7 @@ def by_frame(planes: Array) -> Array:
     return planes.reshape(len(planes), -1, *planes.shape[-2:])
 
 
-def beside(planes: Array, values: Array | float) -> Array:
+def broadcast(planes: Array, values: Array | float) -> Array:
     """Real `values` that broadcast to a signal, as float32 (all its rows, width or 1) for `value_at`."""
     shape = (*planes.shape[:-2], np.shape(values)[-1] if np.ndim(values) else 1)
     if isinstance(values, np.ndarray) and values.shape == shape and values.dtype == np.float32:
@@ -114,8 +114,8 @@ def combine(
 ) -> Array:
     """A weighted sum of one or two signals. One frame of y may serve all of x. With `reuse` it overwrites x."""
     out = x if reuse else empty(x.shape)
-    weights = beside(x, x_weights)
-    second = (rows_of(x)[:0], weights) if y is None else (rows_of(y), beside(x, y_weights))
+    weights = broadcast(x, x_weights)
+    second = (rows_of(x)[:0], weights) if y is None else (rows_of(y), broadcast(x, y_weights))
     _combine(rows_of(x), weights, *second, rows_of(out))
     return out
 

@@ -33,7 +33,7 @@ class Pulse:
         return np.sin(np.pi / 2 * np.clip((self.band / 2 - np.abs(frequencies)) / self.rolloff, 0, 1))
 
     def correlation(self, offsets: Array) -> Array:
-        """The matched filter's answer to the pulse. It is exactly 0 at other whole samples."""
+        """The pulse's autocorrelation. It is exactly 0 at other whole samples."""
         values = np.sinc(offsets)
         if self.rolloff:  # two sincs, which have no pole
             values = (

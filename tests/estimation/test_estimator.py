@@ -62,7 +62,7 @@ def dense_lmmse_error(link, noise):
     shapes = np.sinc(np.arange(8) - DELAYS[:, None]) * np.sqrt(POWERS)[:, None]
     components = [np.convolve(pilots, shape)[: link.samples] * function for shape in shapes for function in functions]
     a = np.array(
-        [in_place(layout.guard.geometry.gather(echo)[: grid.delay_bins])[layout.pilots.heard] for echo in components]
+        [in_place(layout.guard.geometry.gather(echo)[: grid.delay_bins])[layout.pilots.mask] for echo in components]
     ).T
     errors = np.linalg.inv(np.eye(a.shape[1]) + a.conj().T @ a / noise)
     return np.trace(np.kron(shapes @ shapes.T, functions @ functions.T / link.samples) @ errors).real
@@ -106,7 +106,7 @@ def test_every_waveforms_pilots_give_the_channel_and_the_noise(keys, transmit):
     quiet = ol.propagate(pilots_alone(link), paths, link.grid) + noise**0.5 * gaussian(rng, 2, link.samples)
     found = ol.estimate_channel(1e-7 * quiet, link)
     assert 1e14 * found.noise_variance == pytest.approx(
-        noise, rel=SIGMAS / np.sqrt(link._chain.layout.pilots.heard.sum())
+        noise, rel=SIGMAS / np.sqrt(link._chain.layout.pilots.mask.sum())
     )
 
 
@@ -118,7 +118,7 @@ def test_all_waveforms_spend_the_same_energy_on_pilots_and_count_their_places(wa
     assert np.sum(np.abs(link._chain.layout.guard.geometry.gather(pilots)) ** 2) == pytest.approx(
         (energy or 15) * 16, rel=1e-4
     )
-    assert link.information_bits <= 2 * (link.grid.samples - link._chain.layout.pilots.heard.sum())
+    assert link.information_bits <= 2 * (link.grid.samples - link._chain.layout.pilots.mask.sum())
 
 
 def test_a_loose_doppler_bound_costs_little():

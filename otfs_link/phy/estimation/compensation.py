@@ -67,8 +67,8 @@ class _Corrections(NamedTuple):
         distortion = amplifier.distortion + np.expm1(np.minimum(track.variances, _MOST_VARIANCE))
         noise = np.maximum(csi.noise - csi.error, 0) * self.pilot_gains**2
         if measures_noise and self.layout.on_grid:  # these pilots receive the distortion too
-            heard = (amplifier.pilot_noise + track.heard_variances) * response.energy
-            noise = np.maximum(noise - heard, _LEAST_SHARE * noise)
+            on_pilots = (amplifier.pilot_noise + track.pilot_variances) * response.energy
+            noise = np.maximum(noise - on_pilots, _LEAST_SHARE * noise)
         elif self.track:
             noise += scattered_phase_noise(self.radios, response) * response.energy
         noise += self.radios.interference * response.energy
@@ -116,11 +116,13 @@ def _decompressed(own: _Corrections, draft: Estimate, bounds: Array) -> _Correct
     noise = draft.noise * own.pilot_gains**2
     taps = Spectra(draft.response).mean_taps
     estimated = mean_powers(taps, layout.blocks) + draft.error
-    heard = (row_energies(own.received)[..., ~is_pilot] - noise[:, None, None] * layout.blocks).sum(axis=2).mean(axis=1)
-    heard = np.maximum(heard / symbols, 1e-3 * noise)
-    spare = max(layout.pilots.heard.sum() / 2, 1)  # the samples behind the noise's estimate
-    variances = ((1 + noise / heard) ** 2 / symbols + (noise / heard) ** 2 / spare) / 4
-    logs = np.log(own.pilot_gains**2 * estimated / heard) / 2 * bounds / (bounds + variances)
+    data_power = (
+        (row_energies(own.received)[..., ~is_pilot] - noise[:, None, None] * layout.blocks).sum(axis=2).mean(axis=1)
+    )
+    data_power = np.maximum(data_power / symbols, 1e-3 * noise)
+    spare = max(layout.pilots.mask.sum() / 2, 1)  # the samples behind the noise's estimate
+    variances = ((1 + noise / data_power) ** 2 / symbols + (noise / data_power) ** 2 / spare) / 4
+    logs = np.log(own.pilot_gains**2 * estimated / data_power) / 2 * bounds / (bounds + variances)
     pilot_gains = np.exp(logs.clip(-_MOST_COMPRESSION, _MOST_COMPRESSION))
     factors = np.where(is_pilot[:, None], per_frame(own.pilot_gains / pilot_gains), 1)
     return own._replace(received=combine(own.received, factors), pilot_gains=pilot_gains)

@@ -20,10 +20,10 @@ def _correlate(sent: Array, residual: Array, lead: int, edges: Array, plan: Lane
         first = edges[segment]
         stop = edges[segment + 1]
         missing = max(lead - first, 0)  # rows of the residual before its first
-        heard = residual[first - lead + missing : max(stop - lead + taps - 1, 0)]
+        arrived = residual[first - lead + missing : max(stop - lead + taps - 1, 0)]
         for column in range(0, sent.shape[2], LANES):
             fft_column(sent[first:stop], column, work[0], plan)
-            fft_column(heard, column, work[1], plan)
+            fft_column(arrived, column, work[1], plan)
             for f in range(length):
                 put(work[0], f, 0, conj(get(work[0], f, 0)) * get(work[1], f, 0))
             ifft_lanes(work[0], plan)

@@ -23,8 +23,8 @@ from otfs_link.phy.estimation.pilot_patterns import pilot_pattern
 from otfs_link.phy.estimation.sparse import SparseModel
 from otfs_link.phy.waveform.layout import Layout
 
-_LEAST_NOISE = 1e-6  # beside the received power: the error of the basis's polynomials
-_GUESSED_NOISE = 0.1  # beside the received power, where the pilots leave no sample to measure it on
+_LEAST_NOISE = 1e-6  # relative to the received power: the error of the basis's polynomials
+_GUESSED_NOISE = 0.1  # relative to the received power, where the pilots leave no sample to measure it on
 _SETTLED = 1.25
 _MOST_FITS = 8
 _BY_CHANCE = 0.16  # that the noise lies above its bound: one standard deviation

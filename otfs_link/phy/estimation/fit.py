@@ -17,7 +17,7 @@ from otfs_link.phy.estimation.basis import BasisExpansion
 from otfs_link.phy.estimation.delay_profile import Components, learn_components
 from otfs_link.phy.estimation.wiener import Profile, Smoothed, profile_of, wiener
 
-_UNOBSERVED = 1e-10  # beside the best observed basis function
+_UNOBSERVED = 1e-10  # relative to the best observed basis function
 _WELL_OBSERVED = 0.1
 _MISSED_SIGMAS = 4.0
 _BAND_NATS = 4.0  # that another Doppler band must gain

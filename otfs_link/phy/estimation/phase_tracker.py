@@ -35,7 +35,7 @@ class Track(NamedTuple):
     """(frames, M, width), in radians."""
     variances: Array
     """(frames,): of what they leave in the data."""
-    heard_variances: Array
+    pilot_variances: Array
     """(frames,): the power that this adds to the pilots, beside that of the data."""
     freedom: Array
     """(frames,): how many real numbers they took from the signal."""
@@ -133,7 +133,7 @@ def _chirps_spread(oscillators: tuple[PhaseNoise, ...], layout: Layout) -> float
     pilots = layout.on_grid
     if pilots is None or pilots.pattern != "chirp":
         return 0.0
-    places = pilots.heard.sum() / np.count_nonzero(pilots.values)
+    places = pilots.mask.sum() / np.count_nonzero(pilots.values)
     spacing_hz = layout.grid.subcarrier_spacing_hz if layout.footprint.block else layout.grid.doppler_bin_hz
     offsets_hz = spacing_hz * np.arange(2, max(places / 2, 3))  # the estimate takes in the nearest
     share = sum(np.mean(10 ** (each.level_dbc(offsets_hz) / 10)) for each in oscillators) * spacing_hz
@@ -193,8 +193,8 @@ class PhaseTracker:
         )
         left = (variances.reshape(len(phases), self._blocks, -1) * self._data_shares).sum(axis=2).mean(axis=1)
         freedom = (variances * weights).sum(axis=1)
-        heard = self._left + freedom / np.maximum(weights.sum(axis=1), 1e-30) + self._spread
-        return Track(by_row, self._left + left, heard, freedom)
+        on_pilots = self._left + freedom / np.maximum(weights.sum(axis=1), 1e-30) + self._spread
+        return Track(by_row, self._left + left, on_pilots, freedom)
 
 
 @functools.lru_cache(maxsize=16)

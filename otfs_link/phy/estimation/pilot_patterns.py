@@ -18,7 +18,7 @@ from otfs_link.phy.estimation.wiener import Profile
 from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.pilots import Embedded, OnGrid
 
-_QUIET = 1e-5  # beside the strongest direction; the channel hardly reaches a weaker one
+_QUIET = 1e-5  # relative to the strongest direction; the channel hardly reaches a weaker one
 _RIDGE = 1e-3  # of the first, rough solution for chirps
 
 
@@ -165,11 +165,11 @@ class ChirpPilots(PilotPattern):
 
     def __init__(self, layout: Layout, pilots: OnGrid, max_doppler_bins: float) -> None:
         self._layout = layout
-        self._places = tuple(index[pilots.heard] for index in layout.places)
+        self._places = tuple(index[pilots.mask] for index in layout.places)
         self.basis = BasisExpansion(layout, max_doppler_bins, np.zeros((layout.transmit, pilots.taps), int))
         self._shape = layout.transmit, pilots.taps, self.basis.size
         self.row = (layout.grid.delay_bins - 1) / 2
-        self.samples = int(pilots.heard.sum())
+        self.samples = int(pilots.mask.sum())
         gains = np.moveaxis(self.basis.in_blocks(np.arange(layout.grid.delay_bins)), -1, 0)
         columns = []
         for signal in layout.guard.add(from_planes(layout.to_blocks(layout.pilot_planes[None]), layout.blocks)[0]):

@@ -11,7 +11,7 @@ from otfs_link.phy.estimation.tones import find_tones
 
 _TONE_FREEDOM = 1.5  # a complex gain and a real rate
 _CLEAR_TAP = 6.0  # a tap's energy over one coefficient's noise, from which it gets a tone
-_MOST_TONES = 0.4  # on a tap, beside the coefficients that the rich model spends on a multipath component
+_MOST_TONES = 0.4  # on a tap, relative to the coefficients that the rich model spends on a multipath component
 
 
 def _may_be_sparse(equations: NormalEquations, rich: Fit) -> bool:

@@ -13,7 +13,7 @@ from otfs_link.phy.estimation.delay_profile import Components, dot, fill_sinc
 
 _BLUR_SAMPLES = 0.35
 _BLUR_POWER = 1500.0
-_FAINT = 1e-4  # beside the noise
+_FAINT = 1e-4  # relative to the noise
 _ORTHOGONAL = 1e-8  # a squared cosine; the rotation that meets it leaves far less
 _MOST_SWEEPS = 20
 

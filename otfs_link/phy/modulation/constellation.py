@@ -9,7 +9,7 @@ import numpy as np
 
 from otfs_jit import LANES, Array, empty
 from otfs_link.base.checks import code_rate
-from otfs_link.ops.planes import beside, rows_of
+from otfs_link.ops.planes import broadcast, rows_of
 from otfs_link.phy.modulation.demapper import Soft, log_map_llrs, max_log_llrs, posterior_moments
 from otfs_link.phy.modulation.non_uniform import levels_for_code
 from otfs_link.phy.modulation.points import (
@@ -28,7 +28,7 @@ from otfs_link.phy.modulation.qam import Qam, map_rows, slice_rows
 
 
 def _rows(planes: Array, variances: Array) -> Soft:
-    return Soft(rows_of(planes), beside(planes, variances))
+    return Soft(rows_of(planes), broadcast(planes, variances))
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,10 +92,10 @@ def _calibration(
         each[..., -layout.guard.samples :].astype(complex) for each in (signals, amplified(keys, point, signals, pulse))
     )
     sent, found = map(layout.guard.kept if layout.is_periodic else layout.geometry.gather, frames)
-    symbols, heard = (each_frame(layout.waveform.from_blocks, each[:, :, : layout.rows]) for each in (sent, found))
-    gain, distortion = _gain_and_error(symbols[..., layout.is_data], heard[..., layout.is_data])
+    symbols, distorted = (each_frame(layout.waveform.from_blocks, each[:, :, : layout.rows]) for each in (sent, found))
+    gain, distortion = _gain_and_error(symbols[..., layout.is_data], distorted[..., layout.is_data])
     if layout.on_grid:
-        errors = (heard / gain - symbols)[..., layout.on_grid.heard]
+        errors = (distorted / gain - symbols)[..., layout.on_grid.mask]
         return Calibration(point, gain, distortion, float(np.mean(np.abs(errors) ** 2)))
     if layout.pilots is None:
         return Calibration(point, gain, distortion)

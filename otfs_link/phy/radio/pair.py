@@ -1,6 +1,7 @@
 """The two radios of one link: amplifier, oscillator, (channel), oscillator, converter."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import get_args
 
 from otfs_link.phy.radio.calibration import AmplifierStep, Calibration
@@ -18,12 +19,12 @@ class Radios:
     oscillators: tuple[PhaseNoise, ...]
     amplifier: Calibration
 
-    @property
+    @cached_property
     def distort(self) -> bool:
         """Whether they do anything that paths cannot describe."""
         return bool(self.steps("transmitter") or self.steps("receiver"))
 
-    @property
+    @cached_property
     def interference(self) -> float:
         return sum(step.interference for end in get_args(End) for step in self.steps(end))
 

@@ -133,7 +133,7 @@ class BatchObservation(ReceivedFrames):
         else:
             received = from_planes(layout.from_blocks(self.arrived), layout.width)[..., *layout.places]
         sent = public(layout.pilots.values[None])[0] / layout.transmit**0.5
-        return ObservedPilots(sent, public(received * per_frame(self.response.scale)), layout.pilots.heard.copy())
+        return ObservedPilots(sent, public(received * per_frame(self.response.scale)), layout.pilots.mask.copy())
 
     def single_tap(self) -> Symbols:
         """Unbiased estimates from the single-tap MMSE equaliser, which takes each block's channel as static."""

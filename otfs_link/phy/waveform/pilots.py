@@ -39,7 +39,7 @@ class Pilots:
     """(transmit, M, N) complex, zero where there is no pilot."""
     spacing: float
     """The blocks from one observation of the channel to the next."""
-    heard: Array
+    mask: Array
     """(M, N) bool: where the channel brings the pilots, and none of the data."""
 
 
@@ -81,9 +81,9 @@ def embedded_pilots(grid: Grid, needs: PilotNeeds, *, in_guard: bool) -> Embedde
     rows = tuple(data_rows - 1 + needs.taps * (1 + antenna) for antenna in range(needs.transmit))
     values = np.zeros((needs.transmit, grid.delay_bins, grid.doppler_bins), complex)
     values[range(needs.transmit), rows] = amplitude = needs.energy_per_block(grid) ** 0.5
-    heard = np.zeros(values.shape[1:], bool)
-    heard[rows[0] : rows[-1] + needs.taps] = True
-    return Embedded(needs.taps, values, 1, heard, data_rows, rows, amplitude)
+    mask = np.zeros(values.shape[1:], bool)
+    mask[rows[0] : rows[-1] + needs.taps] = True
+    return Embedded(needs.taps, values, 1, mask, data_rows, rows, amplitude)
 
 
 def comb_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
@@ -161,15 +161,15 @@ def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> OnGri
         raise StudyError(f"{problem}, which leaves none for data; use {remedies}", "receiver.waveform")
     starts = np.arange(groups)[:, None] * length // groups
     values = np.zeros((needs.transmit, spans, length), complex)
-    reserved, heard = np.zeros((2, spans, length), bool)
+    reserved, mask = np.zeros((2, spans, length), bool)
     reserved[:, starts + np.arange(taken)] = True
     starts += margin
     reserved[:, np.flatnonzero(~reserved[0])[:spare]] = True
-    heard[:, starts + window - 1 - reach - farthest * (step < 0) + np.arange(needs.transmit * window)] = True
+    mask[:, starts + window - 1 - reach - farthest * (step < 0) + np.arange(needs.transmit * window)] = True
     amplitude = (needs.energy_per_block(grid) * grid.doppler_bins / (groups * spans)) ** 0.5
     for antenna, points in enumerate(_random_points(needs.transmit, spans, groups)):
         values[antenna][:, starts[:, 0] + (antenna + 1) * window - 1] = amplitude * points
-    values, reserved, heard = (
-        each.reshape(*each.shape[:-2], grid.doppler_bins, -1).swapaxes(-1, -2) for each in (values, reserved, heard)
+    values, reserved, mask = (
+        each.reshape(*each.shape[:-2], grid.doppler_bins, -1).swapaxes(-1, -2) for each in (values, reserved, mask)
     )
-    return OnGrid(needs.taps, values, 1, heard, reserved, "chirp")
+    return OnGrid(needs.taps, values, 1, mask, reserved, "chirp")

@@ -13,7 +13,7 @@ from otfs_link.phy.waveform.geometry import Geometry
 from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.serial import plane_offsets, serial_offsets
 
-# Beside the square of a scale: the mean powers that single precision carries with room for the noise and the filters.
+# The mean powers, over the square of a scale, that single precision carries with room for the noise and the filters.
 _LEAST_POWER = 1e-5
 _MOST_POWER = 1e13
 

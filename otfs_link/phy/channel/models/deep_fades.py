@@ -15,7 +15,7 @@ from otfs_link.phy.waveform.grid import Grid
 _CANDIDATES = 8
 _MOST_MODES = 600  # past them, finding a frame's modes costs more than the tilt saves
 _MOST_ENTRIES = 1 << 20  # of the matrices of the frames that are tilted together
-_NOISE = 0.15  # beside a failing frame's energy, in the measure of what a channel is worth
+_NOISE = 0.15  # relative to a failing frame's energy, in a channel's effective energy
 _EVEN_SHARE = 0.1  # of the chance to be kept, which bounds what selection does to a weight
 
 
@@ -102,7 +102,7 @@ class DeepFades:
 
     def select(self, gains: Array, dopplers: Array, strengths: Array, uniforms: Array) -> tuple[Array, Array]:
         """Keep one of each frame's candidates, (frames * candidates, receive, transmit, paths), as if the tilt acted on
-        their worth in place of their energy. Returns their indices, and factors for their weights.
+        their effective energy in place of their own. Returns their indices, and factors for their weights.
 
         A candidate that is kept with the chance p gets the factor 1 / (K p), which leaves every mean as it is (Rubin's
         sampling-importance-resampling).

@@ -12,7 +12,7 @@ import scipy
 
 from otfs_jit import Array
 
-_LEAST_ENERGY = 1e-9  # of a mode, beside the strongest: below it, its vector is rounding
+_LEAST_ENERGY = 1e-9  # of a mode, relative to the strongest: below it, its vector is rounding
 
 
 class Modes(NamedTuple):

@@ -61,7 +61,8 @@ class ChannelBatch:
     ) -> Iterator[tuple[slice, Response]]:
         if self.stacked is not None:
             yield slice(0, len(self)), respond(self.stacked, geometry, last_tap, self.max_doppler_bins)
-        for frame in range(len(self) * (self.stacked is None)):
+            return
+        for frame in range(len(self)):
             paths = self[frame]
             assert isinstance(paths, Paths)
             checked_delays(paths, geometry.grid, last_tap)
