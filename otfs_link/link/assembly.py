@@ -62,7 +62,7 @@ def estimator_name(csi: str, transmitter: Transmitter) -> str:
 
 
 def perfect_csi_for(receiver: Receiver, transmitter: Transmitter, radios: Radios, dopplers: Dopplers) -> PerfectCsi:
-    """It leaves a common shift in for a limit, and for a periodic frame's exact filter, since it changes nothing."""
+    """The receiver's perfect CSI. It corrects no CFO for the outage limit or a periodic waveform, which need none."""
     corrects_cfo = receiver.correct_cfo and not (isinstance(receiver, OutageLimit) or transmitter.layout.is_periodic)
     return PerfectCsi(radios, dopplers if corrects_cfo else None, transmitter.coding.gives_llrs)
 
@@ -192,7 +192,7 @@ class Assembler:
     def scanning_chain(self, receiver: Receiver, offset_hz: float | None = None) -> Chain:
         """The chain that scans for the same frames, at a CFO up to `offset_hz` or else the radios' highest.
 
-        No real radio is without one.
+        It searches at least half a subcarrier, since real radios always have some CFO.
         """
         highest = self.tables.radio.highest_offset_hz if offset_hz is None else offset_hz
         return self._chain(receiver, max(highest, self.grid.subcarrier_spacing_hz / 2))

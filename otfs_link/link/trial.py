@@ -21,12 +21,12 @@ from otfs_link.phy.receivers.decisions import Decisions, Iteration
 from otfs_link.phy.waveform.signal import Signal
 
 
-class Point(NamedTuple):
+class TrialPoint(NamedTuple):
     """One receiver at one SNR, and its `row` among a trial's records."""
 
     chain: Chain
     snr_db: float
-    row: int = 0
+    row: int
 
 
 class Sent(NamedTuple):
@@ -51,9 +51,9 @@ def _needs_signal(chain: Chain) -> bool:
     return not chain.is_limit or any(step.affects_limit for step in chain.receive_steps)
 
 
-def _sharing(points: list[Point], key: Callable[[Chain, float], Hashable]) -> Iterable[list[Point]]:
+def _sharing(points: list[TrialPoint], key: Callable[[Chain, float], Hashable]) -> Iterable[list[TrialPoint]]:
     """The points, in groups of the same key."""
-    groups: dict[Hashable, list[Point]] = {}
+    groups: dict[Hashable, list[TrialPoint]] = {}
     for point in points:
         groups.setdefault(key(point.chain, point.snr_db), []).append(point)
     return groups.values()
@@ -129,7 +129,7 @@ class Trial:
         records["iterations"] = decisions.iterations
         return records
 
-    def run_points(self, points: list[Point], on_step: Callable[[list[Point]], None]) -> Array:
+    def run_points(self, points: list[TrialPoint], on_step: Callable[[list[TrialPoint]], None]) -> Array:
         """The records of these points, (points, frames). They share all work that they can, by the order of the loops.
 
         After each step, `on_step` gets the points that use its result.
@@ -178,7 +178,7 @@ class Trial:
 def _run_receiver(
     chain: Chain, received: Received, observations: Observations, decisions: Decisions, frames: Array, records: Array
 ) -> None:
-    """Run it on one transmission of these `frames` of the `decisions` and the `records`."""
+    """Run the receiver on one transmission of these `frames` of the `decisions` and the `records`."""
     chain.receive(observations, decisions, frames, received.frames.timings)
     records["transmissions"][frames] += 1
     if (errors := received.sync_errors) is not None:

@@ -29,7 +29,7 @@ class Truth(NamedTuple):
 
     channels: ChannelBatch
     draws: RadioDraws
-    unmodelled: Callable[[], Array | float] = float
+    unmodelled: Callable[[], Array | float] = lambda: 0.0
     """It gives the power of each frame that those channels leave out, which counts as noise."""
 
 
@@ -72,7 +72,7 @@ class PerfectCsi(CsiEstimator):
 
 @dataclass(frozen=True, eq=False)
 class PilotEstimator(CsiEstimator):
-    """It first takes out any common `shift`, and compensates for the radios. The channel lies within the `spread`."""
+    """An estimator of a channel within the `spread`. It takes out any common `shift`, and compensates the radios."""
 
     measures_noise: ClassVar[bool] = True
     radios: Radios

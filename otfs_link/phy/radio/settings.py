@@ -41,12 +41,9 @@ class Radio(ConverterKeys, IqImbalanceKeys, OffsetKeys, OscillatorKeys, Amplifie
         return bool(self.highest_offset_hz or self.latest_offset_samples or self.clock_offset_ppm)
 
     @property
-    def has_fractional_timing(self) -> bool:
-        return bool(self.timing_offset_samples % 1 or self.max_timing_offset_samples)
-
-    @property
     def has_sinc_tails(self) -> bool:
-        return self.has_fractional_timing or bool(self.clock_offset_ppm)
+        """Whether its offsets put the signal between two samples."""
+        return bool(self.timing_offset_samples % 1 or self.max_timing_offset_samples or self.clock_offset_ppm)
 
     def given_key(self, key: str) -> str:
         """An offset's, as the study has it."""

@@ -81,7 +81,7 @@ class AddPreamble(Step):
 
 @dataclass(frozen=True)
 class PeriodicWindow(Step):
-    """It repeats the frame and sends it through a window, as Zak-OTFS does."""
+    """The step that repeats the frame and sends it through a window, as Zak-OTFS does."""
 
     guard: PeriodicGuard
 
@@ -92,7 +92,7 @@ class PeriodicWindow(Step):
 
 @dataclass(frozen=True)
 class Whitening(Step):
-    """It folds what a `PeriodicWindow` sent back into one period, and whitens its noise."""
+    """The step that folds what a `PeriodicWindow` sent back into one period, and whitens its noise."""
 
     guard: PeriodicGuard
 

@@ -15,7 +15,7 @@ from otfs_jit.compiler import compute_clock
 from otfs_link.link.assembly import perfect_csi_for
 from otfs_link.link.counting import RECORD
 from otfs_link.link.scenario import Scenario
-from otfs_link.link.trial import Point, Trial
+from otfs_link.link.trial import Trial, TrialPoint
 from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.phy.receivers.base import Receiver
 from otfs_link.study.running.replay import replayed
@@ -50,7 +50,7 @@ class Batch(NamedTuple):
     def run(self, job: Job) -> list[Chunk]:
         """The time of each step is split equally among the points that use its result."""
         scenario = job[self.curve][0]
-        points = [Point(scenario.chain(job[curve][1]), snr, row) for row, (curve, snr) in enumerate(self.points)]
+        points = [TrialPoint(scenario.chain(job[curve][1]), snr, row) for row, (curve, snr) in enumerate(self.points)]
         # What is computed on first use must fall to the same point, however the study lists its receivers.
         points.sort(
             key=lambda point: (point.chain.estimator.name, point.chain.receiver.kind, point.chain.receiver.name)
@@ -58,7 +58,7 @@ class Batch(NamedTuple):
         seconds = np.zeros(len(points))
         clock = compute_clock()
 
-        def charge(users: list[Point]) -> None:
+        def charge(users: list[TrialPoint]) -> None:
             nonlocal clock
             before, clock = clock, compute_clock()
             seconds[[point.row for point in users]] += (clock - before) / len(users)
