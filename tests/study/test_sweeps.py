@@ -122,6 +122,14 @@ def test_a_value_that_a_receiver_cannot_take_leaves_it_as_it_is(other, sweep, ex
     assert keys_of(picked)[0] in keys_of(study)
 
 
+def test_curves_that_differ_only_in_their_stop_each_have_a_key_in_the_store():
+    sweep = {"stop.max_frames": [500, 600], "receiver.csi": ["estimated", "perfect"]}
+    study = small_study(receiver=[{"kind": "outage"}, LMMSE], sweep=sweep)
+    limits = [curve for curve, *_ in curves_of(study) if curve.is_limit]
+    assert [tuple(curve.swept.values()) for curve in limits] == [(500, "perfect"), (600, "perfect")]
+    assert [curve.key.partition("-")[2] for curve in limits] == ["1", "2"]
+
+
 def test_an_option_is_swept_for_the_waveforms_that_have_it():
     study = small_study(**receiver(), sweep={"receiver.waveform.c1": [0.0, 0.1], "receiver.waveform": ["otfs", "afdm"]})
     assert labels(study) == [

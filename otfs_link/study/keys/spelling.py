@@ -17,6 +17,7 @@ def _has_tables(value: Any) -> bool:
 
 
 def _given_table(table: Settings) -> dict[str, Any]:
+    """Convert a table's given keys to JSON. Its kind comes first, or the name of a user's class."""
     cls = type(table)
     keys = {name: each for name, each in table if name in table.model_fields_set and each is not None}
     kind = {"kind": cls.kind} if hasattr(cls, "kind") and "kind" not in keys else {}
@@ -56,7 +57,7 @@ def toml_value(value: Any) -> str:
 
 
 def as_cell(value: Any) -> str | int | float:
-    """A swept value as the results hold it. A list or a table becomes text, which every kind of file can hold.
+    """Return a swept value as the results hold it. A list or a table becomes text, which every kind of file can hold.
 
     >>> as_cell(0.5), as_cell({"kind": "afdm", "c1": 0.01})
     (0.5, '{ kind = "afdm", c1 = 0.01 }')

@@ -12,8 +12,9 @@ from otfs_link.base.limits import MAX_FRAMES, MAX_SNR_DB, MAX_SNR_POINTS
 from otfs_link.base.settings import Real, Settings, Whole
 from otfs_link.errors import StudyError
 
+_NUMBERS = (int, float, np.integer, np.floating)
 _FRAME_ERRORS = 100
-_RELATIVE_WIDTH = 0.4  # what 100 errors give in plain sampling
+_RELATIVE_WIDTH = 0.4  # This is what 100 errors give in plain sampling.
 
 Rate = Annotated[Real, Field(gt=0, le=1)]
 
@@ -24,15 +25,14 @@ def _check_count(count: float) -> None:
 
 
 def _from_range(text: str) -> list[float]:
+    """Expand "start:step:stop", with both ends included, or one number in quotes."""
     try:
         parts = [float(part) for part in text.replace("\u2212", "-").split(":")]
     except ValueError:
         parts = []
     if len(parts) not in (1, 3) or not all(map(math.isfinite, parts)):
         raise ValueError(f'must be a list or "start:step:stop", such as "14:2:26", not {reprlib.repr(text)}')
-    if len(parts) == 1:
-        return parts
-    start, step, stop = parts
+    start, step, stop = parts if len(parts) == 3 else (parts[0], 1, parts[0])
     if step == 0 or (steps := (stop - start) / step + 1e-9) < 0:
         raise ValueError(f"the step of {text!r} never reaches its stop; the order is start:step:stop")
     _check_count(steps // 1 + 1)
@@ -43,14 +43,12 @@ def snr_points(given: Any) -> tuple[float, ...] | None:
     """Parse SNRs into ascending, distinct values. They are rounded, so that 0.1 + 0.2 and 0.3 are one point."""
     if given is None:
         return None
-    values = _from_range(given) if isinstance(given, str) else given if isinstance(given, Sequence) else [given]
+    if isinstance(given, str):
+        given = _from_range(given)
+    values = given if isinstance(given, Sequence) else [given]
     _check_count(len(values))
     for value in values:
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, int | float | np.integer | np.floating)
-            or not -MAX_SNR_DB <= value <= MAX_SNR_DB
-        ):
+        if isinstance(value, bool) or not isinstance(value, _NUMBERS) or not -MAX_SNR_DB <= value <= MAX_SNR_DB:
             raise ValueError(f"must hold numbers from -{MAX_SNR_DB} to {MAX_SNR_DB}, not {reprlib.repr(value)}")
     return tuple(sorted({round(float(value), 9) + 0.0 for value in values}))
 
@@ -75,9 +73,8 @@ class Stop(Settings):
         """Fill in the default goal. Importance sampling stops by the interval's width, since its draws fail often."""
         if self.frame_errors or self.relative_width:
             return self
-        return self.model_copy(
-            update={"relative_width": _RELATIVE_WIDTH} if weighted else {"frame_errors": _FRAME_ERRORS}
-        )
+        goal = {"relative_width": _RELATIVE_WIDTH} if weighted else {"frame_errors": _FRAME_ERRORS}
+        return self.model_copy(update=goal)
 
 
 class Sampling(Settings):

@@ -18,21 +18,15 @@ from otfs_link.link.scenario import Scenario, sharpest_grid
 from otfs_link.link.settings import AnyReceiver, Seed, Tables
 from otfs_link.phy.channel.models.base import ChannelModel
 from otfs_link.phy.receivers.base import Receiver
-from otfs_link.study.keys.changes import Variant, receiver_option, value_at, varied
+from otfs_link.study.keys.changes import receiver_option, value_at, varied
 from otfs_link.study.keys.spelling import as_cell
 from otfs_link.study.keys.stop import Sampling, Stop, snr_points
 from otfs_link.study.keys.study_file import read_study_file
-from otfs_link.study.keys.sweep import (
-    Combination,
-    Sweep,
-    check_sweep,
-    count,
-    quick_combinations,
-    sweep_lists,
-    with_required_keys,
-)
+from otfs_link.study.keys.sweep import Sweep, check_sweep, combinations, count, sweep_lists, with_required_keys
 
 _MOST_WARNINGS = 20
+
+SnrPoints = Annotated[tuple[float, ...] | None, BeforeValidator(snr_points)]
 
 
 def _as_channel(given: Any) -> Any:
@@ -49,9 +43,6 @@ def _as_list(given: Any) -> Any:
 
 def _in_sweep(error: StudyError, values: dict[str, Any]) -> StudyError:
     return StudyError(f"{error.problem} (in the sweep, at {reprlib.repr(values)})", error.key)
-
-
-SnrPoints = Annotated[tuple[float, ...] | None, BeforeValidator(snr_points)]
 
 
 class Study(Tables):
@@ -88,10 +79,12 @@ class Study(Tables):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
+        """Read a study file."""
         return cls._of_file(*read_study_file(Path(path)))
 
     @classmethod
-    def _of_file(cls, keys: dict[str, Any], caution: str | None) -> "Study":
+    def _of_file(cls, keys: dict[str, Any], caution: str) -> "Study":
+        """Build a file's study. The `caution` about its encoding joins an error that shows unusual characters."""
         try:
             study = cls(**keys)
         except StudyError as error:
@@ -103,7 +96,7 @@ class Study(Tables):
         return study
 
     def vary(self, changes: Mapping[str, Any]) -> "Study":
-        """A copy with keys changed: `seed`, `frame.qam`, `receiver.waveform.c1`, `receiver[0].iterations`.
+        """Return a copy with keys changed: `seed`, `frame.qam`, `receiver.waveform.c1`, `receiver[0].iterations`.
 
         A receiver that cannot take a value stays as it is, as long as another takes it.
         """
@@ -112,28 +105,26 @@ class Study(Tables):
             raise error
         return variant.study
 
-    def _variants(self, combinations: Iterable[Combination]) -> Iterator[tuple[dict[str, Any], Variant]]:
-        """Yield each combination's values as the results hold them, and the study that they make."""
-        if not self.sweep:
-            yield {}, Variant(self, [frozenset()] * len(self.receiver), {})
-            return
-        taken: set[tuple[str, Any]] = set()
-        refused: dict[tuple[str, Any], StudyError] = {}
-        for places in combinations:
-            values = {key: own[place] for (key, own), place in zip(self.sweep.items(), places, strict=True)}
-            swept = {key: as_cell(value) for key, value in values.items()}
+    def _variants(self, *, quick: bool) -> Iterator[tuple["Study", list[dict[str, Any]]]]:
+        """Yield the study of each combination, and for each of its receivers the swept values that bear on it.
+
+        At the end, refuse any value that no receiver took in any combination.
+        """
+        refusals: dict[tuple[str, Any], StudyError | None] = {}
+        for values in combinations(self.sweep, quick=quick):
             try:
                 with collected_warnings():
-                    variant = varied(self, {"sweep": None} | values)
+                    study, ignored, refused = varied(self, {"sweep": None} | values) if values else (self, {}, {})
             except StudyError as error:
                 raise _in_sweep(error, values) from None
-            taken.update(item for item in swept.items() if item[0] not in variant.refused)
-            for key, cause in variant.refused.items():
-                refused.setdefault((key, swept[key]), _in_sweep(cause, values))
-            yield swept, variant
-        for item, cause in refused.items():
-            if item not in taken:
-                raise cause
+            cells = {key: as_cell(value) for key, value in values.items()}
+            refusals |= {(key, cell): None for key, cell in cells.items() if key not in refused}
+            for key, cause in refused.items():
+                refusals.setdefault((key, cells[key]), _in_sweep(cause, values))
+            untaken = (ignored.get(index, ()) for index in range(len(study.receiver)))
+            yield study, [{key: cell for key, cell in cells.items() if key not in keys} for keys in untaken]
+        for cause in filter(None, refusals.values()):
+            raise cause
 
     @model_validator(mode="after")
     def _can_run(self) -> Self:
@@ -159,15 +150,15 @@ class Study(Tables):
     def _check_variants(self) -> None:
         """Check the sweep, and spell each swept text as its table does: "EVA" as "eva", and "1/2" as 0.5."""
         spellings: dict[tuple[str, Any], Any] = {}
-        for swept, (variant, taken, _) in self._variants(quick_combinations(self.sweep)):
+        for variant, swept in self._variants(quick=True):
             for caution in variant._warnings:
                 warn(caution)
-            for receiver, keys in zip(variant.receiver, taken, strict=True):
-                for key in keys & swept.keys():
+            for receiver, cells in zip(variant.receiver, swept, strict=True):
+                for key, cell in cells.items():
                     option = receiver_option(key)
                     meant = value_at(receiver, option) if option else value_at(variant, key)
                     if isinstance(meant, str | float):
-                        spellings.setdefault((key, swept[key]), meant)
+                        spellings.setdefault((key, cell), meant)
         for key, values in self.sweep.items():
             self.sweep[key] = tuple(spellings.get((key, v), v) if isinstance(v, str) else v for v in values)
         self._check_sweep()
@@ -176,6 +167,5 @@ class Study(Tables):
         check_sweep(self.sweep)
         points = len(self.snr_db or self.ebn0_db or ()) * len(self.receiver) * count(self.sweep)
         if points > MAX_POINTS:
-            raise StudyError(
-                f"the study has {points} points, past the limit of {MAX_POINTS}", "sweep" if self.sweep else "receiver"
-            )
+            key = "sweep" if self.sweep else "receiver"
+            raise StudyError(f"the study has {points} points, past the limit of {MAX_POINTS}", key)

@@ -3,13 +3,14 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from otfs_link.base.limits import MAX_STUDY_FILE_BYTES
 from otfs_link.base.settings import folded
 from otfs_link.base.text_files import decode, read_bytes
 from otfs_link.errors import StudyError
 
+_FILE_KEYS = (".channel.file", ".radio.amplifier_file")
 # Strings and comments come first, so that nothing within them is touched.
 _TYPED = re.compile(
     r"""(?P<kept>"{3}(?s:\\.|[^\\])*?"{3}|'{3}(?s:.)*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)"""
@@ -18,38 +19,28 @@ _TYPED = re.compile(
 )
 
 
-class StudyFile(NamedTuple):
-    keys: dict[str, Any]
-    caution: str
-    """A warning about the file's encoding. It is empty unless the encoding could change a key or a value."""
-
-
 def _as_toml(match: re.Match[str]) -> str:
+    """Mend one thing that people type and TOML refuses: curly quotes, a bare fraction, or an unusual space or dash."""
     kind = match.lastgroup or ""
     if kind in ("quoted", "single", "fraction"):
         return f'"{match[kind]}"'
     return {"kept": match[0], "space": " ", "minus": "-"}.get(kind, "")
 
 
-def _with_folded_keys(value: Any) -> Any:
-    """Give the keys of every table their one standard spelling."""
+def _normalised(value: Any, folder: Path, dotted_key: str = "") -> Any:
+    """Give each key within a value its standard spelling, and make each file name start from the study's `folder`."""
+    if isinstance(value, str) and dotted_key.endswith(_FILE_KEYS):
+        return str(folder / value)
     if isinstance(value, list):
-        return [_with_folded_keys(each) for each in value]
+        return [_normalised(each, folder, dotted_key) for each in value]
     if not isinstance(value, dict):
         return value
     table: dict[str, Any] = {}
     for key, each in value.items():
         if folded(key) in table:
             raise StudyError("is given twice, in two spellings", key)
-        table[folded(key)] = _with_folded_keys(each)
+        table[folded(key)] = _normalised(each, folder, f"{dotted_key}.{folded(key)}")
     return table
-
-
-def _relative_to(folder: Path, name: object) -> object:
-    """Resolve a file name, or a list of them, against the study file's folder."""
-    if isinstance(name, list):
-        return [_relative_to(folder, each) for each in name]
-    return str(folder / name) if isinstance(name, str) else name
 
 
 def _explained(error: Exception, content: str) -> str:
@@ -67,12 +58,14 @@ def _explained(error: Exception, content: str) -> str:
     return f"{error}: {line[:80]}{hint}" if line else str(error)
 
 
-def read_study_file(path: Path) -> StudyFile:
+def read_study_file(path: Path) -> tuple[dict[str, Any], str]:
+    """Return a file's keys, and a warning that is empty unless a guessed encoding could change a key or a value."""
     text = decode(read_bytes(path, MAX_STUDY_FILE_BYTES), path)
     content = _TYPED.sub(_as_toml, text.content) + "\n"
     caution = f"{path} is not UTF-8 and was read as Windows-1252" if text.guessed else ""
     try:
-        keys = _with_folded_keys(tomllib.loads(content))
+        typed = tomllib.loads(content)
+        return _normalised(typed, path.absolute().parent), "" if repr(typed).isascii() else caution
     except StudyError:
         raise
     except (ValueError, RecursionError) as error:
@@ -80,11 +73,3 @@ def read_study_file(path: Path) -> StudyFile:
         if caution and not problem.isascii():
             raise StudyError(f"{caution}, in which it {problem}; save it as UTF-8") from None
         raise StudyError(f"{path} {problem}") from None
-    caution = "" if repr(keys).isascii() else caution
-    sweep = keys["sweep"] if isinstance(keys.get("sweep"), dict) else {}
-    for name, file in ("channel", "file"), ("radio", "amplifier_file"):
-        tables = swept if isinstance(swept := sweep.get(name), list) else [swept]
-        for table, key in (sweep, f"{name}.{file}"), *((each, file) for each in (keys.get(name), *tables)):
-            if isinstance(table, dict) and key in table:
-                table[key] = _relative_to(path.absolute().parent, table[key])
-    return StudyFile(keys, caution)

@@ -11,10 +11,8 @@ from otfs_link.study.keys.changes import RATE_KEYS, receiver_option
 from otfs_link.study.keys.spelling import as_cell
 
 Sweep = dict[str, tuple[Any, ...]]
-Combination = tuple[int, ...]
-"""The place of each key's value in its list."""
 
-QUICK_COMBINATIONS = 500  # each takes a few milliseconds to check
+QUICK_COMBINATIONS = 500  # Each takes a few milliseconds to check.
 _QUICK_NUMBERS = 150
 _REQUIRED = {
     "frame": ("delay_bins", "doppler_bins", "guard", "qam"),
@@ -40,10 +38,6 @@ def sweep_lists(sweep: Any) -> Any:
     return flat
 
 
-def _lacks_qam(keys: dict[str, Any]) -> bool:
-    return isinstance(keys.get("frame"), Mapping) and "qam" not in keys["frame"]
-
-
 def with_required_keys(keys: dict[str, Any]) -> dict[str, Any]:
     """Fill in the required keys that a study gives only in its sweep. Each takes its first swept value."""
     if not isinstance(keys.get("sweep"), Mapping):
@@ -57,14 +51,16 @@ def with_required_keys(keys: dict[str, Any]) -> dict[str, Any]:
         if name in firsts:
             keys.setdefault(name, firsts[name])
         own = {key: firsts[f"{name}.{key}"] for key in required if f"{name}.{key}" in firsts}
+        lacks_qam = isinstance(keys.get("frame"), Mapping) and "qam" not in keys["frame"]
         if own and isinstance(table := keys.get(name), Mapping):
             keys[name] = own | dict(table)
-        elif own and table is None and (name == "channel" or (name == "transport" and _lacks_qam(keys))):
+        elif own and table is None and (name == "channel" or (name == "transport" and lacks_qam)):
             keys[name] = own
     return keys
 
 
 def check_sweep(sweep: Sweep) -> None:
+    """Refuse keys that cannot be swept, and values that are listed twice."""
     for key, values in sweep.items():
         if key.startswith(("snr_db", "ebn0_db", "sweep")) or key.endswith(".name"):
             raise StudyError("cannot be swept; name a key within a table, such as code.rate", f"sweep.{key}")
@@ -77,11 +73,8 @@ def check_sweep(sweep: Sweep) -> None:
             raise StudyError("must list its values each once", f"sweep.{key}")
 
 
-def combinations(sweep: Sweep) -> Iterable[Combination]:
-    return itertools.product(*(range(len(values)) for values in sweep.values()))
-
-
 def count(sweep: Sweep) -> int:
+    """Count the combinations of a sweep."""
     return math.prod(map(len, sweep.values()))
 
 
@@ -97,13 +90,14 @@ def _ends_and_middle(values: tuple[Any, ...]) -> tuple[list[int], list[int]]:
     return [least, greatest], middle[:: math.ceil(len(middle) / _QUICK_NUMBERS)]
 
 
-def quick_combinations(sweep: Sweep) -> Iterable[Combination]:
-    """Return the combinations to check at once: all of a small sweep, and the edges of a large one.
+def combinations(sweep: Sweep, *, quick: bool) -> list[dict[str, Any]]:
+    """List the combinations of a sweep's values. With `quick`, a large sweep gives only those on its edges.
 
     Limits are passed first on the edges, where one key takes each value and the other numbers take their extremes.
     """
-    if count(sweep) <= QUICK_COMBINATIONS:
-        return combinations(sweep)
-    ends, middles = zip(*map(_ends_and_middle, sweep.values()), strict=True)
-    edges = [itertools.product(*ends[:axis], middle, *ends[axis + 1 :]) for axis, middle in enumerate(middles)]
-    return sorted(itertools.chain(itertools.product(*ends), *edges))
+    chosen: Iterable[tuple[int, ...]] = itertools.product(*(range(len(values)) for values in sweep.values()))
+    if quick and count(sweep) > QUICK_COMBINATIONS:
+        ends, middles = zip(*map(_ends_and_middle, sweep.values()), strict=True)
+        edges = [itertools.product(*ends[:axis], middle, *ends[axis + 1 :]) for axis, middle in enumerate(middles)]
+        chosen = sorted(itertools.chain(itertools.product(*ends), *edges))
+    return [{key: sweep[key][index] for key, index in zip(sweep, indices, strict=True)} for indices in chosen]

@@ -7,10 +7,11 @@ import inspect
 import json
 import re
 import tokenize
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from otfs_link.base.settings import Settings
+from otfs_link.phy.receivers.base import Receiver
 
 _ADDRESS = re.compile(r" at 0x\w+")
 
@@ -23,23 +24,23 @@ def _is_users(cls: type) -> bool:
     return issubclass(cls, Settings) and not cls.__module__.startswith("otfs_link.")
 
 
-def keys_of(table: Settings) -> dict[str, Any]:
-    """Every key that has a value, as JSON, and the name of a user's class."""
-    keys = table._meaning() | {name: keys_of(value) for name, value in table if _is_users(type(value))}
+def _keys_of(table: Settings) -> dict[str, Any]:
+    """Return every key that has a value, as JSON, and the name of a user's class."""
+    keys = table._meaning() | {name: _keys_of(value) for name, value in table if _is_users(type(value))}
     return keys | {"class": type(table).__name__} if _is_users(type(table)) else keys
 
 
-def users_classes(table: Settings) -> Iterator[type[Settings]]:
-    """The user's classes in a table, such as a receiver's and its waveform's."""
+def _users_classes(table: Settings) -> Iterator[type[Settings]]:
+    """Yield the user's classes in a table, such as a receiver's and its waveform's."""
     if _is_users(type(table)):
         yield type(table)
     for _, value in table:
         if isinstance(value, Settings):
-            yield from users_classes(value)
+            yield from _users_classes(value)
 
 
 def _syntax(function: Any) -> ast.AST:
-    """A function without its comments, docstrings and layout. It is empty where the source cannot be read."""
+    """Parse a function, without its comments, docstrings and layout. Without its source, the tree is empty."""
     try:
         source = inspect.getsource(function)
         # A method cannot be dedented where a comment or a text within it starts at the margin.
@@ -53,7 +54,7 @@ def _syntax(function: Any) -> ast.AST:
 
 
 def _unwrapped(member: Any) -> Any:
-    """The function behind a property, a class method or a decorator, such as a cache."""
+    """Return the function behind a property, a class method or a decorator, such as a cache."""
     if isinstance(member, property):
         return member.fget
     if isinstance(member, functools.cached_property):
@@ -80,3 +81,25 @@ def source_digest(cls: type[Settings]) -> str:
             if is_code and each.__module__ == part.__module__ and each not in found:
                 found.append(each)
     return digest(sorted(texts))
+
+
+class Identity(NamedTuple):
+    """The fields of a `Curve` that say what it simulates."""
+
+    meaning: dict[str, Any]
+    given: list[str]
+    code: dict[str, str]
+
+    @property
+    def key(self) -> str:
+        return digest([self.meaning, self.code])
+
+    def with_table(self, name: str, table: Settings, digest_of: Callable[[type[Settings]], str]) -> "Identity":
+        """Add a table's keys, and the digests of the user's classes in it. A receiver's name decides no frame."""
+        keys = _keys_of(table)
+        if isinstance(table, Receiver):
+            keys = {key: value for key, value in keys.items() if key != "name"} | {"kind": table.kind}
+        left_out = type(table).model_fields.keys() - table.model_fields_set
+        meaning = self.meaning | {f"{name}.{key}": value for key, value in keys.items()}
+        given = self.given + [f"{name}.{key}" for key in keys if key not in left_out]
+        return Identity(meaning, given, self.code | {cls.__name__: digest_of(cls) for cls in _users_classes(table)})
