@@ -138,6 +138,19 @@ def test_a_newer_or_damaged_store_is_left_alone(tmp_path):
         assert file.read_bytes() == content
 
 
+@pytest.mark.parametrize(
+    "damage", ["chunks SET packed = x'00'", "chunks SET first = first + 1000", "studies SET curves = '['"]
+)
+def test_damaged_rows_are_named_as_the_cause(tmp_path, damage):
+    quick_run(small_study(stop=frames(2)), tmp_path)
+    with contextlib.closing(sqlite3.connect(tmp_path / "store.sqlite")) as database, database:
+        database.execute(f"UPDATE {damage}")
+    with pytest.raises(ol.StudyError, match="is damaged"):
+        ol.Results.load(tmp_path)
+    with pytest.raises(ol.StudyError, match="is damaged"):
+        quick_run(small_study(stop=frames(2)), tmp_path)
+
+
 def test_a_table_without_its_store_is_not_overwritten(tmp_path):
     (tmp_path / "results.csv").write_text("a week of work")
     with pytest.raises(ol.StudyError, match=r"no store\.sqlite"):

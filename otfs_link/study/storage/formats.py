@@ -11,7 +11,7 @@ from otfs_link.base.version import simulation_digest
 from otfs_link.link.counting import RECORD
 from otfs_link.study.storage.curves import TOOLKIT, Curve
 
-_FIELDS = {1: 7, 2: 10, 3: 10}  # how many of a record's fields each earlier format had
+_FIELDS = {1: 7, 2: 10, 3: 10}  # These formats had only so many of a record's fields.
 FORMAT = 6
 
 TABLES = {
@@ -55,6 +55,7 @@ class Chunk(NamedTuple):
         return cls(first, seconds, zlib.compress(records.tobytes(), level=1), FORMAT, simulation_digest())
 
     def records(self) -> Array:
+        """Unpack the frames' records, with all the fields of the current format."""
         if self.format not in _FIELDS:
             return np.frombuffer(zlib.decompress(self.packed), RECORD)
         stored = np.frombuffer(zlib.decompress(self.packed), RECORD.descr[: _FIELDS[self.format]])
@@ -78,7 +79,7 @@ def _format_1_waveform(keys: dict[str, Any]) -> str:
 
 
 def _former_defaults(keys: dict[str, Any]) -> dict[str, Any]:
-    """The defaults that applied to a curve of formats 1 to 4."""
+    """Return the defaults that applied to a curve of formats 1 to 4."""
     given = keys["meaning"].keys()
     defaults = _FORMER_DEFAULTS | (_FORMER_PROFILE if given & {"channel.profile", "channel.delays_ns"} else {})
     if keys.get("block_bits"):

@@ -1,4 +1,4 @@
-"""Opens the store's database, also on a file system without locks, such as Lustre with `noflock`."""
+"""Locks a results folder and opens its database, also on a file system without locks, such as Lustre with `noflock`."""
 
 import contextlib
 import errno
@@ -7,13 +7,17 @@ import sys
 import time
 from pathlib import Path
 
+import filelock
+
+from otfs_link.errors import StudyError
+
 _NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 _LOCK_SECONDS = 60
 _SNAPSHOT_ATTEMPTS = 100
 _SNAPSHOT_PAUSE_SECONDS = 0.05
 
 
-def has_locks(file: Path) -> bool:
+def _has_locks(file: Path) -> bool:
     if sys.platform == "win32":
         return True
     import fcntl  # Windows lacks it.
@@ -24,6 +28,25 @@ def has_locks(file: Path) -> bool:
     except OSError as error:
         return error.errno not in _NO_LOCKS
     return True
+
+
+def lock_for_writing(file: Path) -> contextlib.AbstractContextManager[object]:
+    """Keep other runs out of the database's folder. Without locks, a file with the run's process and host does that."""
+    folder = file.parent
+    marker = folder / "store.pid"
+    try:
+        if (folder / "results.csv").exists() and not file.exists():
+            raise StudyError(f"{folder} has a results.csv but no {file.name}; move it, or choose another folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        if not file.exists():
+            file.touch()
+        lock = filelock.FileLock(folder / "store.lock") if _has_locks(file) else filelock.SoftFileLock(marker)
+        return lock.acquire(timeout=0)
+    except filelock.Timeout:
+        if_killed = f"; if it was killed, delete {marker}" if marker.exists() else ""
+        raise StudyError(f"another run is using {folder}; wait for it, or choose another folder{if_killed}") from None
+    except OSError as error:
+        raise StudyError(f"cannot write to the results folder {folder}: {error.strerror}") from None
 
 
 def _snapshot(uri: str) -> sqlite3.Connection:
@@ -44,7 +67,7 @@ def _snapshot(uri: str) -> sqlite3.Connection:
 
 def connect(file: Path, *, writing: bool) -> sqlite3.Connection:
     """Open the database. A writer must have the folder to itself."""
-    if has_locks(file):
+    if _has_locks(file):
         return sqlite3.connect(file, timeout=_LOCK_SECONDS)
     # With nolock=1 instead, SQLite would still ask for a lock before it undoes the commit of a killed run.
     uri = f"{file.absolute().as_uri()}?vfs=unix-none"
