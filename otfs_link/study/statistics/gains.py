@@ -24,11 +24,11 @@ _RESAMPLES = 1000
 _BLOCK = 4096
 _SEED = 0
 _REACH_DB = 5
-_UNSEEN_ERRORS = 0.5  # Jeffreys' prior, for a point without errors
+_UNSEEN_ERRORS = 0.5  # A point without errors is given those of Jeffreys' prior.
 
 
 def _pairs_within(curves: list[Curve], keys: list[str]) -> Iterator[Pair]:
-    """The pairs of curves that agree in these swept keys."""
+    """Yield the pairs of curves that agree in these swept keys."""
     groups = defaultdict(list)
     for index, curve in enumerate(curves):
         groups[tuple(map(curve.swept.get, keys))].append(index)
@@ -37,7 +37,7 @@ def _pairs_within(curves: list[Curve], keys: list[str]) -> Iterator[Pair]:
 
 
 def like_pairs(curves: list[Curve]) -> list[Pair]:
-    """The pairs of curves on the same link that differ in the receiver or in one of its options.
+    """List the pairs of curves on the same link that differ in the receiver or in one of its options.
 
     A study of one receiver has none, and gets the pairs that differ in one swept key.
     """
@@ -49,9 +49,8 @@ def like_pairs(curves: list[Curve]) -> list[Pair]:
     def differences(one: Curve, other: Curve) -> int:
         # A receiver that took only one value of a key is a baseline for all its values.
         keys = [key for key in one.swept if min(len(values[curve.family, key]) for curve in (one, other)) > 1]
-        return sum(other.swept.get(key, one.swept[key]) != one.swept[key] for key in keys) + (
-            one.family != other.family
-        )
+        differing = [key for key in keys if key in other.swept and other.swept[key] != one.swept[key]]
+        return len(differing) + (one.family != other.family)
 
     shared = list(dict.fromkeys(key for curve in curves for key in curve.swept if not receiver_option(key)))
     pairs = [(i, j) for i, j in _pairs_within(curves, shared) if differences(curves[i], curves[j]) <= 1]
@@ -61,6 +60,8 @@ def like_pairs(curves: list[Curve]) -> list[Pair]:
 
 
 class _Sample(NamedTuple):
+    """A point's number of `frames`, the numbers of those that `failed`, and their weighted errors as `values`."""
+
     frames: int
     failed: Array
     values: Array
@@ -80,7 +81,11 @@ def _sample(point: Point, metric: str) -> _Sample:
 
 
 def _resampled_rates(samples: list[_Sample]) -> Array:
-    """(samples, resamples). Frames that failed nowhere only matter through the sum of their weights."""
+    """Resample each rate by Rubin's Bayesian bootstrap, and return an array (samples, resamples).
+
+    Each frame gets an exponential weight. Frames that failed nowhere matter only through the sum of their weights,
+    which is a gamma variate.
+    """
     rng = np.random.default_rng(_SEED)
     failed = np.unique(np.concatenate([sample.failed for sample in samples]))
     errors, frames = np.zeros((2, len(samples), _RESAMPLES))
@@ -100,7 +105,7 @@ def _resampled_rates(samples: list[_Sample]) -> Array:
 
 
 def _crossing(snrs: Array, rates: Array, target: float) -> Array:
-    """The SNR at which each column of `rates` last crosses the target. The end segments are extended a little."""
+    """Find the SNR at which each column of `rates` last crosses the target. The end segments are extended a little."""
     logs = np.log(np.maximum(rates, 1e-300) / target)
     columns = np.arange(rates.shape[1])
     above = logs > 0
@@ -110,8 +115,10 @@ def _crossing(snrs: Array, rates: Array, target: float) -> Array:
     return np.select([found < snrs[0] - _REACH_DB, found > snrs[-1] + _REACH_DB], [-np.inf, np.inf], found)
 
 
-def _around_target(points: list[Point], metric: str, target: float) -> tuple[list[Point], str]:
-    """The nearest two points on each side of the target, or else none and the reason."""
+def _around_target(points: list[Point], metric: str, target: float, axis: str) -> tuple[list[Point], str]:
+    """Return the nearest two points on each side of the target, or else none and the reason."""
+    if math.isnan(points[0].tally.curve.offset_db(axis)):
+        return [], "has no amplifier"
     if not (points := [point for point in points if point.is_trusted]):
         return [], "has no rate to be trusted"
     rates = [getattr(point.tally, metric) for point in points]
@@ -129,37 +136,41 @@ def _around_target(points: list[Point], metric: str, target: float) -> tuple[lis
         return [], f"does not reach the target: {at(-1)}; add higher SNRs"
     if max(rates) <= target:
         by_harq = metric != "loss" and points[0].tally.curve.most_transmissions > 1
-        return [], f"does not cross the target: already {at(0)}; add lower SNRs{', or compare throughputs' * by_harq}"
+        advice = "add lower SNRs, or compare throughputs" if by_harq else "add lower SNRs"
+        return [], f"does not cross the target: already {at(0)}; {advice}"
     last = max(i for i, rate in enumerate(rates) if rate > target)
     after = points[last + 1].tally
     if rates[last + 1] > 0:
         return [p for p in points[max(last - 1, 0) : last + 3] if getattr(p.tally, metric) > 0], ""
     if _unseen_rate(points[last], points[last + 1], metric) >= target / 2:
-        return (
-            [],
-            f"does not reach the target: {after.frames} frames at {after.snr_db:.4g} dB cannot show it; add frames",
-        )
+        cause = f"{after.frames} frames at {after.snr_db:.4g} dB cannot show it"
+        return [], f"does not reach the target: {cause}; add frames"
     return points[last : last + 2], f"rough: no errors at {after.snr_db:.4g} dB"
 
 
 def _unseen_rate(before: Point, clean: Point, metric: str) -> float:
-    """The rate of half an error, of the size that errors had at the point before."""
+    """Return the rate of half an error, of the size that errors had at the point before."""
     whole = metric == "loss" and before.tally.curve.most_transmissions > 1
     size = 1.0 if whole else getattr(before.tally, metric) * before.tally.frames / before.tally.frame_errors
     return _UNSEEN_ERRORS * size / clean.tally.frames
 
 
-def _interval(resampled: Array) -> list[float]:
-    """An end is infinite where a curve is too flat to bound it. A gain between two such curves may be anything."""
-    ends = (TAIL, -np.inf), (1 - TAIL, np.inf)
-    return [
-        float(np.quantile(np.where(np.isnan(resampled), end, resampled), share, method="nearest"))
-        for share, end in ends
-    ]
+def _columns(name: str, decibels: Array | None) -> dict[str, float]:
+    """Return the columns of an estimate and its interval. The estimate is the first value, and resamples follow it.
+
+    An end is infinite where a curve is too flat to bound it. A gain between two such curves may be anything.
+    """
+    names = f"{name}_db", f"{name}_low_db", f"{name}_high_db"
+    if decibels is None:
+        return dict.fromkeys(names, math.nan)
+    resamples = decibels[1:]
+    low = np.quantile(np.where(np.isnan(resamples), -np.inf, resamples), TAIL, method="nearest")
+    high = np.quantile(np.where(np.isnan(resamples), np.inf, resamples), 1 - TAIL, method="nearest")
+    return dict(zip(names, map(float, (decibels[0], low, high)), strict=True))
 
 
 def _swept_columns(curves: list[Curve], pairs: list[Pair]) -> list[dict[str, Any]]:
-    """The columns of each pair's swept keys. Where pairs differ in one, `over.<key>` has the second curve's value."""
+    """Return the columns of each pair's swept keys. Where pairs differ in one, `over.<key>` has the second value."""
     empty = dict.fromkeys(key for curve in curves for key in curve.swept)
     sides = [(curves[i].swept, curves[j].swept) for i, j in pairs]
     differing = [key for key in empty if any(key in a and key in b and a[key] != b[key] for a, b in sides)]
@@ -169,47 +180,32 @@ def _swept_columns(curves: list[Curve], pairs: list[Pair]) -> list[dict[str, Any
 def compare(
     curves: list[list[Point]], metric: str, target: float, *, axis: str, pairs: Iterable[Pair] | None = None
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-    """The two tables of a `Comparison`, with the gains of the given `pairs` of curves, or of all."""
-    targets = [target] * len(curves)
-    if metric == "throughput":
-        metric = "loss"
-        targets = [1 - target / points[0].tally.curve.full_throughput for points in curves]
-    chosen = [_around_target(points, metric, own) for points, own in zip(curves, targets, strict=True)]
-    for index, points in enumerate(curves):
-        if math.isnan(points[0].tally.curve.offset_db(axis)):
-            chosen[index] = [], "has no amplifier"
+    """Make the two tables of a `Comparison`, with the gains of the given `pairs` of curves, or of all."""
+    described = [points[0].tally.curve for points in curves]
+    targets = [1 - target / curve.full_throughput if metric == "throughput" else target for curve in described]
+    metric = "loss" if metric == "throughput" else metric
+    chosen = [_around_target(points, metric, own, axis) for points, own in zip(curves, targets, strict=True)]
     samples = [_sample(point, metric) for points, _ in chosen for point in points]
     resampled = iter(_resampled_rates(samples) if samples else ())
     rng = np.random.default_rng(_SEED + 1)
-    required: list[dict[str, Any]] = []
+    required = []
     found: dict[int, Array] = {}
-    for all_points, (points, note), own_target in zip(curves, chosen, targets, strict=True):
-        curve = all_points[0].tally.curve
-        snr = math.nan
-        bounds = [math.nan] * 2
+    for index, (curve, (points, note)) in enumerate(zip(described, chosen, strict=True)):
         if points:
             rates = np.array([[getattr(point.tally, metric), *next(resampled)] for point in points])
             snrs = np.array([point.tally.snr_db for point in points]) + curve.offset_db(axis)
-            if note:
+            if note:  # The second point has no errors to resample, so its rate is drawn from the prior.
                 spread = rng.standard_gamma(_UNSEEN_ERRORS, _RESAMPLES) / _UNSEEN_ERRORS
                 rates[1] = _unseen_rate(points[0], points[1], metric) * np.append(1, spread)
-            crossings = _crossing(snrs, rates, own_target)
-            snr = float(crossings[0])
-            bounds = _interval(crossings[1:])
-            found[len(required)] = crossings
-        values = dict(zip(("snr_db", "snr_low_db", "snr_high_db"), (snr, *bounds), strict=True))
-        required.append({"receiver": curve.name, **curve.swept, **values, "note": note})
-    described = [points[0].tally.curve for points in curves]
-    pairs = [
-        (i, j) for i, j in (itertools.combinations(found, 2) if pairs is None else pairs) if i in found and j in found
-    ]
+            found[index] = _crossing(snrs, rates, targets[index])
+        required.append({"receiver": curve.name, **curve.swept, **_columns("snr", found.get(index)), "note": note})
+    wanted = itertools.combinations(found, 2) if pairs is None else pairs
+    pairs = [(i, j) for i, j in wanted if i in found and j in found]
     gains = []
     for (i, j), swept in zip(pairs, _swept_columns(described, pairs), strict=True):
+        one, other = described[i], described[j]
         with np.errstate(invalid="ignore"):
-            gain = found[j] - found[i]
-        low, high = _interval(gain[1:])
-        values = {"gain_db": float(gain[0]), "gain_low_db": low, "gain_high_db": high}
-        values["bits_per_sample"] = described[i].spectral_efficiency
-        values["over.bits_per_sample"] = described[j].spectral_efficiency
-        gains.append({"receiver": described[i].label, "over": described[j].label} | values | swept)
+            gain = _columns("gain", found[j] - found[i])
+        payloads = {"bits_per_sample": one.spectral_efficiency, "over.bits_per_sample": other.spectral_efficiency}
+        gains.append({"receiver": one.label, "over": other.label} | gain | payloads | swept)
     return required, gains

@@ -15,15 +15,17 @@ from otfs_link.study.storage.curves import Curve
 from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.store import Store
 
-_RATES = ("fer", "ber", "first_fer", "throughput")  # with their intervals
+_RATES = ("fer", "ber", "first_fer", "throughput")  # The names of their intervals' columns start the same way.
 
 
 @dataclass(eq=False)
 class Point:
+    """One curve at one SNR. The fields from `issued` on are the coordinator's, while the point runs."""
+
     curve_index: int
     tally: Tally
     tilt: Tilt | None
-    """None until it is tuned."""
+    """It is None until it is tuned."""
     below: "Point | None"
     """The point at the next lower SNR, where the study may skip this one."""
     stored: list[Chunk]
@@ -42,57 +44,52 @@ class Point:
         return below is not None
 
     def counted_frames(self) -> Array:
-        """The records of the stored frames, as far as the stopping rule goes."""
+        """Return the records of the stored frames, as far as the stopping rule goes."""
         return np.concatenate([chunk.records() for chunk in self.stored])[: self.tally.frames]
 
     @cached_property
-    def is_trusted(self) -> bool:
-        """Whether the stored frames' weights give a rate, and not one that may be far too low."""
+    def _distrust(self) -> str | None:
+        """The reason why the stored frames' weights may give a rate that is far too low, if there is one."""
         tally = self.tally
         if self.tilt is None or not self.tilt.strength:
-            return True
+            return None
         if 0 < tally.fer < tally.crc_floor:
-            return False
+            cause = f"wrong blocks that pass the CRC give about {tally.crc_floor:.0e}, and are too rare to be drawn"
+            return f"the weighted rate is not to be trusted: {cause}"
         if tally.allows_for_unseen or tally.frame_errors < LEAST_ERRORS:
-            return True
-        if self.tilted_each_path and tally.few_weights_dominate:
-            return False
+            return None
         records = self.counted_frames()
-        return not hides_failures(records["weight"], records["frame_error"] > 0)
+        is_hiding = hides_failures(records["weight"], records["frame_error"] > 0)
+        if self.tilted_each_path and (is_hiding or tally.few_weights_dominate):
+            cause = "an earlier release tilted each path, and the weights degenerate"
+            return f"this rate is not to be trusted, and may be far too low: {cause}; run the study again"
+        if is_hiding:
+            return "no rate is shown, since the weights degenerate: frames fail without deep fades; sample plainly"
+        return None
+
+    @property
+    def is_trusted(self) -> bool:
+        return self._distrust is None
 
     def record(self) -> dict[str, Any]:
-        """The point's row of the results. An earlier release's row stays as that release showed it."""
+        """Return the point's row of the results. An earlier release's row stays as that release showed it."""
         record = self.tally.record()
         if self.is_trusted or self.tilted_each_path:
             return record
         return {key: math.nan if key.startswith(_RATES) else value for key, value in record.items()}
 
     def caution(self) -> str | None:
-        """What a reader must know of its weights."""
-        tally = self.tally
-        if self.tilt is None or not self.tilt.strength:
-            return None
-        if not self.is_trusted and tally.crc_floor > tally.fer:
+        """Return what a reader must know of the point's weights."""
+        if self.is_trusted and self.tilt and self.tilt.strength and self.tally.few_weights_dominate:
             return (
-                f"the weighted rate is not to be trusted: wrong blocks that pass the CRC give about "
-                f"{tally.crc_floor:.0e}, and are too rare to be drawn"
+                f"a few weights dominate ({self.tally.effective_errors:.1f} effective errors), so the rate is rough, "
+                "and its interval may be too narrow; add frames"
             )
-        if not self.is_trusted and self.tilted_each_path:
-            return (
-                "this rate is not to be trusted, and may be far too low: an earlier release tilted each path, and "
-                "the weights degenerate; run the study again"
-            )
-        if not self.is_trusted:
-            return "no rate is shown, since the weights degenerate: frames fail without deep fades; sample plainly"
-        if tally.few_weights_dominate:
-            return (
-                f"a few weights dominate ({tally.effective_errors:.1f} effective errors), so the rate is rough, and "
-                "its interval may be too narrow; add frames"
-            )
-        return None
+        return self._distrust
 
 
 def stored_points(curves: list[Curve], store: Store) -> list[Point]:
+    """List the points of these curves, each with its stored frames counted as far as its stopping rule goes."""
     points = []
     for index, curve in enumerate(curves):
         below = None

@@ -5,21 +5,28 @@ and every digit of its result, are the same however the frames were batched.
 """
 
 import math
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.link.counting import RECORD
 from otfs_link.study.keys.stop import Stop
-from otfs_link.study.statistics.intervals import binomial_interval, burst_interval, ratio_interval, weighted_interval
+from otfs_link.study.statistics.intervals import (
+    Interval,
+    Numbers,
+    binomial_interval,
+    burst_interval,
+    ratio_interval,
+    weighted_interval,
+)
 from otfs_link.study.statistics.weights import LEAST_ERRORS, unseen_weight
 from otfs_link.study.storage.curves import Curve
 from otfs_link.study.storage.formats import Chunk
 
 
 def _terms(records: Array) -> dict[str, Array]:
-    """What each frame adds to each weighted sum."""
+    """Return what each frame adds to each weighted sum."""
     weights = records["weight"]
     failed, bits, first = (weights * records[name] for name in ("frame_error", "bit_errors", "first_error"))
     repeats = weights * (records["transmissions"] - 1.0)
@@ -34,25 +41,30 @@ def _terms(records: Array) -> dict[str, Array]:
     }  # fmt: skip
 
 
-_SUMS = tuple(_terms(np.zeros(0, RECORD)))
 _COUNTS = ("codeword_errors", "bit_errors", "transmissions", "first_error", "undetected", "missed")
 # A point tends to stop before a heavy failure, not after one. So until its last frame it allows for a heavier one.
 _EARLY_STOP_FACTOR = 3
-_FLOOR_FRAMES = 30_000  # of which a third are plain, and meet a floor of 3e-4 nineteen times in twenty
+_FLOOR_FRAMES = 30_000  # A third of them are plain, and meet a floor of 3e-4 nineteen times in twenty
+
+
+def _with_interval(name: str, value: float, low: Numbers, high: Numbers) -> dict[str, float]:
+    return {name: value, f"{name}_low": float(low), f"{name}_high": float(high)}
 
 
 class Tally:
+    """The counts and the weighted sums of one curve at one SNR, and the rates that follow from them."""
+
     def __init__(self, curve: Curve, snr_db: float) -> None:
         self.curve = curve
         self.snr_db = snr_db
         self.stop = Stop(**curve.stop)
         self.frames = self.frame_errors = 0
         self.seconds = 0.0
-        self._heaviest = self._heaviest_first = 0.0
+        self._heaviest = self._heaviest_first = 0.0  # These are the largest weights of a failure and of a first one.
         self.allows_for_unseen = True  # Formats 1 to 5 did not, and their points keep their stops and intervals.
         self.finished = False
         self._is_weighted = False
-        self._sums = dict.fromkeys(_SUMS, 0.0)
+        self._sums: dict[str, float] = defaultdict(float)
         self._counts = dict.fromkeys(_COUNTS, 0)
 
     @property
@@ -64,11 +76,15 @@ class Tally:
         """How long a tilted point looks for a floor. A limit follows from the channel alone, and has none."""
         return _FLOOR_FRAMES if self.allows_for_unseen and not self.curve.is_limit else 0
 
-    def _unseen(self, total: Any, heaviest: Any, frames: Any) -> Any:
+    def _unseen(self, total: Numbers, heaviest: Numbers, frames: Numbers) -> Numbers:
+        """Return the weight of the one further failure that an interval's upper end allows for."""
         factor = np.where(frames < self.stop.max_frames, _EARLY_STOP_FACTOR, 1)
         return unseen_weight(total, heaviest, factor) if self._is_weighted and self.allows_for_unseen else 0.0
 
-    def _interval(self, errors: Any, total: Any, squares: Any, heaviest: Any, frames: Any) -> tuple[Any, Any]:
+    def _interval(
+        self, errors: Numbers, total: Numbers, squares: Numbers, heaviest: Numbers, frames: Numbers
+    ) -> Interval:
+        """Compute a FER's interval from the failures' number, and their weights' sum, sum of squares and maximum."""
         if not self._is_weighted:
             return binomial_interval(errors, frames)
         return weighted_interval(total, squares, frames, self._unseen(total, heaviest, frames))
@@ -81,30 +97,31 @@ class Tally:
         # A point that importance sampling leaves plain has plain intervals. Formats 1 to 4 showed weighted ones.
         self._is_weighted |= self.curve.weighted and (chunk.format <= 4 or bool((offered["weight"] != 1).any()))
         stop = self.stop
-        sums = np.array(list(_terms(offered).values()))
-        failed = sums[0].copy()
-        heaviest = np.maximum(np.maximum.accumulate(failed), self._heaviest)
-        sums[:, 0] += list(self._sums.values())
-        sums = np.cumsum(sums, axis=1, out=sums).T
+        terms = _terms(offered)
+        sums = np.array(list(terms.values()))
+        sums[:, 0] += [self._sums[name] for name in terms]
+        running = dict(zip(terms, np.cumsum(sums, axis=1, out=sums), strict=True))
+        total, squares = running["errors"], running["squares"]
+        heaviest = np.maximum(np.maximum.accumulate(terms["errors"]), self._heaviest)
         frames = self.frames + 1 + np.arange(offered.size)
         errors = self.frame_errors + np.cumsum(offered["frame_error"], dtype=np.int64)
         enough = errors >= (stop.frame_errors or math.inf)
         if stop.relative_width:
             # A floor owes nothing to fades, so a tilt finds it no sooner than plain frames would.
-            may_stop = (errors >= LEAST_ERRORS) & ((sums[:, 0] >= LEAST_ERRORS) | (frames >= self._floor_frames))
-            at = np.flatnonzero(may_stop & ((failed > 0) | (frames == stop.min_frames)))
-            low, high = self._interval(errors[at], sums[at, 0], sums[at, 1], heaviest[at], frames[at])
-            enough[at] |= high - low <= stop.relative_width * sums[at, 0] / frames[at]
+            may_stop = (errors >= LEAST_ERRORS) & ((total >= LEAST_ERRORS) | (frames >= self._floor_frames))
+            at = np.flatnonzero(may_stop & ((terms["errors"] > 0) | (frames == stop.min_frames)))
+            low, high = self._interval(errors[at], total[at], squares[at], heaviest[at], frames[at])
+            enough[at] |= high - low <= stop.relative_width * total[at] / frames[at]
         ends = np.flatnonzero((enough & (frames >= stop.min_frames)) | (frames >= stop.max_frames))
         last = ends[0] if ends.size else offered.size - 1
         counted = offered[: last + 1]
         self.finished = bool(ends.size)
-        self._sums = dict(zip(_SUMS, sums[last].tolist(), strict=True))
+        self._sums = dict(zip(terms, sums[:, last].tolist(), strict=True))
         self.frames = int(frames[last])
         self.frame_errors = int(errors[last])
         self._counts = {name: count + int(counted[name].sum()) for name, count in self._counts.items()}
         self._heaviest = float(heaviest[last])
-        self._heaviest_first = max(self._heaviest_first, float(np.max(counted["weight"] * counted["first_error"])))
+        self._heaviest_first = max(self._heaviest_first, float(terms["first_errors"][: last + 1].max()))
         self.seconds += chunk.seconds * counted.size / offered.size
 
     @property
@@ -144,7 +161,7 @@ class Tally:
         return self.fer < (self.stop.skip_below_fer or 0) or self.ber < (self.stop.skip_below_ber or 0)
 
     def expected_frames(self, deviations: float = 0.0) -> int:
-        """A guess at where the point will stop, or with `deviations` a high or a low one.
+        """Guess the frame at which the point will stop. A number of standard `deviations` makes the guess high or low.
 
         It only steers batching and the time left.
         """
@@ -166,11 +183,11 @@ class Tally:
             frames = min(frames, max(for_width, for_floor, needed(LEAST_ERRORS, self.frame_errors)))
         return math.ceil(min(max(frames, stop.min_frames, 1.02 * self.frames + 1), stop.max_frames))
 
-    def _fer_interval(self) -> tuple[Any, Any]:
+    def _fer_interval(self) -> Interval:
         sums = self._sums
         return self._interval(self.frame_errors, sums["errors"], sums["squares"], self._heaviest, self.frames)
 
-    def _ber_interval(self) -> tuple[Any, Any]:
+    def _ber_interval(self) -> Interval:
         """Bit errors come in bursts, so the sample is of frames, each with its share of wrong bits."""
         if not (bits := self.curve.bits):
             return math.nan, math.nan
@@ -179,13 +196,14 @@ class Tally:
         most = math.inf if self._is_weighted else self.frames * bits
         return burst_interval(self._sums["bit_errors"] / bits, self._sums["bit_squares"] / bits**2, self.frames, most)
 
-    def _loss_interval(self) -> tuple[Any, Any]:
+    def _loss_interval(self) -> Interval:
+        """The loss is a ratio of two sums over blocks: their useless transmissions, and all their transmissions."""
         sums = self._sums
         loss = self.loss
         most = self.curve.most_transmissions
         if most == 1 or loss == 1:
             return self._fer_interval()
-        if loss == 0:  # a block that has not been seen may use every transmission
+        if loss == 0:  # A block that has not been seen may use every transmission.
             unseen = float(self._fer_interval()[1])
             return 0.0, most * unseen / (1 + (most - 1) * unseen)
         kept = 1 - loss
@@ -193,15 +211,12 @@ class Tally:
         return ratio_interval(loss, self.frames + sums["repeats"], squares - self.frames * loss**2)
 
     def _transport_columns(self) -> dict[str, Any]:
-        total = self._sums["first_errors"]
-        squares = self._sums["first_squares"]
-        low, high = self._interval(self._counts["first_error"], total, squares, self._heaviest_first, self.frames)
+        total, squares = self._sums["first_errors"], self._sums["first_squares"]
+        interval = self._interval(self._counts["first_error"], total, squares, self._heaviest_first, self.frames)
         return {
             "block_bits": self.curve.block_bits,
             "transmissions": self._counts["transmissions"],
-            "first_fer": min(total / self.frames, 1.0),
-            "first_fer_low": float(low),
-            "first_fer_high": float(high),
+            **_with_interval("first_fer", min(total / self.frames, 1.0), *interval),
             "undetected_errors": self._counts["undetected"],
         }
 
@@ -214,11 +229,10 @@ class Tally:
         }
 
     def record(self) -> dict[str, Any]:
-        """The point's row of the results table."""
+        """Return the point's row of the results table."""
         curve = self.curve
         energy = self._sums["energy"]
         nmse = self._sums["estimate_error"] / energy if energy else 0.0
-        low, high = self._fer_interval()
         ber_low, ber_high = self._ber_interval()
         least_loss, most_loss = self._loss_interval()
         unit = curve.full_throughput
@@ -228,9 +242,7 @@ class Tally:
             "ebn0_db": round(self.snr_db + curve.ebn0_offset_db, 8) + 0.0,
             "frames": self.frames,
             "frame_errors": self.frame_errors,
-            "fer": self.fer,
-            "fer_low": float(low),
-            "fer_high": float(high),
+            **_with_interval("fer", self.fer, *self._fer_interval()),
             "codewords": self.frames * curve.codewords,
             "codeword_errors": self._counts["codeword_errors"],
             "bits": self.frames * curve.bits,
@@ -243,9 +255,7 @@ class Tally:
             "effective_errors": self.effective_errors,
             "nmse": nmse,
             "spectral_efficiency": curve.spectral_efficiency,
-            "throughput": unit * (1 - self.loss),
-            "throughput_low": unit * (1 - float(most_loss)),
-            "throughput_high": unit * (1 - float(least_loss)),
+            **_with_interval("throughput", unit * (1 - self.loss), unit * (1 - most_loss), unit * (1 - least_loss)),
             "throughput_bps_hz": curve.spectral_efficiency * (1 - self.loss),
             "waveform": curve.waveform,
             "bits_per_sample": curve.spectral_efficiency,

@@ -6,26 +6,30 @@ and more of the rate, and a sample misses most of it while it looks precise. Fai
 than a deep fade: a floor, one weak subcarrier, or layers that the antennas cannot tell apart.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from otfs_jit import Array
 from otfs_link.phy.channel.models.tilt import MOST_WEIGHT
+from otfs_link.study.statistics.intervals import Numbers
 
-_RIDGE = 0.02  # keeps b finite where the weight alone decides which frames fail
+_RIDGE = 0.02  # It keeps b finite where the weight alone decides which frames fail.
 _SOUND_SHARE = 0.1
-LEAST_ERRORS = 30  # fewer weights than this do not show their own spread
+LEAST_ERRORS = 30  # Fewer weights than this do not show their own spread.
 
 
 class Tail(NamedTuple):
-    exponent: float  # b
-    deviation: float  # its standard error
-    chances: Array  # of each frame to fail
+    """The fitted `exponent` b, its standard error `deviation`, and each frame's fitted chance of failure."""
+
+    exponent: float
+    deviation: float
+    chances: Array
 
 
 def failure_tail(weights: Array, failed: Array) -> Tail:
+    """Fit logit P(failure) = a - b log w, by maximum likelihood with a small ridge penalty."""
     logs = np.log(np.maximum(weights, 1e-300))
     scale = logs.std() or 1.0
     design = np.column_stack([np.ones(logs.size), (np.median(logs) - logs) / scale])
@@ -41,11 +45,12 @@ def failure_tail(weights: Array, failed: Array) -> Tail:
     return Tail(fit[1] / scale, np.sqrt(np.linalg.inv(information)[1, 1]) / scale, chances)
 
 
-def unseen_weight(total: Any, heaviest: Any, least_factor: Any) -> Any:
-    """The weight of a failure that a sample may have missed: `least_factor` times the heaviest that it has.
+def unseen_weight(total: Numbers, heaviest: Numbers, least_factor: Numbers) -> Numbers:
+    """Return the weight of a failure that a sample may have missed, as a multiple of the heaviest that it has.
 
     The larger that one's share of the total, the further the tail goes on beyond it (Chatterjee and Diaconis, "The
-    sample size required in importance sampling"). So the factor is at least the square of that share in tenths.
+    sample size required in importance sampling"). So the factor is the square of that share in tenths, or
+    `least_factor` if that is more.
     """
     factor = np.maximum((heaviest / np.maximum(_SOUND_SHARE * total, 1e-300)) ** 2, least_factor)
     return np.minimum(factor * heaviest, np.maximum(heaviest, MOST_WEIGHT))
