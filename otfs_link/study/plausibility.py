@@ -14,21 +14,13 @@ from otfs_link.study.statistics.points import Point
 from otfs_link.study.storage.curves import Runnable
 from otfs_link.study.storage.store import Store
 
-FLOOR_MARGIN_DB = 6  # over the noise: with few pilots, an estimate's error may equal it and still fall with the SNR
+# With few pilots, an estimate's error may equal the noise and still fall with the SNR. A floor lies this far above it.
+FLOOR_MARGIN_DB = 6
 _CHECKED_FRAMES = 20
 
 
-def _unused_channels(point: Point, runnable: Runnable) -> str | None:
-    frames = point.tally.frames
-    channel = runnable.scenario.channel
-    if isinstance(channel, Channel) and channel.order == "file" and frames < channel.listed_channels:
-        listed = channel.listed_channels
-        return f"only the first {frames} of the file's {listed} channels were used; leave out channel.order"
-    return None
-
-
 def _heaviest_failures(point: Point, store: Store) -> tuple[Array, Array]:
-    """The numbers and the records of the failed frames that count most, which in plain sampling are the first."""
+    """Return the numbers and records of the failed frames that weigh most, which in plain sampling are the first."""
     tally = point.tally
     numbers, failures = np.zeros(0, int), np.zeros(0, RECORD)
     for chunk in store.chunks(tally.curve, tally.snr_db):
@@ -57,7 +49,7 @@ def _is_estimators_floor(point: Point, store: Store, start: Start) -> bool:
 
 
 def estimator_floors(points: list[Point], store: Store, start: Start) -> list[str]:
-    """A warning for each curve whose channel estimate sets a floor, at the first SNR where it does."""
+    """Return a warning for each curve whose channel estimate sets a floor, at the first SNR where it does."""
     cautions: dict[int, str] = {}
     for point in points:
         tally = point.tally
@@ -73,5 +65,13 @@ def estimator_floors(points: list[Point], store: Store, start: Start) -> list[st
 
 
 def cautions_of(points: list[Point], runnables: list[Runnable]) -> list[str]:
-    found = ((point, point.caution() or _unused_channels(point, runnables[point.curve_index])) for point in points)
-    return [f"{point.tally.label}: {caution}" for point, caution in found if caution]
+    """Return a warning for each point whose weights are in doubt, or that used only the start of a path file."""
+    cautions = []
+    for point in points:
+        tally, channel = point.tally, runnables[point.curve_index].scenario.channel
+        if caution := point.caution():
+            cautions.append(f"{tally.label}: {caution}")
+        elif isinstance(channel, Channel) and channel.order == "file" and tally.frames < channel.listed_channels:
+            used = f"only the first {tally.frames} of the file's {channel.listed_channels} channels were used"
+            cautions.append(f"{tally.label}: {used}; leave out channel.order")
+    return cautions

@@ -5,7 +5,8 @@ from collections import defaultdict
 
 from otfs_link.base.version import simulation_digest
 from otfs_link.errors import RunError
-from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
+from otfs_link.link.scenario import Scenario
+from otfs_link.phy.channel.models.tilt import PLAIN
 from otfs_link.phy.coding.own_code import Code
 from otfs_link.study.running.executors import Executor, completed
 from otfs_link.study.running.tasks import Batch, Task, Tuning
@@ -16,13 +17,17 @@ from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.store import Store
 
 _BATCH_SECONDS = 0.25
-_SECONDS_PER_WORKER = 0.02  # batches grow with the cluster, so that about 50 a second come back
-_CALLS_PER_BATCH = 8  # a user's decoder may take as long for one word as for a hundred, so its batches last longer
+_SECONDS_PER_WORKER = 0.02  # Batches grow with the cluster, so that about 50 a second come back.
+_CALLS_PER_BATCH = 8  # A user's decoder may take as long for one word as for a hundred, so its batches last longer.
 _MOST_BATCH_POINTS = 64
 _MOST_BATCH_RECORDS = 1 << 18
 _LONG_FRAME_SECONDS = 2.0
-_DEVIATIONS = 1.5  # of a point's count of errors, either way
-_MARGIN = 1.2  # by which the points that have not begun may differ from the others
+_DEVIATIONS = 1.5  # The time left allows a point's count of errors so many standard deviations either way.
+_MARGIN = 1.2  # The points that have not begun may differ from the others by this factor.
+
+
+def _is_open(point: Point) -> bool:
+    return not point.tally.finished and not point.skipped
 
 
 def _has_known_cost(tally: Tally) -> bool:
@@ -31,24 +36,25 @@ def _has_known_cost(tally: Tally) -> bool:
 
 
 def _likely_seconds(tally: Tally) -> list[float]:
-    """The least and the most compute time that a point is likely to take in all."""
+    """Return the least and the most compute time that a point is likely to take in all."""
     ends = (tally.frames if tally.finished else tally.expected_frames(sign * _DEVIATIONS) for sign in (-1, 1))
     return [frames * tally.seconds / tally.frames for frames in ends]
 
 
 class Coordinator:
+    """It batches the open points that share a scenario, and stores what comes back."""
+
     def __init__(self, runnables: list[Runnable], points: list[Point], store: Store) -> None:
+        self._runnables = runnables
         self._store = store
-        self._has_own_code = [isinstance(each.scenario.tables.code, Code) for each in runnables]
-        self._quickest: dict[Point, float] = {}  # the seconds of its quickest batch, where the code is a user's
-        self._open: dict[int, list[Point]] = defaultdict(list)  # by scenario
-        self._scenarios = [id(runnable.scenario) for runnable in runnables]  # by curve
-        for point in points:
-            if not point.tally.finished and not point.skipped:
-                self._open[self._scenarios[point.curve_index]].append(point)
-        self._costs: dict[Point, float] = {}  # the seconds of a frame, which size the next batch
+        self._points = {(point.curve_index, point.tally.snr_db): point for point in points}
+        self._open: dict[Scenario, list[Point]] = defaultdict(list)
+        for point in filter(_is_open, points):
+            self._open[runnables[point.curve_index].scenario].append(point)
+        self._costs: dict[Point, float] = {}  # The seconds of a point's frame size its next batch.
+        self._quickest: dict[Point, float] = {}  # With a user's code, these are the seconds of the quickest batch.
         self._workers = 1
-        # The frames at which each point is expected to stop. No batch goes beyond the highest.
+        # Each point is expected to stop at its target. No batch goes beyond the highest of its points' targets.
         self._targets = {point: point.tally.expected_frames() for point in self.open_points}
 
     @property
@@ -57,7 +63,7 @@ class Coordinator:
         return [point for points in list(self._open.values()) for point in points]
 
     def share_done(self, points: int) -> float:
-        """The share of a study's `points` that is done. An open point counts by its expected frames."""
+        """Return the share of a study's `points` that is done. An open point counts by its expected frames."""
         return 1 - sum(1 - point.tally.frames / self._targets[point] for point in self.open_points) / points
 
     def seconds_left(self) -> tuple[float, float] | None:
@@ -83,22 +89,25 @@ class Coordinator:
             high += max(longest - tally.seconds, 0)
         return low / self._workers, high / self._workers
 
-    def _next_task(self, workers: int) -> tuple[Task, list[Point]] | None:
+    def _next_task(self, workers: int) -> Task | None:
+        """Return the next task of the first scenario that has one. A point's tilt is tuned before its first batch."""
+        self._workers = workers
         for points in self._open.values():
             ready = [p for p in points if p.issued < self._targets[p] and (p.below is None or p.below.tally.finished)]
             for point in ready:
                 if point.tilt is None and not point.tuning:
                     point.tuning = True
-                    return Tuning(point.curve_index, point.tally.snr_db), [point]
+                    return Tuning(point.curve_index, point.tally.snr_db)
             if tuned := [point for point in ready if point.tilt is not None]:
                 return self._batch(tuned, workers)
         return None
 
-    def _batch(self, ready: list[Point], workers: int) -> tuple[Batch, list[Point]]:
+    def _batch(self, ready: list[Point], workers: int) -> Batch:
         """Batch the points with the fewest frames. The batch ends where they catch up with other points."""
         lead = min(ready, key=lambda point: point.issued)
+        first = lead.issued
         alike = [point for point in ready if point.tilt == lead.tilt]
-        members = [point for point in alike if point.issued == lead.issued][:_MOST_BATCH_POINTS]
+        members = [point for point in alike if point.issued == first][:_MOST_BATCH_POINTS]
         members.sort(key=lambda point: point.tally.snr_db)
         frames = 1
         target = max(self._targets[point] for point in members)
@@ -107,75 +116,51 @@ class Coordinator:
             seconds = max(_BATCH_SECONDS, _SECONDS_PER_WORKER * workers, _CALLS_PER_BATCH * calls)
             frames = min(int(seconds / sum(self._costs[p] for p in members)), _MOST_BATCH_RECORDS // len(members))
             # Near the end, smaller batches keep every worker busy.
-            frames = min(frames, max(frames // 4, (target - lead.issued) // workers))
+            frames = min(frames, max(frames // 4, (target - first) // workers))
             # A point that is about to end does not run for a whole batch.
-            frames = min(frames, max(frames // 8, min(self._targets[point] for point in members) - lead.issued))
-        stop = min(
-            lead.issued + max(frames, 1),
-            target,
-            *(point.tally.stop.max_frames for point in members),
-            *(point.issued for point in alike if point.issued > lead.issued),
-        )
-        batch = Batch(
-            [(point.curve_index, point.tally.snr_db) for point in members], lead.issued, stop, lead.tilt or PLAIN
-        )
+            frames = min(frames, max(frames // 8, min(self._targets[point] for point in members) - first))
+        limits = [point.tally.stop.max_frames for point in members]
+        ahead = [point.issued for point in alike if point.issued > first]
+        stop = min(first + max(frames, 1), target, *limits, *ahead)
         for point in members:
             point.issued = stop
-        return batch, members
+        return Batch([(point.curve_index, point.tally.snr_db) for point in members], first, stop, lead.tilt or PLAIN)
 
     def _count(self, point: Point, chunk: Chunk, frames: int) -> None:
+        """Count and store a chunk, as soon as all the frames before it have been counted."""
         tally = point.tally
+        scenario = self._runnables[point.curve_index].scenario
         cost = max(chunk.seconds / frames, 1e-7)
         # A first batch pays for setting up; the estimate must be quick to forget it.
         self._costs[point] = min(cost * 2, (self._costs.get(point, cost) + cost) / 2)
-        if self._has_own_code[point.curve_index]:
+        if isinstance(scenario.tables.code, Code):
             self._quickest[point] = min(self._quickest.get(point, chunk.seconds), chunk.seconds)
         point.early[chunk.first] = chunk
-        while not tally.finished and tally.frames in point.early:
-            following = point.early.pop(tally.frames)
+        while not tally.finished and (following := point.early.pop(tally.frames, None)):
             tally.add(following)
             self._store.add_chunk(tally.curve, tally.snr_db, following)
         self._targets[point] = tally.expected_frames()
-        if tally.finished:
+        if tally.finished:  # The point is dropped, and so are the higher SNRs that it lets the study skip.
             point.early.clear()
-            self._close(point)
+            self._open[scenario] = list(filter(_is_open, self._open[scenario]))
+            if not self._open[scenario]:
+                del self._open[scenario]
 
-    def _close(self, finished: Point) -> None:
-        """Drop a finished point, and the higher SNRs that it lets the study skip."""
-        scenario = self._scenarios[finished.curve_index]
-        if points := [p for p in self._open.get(scenario, ()) if not p.tally.finished and not p.skipped]:
-            self._open[scenario] = points
-        else:
-            self._open.pop(scenario, None)
-
-    def _collect(self, result: Tilt | list[Chunk], task: Task, members: list[Point]) -> None:
-        if isinstance(task, Tuning):
-            assert isinstance(result, Tilt)
-            members[0].tilt = result
-            self._store.add_tilt(members[0].tally.curve, task.snr_db, result)
-            return
-        assert isinstance(task, Batch) and isinstance(result, list)
-        if result[0].code != simulation_digest():
+    def _collect(self, batch: Batch, chunks: list[Chunk]) -> None:
+        if chunks[0].code != simulation_digest():
             raise RunError("otfs-link's files have changed since it was imported; start Python anew, and run again")
-        for point, chunk in zip(members, result, strict=True):
-            if not point.tally.finished:
-                self._count(point, chunk, task.stop - task.first)
+        for key, chunk in zip(batch.points, chunks, strict=True):
+            if not self._points[key].tally.finished:
+                self._count(self._points[key], chunk, batch.stop - batch.first)
 
     def run(self, executor: Executor) -> None:
         """Simulate until every point is finished or skipped."""
-        members: dict[int, list[Point]] = {}  # by the task's id
-
-        def next_task() -> Task | None:
-            self._workers = executor.workers()
-            if (work := self._next_task(self._workers)) is None:
-                return None
-            members[id(work[0])] = work[1]
-            return work[0]
-
-        for ended in completed(next_task, executor):
-            if ended is not None:
-                task, result = ended
-                self._collect(result, task, members.pop(id(task)))
+        for task, result in completed(lambda: self._next_task(executor.workers()), executor):
+            if isinstance(task, Batch):
+                self._collect(task, result)
+            elif isinstance(task, Tuning):
+                self._points[task.curve, task.snr_db].tilt = result
+                self._store.add_tilt(self._runnables[task.curve].curve, task.snr_db, result)
             self._store.commit_if_due()
             if not self._open:
                 break

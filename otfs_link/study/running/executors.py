@@ -1,6 +1,7 @@
 """Where tasks run: in this process, in local processes, or on a Dask cluster."""
 
 import contextlib
+import functools
 import io
 import multiprocessing
 import os
@@ -28,13 +29,15 @@ from otfs_link.study.running.tasks import Job, Task, Worker, run_remote
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # loky restarts a worker that has grown by 300 MB since its first task, as it must in a sweep of frame sizes.
-_NO_LEAK_LIMIT = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(1 << 60)}
+_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": str(1 << 60)}
 _CONNECT_SECONDS = 10
 _TICK_SECONDS = 0.25
-_MOST_LOSSES = 3  # how often one task may be lost while no task succeeds
+_MOST_LOSSES = 3  # One task may be lost so often while no task succeeds.
 
 
 class Executor(NamedTuple):
+    """A place where tasks run."""
+
     submit: Callable[[Task], Future]
     """It starts a task, and returns its future."""
     workers: Callable[[], int]
@@ -43,14 +46,14 @@ class Executor(NamedTuple):
     """What a future raises when its worker died. The task may then be submitted again."""
 
 
-def completed(next_task: Callable[[], Task | None], executor: Executor) -> Iterator[tuple[Task, Any] | None]:
+def completed(next_task: Callable[[], Task | None], executor: Executor) -> Iterator[tuple[Task | None, Any]]:
     """Keep the workers busy, and yield each task with its result as it ends.
 
-    While it waits, it yields None now and then. A task whose worker died is submitted again.
+    While it waits, it yields (None, None) now and then. A task whose worker died is submitted again.
     """
     running: dict[Future, Task] = {}
     done: queue.SimpleQueue = queue.SimpleQueue()
-    losses = Counter[int]()  # by the task's id
+    losses = Counter[int]()  # They are counted by the task's id.
 
     def submit(task: Task) -> None:
         future = executor.submit(task)
@@ -65,7 +68,7 @@ def completed(next_task: Callable[[], Task | None], executor: Executor) -> Itera
         try:
             future = done.get(timeout=_TICK_SECONDS)
         except queue.Empty:
-            yield None
+            yield None, None
             continue
         task = running.pop(future)
         try:
@@ -90,12 +93,13 @@ def completed(next_task: Callable[[], Task | None], executor: Executor) -> Itera
 def results_of(tasks: Sequence[Task], executor: Executor) -> list[Any]:
     """Run the tasks, and return their results in the same order."""
     waiting = iter(tasks)
-    results = {id(task): result for task, result in filter(None, completed(lambda: next(waiting, None), executor))}
+    results = {id(task): result for task, result in completed(lambda: next(waiting, None), executor)}
     return [results[id(task)] for task in tasks]
 
 
 @contextlib.contextmanager
 def in_process(job: Job) -> Iterator[Executor]:
+    """Run each task in this process, as soon as it is submitted."""
     worker = Worker(job)
 
     def submit(task: Task) -> Future:
@@ -129,7 +133,7 @@ _local_job = b""
 def _start_local_worker(pickled_job: bytes, lifeline: Connection) -> None:
     global _local_job
     _local_job = pickled_job
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the coordinator answers Ctrl-C
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The coordinator answers Ctrl-C.
 
     def end_with_parent() -> None:
         # Nothing is ever sent. Every system closes the other end when the parent dies, however it dies.
@@ -158,18 +162,9 @@ class _Context(LokyContext):
 def local_processes(job: Job, workers: int) -> Iterator[Executor]:
     """Run tasks in local processes. loky starts them without importing the script, so it needs no main guard."""
     lifeline, parents_end = multiprocessing.Pipe(duplex=False)
-    arguments = _pickled(job), lifeline
-    warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")  # see `_Process.kill`
-
-    def start() -> loky.ProcessPoolExecutor:
-        return loky.ProcessPoolExecutor(
-            workers,
-            context=_Context(),
-            initializer=_start_local_worker,
-            initargs=arguments,
-            env=_ONE_THREAD | _NO_LEAK_LIMIT,
-        )
-
+    warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")  # See `_Process.kill`.
+    setup = {"initializer": _start_local_worker, "initargs": (_pickled(job), lifeline), "env": _ENVIRONMENT}
+    start = functools.partial(loky.ProcessPoolExecutor, workers, context=_Context(), **setup)
     pool = start()
 
     def submit(task: Task) -> Future:
@@ -201,7 +196,10 @@ def _connect(address: str) -> Any:
 
 
 def _checked_call(token: str, task: Task) -> Callable[[bytes], Any]:
-    """A closure travels as its code, and so runs on a worker with any version of the toolkit, or with none."""
+    """Wrap a task in a check that the worker has the same toolkit.
+
+    A closure travels as its code, and so runs on a worker with any version of the toolkit.
+    """
     pickled_task = cloudpickle.dumps(task)
     version = __version__
     code = code_digest()
@@ -235,7 +233,7 @@ def dask_cluster(job: Job, scheduler: Any) -> Iterator[Executor]:
         token = uuid.uuid4().hex
 
         def send_job() -> Any:
-            # A task, not scattered data, so that the scheduler can make it again when its holders die.
+            # The job is a task, not scattered data, so that the scheduler can make it again if its holders die.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 return client.submit(bytes, _pickled(job), key=f"otfs-link-job-{uuid.uuid4().hex}")
 
@@ -248,7 +246,7 @@ def dask_cluster(job: Job, scheduler: Any) -> Iterator[Executor]:
             if time.monotonic() - counted_at > 1:
                 try:
                     counted_at, count = time.monotonic(), max(1, sum(client.nthreads().values()))
-                except Exception as error:  # a closed client fails in several ways
+                except Exception as error:  # A closed client fails in several ways.
                     raise RunError(f"lost the Dask scheduler ({error}); run again to resume") from error
             return count
 

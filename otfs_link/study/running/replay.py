@@ -1,4 +1,4 @@
-"""Frames of a study, again: one in full, or many as a training set."""
+"""Simulates a study's frames again: one in full, or many as a training set."""
 
 from collections.abc import Iterable
 
@@ -29,15 +29,15 @@ def _received(trial: Trial, chain: Chain, snr_db: float) -> Received:
 
 
 def _frames(chain: Chain, received: Received) -> Frames:
+    """Convert what was sent and received to the plain arrays that users see."""
     transmitter = chain.transmitter
     layout = chain.layout
     signal = received.frames
     channels = received.truth.channels
-    samples = (
-        layout.without_prefixes(signal.unframed.serial)
-        if signal.unframed and layout.is_periodic
-        else layout.received_signal(signal.blocks)
-    )
+    if signal.unframed and layout.is_periodic:
+        samples = layout.without_prefixes(signal.unframed.serial)
+    else:
+        samples = layout.received_signal(signal.blocks)
     assert received.info is not None
     bits = transmitter.bit_planes(received.info)
     return Frames(
@@ -50,7 +50,7 @@ def _frames(chain: Chain, received: Received) -> Frames:
 
 
 def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Receiver, float, Tilt]:
-    """The scenario, the receiver, the SNR and the tilt."""
+    """Check a user's choice of a point, and return its scenario, receiver, SNR and tilt."""
     if study.sweep:
         raise StudyError('pick the swept values first, with study.vary({"sweep": None, key: value})', "sweep")
     by_name = {each.name: each for each in study.receiver}
@@ -65,7 +65,7 @@ def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Rec
 
 
 def replay(study: Study, frame: int, *, snr_db: float, receiver: str | None = None) -> Replay:
-    """Frame number `frame` exactly as `run` simulates it, for the named receiver or else the first."""
+    """Simulate frame number `frame` exactly as `run` does, for the named receiver or else the first."""
     scenario, chosen, snr, tilt = _point(study, snr_db, receiver)
     return replayed(scenario, chosen, snr, tilt, whole_number("frame", frame, 0, MAX_FRAMES))
 
@@ -92,9 +92,8 @@ def draw_frames(study: Study, frames: Iterable[int], *, snr_db: float, receiver:
     chain = scenario.chain(chosen)
     given = frames if isinstance(frames, range) else list(frames)
     if len(given) * 32 * chain.layout.guard.samples * max(study.antennas.shape) > _MOST_DRAWN_BYTES:
-        raise ValueError(
-            f"frames: {len(given)} of them take more than {_MOST_DRAWN_BYTES >> 30} GB; draw them in parts"
-        )
+        limit_gb = _MOST_DRAWN_BYTES >> 30
+        raise ValueError(f"frames: {len(given)} of them take more than {limit_gb} GB; draw them in parts")
     numbers = np.array([whole_number("frames", frame, 0, MAX_FRAMES) for frame in given] or [0])
     trials = (Trial(scenario, numbers[own], tilt) for own in chain.batches(numbers.size))
     parts = [_frames(chain, _received(trial, chain, snr)) for trial in trials]

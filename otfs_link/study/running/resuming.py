@@ -1,6 +1,5 @@
 """Finds stored frames that other code made. A point never holds frames of two versions of the code."""
 
-from collections import defaultdict
 from collections.abc import Callable
 
 from otfs_link.study.running.executors import Executor, results_of
@@ -15,18 +14,13 @@ Start = Callable[[], Executor]
 
 def edited_curves(curves: list[Curve], store: Store) -> list[Curve]:
     """Find the stored curves, of any study, whose source differs: the toolkit's, or one of this study's classes'."""
-    digests = defaultdict(set)
-    for curve in curves:
-        for name, source in curve.code.items():
-            digests[name].add(source)
-    return [
-        stored
-        for stored in store.counted_curves()
-        if any(name in digests and source not in digests[name] for name, source in stored.code.items())
-    ]
+    sources = {source for curve in curves for source in curve.code.items()}
+    names = {name for name, _ in sources}
+    return [old for old in store.counted_curves() if any(name in names for name, _ in old.code.items() - sources)]
 
 
 def _probes(curves: list[Curve], snrs_db: dict[int, list[float]], executor: Executor) -> dict[int, Probe]:
+    """Simulate the probes of the curves whose indices are the keys of `snrs_db`."""
     tasks = [Probing(index, own, curves[index].weighted) for index, own in snrs_db.items()]
     return dict(zip(snrs_db, results_of(tasks, executor), strict=True))
 

@@ -1,6 +1,7 @@
 """The work that is sent to workers."""
 
 import functools
+import operator
 import threading
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,10 +25,13 @@ from otfs_link.study.storage.formats import Chunk
 from otfs_link.study.storage.probe import Probe
 
 Job = list[tuple[Scenario, Receiver]]
+"""The scenario and the receiver of each curve. A worker gets it once, and a task names a curve by its index."""
 _MOST_PROBE_FRAMES = 5
 
 
 class Tuning(NamedTuple):
+    """The search for one point's tilt."""
+
     curve: int
     snr_db: float
 
@@ -48,13 +52,11 @@ class Batch(NamedTuple):
         return self.points[0][0]
 
     def run(self, job: Job) -> list[Chunk]:
-        """The time of each step is split equally among the points that use its result."""
+        """Return a chunk for each point. Each step's time is split equally among the points that use its result."""
         scenario = job[self.curve][0]
         points = [TrialPoint(scenario.chain(job[curve][1]), snr, row) for row, (curve, snr) in enumerate(self.points)]
         # What is computed on first use must fall to the same point, however the study lists its receivers.
-        points.sort(
-            key=lambda point: (point.chain.estimator.name, point.chain.receiver.kind, point.chain.receiver.name)
-        )
+        points.sort(key=operator.attrgetter("chain.estimator.name", "chain.receiver.kind", "chain.receiver.name"))
         seconds = np.zeros(len(points))
         clock = compute_clock()
 
@@ -73,7 +75,10 @@ class Batch(NamedTuple):
 
 
 class Probing(NamedTuple):
-    """A frame at the higher of two SNRs. At the lower, frames until one fails, which runs a whole receiver."""
+    """A curve's probe: one frame at the higher of two SNRs, and then frames at the lower until one fails.
+
+    A frame that fails runs through the whole receiver.
+    """
 
     curve: int
     snrs_db: list[float]
@@ -136,7 +141,7 @@ _this_thread = threading.local()
 
 
 def run_remote(token: str, pickled_job: bytes, task: Task) -> Any:
-    """A decoder's buffers cannot be shared, so each thread unpickles the job for itself, once."""
+    """Run a task on a worker. A decoder's buffers cannot be shared, so each thread unpickles the job once."""
     if getattr(_this_thread, "token", None) != token:
         _this_thread.worker = Worker(cloudpickle.loads(pickled_job))
         _this_thread.token = token

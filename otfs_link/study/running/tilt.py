@@ -13,14 +13,17 @@ from otfs_link.study.statistics.weights import failure_tail
 
 _FRAMES = 128
 _MOST_FRAMES = 1024
-_FIRST_FRAME = 1 << 48  # beyond every counted frame, so the tilt is independent of them
+_FIRST_FRAME = 1 << 48  # It lies beyond every counted frame, so the tilt is independent of them.
 _FAILURE_GOAL = 0.6
 _MOST_LEVEL = 60.0
-_LEAST_EXPONENT = 0.7  # of the failures' tail: near 0.5, the mixture is no more precise than plain frames
+_LEAST_EXPONENT = 0.7  # Where the failures' tail has an exponent near 0.5, plain frames are as precise as tilted ones.
 
 
 def _staircase(scenario: Scenario, receiver: Receiver, snr_db: float) -> Array:
-    """Search for the level, log(1 + t), at which most frames of the strongest tilt fail. Returns the later levels."""
+    """Search for the level, log(1 + t), at which 60 % of the strongest tilt's frames fail, and return the later levels.
+
+    This is Robbins and Monro's stochastic approximation, whose step shrinks with each reversal, as in Kesten's rule.
+    """
     level = 0.0
     reversals = 0
     failed_before = False
@@ -37,9 +40,9 @@ def _staircase(scenario: Scenario, receiver: Receiver, snr_db: float) -> Array:
 
 
 def tune_tilt(scenario: Scenario, receiver: Receiver, snr_db: float) -> Tilt:
-    """Plain draws are better where failures are common, or come from something other than deep fades.
+    """Choose a point's tilt, which is none where failures are common or come from something other than deep fades.
 
-    Frames that take every step of the mixture equally often show which holds.
+    Frames that take every step of the mixture equally often show whether that is so.
     """
     levels = _staircase(scenario, receiver, snr_db)
     if levels.min() == 0 or levels.max() == _MOST_LEVEL:
