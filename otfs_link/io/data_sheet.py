@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,10 +10,9 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.errors import StudyError, warn
-from otfs_link.io.paths.columns import column_name
-from otfs_link.io.paths.reader import opened
-from otfs_link.io.paths.text import Numbers, body_rows, find_header, text_lines
-from otfs_link.io.paths.variables import Variables, numbers, structs_in
+from otfs_link.io.tables.files import opened
+from otfs_link.io.tables.text import TextTable, column_name, quoted, row_name
+from otfs_link.io.tables.variables import Variables, numbers, structs_in
 
 _USUAL = "input_dbm, output_dbm and perhaps phase_deg"
 # The words that mark each quantity. A heading belongs to the first quantity that it names.
@@ -29,9 +28,8 @@ _SYNONYMS = {
     "input": r"source|generator|drive|stimulus|incident|available|pavs",
 }
 _UNITS = {"input": "dbm", "output": "dbm", "phase": r"(deg(rees?)?|rad(ians?)?)(?! (per )?db)"}
-_FILLERS = r"p|power|level|shift|in"
-_NO_AM_PM = r"\bnoise\b|^(?!.*out).*\binput\b"
-_WRONGLY_SPLIT = r"(?i)\W*(dbm|deg|rad)\w*\W*[,;\t|]"  # Such a cell begins with the unit of the heading before it.
+_FILLERS = r"p|power|level|shift|in"  # These words add nothing to a heading.
+_NO_AM_PM = r"\bnoise\b|^(?!.*out).*\binput\b"  # Phase noise and the input's phase are not AM/PM.
 _REPEATABLE_DB = 0.1  # Two readings of one output may differ by this much.
 _JITTER_DB = 0.3  # The output may fall by this much anywhere.
 _DROOP_DB = 1.0  # It may fall by this much in saturation.
@@ -39,7 +37,8 @@ _WINDOW_DB = 5  # The gain is judged over this range of inputs.
 _NOISY_DB = 0.3  # A window is noisy if its gain strays by this much more than the steadiest window's.
 _LINEAR_DB = 0.5  # A window is not linear if its gain strays by more than this.
 _FIRST_SLOPES = 0.5, 1.5  # The first rows must rise by this many dB for each dB.
-_SATURATED_SLOPE = 0.5
+_SATURATED_SLOPE = 0.5  # A saturated output rises by fewer dB than this for each dB.
+# Powers are not in dBm if they span less, reach more, or have steps that grow by a larger factor than these.
 _LEAST_SPAN_DB = 3
 _MOST_DBM = 150
 _GEOMETRIC_STEPS = 20
@@ -55,6 +54,7 @@ class DataSheet:
 
     @property
     def digest(self) -> str:
+        """A hash of the numbers, which tells a stored study whether the table has changed."""
         return hashlib.sha256(np.round(list(vars(self).values()), 9).astype("<f8").tobytes()).hexdigest()[:16]
 
     @property
@@ -66,7 +66,7 @@ class DataSheet:
 
     def curve(self, amplitudes: Array) -> Array:
         """Return the complex output, with a small-signal gain and a saturation of 1. It is level above the last row."""
-        from scipy.interpolate import PchipInterpolator  # slow to import
+        from scipy.interpolate import PchipInterpolator  # SciPy is slow to import.
 
         inputs = np.array(self.input_dbm) + self.output_dbm[0] - self.input_dbm[0] - max(self.output_dbm)
         rows = np.column_stack([np.array(self.output_dbm) - max(self.output_dbm), self.phase_rad])
@@ -82,6 +82,7 @@ def _words(heading: str) -> str:
 
 
 def _has(words: str, heading: str) -> bool:
+    """Whether a heading has whole words that match this pattern."""
     return bool(re.search(rf"\b({words})\b", _words(heading)))
 
 
@@ -95,7 +96,7 @@ def _quantity(heading: str) -> str:
 
 def _score(headings: Iterable[str]) -> int:
     """A column with its unit counts three times, so that a header outweighs a title that has the same words."""
-    named = [(name, each) for each in headings if (name := _quantity(each)) and not re.match(_WRONGLY_SPLIT, each)]
+    named = [(name, each) for each in headings if (name := _quantity(each))]
     return len(dict(named)) + 2 * len({name for name, heading in named if _has(_UNITS[name], heading)})
 
 
@@ -105,57 +106,46 @@ def _rank(name: str, heading: str) -> int:
     return bool(others.strip()) + (not _has(_WORDS[name], heading))
 
 
-def _quoted(headings: Iterable[str]) -> str:
-    return ", ".join(repr(heading[:80]) for heading in list(headings)[:20]) or "nothing"
-
-
 def _chosen(headings: list[str]) -> list[str]:
     """Return the headings of the input, the output and any phase."""
     chosen = []
-    for name, usual in ("input", "input_dbm"), ("output", "output_dbm"), ("phase", "phase_deg"):
+    for name, unit in _UNITS.items():
         named = [heading for heading in headings if _quantity(heading) == name]
-        usable = [heading for heading in named if _has(_UNITS[name], heading)]
-        best = [heading for heading in usable if _rank(name, heading) == min(_rank(name, each) for each in usable)]
+        ranks = {heading: _rank(name, heading) for heading in named if _has(unit, heading)}
+        best = [heading for heading in named if ranks.get(heading) == min(ranks.values(), default=0)]
         if len(best) > 1:
-            raise StudyError(f"the {name} is given more than once, as {_quoted(best)}; keep one")
+            raise StudyError(f"the {name} is given more than once, as {quoted(best)}; keep one")
         if named and not best:
-            raise StudyError(f"the column {named[0]!r} has another unit, or none; give it as {usual}")
+            raise StudyError(f"the column {named[0]!r} has another unit, or none; use {_USUAL}")
         if not best and name != "phase":
-            raise StudyError(f"no column gives the {name} power; use {_USUAL}; the file holds {_quoted(headings)}")
+            raise StudyError(f"no column gives the {name} power; use {_USUAL}; the file holds {quoted(headings)}")
         chosen += best
     return chosen
 
 
-def _from_text(text: str) -> tuple[dict[str, Array], list[str]]:
-    """Return the chosen columns, and the headings of all that hold values or name a phase."""
-    lines = text_lines(text)
-    start, delimiter, headings = find_header(lines, _score, _USUAL)
-    headings = [heading or f"column {place + 1}" for place, heading in enumerate(headings)]
-    chosen = _chosen(headings)
-    body = list(body_rows(lines, start, delimiter, headings))
-    filled = [heading for place, heading in enumerate(headings) if any(cells[place] for _, cells in body)]
-    if len(chosen) > 2 and chosen[2] not in filled:
-        filled.append(chosen.pop())
-    reader = Numbers()
-    rows = []
-    for line, cells in body:
-        picked = [cells[headings.index(heading)] for heading in chosen]
-        if any(picked) and picked != chosen:
-            rows.append([reader.read(cell, line, heading) for cell, heading in zip(picked, chosen, strict=True)])
-            if not np.isfinite(rows[-1]).all():
-                raise StudyError(f"line {line}: {chosen[np.argmin(np.isfinite(rows[-1]))]} must be a finite number")
-    reader.check(delimiter)
-    return dict(zip(chosen, np.reshape(rows, (-1, len(chosen))).T, strict=True)), filled
-
-
-def _from_variables(variables: Variables) -> tuple[dict[str, Array], list[str]]:
-    """Return the chosen columns, and the names of all that lie beside them."""
-    fields = max(structs_in(variables), key=_score)
+def _columns(content: TextTable | Variables) -> tuple[dict[str, Array], list[str]]:
+    """Return the input, the output and any phase by their headings, and then all the table's headings."""
+    if isinstance(content, TextTable):
+        chosen = _chosen(content.headings)
+        values = content.numbers([content.headings.index(heading) for heading in chosen])
+        pairs = enumerate(zip(content.headings, content.columns, strict=True), 1)
+        headings = [heading or f"column {number}" for number, (heading, cells) in pairs if heading or any(cells)]
+        return dict(zip(chosen, values, strict=True)), headings
+    fields = max(structs_in(content), key=_score)
     columns = {name: numbers(name, fields[name]).squeeze() for name in _chosen(list(fields))}
-    for name, values in columns.items():
-        if values.shape != (next(iter(columns.values())).size,) or not np.isfinite(values).all():
-            raise StudyError(f"{name} must be a vector of finite numbers, one for each input power")
+    if any(each.shape != (next(iter(columns.values())).size,) for each in columns.values()):
+        raise StudyError(f"{quoted(columns)} must be vectors, with one number for each input power")
     return columns, list(fields)
+
+
+def _filled_rows(columns: dict[str, Array], lines: Sequence[int]) -> Array:
+    """Return the values as (columns, rows), without the rows that are wholly empty. The rest must be finite."""
+    values = np.array(list(columns.values()))
+    is_filled = ~np.isnan(values).all(axis=0)
+    if (gaps := np.argwhere((~np.isfinite(values) & is_filled).T)).size:
+        row, column = gaps[0]
+        raise StudyError(f"{row_name(row, lines)}: {list(columns)[column]} must be a finite number")
+    return values[:, is_filled]
 
 
 def _falls(values: Array) -> Array:
@@ -176,10 +166,8 @@ def _sorted_rows(columns: Array) -> Array:
     if len(sweeps) > 1 and are_whole and (is_repeated.any() or _falls(rows[1]).max() > _REPEATABLE_DB):
         raise StudyError(f"it holds {len(sweeps)} sweeps that differ, as at several carriers or biases; keep one")
     if is_repeated.any():
-        raise StudyError(
-            f"the input of {rows[0, np.argmax(is_repeated)]:g} dBm has two outputs; keep the rows of one sweep"
-        )
-    return rows + 0.0
+        raise StudyError(f"the input of {rows[0, is_repeated.argmax()]:g} dBm has two outputs; keep one sweep's rows")
+    return rows + 0.0  # Adding 0 turns -0 into 0, for the digest.
 
 
 def _noisy_rows(inputs: Array, outputs: Array) -> int:
@@ -200,6 +188,7 @@ def _noisy_rows(inputs: Array, outputs: Array) -> int:
 
 
 def _check_curve(inputs: Array, outputs: Array) -> None:
+    """Refuse a curve that folds back, that is not in dBm, or that has no linear range."""
     falls = _falls(outputs)
     is_saturated = outputs + falls > outputs.max() - _DROOP_DB
     if (folds := falls > np.where(is_saturated, _DROOP_DB, _JITTER_DB)).any():
@@ -229,15 +218,17 @@ def _check_curve(inputs: Array, outputs: Array) -> None:
 
 def read_data_sheet(path: Path) -> DataSheet:
     """Read the table, and warn of every column and row that is left out."""
-    with opened(path) as content:
-        columns, headings = _from_text(content) if isinstance(content, str) else _from_variables(content[0])
-        rows = _sorted_rows(np.array(list(columns.values()), float))
+    with opened(path, _score, _USUAL) as content:
+        columns, headings = _columns(content)
+        if len(columns) == 3 and np.isnan(list(columns.values())[2]).all():
+            columns.popitem()  # The column of phases is empty.
+        rows = _sorted_rows(_filled_rows(columns, content.lines if isinstance(content, TextTable) else ()))
         noisy = _noisy_rows(rows[0], rows[1])
         inputs, outputs, *phases = rows[:, noisy:]
         _check_curve(inputs, outputs)
     if unused := [heading for heading in headings if heading not in columns]:
         advice = "" if phases else "; the amplifier has no AM/PM unless a column phase_deg or phase_rad gives it"
-        warn(f"{path}: using {_quoted(columns)}, and leaving out {_quoted(unused)}{advice}")
+        warn(f"{path}: using {quoted(columns)}, and leaving out {quoted(unused)}{advice}")
     if noisy:
         warn(
             f"{path}: the gain of its first rows is unsteady, as in an instrument's noise floor; leaving out the "

@@ -188,6 +188,30 @@ def test_what_a_struct_shares_among_its_channels_or_paths(save, kind):
         ol.Channel(file=save(kind, {"links": as_array(fast)}))
 
 
+def test_dopplers_outside_the_paths_are_not_left_out_in_silence(save, doubts):
+    paths = channel_of(GAINS[0], DELAYS[0])
+    assert "the channel is static" in doubts({"file": save("mat", {"paths": paths, "doppler_hz": [0, 90, -120]})})
+    assert not doubts({"file": save("mat", {"paths": paths | {"doppler_hz": [0, 90, -120]}, "doppler_bins": 16})})
+
+
+@pytest.mark.parametrize("kind", ["mat", "v7.3"])
+def test_labels_beside_cells_need_one_entry_for_each_cell(save, kind):
+    channels = [channel_of(gains, delays) for gains, delays in zip(GAINS, DELAYS, strict=True)]
+    assert_holds(save(kind, {"data": cells(channels), "frame": [5, 4]}), GAINS[::-1], DELAYS[::-1], 0 * DELAYS)
+    with pytest.raises(ol.StudyError, match="frame needs an entry for each of the 2 cells"):
+        ol.Channel(file=save(kind, {"data": cells(channels), "frame": [0, 1, 2]}))
+
+
+@pytest.mark.parametrize("kind", ["mat", "v7.3"])
+def test_a_cell_that_is_not_understood_is_no_channel_without_signal(save, kind):
+    first = channel_of(GAINS[0], DELAYS[0])
+    with pytest.raises(ol.StudyError, match="must be such a struct, or empty"):
+        ol.Channel(file=save(kind, {"data": cells([{"seed": 3}, first])}))
+    second = {"gain_re": GAINS[1].real, "gain_im": GAINS[1].imag, "delay_us": DELAYS[1]}
+    with pytest.raises(ol.StudyError, match="one of its structs has no gain_re"):
+        ol.Channel(file=save(kind, {"data": cells([first, second])}))
+
+
 @pytest.mark.parametrize("kind", ["mat", "v7.3"])
 @pytest.mark.parametrize("texts", [["Süd", "Nord"], ["10", "9"]])
 @pytest.mark.parametrize("form", ["vectors", "cells", "structs", "outside"])
@@ -423,6 +447,7 @@ def test_other_formats_are_named(tmp_path):
         ("h.mat", octave, "Octave's text format.*save -v7"),
         ("h.mat", b"1 2 3\n", "text, not a MATLAB file"),
         ("h.csv.gz", b"\x1f\x8b\x08\0", "compressed"),
+        ("h.xls", b"\xd0\xcf\x11\xe0\xa1", "workbook; save it as CSV"),
         ("h.json", b'{"delay_ns": [0]}', "JSON"),
         ("h.pkl", b"\x80\x04\x95", "pickle"),
     ]:

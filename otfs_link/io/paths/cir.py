@@ -6,11 +6,17 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.errors import StudyError
-from otfs_link.io.paths.columns import ANTENNAS, column_name
-from otfs_link.io.paths.variables import Value, Variables, numbers
+from otfs_link.io.paths.columns import INDICES, quantity_of
+from otfs_link.io.tables.text import column_name
+from otfs_link.io.tables.variables import Value, Variables, numbers
 
 _OWN_CLASS = "return ol.ImpulseResponse(a[i], tau[i]) from the `draw` of an ol.ChannelModel, as docs/channels.md shows"
 _AXES = "(batch, receiver, its antennas, transmitter, its antennas, paths, time steps)"
+
+
+def is_cir(fields: Variables) -> bool:
+    """Whether a struct gives its paths by Sionna's names."""
+    return {"a", "tau"} <= fields.keys() and "delay" not in map(quantity_of, fields)
 
 
 def _ends_in_paths(a: tuple[int, ...], tau: tuple[int, ...]) -> bool:
@@ -34,9 +40,8 @@ def _shape_with_time(a: Array, tau: Array) -> tuple[int, ...]:
 
 
 def _complex(value: Value) -> Value:
-    return (
-        [_complex(cell) for cell in value] if isinstance(value, list) else numbers("a", value, allow_complex=True) + 0j
-    )
+    """Return the gains `a` as complex numbers, cell by cell."""
+    return list(map(_complex, value)) if isinstance(value, list) else numbers("a", value, allow_complex=True) + 0j
 
 
 def cir_fields(fields: Variables, *, is_one_channel: bool) -> Variables:
@@ -48,18 +53,14 @@ def cir_fields(fields: Variables, *, is_one_channel: bool) -> Variables:
     tau = numbers("tau", fields["tau"])
     if a.ndim == 6 and len(a) == 2 and np.isrealobj(a) and tau.ndim in (3, 5) and a.shape[-1] == tau.shape[-1]:
         a = a[0] + 1j * a[1]  # The ray tracer's `paths.a` is a pair of the real and the imaginary parts.
-    if a.ndim <= 2 and (a.shape == tau.shape or (_ends_in_paths(a.shape, tau.shape) and tau.size == a.shape[-1])):
+    shares_delays = _ends_in_paths(a.shape, tau.shape) and tau.size == a.shape[-1]
+    if a.ndim <= 2 and (a.shape == tau.shape or shares_delays):
         return rest | {"gain": a + 0j, "delay_s": tau}
     frames, receivers, receive, transmitters, transmit, paths, _ = _shape_with_time(a, tau)
     if receivers * transmitters != 1 or tau.size not in (frames * paths, a.size):
-        raise StudyError(
-            f"a, of shape {a.shape}, and tau, of {tau.shape}, are not one link's; save one, or {_OWN_CLASS}"
-        )
+        raise StudyError(f"a, of shape {a.shape}, and tau, {tau.shape}, are not one link's; save one, or {_OWN_CLASS}")
     full = frames, receive, transmit, paths
-    found: Variables = {
-        "gain": a.ravel() + 0j,
-        **dict(zip(("frame", *ANTENNAS), np.indices(full).reshape(4, -1), strict=False)),
-    }
+    found: Variables = {"gain": a.ravel() + 0j, **dict(zip(INDICES, np.indices(full)[:3].reshape(3, -1), strict=True))}
     for name, value in (rest | {"delay_s": tau}).items():
         if isinstance(value, np.ndarray) and value.shape == tau.shape:
             each = value.reshape(full if value.size == a.size else (frames, 1, 1, paths))

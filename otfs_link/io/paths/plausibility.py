@@ -2,28 +2,27 @@
 
 import math
 import re
-import reprlib
+from collections.abc import Sequence
 
 import numpy as np
 
 from otfs_jit import Array
 from otfs_link.base.delays import PADDING_DELAY
 from otfs_link.errors import StudyError
-from otfs_link.io.paths.columns import CHANNEL_INDEX, column_name, names_an_index
+from otfs_link.io.paths.columns import CHANNEL_INDEX, names_an_index
+from otfs_link.io.tables.text import column_name, quoted, row_name
+from otfs_link.io.tables.variables import UNREADABLE
 
+# A column with such a name groups the paths within a channel.
 _OF_A_PATH = re.compile(r"bounce|cluster|interaction|order|reflect|type|(^|_)([az]o[ad]|n?los|path|ray|tap)(_|$)")
 _NO_POWER_DB = -200
 _MANY = 16
 
 
-def place(row: int, lines: Array | None) -> str:
-    return f"entry {row + 1}" if lines is None else f"line {lines[row]}"
-
-
-def lost_paths(columns: dict[str, Array], frames: Array, lines: Array | None) -> str | None:
+def lost_paths(columns: dict[str, Array], frames: Array, lines: Sequence[int]) -> str | None:
     """Check for rows that are dropped for a NaN, although their other values are not plainly padding."""
     names = list(columns)[:4]
-    values = np.array(list(columns.values())[:4])
+    values = np.array([columns[name] for name in names])
     missing = np.isnan(values)
     is_silent = values[2] <= _NO_POWER_DB if names[2] == "gain_db" else (values[2:] == 0).all(axis=0)
     is_first = np.diff(frames, prepend=np.nan) != 0
@@ -33,7 +32,7 @@ def lost_paths(columns: dict[str, Array], frames: Array, lines: Array | None) ->
         return None
     name = names[missing[:, rows[0]].argmax()]
     more = f", and {rows.size - 1} more like it" if rows.size > 1 else ""
-    return f"{place(rows[0], lines)}: {name} is not a number (NaN), so this path is dropped{more}"
+    return f"{row_name(rows[0], lines)}: {name} is not a number (NaN), so this path is dropped{more}"
 
 
 def zero_padding(written: Array, starts: Array) -> str | None:
@@ -48,10 +47,8 @@ def many_as_one(gains: Array, delays: Array, dopplers: Array) -> str | None:
     """Check whether the paths of a file's only channel all coincide, or each have the power of a whole channel."""
     coincide = gains.size > 3 and not np.ptp(delays) and not np.ptp(dopplers)
     if coincide or (gains.size >= _MANY and np.mean(np.abs(gains) ** 2) > 0.25):
-        return (
-            f"its {gains.size} paths are read as one channel, but look like many channels; number those in a `frame` "
-            "column or variable (in a .mat file, a column vector is one channel)"
-        )
+        remedy = "number those in a `frame` column or variable (in a .mat file, a column vector is one channel)"
+        return f"its {gains.size} paths are read as one channel, but look like many channels; {remedy}"
     return None
 
 
@@ -68,19 +65,15 @@ def transposed_matrices(delays: Array) -> str | None:
     """Check whether a matrix of delays seems to hold a channel in each column."""
     if _has_a_channel_in_each_row(delays.T) and not _has_a_channel_in_each_row(delays):
         paths = "one path" if delays.shape[1] == 1 else f"{delays.shape[1]} paths"
-        return (
-            f"its matrices are read as {len(delays)} channels of {paths}, one in each row, but seem to hold one in "
-            "each column; if so, transpose them"
-        )
+        reading = f"its matrices are read as {len(delays)} channels of {paths}, one in each row"
+        return f"{reading}, but seem to hold one in each column; if so, transpose them"
     return None
 
 
 def unreadable_index(heading: str, what: str) -> str | None:
     """Check a variable that cannot be read, in a file of one channel. A name such as `snapshot` is refused."""
-    problem = (
-        f"{reprlib.repr(heading)} may tell channels apart, whose paths would be summed, but it is {what}, which cannot "
-        'be read; save it as numbers, by cellstr or by astype(str), or set channel.frame_column = "" for one channel'
-    )
+    doubt = f"{quoted([heading])} may tell channels apart, whose paths would be summed"
+    problem = f'{doubt}, but it is {what}, which {UNREADABLE}, or set channel.frame_column = "" for one channel'
     if CHANNEL_INDEX.search(column_name(heading)):
         raise StudyError(problem)
     return problem if names_an_index(heading) else None
@@ -92,7 +85,7 @@ def unread_index(others: dict[str, Array], frames: Array) -> str | None:
     found = []
     for heading, labels in others.items():
         name = column_name(heading)
-        shown = reprlib.repr(heading)
+        shown = quoted([heading])
         remedy = f'set channel.frame_column = {shown}, or "" if they are meant as one channel'
         if channels == 1 and name.startswith("frame") and np.isnan(labels).all():
             raise StudyError(f"unknown column {shown}; did you mean 'frame'? Rename it, or {remedy}")
