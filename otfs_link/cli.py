@@ -1,6 +1,5 @@
 """The command line. Commands import what they need themselves, which keeps `--help` quick."""
 
-import importlib.resources
 import io
 import sys
 import warnings
@@ -9,7 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+from typer import Argument, Option
 
+import otfs_link as ol
 from otfs_link.base.limits import MAX_WORKERS
 from otfs_link.base.text_files import printable
 from otfs_link.base.version import __version__
@@ -19,7 +20,7 @@ from otfs_link.report.metrics import AXES, METRICS, SPECTRUM
 if TYPE_CHECKING:
     from otfs_link.report.results import Results
 
-_EXAMPLES = importlib.resources.files("otfs_link.study") / "examples"
+_EXAMPLES = {file.stem: file for file in sorted(Path(__file__).parent.glob("study/examples/*.toml"))}
 _MISTAKE = 2
 _FAILURE = 1
 _INTERRUPTED = 130
@@ -27,17 +28,17 @@ _INTERRUPTED = 130
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 Metric = StrEnum("Metric", [*METRICS, SPECTRUM])  # type: ignore[misc]
 Axis = StrEnum("Axis", list(AXES))  # type: ignore[misc]
-StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml")]
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")]
-FerOption = Annotated[float | None, typer.Option(metavar="P", help="The target frame error rate.")]
-BerOption = Annotated[float | None, typer.Option(metavar="P", help="The target bit error rate.")]
+StudyFile = Annotated[Path, Argument(metavar="STUDY.toml")]
+Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
+FerOption = Annotated[float | None, Option(metavar="P", help="The target frame error rate.")]
+BerOption = Annotated[float | None, Option(metavar="P", help="The target bit error rate.")]
 ThroughputOption = Annotated[
     float | None,
-    typer.Option(metavar="T", help="The target throughput: a share of the highest with [transport], else bit/s/Hz."),
+    Option(metavar="T", help="The target throughput: a share of the highest with [transport], else bit/s/Hz."),
 ]
-AxisOption = Annotated[Axis | None, typer.Option(help="Es/N0, Eb/N0 or the saturation SNR; by default the study's.")]
+AxisOption = Annotated[Axis | None, Option(help="Es/N0, Eb/N0 or the saturation SNR; by default the study's.")]
 ReceiverOption = Annotated[
-    str | None, typer.Option(metavar="NAME", help='By default the first with sync = "preamble" and an estimator.')
+    str | None, Option(metavar="NAME", help='By default the first with sync = "preamble" and an estimator.')
 ]
 
 
@@ -45,14 +46,8 @@ def _say(message: object) -> None:
     print(printable(str(message)), file=sys.stderr)
 
 
-def _examples() -> list[str]:
-    return sorted(file.name.removesuffix(".toml") for file in _EXAMPLES.iterdir() if file.name.endswith(".toml"))
-
-
 def _results(folder: Path) -> "Results":
-    import otfs_link as ol
-
-    with collected_warnings():  # they are among the results' own
+    with collected_warnings():  # They are among the results' own warnings.
         results = ol.Results.load(folder)
     for warning in results.warnings:
         _say(f"Warning: {warning}")
@@ -67,24 +62,24 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+    version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Coded link-level simulation of OTFS, OFDM and their rivals."""
 
 
 @app.command()
 def init(
-    study: Annotated[Path | None, typer.Argument(metavar="STUDY.toml", help="By default NAME.toml.")] = None,
-    example: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(_examples())}.")] = "first",
+    study: Annotated[Path | None, Argument(metavar="STUDY.toml", help="By default NAME.toml.")] = None,
+    example: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(_EXAMPLES)}.")] = "first",
 ) -> None:
     """Write a commented study that runs as it is."""
-    if (name := example.strip().lower()) not in _examples():
-        raise StudyError(f"there is no example {example!r}; choose from {', '.join(_examples())}")
+    if (name := example.strip().lower()) not in _EXAMPLES:
+        raise StudyError(f"there is no example {example!r}; choose from {', '.join(_EXAMPLES)}")
     study = study or Path(f"{name}.toml")
     try:
         study.parent.mkdir(parents=True, exist_ok=True)
         with study.open("xb") as file:
-            file.write((_EXAMPLES / f"{name}.toml").read_bytes())
+            file.write(_EXAMPLES[name].read_bytes())
     except OSError as error:
         raise StudyError(f"cannot write {study}: {error.strerror}") from None
     _say(f"Wrote {study}. Next: otfs-link run {study} --out results")
@@ -93,8 +88,6 @@ def init(
 @app.command()
 def check(study: StudyFile) -> None:
     """Show what a study would simulate, and its warnings, without running it."""
-    import otfs_link as ol
-
     with collected_warnings() as cautions:
         loaded = ol.Study.load(study)
 
@@ -110,16 +103,14 @@ def check(study: StudyFile) -> None:
 @app.command()
 def run(
     study: StudyFile,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The results folder. Running again resumes.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The results folder. Running again resumes.")],
     workers: Annotated[
-        int | None, typer.Option(metavar="N", min=1, max=MAX_WORKERS, help="Local processes; one a core by default.")
+        int | None, Option(metavar="N", min=1, max=MAX_WORKERS, help="Local processes; one a core by default.")
     ] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
 ) -> None:
     """Simulate a study, and write DIR/results.csv and DIR/curves.png."""
-    import otfs_link as ol
-
-    loaded = ol.Study.load(study)  # first: it explains a module of the user's that hides one of ours
+    loaded = ol.Study.load(study)  # It comes first, since it explains a user's module that hides one of ours.
 
     from otfs_link.study.keys.sweep import QUICK_COMBINATIONS, count
 
@@ -136,17 +127,17 @@ def run(
 @app.command()
 def plot(
     folder: Folder,
-    metric: Annotated[Metric | None, typer.Option(help="By default FER if coded, else BER.")] = None,
+    metric: Annotated[Metric | None, Option(help="By default FER if coded, else BER.")] = None,
     axis: AxisOption = None,
-    against: Annotated[str | None, typer.Option(metavar="KEY", help="A swept key, in the place of the SNR.")] = None,
-    snr_db: Annotated[float | None, typer.Option(metavar="DB", help="With --against: the Es/N0 to show.")] = None,
-    ebn0_db: Annotated[float | None, typer.Option(metavar="DB", help="With --against: the Eb/N0 to show.")] = None,
+    against: Annotated[str | None, Option(metavar="KEY", help="A swept key, in the place of the SNR.")] = None,
+    snr_db: Annotated[float | None, Option(metavar="DB", help="With --against: the Es/N0 to show.")] = None,
+    ebn0_db: Annotated[float | None, Option(metavar="DB", help="With --against: the Eb/N0 to show.")] = None,
     fer: FerOption = None,
     ber: BerOption = None,
     throughput: ThroughputOption = None,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A .png, .pdf or .svg; DIR/curves.png, or with --against DIR/sweep.png."),
+        Option(metavar="FILE", help="A .png, .pdf or .svg; DIR/curves.png, or with --against DIR/sweep.png."),
     ] = None,
 ) -> None:
     """Draw again from stored results. A PDF or SVG file has the width of a paper's column.
@@ -156,7 +147,8 @@ def plot(
     from otfs_link.report.files import own_path
 
     results = _results(folder)
-    path = out or own_path(folder, f"{'sweep' if against else SPECTRUM if metric == SPECTRUM else 'curves'}.png")
+    name = "spectrum.png" if metric == SPECTRUM else "curves.png"
+    path = out or own_path(folder, "sweep.png" if against else name)
     results.plot(
         path, metric=metric, axis=axis, against=against, snr_db=snr_db, ebn0_db=ebn0_db,
         fer=fer, ber=ber, throughput=throughput,
@@ -171,9 +163,9 @@ def compare(
     ber: BerOption = None,
     throughput: ThroughputOption = None,
     axis: AxisOption = None,
-    all_pairs: Annotated[bool, typer.Option("--all-pairs", help="In a sweep, not only like with like.")] = False,
+    all_pairs: Annotated[bool, Option("--all-pairs", help="In a sweep, not only like with like.")] = False,
 ) -> None:
-    """The SNR that each receiver needs for a target, and the gains, with 95 % intervals."""
+    """Show the SNR that each receiver needs for a target, and the gains, with 95 % intervals."""
     print(_results(folder).compare(fer=fer, ber=ber, throughput=throughput, axis=axis, all_pairs=all_pairs))
 
 
@@ -184,7 +176,7 @@ def report(
     ber: BerOption = None,
     throughput: ThroughputOption = None,
     axis: AxisOption = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="DIR/report.html by default.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="DIR/report.html by default.")] = None,
 ) -> None:
     """Write one self-contained page: curves, gains, the table, warnings, the study and its method."""
     from otfs_link.report.files import own_path
@@ -196,7 +188,7 @@ def report(
 
 
 @app.command()
-def export(folder: Folder, file: Annotated[Path, typer.Argument(metavar="FILE", help="A .mat or .csv file.")]) -> None:
+def export(folder: Folder, file: Annotated[Path, Argument(metavar="FILE", help="A .mat or .csv file.")]) -> None:
     """Write the results table for MATLAB, or as CSV."""
     if file.suffix.lower() not in (".mat", ".csv"):
         raise StudyError(f"the file's name must end in .mat or .csv, not {file.name!r}")
@@ -207,12 +199,12 @@ def export(folder: Folder, file: Annotated[Path, typer.Argument(metavar="FILE", 
 @app.command()
 def transmit(
     study: StudyFile,
-    out: Annotated[Path, typer.Option(metavar="NAME", help="Writes NAME.sigmf-meta and NAME.sigmf-data.")],
+    out: Annotated[Path, Option(metavar="NAME", help="Writes NAME.sigmf-meta and NAME.sigmf-data.")],
     frames: Annotated[
-        int | None, typer.Option(metavar="N", min=1, max=10**7, help="20 by default, or what the file needs.")
+        int | None, Option(metavar="N", min=1, max=10**7, help="20 by default, or what the file needs.")
     ] = None,
     receiver: ReceiverOption = None,
-    file: Annotated[Path | None, typer.Option("--file", metavar="FILE", help="Send this, not random bits.")] = None,
+    file: Annotated[Path | None, Option("--file", metavar="FILE", help="Send this, not random bits.")] = None,
 ) -> None:
     """Write a study's frames, each with its preamble, as a SigMF recording for a radio to send."""
     from otfs_link.commands.recordings.station import load_study
@@ -227,15 +219,15 @@ def transmit(
 @app.command()
 def receive(
     study: StudyFile,
-    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="SigMF, WAV, or bare samples such as .cf32.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For frames.csv, frames.png and any payload.bin.")],
+    recording: Annotated[Path, Argument(metavar="RECORDING", help="SigMF, WAV, or bare samples such as .cf32.")],
+    out: Annotated[Path, Option(metavar="DIR", help="For frames.csv, frames.png and any payload.bin.")],
     receiver: ReceiverOption = None,
-    sample_rate: Annotated[float | None, typer.Option(metavar="HZ", help="Where the recording states none.")] = None,
+    sample_rate: Annotated[float | None, Option(metavar="HZ", help="Where the recording states none.")] = None,
     datatype: Annotated[
         str | None,
-        typer.Option("--format", metavar="TYPE", help="Of a bare file: cf32, ci16, ci8, cu8 or another of SigMF's."),
+        Option("--format", metavar="TYPE", help="Of a bare file: cf32, ci16, ci8, cu8 or another of SigMF's."),
     ] = None,
-    centre: Annotated[float, typer.Option(metavar="HZ", help="Where the frames lie, from the recording's centre.")] = 0,
+    centre: Annotated[float, Option(metavar="HZ", help="Where the frames lie, from the recording's centre.")] = 0,
 ) -> None:
     """Find and decode the frames of `transmit` in a recording."""
     from otfs_link.commands.recordings.station import load_study
@@ -249,7 +241,7 @@ def receive(
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal's code page lacks
+        sys.stdout.reconfigure(errors="backslashreplace")  # The terminal's code page may lack a name's letters.
     warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
     try:
         app(prog_name="otfs-link")

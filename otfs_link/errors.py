@@ -1,4 +1,4 @@
-"""What the package raises and warns about."""
+"""The errors that the package raises, and the warning that it gives."""
 
 import contextlib
 import warnings
@@ -14,7 +14,7 @@ class StudyError(ValueError):
         self.key = key
 
     def within(self, table: str) -> "StudyError":
-        """The same mistake, as seen from outside its table."""
+        """Return the same mistake, with its table's name in front of its key."""
         return StudyError(self.problem, f"{table}.{self.key}".strip("."))
 
     def __str__(self) -> str:
@@ -26,6 +26,7 @@ class StudyWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Give a `StudyWarning`, at the line that called the function which warns."""
     warnings.warn(message, StudyWarning, stacklevel=3)
 
 
@@ -35,7 +36,7 @@ class RunError(RuntimeError):
 
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Holds back the `StudyWarning`s of a block. After it, the list has their messages, each once."""
+    """Hold back the `StudyWarning`s of a block. After it, the list has their messages, each once."""
     messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", StudyWarning)

@@ -12,11 +12,11 @@ from otfs_jit import Array, aligned
 
 
 def as_array(name: str, values: Any) -> Array:
-    """A list, an array or a tensor as an array, which may be the user's own."""
+    """Convert a list, an array or a tensor to an array of numbers. It may share the user's memory."""
     if values is None:
         raise ValueError(f"{name} must hold numbers, not None")
     try:
-        if hasattr(values, "detach"):  # PyTorch's
+        if hasattr(values, "detach"):  # This is a PyTorch tensor.
             values = values.detach().cpu().resolve_conj()
             values = (values.float() if values.is_floating_point() and values.element_size() < 4 else values).numpy()
         array = np.asarray(values)
@@ -24,13 +24,13 @@ def as_array(name: str, values: Any) -> Array:
         raise ValueError(f"{name} must be an array of numbers: {error}") from None
     if array.dtype.kind in "biufc":
         return array
-    if not np.can_cast(array.dtype, np.float32):  # as TensorFlow's bfloat16 can
+    if not np.can_cast(array.dtype, np.float32):  # TensorFlow's bfloat16 can be cast.
         raise ValueError(f"{name} must hold numbers, not {array.dtype}")
     return array.astype(np.float32)
 
 
 def plain(value: Any) -> Any:
-    """NumPy's, TensorFlow's and PyTorch's numbers as Python's, within lists, tuples and dictionaries too.
+    """Convert NumPy's, TensorFlow's and PyTorch's numbers to Python's, within lists, tuples and dictionaries too.
 
     >>> plain({"bins": (np.int32(4), np.arange(2))})
     {'bins': (4, [0, 1])}
@@ -42,27 +42,27 @@ def plain(value: Any) -> Any:
     if type(value) is dict:
         return {key: plain(each) for key, each in value.items()}
     if hasattr(type(value), "__array__"):
-        with contextlib.suppress(ValueError):  # the caller refuses it, under its own name
+        with contextlib.suppress(ValueError):  # The caller then refuses the value, under its own name.
             return as_array("value", value).tolist()
     return value
 
 
-def refuse_where(name: str, values: Array, wrong: Array, rule: str) -> None:
+def _refuse_where(name: str, values: Array, wrong: Array, rule: str) -> None:
     if wrong.any():
         place = tuple(int(i) for i in np.argwhere(wrong)[0])
         raise ValueError(f"{name} must {rule}, but {name}{list(place) if place else ''} is {values[place]}")
 
 
 def finite_array(name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int, ...] | None = None) -> Array:
-    """A copy of `values` as `dtype`, or a ValueError that names the argument."""
+    """Return a copy of `values` as `dtype`, or raise a ValueError that names the argument."""
     given = as_array(name, values)
     if not np.can_cast(given.dtype, dtype, "same_kind"):
         raise ValueError(f"{name} must hold real numbers, not {given.dtype}")
     if shape is not None and given.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {given.shape}")
     array = given.astype(dtype, order="C")
-    if not np.isfinite(array.reshape(-1).view(array.real.dtype)).all():
-        refuse_where(name, given, ~np.isfinite(array), "be finite")
+    if not np.isfinite(array.reshape(-1).view(array.real.dtype)).all():  # Real numbers are quicker to test.
+        _refuse_where(name, given, ~np.isfinite(array), "be finite")
     return array
 
 
@@ -74,7 +74,7 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
 
 
 def batch_array(name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int, ...]) -> Array:
-    """`finite_array`, for any leading axes in front of `shape`."""
+    """Check as `finite_array` does, but allow any leading axes in front of `shape`."""
     array = finite_array(name, values, dtype)
     if array.shape[max(array.ndim - len(shape), 0) :] != shape:
         raise ValueError(f"{name} must have shape {shape}, or a batch of those, not {array.shape}")
@@ -82,7 +82,7 @@ def batch_array(name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int
 
 
 def signal_array(name: str, values: ArrayLike) -> Array:
-    """A copy as complex128 (..., samples)."""
+    """Return a copy of time signals as complex128 (..., samples)."""
     signal = finite_array(name, values, np.complex128)
     if not signal.ndim or not signal.size:
         raise ValueError(f"{name} must have shape (..., samples), not {signal.shape}")
@@ -90,7 +90,7 @@ def signal_array(name: str, values: ArrayLike) -> Array:
 
 
 def variance_array(values: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """Variances that broadcast to `shape`."""
+    """Check that variances are not negative, and that they broadcast to `shape`."""
     variances = finite_array("variance", values, float)
     if (variances < 0).any():
         raise ValueError(f"variance must not be negative, not {variances.min()}")
@@ -108,12 +108,12 @@ def noise_level(value: Any) -> float:
 
 
 def bit_array(name: str, values: ArrayLike, length: int | None = None) -> Array:
-    """Bits of any numeric type, `length` along the last axis, as int8."""
+    """Convert bits of any numeric type to int8 (..., length)."""
     given = as_array(name, values)
     if not given.ndim or length not in (None, given.shape[-1]):
         raise ValueError(f"{name} must have shape (..., {length or 'bits'}), not {given.shape}")
     ones = given == 1
-    refuse_where(name, given, ~ones & (given != 0), "be 0 or 1")
+    _refuse_where(name, given, ~ones & (given != 0), "be 0 or 1")
     return aligned(ones, np.int8)
 
 
@@ -125,17 +125,17 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
 
 
 def number_array(name: str, values: Any, length: int) -> Array:
-    """`values` as an array (..., length) without NaN, or a ValueError that names the argument. It may be the user's."""
+    """Check that `values` is an array (..., length) without NaN. The result may share the user's memory."""
     array = as_array(name, values)
     if array.shape[-1:] != (length,):
         raise ValueError(f"{name} must have shape (..., {length}), not {array.shape}")
     if array.dtype.kind in "fc":
-        refuse_where(name, array, np.isnan(array), "hold no NaN")
+        _refuse_where(name, array, np.isnan(array), "hold no NaN")
     return array
 
 
 def llr_rows(name: str, values: Any, length: int) -> tuple[Array, tuple[int, ...]]:
-    """LLRs as float32 or float64 (rows, length), not to be changed, and the shape of their batch."""
+    """Return LLRs as float32 or float64 (rows, length), which must not be changed, and the shape of their batch."""
     array = number_array(name, values, length)
     if array.dtype.kind in "bc":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
@@ -145,16 +145,14 @@ def llr_rows(name: str, values: Any, length: int) -> tuple[Array, tuple[int, ...
 
 
 def code_rate(value: Any, most: float) -> float:
-    try:
-        if not isinstance(value, str | bool) and 0 < value <= most:
-            return float(value)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"rate must be a number above 0 and at most {most}, not {value!r}")
+    value = plain(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) <= most:
+        raise ValueError(f"rate must be a number above 0 and at most {most}, not {value!r}")
+    return float(value)
 
 
 def selected_count(frames: Any, count: int) -> int:
-    """How many of a batch's `count` frames are picked. The kernels need them in order, and at least one."""
+    """Count the frames that a mask or a slice picks from a batch. Kernels need one at least, and in order."""
     is_mask = isinstance(frames, np.ndarray) and frames.dtype == bool and frames.shape == (count,)
     if not is_mask and not (isinstance(frames, slice) and frames.step in (None, 1)):
         raise IndexError(f"pick frames by a slice, or by an array of {count} booleans, not by {reprlib.repr(frames)}")

@@ -4,7 +4,7 @@ import numpy as np
 
 from otfs_jit import Array
 
-# Wide enough for a delay that has been through single precision or a unit conversion.
+# This is wide enough for a delay that has been through single precision or a unit conversion.
 WHOLE_DELAY_TOLERANCE = 1e-4
 PADDING_DELAY = -1
 

@@ -15,7 +15,7 @@ from otfs_link.base.checks import plain
 from otfs_link.base.limits import MAX_ITERATIONS
 from otfs_link.errors import StudyError
 
-# Strict, so that `true` or "3" is not quietly read as a number.
+# Numbers are strict, so that `true` or "3" is not quietly read as a number.
 Whole = Annotated[int, Field(strict=True)]
 Real = Annotated[float, Field(strict=True)]
 Iterations = Annotated[Whole, Field(ge=1, le=MAX_ITERATIONS)]
@@ -32,13 +32,12 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def folded(word: str) -> str:
     """Normalise what people type differently in a key or a choice: case, width, outer spaces, dashes and -ize."""
-    return re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", word).strip().lower()).replace(
-        "ize", "ise"
-    )
+    word = unicodedata.normalize("NFKC", word).strip().lower()
+    return re.sub("[\u2010-\u2015\u2212]", "-", word).replace("ize", "ise")
 
 
 def _choices(annotation: Any) -> frozenset[Any]:
-    """The types and the literal values that a field takes."""
+    """Collect the types and the literal values that a field takes."""
     if get_origin(annotation) is Literal:
         return frozenset(get_args(annotation))
     inner = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]
@@ -100,7 +99,7 @@ class Settings(BaseModel):
         return {key: _coerced(value, choices.get(key, frozenset())) for key, value in keys.items()}
 
     def _meaning(self) -> dict[str, Any]:
-        """All keys that decide results, as JSON. Defaults are among them, since a later release may change one."""
+        """Return all keys that decide results, as JSON. Defaults are among them, since a release may change one."""
         return self.model_dump(mode="json", exclude_none=True)
 
     @classmethod
@@ -117,8 +116,7 @@ class Settings(BaseModel):
             problem = f"unknown key; {suggestion(str(first['loc'][-1]), cls.model_fields)}"
         elif first["type"] == "missing":
             problem = "this key is required"
-        elif first["type"] == "model_type":
-            problem = f"must be a table of keys, not {reprlib.repr(first['input'])}"
         else:
-            problem = f"{first['msg'].replace('Input should', 'must')}, not {reprlib.repr(first['input'])}"
+            rule = "must be a table of keys" if first["type"] == "model_type" else first["msg"]
+            problem = f"{rule.replace('Input should', 'must')}, not {reprlib.repr(first['input'])}"
         return StudyError(problem, key.strip("."))

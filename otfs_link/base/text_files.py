@@ -23,13 +23,12 @@ def read_bytes(path: Path, most: int) -> bytes:
     """Read a file of at most `most` bytes."""
     try:
         with path.open("rb") as file:
-            data = b"" if path.stat().st_size > most else file.read(most + 1)
-            if max(len(data), path.stat().st_size) > most:
-                raise StudyError(f"{path} is larger than the limit of {most >> 20} MB")
-    except StudyError:
-        raise
+            size = path.stat().st_size  # A pipe or a device states no size, so what it gives is measured too.
+            data = b"" if size > most else file.read(most + 1)
     except (OSError, ValueError) as error:
         raise StudyError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+    if max(size, len(data)) > most:
+        raise StudyError(f"{path} is larger than the limit of {most >> 20} MB")
     return data
 
 

@@ -21,11 +21,11 @@ def _digest(left_out: set[str]) -> str:
 
 @functools.cache
 def code_digest() -> str:
-    """Two checkouts between releases have one version number, but may simulate differently."""
+    """Hash all the source. Two checkouts between releases have one version number, but may simulate differently."""
     return _digest(set())
 
 
 @functools.cache
 def simulation_digest() -> str:
-    """Of the code that decides a frame's outcome, without that of studies, plots and the command line."""
+    """Hash the code that decides a frame's outcome, without that of studies, plots and the command line."""
     return _digest(_AROUND_SIMULATION)

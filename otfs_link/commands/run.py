@@ -13,11 +13,11 @@ import loky
 
 from otfs_link.base.checks import whole_number
 from otfs_link.base.limits import MAX_WORKERS
-from otfs_link.errors import StudyError, StudyWarning
+from otfs_link.errors import StudyError, StudyWarning, warn
 from otfs_link.link.memory import frame_bytes, machine_bytes
-from otfs_link.report.files import is_ours, own_path, write_text
+from otfs_link.report.files import PathLike, is_ours, own_path, write_text
 from otfs_link.report.progress import showing_progress
-from otfs_link.report.results import PathLike, Results
+from otfs_link.report.results import Results
 from otfs_link.report.stored import StoredStudy
 from otfs_link.report.tables import summary_text
 from otfs_link.study.keys.spelling import given_keys
@@ -73,6 +73,7 @@ def _simulate(
 
 
 def _report(store: Store, runnables: list[Runnable], folder: Path | None, floors: list[str]) -> Results:
+    """Add the warnings that the counts give to the store, and write the table and the plot into the `folder`."""
     stored = StoredStudy(store)
     cautions = cautions_of(stored.points, runnables) + floors
     stored.notes = dataclasses.replace(stored.notes, warnings=[*stored.notes.warnings, *cautions])
@@ -119,7 +120,7 @@ def run(
         cautions = [] if folder is None else _set_aside_other_code(curves, store, folder, start)
         store.begin(curves, Notes(versions(), given_keys(study), rows, [*study._warnings, *cautions]))
         for caution in cautions:
-            warnings.warn(caution, StudyWarning, stacklevel=2)
+            warn(caution)
         try:
             with pool:
                 points = stored_points(curves, store)

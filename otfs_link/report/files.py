@@ -14,7 +14,7 @@ import numpy as np
 from otfs_link.errors import RunError, warn
 
 Records = list[dict[str, Any]]
-
+PathLike = str | os.PathLike[str]
 
 _CHECKSUMS = "otfs-link.sha256"  # It lists every file that the toolkit has written into a results folder.
 
@@ -68,7 +68,7 @@ def write_text(text: str, path: Path) -> None:
 
 
 def _escaped_formula(value: Any) -> Any:
-    """A leading apostrophe stops a spreadsheet from taking text for a formula."""
+    """Give text a leading apostrophe where a spreadsheet would take it for a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
@@ -84,7 +84,7 @@ def write_csv(records: Records, path: Path, header: Sequence[str] = ()) -> None:
 
 def write_mat(records: Records, path: Path) -> None:
     """Write each column as a MATLAB column vector. Texts become cell arrays."""
-    import scipy.io  # slow to import
+    import scipy.io  # It is slow to import.
 
     variables = {}
     for name in records[0] if records else ():

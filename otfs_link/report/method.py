@@ -1,9 +1,13 @@
-"""A paragraph of method, for a paper, from the keys that the store holds."""
+"""A paragraph of method for a paper, from the keys that the store holds.
+
+Each topic, such as the frame or the channel, is a function that yields the clauses which are true of one curve. A
+clause is a text with gaps, followed by the values for the gaps. `_merged` states each clause once for the whole study.
+"""
 
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from otfs_link.phy.channel.models.profiles import SCALED_PROFILES
@@ -13,10 +17,14 @@ from otfs_link.phy.waveform.base import USUAL_ROLLOFF
 from otfs_link.study.keys.stop import Stop
 from otfs_link.study.storage.curves import TOOLKIT, Curve
 
+Keys = defaultdict[str, Any]
+"""A curve's dotted study keys. A key that the curve lacks gives None."""
+Clauses = Iterator[tuple[Any, ...]]
+
 _CSI = {
     "perfect": "perfect channel knowledge",
     "estimated": "a channel estimate from pilots",
-    "tone-finder": "a channel estimate from pilots, by a search for Doppler tones",  # in stores of formats 3 and 4
+    "tone-finder": "a channel estimate from pilots, by a search for Doppler tones",  # Formats 3 and 4 have it.
     "basis-expansion": "a channel estimate from pilots, by a basis expansion",
     "read-off": "a channel read off one pilot",
     "data-aided": "a data-aided channel estimate",
@@ -25,231 +33,203 @@ _INTERPOLATIONS = {"all-pass": "all-pass filters", "cut-sinc": "a truncated sinc
 _SPECTRA = {"jakes": "Jakes's", "uniform": "a uniform", "uniform-positive": "a one-sided uniform"}
 
 
-def _listed(words: list[str], last: str = "or") -> str:
-    words = list(dict.fromkeys(words))
-    return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
-
-
-def _spelled(value: Any) -> str:
+def _in_words(value: Any) -> str:
     if isinstance(value, dict):
-        return _listed([f"{_spelled(each)} ({name})" for name, each in value.items()], "and")
+        return _listed((f"{_in_words(each)} ({name})" for name, each in value.items()), "and")
     if isinstance(value, int) and value > 9999:
         return f"{value:,}"
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-class _Keys:
-    """`keys["frame.qam"]` is the value in words, or all its values if it is swept; "" if it has none."""
-
-    def __init__(self, curves: list[Curve]) -> None:
-        self.curves = curves
-
-    def values(self, key: str) -> list[Any]:
-        return [curve.meaning[key] for curve in self.curves if curve.meaning.get(key) is not None]
-
-    def scaled(self, key: str, unit: float) -> str:
-        return _listed([_spelled(value / unit) for value in self.values(key)])
-
-    def __getitem__(self, key: str) -> str:
-        return _listed([_spelled(value) for value in self.values(key)])
+def _listed(values: Iterable[Any], conjunction: str = "or") -> str:
+    """List the distinct values, as in "4, 16 or 64"."""
+    words = list(dict.fromkeys(map(_in_words, values)))
+    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}" if len(words) > 1 else "".join(words)
 
 
-def _constellation(meaning: dict[str, Any]) -> str:
-    """Name the constellation. Plain QAM needs no name where an MCS implies it."""
-    kind = meaning["frame.constellation"]
-    if "transport.mcs" not in meaning or not isinstance(kind, str):
-        return name_of(meaning.get("frame.qam", 0), kind)
-    return {"nu-qam": "non-uniform QAM", "psk": "PSK"}.get(kind, "")
+def _class_name(stored: str) -> str:
+    """The store may name a user's class as "Name with ...", where the rest identifies its code."""
+    return stored.partition(" with")[0]
 
 
-def _frame(keys: _Keys) -> str:
-    curves = keys.curves
-    text = (
-        f"A frame had M = {keys['frame.delay_bins']} delay bins (subcarriers, "
-        f"{keys.scaled('frame.subcarrier_spacing_hz', 1e3)} kHz apart), N = {keys['frame.doppler_bins']} Doppler bins "
-        f"(blocks) and a guard of {keys['frame.guard']} samples"
-    )
-    names = [_constellation(curve.meaning) for curve in curves]
-    text += f", and carried {_listed(list(filter(None, names)))}." if any(names) else "."
-    if any(curve.meaning.get("channel.last_tap", 0) > curve.meaning["frame.guard"] for curve in curves):
-        text += " Delays could pass the guard, and the frame before then interfered."
-    transmit = keys["antennas.transmit"]
-    receive = keys["antennas.receive"]
-    if (transmit, receive) != ("1", "1"):
-        text += f" There were {transmit} transmit and {receive} receive antennas"
-        correlated = any(keys.values("antennas.correlation"))
-        text += (
-            f", with a correlation of {keys['antennas.correlation']} between an array's ends." if correlated else "."
-        )
-    return text
+def _merged(topic: Callable[[Curve, Keys], Clauses], curves: list[Curve]) -> Iterator[str]:
+    """Fill each gap of a topic's clauses with all the values that the curves give it.
 
-
-def _motion(keys: _Keys) -> str:
-    names = {"doppler_shift_hz": "a Doppler shift of {} Hz", "doppler_rate_hz_per_s": "a Doppler rate of {} Hz/s"}
-    parts = [text.format(keys[f"channel.{key}"]) for key, text in names.items() if keys[f"channel.{key}"]]
-    return f"All paths shared {_listed(parts, 'and')}." if parts else ""
-
-
-def _channel(keys: _Keys) -> str:
-    if keys["channel.class"]:
-        return f"The channel was drawn by the class {keys['channel.class'].partition(' with')[0]}."
-    if keys["channel.file"] or keys["channel.paths"]:
-        return f"The channel's paths were {'read from a file' if keys['channel.file'] else 'fixed'}."
-    if keys["channel.profile"] == "awgn":
-        return "The channel added only white Gaussian noise."
-    profiles = [profile.upper() for profile in keys.values("channel.profile")]
-    if profiles and all(profile.startswith("HST-") for profile in profiles):
-        text = f"The channel was 3GPP's train {_listed(profiles)} at {keys['channel.speed_kmh']} km/h"
-        if highest := keys["channel.max_doppler_hz"]:
-            text += f", with a highest Doppler of {highest} Hz"
-        return f"{text}, from a position drawn for each frame."
-    text = f"the {_listed(profiles)} profile" if profiles else "a given power delay profile"
-    if any(profile.lower() in SCALED_PROFILES for profile in profiles):
-        text += f" at a delay spread of {keys['channel.delay_spread_ns']} ns"
-    filters = _listed([_INTERPOLATIONS[kind] for kind in keys.values("frame.interpolation")])
-    names = {"rounded": "delays rounded to samples", "fractional": f"fractional delays by {filters}"}
-    kinds = _listed([names[kind] for kind in keys.values("channel.delays")])
-    text = f"The channel was drawn anew for each frame from {text}, with {kinds}"
-    text += f" and {keys['channel.paths_per_tap']} path{'s' * (keys['channel.paths_per_tap'] != '1')} for each tap"
-    if keys["channel.speed_kmh"] and keys["channel.carrier_hz"]:
-        highest = f"for {keys['channel.speed_kmh']} km/h at {keys.scaled('channel.carrier_hz', 1e9)} GHz"
-    elif keys["channel.max_doppler_hz"]:
-        highest = f"up to {keys['channel.max_doppler_hz']} Hz"
-    elif keys["channel.max_doppler_bins"]:
-        highest = f"up to {keys['channel.max_doppler_bins']} Doppler bins"
-    else:
-        return f"{text}, and was constant over a frame."
-    spectra = _listed([_SPECTRA.get(name, name) for name in keys.values("channel.doppler_spectrum")])
-    return f"{text}. Doppler shifts followed {spectra} spectrum, {highest}."
-
-
-def _code(keys: _Keys) -> str:
-    curves = keys.curves
-    decoding = f"decoded in at most {keys['code.iterations']} iterations for each pass"
-    if keys["code.layer_order"] not in ("", "standard"):
-        decoding += f", with the layers in the {keys['code.layer_order']} order"
-    if keys["code.class"] or keys["code.encoder"]:
-        parts = ["code.class"] if keys["code.class"] else ["code.encoder", "code.decoder"]
-        name = _listed([text.partition(" with")[0] for part in parts for text in keys.values(part)], "and")
-        sizes = _listed([str(curve.bits // curve.codewords) for curve in curves if curve.codewords])
-        return f"The code was that of {name}" + f", with {sizes} information bits in a codeword" * bool(sizes) + "."
-    if keys["code.rate"]:
-        size = f"length {keys['code.length']} and rate {keys['code.rate']}"
-        if not keys["code.length"]:
-            size = f"rate {keys['code.rate']}, in the fewest equal codewords that filled each frame"
-        return f"The code was the 5G NR LDPC code of {size}, {decoding}."
-    if not curves[0].block_bits:
-        return "No code was used."
-    rate = f"MCS {keys['transport.mcs']} of table {keys['transport.mcs_table']}"
-    if keys["transport.bits_per_sample"]:
-        rate = f"the code rate that gave each waveform {keys['transport.bits_per_sample']} bit/s/Hz"
-    elif not keys["transport.mcs"]:
-        rate = f"rate {keys['transport.rate']}"
-    text = f"Each frame held one 5G NR transport block, at {rate}, {decoding}."
-    if keys["transport.transmissions"] != "1":
-        trips = keys.values("transport.round_trip_ms")
-        channel = _listed(
-            [f"the same channel {ms:g} ms later" if ms < math.inf else "a new channel draw" for ms in trips]
-        )
-        text += (
-            f" A block was sent at most {keys['transport.transmissions']} times, with soft combining, and each "
-            f"retransmission had {channel} and new noise. Throughput is blocks delivered over transmissions."
-        )
-    return text
-
-
-def _interleaver(curves: list[Curve]) -> str:
-    kinds = _Keys(curves).values("transport.interleaver" if curves[0].block_bits else "code.interleaver")
-    if "symbol" not in kinds:
-        return ""
-    start = "Each" if set(kinds) == {"symbol"} else f"The interleaver was {_listed(kinds)}. With symbol, each"
-    return (
-        f"{start} codeword passed the bit interleaver of TS 38.212, and whole symbols were then spread over the frame "
-        "in one fixed random order."
-    )
-
-
-def _stages(curves: list[Curve]) -> str:
-    is_class = re.compile(r"stages\[\d+\]\.class").fullmatch
-    own = [[text.partition(" with")[0] for key, text in curve.meaning.items() if is_class(key)] for curve in curves]
-    names = [name for each in own for name in each]
-    start = "The" if all(set(each) == set(names) for each in own) else "In some curves the"
-    return f"{start} time signal also passed through {_listed(names, 'and')}, unknown to the receivers." * bool(names)
-
-
-def _radios(curves: list[Curve]) -> str:
-    keys = _Keys(curves)
-    given = {key for curve in curves for key in curve.given if key.startswith("radio.") and curve.meaning[key]}
-    if not (phrases := radio_phrases({key.removeprefix("radio."): keys[key] for key in given})):
-        return ""
-    text = f"The radios had {_listed(phrases, 'and')}."
-    if chosen := [
-        curve.amplifier["backoff_db"]
-        for curve in curves
-        if curve.amplifier and curve.meaning.get("radio.backoff_db", "auto") == "auto"
-    ]:
-        ends = dict.fromkeys(f"{each:.1f}" for each in (min(chosen), max(chosen)))
-        text += f" Each back-off was the least that met the limits on ACLR and EVM: {' to '.join(ends)} dB."
-    return text
-
-
-def _by_kind(describe: Callable[[_Keys], str], curves: list[Curve], *marks: str) -> str:
-    """Describe each kind of curve apart. A sweep of a whole table may mix kinds, which have different keys."""
-    kinds = defaultdict(list)
+    A clause does not apply to a curve for which one of its values is None.
+    """
+    values_by_text = defaultdict(list)
     for curve in curves:
-        kinds[tuple(mark in curve.meaning for mark in marks)].append(curve)
-    first, *others = (describe(_Keys(own)) for own in kinds.values())
-    return " ".join([first, *(f"For other curves, {text[0].lower()}{text[1:]}" for text in others)])
+        for text, *values in topic(curve, defaultdict(lambda: None, curve.meaning)):
+            if None not in values:
+                values_by_text[text].append(values)
+    for text, rows in values_by_text.items():
+        clause = text.format(*map(_listed, zip(*rows, strict=True)))
+        yield clause if len(rows) == len(curves) else f"in some curves {clause}"
 
 
-def _csi(curve: Curve) -> str:
-    """In stores of formats 1 to 4, which kept no digest of the toolkit, "estimated" was from the pilots alone."""
-    csi = curve.meaning["receiver.csi"]
-    return _CSI.get("data-aided" if csi == "estimated" and curve.code[TOOLKIT] else csi, csi)
+def _frame(curve: Curve, keys: Keys) -> Clauses:
+    size = keys["frame.delay_bins"], keys["frame.subcarrier_spacing_hz"] / 1e3, keys["frame.doppler_bins"]
+    yield "a frame had M = {} delay bins (subcarriers, {} kHz apart) and N = {} Doppler bins (blocks)", *size
+    yield "the guard was {} samples long", keys["frame.guard"]
+    if (keys["channel.last_tap"] or 0) > keys["frame.guard"]:
+        yield ("delays could pass the guard, and the frame before then interfered",)
+    kind = keys["frame.constellation"]
+    if keys["transport.mcs"] is None or not isinstance(kind, str):
+        yield "the constellation was {}", name_of(keys["frame.qam"], kind)
+    else:  # The MCS gives the order, and implies plain QAM.
+        yield "the constellation was {}", {"nu-qam": "non-uniform QAM", "psk": "PSK"}.get(kind)
+    antennas = keys["antennas.transmit"], keys["antennas.receive"]
+    if antennas != (1, 1):
+        yield "there were {} transmit and {} receive antennas", *antennas
+        yield "the correlation between an array's ends was {}", keys["antennas.correlation"] or None
 
 
-def _receivers(curves: list[Curve]) -> str:
-    texts = []
-    for name in dict.fromkeys(curve.name for curve in curves):
-        own = [curve for curve in curves if curve.name == name]
-        keys = _Keys(own)
-        waveforms = _listed([curve.waveform.upper() for curve in own])
-        kind = keys["receiver.class"].partition(" with")[0] or keys["receiver.kind"]
-        parts = (
-            [f"{waveforms} with the {kind} receiver"] if not own[0].is_limit else [f"the outage limit of {waveforms}"]
-        )
-        parts += [f"at most {keys['receiver.iterations']} iterations"] * bool(keys["receiver.iterations"])
-        parts.append(_listed([_csi(curve) for curve in own]))
-        if "rrc" in keys.values("receiver.pulse") or any(curve.waveform == "oddm" for curve in own):
-            parts.append(f"a root-raised-cosine pulse of roll-off {keys['receiver.rolloff'] or USUAL_ROLLOFF}")
-        parts += ["synchronised by a preamble"] * ("preamble" in keys.values("receiver.sync"))
-        texts.append(f"\u201c{name}\u201d ({', '.join(parts)})")
-    return f"The curves are {_listed(texts, 'and')}."
-
-
-def _statistics(curves: list[Curve]) -> str:
-    stops = [Stop(**curve.stop) for curve in curves]
-
-    def each(name: str) -> str:
-        return _listed([_spelled(value) for stop in stops if (value := getattr(stop, name))])
-
-    goals = [f"{each('frame_errors')} frame errors"] * bool(each("frame_errors"))
-    goals += [f"a 95 % interval of {each('relative_width')} times the rate"] * bool(each("relative_width"))
-    text = f"Each point ran until {_listed([*goals, each('max_frames') + ' frames'])}"
-    text += f", and for at least {each('min_frames')} frames." if each("min_frames") != "1" else "."
-    if any(curve.weighted for curve in curves):
-        text += " Fading was importance-sampled, and the 95 % intervals of weighted rates are Korn and Graubard's."
+def _channel(curve: Curve, keys: Keys) -> Clauses:
+    profile = keys["channel.profile"] or ""
+    if keys["channel.class"]:
+        yield "the channel was drawn by the class {}", _class_name(keys["channel.class"])
+    elif keys["channel.file"] or keys["channel.paths"]:
+        yield "the channel's paths were {}", "read from a file" if keys["channel.file"] else "fixed"
+    elif profile == "awgn":
+        yield ("the channel added only white Gaussian noise",)
+    elif profile.startswith("hst-"):
+        yield "the channel was 3GPP's train {}, from a position drawn for each frame", profile.upper()
+        yield "the train ran at {} km/h", keys["channel.speed_kmh"]
+        yield "the highest Doppler shift was {} Hz", keys["channel.max_doppler_hz"]
     else:
-        text += " The 95 % intervals of frame error rates are Clopper and Pearson's."
-    return f"{text} Those of gains come from a bootstrap that resamples frames for all curves together."
+        yield from _fading(profile, keys)
+    yield "all paths shared a Doppler shift of {} Hz", keys["channel.doppler_shift_hz"]
+    yield "all paths shared a Doppler rate of {} Hz/s", keys["channel.doppler_rate_hz_per_s"]
+
+
+def _fading(profile: str, keys: Keys) -> Clauses:
+    source = f"the {profile.upper()}" if profile else "a given power delay"
+    delays = "delays rounded to samples"
+    if keys["channel.delays"] == "fractional":
+        delays = f"fractional delays by {_INTERPOLATIONS[keys['frame.interpolation']]}"
+    paths = "1 path" if keys["channel.paths_per_tap"] == 1 else f"{keys['channel.paths_per_tap']} paths"
+    yield "each frame drew a new channel from {} profile, with {} and {} for each tap", source, delays, paths
+    if profile in SCALED_PROFILES:
+        yield "the delay spread was {} ns", keys["channel.delay_spread_ns"]
+    spectrum = _SPECTRA[keys["channel.doppler_spectrum"]]
+    if keys["channel.speed_kmh"] is not None and keys["channel.carrier_hz"]:
+        motion = keys["channel.speed_kmh"], keys["channel.carrier_hz"] / 1e9
+        yield "Doppler shifts followed {} spectrum, for {} km/h at {} GHz", spectrum, *motion
+    elif keys["channel.max_doppler_hz"] is not None:
+        yield "Doppler shifts followed {} spectrum, up to {} Hz", spectrum, keys["channel.max_doppler_hz"]
+    elif keys["channel.max_doppler_bins"] is not None:
+        yield "Doppler shifts followed {} spectrum, up to {} Doppler bins", spectrum, keys["channel.max_doppler_bins"]
+    else:
+        yield ("the channel was constant over a frame",)
+
+
+def _stages(curve: Curve, keys: Keys) -> Clauses:
+    if names := [_class_name(value) for key, value in keys.items() if re.fullmatch(r"stages\[\d+\]\.class", key)]:
+        yield "the time signal also passed through {}, unknown to the receivers", _listed(names, "and")
+
+
+def _code(curve: Curve, keys: Keys) -> Clauses:
+    if keys["code.class"] or keys["code.encoder"]:
+        classes = [keys["code.class"]] if keys["code.class"] else [keys["code.encoder"], keys["code.decoder"]]
+        name = _listed(map(_class_name, classes), "and")
+        bits = curve.bits // curve.codewords if curve.codewords else None  # The outage limit has no codewords.
+        yield "the code was that of {}, with {} information bits in a codeword", name, bits
+        return
+    rate = keys["code.rate"]
+    if curve.block_bits:
+        yield from _transport_block(keys)
+    elif keys["code.length"]:
+        yield "the code was the 5G NR LDPC code of length {} and rate {}", keys["code.length"], rate
+    elif rate:
+        yield "the code was the 5G NR LDPC code of rate {}, in the fewest equal codewords that filled each frame", rate
+    else:
+        yield ("no code was used",)
+    yield "each pass of the decoder had at most {} iterations", keys["code.iterations"]
+    if keys["code.layer_order"] != "standard":
+        yield "the decoder took its layers in the {} order", keys["code.layer_order"]
+
+
+def _transport_block(keys: Keys) -> Clauses:
+    held = "each frame held one 5G NR transport block"
+    if keys["transport.bits_per_sample"]:
+        yield held + ", at the code rate that gave each waveform {} bit/s/Hz", keys["transport.bits_per_sample"]
+    elif keys["transport.mcs"] is None:
+        yield held + ", at rate {}", keys["transport.rate"]
+    else:
+        yield held + ", at MCS {} of table {}", keys["transport.mcs"], keys["transport.mcs_table"]
+    if keys["transport.transmissions"] > 1:
+        delay_ms = keys["transport.round_trip_ms"]
+        channel = f"the same channel {delay_ms:g} ms later" if delay_ms < math.inf else "a new channel draw"
+        yield "a block was sent at most {} times, with soft combining", keys["transport.transmissions"]
+        yield "each retransmission had {} and new noise, and throughput is blocks delivered over transmissions", channel
+
+
+def _interleaver(curve: Curve, keys: Keys) -> Clauses:
+    key = "transport.interleaver" if curve.block_bits else "code.interleaver"
+    yield "the interleaver was {}", curve.swept.get(key)
+    if keys[key] == "symbol":
+        yield (
+            "the bit interleaver of TS 38.212 permuted each codeword, and a symbol interleaver then spread whole "
+            "symbols over the frame in one fixed random order",
+        )
+
+
+def _receiver(curve: Curve, keys: Keys) -> Clauses:
+    kind = _class_name(keys["receiver.class"] or keys["receiver.kind"])
+    if curve.is_limit:
+        yield "the outage limit of {}", curve.waveform.upper()
+    else:
+        yield "{} with the {} receiver", curve.waveform.upper(), kind
+    yield "at most {} iterations", keys["receiver.iterations"]
+    csi = keys["receiver.csi"]
+    # In formats 1 to 4, which kept no digest of the toolkit, "estimated" used the pilots alone.
+    yield "{}", _CSI.get("data-aided" if csi == "estimated" and curve.code[TOOLKIT] else csi, csi)
+    if keys["receiver.pulse"] == "rrc" or curve.waveform == "oddm":
+        yield "a root-raised-cosine pulse of roll-off {}", keys["receiver.rolloff"] or USUAL_ROLLOFF
+    if keys["receiver.sync"] == "preamble":
+        yield ("synchronised by a preamble",)
+
+
+def _statistics(curve: Curve, keys: Keys) -> Clauses:
+    stop = Stop(**curve.stop)
+    goals = {"{} frame errors": stop.frame_errors, "a 95 % interval of {} times the rate": stop.relative_width}
+    given = {text: value for text, value in goals.items() if value}
+    yield f"each point ran until {_listed([*given, '{} frames'])}", *given.values(), stop.max_frames
+    if stop.min_frames > 1:
+        yield "each point had at least {} frames", stop.min_frames
+    if curve.weighted:
+        yield ("fading was importance-sampled, and the 95 % intervals of weighted rates are Korn and Graubard's",)
+    else:
+        yield ("the 95 % intervals of frame error rates are Clopper and Pearson's",)
+    yield ("the intervals of gains come from a bootstrap that resamples frames for all curves together",)
+
+
+def _radios(curves: list[Curve]) -> Iterator[str]:
+    """Each impairment has its own phrase, which takes all the values of its key."""
+    given = {key for curve in curves for key in curve.given if key.startswith("radio.") and curve.meaning[key]}
+    values = {key: _listed(curve.meaning[key] for curve in curves if key in curve.meaning) for key in given}
+    if phrases := radio_phrases({key.removeprefix("radio."): text for key, text in values.items()}):
+        yield f"the radios had {_listed(phrases, 'and')}"
+    automatic = (curve for curve in curves if curve.meaning.get("radio.backoff_db", "auto") == "auto")
+    if backoffs := [curve.amplifier["backoff_db"] for curve in automatic if curve.amplifier]:
+        ends = dict.fromkeys(f"{each:.1f}" for each in (min(backoffs), max(backoffs)))
+        yield f"each back-off was the least that met the limits on ACLR and EVM: {' to '.join(ends)} dB"
+
+
+def _receivers(curves: list[Curve]) -> Iterator[str]:
+    names = dict.fromkeys(curve.name for curve in curves)
+    by_name = {name: [curve for curve in curves if curve.name == name] for name in names}
+    described = [f"\u201c{name}\u201d ({', '.join(_merged(_receiver, own))})" for name, own in by_name.items()]
+    yield f"the curves are {_listed(described, 'and')}"
+    # With importance sampling each point has its own tilt, and so its own channels.
+    if len(by_name) > 1 and not any(curve.weighted for curve in curves):
+        yield "all receivers saw the same channel draws"
 
 
 def method(curves: list[Curve], version: str) -> str:
-    start = f"The results come from Monte Carlo simulation with otfs-link {version}."
-    paired = len({curve.name for curve in curves}) > 1 and not any(curve.weighted for curve in curves)
-    shared = "All receivers saw the same channel draws." if paired else ""  # a tilt is each point's own
-    channel = _by_kind(_channel, curves, "channel.class", "channel.file", "channel.paths")
-    code = _by_kind(_code, curves, "code.length", "code.rate", "code.class", "code.encoder")
-    keys = _Keys(curves)
-    link = _frame(keys), channel, _motion(keys), _radios(curves), _stages(curves), code, _interleaver(curves)
-    return " ".join(filter(None, [start, *link, _receivers(curves), shared, _statistics(curves)]))
+    """Describe how this `version` of the toolkit simulated the curves."""
+    clauses = [f"the results come from Monte Carlo simulation with otfs-link {version}"]
+    for topic in _frame, _channel, _stages, _code, _interleaver:
+        clauses += _merged(topic, curves)
+    clauses += [*_radios(curves), *_receivers(curves), *_merged(_statistics, curves)]
+    return " ".join(f"{clause[0].upper()}{clause[1:]}." for clause in clauses)

@@ -1,4 +1,7 @@
-"""What can be plotted against what: for each name, a column of the results and the label of its axis."""
+"""What can be plotted against what. Each name has a column of the results, and the label of its axis.
+
+The command line imports this file, so it imports nothing itself.
+"""
 
 METRICS = {
     "fer": ("fer", "Frame error rate"),
@@ -11,10 +14,10 @@ METRICS = {
     "nmse": ("channel_nmse_db", "Channel estimate's NMSE (dB)"),
 }
 RATES = ("fer", "ber", "first_fer")
-SPECTRUM = "spectrum"  # of the amplifier's output, which has an axis of its own
+SPECTRUM = "spectrum"  # The amplifier's output is drawn against frequency, not against an SNR.
 AXES = {
-    "esn0": ("snr_db", "$E_s/N_0$ (dB)"),
-    "ebn0": ("ebn0_db", "$E_b/N_0$ (dB)"),
-    "saturation": ("saturation_snr_db", "Saturation SNR (dB)"),
+    "esn0": ("snr_db", "$E_s/N_0$"),
+    "ebn0": ("ebn0_db", "$E_b/N_0$"),
+    "saturation": ("saturation_snr_db", "Saturation SNR"),
 }
 AXIS_NAMES = {"esn0": "Es/N0", "ebn0": "Eb/N0", "saturation": "Saturation SNR"}

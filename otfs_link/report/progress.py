@@ -26,24 +26,25 @@ def _clock(seconds: float) -> str:
     return str(datetime.timedelta(seconds=round(min(seconds, 1e9))))
 
 
-def _summary(coordinator: Coordinator, points: list[Point], seconds: float) -> str:
-    done = len(points) - len(coordinator.open_points)
-    frames = sum(point.tally.frames for point in points)
-    text = f"{done} of {len(points)} points done, {frames} frames, {_clock(seconds)} gone"
-    if done == len(points):
-        return text
+def _time_left(coordinator: Coordinator) -> str:
     if (left := coordinator.seconds_left()) is None:
-        return f"{text}, on the first frames (a first run also compiles kernels)"
+        return "on the first frames (a first run also compiles kernels)"
     least, most = left
     if most <= 3 * least or most < 2:  # One figure is then within a factor of two of both ends.
-        return f"{text}, about {_clock((least * most) ** 0.5)} left"
-    return f"{text}, {_clock(least)} to {_clock(most)} left"
+        return f"about {_clock((least * most) ** 0.5)} left"
+    return f"{_clock(least)} to {_clock(most)} left"
 
 
-def _row(point: Point) -> str:
-    tally = point.tally
-    counts = f"{tally.frames:>9} frames {tally.frame_errors:>6} errors  FER {tally.fer:.2e}"
-    return f"{tally.snr_db:7.2f} dB {counts}  {printable(tally.curve.label)}"
+def _lines(coordinator: Coordinator, points: list[Point], seconds: float) -> list[str]:
+    """Make a line for each of the first points that are running, and a last one for the whole study."""
+    open_points = coordinator.open_points
+    lines = []
+    for tally in [point.tally for point in open_points if point.tally.frames][:_LIVE_ROWS]:
+        counts = f"{tally.frames:>9} frames {tally.frame_errors:>6} errors  FER {tally.fer:.2e}"
+        lines.append(f"{tally.snr_db:7.2f} dB {counts}  {printable(tally.curve.label)}")
+    frames = sum(point.tally.frames for point in points)
+    whole = f"{len(points) - len(open_points)} of {len(points)} points done, {frames} frames, {_clock(seconds)} gone"
+    return [*lines, f"{whole}, {_time_left(coordinator)}" if open_points else whole]
 
 
 @contextlib.contextmanager
@@ -61,16 +62,15 @@ def showing_progress(coordinator: Coordinator, points: list[Point]) -> Iterator[
         output = display({"text/plain": ""}, raw=True, display_id=True)
 
     def show() -> None:
-        summary = _summary(coordinator, points, time.monotonic() - started)
-        begun = [point for point in coordinator.open_points if point.tally.frames]
-        text = "\n".join([*map(_row, begun[:_LIVE_ROWS]), summary])
+        lines = _lines(coordinator, points, time.monotonic() - started)
+        text = "\n".join(lines)
         if in_notebook:
             bar = f'<progress value="{coordinator.share_done(len(points)):.3f}" style="width: 100%"></progress>'
             output.update({"text/html": f"{bar}<pre>{html.escape(text)}</pre>", "text/plain": text}, raw=True)
         elif in_terminal:
             live.update(Text(text, no_wrap=True, overflow="ellipsis"), refresh=True)
         else:
-            console.out(summary, highlight=False)
+            console.out(lines[-1], highlight=False)
 
     def keep_showing() -> None:
         longest = _LIVE_SECONDS if in_terminal or in_notebook else _LOG_SECONDS

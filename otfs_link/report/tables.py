@@ -1,6 +1,7 @@
 """Tables of results, as cells and as plain text for the terminal."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,70 +10,67 @@ from rich.cells import cell_len
 from otfs_link.base.text_files import printable
 from otfs_link.report.files import Records
 
-_TEXT_COLUMNS = ("receiver", "over", "note")
+TEXT_COLUMNS = ("receiver", "over", "note")
+_INTERVAL = "95 % interval"
 _SHORT_ROWS = 12
-_SAME_EFFICIENCY = 0.01  # worth about 0.05 dB
+_SAME_EFFICIENCY = 0.01  # One per cent of the bit/s/Hz is worth about 0.05 dB.
+
+
+def _padded(text: str, width: int, *, flush_left: bool = True) -> str:
+    """Pad a text to a width in the terminal's cells, of which a Chinese character takes two."""
+    space = " " * (width - cell_len(text))
+    return text + space if flush_left else space + text
 
 
 class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
 
-    def is_text(self, column: int) -> bool:
-        return self.header[column] in _TEXT_COLUMNS
-
     def __str__(self) -> str:
-        cells = [self.header, *([printable(cell) for cell in row] for row in self.rows)]
-        widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-        cells.insert(1, ["-" * width for width in widths])
-
-        def padded(column: int, cell: str) -> str:
-            space = " " * (widths[column] - cell_len(cell))
-            return cell + space if self.is_text(column) else space + cell
-
-        return "\n".join("  ".join(padded(*each) for each in enumerate(row)).rstrip() for row in cells)
+        columns = []
+        for heading, *cells in zip(self.header, *self.rows, strict=True):
+            texts = [heading, *map(printable, cells)]
+            width = max(map(cell_len, texts))
+            texts.insert(1, "-" * width)
+            columns.append([_padded(text, width, flush_left=heading in TEXT_COLUMNS) for text in texts])
+        return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
-def _number(value: float, form: str) -> str:
-    return "-" if math.isnan(value) else format(value, form)
+def _cell(template: str, record: dict[str, Any]) -> str:
+    """Fill a template from a record. If its first field is NaN, the cell is a dash."""
+    first = record[re.findall(r"\w+", template)[0]]
+    return "-" if isinstance(first, float) and math.isnan(first) else template.format_map(record)
 
 
-def _range(low: float, high: float, form: str) -> str:
-    return "-" if math.isnan(low) else f"{low:{form}} to {high:{form}}"
+def _table(records: Records, columns: list[tuple[str, str]]) -> Table:
+    """Make a row of each record. A column is a heading, and the template of its cells."""
+    rows = [[_cell(template, record) for _, template in columns] for record in records]
+    return Table([heading for heading, _ in columns], rows)
 
 
-def results_table(labels: list[str], records: Records, *, throughput: bool) -> Table:
-    estimated = any(record["nmse"] for record in records)
-    amplified = any(record.get("backoff_db", math.nan) > 0 for record in records)
-    synchronised = any("missed_frames" in record for record in records)
-
-    def cells(r: dict[str, Any]) -> list[str]:
-        row = [f"{r['snr_db']:.2f}", f"{r['ebn0_db']:.2f}", str(r["frames"]), str(r["frame_errors"])]
-        row += _number(r["fer"], ".2e"), _range(r["fer_low"], r["fer_high"], ".1e")
-        if throughput:
-            row += _number(r["first_fer"], ".2e"), _number(r["throughput"], ".3f")
-            row += _range(r["throughput_low"], r["throughput_high"], ".3f"), _number(r["throughput_bps_hz"], ".3f")
-        else:
-            row += _number(r["ber"], ".2e"), f"{r['mean_iterations']:.2f}"
-        row += [_number(r["channel_nmse_db"], ".1f")] * estimated
-        if synchronised:
-            row += str(r["missed_frames"]), _number(r["rms_timing_error_samples"], ".2f")
-            row.append(_number(r["rms_frequency_error_hz"], ".3g" if r["rms_frequency_error_hz"] < 100 else ".0f"))
-        return row + [_number(r[name], ".2f") for name in ("backoff_db", "saturation_snr_db") if amplified]
-
-    header = ["receiver", "Es/N0", "Eb/N0", "frames", "errors", "FER", "95 % interval"]
-    header += ["first FER", "throughput", "95 % interval", "bit/s/Hz"] if throughput else ["BER", "iterations"]
-    rows = [[label, *cells(record)] for label, record in zip(labels, records, strict=True)]
-    header += ["NMSE, dB"] * estimated + ["missed", "rms samples", "rms Hz"] * synchronised
-    return Table(header + ["back-off", "saturation SNR"] * amplified, rows)
+def results_table(records: Records, *, throughput: bool) -> Table:
+    """Show the columns that bear on the study. Each record also has its curve's `label`."""
+    columns = [("receiver", "{label}"), ("Es/N0", "{snr_db:.2f}"), ("Eb/N0", "{ebn0_db:.2f}"), ("frames", "{frames}")]
+    columns += ("errors", "{frame_errors}"), ("FER", "{fer:.2e}"), (_INTERVAL, "{fer_low:.1e} to {fer_high:.1e}")
+    if throughput:
+        columns += ("first FER", "{first_fer:.2e}"), ("throughput", "{throughput:.3f}")
+        columns += (_INTERVAL, "{throughput_low:.3f} to {throughput_high:.3f}"), ("bit/s/Hz", "{throughput_bps_hz:.3f}")
+    else:
+        columns += ("BER", "{ber:.2e}"), ("iterations", "{mean_iterations:.2f}")
+    if any(record["nmse"] for record in records):
+        columns.append(("NMSE, dB", "{channel_nmse_db:.1f}"))
+    if any("missed_frames" in record for record in records):
+        columns += ("missed", "{missed_frames}"), ("rms samples", "{rms_timing_error_samples:.2f}")
+        columns.append(("rms Hz", "{rms_frequency_error_hz:.2f}"))
+    if any(record.get("backoff_db", 0) > 0 for record in records):
+        columns += ("back-off", "{backoff_db:.2f}"), ("saturation SNR", "{saturation_snr_db:.2f}")
+    return _table(records, columns)
 
 
-def required_table(labels: list[str], required: Records, heading: str) -> Table:
-    rows = [
-        [label, _number(r["snr_db"], ".2f"), _range(r["snr_low_db"], r["snr_high_db"], ".2f"), r["note"]]
-        for label, r in zip(labels, required, strict=True)
-    ]
-    return Table(["receiver", heading, "95 % interval", "note"], rows)
+def required_table(required: Records, heading: str) -> Table:
+    """Show the SNR that each curve needs. Each record also has its curve's `label`."""
+    snr = (heading, "{snr_db:.2f}"), (_INTERVAL, "{snr_low_db:.2f} to {snr_high_db:.2f}")
+    return _table(required, [("receiver", "{label}"), *snr, ("note", "{note}")])
 
 
 def differ_in_efficiency(bits_per_sample: Sequence[float]) -> bool:
@@ -81,30 +79,20 @@ def differ_in_efficiency(bits_per_sample: Sequence[float]) -> bool:
 
 
 def gains_table(gains: Records) -> Table:
-    rows = [
-        [g["receiver"], g["over"], f"{g['gain_db']:+z.2f}", _range(g["gain_low_db"], g["gain_high_db"], "+z.2f")]
-        for g in gains
-    ]
-    header = ["receiver", "over", "gain, dB", "95 % interval"]
-    efficiencies = [(g["bits_per_sample"], g["over.bits_per_sample"]) for g in gains]
-    if not any(map(differ_in_efficiency, efficiencies)):
-        return Table(header, rows)
-    rows = [[*row, f"{own:#.3g} against {other:#.3g}"] for row, (own, other) in zip(rows, efficiencies, strict=True)]
-    return Table([*header, "bit/s/Hz"], rows)
+    records = [gain | {"efficiencies": (gain["bits_per_sample"], gain["over.bits_per_sample"])} for gain in gains]
+    columns = [("receiver", "{receiver}"), ("over", "{over}")]
+    columns += ("gain, dB", "{gain_db:+z.2f}"), (_INTERVAL, "{gain_low_db:+z.2f} to {gain_high_db:+z.2f}")
+    if any(differ_in_efficiency(record["efficiencies"]) for record in records):
+        columns.append(("bit/s/Hz", "{efficiencies[0]:#.3g} against {efficiencies[1]:#.3g}"))
+    return _table(records, columns)
 
 
 def summary_text(rows: list[tuple[str, str]], *, short: bool = False) -> str:
     """Lay out a study's summary. The short form has only the first text of each label, and few receivers."""
-    shown = rows
+    shown = [(printable(label), printable(text)) for label, text in rows]
+    shown = [("" if at and shown[at - 1][0] == label else label, text) for at, (label, text) in enumerate(shown)]
     if short:
-        firsts = {label: next(text for other, text in rows if other == label) for label, _ in rows}
-        shown = list(firsts.items())[:_SHORT_ROWS]
-    labels = [printable(label) if at == 0 or shown[at - 1][0] != label else "" for at, (label, _) in enumerate(shown)]
-    width = min(max(map(cell_len, labels)), 40)
-    lines = [
-        f"{label}{' ' * (width - cell_len(label))}  {printable(text)}"
-        for label, (_, text) in zip(labels, shown, strict=True)
-    ]
-    if len(shown) < len(rows):
-        lines.append("(`otfs-link check` shows the rest)")
-    return "\n".join(lines)
+        shown = [(label, text) for label, text in shown if label][:_SHORT_ROWS]
+    width = min(max(cell_len(label) for label, _ in shown), 40)
+    text = "\n".join(f"{_padded(label, width)}  {text}" for label, text in shown)
+    return text if len(shown) == len(rows) else f"{text}\n(`otfs-link check` shows the rest)"

@@ -108,6 +108,15 @@ def test_a_plot_that_cannot_be_drawn_says_why(folder, options, message):
         ol.Results.load(folder).plot(**options)
 
 
+@pytest.mark.parametrize(
+    ("target", "message"),
+    [({}, "give one target"), ({"fer": 0.1, "ber": 0.1}, "not both"), ({"fer": 1}, "fer: must lie between 0 and 1")],
+)
+def test_a_comparison_needs_one_target_that_is_possible(folder, target, message):
+    with pytest.raises(ol.StudyError, match=message):
+        ol.Results.load(folder).compare(**target)
+
+
 def test_gains_are_at_equal_swept_values_and_carry_them(folder):
     results = ol.Results.load(folder)
     gains = results.compare(fer=0.05).gains
@@ -171,6 +180,19 @@ def test_the_method_describes_each_kind_of_a_swept_table():
     study = swept({"code": [CODE | {"length": 200}, None], "channel": [{"profile": "etu"}, {"paths": [{"gain": 1}]}]})
     text = method([runnable.curve for runnable in curves_of(study)], "")
     assert [fact for fact in ("ETU profile", "paths were fixed", "length 200", "no code") if fact not in text] == []
+
+
+def test_the_method_lists_a_swept_value_and_marks_what_holds_for_only_some_curves():
+    text = method([each.curve for each in curves_of(swept({DOPPLER: [2, 0, 1], "antennas.receive": [1, 2]}))], "")
+    assert ". Doppler shifts followed Jakes's spectrum, up to 2, 0 or 1 Doppler bins." in text
+    assert "In some curves there were 1 transmit and 2 receive antennas." in text and text.count("some curves") == 1
+
+
+def test_the_method_gives_a_trains_speed_and_keeps_braces_in_a_name():
+    channel = {"profile": "hst-tunnel", "speed_kmh": 350, "max_doppler_hz": 200}
+    study = small_study(channel=channel, receiver={"kind": "ofdm", "name": "{0} {x}"})
+    text = method([each.curve for each in curves_of(study)], "")
+    assert [fact for fact in ("train HST-TUNNEL", "350 km/h", "200 Hz", "{0} {x}") if fact not in text] == []
 
 
 def legend(figure):

@@ -30,7 +30,7 @@ def spectral_radius(paths: Realisation, grid: Grid, method: str = "gauss-seidel"
     for start in range(0, grid.samples, grid.delay_bins):
         block = whole[start : start + grid.delay_bins, start : start + rows]
         gram = (block.conj().T @ block).toarray()
-        diagonal = np.where(gram.diagonal() == 0, 1, gram.diagonal())  # a sample never received is never updated
+        diagonal = np.where(gram.diagonal() == 0, 1, gram.diagonal())  # A sample that is lost stays as it is.
         split = np.diag(diagonal) + (0 if method == "jacobi" else relaxation * np.tril(gram, -1))
         iteration = np.eye(rows) - relaxation * linalg.solve_triangular(split, gram, lower=True)
         radii.append(np.abs(linalg.eigvals(iteration)).max())

@@ -1,10 +1,12 @@
 """The paper's channel matrices, and the same for any waveform."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from otfs_jit import Array
 from otfs_link.base.checks import one_of
 from otfs_link.phy.channel.propagation.exact import check_entries, check_one_antenna, otfs_taps, through, time_matrix
 from otfs_link.phy.channel.realisation import Realisation, grid_for
@@ -16,11 +18,17 @@ from otfs_link.phy.waveform.modem import layout_of
 _DOMAINS = ("symbols", "delay-doppler", "delay-time", "time")
 _ROUNDING = 1e-12
 _TAILS = 1e-7
-_MOST_PROBED = 1 << 26  # samples over all probes
+_MOST_PROBED = 1 << 26  # This bounds the samples of all probes together.
+
+
+def _assembled(parts: Sequence[Sequence[Array]], grid: Grid) -> sparse.csr_array:
+    """Join parts of a matrix, each of which is its values, their rows and their columns."""
+    values, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=(grid.samples, grid.samples))
 
 
 def _between_symbols(in_time: sparse.csr_array, layout: Layout) -> sparse.csr_array:
-    """Column by column, as the answer to one symbol. Blocks that never mix are probed at once."""
+    """Find H column by column, as the response to one symbol. Blocks that never mix are probed at once."""
     grid = layout.grid
     shape = grid.delay_bins, grid.doppler_bins
     at_once = layout.footprint.block is True and layout.guard.is_per_block and not grid.last_tap
@@ -29,29 +37,28 @@ def _between_symbols(in_time: sparse.csr_array, layout: Layout) -> sparse.csr_ar
     if len(probes) * grid.samples > _MOST_PROBED:
         raise ValueError('the grid is too large for this waveform\'s matrix of "symbols"; use domain="time"')
     index = np.arange(grid.samples).reshape(shape)
-    mapped_rows = grid.delay_bins if layout.waveform.kind else layout.rows  # as in `demodulate`
+    mapped_rows = grid.delay_bins if layout.waveform.kind else layout.rows  # `demodulate` maps the same rows.
     entries = 0
     parts = []
     for probe in probes:
         symbols = np.zeros(layout.data_shape, complex)
         symbols[probe] = 1
         blocks = layout.waveform.to_blocks(symbols)
-        sent = (
-            np.roll(blocks.ravel("F"), -middle)
-            if layout.is_periodic
-            else layout.without_prefixes(layout.guard.add(blocks))
-        )
-        answer = np.roll((in_time @ sent)[: grid.samples], middle).reshape(shape, order="F")
-        answer[:mapped_rows] = layout.waveform.from_blocks(answer[:mapped_rows])
-        reached = np.abs(answer) > _ROUNDING * np.abs(answer).max()
-        check_entries(entries := entries + int(reached.sum()))
-        parts.append((answer[reached], index[reached], np.broadcast_to(index[probe], shape)[reached]))
-    data, row, column = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return sparse.csr_array((data, (row, column)), shape=(grid.samples, grid.samples))
+        if layout.is_periodic:
+            sent = np.roll(blocks.ravel("F"), -middle)
+        else:
+            sent = layout.without_prefixes(layout.guard.add(blocks))
+        response = np.roll((in_time @ sent)[: grid.samples], middle).reshape(shape, order="F")
+        response[:mapped_rows] = layout.waveform.from_blocks(response[:mapped_rows])
+        reached = np.abs(response) > _ROUNDING * np.abs(response).max()
+        entries += int(reached.sum())
+        check_entries(entries)
+        parts.append((response[reached], index[reached], np.broadcast_to(index[probe], shape)[reached]))
+    return _assembled(parts, grid)
 
 
 def _folded_matrix(paths: Realisation, layout: Layout) -> sparse.csr_array:
-    """The channel matrix under a periodic guard, found column by column."""
+    """Find G under a periodic guard column by column, as the response to one sample."""
     grid = layout.grid
     if grid.samples * layout.guard.samples > _MOST_PROBED // 4:
         raise ValueError("the grid is too large for this waveform's matrix")
@@ -62,7 +69,7 @@ def _folded_matrix(paths: Realisation, layout: Layout) -> sparse.csr_array:
 
 
 def _zero_padded_otfs(paths: Realisation, grid: Grid) -> sparse.csr_array:
-    """The matrix in closed form: a tap joins two rows by the circular convolution with its Doppler spectrum."""
+    """Build H by the paper's (30): a tap joins two rows by the circular convolution with its Doppler spectrum."""
     bins = grid.doppler_bins
     entries = 0
     parts = []
@@ -70,11 +77,11 @@ def _zero_padded_otfs(paths: Realisation, grid: Grid) -> sparse.csr_array:
         m, n, _ = np.ogrid[delay : grid.delay_bins, :bins, :1]
         spread = np.fft.fft(gains[delay:], norm="forward")
         shift = np.flatnonzero(np.abs(spread).max(axis=0) > _ROUNDING * np.abs(spread).max())
-        check_entries(entries := entries + m.size * bins * shift.size)
+        entries += m.size * bins * shift.size
+        check_entries(entries)
         places = m * bins + n, (m - delay) * bins + (n - shift) % bins
         parts.append([part.ravel() for part in np.broadcast_arrays(spread[:, None, shift], *places)])
-    data, row, column = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return sparse.csr_array((data, (row, column)), shape=(grid.samples, grid.samples))
+    return _assembled(parts, grid)
 
 
 def channel_matrix(paths: Realisation, grid: Grid, domain: str = "symbols", waveform: Any = "otfs") -> sparse.csr_array:

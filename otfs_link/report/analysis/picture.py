@@ -1,6 +1,5 @@
 """A picture of a channel's delay-Doppler response."""
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +10,14 @@ from matplotlib.ticker import MaxNLocator
 from otfs_link.phy.channel.propagation.exact import otfs_taps
 from otfs_link.phy.channel.realisation import Realisation, grid_for
 from otfs_link.phy.waveform.grid import Grid
+from otfs_link.report.files import PathLike
 from otfs_link.report.plot import new_figure, save
 
 _RANGE_DB = 50
 
 
 def draw_channel(axes: Axes, paths: Realisation, grid: Grid, *, relative: bool = False) -> None:
+    """Draw the gain at each delay and Doppler bin, in dB. If it is `relative`, the highest is 0 dB."""
     grid = grid_for(paths, grid)
     response = np.zeros((grid.reach + 1, grid.doppler_bins), complex)
     for delay, gains in otfs_taps(paths, grid):
@@ -34,8 +35,8 @@ def draw_channel(axes: Axes, paths: Realisation, grid: Grid, *, relative: bool =
     axes.figure.colorbar(image, label="Gain over the highest (dB)" if relative else "Gain (dB)")
 
 
-def plot_channel(paths: Realisation, grid: Grid, path: str | os.PathLike[str] | None = None) -> Figure:
-    """What an impulse at delay 0 and Doppler 0 becomes, in dB. With `path`, the figure is saved too."""
+def plot_channel(paths: Realisation, grid: Grid, path: PathLike | None = None) -> Figure:
+    """Draw what an impulse at delay 0 and Doppler 0 becomes, in dB. With `path`, the figure is saved too."""
     figure = new_figure(height=3.6)
     draw_channel(figure.add_subplot(), paths, grid)
     if path is not None:
