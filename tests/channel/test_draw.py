@@ -68,6 +68,17 @@ def test_a_link_takes_the_draws(antennas):
     np.testing.assert_array_equal(link.receive(received, 1e-4, channels).bits, bits)
 
 
+@pytest.mark.parametrize("keys", [ETU, NAMED, {"profile": "hst-open", "speed_kmh": 500, "carrier_hz": 2e9}])
+def test_a_shift_to_a_negative_delay_is_refused(keys):
+    with pytest.raises(ol.StudyError, match=r"^shift_samples: moves a delay of 0 samples below 0"):
+        ol.Channel(**keys, shift_samples=-1).draw(np.random.default_rng(0), GRID, 0)
+
+
+def test_a_file_may_name_more_antennas_than_a_study_takes(tmp_path):
+    (file := tmp_path / "h.csv").write_text("rx_antenna,delay_samples,gain\n0,1,1j\n15,1,0.5\n")
+    assert ol.Channel(file=file).draw(None, GRID, 0).gains[0, :, 0].tolist() == [1j, *[0] * 14, 0.5]
+
+
 def test_fixed_paths_have_no_correlation():
     with pytest.warns(ol.StudyWarning, match="correlation has no effect"):
         ol.Channel(**NAMED).draw(None, GRID, 0, antennas={"receive": 2, "correlation": 0.5})

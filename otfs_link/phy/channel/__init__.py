@@ -1,1 +1,1 @@
-"""Paths, profiles and the time-varying response."""
+"""Channels as paths or sampled gains, the models that draw them, and their action on a signal."""

@@ -1,4 +1,4 @@
-"""A channel as a set of propagation paths."""
+"""Holds a channel as a set of propagation paths."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -16,16 +16,17 @@ from otfs_link.errors import warn
 _NANOSECOND = 1e-9
 
 
-def without_padding(name: str, gains: Array, delays: Array) -> tuple[Array, Array]:
-    """The indices of the paths that are no padding, and their delays.
+def without_padding(name: str, gains: Array, delays: Array) -> tuple[Array | slice, Array]:
+    """Return the index of the paths that are no padding, and their delays.
 
-    Padding has no gain; padding alone leaves one such path, at delay 0.
+    Padding has a negative delay and no gain. Padding alone leaves one such path, at delay 0.
     """
+    if delays.min() >= 0:
+        return slice(None), delays
     kept = delays >= 0
-    if gains[~kept].any():
-        wrong = next(delay for gain, delay in zip(gains[~kept], delays[~kept], strict=True) if gain.any())
-        raise ValueError(f"{name} must not be negative, but one is {wrong}, and its gain is not padding's 0")
-    return (kept, delays[kept]) if kept.any() else (np.arange(1), np.zeros(1))
+    if (wrong := delays[~kept & gains.reshape(len(gains), -1).any(axis=1)]).size:
+        raise ValueError(f"{name} must not be negative, but one is {wrong[0]}, and its gain is not padding's 0")
+    return (kept, delays[kept]) if kept.any() else (slice(1), np.zeros(1))
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -52,43 +53,41 @@ class Paths:
     def __init__(self, gains: ArrayLike, delays: ArrayLike, dopplers: ArrayLike) -> None:
         gains = np.atleast_1d(finite_array("gains", gains, np.complex128))
         if gains.ndim not in (1, 3) or not gains.size or len(gains) > MAX_PATHS:
-            raise ValueError(
-                f"gains must be a list of 1 to {MAX_PATHS} numbers, or of shape (paths, receive, transmit), "
-                f"not of shape {gains.shape}"
-            )
+            wanted = f"a list of 1 to {MAX_PATHS} numbers, or of shape (paths, receive, transmit)"
+            raise ValueError(f"gains must be {wanted}, not of shape {gains.shape}")
         given = finite_array("delays", np.atleast_1d(as_array("delays", delays)), np.float64, gains.shape[:1])
         dopplers = finite_array("dopplers", np.atleast_1d(as_array("dopplers", dopplers)), np.float64, gains.shape[:1])
         if _NANOSECOND <= given.max() <= WHOLE_DELAY_TOLERANCE:
-            warn("the delays of Paths are in samples, and these all count as 0; if they are seconds, multiply them "
-                  "by grid.sample_rate_hz")  # fmt: skip
-        delays = snap_delays(given)
-        if delays.min() < 0:
-            kept, delays = without_padding("delays", gains, delays)
-            gains = gains[kept]
-            dopplers = dopplers[kept]
-        object.__setattr__(self, "gains", gains.ravel() if gains.size == len(gains) else gains)
-        object.__setattr__(self, "delays", delays)
-        object.__setattr__(self, "dopplers", dopplers)
+            remedy = "if they are seconds, multiply them by grid.sample_rate_hz"
+            warn(f"the delays of Paths are in samples, and these all count as 0; {remedy}")
+        kept, delays = without_padding("delays", gains, snap_delays(given))
+        gains = gains.ravel() if gains.size == len(gains) else gains
+        vars(self).update(gains=gains[kept], delays=delays, dopplers=dopplers[kept])
 
     def __len__(self) -> int:
         return len(self.gains)
 
     @property
     def is_steady(self) -> bool:
-        """Whether its delays and Dopplers hold for the whole frame."""
+        """Tell whether its delays and Dopplers hold for the whole frame."""
         return not self.drift and self.phase_series is None
 
 
 class Stacked(NamedTuple):
-    """The paths of F frames."""
+    """These are the P paths of each of F frames, with the meanings that they have in `Paths`.
 
-    gains: Array  # (F, P, receive, transmit)
-    delays: Array  # (P,), or (F, P)
-    dopplers: Array  # (F, P)
-    weights: Any = None  # (F,): the likelihood ratios of importance sampling
-    shares: Any = None  # the `Tilt.shares` of these frames' next transmission
+    `gains` are (F, P, receive, transmit), `delays` (P,) or (F, P), `dopplers` (F, P), and a `phase_series` is
+    (F, P or 1, terms). Under importance sampling, `weights` (F,) are the likelihood ratios, and `shares` are the
+    `Tilt.shares` of these frames' next transmission.
+    """
+
+    gains: Array
+    delays: Array
+    dopplers: Array
+    weights: Any = None
+    shares: Any = None
     drift: float = 0.0
-    phase_series: Any = None  # (F, P or 1, terms)
+    phase_series: Any = None
 
     @classmethod
     def of(cls, paths: Paths) -> "Stacked":
@@ -98,11 +97,11 @@ class Stacked(NamedTuple):
 
     @property
     def is_uniform(self) -> bool:
-        """Whether all frames have the same delays, and these and the Dopplers hold for the whole frame."""
+        """Tell whether all frames have the same delays, and these and the Dopplers hold for the whole frame."""
         return not self.drift and self.delays.ndim == 1 and self.phase_series is None
 
     def paths(self, index: int) -> Paths:
-        """These numbers are the package's own, and checking them would take longer than drawing them."""
+        """Return one frame's paths. They are not checked, since that would take longer than drawing them."""
         gains = self.gains[index].copy()
         paths = object.__new__(Paths)
         gains = gains.ravel() if gains.size == len(gains) else gains
@@ -114,5 +113,5 @@ class Stacked(NamedTuple):
 
 
 def series_phasors(series: Array, times: Array, longest_frame: int) -> Array:
-    """e^(j phase) of a `phase_series` (..., terms) at these samples: (..., *times.shape)."""
+    """Return e^(j phase) of a `phase_series` (..., terms) at these samples, as (..., *times.shape)."""
     return np.exp(1j * chebyshev.chebval(2 * times / longest_frame - 1, np.moveaxis(series, -1, 0)))

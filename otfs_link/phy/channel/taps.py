@@ -1,25 +1,31 @@
-"""Delays as taps: the weights with which a path reaches them, and where a channel lies among them."""
+"""Turns delays into taps: the weights with which a path reaches them, and where a channel lies among them."""
 
 import math
 
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.base.delays import snap_delays
 from otfs_link.errors import warn
 from otfs_link.ops.fractional_delay import LENGTH, all_pass_taps
 from otfs_link.phy.waveform.grid import Grid
 
 NOTICEABLE_CUT = 0.02
-_EARLY_TAPS = LENGTH // 2 - 1  # of an all-pass filter, before its delay's whole part
+_EARLY_TAPS = LENGTH // 2 - 1  # An all-pass filter has this many taps before its delay's whole part.
 _STRONGEST_PATHS = 32
-_HALF_SAMPLE_DB = 0.35  # what a root-raised cosine of roll-off 0.15 loses of a path halfway between two samples
-_FADE_DEPTHS = np.array([[3.0], [30.0]])  # the mean power over that of the fades that matter at usual FERs
+_HALF_SAMPLE_DB = 0.35  # A root-raised cosine of roll-off 0.15 loses this of a path halfway between two samples.
+_FADE_DEPTHS = np.array([[3.0], [30.0]])  # The fades that matter at usual FERs lie this far below the mean power.
+
+
+def simulated_delays(delays: Array, is_rounded: bool) -> Array:
+    """Round all delays to whole samples, or else only those that lie within rounding error of one."""
+    return np.floor(delays + 0.5) if is_rounded else snap_delays(delays)
 
 
 def tap_weights(delays: Array, last_tap: int, grid: Grid) -> Array:
-    """The weights of `delays` (...) on the taps l from 0 to `last_tap`, as (..., taps). A whole delay has one tap.
+    """Return the weights of `delays` (...) on the taps l from 0 to `last_tap`, as (..., taps).
 
-    They are an all-pass filter, or else the pulse's autocorrelation at l - delay.
+    They are an all-pass filter, or else the pulse's autocorrelation at l - delay. A whole delay has one tap.
     """
     if grid.is_all_pass:
         return all_pass_taps(delays, last_tap)
@@ -27,7 +33,7 @@ def tap_weights(delays: Array, last_tap: int, grid: Grid) -> Array:
 
 
 def drifting_weights(delays: Array, drift: float, times: Array, last_tap: int, grid: Grid) -> Array:
-    """(..., times, taps): the weights of `delays` (...) that grow by `drift` with each sample, at these `times`.
+    """Return the weights (..., times, taps) of `delays` (...) that grow by `drift` with each sample.
 
     No all-pass filters lead smoothly from one whole delay to the next. So the filter of the frame's middle is moved
     by the sinc, and keeps its energy.
@@ -45,19 +51,20 @@ def drifting_weights(delays: Array, drift: float, times: Array, last_tap: int, g
 
 
 def needed_last_tap(longest_delay: float, grid: Grid) -> int:
-    """The last tap that a fractional delay reaches. A cut sinc takes all that there are."""
+    """Return the last tap that a fractional delay reaches. A cut sinc takes all that there are."""
     if grid.interpolation == "cut-sinc":
         return grid.highest_tap
     return max(math.floor(longest_delay) - _EARLY_TAPS, 0) + LENGTH - 1
 
 
 def _tails_outside(delays: Array, powers: Array, last_tap: int, grid: Grid) -> float:
+    """Return the share of the paths' power that the pulse's tails carry outside the taps."""
     kept = np.square(grid.pulse.correlation(np.arange(last_tap + 1) - delays[:, None])).sum(axis=1)
     return float(powers @ (grid.pulse.sampled_energy(delays) - kept) / powers.sum())
 
 
 def cut_share(delays: Array, powers: Array, last_tap: int, grid: Grid) -> float:
-    """The share of the paths' power that is lost with their tails outside taps 0 to `last_tap`."""
+    """Return the share of the paths' power that is lost with their tails outside taps 0 to `last_tap`."""
     if grid.is_all_pass or grid.pulse.tails or not powers.any():
         return 0.0
     return _tails_outside(delays, powers, last_tap, grid)
@@ -67,14 +74,12 @@ def warn_of_cut(
     share: float, last_tap: int, remedy: str = "add a few samples to every delay", more_taps: str = "lengthen the guard"
 ) -> None:
     if share > NOTICEABLE_CUT:
-        warn(
-            f"the sinc tails of fractional delays are cut outside taps 0 to {last_tap}, which loses "
-            f"{share:.0%} of the channel's energy; {remedy}, or {more_taps}"
-        )
+        cause = f"the sinc tails of fractional delays are cut outside taps 0 to {last_tap}"
+        warn(f"{cause}, which loses {share:.0%} of the channel's energy; {remedy}, or {more_taps}")
 
 
 def diversity_error_db(delays: Array, powers: Array, last_tap: int) -> float:
-    """An estimate of how far all-pass filters move the error rate's curve of fading paths, relative to exact delays.
+    """Estimate how far all-pass filters move the error rate's curve of fading paths, relative to exact delays.
 
     The energy in the band has the Laplace transform 1 / det(I + s R), where R holds the paths' correlations over the
     band: sinc(delay_i - delay_j) for exact delays, and the products of their filters here. The error is the change of
@@ -95,7 +100,7 @@ def diversity_error_db(delays: Array, powers: Array, last_tap: int) -> float:
 
 
 def whole_lead(delays: Array, powers: Array, last_tap: int, grid: Grid) -> int:
-    """The whole samples to add to every delay so that the least of the pulse's tails lies outside the taps."""
+    """Return the whole samples to add to every delay so that the least of the pulse's tails lies outside the taps."""
     room = max(last_tap - math.ceil(delays.max()), 0)
     most = room if grid.interpolation == "cut-sinc" else min(room, _EARLY_TAPS)
     leads = np.unique(np.linspace(0, most, 64).astype(int))
@@ -103,7 +108,7 @@ def whole_lead(delays: Array, powers: Array, last_tap: int, grid: Grid) -> int:
 
 
 def best_lead(delays: Array, powers: Array, last_tap: int, grid: Grid) -> float:
-    """The samples to add to every delay of a profile, which is only a choice of the receiver's timing.
+    """Return the samples to add to every delay of a profile, which is only a choice of the receiver's timing.
 
     Near the `whole_lead`, it is a fraction at which all-pass filters keep the profile's diversity, and at which its
     strong paths lie near samples, as a pulse with a roll-off needs them to.
@@ -112,7 +117,7 @@ def best_lead(delays: Array, powers: Array, last_tap: int, grid: Grid) -> float:
     if grid.interpolation == "cut-sinc":
         return whole
     leads = [lead for lead in whole + np.arange(-16, 9) / 16 if 0 <= lead <= last_tap - delays.max()]
-    leads.sort(key=lambda lead: abs(lead - whole))  # the nearest wins a tie
+    leads.sort(key=lambda lead: abs(lead - whole))  # The nearest wins a tie.
 
     def cost_db(lead: float) -> float:
         off_samples = np.average(np.sin(np.pi * (delays + lead)) ** 2, weights=powers)
@@ -122,7 +127,7 @@ def best_lead(delays: Array, powers: Array, last_tap: int, grid: Grid) -> float:
 
 
 def centring_shifts(delays: Array, powers: Array, starts: Array, last_tap: int, grid: Grid) -> Array:
-    """The whole samples that move each path's channel, rows `starts[i]` to `starts[i + 1]`, into the taps.
+    """Return the whole samples that move each path's channel, rows `starts[i]` to `starts[i + 1]`, into the taps.
 
     The power in the tails moves towards the middle, as far as the filters need and all paths stay inside. Whole delays
     start at tap 0.
@@ -136,4 +141,5 @@ def centring_shifts(delays: Array, powers: Array, starts: Array, last_tap: int, 
     tails = powers * np.sin(np.pi * (delays % 1)) ** 2
     total = np.add.reduceat(tails, first)
     centred = np.rint(last_tap / 2 - np.add.reduceat(tails * delays, first) / np.where(total > 0, total, 1))
-    return np.repeat(np.maximum(np.where(total > 0, np.minimum(centred, latest), earliest), earliest), np.diff(edges))
+    shifts = np.where(total > 0, np.minimum(centred, latest), earliest)
+    return np.repeat(np.maximum(shifts, earliest), np.diff(edges))

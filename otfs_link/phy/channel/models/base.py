@@ -1,7 +1,7 @@
 """What a study asks of a channel."""
 
 import reprlib
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator
@@ -15,20 +15,22 @@ Shift = float | Literal["auto"] | None
 
 
 class Spread(NamedTuple):
-    """All that a channel estimator knows beforehand. A study's true channel ends at `last_tap` too, with the filters
-    of its fractional delays, whatever the receiver's `csi`."""
+    """This is all that a channel estimator knows beforehand.
+
+    A study's true channel ends at `last_tap` too, with the filters of its fractional delays, for any `csi`.
+    """
 
     last_tap: int
     max_doppler_bins: float
 
 
 class Dopplers(NamedTuple):
-    """Bounds in bins: a frame's paths lie within `width` of a common Doppler, which lies within `shift` of 0."""
+    """A frame's paths lie within `width` bins of a common Doppler, which lies within `shift` bins of 0."""
 
     shift: float
     width: float
     origin: Literal["stated", "paths", "unknown"] = "paths"
-    """Whether the shift is there by design, as a train's is; or as some paths happen to lie; or nobody has said."""
+    """The shift is there by design, as a train's is; or some paths happen to have it; or nobody has said."""
 
 
 class SpreadWithDopplers(Spread):
@@ -67,7 +69,7 @@ def reach_of(spread: Spread) -> int:
     return int(max(spread[0], getattr(spread, "reach", 0)))
 
 
-def _as_shift(given: Any) -> Any:
+def _as_shift(given: object) -> object:
     if isinstance(given, str) and given.strip().lower() == "auto":
         return "auto"
     if given is not None and (isinstance(given, bool) or not isinstance(given, int | float) or not abs(given) < 1e15):
@@ -85,15 +87,15 @@ class ChannelModel(Settings):
     shift_samples: Annotated[Shift, BeforeValidator(_as_shift)] = None
 
     def draw(self, rng: np.random.Generator, grid: Grid, frame: int) -> Realisation:
-        """The channel of frame number `frame`. All randomness must come from `rng`."""
+        """Return the channel of frame number `frame`. All randomness must come from `rng`."""
         raise NotImplementedError
 
     def spread(self, grid: Grid) -> Spread:
-        """Bounds on every draw. Fractional delays need a `last_tap` that leaves room for the taps after them."""
+        """Return bounds on every draw. Fractional delays need a `last_tap` that leaves room for the taps after them."""
         return Spread(grid.guard, grid.doppler_bins / 2)
 
     def open_ended(self, grid: Grid) -> bool:
-        """Whether the last tap of `spread` is the guard only because nothing else bounds it."""
+        """Tell whether the last tap of `spread` is the guard only because nothing else bounds it."""
         return type(self).spread is ChannelModel.spread
 
     def check(self, grid: Grid) -> None:
@@ -101,11 +103,11 @@ class ChannelModel(Settings):
 
     @property
     def fades(self) -> bool:
-        """Whether `draw_tilted` works, which importance sampling needs."""
+        """Tell whether `draw_tilted` works, which importance sampling needs."""
         return False
 
     def draw_tilted(self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float) -> tuple[Realisation, float]:
-        """A draw that favours deep fades more as `tilt` grows, and its likelihood ratio."""
+        """Return a draw that favours deep fades more as `tilt` grows, and its likelihood ratio."""
         raise NotImplementedError
 
 

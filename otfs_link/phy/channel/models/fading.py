@@ -8,24 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.phy.channel.antennas import Antennas
+from otfs_link.phy.channel.models.correlation import AntennaModes
 from otfs_link.phy.channel.models.deep_fades import DeepFades
 from otfs_link.phy.channel.models.profiles import Profile
-from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
+from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.phy.channel.paths import Stacked
 from otfs_link.phy.waveform.grid import Grid
 
-_LINE_OF_SIGHT_ANGLE = math.pi / 4  # Sionna's default; TR 38.901 puts the peak at 0.7 of the highest Doppler
-
-
-@functools.lru_cache(maxsize=64)
-def _modes(antennas: Antennas) -> tuple[Array, Array | None]:
-    """The eigenvalues and eigenvectors of the antenna pairs' covariance; no vectors if the pairs are independent."""
-    covariance = antennas.covariance()
-    if np.count_nonzero(covariance) == len(covariance):
-        return np.ones(len(covariance)), None
-    values, vectors = np.linalg.eigh(covariance)
-    return np.where(values > 1e-13, values, 0), vectors
+_LINE_OF_SIGHT_ANGLE = math.pi / 4  # This is Sionna's default. TR 38.901 puts the peak at 0.7 of the highest Doppler.
 
 
 @functools.lru_cache(maxsize=64)
@@ -33,14 +23,14 @@ def _deep_fades(fading: "Fading", starts_s: tuple[float, ...]) -> DeepFades:
     return DeepFades(fading.profile, fading.max_doppler_bins, fading.last_tap, fading.grid, starts_s)
 
 
-def _turned(matrix: Array, gains: Array) -> Array:
-    """A real matrix times each frame's (pairs, paths), frame by frame, so that the batch changes no digit."""
-    return (matrix @ gains.view(np.float64)).view(np.complex128)
+def _mixed(matrix: Array | None, gains: Array) -> Array:
+    """Multiply each frame's (pairs, paths) by a real matrix, frame by frame, so that the batch changes no digit."""
+    return gains if matrix is None else (matrix @ gains.view(np.float64)).view(np.complex128)
 
 
 @dataclass(frozen=True, eq=False)
 class Fading:
-    """Each path has complex Gaussian gains, never normalised, and one Doppler drawn from the spectrum.
+    """Each path has complex Gaussian gains, never normalised, and one Doppler drawn from the `spectrum`.
 
     A line of sight has a fixed amplitude and a random phase, both the same on every antenna.
     """
@@ -51,69 +41,59 @@ class Fading:
     last_tap: int
     grid: Grid
 
-    def draw(self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN) -> Stacked:
-        """The paths of `count` frames."""
+    def draw(self, antennas: AntennaModes, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt) -> Stacked:
+        """Draw the paths of `count` frames. Tilted frames are drawn a few at a time, which bounds the memory."""
         if not tilt.strength or not (fades := _deep_fades(self, tilt.starts_s)).is_affordable:
-            return self._draw(antennas, count, rngs, PLAIN, 1)
-        if (candidates := fades.candidates) == 1:
-            return self._draw(antennas, count, rngs, tilt, 1)
+            return self._draw(antennas, count, rngs, tilt, None)
         rngs = iter(rngs)
-        step = fades.frames_at_once(antennas)
-        starts = range(0, count, step)
-        parts = [
-            self._draw(antennas, min(step, count - at), rngs, tilt.of(slice(at, at + step)), candidates)
-            for at in starts
-        ]
-        gains, _, dopplers, weights, shares = (np.concatenate(each) for each in list(zip(*parts, strict=True))[:5])
+        step = fades.frames_at_once(antennas.powers.size)
+        chunks = [slice(first, min(first + step, count)) for first in range(0, count, step)]
+        parts = [self._draw(antennas, each.stop - each.start, rngs, tilt.of(each), fades) for each in chunks]
+        gains, _, dopplers, weights, shares = map(np.concatenate, zip(*(part[:5] for part in parts), strict=True))
         return Stacked(gains, self.profile.delays, dopplers, weights, shares)
 
     def _draw(
-        self, antennas: Antennas, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt, candidates: int
-    ) -> Stacked:
-        """Gains are (frames, candidates, antenna pairs, paths), until one candidate is kept."""
-        _, powers, line_of_sight = self.profile
-        strengths, modes = _modes(antennas)
-        normals = np.empty((count, candidates, strengths.size, 2 * powers.size))
-        uniforms = np.empty((count, powers.size + bool(tilt.strength) + (candidates > 1)))
+        self, antennas: AntennaModes, count: int, rngs: Iterable[np.random.Generator], tilt: Tilt,
+        fades: DeepFades | None,
+    ) -> Stacked:  # fmt: skip
+        """The gains are (frames, candidates, antenna pairs, paths), until `fades` has kept one of the candidates."""
+        delays, powers, line_of_sight = self.profile
+        pairs = antennas.powers.size
+        candidates = fades.candidates if fades else 1
+        normals = np.empty((count, candidates * pairs, 2 * powers.size))
+        # Each path has a uniform variate for its Doppler. Further ones choose the tilt and then the candidate.
+        uniforms = np.empty((count, powers.size + bool(fades) + (candidates > 1)))
         # Further antennas draw last, so independent ones leave the first pair as it is with one antenna.
-        pairs = normals.reshape(count, -1, 2 * powers.size)
-        for frame, (first_pair, own_lots, rng) in enumerate(zip(pairs[:, 0], uniforms, rngs, strict=False)):
+        for frame, (first_pair, own_uniforms, rng) in enumerate(zip(normals[:, 0], uniforms, rngs, strict=False)):
             rng.standard_normal(out=first_pair)
-            rng.random(out=own_lots)
-            if strengths.size * candidates > 1:
-                rng.standard_normal(out=pairs[frame, 1:])
+            rng.random(out=own_uniforms)
+            if pairs * candidates > 1:
+                rng.standard_normal(out=normals[frame, 1:])
         normals *= np.repeat(np.sqrt(powers / 2), 2)
-        gains = normals.view(np.complex128)
+        gains = normals.view(np.complex128).reshape(count, candidates, pairs, powers.size)
         dopplers = self._dopplers(uniforms[:, : powers.size]) * self.max_doppler_bins
-        direct = np.zeros((count, 1, strengths.size, 1), complex)
+        direct = np.zeros((count, 1, pairs, 1), complex)
         if line_of_sight:
             first = gains[:, :1, :1, :1]
             direct += first * (math.sqrt(powers[0]) / np.hypot(first.real, first.imag))
             dopplers[:, 0] = math.cos(_LINE_OF_SIGHT_ANGLE) * self.max_doppler_bins
-        # There and back again: the result does not depend on the signs that LAPACK gives the eigenvectors.
-        if modes is not None:
-            gains = _turned(np.sqrt(strengths)[:, None] * modes.T, gains)
-        weights = np.ones(count)
-        shares = None
-        if tilt.strength:
-            turned = direct if modes is None else _turned(modes.T, direct)
-            fades = _deep_fades(self, tilt.starts_s)
-            weights, shares = fades.tilt(gains, strengths, turned, dopplers, tilt, uniforms[:, powers.size])
-        if modes is not None:
-            gains = _turned(modes, gains)
+        # The gains go into the antennas' modes and back, so they do not depend on the signs of LAPACK's eigenvectors.
+        gains = _mixed(antennas.colouring, gains)
+        weights, shares = np.ones(count), None
+        if fades:
+            in_modes = direct if antennas.vectors is None else _mixed(antennas.vectors.T, direct)
+            weights, shares = fades.tilt(gains, antennas.powers, in_modes, dopplers, tilt, uniforms[:, powers.size])
+        gains = _mixed(antennas.vectors, gains)
         if line_of_sight:
             gains[..., :1] = direct
-        gains = gains.reshape(count * candidates, *antennas.shape, powers.size)
-        if candidates > 1 and shares is not None:
+        gains = gains.reshape(-1, *antennas.shape, powers.size)
+        if fades and candidates > 1 and shares is not None:
             kept, factors = fades.select(gains, dopplers, tilt.drawn_strengths(uniforms[:, -2]), uniforms[:, -1])
-            gains = gains[kept]
-            weights = weights[kept] * factors
-            shares = shares[kept]
-        return Stacked(
-            np.ascontiguousarray(gains.transpose(0, 3, 1, 2)), self.profile.delays, dopplers, weights, shares
-        )
+            gains, weights, shares = gains[kept], weights[kept] * factors, shares[kept]
+        return Stacked(np.ascontiguousarray(gains.transpose(0, 3, 1, 2)), delays, dopplers, weights, shares)
 
     def _dopplers(self, uniforms: Array) -> Array:
+        """Return Dopplers as fractions of the highest. Jakes's are the cosines of uniform angles of arrival."""
         if self.spectrum == "jakes":
             return np.cos(np.pi * uniforms)
         return uniforms if self.spectrum == "uniform-positive" else 2 * uniforms - 1

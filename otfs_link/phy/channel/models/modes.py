@@ -5,21 +5,13 @@ share their taps, and T how far their phases stay together over the frame.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from otfs_jit import Array
 
-_LEAST_ENERGY = 1e-9  # of a mode, relative to the strongest: below it, its vector is rounding
-
-
-class Modes(NamedTuple):
-    """R = V diag(energies) V^H for each frame. Modes without energy have a vector of zeros."""
-
-    vectors: Array  # (frames, paths, modes)
-    energies: Array  # (frames, modes)
+_LEAST_ENERGY = 1e-9  # Below this share of the strongest mode's energy, a mode's vector is rounding error.
 
 
 def adjoint(matrices: Array) -> Array:
@@ -27,27 +19,31 @@ def adjoint(matrices: Array) -> Array:
 
 
 def delay_factor(taps: Array) -> Array:
-    """D (rank, paths), such that D^T D holds the products of the paths' `taps` (paths, taps)."""
+    """Return D (rank, paths), such that D^T D holds the products of the paths' `taps` (paths, taps)."""
     _, sizes, directions = np.linalg.svd(taps.T, full_matrices=False)
     kept = sizes**2 > _LEAST_ENERGY * sizes[0] ** 2
     return sizes[kept, None] * directions[kept]
 
 
 def time_nodes(max_doppler_bins: float) -> int:
+    """Return the number of quadrature nodes that follow the beats between paths over a frame."""
     return math.ceil(math.pi * max_doppler_bins) + 2
 
 
 def time_factor(dopplers: Array, max_doppler_bins: float) -> Array:
-    """T (frames, nodes, paths), such that T^H T holds the mean products of the paths' phasors over the frame.
+    """Return T (frames, nodes, paths), such that T^H T holds the mean products of the paths' phasors over the frame.
 
     `dopplers` (frames, paths) are in bins. The mean is taken by Gauss-Legendre quadrature.
     """
-    times, spans = scipy.special.roots_legendre(time_nodes(max_doppler_bins))
-    return np.sqrt(spans / 2)[:, None] * np.exp(1j * np.pi * (times[:, None] + 1) * dopplers[:, None, :])
+    times, weights = scipy.special.roots_legendre(time_nodes(max_doppler_bins))
+    return np.sqrt(weights / 2)[:, None] * np.exp(1j * np.pi * (times[:, None] + 1) * dopplers[:, None, :])
 
 
-def energy_modes(by_delay: Array, by_time: Array) -> Modes:
-    """The eigenmodes of the energy, from D and T, through the smaller of the two Gram matrices."""
+def energy_modes(by_delay: Array, by_time: Array) -> tuple[Array, Array]:
+    """Return V (frames, paths, modes) and the energies (frames, modes) in R = V diag(energies) V^H.
+
+    They come from D and T, through the smaller of the two Gram matrices. Modes without energy have a vector of zeros.
+    """
     frames, times, paths = by_time.shape
     if paths <= times * len(by_delay):
         energies, vectors = np.linalg.eigh(by_delay.T @ by_delay * (adjoint(by_time) @ by_time))
@@ -56,4 +52,4 @@ def energy_modes(by_delay: Array, by_time: Array) -> Modes:
         energies, left = np.linalg.eigh(root @ adjoint(root))
         vectors = adjoint(root) @ left / np.sqrt(np.maximum(energies, 1e-300))[:, None]
     kept = energies > _LEAST_ENERGY * energies[:, -1:]
-    return Modes(np.where(kept[:, None], vectors, 0), np.where(kept, energies, 0))
+    return np.where(kept[:, None], vectors, 0), np.where(kept, energies, 0)

@@ -1,6 +1,4 @@
-"""Power delay profiles: those of 3GPP TS 36.104 and TS 38.104, the paper's, and the TDL models of TR 38.901 and,
-for satellites, of TR 38.811.
-"""
+"""Holds the power delay profiles of 3GPP TS 36.104, TS 38.104, TR 38.901 and TR 38.811, and that of the paper."""
 
 from typing import Literal, NamedTuple
 
@@ -16,7 +14,9 @@ ProfileName = Literal[
 
 _EVA_POWERS_DB = (0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9)
 _EVA_9TAP_SAMPLES = (0, 1, 2, 3, 4, 5, 8, 13, 19)
-_DELAYS_NS_AND_POWERS_DB = {
+# The delays are in ns, but those of the `SCALED_PROFILES` are in units of the delay spread. Where the first tap has two
+# entries, they are a line of sight and then the fading part.
+_DELAYS_AND_POWERS_DB = {
     "epa": ((0, 30, 70, 90, 110, 190, 410), (0, -1, -2, -3, -8, -17.2, -20.8)),
     "eva": ((0, 30, 150, 310, 370, 710, 1090, 1730, 2510), _EVA_POWERS_DB),
     "etu": ((0, 50, 120, 200, 230, 500, 1600, 2300, 5000), (-1, -1, -1, 0, 0, 0, -3, -5, -7)),
@@ -32,12 +32,10 @@ _DELAYS_NS_AND_POWERS_DB = {
         (0, 65, 70, 190, 195, 200, 240, 325, 520, 1045, 1510, 2595),
         (-6.9, 0, -7.7, -2.5, -2.4, -9.9, -8, -6.6, -7.1, -13, -14.2, -16),
     ),
-    # TS 38.101-5.
+    # These two are the satellite tests of TS 38.101-5.
     "ntn-tdla100": ((0, 110, 285), (0, -4.7, -6.5)),
     "ntn-tdlc5": ((0, 0, 60), (-0.6, -8.9, -21.5)),
-}
-# TR 38.901, tables 7.7.2-1 to -5. Delays are in units of the delay spread.
-_TDL_DELAYS_AND_POWERS_DB = {
+    # These are tables 7.7.2-1 to -5 of TR 38.901.
     "tdl-a": (
         (0, 0.3819, 0.4025, 0.5868, 0.461, 0.5375, 0.6708, 0.575, 0.7618, 1.5375, 1.8978, 2.2242, 2.1718, 2.4942,
          2.5119, 3.0582, 4.081, 4.4579, 4.5695, 4.7966, 5.0066, 5.3043, 9.6586),
@@ -64,21 +62,21 @@ _TDL_DELAYS_AND_POWERS_DB = {
         (0, 0, 0.5133, 0.544, 0.563, 0.544, 0.7112, 1.9092, 1.9293, 1.9589, 2.6426, 3.7136, 5.4524, 12.0034, 20.6519),
         (-0.03, -22.03, -15.8, -18.1, -19.8, -22.9, -22.4, -18.6, -20.8, -22.6, -22.3, -25.6, -20.2, -29.8, -29.2),
     ),
-    # TR 38.811, as open code that cites it has them.
+    # These are from TR 38.811, as open code that cites it has them.
     "ntn-tdl-a": ((0, 1.0811, 2.8416), (0, -4.675, -6.482)),
     "ntn-tdl-b": ((0, 0.7249, 0.7410, 5.7392), (0, -1.973, -4.332, -11.914)),
     "ntn-tdl-c": ((0, 0, 14.8124), (-0.394, -10.618, -23.373)),
     "ntn-tdl-d": ((0, 0, 0.5596, 7.3340), (-0.284, -11.991, -9.887, -16.771)),
 }  # fmt: skip
-SCALED_PROFILES = tuple(_TDL_DELAYS_AND_POWERS_DB)
-# Their first tap has two entries: the direct path, then the fading part.
-_WITH_LINE_OF_SIGHT = ("tdl-d", "tdl-e", "ntn-tdl-c", "ntn-tdl-d", "ntn-tdlc5")
+SCALED_PROFILES = tuple(name for name in _DELAYS_AND_POWERS_DB if name.startswith(("tdl-", "ntn-tdl-")))
 
 
 class Profile(NamedTuple):
-    delays: Array  # in samples
-    powers: Array  # they sum to 1
-    line_of_sight: bool = False  # whether the first entry has a fixed amplitude
+    """The `delays` are in samples, and the `powers` sum to 1. A `line_of_sight` is the first entry."""
+
+    delays: Array
+    powers: Array
+    line_of_sight: bool = False
 
 
 def profile_of(delays_samples: Array, powers_db: tuple[float, ...], line_of_sight: bool = False) -> Profile:
@@ -89,9 +87,6 @@ def profile_of(delays_samples: Array, powers_db: tuple[float, ...], line_of_sigh
 def named_profile(name: str, sample_rate_hz: float, delay_spread_ns: float) -> Profile:
     if name == "eva-9tap":
         return profile_of(np.array(_EVA_9TAP_SAMPLES, float), _EVA_POWERS_DB)
-    if name in SCALED_PROFILES:
-        normalised_delays, tdl_powers_db = _TDL_DELAYS_AND_POWERS_DB[name]
-        delays = np.array(normalised_delays) * delay_spread_ns * 1e-9 * sample_rate_hz
-        return profile_of(delays, tdl_powers_db, name in _WITH_LINE_OF_SIGHT)
-    delays_ns, powers_db = _DELAYS_NS_AND_POWERS_DB[name]
-    return profile_of(np.array(delays_ns) * 1e-9 * sample_rate_hz, powers_db, name in _WITH_LINE_OF_SIGHT)
+    delays, powers_db = _DELAYS_AND_POWERS_DB[name]
+    unit_ns = delay_spread_ns if name in SCALED_PROFILES else 1
+    return profile_of(np.array(delays) * unit_ns * 1e-9 * sample_rate_hz, powers_db, line_of_sight=delays[1] == 0)

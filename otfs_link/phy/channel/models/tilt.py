@@ -16,7 +16,7 @@ from otfs_jit import Array
 # A frame takes one of nine tilts, from none to t. So a failure outside the deepest fades is drawn by a gentler tilt,
 # and the plain draws bound every weight (Hesterberg's defensive mixture).
 STEPS = 9
-_MOST_TOP_STEP = 0.55  # of log(1 + t)
+_MOST_TOP_STEP = 0.55  # This bounds the last step in log(1 + t).
 _FIRST_SHARES = np.array([2, 0.5, 0.5, 0.5, 1, 3, 5.5, 4.5, 2.5]) / 20
 _LATE_SHARES = np.array([12, 1, 1, 1, 1, 1, 1, 1, 1]) / 20
 _FIRST_FRAMES = 5000
@@ -25,44 +25,43 @@ MOST_WEIGHT = 1 / float(_FIRST_SHARES[0])
 
 @dataclasses.dataclass(frozen=True)
 class Tilt:
-    """`strength` is t, and 0 is plain sampling."""
+    """This is the mixture of tilts from which frames are drawn. Its `strength` is t, and 0 is plain sampling."""
 
     strength: float = 0.0
     shares: Array | None = None
-    """(frames, steps): how likely each step is. For a retransmission, that is given the channels so far."""
+    """These are the probabilities (frames, steps) of the tilts. A retransmission's depend on the channels so far."""
     starts_s: tuple[float, ...] = (0.0,)
-    """When the transmissions begin that share a channel. The tilt acts on the energy of them all."""
+    """The transmissions that share a channel begin at these times. The tilt acts on the energy of them all."""
 
     def for_frames(self, numbers: Array) -> "Tilt":
-        """The first frames measure the deep fades. What they leave unsure lies elsewhere, so ever more of the later
-        frames are plain. The shares depend on a frame's number alone, so every frame's weight is exact."""
+        """Return the tilt with the shares of these frames.
+
+        The first frames measure the deep fades. What they leave unsure lies elsewhere, so ever more of the later
+        frames are plain. The shares depend on a frame's number alone, so every frame's weight is exact.
+        """
         if not self.strength or self.shares is not None:
             return self
         early = _FIRST_FRAMES / np.maximum(numbers, _FIRST_FRAMES)[:, None]
         return dataclasses.replace(self, shares=early * _FIRST_SHARES + (1 - early) * _LATE_SHARES)
 
     def of(self, frames: Array | slice) -> "Tilt":
+        """Return the tilt of some of the frames."""
         return self if self.shares is None else dataclasses.replace(self, shares=self.shares[frames])
 
     @property
     def strengths(self) -> Array:
-        """They take equal steps in log(1 + t), unless those are too long near t, where most failures are."""
+        """The tilts take equal steps in log(1 + t), unless those are too long near t, where most failures are."""
         level = math.log1p(self.strength)
         bend = max(math.log(level / _MOST_TOP_STEP, STEPS - 1), 1)
         return np.expm1(level * (1 - np.linspace(1, 0, STEPS) ** bend))
 
     def drawn_strengths(self, uniforms: Array) -> Array:
-        """Each frame's tilt in the mixture, chosen by its uniform variate."""
+        """Return each frame's tilt in the mixture, chosen by its uniform variate."""
         bounds = np.cumsum(_FIRST_SHARES if self.shares is None else self.shares, axis=-1)[..., :-1]
         return self.strengths[np.sum(bounds < uniforms[:, None], axis=1)]
 
 
 PLAIN = Tilt()
-
-
-def _energies(amplitudes: Array) -> Array:
-    """Frame by frame, so that the batch changes no digit."""
-    return np.array([np.vdot(frame, frame).real for frame in amplitudes])
 
 
 def tilted(
@@ -72,18 +71,17 @@ def tilted(
 
     The `offsets` m are a line of sight. A tilted amplitude is CN(-m t v / (1 + t v), v / (1 + t v)), and its density
     over the plain one is (1 + t v) exp(t |m|^2 / (1 + t v) - t |y + m|^2). `uniforms` choose the part of the mixture.
-    Returns the amplitudes; the weights, each the plain density over the mixture's; and the next `Tilt.shares`.
+    Return the amplitudes; the weights, each the plain density over the mixture's; and the next `Tilt.shares`.
     """
-    strengths = tilt.strengths
     shrink = 1 + variances * tilt.drawn_strengths(uniforms)[:, None, None]
     drawn = amplitudes / np.sqrt(shrink) - offsets * (1 - 1 / shrink)
 
+    strengths = tilt.strengths
     growths = 1 + strengths[:, None, None, None] * variances
     normalisers = np.log(growths) + strengths[:, None, None, None] * np.abs(offsets) ** 2 / growths
-    log_ratios = normalisers.reshape(strengths.size, len(amplitudes), -1).sum(axis=2).T
-    log_ratios = log_ratios - strengths * _energies(drawn + offsets)[:, None]
+    energies = np.square(np.abs(drawn + offsets)).reshape(len(drawn), -1).sum(axis=1)
+    log_ratios = normalisers.reshape(STEPS, len(drawn), -1).sum(axis=2).T - strengths * energies[:, None]
     with np.errstate(divide="ignore"):
         log_parts = log_ratios + np.log(_FIRST_SHARES if tilt.shares is None else tilt.shares)
     log_mixtures = np.logaddexp.reduce(log_parts, axis=1)
-    weights = np.array([math.exp(min(-each, 700)) for each in log_mixtures.tolist()])
-    return drawn, weights, np.exp(log_parts - log_mixtures[:, None])
+    return drawn, np.exp(np.minimum(-log_mixtures, 700)), np.exp(log_parts - log_mixtures[:, None])

@@ -10,27 +10,36 @@ The phase is its integral, -2 pi fd / speed times the distance, so the Doppler c
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from otfs_jit import Array
-from otfs_link.base.delays import snap_delays
-from otfs_link.phy.channel.antennas import Antennas
 from otfs_link.phy.channel.paths import Stacked
+from otfs_link.phy.channel.taps import simulated_delays
 from otfs_link.phy.waveform.grid import Grid
 
 LIGHT_M_S = 299_792_458
-# Ds and Dmin, in metres.
-TRACKS = {"hst-open": (700.0, 150.0), "hst-tunnel": (300.0, 2.0), "hst-sfn": (700.0, 150.0)}
 _MOST_TERMS = 400
+
+
+class Track(NamedTuple):
+    """Masts stand every `spacing_m` (Ds), at `nearest_m` (Dmin) from the track. In an SFN they all send at once."""
+
+    spacing_m: float
+    nearest_m: float
+    is_sfn: bool = False
+
+
+TRACKS = {"hst-open": Track(700, 150), "hst-tunnel": Track(300, 2), "hst-sfn": Track(700, 150, is_sfn=True)}
 
 
 @dataclass(frozen=True, eq=False)
 class Train:
     """Each frame draws its position. The paths have constant amplitudes, the same on every antenna."""
 
-    profile: str
+    track: Track
     speed_m_s: float
     max_doppler_bins: float
     grid: Grid
@@ -38,47 +47,46 @@ class Train:
     shift_samples: float = 0.0
 
     @property
-    def change_bins(self) -> float:
-        """The most that a Doppler changes within a frame."""
-        return self.max_doppler_bins * min(self._frame_m / TRACKS[self.profile][1], 2)
-
-    @property
     def _frame_m(self) -> float:
         return self.speed_m_s * self.grid.longest_frame / self.grid.sample_rate_hz
 
+    @property
+    def change_bins(self) -> float:
+        """A Doppler changes by at most this much within a frame."""
+        return self.max_doppler_bins * min(self._frame_m / self.track.nearest_m, 2)
+
     def _places(self, starts_m: Array, moved_m: Array) -> tuple[Array, Array]:
-        """(frames, paths, times): the train's places beside the masts, and each Doppler's sign."""
-        spacing_m = TRACKS[self.profile][0]
-        if self.profile == "hst-sfn":  # the four that are nearest at the frame's start
+        """Return the train's places x beside the masts, and each Doppler's sign, as (frames, paths, times)."""
+        spacing_m = self.track.spacing_m
+        if self.track.is_sfn:  # The paths come from the four masts that are nearest at the frame's start.
             return (starts_m % spacing_m)[:, None, None] + moved_m - spacing_m * np.arange(-1, 3)[:, None], np.ones(1)
         masts, places = np.divmod(starts_m[:, None, None] + moved_m, spacing_m)
         return places - spacing_m / 2, 1 - 2 * (masts % 2)
 
     def delays_and_powers(self, starts_m: Array) -> tuple[Array, Array]:
-        """(frames, paths). The delays are in samples after the first path's, before rounding and any shift."""
-        distances = np.hypot(self._places(starts_m, np.zeros(1))[0][..., 0], TRACKS[self.profile][1])
+        """Both are (frames, paths). The delays are in samples after the first path's, before rounding and any shift."""
+        distances = np.hypot(self._places(starts_m, np.zeros(1))[0][..., 0], self.track.nearest_m)
         delays = (distances - distances.min(axis=1, keepdims=True)) * (self.grid.sample_rate_hz / LIGHT_M_S)
         return delays, distances**-2 / np.sum(distances**-2, axis=1, keepdims=True)
 
-    def placed(self, delays: Array) -> Array:
-        delays = delays + self.shift_samples
-        return np.floor(delays + 0.5) if self.rounds_delays else snap_delays(delays)
+    def draw(self, shape: tuple[int, int], rngs: Iterable[np.random.Generator], elapsed_s: float) -> Stacked:
+        """Draw a frame for each generator, between arrays of this `shape`, as it is after `elapsed_s`.
 
-    def draw(self, antennas: Antennas, rngs: Iterable[np.random.Generator], elapsed_s: float = 0.0) -> Stacked:
-        spacing_m, nearest_m = TRACKS[self.profile]
+        The part of the phase that the Doppler at the frame's start does not explain is fitted at Chebyshev's nodes.
+        """
+        spacing_m, nearest_m, _ = self.track
         starts_m = np.array([rng.uniform(0, 2 * spacing_m) for rng in rngs]) + self.speed_m_s * elapsed_s
         nodes = chebyshev.chebpts1(min(5 + math.ceil(12 * self._frame_m / nearest_m), _MOST_TERMS))
-        shares = np.append(0, (nodes + 1) / 2)
-        places, signs = self._places(starts_m, self._frame_m * shares)
+        times = np.append(0, (nodes + 1) / 2)  # They are fractions of the frame.
+        places, signs = self._places(starts_m, self._frame_m * times)
         distances = np.hypot(places, nearest_m)
-        highest_turn = 2 * math.pi * self.max_doppler_bins * self.grid.longest_frame / self.grid.samples
-        # Counted from the distance at which the next mast takes over, so that the phase is continuous there.
-        phases = signs * (math.hypot(spacing_m / 2, nearest_m) - distances) * (highest_turn / self._frame_m)
+        highest_phase = 2 * math.pi * self.max_doppler_bins * self.grid.longest_frame / self.grid.samples
+        # The phase counts from the distance at which the next mast takes over, so that it is continuous there.
+        phases = signs * (math.hypot(spacing_m / 2, nearest_m) - distances) * (highest_phase / self._frame_m)
         cosines = (-signs * places / distances)[..., 0]
-        bends = (phases - phases[..., :1] - highest_turn * cosines[..., None] * shares)[..., 1:]
+        residuals = (phases - phases[..., :1] - highest_phase * cosines[..., None] * times)[..., 1:]
+        series = residuals @ np.linalg.inv(chebyshev.chebvander(nodes, nodes.size - 1)).T
         delays, powers = self.delays_and_powers(starts_m)
-        gains = np.sqrt(powers) * np.exp(1j * phases[..., 0])
-        return Stacked(
-            gains[..., None, None] * np.ones(antennas.shape), self.placed(delays), self.max_doppler_bins * cosines,
-            np.ones(starts_m.size), phase_series=bends @ np.linalg.inv(chebyshev.chebvander(nodes, nodes.size - 1)).T,
-        )  # fmt: skip
+        gains = (np.sqrt(powers) * np.exp(1j * phases[..., 0]))[..., None, None] * np.ones(shape)
+        delays = simulated_delays(delays + self.shift_samples, self.rounds_delays)
+        return Stacked(gains, delays, self.max_doppler_bins * cosines, np.ones(starts_m.size), phase_series=series)
