@@ -130,7 +130,7 @@ def test_in_noise_a_chirps_score_has_the_distribution_behind_its_threshold():
     search = Search(Preamble(256, 0), 1, 4, 0.1)
     noise = gaussian(np.random.default_rng(9), 1, 400, 8192).astype(np.complex64)
     (_, scores), _ = search._chirp_scores(noise + 30)
-    scores = scores[:: search.preamble.length + 1]  # those that share no sample
+    scores = scores[::257]  # These share no sample.
     assert stats.kstest(scores / 256, stats.beta(2, 254).cdf).pvalue > 2 * stats.norm.sf(SIGMAS)
     assert stats.beta(2, 254).sf(search._chirp_thresholds[0, 0] / 256) == pytest.approx(
         (0.1 / search.cells / (4 * search.reach + 1)) ** 0.5

@@ -13,12 +13,12 @@ from otfs_link.study.keys.study_file import read_study_file
 
 
 def oversampling_of(grid: Grid) -> int:
-    """The oversampling factor of what `transmit` writes. A roll-off needs room."""
+    """Return the oversampling factor of what `transmit` writes. A roll-off widens the band beyond the link's rate."""
     return 2 if grid.rolloff else 1
 
 
 def load_study(path: Path) -> Study:
-    """The offsets in its `[radio]` only bound a search. So they are not held to what a simulation can apply."""
+    """Load a study whose offsets in `[radio]` only bound a search, and so may exceed what a simulation can apply."""
     keys, caution = read_study_file(path)
     radio = keys.get("radio")
     if not isinstance(radio, dict):
@@ -32,10 +32,7 @@ def load_study(path: Path) -> Study:
 
 
 def chain_on_air(study: Study, name: str | None) -> Chain:
-    """The chain of the named receiver, or else of the first that can scan.
-
-    The radio's offsets do not change its frames.
-    """
+    """Build the chain of the named receiver, or of the first that can scan. Offsets do not change its frames."""
     if study.sweep:
         raise StudyError("a recording has one kind of frame; use a study without [sweep]", "sweep")
     by_name = {each.name: each for each in study.receiver}
@@ -49,7 +46,7 @@ def chain_on_air(study: Study, name: str | None) -> Chain:
     if receiver.csi == "perfect":
         raise StudyError('a recording does not tell its channel; use "data-aided" or "estimated"', f"{key}.csi")
     radio = study.radio.model_copy(update=dict(OffsetKeys()))
-    with collected_warnings():  # the study has given them
+    with collected_warnings():  # Loading the study has given them already.
         scenario = Scenario(study.model_copy(update={"radio": radio}), study.channel, 0)
         highest_hz = min(study.radio.highest_offset_hz, study.frame.grid.sample_rate_hz / 2)
         return scenario.assembler.scanning_chain(receiver, highest_hz)

@@ -21,14 +21,14 @@ from otfs_link.phy.chain import Chain
 from otfs_link.report.files import replacing, write_text
 from otfs_link.study.keys.study import Study
 
-USUAL_FRAMES = 20
-_PEAK = 0.7  # of a converter's full scale: between the samples, a signal rises higher
+_USUAL_FRAMES = 20
+_PEAK = 0.7  # The samples reach this share of a converter's full scale, since the signal rises higher between them.
 _MOST_FILE_BYTES = 64 << 20
 _RECORDER = "otfs-link transmit"
 
 
 def _signals(chain: Chain, bits: Callable[[Array], Array], frames: int) -> Iterator[Array]:
-    """(samples, antennas) complex64. A guard of zeros follows each frame, so that its echoes miss the next preamble."""
+    """Yield the signal in pieces (samples, antennas). Zeros follow each frame, so that its echoes miss the next."""
     transmitter = chain.transmitter
     grid = chain.layout.grid
     assert transmitter.preamble is not None
@@ -40,7 +40,7 @@ def _signals(chain: Chain, bits: Callable[[Array], Array], frames: int) -> Itera
 
 
 def _is_transmitted(meta: Path, data: Path) -> bool:
-    """Whether `transmit` wrote this recording. A capture may have a copy of its metadata, but not its checksum."""
+    """Tell whether `transmit` wrote these files. A capture may have a copy of its metadata, but not its checksum."""
     if not meta.is_file() or _RECORDER.encode() not in (metadata := meta.read_bytes()):
         return False
     if not data.exists():
@@ -50,7 +50,7 @@ def _is_transmitted(meta: Path, data: Path) -> bool:
 
 
 def _check_room(meta: Path, data: Path, size: int) -> None:
-    """A capture must not be lost to a slip in the name."""
+    """Check that so many bytes fit on the disk, and that no capture is lost to a slip in the name."""
     try:
         meta.parent.mkdir(parents=True, exist_ok=True)
         if (other := next(filter(Path.exists, (data, meta)), None)) and not _is_transmitted(meta, data):
@@ -62,7 +62,7 @@ def _check_room(meta: Path, data: Path, size: int) -> None:
 
 
 def transmit(study: Study, out: Path, frames: int | None, receiver: str | None, file: Path | None) -> str:
-    """Returns what it wrote, in words."""
+    """Run the command `transmit`, and return what it wrote, in words."""
     chain = chain_on_air(study, receiver)
     grid = chain.layout.grid
     random = RandomFrames(study.seed, chain.transmitter.info_bits)
@@ -70,10 +70,13 @@ def transmit(study: Study, out: Path, frames: int | None, receiver: str | None, 
     if file is not None:
         contents = read_bytes(file, _MOST_FILE_BYTES)
         carrier = FileFrames(random)
-        if (needed := carrier.count(len(contents))) > (frames := frames or carrier.count(len(contents))):
+        needed = carrier.count(len(contents))
+        frames = frames or needed
+        if frames < needed:
             raise StudyError(f"{file} needs {needed} frames, not {frames}; leave out --frames")
         bits = functools.partial(carrier.bits, contents, zlib.crc32(contents))
-    frames = frames or USUAL_FRAMES
+    frames = frames or _USUAL_FRAMES
+
     if out.name in ("", ".."):
         raise StudyError(f"--out names the recording, such as {out / 'burst'}, not a folder")
     stem = out.with_suffix("") if out.suffix.lower() in (META, DATA, ARCHIVE) else out
@@ -81,6 +84,7 @@ def transmit(study: Study, out: Path, frames: int | None, receiver: str | None, 
     period = (chain.transmitter.samples + grid.reach) * oversampling_of(grid)
     rate_hz = grid.sample_rate_hz * oversampling_of(grid)
     _check_room(meta, data, 8 * frames * period * chain.layout.transmit)
+
     gain = _PEAK / max(float(np.abs(signal).max()) for signal in _signals(chain, bits, frames))
     keys = {
         "core:datatype": "cf32_le",
@@ -89,8 +93,8 @@ def transmit(study: Study, out: Path, frames: int | None, receiver: str | None, 
         "core:recorder": f"{_RECORDER} {__version__}",
         "core:description": f"{frames} frames of {chain.layout.waveform.label}, one in every {period} samples",
     }
+    digest = hashlib.sha512()
     with replacing(data) as draft, draft.open("wb") as samples:
-        digest = hashlib.sha512()
         for signal in _signals(chain, bits, frames):
             samples.write(scaled := (signal * gain).astype("<c8").tobytes())
             digest.update(scaled)

@@ -13,22 +13,18 @@ from otfs_link.ops.pulses import SINC, Pulse
 from otfs_link.ops.resampling import interpolated, window
 from otfs_link.phy.sync.search import dc_offset
 
-_MARGIN = 512  # at the link's rate, for the filter's tails
-_MOST_DENOMINATOR = 1024
-_PASSBAND = 0.502  # in the link's sample rates
+_MARGIN = 512  # So many of the link's samples are read beyond each end, for the filter's tails.
+_PASSBAND = 0.502  # The channel filter's edges are in units of the link's sample rate.
 _STOPBAND = 0.51
 
 
-@dataclass(frozen=True)
 class _ChannelFilter(Pulse):
     """It stands in for the sinc's matched filter, whose tails no block of samples holds.
 
     It is flat over the signal's whole band, so the samples are exact, and lets in 1 % more noise.
     """
 
-    @property
-    def band(self) -> float:
-        return 2 * _STOPBAND
+    band = 2 * _STOPBAND
 
     def spectrum(self, frequencies: Array) -> Array:
         return np.sin(np.pi / 2 * np.clip((_STOPBAND - np.abs(frequencies)) / (_STOPBAND - _PASSBAND), 0, 1)) ** 2
@@ -48,12 +44,13 @@ class Source:
 
     @property
     def length(self) -> int:
+        """It has so many samples at the link's rate."""
         return math.floor(self.count / self.step)
 
     def _padded(self, first: int, count: int) -> tuple[Array, Array]:
-        """The samples and their units.
+        """Return given samples, with zeros beyond the ends, and each antenna's unit: a power of two near its peak.
 
-        Most of the DC offset is taken out, so that the zeros beyond the ends make no step.
+        Most of the DC offset is taken out, so that the zeros make no step.
         """
         start = min(max(first, 0), self.count - 1)
         inside = np.ascontiguousarray(self.given(start, max(min(first + count, self.count), start + 1)))
@@ -65,14 +62,16 @@ class Source:
         return samples if (start, samples.shape[-1]) == (first, count) else window(samples, first - start, count), units
 
     def read(self, first: float, count: int, centre: float = 0.0) -> tuple[Array, Array]:
-        """(antennas, `count`) complex64, and each antenna's unit. Their band lies around `centre`, in radians a sample.
+        """Return complex64 samples (antennas, `count`) at the link's rate, and each antenna's unit.
 
-        Only samples above the link's rate can be read from a fractional time.
+        Their band lies around the `centre`, in radians a sample. Only samples that were taken above the link's rate
+        can be read from a fractional time.
         """
         if self.step == 1:
             return self._padded(round(first), count)
-        ratio = Fraction(self.step).limit_denominator(_MOST_DENOMINATOR)
-        whole = ratio.numerator if abs(ratio - self.step) < 1e-12 else 1  # so many are a whole number of the link's
+        # If the rates have a simple ratio, a block that is a whole number of the link's samples needs only FFTs.
+        ratio = Fraction(self.step).limit_denominator(1024)
+        whole = ratio.numerator if abs(ratio - self.step) < 1e-12 else 1
         size = whole * scipy.fft.next_fast_len(math.ceil((count + 2 * _MARGIN) * self.step / whole))
         start = math.floor((first - _MARGIN) * self.step)
         samples, units = self._padded(start, size)

@@ -18,21 +18,18 @@ from otfs_link.phy.waveform.preamble import Preamble
 from otfs_link.phy.waveform.signal import Signal, Timings
 
 ERROR_CYCLES = 0.12
-"""Four standard deviations of the CFO's error, in cycles over the preamble, in a frame that can just be decoded."""
-_BYTES_PER_CELL = 32
+"""This is four standard deviations of the CFO's error, in cycles over the preamble, where a frame just decodes."""
 
 
-def timings_of(acquisitions: list[Acquisition | None], antennas: int, highest_cfo: float = math.inf) -> Timings:
-    nothing = 0.0, 0.0, 0.0, 0.0, np.zeros(antennas)
-    rows = (each[: len(nothing)] if each else nothing for each in acquisitions)
-    starts, first_paths, phases, cfos, dcs = map(np.array, zip(*rows, strict=True))
-    found = np.array([each is not None for each in acquisitions])
-    return Timings(found, starts, first_paths, phases, cfos, dcs, np.clip(cfos, -highest_cfo, highest_cfo))
+def timings_of(acquisitions: list[Acquisition], highest_cfo: float = math.inf) -> Timings:
+    """Gather the frames' estimates into arrays. No CFO beyond the `highest_cfo` is corrected."""
+    starts, first_paths, phases, cfos, dcs, *_, likelihoods = map(np.array, zip(*acquisitions, strict=True))
+    return Timings(likelihoods > -np.inf, starts, first_paths, phases, cfos, dcs, cfos.clip(-highest_cfo, highest_cfo))
 
 
 @dataclass(frozen=True, eq=False)
 class Synchroniser(Step):
-    """It is told bounds: so many `taps`; and in Doppler bins the common `shift`, and the paths' `width` around it."""
+    """It assumes bounds: so many `taps`, and in Doppler bins a common `shift` and the paths' `width` around it."""
 
     affects_limit = True
     preamble: Preamble
@@ -43,34 +40,29 @@ class Synchroniser(Step):
     width: float
 
     def __post_init__(self) -> None:
+        key = "receiver.preamble_samples"
         if self.preamble.length < (least := 4 * self.taps + 12):
-            raise StudyError(
-                f"must be at least {least}, for a channel of {self.taps} taps", "receiver.preamble_samples"
-            )
-        if self.search.cells * _BYTES_PER_CELL > MAX_WORK_BYTES:
+            raise StudyError(f"must be at least {least}, for a channel of {self.taps} taps", key)
+        if 32 * self.search.cells > MAX_WORK_BYTES:  # Each cell of the search takes 32 bytes.
             problem = f"searching {self.preamble.length} samples over this offset needs more than"
-            raise StudyError(f"{problem} {MAX_WORK_BYTES >> 30} GB; lower either", "receiver.preamble_samples")
+            raise StudyError(f"{problem} {MAX_WORK_BYTES >> 30} GB; lower either", key)
 
     @property
     def samples(self) -> int:
-        """The samples of a frame with its preamble."""
+        """A frame has so many samples with its preamble."""
         return self.preamble.samples + self.layout.guard.samples
-
-    @property
-    def _bin_rate(self) -> float:
-        return 2 * math.pi / self.layout.grid.samples
 
     @cached_property
     def search(self) -> Search:
-        return Search(self.preamble, self.antennas, self.taps, min((self.shift + self.width) * self._bin_rate, math.pi))
+        highest_cfo = 2 * math.pi * (self.shift + self.width) / self.layout.grid.samples
+        return Search(self.preamble, self.antennas, self.taps, min(highest_cfo, math.pi))
 
     @cached_property
     def acquirer(self) -> Acquirer:
-        grid = self.layout.grid
-        return Acquirer(self.preamble, grid, self.taps, self.width * self.preamble.length / grid.samples, self.samples)
+        return Acquirer(self.preamble, self.layout.grid, self.taps, self.width, self.samples)
 
     def find(self, received: Signal, halves: Array | None = None) -> Timings:
-        """The likeliest frame in each signal, among those that have room but for a path's delay.
+        """Find the likeliest frame in each signal, among those that fit into it but for a path's delay.
 
         `halves` are the signals half a sample later, where a receiver has them.
         """
@@ -79,20 +71,20 @@ class Synchroniser(Step):
         signals = received.serial - dc_offset(received.serial)
         rivals = [self.search.detections(each, -reach, latest + self.preamble.gap + reach) for each in signals]
         acquisitions = self.acquirer.acquire(received.serial, rivals, latest, halves)
-        return timings_of(acquisitions, self.antennas, self.shift * self._bin_rate)
+        return timings_of(acquisitions, 2 * math.pi * self.shift / self.layout.grid.samples)
 
     def cut(self, received: Signal, timings: Timings, step: float = 1.0) -> Signal:
-        """The frames, as if the radios had no offsets. A sent sample lasts for `step` received ones."""
-        turns = tones(-timings.corrections, received.serial.shape[-1])
-        turned = (received.serial - timings.dcs[..., None].astype(np.complex64)) * turns[:, None]
-        middle = self.preamble.length / 2  # where the timing was measured
+        """Cut the frames out, as if the radios had no offsets. A sent sample lasts for `step` received ones."""
+        rotations = tones(-timings.corrections, received.serial.shape[-1])
+        rotated = (received.serial - timings.dcs[..., None].astype(np.complex64)) * rotations[:, None]
+        middle = self.preamble.length / 2  # The timing was measured here.
         starts = timings.starts + middle + step * (self.preamble.samples - middle)
         count = self.layout.guard.samples
-        frames = [interpolated(own, start, count, step) for own, start in zip(turned, starts.tolist(), strict=True)]
+        frames = [interpolated(own, start, count, step) for own, start in zip(rotated, starts.tolist(), strict=True)]
         return Signal.of_serial(self.layout, np.array(frames), received.scale)
 
     def __call__(self, signal: Signal, draws: Draws) -> Signal:
-        """Frames that come without their preamble have been cut out already."""
+        """Find the frames and cut them out. Those that come without their preamble have been cut out already."""
         if signal.serial.shape[-1] == self.layout.guard.samples:
             return signal
         timings = self.find(signal)
