@@ -419,3 +419,10 @@ def test_transmit_replaces_only_its_own_recordings(study, burst, tmp_path):
 def test_a_study_that_cannot_go_on_the_air_is_refused(study, tmp_path, changes, name, message):
     with pytest.raises(ol.StudyError, match=message), warnings.catch_warnings(action="ignore"):
         transmit(study.vary(changes), tmp_path / "b", 1, name, None)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_recording_without_noise_gives_no_numerical_warning(study, tmp_path):
+    plain = study.vary({"frame.delay_bins": 128, "frame.guard": 25, "channel.last_tap": 10, "code.length": None})
+    transmit(plain, tmp_path / "b", 3, None, None)
+    assert numbers(heard(plain, tmp_path / "b.sigmf-meta")) == [0, 1, 2]

@@ -63,7 +63,8 @@ def _lowest(steps: Array, values: Array) -> Array:
 def _deepest(steps: Array, values: Array) -> Array:
     """Return the place of each row's deepest dip, judged by its parabola. A narrow one may lie between two steps."""
     before, at, after = values[:, :-2], values[:, 1:-1], values[:, 2:]
-    moves = (before - after) / np.maximum(2 * (before + after - 2 * at), 1e-300) * (at <= np.minimum(before, after))
+    is_dip = at <= np.minimum(before, after)
+    moves = is_dip * (before - after) / np.maximum(2 * (before + after - 2 * at), 1e-300)
     best = (at + (after - before) * moves / 4).argmin(axis=1)
     return steps[1 + best] + moves[np.arange(len(values)), best] * (steps[1] - steps[0])
 
