@@ -1,30 +1,30 @@
 """The compiled NR LDPC encoder."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from codes.ldpc import CORE_LAYERS, LdpcCode
-from codes.rate_matching import Sizes, copy_bytes, puncture
+from codes.ldpc import CORE_LAYERS, LdpcCode, Sizes
+from codes.rate_matching import puncture
 from otfs_jit import LINE_BYTES, Array, inline, kernel, load_line, store
+from otfs_jit.memory import copy_bytes
 
 
+@dataclass(frozen=True)
 class Encoder:
     """The systematic encoder of TS 38.212 5.3.2, which solves H c = 0 for the parity columns, one after another."""
 
-    def __init__(self, code: LdpcCode) -> None:
-        self._code = code
-        # In the sum of the core layers all parity cancels but one rotation of the first parity column.
-        shifts, counts = np.unique(code.shifts[:CORE_LAYERS, code.info_columns], return_counts=True)
-        self._core_shift = int(shifts[(counts == 1) & (shifts >= 0)][0])
+    code: LdpcCode
 
     def encode(self, info: Array, sent: Array) -> None:
-        """Encode `info` (codewords, k) into the start of the flat array `sent`.
+        """Encode `info` (..., k) into `sent` (..., n). Both are contiguous int8.
 
         The code is linear, so each of the eight bits of a byte may belong to a codeword of its own.
         """
-        code = self._code
+        code = self.code
         word = np.zeros(code.columns * code.lifting + LINE_BYTES, np.int8)
         doubled = np.empty(code.columns * 2 * code.lifting + LINE_BYTES, np.int8)
-        _encode(info.reshape(-1), sent, *code.edges, code.sizes, self._core_shift, word, doubled)
+        _encode(info.reshape(-1), sent.reshape(-1), *code.edges, code.sizes, code.core_shift, word, doubled)
 
 
 @inline
@@ -63,7 +63,7 @@ def _encode(
         copy_bytes(word, z * core, doubled, 2 * z * core + z - core_shift, z)
         _double(word, doubled, core, z)
         for layer in range(first.size - 1):
-            if layer != CORE_LAYERS - 1:  # every other layer ends in a new column, unshifted
+            if layer != CORE_LAYERS - 1:  # Each of the other layers ends in a new column, which is not shifted.
                 stop = first[layer + 1]
                 _sum_edges(word, doubled, columns[stop - 1], z, columns, shifts, first[layer], stop)
         puncture(word, sent, codeword * length, sizes)

@@ -1,18 +1,18 @@
-"""The fixed-point decoder's loop over codewords and iterations: loading, stopping and storing."""
+"""What the fixed-point decoder does with a codeword around its layers: loading, the tests for stopping, and storing."""
 
 from codes import LLR_LIMIT
-from codes.layers import BYTE_BIAS, Work, update_layer
-from codes.rate_matching import Sizes, copy_bytes, depuncture, puncture
+from codes.layers import BYTE_BIAS, Work
+from codes.ldpc import Sizes
 from codes.registers import WIDTH, count_lanes, excess, holds_bytes, item, load_halves, load_lanes, smaller, widen
-from otfs_jit import Array, inline, kernel, store
+from otfs_jit import Array, inline, store
 from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, maximum, minimum, select
 
 _BYTE_LIMIT = 121  # LLRs are clipped here, so that the largest message of 8 bits outweighs them.
-_FIRST_TERMINATION_TEST = 4  # From this iteration on, every second one tests for early termination.
 
 
 @inline
 def _bias(work: Work) -> int:
+    """Return the number that stands for 0 among the stored posteriors and messages."""
     return BYTE_BIAS if holds_bytes(work.summaries) else 0
 
 
@@ -23,7 +23,7 @@ def _as_posteriors(llrs: Vector, work: Work, coarse: int) -> Vector:
     if holds_bytes(work.summaries):
         if coarse:
             wide = like(model, llrs)
-            return (wide + (wide >> 1 & 1) >> 1) + BYTE_BIAS  # rounded to even
+            return (wide + (wide >> 1 & 1) >> 1) + BYTE_BIAS  # A half is rounded to even.
         return like(model, clamp(llrs, _BYTE_LIMIT)) + BYTE_BIAS
     return like(model, llrs) << 2
 
@@ -34,7 +34,7 @@ def _as_llrs(value: Vector, work: Work, coarse: int) -> Vector:
     if holds_bytes(work.summaries):
         value <<= coarse
     else:
-        value = select(value < 0, value, value + 3) >> 2  # away from zero, which keeps the sign
+        value = select(value < 0, value, value + 3) >> 2  # Rounding away from zero keeps the sign.
     return maximum(like(load_lanes(work.word, 0), minimum(maximum(value, -128), 127)), -LLR_LIMIT)
 
 
@@ -55,7 +55,7 @@ def _load_word(slot: int, work: Work, z: int, first_layer: int) -> None:
 
 
 @inline
-def _store_word(slot: int, work: Work, sizes: Sizes, extrinsic: bool, solved: bool) -> None:
+def store_word(slot: int, work: Work, sizes: Sizes, extrinsic: bool, solved: bool) -> None:
     """Write a slot's hard decisions to `work.bits`, and its posterior or extrinsic LLRs to `work.llrs`."""
     z = sizes[0]
     start = slot * work.apart
@@ -78,7 +78,7 @@ def _store_word(slot: int, work: Work, sizes: Sizes, extrinsic: bool, solved: bo
 
 
 @inline
-def _clear_messages(work: Work, messages: Array, slots: int, layers: int) -> None:
+def clear_messages(work: Work, messages: Array, slots: int, layers: int) -> None:
     """Zero the messages of the first `layers`. `slots` has a bit for each slot to clear."""
     slot_masks = load_lanes(work.slot_masks, 0) & -(slots & 1) | load_lanes(work.slot_masks, WIDTH) & -(slots >> 1)
     blank = like(slot_masks, _bias(work))
@@ -87,7 +87,7 @@ def _clear_messages(work: Work, messages: Array, slots: int, layers: int) -> Non
 
 
 @inline
-def _failed_parity_checks(work: Work, busy: int) -> int:
+def failed_parity_checks(work: Work, busy: int) -> int:
     """Test the syndrome. Bit s of the result says that a check of slot s fails, or has a bit with an LLR of 0.
 
     The test stops as soon as all `busy` slots have failed.
@@ -100,7 +100,7 @@ def _failed_parity_checks(work: Work, busy: int) -> int:
         degree = item(work.first, layer + 1) - item(work.first, layer)
         for vector in range(layer * work.vectors, (layer + 1) * work.vectors):
             signs = zero
-            least = zero - 1  # unsigned, so it ends as 0 only with a tie
+            least = zero - 1  # It is unsigned, so it ends as 0 only with a tie.
             for edge in range(at, at + degree):
                 value = load_halves(work.posteriors, item(work.tests, edge), work.apart) - _bias(work)
                 signs ^= value
@@ -115,7 +115,7 @@ def _failed_parity_checks(work: Work, busy: int) -> int:
 
 
 @inline
-def _add_soft_syndrome(layer: int, work: Work) -> None:
+def add_soft_syndrome(layer: int, work: Work) -> None:
     """Add the last layer's messages, and their magnitudes, to the soft syndrome. A failing check's are negative."""
     signed = unsigned = like(load_lanes(work.checked, 0), 0)
     for vector in range(work.vectors):
@@ -129,7 +129,7 @@ def _add_soft_syndrome(layer: int, work: Work) -> None:
 
 
 @inline
-def _terminates_early(slot: int, work: Work, iteration: int, iterations: int) -> bool:
+def terminates_early(slot: int, work: Work, iteration: int, iterations: int) -> bool:
     """Say whether the soft syndrome is too poor for the codeword to converge in the iterations that are left.
 
         agreement = sum of the checks' messages / sum of their magnitudes
@@ -143,7 +143,7 @@ def _terminates_early(slot: int, work: Work, iteration: int, iterations: int) ->
     for lane in range(slot * lanes, (slot + 1) * lanes):
         signed = signed + item(work.syndrome_sums, lane)
         unsigned = unsigned + item(work.syndrome_sums, WIDTH + lane)
-    agreement = (signed / unsigned + work.margin) / work.termination_threshold  # NaN if all is erased
+    agreement = (signed / unsigned + work.margin) / work.termination_threshold  # It is NaN if all is erased.
     # A codeword with overconfident LLRs does not converge steadily, and may be solved at any time.
     if unsigned << item(work.coarse, slot) > work.overconfident:
         agreement *= 2
@@ -153,7 +153,7 @@ def _terminates_early(slot: int, work: Work, iteration: int, iterations: int) ->
 @inline
 def _needs_coarse_steps(work: Work, sizes: Sizes) -> bool:
     """Say whether a quarter of the LLRs are saturated. Some may then be wrong, and messages need more range."""
-    large = known = sizes[1] - sizes[2]  # the filler does not count
+    large = known = sizes[1] - sizes[2]  # The filler does not count.
     for i in range(0, work.columns * sizes[0], WIDTH):
         size = magnitude(load_lanes(work.word, i))
         large = large + count_lanes(excess(size, _BYTE_LIMIT) > 0)
@@ -162,7 +162,7 @@ def _needs_coarse_steps(work: Work, sizes: Sizes) -> bool:
 
 
 @inline
-def _start(slot: int, work: Work, sizes: Sizes, sums: Array, resume: bool, first_layer: int) -> None:
+def start_word(slot: int, work: Work, sizes: Sizes, sums: Array, resume: bool, first_layer: int) -> None:
     """Load a new codeword into a slot, and with `resume` add the messages that were kept from the last call.
 
     `sums` is empty, or holds each bit's sum of kept messages and then the flag for coarse steps. While the codeword is
@@ -184,74 +184,7 @@ def _start(slot: int, work: Work, sizes: Sizes, sums: Array, resume: bool, first
 
 
 @inline
-def _keep_sums(work: Work, sums: Array) -> None:
+def keep_sums(work: Work, sums: Array) -> None:
     """Store each bit's sum of messages, which is its posterior less its channel LLR, for the next call."""
     for i in range(0, sums.size - WIDTH, WIDTH):
         store(sums, i, load_lanes(work.posteriors, i) - load_lanes(sums, i))
-
-
-@kernel
-def decode_words(
-    llrs: Array, solved: Array, info: Array, output: Array, workspace: Array, kept: Array, kept_sums: Array,
-    iterations: int, early_termination: bool, extrinsic: bool, resume: bool,
-) -> int:  # fmt: skip
-    """Decode every codeword that is not yet `solved`, and return the number of iterations.
-
-    Each slot takes the next codeword as soon as it is done with one. `busy` has a bit for each slot.
-
-    `kept` has one row of messages for all codewords, or, with one slot, a row for each. That row ends with the sums of
-    the messages, and `kept_sums` is the same memory as 16-bit numbers.
-    """
-    work = workspace[0]
-    sizes = _, k, _, length = item(work.sizes, 0), item(work.sizes, 1), item(work.sizes, 2), item(work.sizes, 3)
-    first_sum = item(work.first, work.layers) * work.vectors * WIDTH >> holds_bytes(kept)
-    # The standard's first layer reads both punctured columns, so it is `idle` in the first iteration. Skipping it
-    # leaves its messages blank, and two vectors of those are enough to spare clearing all others.
-    skipped = 1 if work.idle and work.slots == 1 and work.vectors > 1 and kept_sums.shape[1] == first_sum else 0
-    waiting = total_iterations = row = busy = 0
-    while True:
-        testing = 0
-        before = busy
-        for slot in range(work.slots):
-            while waiting < solved.size and item(solved, waiting):
-                waiting += 1
-            if not busy >> slot & 1 and waiting < solved.size:
-                work.codeword[slot] = waiting
-                work.iteration[slot] = 0
-                row = waiting if len(kept) > 1 else 0
-                depuncture(work.word, llrs, waiting * length, sizes)
-                _start(slot, work, sizes, kept_sums[row][first_sum:], resume, skipped)
-                waiting = waiting + 1
-                busy = busy | 1 << slot
-            work.iteration[slot] = iteration = item(work.iteration, slot) + 1
-            is_due = iteration >= _FIRST_TERMINATION_TEST and iteration & 1 == 0
-            testing |= (early_termination and is_due) << slot
-        if not busy:
-            return total_iterations
-        messages = kept[row]
-        fresh = skipped if busy != before else 0
-        if busy != before and not resume:
-            _clear_messages(work, messages, busy ^ before, 1 if skipped else work.layers)
-        for layer in range(fresh, work.layers):
-            update_layer(layer, work, messages, fresh > 0)
-            if testing & busy:
-                _add_soft_syndrome(layer, work)
-        failing = _failed_parity_checks(work, busy)
-        for slot in range(work.slots):
-            codeword = item(work.codeword, slot)
-            iteration = item(work.iteration, slot)
-            passed = not failing >> slot & 1
-            if busy >> slot & 1 and (
-                passed
-                or iteration >= iterations
-                or (testing >> slot & 1 and _terminates_early(slot, work, iteration, iterations))
-            ):
-                if extrinsic and not passed:
-                    depuncture(work.word, llrs, codeword * length, sizes)
-                _store_word(slot, work, sizes, extrinsic, passed)
-                copy_bytes(info, codeword * k, work.bits, 0, k)
-                puncture(work.llrs, output, codeword * length, sizes)
-                _keep_sums(work, kept_sums[row][first_sum:])
-                solved[codeword] = passed
-                total_iterations = total_iterations + iteration
-                busy = busy ^ 1 << slot

@@ -4,22 +4,21 @@ The LLRs are first used as they are. A codeword that then fails, and whose LLRs 
 calls for, is tried again with them scaled to that size: the steps may have rounded them away, or clipped them.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
+from codes.crc import Crc
 from codes.decoder import CheckRule, Decoder
 from codes.ldpc import PUNCTURED_COLUMNS, LayerOrder, LdpcCode
-from codes.rate_matching import add_selected
+from codes.rate_matching import HUGE_LLR
 from otfs_jit import Array, empty
 
 CHUNK_BITS = 1 << 17
 """Work in pieces of about this many LLRs, whose temporaries stay in the cache."""
-_FAR = 3
-_HUGE = 1e300
-_TINY = np.float32(1e-35)  # below any step
+_FAR = 3  # LLRs that are this factor off their expected size are scaled for a second attempt.
+_TINY = np.float32(1e-35)  # It is below any step.
 
 
 class Words(NamedTuple):
@@ -35,13 +34,9 @@ class Words(NamedTuple):
 
 
 def chunks(rows: int, length: int, most_bits: int = CHUNK_BITS) -> list[slice]:
+    """Split so many rows of one `length` into runs of at most `most_bits` values, or of one row."""
     step = max(1, most_bits // length)
     return [slice(start, start + step) for start in range(0, rows, step)]
-
-
-def combine(totals: Array, start: int, llrs: Array) -> None:
-    """Soft-combine `llrs` into the float64 circular buffers `totals`. Infinite LLRs of opposite signs cancel."""
-    add_selected(totals, start, llrs.astype(np.float64).clip(-_HUGE, _HUGE))
 
 
 def _quantise(llrs: Array, scales: float | Array) -> Array:
@@ -58,31 +53,28 @@ def _fitting_scales(llrs: Array, info_bits: int) -> Array:
     """
     sizes = np.sort(np.abs(llrs), axis=1)
     zeros = np.count_nonzero(sizes == 0, axis=1)
-    finite = np.count_nonzero(sizes < min(_HUGE, float(np.finfo(sizes.dtype).max)), axis=1)
+    finite = np.count_nonzero(sizes < min(HUGE_LLR, float(np.finfo(sizes.dtype).max)), axis=1)
     medians = sizes[np.arange(len(sizes)), np.minimum((zeros + finite) // 2, sizes.shape[1] - 1)].astype(float)
     rates = np.minimum(info_bits / np.maximum(sizes.shape[1] - zeros, 1), 0.9)
-    return np.where(finite > zeros, -3 * np.log2(1 - rates) / medians.clip(1 / _HUGE, _HUGE), 1.0)
+    return np.where(finite > zeros, -3 * np.log2(1 - rates) / medians.clip(1 / HUGE_LLR, HUGE_LLR), 1.0)
 
 
 class FloatDecoder:
-    """An LDPC decoder for floating-point LLRs. A `check`, such as a CRC, replaces the syndrome in saying `solved`."""
+    """An LDPC decoder for floating-point LLRs. A `crc` replaces the syndrome in saying `solved`."""
 
-    def __init__(
-        self, code: LdpcCode, iterations: int, rule: CheckRule, check: Callable[[Array], Array] | None = None,
-        order: LayerOrder = "standard",
-    ) -> None:  # fmt: skip
+    def __init__(self, code: LdpcCode, iterations: int, rule: CheckRule, order: LayerOrder, crc: Crc | None) -> None:
         self._code = code
         self._decoder = Decoder(code, iterations, rule, order)
-        self._check = check
+        self._crc = crc
         self._tie_break_bits = code.tie_break_bits[code.sent_positions]
 
     def _attempt(self, steps: Array) -> Words:
         bits = empty((len(steps), self._code.info_bits), np.int8)
         solved = np.zeros(len(steps), bool)
         extrinsics = empty(steps.shape, np.int8)
-        self._decoder.decode(steps.reshape(-1), solved, bits, extrinsics.reshape(-1), extrinsic=True)
-        if self._check is not None:
-            solved = self._check(bits)
+        self._decoder.decode(steps, solved, bits, extrinsics, extrinsic=True)
+        if self._crc is not None:
+            solved = self._crc.passes(bits)
         return Words(bits, solved, steps, extrinsics, np.ones(len(steps)))
 
     def decode(self, llrs: Array) -> Words:
@@ -96,16 +88,15 @@ class FloatDecoder:
             failed = failed[far]
             scales = scales[far]
             again = self._attempt(_quantise(llrs[failed], scales[:, None]))._replace(scales=scales)
-            better = again.solved | (scales > _FAR * LLR_STEPS)  # there the first attempt saw little but zeros
+            better = again.solved | (scales > _FAR * LLR_STEPS)  # Then the first attempt saw little but zeros.
             for kept, found in zip(words, again, strict=True):
                 kept[failed[better]] = found[better]
         return words
 
     def coded_bits(self, words: Words) -> Array:
         """Return hard decisions on the transmitted bits. A solved word is a codeword, whatever its input says."""
-        decisions: Array = (
-            words.extrinsics + words.steps * (~words.solved[:, None]).astype(np.int16) < self._tie_break_bits
-        )
+        posteriors = words.extrinsics + words.steps * (~words.solved[:, None]).astype(np.int16)
+        decisions: Array = posteriors < self._tie_break_bits
         systematic = words.bits[:, PUNCTURED_COLUMNS * self._code.lifting :]
         decisions[:, : systematic.shape[1]] = systematic
         return decisions

@@ -1,10 +1,13 @@
 """Encoding and decoding of batches of frames, each of which holds several codewords behind one interleaver."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
+from codes.array_code import ArrayCode
+from codes.decisions import tie_break_bits
+from codes.decoder import Decoder
 from codes.encoder import Encoder
 from codes.ldpc import LdpcCode
 from codes.placement import Placement, bit_sliced
@@ -12,47 +15,23 @@ from codes.rate_matching import combine_llrs, selected
 from otfs_jit import LANES, Array, aligned, empty, kernel, load, zeros
 from otfs_jit.lanes import exp, like, magnitude, select, splat, total
 
-_PADDING_SEED = 2
-
-
-class CodeSizes(Protocol):
-    info_bits: int
-    length: int
-
-
-class WordEncoder(Protocol):
-    """An encoder of codewords: `codes.encoder.Encoder`, whose docstring describes the call, Sionna's or a user's."""
-
-    def encode(self, info: Array, sent: Array) -> None: ...
-
-
-class WordDecoder(Protocol):
-    """A decoder of codewords: `codes.decoder.Decoder`, whose docstrings describe the calls, Sionna's or a user's."""
-
-    def new_messages(self, codewords: int) -> Array | None: ...
-
-    def decode(
-        self, llrs: Array, solved: Array, info: Array, output: Array, *,
-        extrinsic: bool, messages: Array | None, resume: bool,
-    ) -> int | None: ...  # fmt: skip
-
 
 class Transmission(NamedTuple):
     """One HARQ transmission. Its code reaches as far into the circular buffer as it and the earlier ones do."""
 
-    code: CodeSizes
+    code: LdpcCode | ArrayCode
     placement: Placement
-    encoder: WordEncoder
-    decoder: WordDecoder
+    encoder: Encoder | ArrayCode
+    decoder: Decoder | ArrayCode
 
 
 class Decoding:
     """The decoder's state for a batch of frames. Arrays are (frames, codewords, ...), except `info` and `feedback`."""
 
-    def __init__(self, transmission: Transmission, bits: Array, info: Array) -> None:
-        self.bits = bits
-        self.info = info
-        self.solved = np.zeros(bits.shape[:2], bool)
+    def __init__(self, transmission: Transmission, frames: int) -> None:
+        self.solved = np.zeros((frames, len(transmission.placement.slots)), bool)
+        self.bits = zeros((*self.solved.shape, transmission.code.info_bits), np.int8)
+        self.info = self.bits.reshape(frames, self.solved.shape[1] * transmission.code.info_bits)
         self.begin(transmission)
 
     def begin(self, transmission: Transmission, earlier: Array | None = None) -> None:
@@ -61,12 +40,10 @@ class Decoding:
         self.earlier = earlier
         """The HARQ soft buffer holds the sum of the LLRs of earlier transmissions."""
         shape = (*self.solved.shape, transmission.code.length)
-        self.llrs = empty(shape, np.int8)
         self.output = empty(shape, np.int8)
-        self.received = self.llrs
-        self.totals = self.llrs
-        """`received` has an LLR for each transmitted bit, and `totals` adds up those of repeated bits."""
-        if transmission.placement.signs is not None or transmission.placement.count != shape[-1]:
+        self.received = self.totals = self.llrs = empty(shape, np.int8)
+        """`received` has an LLR for each transmitted bit, `totals` adds up a bit's copies, and `llrs` clips those."""
+        if not transmission.placement.is_permutation:
             self.received = zeros((*self.solved.shape, transmission.placement.count), np.int8)
             self.totals = np.zeros(shape, np.int32) if earlier is None else earlier.copy()
         self.feedback_pending = np.zeros(self.solved.shape, bool)
@@ -91,15 +68,10 @@ def _expected_errors(llrs: Array, skipped: Array, chosen: Array, lanes: Array, s
         sums[n] = total(errors)
 
 
-def fill_frame(code: CodeSizes, length: int, permutation: Array, positions: Array, size: int) -> Placement:
-    """Place as many codewords of `length` as fit, then fixed pseudo-random bits, interleaved onto `positions`."""
-    slots = np.empty(positions.size, np.uint32)
-    coded_bits = positions.size // length * length
-    slots[permutation] = positions
-    background = np.zeros(size, np.int8)
-    padding = np.random.default_rng(_PADDING_SEED).choice([-LLR_LIMIT, LLR_LIMIT], positions.size - coded_bits)
-    background[slots[coded_bits:]] = padding
-    return Placement(slots[:coded_bits].reshape(-1, length), background, code.length)
+def break_ties(frames: Array) -> Array:
+    """Turn frames of int8 LLRs into values that are negative exactly where the hard decision is 1."""
+    tie_bits = tie_break_bits(0, frames[0].size).reshape(frames.shape[1:])
+    return np.subtract(frames, tie_bits, out=empty(frames.shape, np.int8))
 
 
 class FrameCode:
@@ -110,10 +82,8 @@ class FrameCode:
 
     def __init__(self, *transmissions: Transmission) -> None:
         self._transmissions = transmissions
-        self.transmissions = len(transmissions)
         code, placement, _, _ = transmissions[0]
         self.codewords = len(placement.slots)
-        self._word_bits = code.info_bits
         self.info_bits = self.codewords * code.info_bits
         self.rate = code.info_bits / placement.count
         self.parity_bits = placement.count - code.info_bits if isinstance(code, LdpcCode) else 0
@@ -125,15 +95,16 @@ class FrameCode:
         is_bit_sliced = isinstance(encoder, Encoder)  # The compiled encoder takes eight codewords in a byte.
         given = bit_sliced(segments) if is_bit_sliced else segments
         words = empty((*given.shape[:2], code.length), np.int8)
-        encoder.encode(given.reshape(-1, code.info_bits), words.reshape(-1))
+        encoder.encode(given, words)
         return placement.frames(words if is_bit_sliced else bit_sliced(words))
 
     def _segments(self, info: Array) -> Array:
+        """Return the information bits of each frame's codewords, one codeword after another."""
         return np.ascontiguousarray(info, np.int8)
 
     def start(self, frames: int) -> Decoding:
-        bits = zeros((frames, self.codewords, self._word_bits), np.int8)
-        return Decoding(self._transmissions[0], bits, bits.reshape(frames, self.info_bits))
+        """Return the state of so many frames before their first transmission."""
+        return Decoding(self._transmissions[0], frames)
 
     def decode(self, state: Decoding, chosen: Array, llrs: Array, soft: bool = False) -> Array:
         """Decode the unsolved codewords, and return which of the chosen frames now pass all their checks.
@@ -150,40 +121,40 @@ class FrameCode:
         if llrs.shape != (len(chosen), placement.background.size) or np.any(chosen[-1:] >= len(state.solved)):
             raise ValueError(f"LLRs of shape {llrs.shape} do not fit the {len(chosen)} chosen frames")
         placement.gather(np.ascontiguousarray(llrs), chosen, skipped, state.received)
-        if state.received is state.llrs:
-            return
-        signs = np.ones(state.received.shape[1:], np.int8) if placement.signs is None else placement.signs
-        earlier = state.totals[:0] if state.earlier is None else state.earlier
-        combine_llrs(state.received, signs, earlier, placement.start, chosen, state.totals, state.llrs)
+        if not placement.is_permutation:
+            earlier = state.totals[:0] if state.earlier is None else state.earlier
+            combine_llrs(state.received, placement.signs, earlier, placement.start, chosen, state.totals, state.llrs)
 
     def _decode_words(self, state: Decoding, chosen: Array, soft: bool) -> Array:
-        """Run the decoder on the chosen frames' unsolved codewords. Returns those that now pass their parity checks."""
-        passed = np.zeros(state.solved.shape, bool)
-        if soft and state.messages is None:
-            state.messages = state.transmission.decoder.new_messages(state.solved.size)
-        for resume in False, True:
-            if not (frames := chosen[state.has_messages[chosen] == resume]).size:
-                continue
-            done = np.ones(state.solved.shape, bool)
-            done[frames] = state.solved[frames]
-            tried = ~done
-            state.transmission.decoder.decode(
-                state.llrs.reshape(-1), done.reshape(-1), state.bits.reshape(-1, self._word_bits),
-                state.output.reshape(-1), extrinsic=soft, messages=state.messages if soft or resume else None,
-                resume=resume,
-            )  # fmt: skip
-            state.feedback_pending |= tried
-            passed |= tried & done
+        """Run the decoder on the chosen frames' unsolved codewords, and return those that pass their parity checks."""
+        decoder = state.transmission.decoder
+        tried = np.zeros_like(state.solved)
+        tried[chosen] = ~state.solved[chosen]
+        passed = np.zeros_like(tried)
+        if soft and state.messages is None and isinstance(decoder, Decoder):
+            state.messages = decoder.new_messages(tried.size)
+        for resume in set(state.has_messages[chosen].tolist()):
+            wanted = tried & (state.has_messages == resume)[:, None]
+            done = ~wanted
+            words = state.llrs, done.reshape(-1), state.bits.reshape(tried.size, -1), state.output
+            if isinstance(decoder, Decoder):
+                messages = state.messages if soft or resume else None
+                decoder.decode(*words, extrinsic=soft, messages=messages, resume=resume)
+            else:
+                decoder.decode(*words, extrinsic=soft)
+            passed |= wanted & done
+        state.feedback_pending |= tried
         state.extrinsic[chosen] = soft
         state.has_messages[chosen] |= soft
         return passed
 
-    def forget(self, state: Decoding, chosen: Array) -> None:
-        """Discard the output and the messages of the chosen frames' unsolved codewords."""
-        frames, codewords = np.nonzero(~state.solved[chosen])
-        state.output[chosen[frames], codewords] = 0
-        state.feedback_pending[chosen[frames], codewords] = True
-        state.has_messages[chosen] = False
+    def forget(self, state: Decoding, chosen: Array, wrong: Array | None = None) -> None:
+        """Discard what the decoder has added to the chosen frames' `wrong` codewords, by default the unsolved ones."""
+        rows, codewords = np.nonzero(~state.solved[chosen] if wrong is None else wrong)
+        frames = chosen[rows]
+        state.output[frames, codewords] = np.where(state.extrinsic[frames, None], 0, state.llrs[frames, codewords])
+        state.feedback_pending[frames, codewords] = True
+        state.has_messages[frames] = False
 
     def feedback(self, state: Decoding, chosen: Array) -> Array:
         """Return the decoder's output, interleaved into frames in which the padding is certain. Do not change it."""
@@ -192,7 +163,7 @@ class FrameCode:
             state.feedback = empty((len(state.solved), placement.background.size), np.int8)
             state.feedback[:] = placement.background
         if (frames := chosen[state.feedback_pending[chosen].any(axis=1)]).size:
-            values = state.output if state.received is state.llrs else self._output_as_sent(state, frames)
+            values = state.output if placement.is_permutation else self._output_as_sent(state, frames)
             placement.scatter(values, frames, state.feedback_pending, state.feedback)
             state.feedback_pending[frames] = False
         return state.feedback if len(chosen) == len(state.solved) else aligned(state.feedback[chosen], np.int8)
@@ -204,7 +175,7 @@ class FrameCode:
         adds = (state.extrinsic[frames, None] & ~state.solved[frames])[..., None]
         beliefs = selected(state.output[frames] + adds * state.totals[frames], placement.start, placement.count)
         beliefs = (beliefs - adds * state.received[frames]).clip(np.int32(-LLR_LIMIT), np.int32(LLR_LIMIT))
-        values[frames] = beliefs if placement.signs is None else beliefs * placement.signs
+        values[frames] = beliefs * placement.signs
         return values
 
     def expected_errors(self, state: Decoding, chosen: Array) -> Array:
@@ -219,6 +190,10 @@ class FrameCode:
         earlier = np.zeros((*state.solved.shape, following.code.length), np.int32)
         earlier[chosen, :, : state.totals.shape[2]] = state.totals[chosen]
         state.begin(following, earlier)
+        state.bits = aligned(state.bits, np.int8)  # A deep copy of the state has lost the room for kernels to overrun.
+        state.output[chosen] = 0
+        state.feedback_pending[chosen] = True
+        state.extrinsic[chosen] = True
 
     def codeword_errors(self, state: Decoding, info: Array) -> Array:
         """Count the codewords of each frame that differ from the sent `info`."""

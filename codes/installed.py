@@ -9,7 +9,7 @@ _INSTALL = 'pip install "sionna-no-rt>=1.2,<2"'
 def sionna_problem() -> str | None:
     """Return None if they can. Otherwise return the reason, as the end of a sentence that names what needs them."""
     package = find_spec("sionna")
-    if package is None or package.origin is None:  # a mere folder of that name has no origin
+    if package is None or package.origin is None:  # A mere folder of that name has no origin.
         return f"needs Sionna 1.2 or 2, which is not installed: {_INSTALL}"
     if not Path(package.origin).with_name("phy").exists():
         return f"needs Sionna 1.2 or 2, and this environment has Sionna 0.x; in another one, {_INSTALL}"

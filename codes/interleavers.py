@@ -10,23 +10,20 @@ import numpy as np
 from otfs_jit import Array
 
 _LOW = 0xFFFFFFFF
-_SEED = (1337, 1)  # Sionna's constant, then ours
-_SEEDING_KEY = (0x3EC8F720, 0x02461E29)  # with which TensorFlow scrambles a stateless seed
+_SEED = (1337, 1)  # The first is Sionna's constant, and the second our seed.
+_SEEDING_KEY = (0x3EC8F720, 0x02461E29)  # TensorFlow scrambles a stateless seed with it.
 
 
 def _philox(counters: Array, key: tuple[int, int]) -> Array:
-    """Philox 4x32 with 10 rounds (Salmon et al., 2011), on 32-bit words (4, count) held as uint64."""
+    """Apply Philox 4x32 with 10 rounds (Salmon et al., 2011) to 32-bit words (4, count) held as uint64."""
     a, b, c, d = counters
-    first, second = key
-    for _ in range(10):
+    for step in range(10):
         left = a * 0xD2511F53
         right = c * 0xCD9E8D57
-        a = (right >> 32) ^ b ^ first
+        a = (right >> 32) ^ b ^ ((key[0] + step * 0x9E3779B9) & _LOW)
         b = right & _LOW
-        c = (left >> 32) ^ d ^ second
+        c = (left >> 32) ^ d ^ ((key[1] + step * 0xBB67AE85) & _LOW)
         d = left & _LOW
-        first = (first + 0x9E3779B9) & _LOW
-        second = (second + 0xBB67AE85) & _LOW
     return np.stack([a, b, c, d])
 
 
@@ -63,3 +60,10 @@ def symbol_permutation(size: int, length: int, qam_bits: int) -> Array:
     positions = np.argsort((words % qam_bits).astype(np.uint8), axis=1, kind="stable")
     np.put_along_axis(words, positions, words.copy(), axis=1)
     return sources[symbol_order(size, qam_bits)]
+
+
+def deinterleaved(values: Array, permutation: Array) -> Array:
+    """Undo a permutation of a flat array."""
+    inputs = np.empty_like(values)
+    inputs[permutation] = values
+    return inputs

@@ -27,7 +27,7 @@ from otfs_jit.lanes import Vector, like, magnitude, select
 Work: TypeAlias = Any
 """This is the NumPy record that codes/workspace.py defines. Its fields exist as attributes only in compiled code."""
 BYTE_BIAS = 128
-_WORD_LIMIT = 1000  # low enough that no sum of messages overflows
+_WORD_LIMIT = 1000  # It is low enough that no sum of messages overflows.
 
 
 @inline
@@ -36,7 +36,7 @@ def _box_plus(small: Vector, apart: Vector, half: Vector, knee: Vector) -> Vecto
 
     The correction term log(1 + e^-x) is approximated by max(0, 5/8 - x/4). The result is at least `half`.
     """
-    correction = average(average(excess(knee, apart), 0), 0)  # (knee + 1 - apart) / 4, rounded
+    correction = average(average(excess(knee, apart), 0), 0)  # This is (knee + 1 - apart) / 4, rounded.
     return larger(excess(small, correction), half)
 
 
@@ -87,7 +87,7 @@ def _update(degree: int, first: int, work: Work, messages: Array, fresh: bool) -
             to_least = _min_sum(second, work)
             to_others = _min_sum(least, work)
         store(summaries, 3 * vector * WIDTH, least)
-        store(summaries, (3 * vector + 1) * WIDTH, flip(to_least, signs))  # a byte 128 + x turns into 128 - x
+        store(summaries, (3 * vector + 1) * WIDTH, flip(to_least, signs))  # A byte 128 + x turns into 128 - x.
         store(summaries, (3 * vector + 2) * WIDTH, flip(to_others, signs))
     for vector in range(vectors):
         at = first * vectors + vector * degree

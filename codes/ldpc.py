@@ -1,11 +1,15 @@
-"""The NR LDPC code as plain arrays, its range of sizes, and a test of whether it can be decoded at all."""
+"""The NR LDPC code as plain arrays, its range of sizes, and a test of whether it can be decoded at all.
 
+An `LdpcCode` holds the graph and the order of its layers. Encoders and decoders need no other table of the standard.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from codes import ties
+from codes.decisions import tie_break_bits
 from otfs_jit import Array
 
 CORE_LAYERS = 4
@@ -14,6 +18,8 @@ MIN_INFO_BITS = 12
 MAX_INFO_BITS = 8448
 MAX_RATE = 0.95
 LayerOrder = Literal["standard", "least-punctured"]
+Sizes = tuple[int, int, int, int]
+"""Kernels take a code's lifting size, information bits, first parity bit and length as this tuple."""
 
 
 def size_problem(info_bits: int, length: int) -> str | None:
@@ -32,11 +38,7 @@ def sionna_accepts(info_bits: int, length: int) -> bool:
     return size_problem(info_bits, length) is None and rate >= (1 / 5 if on_graph_2 else 1 / 3)
 
 
-def circular_buffer_size(info_bits: int, lifting: int, layers: int) -> int:
-    """Return the length of the circular buffer: the mother code, less its punctured columns and its filler bits."""
-    return info_bits + (layers - PUNCTURED_COLUMNS) * lifting
-
-
+@dataclass(eq=False)
 class LdpcCode:
     """A quasi-cyclic code. Check i of a layer reads bit (i + shift) mod z of each of its columns.
 
@@ -44,24 +46,24 @@ class LdpcCode:
     What is sent skips the first 2 z bits and the filler, and ends after `length` bits.
     """
 
-    def __init__(
-        self, info_bits: int, length: int, lifting: int, shifts: Array, order: LayerOrder = "standard"
-    ) -> None:
-        self.info_bits = info_bits
-        self.length = length
-        self.lifting = lifting
-        self.shifts = shifts  # (layers, columns) of the base graph; -1 where there is no edge
-        self.info_columns = shifts.shape[1] - shifts.shape[0]
-        self.buffer_size = circular_buffer_size(info_bits, lifting, len(shifts))
-        self.parity_sent = length + PUNCTURED_COLUMNS * lifting - info_bits
-        self.layers = max(CORE_LAYERS, -(-self.parity_sent // lifting))  # A layer with no parity sent is useless.
+    info_bits: int
+    length: int
+    lifting: int
+    shifts: Array
+    """The base graph (layers, columns) holds each edge's shift, and -1 where there is no edge."""
+    layer_order: LayerOrder = "standard"
+
+    def __post_init__(self) -> None:
+        self.info_columns = self.shifts.shape[1] - self.shifts.shape[0]
+        self.first_parity = self.info_columns * self.lifting
+        self.parity_sent = self.length + PUNCTURED_COLUMNS * self.lifting - self.info_bits
+        self.layers = max(CORE_LAYERS, -(-self.parity_sent // self.lifting))  # A layer with no parity sent is useless.
         self.columns = self.info_columns + self.layers
-        first_parity = self.info_columns * lifting
-        self.sizes = lifting, info_bits, first_parity, length  # for kernels
+        self.sizes: Sizes = self.lifting, self.info_bits, self.first_parity, self.length
         self.order = np.arange(self.layers)  # A decoder takes the layers in this order.
-        if order == "least-punctured":
+        if self.layer_order == "least-punctured":
             # A check says nothing while two of its bits are unknown, so those that need fewer of them go first.
-            is_edge = shifts[: self.layers] >= 0
+            is_edge = self.shifts[: self.layers] >= 0
             self.order = np.lexsort((is_edge.sum(axis=1), is_edge[:, :PUNCTURED_COLUMNS].sum(axis=1)))
 
     @cached_property
@@ -77,6 +79,19 @@ class LdpcCode:
         return first, np.ascontiguousarray(column), self.shifts[self.order[layer], column].astype(np.int64)
 
     @cached_property
+    def edge_bits(self) -> Array:
+        """For each edge and each check of its layer, the index of the bit that it reads in the full word."""
+        _, columns, shifts = self.edges
+        z = self.lifting
+        return (columns[:, None] * z + (shifts[:, None] + np.arange(z)) % z).astype(np.uint32)
+
+    @cached_property
+    def core_shift(self) -> int:
+        """The rotation of the first parity column in the sum of the core layers, where all other parity cancels."""
+        shifts, counts = np.unique(self.shifts[:CORE_LAYERS, self.info_columns], return_counts=True)
+        return int(shifts[(counts == 1) & (shifts >= 0)][0])
+
+    @cached_property
     def checks(self) -> Array:
         """The number of useful checks in each layer, in `order`: all of the core's, and those whose parity is sent."""
         sent = (self.parity_sent - self.order * self.lifting).clip(0, self.lifting)
@@ -85,13 +100,25 @@ class LdpcCode:
     @cached_property
     def tie_break_bits(self) -> Array:
         """The hard decision on an LLR of 0 at each bit of the full word, counted from the last information bit."""
-        return ties.tie_break_bits(-self.info_bits, self.columns * self.lifting)
+        return tie_break_bits(-self.info_bits, self.columns * self.lifting)
 
     @cached_property
     def sent_positions(self) -> Array:
         """The index of each transmitted bit in the full word."""
-        kept = np.r_[: self.info_bits, self.info_columns * self.lifting : self.columns * self.lifting]
+        kept = np.r_[: self.info_bits, self.first_parity : self.columns * self.lifting]
         return kept[PUNCTURED_COLUMNS * self.lifting :][: self.length]
+
+    def full_words(self, sent: Array, filler: float) -> Array:
+        """Put the values of transmitted bits (..., length) into full words, in which the unsent bits get zeros."""
+        words = np.zeros((*sent.shape[:-1], self.columns * self.lifting), sent.dtype)
+        words[..., self.info_bits : self.first_parity] = filler
+        words[..., self.sent_positions] = sent
+        return words
+
+    def decided_info(self, posteriors: Array) -> Array:
+        """Return the hard decisions on the information bits, from the LLRs of full words."""
+        llrs = posteriors[..., : self.info_bits]
+        return np.where(llrs == 0, self.tie_break_bits[: self.info_bits], llrs < 0)
 
 
 def decodable(code: LdpcCode, received: Array | None = None) -> bool:
@@ -100,12 +127,8 @@ def decodable(code: LdpcCode, received: Array | None = None) -> bool:
     A check gives a bit once it knows all its others. That stalls in short codes of high rate, which send too little
     to recover their punctured bits.
     """
-    z = code.lifting
-    first, columns, shifts = code.edges
-    unknown = np.ones(code.columns * z, bool)
-    unknown[code.info_bits : code.info_columns * z] = False
-    unknown[code.sent_positions if received is None else code.sent_positions[received]] = False
-    layers = np.split(columns[:, None] * z + (shifts[:, None] + np.arange(z)) % z, first[1:-1])
+    unknown = ~code.full_words(np.ones(code.length, bool) if received is None else received, filler=True)
+    layers = np.split(code.edge_bits.astype(np.intp), code.edges[0][1:-1])
     while unknown[: code.info_bits].any():
         before = np.count_nonzero(unknown)
         for bits in layers:

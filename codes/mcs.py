@@ -2,7 +2,7 @@
 
 import math
 
-# Tables 5.1.3.1-1 to -3: for each number of bits a symbol, the rates times 1024, in the order of the index.
+# Tables 5.1.3.1-1 to -3 give these rates times 1024 for each number of bits a symbol, in the order of the index.
 _RATES: dict[int, dict[int, tuple[float, ...]]] = {
     1: {
         2: (120, 157, 193, 251, 308, 379, 449, 526, 602, 679),
@@ -26,7 +26,7 @@ MCS_TABLES = {
 }
 """This gives the QAM order and the code rate of each table and index."""
 
-# Table 5.1.3.2-1
+# These are the sizes of Table 5.1.3.2-1.
 _SMALL_SIZES = (
     *range(24, 193, 8), 208, 224, 240, 256, 272, 288, 304, 320, 336, 352, 368, 384, 408, 432, 456, 480, 504, 528, 552,
     576, 608, 640, 672, 704, 736, 768, 808, 848, 888, 928, 984, 1032, 1064, 1128, 1160, 1192, 1224, 1256, 1288, 1320,
@@ -37,11 +37,12 @@ _SMALL_SIZES = (
 
 def block_size(coded_bits: int, rate: float) -> int:
     """Return the transport block size, by 5.1.3.2 from step 2 on, for resource elements that hold `coded_bits`."""
-    wanted = round(coded_bits * rate, 6)  # so that a decimal rate falls on the side of a step that it means
+    wanted = round(coded_bits * rate, 6)  # A decimal rate then falls on the side of a step that it means.
     if wanted <= 3824:
         step = 2 ** max(3, int(wanted).bit_length() - 7)
         return next(size for size in _SMALL_SIZES if size >= wanted // step * step)
     step = 2 ** (int(wanted - 24).bit_length() - 6)
     with_crc = max(3840, step * math.floor((wanted - 24) / step + 0.5)) + 24
-    blocks = math.ceil(with_crc / 3816) if rate <= 0.25 else math.ceil(with_crc / 8424) if with_crc > 8448 else 1
+    most = 3840 if rate <= 0.25 else 8448  # A code block holds so many bits, with its own CRC if there are several.
+    blocks = 1 if with_crc <= most else math.ceil(with_crc / (most - 24))
     return 8 * blocks * math.ceil(with_crc / (8 * blocks)) - 24

@@ -2,56 +2,73 @@
 
 import numpy as np
 
+from codes import LLR_LIMIT
 from codes.rate_matching import selected
 from otfs_jit import LANES, Array, empty, inline, kernel, load, store, zeros
 
-_CHUNK = 4096
-_MOST_PACKED_BYTES = 1 << 20  # bytes of a frame
+_CHUNK = 4096  # So many values are permuted at a time, so that they stay in the first-level cache.
+_MOST_PACKED_BYTES = 1 << 20  # Larger frames are permuted one by one.
+_PADDING_SEED = 2
 
 
 class Placement:
     """Bit selection, scrambling and interleaving, as one map from codewords to a frame.
 
     Codeword w is a circular buffer of `length` bits, read from `start`. Its j-th bit goes to `slots[w, j]` of a frame.
-    `signs`, shaped as `slots`, is -1 where that bit is scrambled, and 0 where the codeword sends no j-th bit.
+    `signs`, shaped as `slots`, is -1 where that bit is scrambled, 1 where it is not, and 0 where there is no j-th bit.
     `background` is a frame that holds the LLRs of the positions that no codeword fills.
     """
 
-    def __init__(
-        self, slots: Array, background: Array, length: int, start: int = 0, signs: Array | None = None
-    ) -> None:
+    def __init__(self, slots: Array, signs: Array, background: Array, length: int, start: int = 0) -> None:
         self.slots = slots
+        self.signs = signs
         self.background = background
         self.start = start
-        self.signs = signs
         self.count = slots.shape[1]
-        self._counts = np.full(len(slots), self.count) if signs is None else np.count_nonzero(signs, axis=1)
-        sent = np.s_[:] if signs is None else signs != 0
-        groups, planes = np.divmod(np.arange(len(slots), dtype=np.uint32)[:, None], 8)
+        self.is_permutation = self.count == length and start == 0 and bool((signs == 1).all())
+        """This says that each bit is sent once, as it is, so that deinterleaving alone gives the decoder's input."""
+        self._counts = np.count_nonzero(signs, axis=1)
+        # Each position of a frame takes a byte of the bit-sliced codewords, and moves one bit of it into the sign.
+        sent = signs != 0
+        groups, bits = np.divmod(np.arange(len(slots), dtype=np.uint32)[:, None], 8)
         offsets = selected(groups * length + np.arange(length, dtype=np.uint32), start, self.count)
-        self._offsets = np.zeros(background.size, np.uint16 if offsets.max() < 1 << 16 else np.uint32)
-        self._masks = np.zeros(background.size, np.int8)
+        self._offsets = np.zeros(background.size, np.uint32)
+        self._factors = np.zeros(background.size, np.int8)
         self._flips = -1 * (background < 0).astype(np.int8)
         self._offsets[slots[sent]] = offsets[sent]
-        self._masks[slots[sent]] = np.broadcast_to((1 << planes).astype(np.int8), slots.shape)[sent]
-        if signs is not None:
-            self._flips[slots[signs < 0]] = -1
+        self._factors[slots[sent]] = np.repeat((128 >> bits).astype(np.int8), self._counts)
+        self._flips[slots[signs < 0]] = -1
 
     def frames(self, words: Array) -> Array:
-        """Place `bit_sliced` codewords (frames, groups, length) into frames of 0 and -1."""
-        frames = empty((len(words), self.background.size), np.int8)
-        sources = words.reshape(len(words), -1).view(np.uint8)
-        _place_bits(sources, *_scratch(sources), self._offsets, self._masks, self._flips, frames)
+        """Place `bit_sliced` codewords (frames, groups, length) into frames, in which a negative value is a 1."""
+        count = len(words)
+        frames = empty((count, self.background.size), np.int8)
+        none_skipped = np.zeros((count, 1), bool)
+        _permute(words.reshape(count, -1), self._offsets[None], np.arange(count), none_skipped, frames[:, None])
+        frames *= self._factors
+        frames ^= self._flips
         return frames
 
     def gather(self, frames: Array, chosen: Array, skipped: Array, target: Array) -> None:
         """Deinterleave `frames` into `target[chosen]` (frames, codewords, count), except the `skipped` codewords."""
-        sources = frames.view(np.uint8)
-        _gather(sources, *_scratch(sources), self.slots, chosen, skipped, target)
+        _permute(frames, self.slots, chosen, skipped, target)
 
     def scatter(self, values: Array, chosen: Array, wanted: Array, frames: Array) -> None:
         """Interleave the `wanted` codewords' `values` into `frames`. This is the reverse of `gather`."""
         _scatter(values, self.slots, self._counts, chosen, wanted, frames)
+
+
+def fill_frame(positions: Array, size: int, count: int, length: int) -> Placement:
+    """Fill the `positions` of a frame of `size` with as many codewords as fit, and then with fixed pseudo-random bits.
+
+    Each codeword sends `count` bits of its `length`, and repeats some if those are more.
+    """
+    coded_bits = positions.size // count * count
+    slots = positions[:coded_bits].reshape(-1, count)
+    background = np.zeros(size, np.int8)
+    padding = np.random.default_rng(_PADDING_SEED).choice([-LLR_LIMIT, LLR_LIMIT], positions.size - coded_bits)
+    background[positions[coded_bits:]] = padding
+    return Placement(slots, np.ones(slots.shape, np.int8), background, length)
 
 
 def bit_sliced(words: Array) -> Array:
@@ -64,14 +81,15 @@ def bit_sliced(words: Array) -> Array:
     return groups
 
 
-def _scratch(sources: Array) -> tuple[Array, Array]:
-    """Allocate room to pack four frames into 32-bit words, so that one load permutes a byte of each.
+def _permute(sources: Array, positions: Array, chosen: Array, skipped: Array, target: Array) -> None:
+    """Set target[chosen[n], w] = sources[n, positions[w]], unless skipped[chosen[n], w].
 
-    The first array is empty, and frames are permuted one by one, if there is only one or they are too large.
+    Four rows are packed into 32-bit words, so that one load permutes a byte of each. If there is only one row, or they
+    are too large, the kernel gets no room for those words, and takes the rows one by one.
     """
     is_packed = len(sources) > 1 and sources.shape[1] <= _MOST_PACKED_BYTES
-    size = sources.shape[1] if is_packed else 0
-    return empty((size,), np.uint32), empty((_CHUNK,), np.uint32)
+    words = empty((sources.shape[1] if is_packed else 0,), np.uint32)
+    _gather(sources.view(np.uint8), words, empty((_CHUNK,), np.uint32), positions, chosen, skipped, target)
 
 
 @inline
@@ -88,22 +106,8 @@ def _pack_four_rows(sources: Array, first: int, words: Array) -> None:
 
 @inline
 def _take(source: Array, positions: Array, values: Array) -> None:
-    """Set values[i] = source[positions[i]], in a loop that is unrolled by eight."""
-    count = np.uint64(positions.size)
-    whole = count - count % np.uint64(8)
-    for i in range(np.uint64(0), whole, np.uint64(8)):
-        for j in range(8):
-            values[i + np.uint64(j)] = source[positions[i + np.uint64(j)]]
-    for i in range(whole, count):
+    for i in range(np.uint64(positions.size)):
         values[i] = source[positions[i]]
-
-
-@inline
-def _take_chunk(sources: Array, first: int, words: Array, positions: Array, chunk: Array) -> None:
-    if words.size:
-        _take(words, positions, chunk)
-    else:
-        _take(sources[first], positions, chunk)
 
 
 @inline
@@ -114,25 +118,6 @@ def _bytes_of(words: Array, n: int, values: Array) -> None:
         store(values, i, load(words, i) >> 8 * n)
     for i in range(whole, values.size):
         values[i] = words[i] >> 8 * n
-
-
-@kernel
-def _place_bits(
-    sources: Array, words: Array, chunk: Array, offsets: Array, masks: Array, flips: Array, frames: Array
-) -> None:
-    step = 4 if words.size else 1
-    for first in range(0, len(frames), step):
-        _pack_four_rows(sources, first, words)
-        for start in range(0, offsets.size, _CHUNK):
-            positions = offsets[start : start + _CHUNK]
-            _take_chunk(sources, first, words, positions, chunk)
-            mask = masks[start:]
-            flip = flips[start:]
-            for frame in range(first, min(first + step, len(frames))):
-                row = frames[frame][start : start + _CHUNK]
-                _bytes_of(chunk, frame - first, row)
-                for i in range(np.uint64(row.size)):
-                    row[i] = ~flip[i] if np.int8(row[i] & mask[i]) else flip[i]
 
 
 @kernel
@@ -151,7 +136,10 @@ def _gather(
                 continue
             for start in range(0, slots.shape[1], _CHUNK):
                 positions = slots[word][start : start + _CHUNK]
-                _take_chunk(sources, first, words, positions, chunk)
+                if words.size:
+                    _take(words, positions, chunk)
+                else:
+                    _take(sources[first], positions, chunk)
                 for n in range(frames.size):
                     if not skipped[frames[n], word]:
                         _bytes_of(chunk, n, target[frames[n], word][start : start + _CHUNK])

@@ -1,25 +1,21 @@
 """Bit selection and the bit interleaver of TS 38.212 5.4.2. Our circular buffer leaves the filler bits out."""
 
-from typing import Any
-
 import numpy as np
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from codes import LLR_LIMIT
-from codes.ldpc import PUNCTURED_COLUMNS, LdpcCode
-from codes.registers import element
+from codes.ldpc import PUNCTURED_COLUMNS, LdpcCode, Sizes
 from otfs_jit import Array, inline, kernel
+from otfs_jit.memory import copy_bytes
 
-_FIRST_COLUMNS = {22: (0, 17, 33, 56), 10: (0, 13, 25, 43)}  # by the base graph's information columns
-Sizes = tuple[int, int, int, int]
+HUGE_LLR = 1e300
+_FIRST_COLUMNS = {22: (0, 17, 33, 56), 10: (0, 13, 25, 43)}  # The keys count a base graph's information columns.
 
 
 def version_start(code: LdpcCode, version: int) -> int:
     """Return the position at which a redundancy version starts in the circular buffer, by Table 5.4.2.1-2."""
     start = _FIRST_COLUMNS[code.info_columns][version] * code.lifting
     systematic = code.info_bits - PUNCTURED_COLUMNS * code.lifting
-    filler = code.info_columns * code.lifting - code.info_bits
+    filler = code.first_parity - code.info_bits
     return min(start, max(systematic, start - filler))
 
 
@@ -32,17 +28,20 @@ def selected(words: Array, start: int, count: int) -> Array:
     return np.concatenate([words[..., start:], np.tile(words, laps), words[..., :tail]], axis=-1)
 
 
-def add_selected(words: Array, start: int, values: Array) -> None:
-    """Soft-combine: add each of `values` to the position from which `selected` takes it."""
+def add_selected(words: Array, start: int, llrs: Array) -> None:
+    """Soft-combine: add each LLR to the position in the float64 `words` from which `selected` takes it.
+
+    Infinite LLRs count as `HUGE_LLR`, so that two of opposite signs cancel.
+    """
+    values = llrs.astype(np.float64).clip(-HUGE_LLR, HUGE_LLR)
     buffer_size = words.shape[-1]
     head = min(values.shape[-1], buffer_size - start)
     laps, tail = divmod(values.shape[-1] - head, buffer_size)
     words[..., start : start + head] += values[..., :head]
     if laps:
         whole = values[..., head : head + laps * buffer_size]
-        words += whole.reshape(*values.shape[:-1], laps, buffer_size).sum(axis=-2, dtype=words.dtype)
-    if tail:
-        words[..., :tail] += values[..., -tail:]
+        words += whole.reshape(*values.shape[:-1], laps, buffer_size).sum(axis=-2)
+    words[..., :tail] += values[..., head + laps * buffer_size :]
 
 
 @kernel
@@ -73,17 +72,6 @@ def combine_llrs(
 def interleaved_positions(count: int, qam_bits: int) -> Array:
     """Return the position to which the bit interleaver of 5.4.2.2 moves each of `count` selected bits."""
     return np.arange(count).reshape(-1, qam_bits).T.ravel()
-
-
-@intrinsic
-def copy_bytes(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
-    """Copy `count` bytes between C-contiguous arrays, at flat indices. The two runs must not overlap."""
-
-    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        ends = (element(context, builder, sig.args[i], args[i], args[i + 1]) for i in (0, 2))
-        cgutils.raw_memcpy(builder, *ends, args[4], 1)
-
-    return types.void(target, types.intp, source, types.intp, types.intp), codegen
 
 
 @inline

@@ -12,9 +12,9 @@ from llvmlite import ir
 from numba import config, types
 from numba.extending import intrinsic
 
-from otfs_jit.lanes import call_llvm
+from otfs_jit.memory import element, vector_load
 from otfs_jit.processor import FEATURES
-from otfs_jit.vector_types import VectorType, split
+from otfs_jit.vector_types import VectorType, call_llvm, lanewise, shuffle, vector_call
 
 _AVX2 = "+avx2" in FEATURES or (config.CPU_NAME == "haswell" and not FEATURES)
 WIDTH = 64 if _AVX2 and "+avx512bw" in FEATURES else 32
@@ -23,21 +23,8 @@ BYTE_ORDER = np.arange(WIDTH).reshape(2, -1, 8).transpose(1, 0, 2).ravel()
 _WORDS = VectorType(types.int16, WIDTH)
 
 
-def _shuffle(builder: Any, x: Any, y: Any, picks: Any) -> Any:
-    return builder.shuffle_vector(x, y, ir.VectorType(ir.IntType(32), len(picks))([int(pick) for pick in picks]))
-
-
 def _halves(builder: Any, x: Any) -> list[Any]:
-    return [_shuffle(builder, x, x, range(first, first + HALF)) for first in (0, HALF)]
-
-
-def _call(builder: Any, name: str, x: Any, y: Any) -> Any:
-    return call_llvm(builder, f"llvm.{name}.v{x.type.count}{x.type.element.intrinsic_name}", x.type, x, y)
-
-
-def element(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    assert kind.layout == "C"
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return [shuffle(builder, x, x, range(first, first + HALF)) for first in (0, HALF)]
 
 
 def _half_pointers(context: Any, builder: Any, kind: Any, array: Any, index: Any, apart: Any) -> list[Any]:
@@ -58,13 +45,8 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def load_lanes(_: Any, array: Any, index: Any) -> Any:
-    kind = VectorType(array.dtype, WIDTH)
-
-    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        start = element(context, builder, array, *args)
-        return builder.load(builder.bitcast(start, context.get_value_type(kind).as_pointer()), align=1)
-
-    return kind(array, types.intp), codegen
+    """Load `WIDTH` elements."""
+    return vector_load(array, WIDTH)
 
 
 @intrinsic
@@ -73,13 +55,15 @@ def load_halves(_: Any, array: Any, index: Any, apart: Any) -> Any:
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         low, high = (builder.load(at, align=1) for at in _half_pointers(context, builder, array, *args))
-        return _shuffle(builder, low, high, range(WIDTH))
+        return shuffle(builder, low, high, range(WIDTH))
 
     return _WORDS(array, types.intp, types.intp), codegen
 
 
 @intrinsic
 def store_halves(_: Any, array: Any, index: Any, apart: Any, words: Any) -> Any:
+    """Store a vector of 16-bit lanes where `load_halves` finds it."""
+
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> None:
         for half, at in zip(_halves(builder, args[3]), _half_pointers(context, builder, array, *args[:3]), strict=True):
             builder.store(half, at, align=1)
@@ -95,6 +79,8 @@ def holds_bytes(_: Any, array: Any) -> Any:
 
 @intrinsic
 def count_lanes(_: Any, mask: Any) -> Any:
+    """Count the lanes in which the mask is true."""
+
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         return builder.ctpop(builder.zext(builder.bitcast(args[0], ir.IntType(WIDTH)), ir.IntType(64)))
 
@@ -113,10 +99,10 @@ def narrow(_: Any, words: Any, array: Any) -> Any:
             return x
         if _AVX2:
             name = "avx2.packsswb" if WIDTH == 32 else "avx512.packsswb.512"
-            return call_llvm(builder, f"llvm.x86.{name}", lanes, *_halves(builder, x))
-        x = _call(builder, "smax", _call(builder, "smin", x, x.type([127] * WIDTH)), x.type([-128] * WIDTH))
+            return call_llvm(builder, f"x86.{name}", lanes, *_halves(builder, x))
+        x = vector_call(builder, "smax", vector_call(builder, "smin", x, x.type([127] * WIDTH)), x.type([-128] * WIDTH))
         x = builder.trunc(x, lanes)
-        return _shuffle(builder, x, x, BYTE_ORDER)
+        return shuffle(builder, x, x, BYTE_ORDER)
 
     return kind(_WORDS, array), codegen
 
@@ -129,36 +115,26 @@ def widen(_: Any, x: Any) -> Any:
         if x == _WORDS:
             return args[0]
         interleave_zeros = (np.argsort(BYTE_ORDER)[:, None] + [0, WIDTH]).ravel()
-        spread = _shuffle(builder, args[0], args[0].type(None), interleave_zeros)
+        spread = shuffle(builder, args[0], args[0].type(None), interleave_zeros)
         return builder.bitcast(spread, context.get_value_type(_WORDS))
 
     return _WORDS(x), codegen
 
 
 def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    @intrinsic
-    def function(_: Any, x: Any, y: Any) -> Any:
-        kind = x if isinstance(x, VectorType) else y
-
-        def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-            (p,) = split(context, builder, args[0], x, kind)
-            (q,) = split(context, builder, args[1], y, kind)
-            return emit(builder, p, q)
-
-        return kind(x, y), codegen
-
-    return function
+    """Make a lane-wise function of two real operands, of which one may be a scalar."""
+    return intrinsic(lambda _, x, y: lanewise((x, y), lambda builder, p, q: [emit(builder, *p, *q)]))
 
 
 def _flip(builder: Any, x: Any, sign: Any) -> Any:
     if not _AVX2 or WIDTH > 32:
         return builder.select(builder.icmp_signed("<", sign, x.type(None)), builder.sub(x.type(None), x), x)
-    sign = builder.or_(sign, x.type([1] * WIDTH))  # psign makes 0 of a sign of 0
+    sign = builder.or_(sign, x.type([1] * WIDTH))  # The instruction would make 0 of a sign of 0.
     if x.type.element.width == 8:
-        return call_llvm(builder, "llvm.x86.avx2.psign.b", x.type, x, sign)
+        return call_llvm(builder, "x86.avx2.psign.b", x.type, x, sign)
     pairs = zip(_halves(builder, x), _halves(builder, sign), strict=True)
-    low, high = (call_llvm(builder, "llvm.x86.avx2.psign.w", p.type, p, q) for p, q in pairs)
-    return _shuffle(builder, low, high, range(WIDTH))
+    low, high = (call_llvm(builder, "x86.avx2.psign.w", p.type, p, q) for p, q in pairs)
+    return shuffle(builder, low, high, range(WIDTH))
 
 
 def _average(builder: Any, x: Any, y: Any) -> Any:
@@ -167,9 +143,9 @@ def _average(builder: Any, x: Any, y: Any) -> Any:
     return builder.trunc(builder.lshr(both, wide([1] * WIDTH)), x.type)
 
 
-flip = _binary(_flip)  # -x where y is negative, else x
+flip = _binary(_flip)  # This is -x where y is negative, and x elsewhere.
 # The rest take their lanes as unsigned.
-smaller = _binary(lambda builder, x, y: _call(builder, "umin", x, y))
-larger = _binary(lambda builder, x, y: _call(builder, "umax", x, y))
-excess = _binary(lambda builder, x, y: _call(builder, "usub.sat", x, y))  # max(x - y, 0)
-average = _binary(_average)  # rounded up
+smaller = _binary(lambda builder, x, y: vector_call(builder, "umin", x, y))
+larger = _binary(lambda builder, x, y: vector_call(builder, "umax", x, y))
+excess = _binary(lambda builder, x, y: vector_call(builder, "usub.sat", x, y))  # This is max(x - y, 0).
+average = _binary(_average)  # The mean is rounded up.

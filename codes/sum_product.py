@@ -1,55 +1,48 @@
-"""The exact layered sum-product decoder, in single precision. It is a reference, written to be plain."""
+"""The exact layered sum-product decoder, in single precision. It is a reference, written to be plain.
+
+A check sends each bit the LLR 2 atanh(product of the other bits' tanh(L / 2)).
+"""
 
 import numpy as np
 
 from codes import LLR_STEPS
+from codes.decisions import rounded_output
 from codes.ldpc import LdpcCode
-from codes.ties import hard_bits, rounded_output
 from otfs_jit import LANES, Array, empty, inline, kernel, load, round_up, store, zeros
 from otfs_jit.lanes import Vector, exp, log, magnitude, maximum, select, splat
 
 _CERTAIN = 1e4
-_LEAST_ODDS = 1e-26  # where `exp` stops: a message is at most 60
+_LEAST_ODDS = 1e-26  # Here `exp` stops, so a message is at most 60.
 
 
-class SumProduct:
-    """The layered sum-product decoder. A check sends each bit the LLR 2 atanh(product of the others' tanh(L / 2))."""
+def new_messages(code: LdpcCode, codewords: int) -> Array:
+    return empty((codewords, len(code.edge_bits), round_up(code.lifting)))
 
-    def __init__(self, code: LdpcCode, iterations: int) -> None:
-        self._code = code
-        self._iterations = iterations
-        z = code.lifting
-        _, columns, shifts = code.edges
-        self._bits = (columns[:, None] * z + (shifts[:, None] + np.arange(z)) % z).astype(np.uint32)
 
-    def new_messages(self, codewords: int) -> Array:
-        return empty((codewords, len(self._bits), round_up(self._code.lifting)))
-
-    def decode(
-        self, llrs: Array, solved: Array, info: Array, output: Array, extrinsic: bool, kept: Array | None, resume: bool
-    ) -> int:
-        code = self._code
-        total_iterations = 0
-        own = self.new_messages(1)[0]
-        first = code.edges[0]
-        checks = code.checks
-        work = zeros((3, int(np.diff(first).max()), own.shape[1]))
-        for codeword in np.flatnonzero(~solved):
-            sent = np.s_[codeword * code.length : (codeword + 1) * code.length]
-            word = np.zeros(code.columns * code.lifting, np.float32)
-            messages = own if kept is None else kept[codeword]
-            word[code.info_bits : code.info_columns * code.lifting] = _CERTAIN
-            word[code.sent_positions] = channel = llrs[sent] / np.float32(LLR_STEPS)
-            if not resume:
-                messages.fill(0)
-            iterations, solved[codeword] = _decode(word, messages, first, self._bits, work, checks, self._iterations)
-            total_iterations += iterations
-            info[codeword] = hard_bits(word[: code.info_bits], code.tie_break_bits[: code.info_bits])
-            values: Array = word[code.sent_positions]
-            if extrinsic:
-                values = np.where(values < 0, -_CERTAIN, _CERTAIN) if solved[codeword] else values - channel
-            output[sent] = rounded_output(values * LLR_STEPS, extrinsic)
-        return total_iterations
+def decode(
+    code: LdpcCode, llrs: Array, solved: Array, info: Array, output: Array, kept: Array | None,
+    iterations: int, extrinsic: bool, resume: bool,
+) -> int:  # fmt: skip
+    """Do what `Decoder.decode` describes."""
+    rows = np.flatnonzero(~solved)
+    channel = llrs.reshape(-1, code.length)[rows] / np.float32(LLR_STEPS)
+    words = code.full_words(channel, _CERTAIN)
+    first = code.edges[0]
+    work = zeros((3, int(np.diff(first).max()), round_up(code.lifting)))
+    own = new_messages(code, 1)[0]
+    total_iterations = 0
+    for row, word in zip(rows, words, strict=True):
+        messages = own if kept is None else kept[row]
+        if not resume:
+            messages.fill(0)
+        spent, solved[row] = _decode(word, messages, first, code.edge_bits, work, code.checks, iterations)
+        total_iterations += spent
+    info[rows] = code.decided_info(words)
+    values = words.take(code.sent_positions, axis=1)
+    if extrinsic:
+        values = np.where(solved[rows, None], np.sign(values) * _CERTAIN, values - channel)
+    output.reshape(-1, code.length)[rows] = rounded_output(values * LLR_STEPS, extrinsic)
+    return total_iterations
 
 
 @inline
@@ -60,6 +53,7 @@ def _combine(x: Vector, y: Vector) -> Vector:
 
 @inline
 def _update_layer(word: Array, messages: Array, bits: Array, work: Array) -> None:
+    """Update one layer. A forward and a backward pass over the edges combine the odds of each bit's others."""
     degree, z = bits.shape
     width = messages.shape[1]
     inputs = work[0]
@@ -89,6 +83,7 @@ def _update_layer(word: Array, messages: Array, bits: Array, work: Array) -> Non
 
 @inline
 def _syndrome_is_zero(word: Array, first: Array, bits: Array, checks: Array) -> bool:
+    """Say whether every useful check holds. One that reads an LLR of 0 does not."""
     for layer in range(first.size - 1):
         for i in range(checks[layer]):
             odd = False
@@ -111,9 +106,8 @@ def _decode(
             word[bits[edge, i]] += messages[edge, i]
     for iteration in range(iterations):
         for layer in range(first.size - 1):
-            start = first[layer]
-            stop = first[layer + 1]
-            _update_layer(word, messages[start:stop], bits[start:stop], work)
+            edges = slice(first[layer], first[layer + 1])
+            _update_layer(word, messages[edges], bits[edges], work)
         if _syndrome_is_zero(word, first, bits, checks):
             return iteration + 1, True
     return iterations, False

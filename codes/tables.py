@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from codes.ldpc import LdpcCode, circular_buffer_size
+from codes.ldpc import PUNCTURED_COLUMNS, LdpcCode
 from otfs_jit import Array
 
 MOST_BITS = {1: 8448, 2: 3840}
@@ -47,4 +47,5 @@ def ldpc_code(info_bits: int, length: int, graph: int | None = None) -> LdpcCode
     z = _lifting(info_bits, graph)
     shifts = _shift_table(graph)[_LIFTING_SETS[z]]
     shifts = np.where(shifts < 0, shifts, shifts % z)
-    return LdpcCode(info_bits, min(length, circular_buffer_size(info_bits, z, len(shifts))), z, shifts)
+    buffer_size = info_bits + (len(shifts) - PUNCTURED_COLUMNS) * z  # It leaves out the filler bits.
+    return LdpcCode(info_bits, min(length, buffer_size), z, shifts)

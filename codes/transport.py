@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from codes import tables
-from codes.crc import CRC16, CRC24A, CRC24B, Crc
+from codes.crc import CRC16, CRC24A, CRC24B
 from codes.ldpc import LdpcCode, decodable
 from codes.rate_matching import interleaved_positions, selected, version_start
 from otfs_jit import Array, zeros
 
-_WARM_UP = 1600
+_WARM_UP = 1600  # The Gold sequence drops this many bits, which the clause calls N_c.
 
 
 class BlockFormat:
@@ -27,12 +27,14 @@ class BlockFormat:
         self.codewords = 1 if with_crc <= most else -(-with_crc // (most - CRC24B.length))
         # The sizes of TS 38.214 divide evenly. Any other is filled up with zeros behind its CRC.
         self.share = -(-with_crc // self.codewords)
+        self.word_crc = CRC24B if self.codewords > 1 else self.crc  # This CRC ends each code block.
         self.word_bits = self.share + (CRC24B.length if self.codewords > 1 else 0)
         elements, longer = divmod(coded_bits // (qam_bits * layers), self.codewords)
         self.counts = qam_bits * layers * (elements + (np.arange(self.codewords) >= self.codewords - longer))
         """Each codeword sends so many bits. This is E_r of 5.4.2.1."""
 
     def start(self, version: int) -> int:
+        """Return the position at which a redundancy version starts in the circular buffer."""
         return version_start(self.code([]), version)
 
     def code(self, versions: Sequence[int]) -> LdpcCode:
@@ -67,11 +69,6 @@ class BlockFormat:
             words[..., self.share :] = CRC24B.parity(words[..., : self.share])
         return words
 
-    @property
-    def word_crc(self) -> Crc:
-        """The CRC that ends each code block. If there is only one code block, it is the transport block's."""
-        return CRC24B if self.codewords > 1 else self.crc
-
     def desegment(self, words: Array) -> tuple[Array, Array]:
         """Join code blocks into transport blocks, and return those with whether each passes its CRC."""
         whole = words[..., : self.share].reshape(len(words), self.codewords * self.share)
@@ -83,21 +80,15 @@ def _shift_register(state: int, taps: tuple[int, ...], count: int) -> Array:
 
     Over GF(2) the recursion also holds with all distances doubled, so each step can compute more bits than the last.
     """
-    bits = np.zeros(count + 31, np.int8)
-    known = 31
-    stretch = 1
-    bits[:31] = state >> np.arange(31) & 1
-    while known < count:
-        if known >= 62 * stretch:
-            stretch *= 2
-        new = min(28 * stretch, count - known)
-        for tap in taps:
-            bits[known : known + new] ^= bits[known - (31 - tap) * stretch :][:new]
-        known += new
+    bits = (state >> np.arange(31) & 1).astype(np.int8)
+    while bits.size < count:
+        stretch = 2 ** ((bits.size // 31).bit_length() - 1)
+        terms = [bits[-(31 - tap) * stretch :][: 28 * stretch] for tap in taps]
+        bits = np.append(bits, np.bitwise_xor.reduce(terms))
     return bits[:count]
 
 
-def scrambling_sequence(count: int, rnti: int = 1, identity: int = 1) -> Array:
-    """Return the scrambling sequence of TS 38.211 6.3.1.1, which is the Gold sequence of 5.2.1."""
+def scrambling_sequence(count: int) -> Array:
+    """Return the scrambling sequence of TS 38.211 6.3.1.1, the Gold sequence of 5.2.1, for RNTI 1 and identity 1."""
     first = _shift_register(1, (0, 3), _WARM_UP + count)
-    return (first ^ _shift_register((rnti << 15) + identity, (0, 1, 2, 3), _WARM_UP + count))[_WARM_UP:]
+    return (first ^ _shift_register((1 << 15) + 1, (0, 1, 2, 3), _WARM_UP + count))[_WARM_UP:]

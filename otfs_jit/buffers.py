@@ -1,22 +1,56 @@
-"""Reuse of large buffers, which saves page faults. A tuned glibc heap does it, and otherwise a pool."""
+"""Allocates the aligned arrays that kernels work on.
+
+Large buffers are reused, which saves page faults. A tuned glibc heap does that where it can, and a pool elsewhere.
+"""
 
 import collections
 import ctypes
+import math
 import os
 import weakref
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
+from otfs_jit.vector_types import LANES
+
+Array: TypeAlias = NDArray[Any]
+LINE_BYTES = 64
+
+# These are the numbers of two parameters of glibc's `mallopt`.
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
-SMALLEST_BYTES = 1 << 15  # every allocator keeps smaller ones
-LARGEST_BYTES = 1 << 25
+_POOLED_BYTES = range(1 << 15, (1 << 25) + 1)  # Every allocator keeps smaller buffers by itself.
 MOST_IDLE_BYTES = 1 << 26
 
-# The idle buffers of each size, a power of two. One may come back in any thread, so each step here is atomic.
+# These are the idle buffers of each size, a power of two. One may come back in any thread, so each step is atomic.
 _idle: dict[int, list[NDArray[np.uint8]]] = collections.defaultdict(list)
 _heap_is_tuned = False
+
+
+def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+    """Allocate an array that starts on a cache line, with a spare line behind it for a last vector to overrun."""
+    count = int(math.prod(shape)) * np.dtype(dtype).itemsize + 2 * LINE_BYTES
+    raw = np.empty(count, np.uint8) if _heap_is_tuned else borrow(count)
+    return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % LINE_BYTES)  # type: ignore[arg-type]
+
+
+def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+    array = empty(shape, dtype)
+    array.fill(0)
+    return array
+
+
+def aligned(values: Array, dtype: DTypeLike = np.float32) -> Array:
+    """Copy `values` into an array that is allocated as by `empty`."""
+    array = empty(values.shape, dtype)
+    array[...] = values
+    return array
+
+
+def round_up(count: int, multiple: int = LANES) -> int:
+    return -(-count // multiple) * multiple
 
 
 def _glibc() -> ctypes.CDLL | None:
@@ -38,26 +72,22 @@ def tune_heap() -> None:
 
 
 def return_freed_memory() -> None:
+    """Make glibc give its free memory back to the system."""
     if library := _glibc():
         library.malloc_trim(0)
 
 
 def _take_back(buffer: NDArray[np.uint8]) -> None:
     if buffer.size + sum(size * len(buffers) for size, buffers in _idle.copy().items()) > MOST_IDLE_BYTES:
-        _idle.clear()  # most are of sizes that an earlier study needed
+        _idle.clear()  # Most are of sizes that an earlier study needed.
     _idle[buffer.size].append(buffer)
-
-
-def allocate(count: int) -> NDArray[np.uint8]:
-    """Return at least `count` bytes: from the heap if it is tuned, and otherwise from the pool."""
-    return np.empty(count, np.uint8) if _heap_is_tuned else borrow(count)
 
 
 def borrow(count: int) -> NDArray[np.uint8]:
     """Return at least `count` bytes from the pool. They are lent again once the array and all its views are gone."""
-    if not SMALLEST_BYTES <= count <= LARGEST_BYTES:
+    if count not in _POOLED_BYTES:
         return np.empty(count, np.uint8)
-    size = 1 << int(count - 1).bit_length()
+    size = 1 << (count - 1).bit_length()
     try:
         buffer = _idle[size].pop()
     except IndexError:

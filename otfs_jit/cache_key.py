@@ -1,4 +1,4 @@
-"""Everything that a kernel's machine code depends on, as text."""
+"""The key of a kernel in the disk cache, which is a text of everything that its machine code depends on."""
 
 import functools
 import hashlib
@@ -21,6 +21,7 @@ def _file_digest(path: Path) -> str:
 
 
 def _names(code: CodeType) -> Iterator[str]:
+    """Yield the global names and the attributes that a function and its inner functions read."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -50,7 +51,7 @@ def _function_digest(function: Callable[..., Any], known: dict[Any, str]) -> str
     """Hash a function's file, the constants that it reads, and each compiled function that it calls."""
     if function in known:
         return known[function]
-    known[function] = ""  # an attribute that is named as a kernel looks like a call, and may close a loop
+    known[function] = ""  # An attribute that is named as a kernel looks like a call, and may close a loop.
     code = function.__code__
     values = {name: function.__globals__.get(name) for name in _names(code)}
     values |= dict(zip(code.co_freevars, (cell.cell_contents for cell in function.__closure__ or ()), strict=True))
@@ -62,7 +63,7 @@ def _function_digest(function: Callable[..., Any], known: dict[Any, str]) -> str
 
 
 def _describe_type(kind: Any) -> str:
-    """Numba's name for a named tuple leaves out its module and its fields."""
+    """Describe an argument's type. Numba's name for a named tuple leaves out its module and its fields."""
     if isinstance(kind, numba.types.BaseNamedTuple):
         return repr((kind.instance_class, kind.fields, [_describe_type(item) for item in kind]))
     if isinstance(kind, numba.types.BaseTuple):

@@ -1,15 +1,17 @@
 """The decorators that compile kernels. They use `dispatchers`, or Numba's public interface if that cannot work."""
 
+import threading
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
 
 try:
     from otfs_jit import dispatchers
-except Exception as error:  # a Numba with other internals
+except Exception as error:  # This Numba has other internals.
     dispatchers = None  # type: ignore[assignment]
     warnings.warn(
         f"otfs-link does not know the internals of Numba {numba.__version__} ({error!r}), so every process compiles "
@@ -19,9 +21,17 @@ except Exception as error:  # a Numba with other internals
     )
 
 
+class _CompileTimer(threading.local, event.TimingListener):
+    """Each thread's own count of the time that it has spent compiling or loading kernels."""
+
+
+_timer = _CompileTimer()
+event.register("numba:compiler_lock", _timer)
+
+
 def compute_clock() -> float:
-    """Seconds on a clock that stands still while this thread compiles."""
-    return time.perf_counter() - (dispatchers.timer.seconds if dispatchers else 0)
+    """Return the seconds on a clock that stands still while this thread compiles."""
+    return time.perf_counter() - (_timer.duration if _timer.done else 0)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -24,7 +24,7 @@ _ENTRY_OR_DRAFT = re.compile(r"[0-9a-f]{32}(\.\d+)?(\.[0-9a-f]{32})?\.otfs-link"
 
 def _folder() -> Path:
     chosen = os.environ.get("OTFS_LINK_CACHE")
-    if chosen and sys.platform == "win32":  # Python sees no owners there, but a user's profile is private
+    if chosen and sys.platform == "win32":  # Python sees no owners there, but a user's profile is private.
         chosen = os.path.realpath(chosen)
         chosen = chosen if Path(chosen).is_relative_to(os.path.realpath(Path.home())) else None
     return Path(chosen or platformdirs.user_cache_dir("otfs-link"))
@@ -49,12 +49,8 @@ def _private(path: str | Path, flags: int) -> int:
     return descriptor
 
 
-def _name(key: str) -> str:
-    return hashlib.sha256(key.encode()).hexdigest()[:32]
-
-
 def _path(key: str) -> Path:
-    return _folder() / f"{_name(key)}.{_user()}.otfs-link"
+    return _folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.{_user()}.otfs-link"
 
 
 def _header(key: str, payload: bytes) -> bytes:
@@ -62,6 +58,7 @@ def _header(key: str, payload: bytes) -> bytes:
 
 
 def read(key: str) -> bytes | None:
+    """Return what is stored under `key`, or None. A hit marks the entry as recently used."""
     try:
         with open(_path(key), "rb", opener=_private) as file:
             stored = file.read()
@@ -76,6 +73,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, payload: bytes) -> None:
+    """Store an entry by way of a draft, so that no other process reads half of it."""
     path = _path(key)
     draft = path.with_suffix(f".{uuid.uuid4().hex}{path.suffix}")
     try:

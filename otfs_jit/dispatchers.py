@@ -9,13 +9,11 @@ This leans on Numba's internals. Where one has changed, the step that needs it i
 import contextlib
 import gc
 import pickle
-import threading
-import time
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from numba.core import errors, event
+from numba.core import errors
 from numba.core.caching import NullCache
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
@@ -30,7 +28,7 @@ from otfs_jit.cache_key import cache_key
 
 try:
     from otfs_jit.pipeline import ShortCompiler as _Compiler
-except Exception:  # a Numba with other internals
+except Exception:  # This Numba has other internals.
     _Compiler = Compiler  # type: ignore[misc]
 
 _OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -38,6 +36,8 @@ _libraries: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 class _CheckedCache(NullCache):
+    """Our disk cache, behind the interface that Numba's dispatchers call."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
@@ -57,24 +57,6 @@ class _CheckedCache(NullCache):
             disk_cache.write(self.key(sig), dumps(data._reduce()))
 
 
-class _CompileTimer(threading.local, event.Listener):
-    """The time that a thread has spent compiling or loading kernels."""
-
-    seconds = 0.0
-    depth = 0
-
-    def on_start(self, _: Any) -> None:
-        self.seconds -= 0 if self.depth else time.perf_counter()
-        self.depth += 1
-
-    def on_end(self, _: Any) -> None:
-        self.depth -= 1
-        self.seconds += 0 if self.depth else time.perf_counter()
-
-
-event.register("numba:compiler_lock", timer := _CompileTimer())
-
-
 @contextlib.contextmanager
 def _deferred_collection() -> Iterator[None]:
     """Collect garbage once, after compiling. The collector would search the compiler's many objects repeatedly."""
@@ -84,7 +66,7 @@ def _deferred_collection() -> Iterator[None]:
         yield
     finally:
         for library in _libraries:
-            library._shared_module = None  # a second copy of its IR, which Numba makes again to link it
+            library._shared_module = None  # This second copy of its IR is made again when Numba links it.
         if was_enabled:
             gc.collect(0)
             gc.enable()
@@ -92,6 +74,8 @@ def _deferred_collection() -> Iterator[None]:
 
 
 class _Compiled(CPUDispatcher):
+    """A function that the short compiler compiles, with those of our options that this Numba knows."""
+
     def __init__(self, function: Callable[..., Any], **options: bool) -> None:
         known = {name: value for name, value in (_OPTIONS | options).items() if hasattr(CPUTargetOptions, name)}
         super().__init__(function, locals={}, targetoptions=known, pipeline_class=_Compiler)

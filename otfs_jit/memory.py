@@ -1,55 +1,35 @@
-"""Aligned arrays, and moving vectors in and out of them. Nothing here checks bounds.
+"""Moves vectors in and out of arrays, inside kernels. Nothing here checks bounds.
 
 Real vectors are addressed by a flat index into a C-contiguous array. Complex vectors live in *planes*:
 arrays of shape (rows, 2, width) that keep each row's real parts apart from its imaginary parts.
 """
 
-import ctypes
-import math
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic
-from numpy.typing import DTypeLike, NDArray
 
-from otfs_jit.buffers import allocate
+from otfs_jit.buffers import LINE_BYTES
+from otfs_jit.buffers import Array as Array
+from otfs_jit.buffers import aligned as aligned
+from otfs_jit.buffers import empty as empty
 from otfs_jit.vector_types import LANES, VectorType, convert_lanes, join, split
 
-Array: TypeAlias = NDArray[Any]
-LINE_BYTES = 64
 
-
-def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
-    """Allocate an array that starts on a cache line, with a spare line behind it for a last vector to overrun."""
-    raw = allocate(math.prod(shape) * np.dtype(dtype).itemsize + 2 * LINE_BYTES)
-    return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % LINE_BYTES)  # type: ignore[arg-type]
-
-
-def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
-    array = empty(shape, dtype)
-    array.fill(0)
-    return array
-
-
-def aligned(values: Array, dtype: DTypeLike = np.float32) -> Array:
-    array = empty(values.shape, dtype)
-    array[...] = values
-    return array
-
-
-def round_up(count: int, multiple: int = LANES) -> int:
-    return -(-count // multiple) * multiple
+def element(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """Emit the address of an array's element at a flat index."""
+    assert kind.layout == "C"
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index], inbounds=True)
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
-    assert kind.layout == "C"
-    data = context.make_array(kind)(context, builder, array).data
     lanes = context.get_value_type(VectorType(kind.dtype, count))
-    return builder.bitcast(builder.gep(data, [index], inbounds=True), lanes.as_pointer())
+    return builder.bitcast(element(context, builder, kind, array, index), lanes.as_pointer())
 
 
-def _load(array: Any, count: int, *unused: Any) -> Any:
+def vector_load(array: Any, count: int, *unused: Any) -> Any:
+    """Return the signature and the code of an intrinsic that loads `count` elements from a flat index."""
+
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         return builder.load(_pointer(context, builder, array, args[0], args[1], count), align=1)
 
@@ -59,19 +39,19 @@ def _load(array: Any, count: int, *unused: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Load `LANES` elements."""
-    return _load(array, LANES)
+    return vector_load(array, LANES)
 
 
 @intrinsic
 def load_line(_: Any, array: Any, index: Any) -> Any:
     """Load as many elements as fill a cache line."""
-    return _load(array, 8 * LINE_BYTES // array.dtype.bitwidth)
+    return vector_load(array, 8 * LINE_BYTES // array.dtype.bitwidth)
 
 
 @intrinsic
 def load_for(_: Any, array: Any, index: Any, model: Any) -> Any:
     """Load as many elements as the vector `model` has."""
-    return _load(array, model.count, model)
+    return vector_load(array, model.count, model)
 
 
 @intrinsic
@@ -83,6 +63,17 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(lanes, _pointer(context, builder, array, args[0], args[1], value.count), align=1)
 
     return types.void(array, types.intp, value), codegen
+
+
+@intrinsic
+def copy_bytes(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    """Copy `count` bytes between C-contiguous arrays, at flat indices. The two runs must not overlap."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        ends = (element(context, builder, sig.args[i], args[i], args[i + 1]) for i in (0, 2))
+        cgutils.raw_memcpy(builder, *ends, args[4], 1)
+
+    return types.void(target, types.intp, source, types.intp, types.intp), codegen
 
 
 def _plane_pointers(context: Any, builder: Any, kind: Any, planes: Any, row: Any, column: Any) -> list[Any]:

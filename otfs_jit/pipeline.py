@@ -16,7 +16,7 @@ from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.compiler_machinery import register_pass
 from numba.core.ir import Assign
 
-from otfs_jit.vector_types import VectorType
+from otfs_jit.vector_types import VectorType, call_llvm
 
 _FLUSH_TO_ZERO = 0x8000
 
@@ -26,20 +26,17 @@ def _flush_subnormals(call: Any) -> None:
     builder = ir.IRBuilder(call.parent)
     word = ir.IntType(32)
     callers, ours = (cgutils.alloca_once(builder, word) for _ in range(2))
-
-    def control(instruction: str, slot: Any) -> None:
-        declared = ir.FunctionType(ir.VoidType(), [slot.type])
-        builder.call(cgutils.get_or_insert_function(builder.module, declared, f"llvm.x86.sse.{instruction}"), [slot])
-
     builder.position_before(call)
-    control("stmxcsr", callers)
+    call_llvm(builder, "x86.sse.stmxcsr", ir.VoidType(), callers)
     builder.store(builder.or_(builder.load(callers), word(_FLUSH_TO_ZERO)), ours)
-    control("ldmxcsr", ours)
+    call_llvm(builder, "x86.sse.ldmxcsr", ir.VoidType(), ours)
     builder.position_after(call)
-    control("ldmxcsr", callers)
+    call_llvm(builder, "x86.sse.ldmxcsr", ir.VoidType(), callers)
 
 
 class _Library(codegen.JITCodeLibrary):
+    """Compiled code whose functions are not optimised one by one."""
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -63,8 +60,10 @@ class _HelperLibrary(_Library):
 
 
 class _KernelLibrary(_Library):
+    """A kernel, which is optimised as a whole once its helpers are linked in."""
+
     names: Any
-    """The names of the kernel and of the function through which Python calls it."""
+    """These are the names of the kernel and of the function through which Python calls it."""
 
     def add_ir_module(self, module: Any) -> None:
         if entry := module.globals.get(self.names.llvm_cpython_wrapper_name):
@@ -87,14 +86,14 @@ class _KernelLibrary(_Library):
 
     def finalize(self) -> None:
         super().finalize()
-        for variable in self._final_module.global_variables:  # a helper needs its environment to print
+        for variable in self._final_module.global_variables:  # A helper needs its environment to print.
             if (found := environment.lookup_environment(variable.name)) is not None:
                 self.codegen.set_env(variable.name, found)
 
 
 class _Lower(lowering.Lower):
     def lower_function_body(self) -> Any:
-        """Keeps LLVM from unrolling vector loops of unknown length, which makes them longer and no faster."""
+        """Keep LLVM from unrolling vector loops of unknown length, which makes them longer and no faster."""
         self.library.names = self.fndesc
         self._last_blocks: dict[Any, Any] = {}
         entry = super().lower_function_body()
@@ -120,6 +119,8 @@ class _Lowering(typed_passes.NativeLowering):
 
 
 class ShortCompiler(compiler.Compiler):
+    """Numba's compiler with our libraries and our lowering. If it fails, Numba's own takes over."""
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._arguments = arguments
@@ -129,7 +130,7 @@ class ShortCompiler(compiler.Compiler):
             return super().compile_extra(function)
         except (errors.TypingError, errors.ForceLiteralArg):
             raise
-        except Exception:  # if the fault is the function's own, it comes again
+        except Exception:  # If the fault is the function's own, it comes again.
             return compiler.Compiler(*self._arguments).compile_extra(function)
 
     def define_pipelines(self) -> list[Any]:
@@ -143,7 +144,7 @@ class ShortCompiler(compiler.Compiler):
         pipeline.passes = [
             (_Lowering if step is typed_passes.NativeLowering else step, text)
             for step, text in pipeline.passes
-            if step is not typed_passes.NopythonRewrites  # of expressions of arrays, which would allocate
+            if step is not typed_passes.NopythonRewrites  # Its rewritten array expressions would allocate.
         ]
         pipeline.finalize()
         return [pipeline]

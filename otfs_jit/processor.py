@@ -9,9 +9,9 @@ def _features() -> str:
         return config.CPU_FEATURES
     try:
         return llvm.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
-    except RuntimeError:  # LLVM cannot tell on every system
+    except RuntimeError:  # LLVM cannot tell on every system.
         return ""
 
 
 FEATURES = _features()
-"""As LLVM lists them: "+avx2,-avx512f,..."."""
+"""They are listed as LLVM does it: "+avx2,-avx512f,..."."""

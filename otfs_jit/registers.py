@@ -9,9 +9,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from otfs_jit.buffers import Array
 from otfs_jit.compiler import inline
 from otfs_jit.lanes import Vector, imag, pair, real
-from otfs_jit.memory import Array, load_for, store
+from otfs_jit.memory import load_for, store
 from otfs_jit.processor import FEATURES
 from otfs_jit.vector_types import LANES, VectorType
 
@@ -34,6 +35,7 @@ def get_for(planes: Array, row: int, column: int, model: Vector) -> Vector:
 
 @inline
 def put_any(planes: Array, row: int, column: int, value: Vector) -> None:
+    """Store a complex vector of any length in one row."""
     at = 2 * row * planes.shape[-1] + column
     store(planes, at, real(value))
     store(planes, at + planes.shape[-1], imag(value))
@@ -49,5 +51,6 @@ def fetch(registers: Array, index: int) -> Vector:
 
 @inline
 def keep(registers: Array, index: int, value: Vector) -> None:
+    """Store an element of the planes that `fetch` loads from."""
     store(registers, 2 * REGISTER_LANES * index, real(value))
     store(registers, 2 * REGISTER_LANES * index + REGISTER_LANES, imag(value))

@@ -5,11 +5,14 @@ The fixed length keeps the order of every sum the same on all of them. A scalar 
 and takes the vector's precision.
 """
 
+import functools
 import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
@@ -17,6 +20,8 @@ _FUSE = ("contract",)
 
 
 class VectorType(types.Type):
+    """A vector of `count` lanes of one Numba type. A complex one is a pair of real ones."""
+
     def __init__(self, dtype: Any, count: int, is_complex: bool = False) -> None:
         self.dtype = dtype
         self.count = count
@@ -44,7 +49,7 @@ def has_imaginary_part(kind: Any) -> bool:
 
 
 def common_type(*kinds: Any) -> VectorType | None:
-    """The type of a result that mixes vectors and scalars, or None if no operand is a vector."""
+    """Return the type of a result that mixes vectors and scalars, or None if no operand is a vector."""
     vectors = [kind for kind in kinds if isinstance(kind, VectorType)]
     if not vectors:
         return None
@@ -52,13 +57,31 @@ def common_type(*kinds: Any) -> VectorType | None:
     return VectorType(widest.dtype, widest.count, any(map(has_imaginary_part, kinds)))
 
 
+def shuffle(builder: Any, x: Any, y: Any, picks: Iterable[int]) -> Any:
+    """Emit the vector of the lanes `picks` of x, behind which those of y are counted."""
+    lanes = [int(pick) for pick in picks]
+    return builder.shuffle_vector(x, y, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+
+
+def call_llvm(builder: Any, name: str, returns: Any, *args: Any) -> Any:
+    """Emit a call of one of LLVM's intrinsic functions."""
+    declared = ir.FunctionType(returns, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}"), args)
+
+
+def vector_call(builder: Any, name: str, *args: Any) -> Any:
+    """Emit a call of the version of an LLVM function that takes and returns the first argument's type."""
+    lanes = args[0].type
+    return call_llvm(builder, f"{name}.v{lanes.count}{lanes.element.intrinsic_name}", lanes, *args)
+
+
 def convert_lanes(context: Any, builder: Any, value: Any, source: Any, target: VectorType) -> Any:
-    """A real scalar or vector as the real vector `target`. Integers are signed."""
+    """Convert a real scalar or vector to the real vector `target`. Integers are signed."""
     lanes = context.get_value_type(target)
     if not isinstance(source, VectorType):
         scalar = context.cast(builder, value, source, target.dtype)
         first = builder.insert_element(ir.Constant(lanes, ir.Undefined), scalar, ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), target.count), None))
+        return shuffle(builder, first, first, [0] * target.count)
     if value.type == lanes:
         return value
     if source.is_float != target.is_float:
@@ -68,7 +91,7 @@ def convert_lanes(context: Any, builder: Any, value: Any, source: Any, target: V
 
 
 def split(context: Any, builder: Any, value: Any, source: Any, target: VectorType) -> list[Any]:
-    """An operand's real part, and its imaginary part if it has one, as vectors of `target`'s precision."""
+    """Return an operand's real part, and its imaginary part if it has one, as vectors of `target`'s precision."""
     if not has_imaginary_part(source):
         return [convert_lanes(context, builder, value, source, target.real)]
     part = source.real if isinstance(source, VectorType) else source.underlying_float
@@ -76,14 +99,26 @@ def split(context: Any, builder: Any, value: Any, source: Any, target: VectorTyp
 
 
 def join(builder: Any, parts: list[Any]) -> Any:
+    """Make one real or complex vector of its parts. This is the reverse of `split`."""
     if len(parts) == 1:
         return parts[0]
     pair = ir.Constant(ir.ArrayType(parts[0].type, 2), ir.Undefined)
     return builder.insert_value(builder.insert_value(pair, parts[0], 0), parts[1], 1)
 
 
+def lanewise(operands: tuple[Any, ...], emit: Callable[..., list[Any]], returns: Any = None) -> Any:
+    """Return the signature and the code of an intrinsic. `emit` gets a builder and each operand's parts."""
+    kind = common_type(*operands) or returns
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        parts = [split(context, builder, *operand, kind) for operand in zip(args, operands, strict=True)]
+        return join(builder, emit(builder, *parts))
+
+    return (returns or kind)(*operands), codegen
+
+
 def multiply_add(builder: Any, a: list[Any], b: list[Any], start: list[Any]) -> list[Any]:
-    """start + a b, ordered so that each real product fuses with one addition."""
+    """Emit start + a b, ordered so that each real product fuses with one addition."""
     sums = dict(enumerate(start))
     for i, left in enumerate(a):
         for j, right in enumerate(b):
@@ -93,6 +128,7 @@ def multiply_add(builder: Any, a: list[Any], b: list[Any], start: list[Any]) -> 
     return [sums[part] for part in sorted(sums)]
 
 
+# Each of Python's operators has these instructions for floats and for integers.
 _ARITHMETIC = {
     "add": ("fadd", "add"), "sub": ("fsub", "sub"), "mul": ("fmul", "mul"), "truediv": ("fdiv", None),
     "xor": (None, "xor"), "and": (None, "and_"), "or": (None, "or_"),
@@ -101,7 +137,7 @@ _ARITHMETIC = {
 _COMPARISONS = {"lt": "<", "gt": ">", "eq": "=="}
 
 
-def _emit(name: str, builder: Any, kind: VectorType, a: list[Any], b: list[Any]) -> list[Any]:
+def _emit(name: str, kind: VectorType, builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
     if name in _COMPARISONS:
         compare = builder.fcmp_ordered if kind.is_float else builder.icmp_signed
         return [compare(_COMPARISONS[name], a[0], b[0])]
@@ -114,15 +150,16 @@ def _emit(name: str, builder: Any, kind: VectorType, a: list[Any], b: list[Any])
 
 
 def _define(name: str, function: Any) -> None:
+    """Teach Numba one of Python's operators, between two vectors or a vector and a scalar."""
+
     def result_type(a: Any, b: Any) -> VectorType | None:
         kind = common_type(a, b)
         return VectorType(types.boolean, kind.count) if kind is not None and name in _COMPARISONS else kind
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        kind = common_type(*sig.args)
-        assert kind is not None
-        a, b = (split(context, builder, *operand, kind) for operand in zip(args, sig.args, strict=True))
-        return join(builder, _emit(name, builder, kind, a, b))
+        kind: Any = common_type(*sig.args)
+        _, codegen = lanewise(sig.args, functools.partial(_emit, name, kind))
+        return codegen(context, builder, sig, args)
 
     type_callable(function)(lambda context: result_type)
     for operands in (VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType):

@@ -11,7 +11,7 @@ from codes import LLR_LIMIT, LLR_STEPS, sionna_blocks, tables
 from codes.decoder import CheckRule, Decoder
 from codes.encoder import Encoder
 from codes.ldpc import sionna_accepts
-from otfs_jit.memory import aligned, empty
+from otfs_jit import aligned, empty
 
 CODES = [
     (12, 60),

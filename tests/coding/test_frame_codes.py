@@ -125,7 +125,7 @@ def test_feedback_holds_a_bits_other_copies_and_not_its_own():
         4000, transport={"rate": 0.08, "transmissions": 2, "redundancy_versions": [0]} | IN_ORDER
     )
     state, sent = code.start(3), code.encode(info)
-    buffer_size = state.transmission.code.buffer_size
+    buffer_size = state.transmission.code.length
     assert buffer_size < 4000 < 2 * buffer_size
     first, second, third = places[np.arange(4000).reshape(-1, 2).T.ravel()[[5, 5 + buffer_size, buffer_size - 1]]]
     # One known bit tells the code nothing about any other, so only its copies speak.

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from codes import sionna_blocks, tables, ties
+from codes import sionna_blocks, tables
 from codes.crc import CRC16, CRC24A, CRC24B
+from codes.decisions import tie_break_bits
 from codes.decoder import Decoder
 
 RULES = ["min-star", "min-sum", "offset-min-sum", "normalised-min-sum", "sum-product"]
@@ -36,7 +37,7 @@ CHANNELS = [("erasures", 0.75), ("erasures", 0.43), ("awgn", 0.5), ("awgn", 2.0)
 @pytest.fixture(scope="module", params=[*RULES, "sionna"])
 def engine(request):
     code = tables.ldpc_code(K, N)
-    return sionna_blocks.Decoder(code, 20, WORDS) if request.param == "sionna" else Decoder(code, 20, request.param)
+    return sionna_blocks.SionnaLdpc(code, 20, WORDS) if request.param == "sionna" else Decoder(code, 20, request.param)
 
 
 @pytest.mark.parametrize("channel", CHANNELS)
@@ -78,7 +79,7 @@ def test_a_transport_block_of_zeros_is_as_any_other(channel):
 
 def test_a_codeword_of_nothing_but_ties_passes_no_crc():
     for crc, most in (CRC16, 3840), (CRC24A, 8448), (CRC24B, 8448):
-        tie_bits = ties.tie_break_bits(-most, most)
+        tie_bits = tie_break_bits(-most, most)
         assert not any(crc.passes(tie_bits[-size:]) for size in range(crc.length + 1, most + 1))
 
 

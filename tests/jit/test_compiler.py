@@ -2,13 +2,15 @@ import os
 import platform
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from numba.core.errors import TypingError
 
 from otfs_jit import pipeline
-from otfs_jit.compiler import inline, kernel
+from otfs_jit.compiler import compute_clock, inline, kernel
 from otfs_jit.lanes import exchange
 from otfs_jit.memory import load, store
 
@@ -17,8 +19,7 @@ import os, resource, sys
 import numpy as np
 if "no glibc" in sys.argv:
     del os.confstr
-from otfs_jit.buffers import tune_heap
-from otfs_jit.memory import zeros
+from otfs_jit.buffers import tune_heap, zeros
 
 tune_heap()
 
@@ -69,6 +70,19 @@ def test_a_kernel_is_the_only_machine_code_and_constants_share_a_helper_where_th
 def test_kernels_compile_in_numbas_own_way_where_an_internal_is_missing(part, monkeypatch):
     monkeypatch.setattr(part, "_optimize_functions", lambda self, module: self.renamed_by_numba)
     shuffling_kernel()
+
+
+def test_the_compute_clock_stands_still_only_in_the_thread_that_compiles():
+    def stopped_seconds():
+        return time.perf_counter() - compute_clock()
+
+    with ThreadPoolExecutor(1) as other:
+        before = stopped_seconds(), other.submit(stopped_seconds).result()
+        start = time.perf_counter()
+        shuffling_kernel()
+        seconds = time.perf_counter() - start
+        after = stopped_seconds(), other.submit(stopped_seconds).result()
+    assert after[0] - before[0] > seconds / 2 > abs(after[1] - before[1])
 
 
 def test_a_kernel_that_cannot_be_typed_says_so():

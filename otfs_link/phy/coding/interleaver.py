@@ -45,8 +45,7 @@ class Interleaver:
         else:
             order = interleavers.random_permutation(length)
         self._order = order.astype(np.intp)
-        self._inverse = np.empty(length, np.intp)
-        self._inverse[self._order] = np.arange(length)
+        self._inverse = interleavers.deinterleaved(np.arange(length), order)
 
     @property
     def permutation(self) -> Array:

@@ -1,7 +1,6 @@
 """The 5G NR LDPC code on plain arrays."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import get_args
 
@@ -9,32 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from codes import ldpc, tables
+from codes.crc import Crc
 from codes.decoder import CheckRule
 from codes.encoder import Encoder
-from codes.floats import FloatDecoder, chunks, combine
+from codes.floats import FloatDecoder, chunks
 from codes.ldpc import LayerOrder, decodable
-from codes.rate_matching import selected
+from codes.rate_matching import add_selected, selected
 from otfs_jit import Array, empty
 from otfs_link.base.checks import bit_array, code_rate, llr_rows, one_of, whole_number
 from otfs_link.base.limits import MAX_ITERATIONS
 from otfs_link.errors import warn
 from otfs_link.phy.coding.settings import MAX_LENGTH, UNDECODABLE
 
-# Encoders and decoders are cached here, so that the public blocks hold only their sizes and pickle cheaply.
-encoder_for = functools.lru_cache(maxsize=32)(Encoder)
+# Decoders are cached here, so that the public blocks hold only their sizes and pickle cheaply.
 _decoders = functools.lru_cache(maxsize=32)(FloatDecoder)
 
 
-def decoder_for(
-    code: ldpc.LdpcCode,
-    iterations: int,
-    decoder: str,
-    check: Callable[[Array], Array] | None = None,
-    layer_order: str = "least-punctured",
-) -> FloatDecoder:
+def decoder_for(code: ldpc.LdpcCode, iterations: int, rule: str, order: str, crc: Crc | None = None) -> FloatDecoder:
+    """Check a user's arguments, and return the decoder that they describe."""
     iterations = whole_number("iterations", iterations, 1, MAX_ITERATIONS)
-    order = one_of("layer_order", layer_order, get_args(LayerOrder))
-    return _decoders(code, iterations, one_of("decoder", decoder, get_args(CheckRule)), check, order)
+    order = one_of("layer_order", order, get_args(LayerOrder))
+    return _decoders(code, iterations, one_of("decoder", rule, get_args(CheckRule)), order, crc)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +79,10 @@ class LdpcCode:
     def encode(self, bits: ArrayLike) -> Array:
         """Encode bits (..., information_bits), each 0 or 1, into codewords (..., length) int8."""
         checked = bit_array("bits", bits, self.information_bits)
-        rows = checked.reshape(-1, self.information_bits)
         code = tables.ldpc_code(self.information_bits, self.length)
-        words = empty((len(rows), code.length), np.int8)
-        if len(rows):
-            encoder_for(code).encode(rows, words.reshape(-1))
-        return selected(words, 0, self.length).reshape(*checked.shape[:-1], self.length)
+        words = empty((*checked.shape[:-1], code.length), np.int8)
+        Encoder(code).encode(checked, words)
+        return selected(words, 0, self.length)
 
     def decode(
         self, llrs: ArrayLike, iterations: int = 20, *,
@@ -101,7 +93,7 @@ class LdpcCode:
         The posterior `llrs` less the input are the extrinsic LLRs. Those of a solved codeword say that it is certain.
         """
         code = tables.ldpc_code(self.information_bits, self.length)
-        engine = decoder_for(code, iterations, decoder, None, layer_order)
+        engine = decoder_for(code, iterations, decoder, layer_order)
         rows, batch = llr_rows("llrs", llrs, self.length)
         bits = np.empty((len(rows), self.information_bits), np.int8)
         posteriors = np.empty(rows.shape, np.float32)
@@ -110,11 +102,9 @@ class LdpcCode:
             totals = rows[part]
             if code.length < self.length:
                 totals = np.zeros((len(totals), code.length))
-                combine(totals, 0, rows[part])
+                add_selected(totals, 0, rows[part])
             words = engine.decode(totals)
             bits[part] = words.bits
             solved[part] = words.solved
             posteriors[part] = selected(engine.llrs(words, totals), 0, self.length)
-        return DecodedWords(
-            bits.reshape(*batch, self.information_bits), posteriors.reshape(*batch, self.length), solved.reshape(batch)
-        )
+        return DecodedWords(*(each.reshape(batch + each.shape[1:]) for each in (bits, posteriors, solved)))

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from codes import LLR_LIMIT, LLR_STEPS
-from codes.ties import rounded_output
+from codes.array_code import ArrayCode
 from otfs_jit import Array
 from otfs_link.base.checks import as_array, bit_array, whole_number
 from otfs_link.errors import StudyError
 from otfs_link.phy.coding.settings import MAX_LENGTH, AnyCode
 
-_PROBE_WORDS = 4
+_PROBE_WORDS = 4  # A code must decode so many noiseless words before a study starts.
 
 
 class Code(AnyCode):
@@ -44,8 +44,8 @@ def _shaped(name: str, values: Array, *shape: int) -> Array:
     return values
 
 
-class OwnCode:
-    """Adapts a user's `Code` to `WordEncoder` and `WordDecoder`, and checks what it returns at every call."""
+class OwnCode(ArrayCode):
+    """A user's `Code` as the code of frames. What it returns is checked at every call."""
 
     def __init__(self, code: Code, capacity: int) -> None:
         self._code = code
@@ -64,12 +64,11 @@ class OwnCode:
         sent = np.random.default_rng(0).integers(2, size=(_PROBE_WORDS, self.info_bits), dtype=np.int8)
         sent[0] = 1 - sent[1]
         signs = 1 - 2 * self._encoded(sent)
-        bits, posteriors, solved = self._decoded(signs * LLR_LIMIT)
+        bits, posteriors, solved = self._decoded(signs * np.float32(LLR_LIMIT / LLR_STEPS))
         hint = "LLRs are log P(0) / P(1), so a positive one means 0"
         if wrong := np.count_nonzero(bits != sent):
-            raise ValueError(
-                f"{self.name} decodes its own noiseless words with {wrong} of {sent.size} bits wrong; {hint}"
-            )
+            problem = f"{self.name} decodes its own noiseless words with {wrong} of {sent.size} bits wrong"
+            raise ValueError(f"{problem}; {hint}")
         if posteriors is not None and not (posteriors * signs > 0).all():
             raise ValueError(f"{self.name}'s posterior LLRs of its own noiseless words have the wrong signs; {hint}")
         if solved is not None and not solved.all():
@@ -80,41 +79,20 @@ class OwnCode:
         name = f"what {self.name}.encode returns"
         return _shaped(name, bit_array(name, self._code.encode(bits.copy())), len(bits), self.length)
 
-    def _decoded(self, steps: Array) -> tuple[Array, Array | None, Array | None]:
-        found = self._code.decode(steps.astype(np.float32) / np.float32(LLR_STEPS))
+    def _decoded(self, llrs: Array) -> tuple[Array, Array | None, Array | None]:
+        found = self._code.decode(llrs)
         if isinstance(found, tuple) and len(found) not in (2, 3):
             raise ValueError(f"{self.name}.decode must return bits, (bits, LLRs) or (bits, LLRs, solved)")
         parts: list[Any] = [*found, None] if isinstance(found, tuple) else [found, None, None]
         bits, posteriors, solved = parts[:3]
         name = f"the bits that {self.name}.decode returns"
-        bits = _shaped(name, bit_array(name, bits), len(steps), self.info_bits)
+        bits = _shaped(name, bit_array(name, bits), len(llrs), self.info_bits)
         if posteriors is not None:
             name = f"the posterior LLRs that {self.name}.decode returns"
-            posteriors = _shaped(name, as_array(name, posteriors), *steps.shape)
+            posteriors = _shaped(name, as_array(name, posteriors), *llrs.shape)
             if posteriors.dtype.kind not in "iuf" or np.isnan(posteriors).any():
                 raise ValueError(f"{name} must be real numbers, without NaN")
         if solved is not None:
             name = f"the checks that {self.name}.decode returns"
-            solved = _shaped(name, bit_array(name, solved), len(steps)) > 0
+            solved = _shaped(name, bit_array(name, solved), len(llrs)) > 0
         return bits, posteriors, solved
-
-    def encode(self, info: Array, sent: Array) -> None:
-        sent[:] = self._encoded(info).ravel()
-
-    def new_messages(self, codewords: int) -> None:
-        """Return nothing, since a user's decoder keeps no messages between calls."""
-
-    def decode(self, llrs: Array, solved: Array, info: Array, output: Array, *, extrinsic: bool, **_: Any) -> None:
-        """Decode the unsolved words. Without posteriors, or if a word passes, the output is the re-encoded bits."""
-        if not (words := np.flatnonzero(~solved)).size:
-            return
-        steps = llrs.reshape(-1, self.length)[words]
-        info[words], posteriors, passed = self._decoded(steps)
-        solved[words] = False if passed is None else passed
-        output = output.reshape(-1, self.length)
-        if posteriors is not None:
-            beliefs = posteriors.astype(float).clip(-LLR_LIMIT, LLR_LIMIT) * LLR_STEPS
-            output[words] = rounded_output(beliefs - steps if extrinsic else beliefs, extrinsic)
-            words = words[solved[words]]
-        if words.size:
-            output[words] = (1 - 2 * self._encoded(info[words])) * LLR_LIMIT

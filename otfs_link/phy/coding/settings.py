@@ -21,7 +21,7 @@ MAX_LENGTH = 10**6
 MAX_TRANSMISSIONS = 32
 _MOST_ROUND_TRIP_MS = 1e6
 _GRAPH_2_BITS = 3824
-_SIONNA_LEAST_RATES = 1 / 5, 1 / 3  # on base graphs 2 and 1
+_SIONNA_LEAST_RATES = 1 / 5, 1 / 3  # These hold on base graphs 2 and 1.
 UNDECODABLE = "cannot be decoded at any SNR: it sends too little to recover its punctured bits"
 
 
@@ -79,9 +79,9 @@ class CodeTable(AnyCode):
         keys: dict[str, Any] = self.model_dump(exclude_unset=True) | {"length": length}
         rounded = round(length * self.rate) / length
         if self.rate <= MAX_RATE < rounded:
-            keys["rate"] = self.rate - 0.5 / length  # so that the information bits are rounded down
+            keys["rate"] = self.rate - 0.5 / length  # The information bits are then rounded down.
         elif self.backend == "sionna" and any(rounded < least <= self.rate for least in _SIONNA_LEAST_RATES):
-            keys["rate"] = math.ceil(length * self.rate) / length  # so that they are rounded up
+            keys["rate"] = math.ceil(length * self.rate) / length  # They are then rounded up.
         try:
             return CodeTable(**keys)
         except StudyError as error:
@@ -111,9 +111,8 @@ class Transport(Settings):
         if not given:
             raise StudyError("give either mcs, or rate or bits_per_sample together with frame.qam", "mcs")
         if len(given) > 1:
-            raise StudyError(
-                f"each sets the rate; remove either transport.{given[1]} or transport.{given[0]}", given[1]
-            )
+            problem = f"each sets the rate; remove either transport.{given[1]} or transport.{given[0]}"
+            raise StudyError(problem, given[1])
         if self.mcs is None and self.mcs_table != 1:
             raise StudyError("applies only with transport.mcs; remove it", "mcs_table")
         count = len(MCS_TABLES[self.mcs_table])
@@ -128,7 +127,7 @@ class Transport(Settings):
 
     @property
     def runs_on(self) -> bool:
-        """Whether a retransmission meets the same channel later, and not a new one."""
+        """This says whether a retransmission meets the same channel later, and not a new one."""
         return self.transmissions > 1 and self.round_trip_ms < math.inf
 
     @property
@@ -162,15 +161,17 @@ def check_tables(code: AnyCode | None, transport: Transport | None) -> None:
         if code is not None and transport is not None:
             raise StudyError(f"has 5G's own code; remove it, or remove {type(code).__name__}", "transport")
         return
-    if transport is None and code.rate is None:
-        raise StudyError("this key is required, unless there is a [transport] table", "code.rate")
+    if transport is None:
+        if code.rate is None:
+            raise StudyError("this key is required, unless there is a [transport] table", "code.rate")
+        return
     for key in "length", "rate":
-        if transport is not None and getattr(code, key) is not None:
+        if getattr(code, key) is not None:
             problem = "with [transport], the frame and the MCS set the length and the rate"
             raise StudyError(f"{problem}; remove code.length and code.rate, or remove [transport]", f"code.{key}")
-    if transport is not None and code.backend != "compiled":
+    if code.backend != "compiled":
         raise StudyError('[transport] runs only on backend = "compiled"; remove this key', "code.backend")
-    if transport is not None and "interleaver" in code.model_fields_set and code.interleaver != transport.interleaver:
+    if "interleaver" in code.model_fields_set and code.interleaver != transport.interleaver:
         remedy = "remove this key, and see transport.interleaver"
         raise StudyError(f"[transport] has the bit interleaver of TS 38.212, so {remedy}", "code.interleaver")
 
@@ -188,6 +189,7 @@ def frame_qam(given: int | None, transport: Transport | None) -> int:
 
 
 def undecodable_block(block: BlockFormat, versions: list[int]) -> str:
+    """Word the warning about a block that these redundancy versions cannot deliver even without noise."""
     name = f"a block of {block.size} bits in {block.coded_bits}, in redundancy versions {versions},"
     remedy = "Lower the rate, or allow more transmissions" if 0 in versions else "Send version 0 too"
     return f"{name} {UNDECODABLE}. {remedy}"

@@ -17,8 +17,8 @@ from otfs_link.base.settings import Whole
 from otfs_link.phy.coding.own_code import Code
 from otfs_link.phy.coding.settings import MAX_LENGTH
 
-_USUAL_BITS = 1024  # of a codeword whose encoder takes any number
-_MOST_DEPTH = 4  # of blocks within blocks
+_USUAL_BITS = 1024  # A codeword has so many information bits if its encoder takes any number.
+_MOST_DEPTH = 4  # Blocks within blocks are described down to this depth.
 _NO_SETTINGS = {"_built", "_name", "training"}
 
 Run = Callable[[Array], Array]
@@ -32,10 +32,10 @@ def _settings(value: Any, depth: int = 0) -> Any:
         return [_settings(each, depth) for each in value]
     if isinstance(value, dict):
         return [(str(key), _settings(value[key], depth)) for key in sorted(value, key=str) if key not in _NO_SETTINGS]
-    if hasattr(value, "toarray"):  # a sparse parity-check matrix
+    if hasattr(value, "toarray"):  # It is a sparse parity-check matrix.
         return _settings(value.nonzero())
     if hasattr(type(value), "__array__"):
-        with contextlib.suppress(ValueError):  # a tensor of some graph has no values
+        with contextlib.suppress(ValueError):  # A tensor of some graph has no values.
             array = as_array("value", value)
             return array.shape, hashlib.sha256(array.tobytes()).hexdigest()
     if hasattr(value, "__qualname__"):
@@ -61,7 +61,7 @@ Block = Annotated[Any, AfterValidator(_checked_block), PlainSerializer(_describe
 @functools.lru_cache(maxsize=16)
 def _runner(block: Any, settings: str, width: int, **changes: bool) -> Run:
     """Wrap a copy of the block for rows of one `width`. The `changes` leave the user's own block as it is."""
-    from codes import sionna_blocks  # imports TensorFlow or PyTorch
+    from codes import sionna_blocks  # This imports TensorFlow or PyTorch.
 
     own = copy.deepcopy(block)
     vars(own).update(changes)
@@ -104,7 +104,7 @@ class SionnaCode(Code):
     def __init__(self, encoder: Any, decoder: Any, information_bits: int | None = None, **keys: Any) -> None:
         if information_bits is not None:
             keys["information_bits"] = information_bits
-        if not hasattr(decoder, "_return_infobits"):  # 5G's bit interleaver would give the others runs of weak bits
+        if not hasattr(decoder, "_return_infobits"):  # 5G's bit interleaver would give others runs of weak bits.
             keys.setdefault("interleaver", "random")
         super().__init__(**keys | {"encoder": encoder, "decoder": decoder})
 
@@ -131,11 +131,11 @@ class SionnaCode(Code):
         return self._run(self.encoder, bits)
 
     def decode(self, llrs: Array) -> Array | tuple[Array, Array]:
-        logits = -llrs  # Sionna's are log P(1) / P(0)
+        logits = -llrs  # Sionna's LLRs are log P(1) / P(0).
         soft = None
-        if hasattr(self.decoder, "pcm"):  # belief propagation
+        if hasattr(self.decoder, "pcm"):  # It runs belief propagation.
             soft = self._run(self.decoder, logits, _return_infobits=False, _hard_out=False)
-        if soft is None or hasattr(self.decoder, "_return_infobits"):  # 5G's codeword lacks its punctured bits
+        if soft is None or hasattr(self.decoder, "_return_infobits"):  # 5G's codeword lacks its punctured bits.
             bits = self._run(self.decoder, logits, _return_infobits=True, _return_info_bits=True) > 0
         else:
             bits = soft > 0

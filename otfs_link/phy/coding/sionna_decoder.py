@@ -31,7 +31,8 @@ _SYNONYMS = {
 _COMPILED = "its updates are compiled, and call no other code"
 _NO_STATE = "it keeps no messages from one call to the next"
 _NO_HARQ = "it takes one transmission, while TransportBlock.decode combines several"
-_LIMITED: dict[str, tuple[tuple[Any, ...], str]] = {  # the values that work, and why no other does
+# For each argument, these are the values that work, and the reason why no other does.
+_LIMITED: dict[str, tuple[tuple[Any, ...], str]] = {
     "cn_update": (tuple(_RULES), _COMPILED),
     "vn_update": (("sum",), _COMPILED),
     "cn_schedule": (("flooding", "layered"), "it always goes through the base graph layer by layer"),
@@ -44,7 +45,7 @@ _LIMITED: dict[str, tuple[tuple[Any, ...], str]] = {  # the values that work, an
     "device": ((None, "cpu"), "it runs on the CPU, and puts its result on the device of the logits"),
 }
 _CORES = loky.cpu_count()
-_LEAST_CHUNK_BITS = 1 << 14  # less is not worth a thread
+_LEAST_CHUNK_BITS = 1 << 14  # Less is not worth a thread.
 
 
 def _plain(value: Any) -> Any:
@@ -56,7 +57,8 @@ def _plain(value: Any) -> Any:
     return _SYNONYMS.get(value, value) if isinstance(value, str) else value
 
 
-def check_supported(**arguments: Any) -> None:
+def _check_supported(**arguments: Any) -> None:
+    """Refuse the values of Sionna's arguments that the compiled decoder cannot follow."""
     for name, given in arguments.items():
         value = _plain(given)
         working, reason = _LIMITED[name]
@@ -66,25 +68,6 @@ def check_supported(**arguments: Any) -> None:
             shown = repr(given) if is_simple else f"this {type(given).__name__}"
             problem = f"{name} must be {choices} in SionnaDecoder, not {shown}"
             raise ValueError(f"{problem}: {reason}. For more, keep Sionna's LDPC5GDecoder")
-
-
-def check_flags(**flags: Any) -> None:
-    for name, flag in flags.items():
-        if not isinstance(flag, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, not {flag!r}")
-
-
-def check_rule(cn_update: Any) -> CheckRule:
-    check_supported(cn_update=cn_update)
-    return _RULES[_plain(cn_update)]
-
-
-def llr_limit(llr_max: Any) -> float:
-    if llr_max is None:
-        return np.inf
-    if isinstance(llr_max, bool) or not isinstance(llr_max, numbers.Real) or not float(llr_max) > 0:
-        raise ValueError(f"llr_max must be a number above 0, or None, not {llr_max!r}")
-    return float(llr_max)
 
 
 def _with_punctured_bits(code: ldpc.LdpcCode) -> ldpc.LdpcCode:
@@ -118,10 +101,15 @@ class SionnaDecoder:
             raise TypeError(f"encoder must be Sionna's LDPC5GEncoder, not {type(encoder).__name__}")
         if isinstance(num_iter, str) or callable(num_iter):
             raise ValueError(f"num_iter comes second here, not {num_iter!r}; give cn_update and the others by name")
-        check_flags(hard_out=hard_out, return_infobits=return_infobits, prune_pcm=prune_pcm)
-        check_supported(
-            vn_update=vn_update, cn_schedule=cn_schedule, v2c_callbacks=v2c_callbacks, c2v_callbacks=c2v_callbacks,
-            return_state=return_state, harq_mode=harq_mode, device=device,
+        for name, flag in ("hard_out", hard_out), ("return_infobits", return_infobits), ("prune_pcm", prune_pcm):
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {flag!r}")
+        limit: Any = np.inf if llr_max is None else llr_max
+        if isinstance(limit, bool) or not isinstance(limit, numbers.Real) or not float(limit) > 0:
+            raise ValueError(f"llr_max must be a number above 0, or None, not {llr_max!r}")
+        _check_supported(
+            cn_update=cn_update, vn_update=vn_update, cn_schedule=cn_schedule, v2c_callbacks=v2c_callbacks,
+            c2v_callbacks=c2v_callbacks, return_state=return_state, harq_mode=harq_mode, device=device,
         )  # fmt: skip
         from sionna.phy import config
 
@@ -129,9 +117,9 @@ class SionnaDecoder:
         self.num_iter = whole_number("num_iter", num_iter, 1, MAX_ITERATIONS)
         self._hard = hard_out
         self._info = return_infobits
-        self._rule = check_rule(cn_update)
+        self._rule = _RULES[_plain(cn_update)]
         self._layer_order = "standard" if cn_schedule == "layered" else "least-punctured"
-        self._limit = llr_limit(llr_max)
+        self._limit = float(limit)
         self.precision = one_of("precision", precision or config.precision, ("single", "double"))
         self._dtype = np.dtype(np.float32 if self.precision == "single" else np.float64)
         self._k = encoder.k
@@ -145,7 +133,7 @@ class SionnaDecoder:
 
     def __call__(self, logits: Any, /, *, num_iter: int | None = None, msg_v2c: Any = None, rv: Any = None) -> Any:
         if msg_v2c is not None or rv is not None:
-            check_supported(msg_v2c=msg_v2c, rv=rv)
+            _check_supported(msg_v2c=msg_v2c, rv=rv)
         iterations = self.num_iter if num_iter is None else whole_number("num_iter", num_iter, 1, MAX_ITERATIONS)
         function = tensors.ArrayFunction(
             lambda values: self._decode(values, iterations), self._n, self._k if self._info else self._n, self._dtype
@@ -154,14 +142,14 @@ class SionnaDecoder:
 
     def _decode(self, logits: Any, iterations: int) -> Array:
         rows, batch = llr_rows("logits", logits, self._n)
-        engine = decoder_for(self._code, iterations, self._rule, layer_order=self._layer_order)
+        engine = decoder_for(self._code, iterations, self._rule, self._layer_order)
         output = np.empty((len(rows), self._k if self._info else self._n), self._dtype)
 
         def work(part: slice) -> None:
             given = rows[part] if self._places is None else rows[part].take(self._places, axis=1)
             llrs = np.zeros((len(given), self._code.length), given.dtype)
             np.negative(given, out=llrs[:, -self._n :])
-            if self._limit < LLR_LIMIT / LLR_STEPS:  # the decoder's own steps end there
+            if self._limit < LLR_LIMIT / LLR_STEPS:  # The decoder's own steps end there.
                 llrs.clip(-self._limit, self._limit, out=llrs)
             words = engine.decode(llrs)
             if not self._hard:
@@ -170,7 +158,7 @@ class SionnaDecoder:
                 found = words.bits if self._info else engine.coded_bits(words)
             output[part, slice(None) if self._info or self._places is None else self._places] = found
 
-        # Several pieces for each core, since failed codewords take longer than the others.
+        # Each core gets several pieces, since failed codewords take longer than the others.
         parts = chunks(len(rows), self._n, min(CHUNK_BITS, max(_LEAST_CHUNK_BITS, rows.size // (2 * _CORES))))
         if len(parts) > 1 and _CORES > 1:
             with ThreadPoolExecutor(_CORES) as pool:

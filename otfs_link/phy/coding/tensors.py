@@ -23,7 +23,7 @@ _callers: dict[bool, Callable[[ArrayFunction, Any], Any]] = {}
 def apply(function: ArrayFunction, values: Any, *, on_torch: bool) -> Any:
     """Call the function on a tensor. The result is PyTorch's if `values` is or if `on_torch`, and else TensorFlow's."""
     on_torch = on_torch or hasattr(values, "detach")
-    if on_torch not in _callers:  # torch.compile would warn of functools.cache
+    if on_torch not in _callers:  # torch.compile would warn of functools.cache.
         _callers[on_torch] = _torch_caller() if on_torch else _tensorflow_caller()
     return _callers[on_torch](function, values)
 

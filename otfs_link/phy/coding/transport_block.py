@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from codes.decoder import CheckRule
-from codes.floats import chunks, combine
+from codes.encoder import Encoder
+from codes.floats import chunks
 from codes.ldpc import LayerOrder
-from codes.rate_matching import selected
+from codes.rate_matching import add_selected, selected
 from codes.transport import BlockFormat
 from otfs_jit import Array, empty
 from otfs_link.base.checks import bit_array, code_rate, llr_rows, whole_number
 from otfs_link.base.limits import MAX_FRAME_BITS
 from otfs_link.errors import StudyWarning
-from otfs_link.phy.coding.ldpc_code import decoder_for, encoder_for
+from otfs_link.phy.coding.ldpc_code import decoder_for
 from otfs_link.phy.coding.settings import undecodable_block
 from otfs_link.phy.modulation.points import bits_of
 
@@ -63,7 +64,7 @@ class TransportBlock:
         if coded_bits % (element_bits := qam_bits * self.layers):
             raise ValueError(f"coded_bits must be a multiple of {element_bits}, for qam and layers, not {coded_bits}")
         self._format = BlockFormat(size, coded_bits, qam_bits, self.rate, self.layers)
-        self.codewords = self._format.codewords  # the code blocks that it is split into
+        self.codewords = self._format.codewords  # The block is split into so many code blocks.
         if not self._format.counts[0]:
             raise ValueError(f"coded_bits = {coded_bits} leaves nothing for some of the {self.codewords} codewords")
         self._places, self._sent = self._format.bit_positions()
@@ -92,7 +93,7 @@ class TransportBlock:
         for part in chunks(len(rows), self.codewords * code.length):
             segments = self._format.segments(rows[part])
             words = empty((len(segments), self.codewords, code.length), np.int8)
-            encoder_for(code).encode(segments.reshape(-1, code.info_bits), words.reshape(-1))
+            Encoder(code).encode(segments, words)
             sent = selected(words, self._format.start(version), self._sent.shape[1])
             coded[part] = sent.reshape(len(words), -1).take(self._sources, axis=1)
         return coded.reshape(*checked.shape[:-1], self.coded_bits)
@@ -108,7 +109,7 @@ class TransportBlock:
         transmissions, versions, batch = self._transmissions(llrs, redundancy_versions)
         self._warn_if_undecodable(versions)
         code = self._format.code(versions)
-        engine = decoder_for(code, iterations, decoder, self._format.word_crc.passes, layer_order)
+        engine = decoder_for(code, iterations, decoder, layer_order, self._format.word_crc)
         count = len(transmissions[0])
         bits = np.empty((count, self.size), np.int8)
         solved = np.empty(count, bool)
@@ -117,13 +118,14 @@ class TransportBlock:
             for rows, version in zip(transmissions, versions, strict=True):
                 values = rows[part].take(self._places, axis=1)
                 values[:, ~self._sent] = 0
-                combine(totals, self._format.start(version), values)
+                add_selected(totals, self._format.start(version), values)
             words = engine.decode(totals.reshape(-1, code.length))
             bits[part], passed = self._format.desegment(words.bits.reshape(len(totals), self.codewords, -1))
             solved[part] = passed & words.solved.reshape(len(totals), -1).all(axis=1)
         return DecodedBlocks(bits.reshape(*batch, self.size), solved.reshape(batch))
 
     def _transmissions(self, llrs: Any, versions: Any) -> tuple[list[Array], list[int], tuple[int, ...]]:
+        """Check the arguments of `decode`, and return each transmission's rows, the versions and the batch's shape."""
         is_list = isinstance(llrs, list | tuple) and not (llrs and np.isscalar(llrs[0]))
         if versions is None:
             versions = [_VERSIONS[i % 4] for i in range(len(llrs) if is_list else 1)]
