@@ -11,7 +11,7 @@ from otfs_link.phy.channel.propagation.response import error_energies
 from otfs_link.phy.estimation.data_aided import DataPilots, extrinsic_means
 from otfs_link.phy.estimation.delay_profile import Components, learn_components
 from otfs_link.phy.estimation.estimator import estimator_for
-from otfs_link.phy.estimation.wiener import profile_of, wiener
+from otfs_link.phy.estimation.wiener import log_likelihood, profile_of, wiener
 from otfs_link.phy.waveform.symbols import Symbols
 from tests.helpers import SIGMAS, WAVEFORMS, constellation_of, gaussian, planes_of, values_of
 
@@ -155,17 +155,16 @@ def test_the_wiener_filter_is_the_dense_one(count, taps):
         Components(rng.uniform(0, taps - 1, count), 10 ** rng.uniform(0, 6, count)),
         gaussian(rng, 2, taps, 3),
     )
-    found = wiener(
-        profile_of(components, 10**9, taps, 5.0), observations, strengths
-    )  # so many observations leave no blur
+    profile = profile_of(components, 10**9, taps, 5.0)  # So many observations leave no blur.
+    filtered, found_gains = wiener(profile, observations, strengths)
     shapes = np.sinc(np.arange(taps) - components.delays[:, None])
     prior = shapes.T * components.powers @ shapes / 5
     covariances, columns = np.eye(taps) + strengths[:, None, None] * prior, observations.T
     gains = strengths[:, None, None] * prior @ np.linalg.inv(covariances)
-    np.testing.assert_allclose(found.values.T * np.sqrt(strengths)[:, None, None], gains @ columns, atol=1e-3)
-    assert found.freedom == pytest.approx(np.einsum("qll", gains).sum(), abs=1e-3)
+    np.testing.assert_allclose(filtered.T, gains @ columns, atol=1e-3)
+    assert found_gains.sum() == pytest.approx(np.einsum("qll", gains).sum(), abs=1e-3)
     expected = np.vdot(columns, gains @ columns).real - 2 * np.linalg.slogdet(covariances)[1].sum()
-    assert found.likelihood == pytest.approx(expected, abs=1e-2)
+    assert log_likelihood(profile, observations, strengths) == pytest.approx(expected, abs=1e-2)
 
 
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm", "afdm"])
@@ -173,9 +172,7 @@ def test_the_datas_correlation_is_the_channels_adjoint(waveform):
     layout, rng = link_of(waveform=waveform)._chain.layout, np.random.default_rng(4)
     basis = estimator_for(layout, 2.0)._basis
     data, left = gaussian(rng, layout.rows, 16), gaussian(rng, 128, 16)
-    found = DataPilots(layout, basis, 8).correlations(
-        *(to_planes(each[None, None], layout.width) for each in (data, left))
-    )
+    found = DataPilots(basis).correlations(*(to_planes(each[None, None], layout.width) for each in (data, left)))
     components = [layout.guard.geometry.gather(np.roll(layout.guard.add(data), tap)) for tap in range(8)]
     expected = np.einsum("lmn,mn,mnq->lq", np.conj(components), left, basis.in_blocks(np.arange(128)))
     assert np.linalg.norm(found[0, 0, 0] - expected) < 0.08 * np.linalg.norm(expected)

@@ -113,7 +113,7 @@ def test_the_tracker_is_the_dense_wiener_smoother():
     prior = walk.reshape(12, 32, 12, 32).mean(axis=(1, 3))
     weights, seen = rng.uniform(0, 300, 12) * (np.arange(12) % 4 > 0), rng.standard_normal(12) / 5
     posterior = np.linalg.inv(np.linalg.inv(prior) + np.diag(weights))
-    turns, powers = np.zeros((2, 1, 32, 16), np.float32)
+    turns, powers = np.zeros((2, 1, 32, 12))
     turns[0, 0, :12], powers[0, 0, :12] = weights * seen, weights
     track = tracker_for((oscillator,), layout, False).step(Score(turns, powers), None)
     np.testing.assert_allclose(track.phases[0, 7, :12], posterior @ (weights * seen), atol=0.01)

@@ -4,146 +4,145 @@
 
 The Q basis functions u_q are the Karhunen-Loeve functions of the Jakes spectrum, scaled so that a tap of unit power has
 coefficients of unit variance. They span what the Slepian sequences of that band span, and so hold a tap of any Doppler
-spectrum within it. Shapes in this package have F frames, R receive and T transmit antennas, and L taps.
+spectrum within it. Shapes in this package have F frames, R receive and T transmit antennas, and L taps. Frequencies
+are angular, in radians a sample.
 """
 
 import math
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from otfs_jit import Array, zeros
+from otfs_jit import Array
+from otfs_link.ops.planes import to_planes
 from otfs_link.phy.channel.paths import Paths
+from otfs_link.phy.channel.propagation.polynomials import shared_basis
+from otfs_link.phy.channel.propagation.response import Basis, Response
 from otfs_link.phy.waveform.layout import Layout
 
-_LEFT_OUT = 1e-8  # the share of a tap's power beyond the last function
-_NARROWER = 0.7
-_SLOWEST_TURN = 0.1
-_WITHIN_BLOCK = 3e-3  # the polynomials' largest error, at the highest Doppler; their mean square error is 1e-6
+_LEFT_OUT = 1e-8  # This share of a tap's power lies beyond the last function.
+_NARROWER = 0.7  # Each Doppler band is so much narrower than the one before.
+_SLOWEST_TURN = 0.1  # The narrowest band's highest Doppler turns by more radians than this in a frame.
+_POLYNOMIAL_ERROR = 3e-3  # It is the largest, at the highest Doppler. The mean square error is 1e-6.
 
 
 def function_count(max_doppler_bins: float) -> int:
-    """About how many functions a frame needs."""
+    """About how many basis functions a frame needs."""
     return math.ceil(2 * max_doppler_bins + 3 * math.log(1 + 4 * max_doppler_bins)) + 1
 
 
 class BasisExpansion:
-    """`offsets`, (transmit, taps), moves each tap's clock so that the pilots see all taps at the same times."""
+    """The `offsets`, (T, L), move each tap's clock so that the pilots see all taps at the same times."""
 
     def __init__(self, layout: Layout, max_doppler_bins: float, offsets: Array) -> None:
-        self._layout = layout
-        self._offsets = offsets
-        self.period = layout.geometry.period
+        self.layout = layout
+        self.offsets = offsets
         self.block_starts = layout.geometry.period * np.arange(layout.blocks)
-        self.highest_rate = 2 * math.pi * max_doppler_bins / layout.grid.samples
+        self._window = layout.geometry.window
+        self.is_windowed = self._window is not None and not self._window.is_rectangular
+        bin_frequency = 2 * math.pi / layout.grid.samples
+        self.max_doppler = max_doppler_bins * bin_frequency
+        self.max_frequency = self.max_doppler + (self._window.spread_bins * bin_frequency if self.is_windowed else 0)
+        """The highest Doppler, widened by a window's own spectrum."""
         self._earliest = -int(offsets.max())
-        last = self.block_starts[-1] + layout.geometry.rows - 1
-        self._middle = (self._earliest + last) / 2
-        self._window = None if (window := layout.geometry.window) is None or window.is_rectangular else window
-        spread_bins = window.spread_bins if self._window else 0
-        self.fastest_rate = self.highest_rate + 2 * math.pi * spread_bins / layout.grid.samples
-        """With a window's own change."""
-        count = math.ceil(self.fastest_rate * (last - self._earliest) / 4 * 1.1) + 8
-        self._rates = self.highest_rate * np.cos(np.pi / 2 * (np.arange(count) + 0.5) / count)
-        self._times = np.linspace(self._earliest, last, 6 * count)
-        _, sizes, mixes = np.linalg.svd(self._waves(self._times), full_matrices=False)
+        self._duration = self.block_starts[-1] + layout.geometry.rows - 1 - self._earliest
+        self._middle = self._earliest + self._duration / 2
+        # Equally strong tones at these frequencies have the Jakes spectrum.
+        count = math.ceil(self.max_frequency * self._duration / 4 * 1.1) + 8
+        self._frequencies = self.max_doppler * np.cos(np.pi / 2 * (np.arange(count) + 0.5) / count)
+        self._times = self._earliest + np.linspace(0, self._duration, 6 * count)
+        _, sizes, mixes = np.linalg.svd(self._sinusoids(self._times), full_matrices=False)
         self._mixes = mixes[sizes**2 > _LEFT_OUT * self._times.size].T
+        self._projection = np.linalg.pinv(self.at(self._times)).T
         self.size = self._mixes.shape[1]
+        self.shape = *offsets.shape, self.size
 
-    def _tones(self, times: Array, rates: Array, time_zero: float) -> Array:
-        """(..., rates). Under a periodic guard, each is what the window and the folding make of a path."""
-        if (window := self._window) is None:
-            return np.exp(1j * (times[..., None] - time_zero) * rates)
-        repeats = times[..., None] + self._layout.grid.samples * np.arange(-1, 2)
+    def _tones(self, times: Array, frequencies: Array, time_zero: float) -> Array:
+        """The tones, (..., frequencies). Under a periodic guard, each is what the window and the folding make of it."""
+        if not self.is_windowed:
+            return np.exp(1j * (times[..., None] - time_zero) * frequencies)
+        window = self._window
+        repeats = times[..., None] + self.layout.grid.samples * np.arange(-1, 2)
         weights = window.at(repeats - window.middle) * window.shares(repeats - window.middle)
-        return (np.exp(1j * (repeats[..., None] - time_zero) * rates) * weights[..., None]).sum(axis=-2)
+        return (np.exp(1j * (repeats[..., None] - time_zero) * frequencies) * weights[..., None]).sum(axis=-2)
 
-    def _waves(self, times: Array) -> Array:
-        tones = self._tones(times, self._rates, self._middle)
-        return np.concatenate([tones.real, tones.imag], axis=-1) / math.sqrt(self._rates.size)
+    def _sinusoids(self, times: Array) -> Array:
+        """The cosines and then the sines of the Jakes spectrum's tones."""
+        tones = self._tones(times, self._frequencies, self._middle)
+        return np.concatenate([tones.real, tones.imag], axis=-1) / math.sqrt(self._frequencies.size)
 
     def at(self, times: Array) -> Array:
-        """(..., Q)."""
-        return self._waves(times) @ self._mixes
+        """The basis functions at these times, (..., Q)."""
+        return self._sinusoids(times) @ self._mixes
 
     def in_blocks(self, rows: Array) -> Array:
-        """At these rows of every block, (rows, N, Q)."""
+        """The basis functions at these rows of every block, (rows, N, Q)."""
         return self.at(rows[:, None] + self.block_starts)
 
-    def over(self, first_row: float, rows: int) -> tuple[Array, Array]:
-        """Over these rows: the mean in each block, (N, Q), and the mean of u u^T in the frame, (Q, Q)."""
+    def means_over(self, rows: int) -> tuple[Array, Array]:
+        """The mean of u in each block, (N, Q), and of u u^T in the frame, (Q, Q), over the first so many rows."""
         nodes, weights = np.polynomial.legendre.leggauss(8)
-        values = self.in_blocks(first_row + (rows - 1) / 2 + nodes * math.sqrt(rows**2 - 1) / 2)
+        values = self.in_blocks((rows - 1) / 2 + nodes * math.sqrt(rows**2 - 1) / 2)
         weighted = (values * np.sqrt(weights / 2)[:, None, None]).reshape(-1, self.size)
         return np.tensordot(weights / 2, values, 1), weighted.T @ weighted / self.block_starts.size
 
-    @cached_property
-    def _projection(self) -> Array:
-        return np.linalg.pinv(self.at(self._times)).T
-
-    def of_tones(self, rates: Array, time_zero: float) -> Array:
-        """The coefficients of e^(j rate (time - `time_zero`)), (tones, Q)."""
-        return self._tones(self._times, rates, time_zero).T @ self._projection
+    def of_tones(self, frequencies: Array, time_zero: float) -> Array:
+        """The coefficients of e^(j frequency (time - `time_zero`)), (tones, Q)."""
+        return self._tones(self._times, frequencies, time_zero).T @ self._projection
 
     @cached_property
     def bands(self) -> list[Array]:
-        """For the highest Doppler and ever lower ones: S such that the coefficients are S times white ones."""
-        found = [np.eye(self.size)]
-        rates = self._rates * _NARROWER
-        while rates[0] * (self._times[-1] - self._earliest) > _SLOWEST_TURN:
-            tones = self.of_tones(rates, self._middle) / math.sqrt(rates.size)
+        """For the highest Doppler and ever lower ones, the S such that the coefficients are S times white ones."""
+        bands = [np.eye(self.size)]
+        frequencies = self._frequencies * _NARROWER
+        while frequencies[0] * self._duration > _SLOWEST_TURN:
+            tones = self.of_tones(frequencies, self._middle) / math.sqrt(frequencies.size)
             _, sizes, mixes = np.linalg.svd(np.concatenate([tones.real, tones.imag]), full_matrices=False)
-            found.append((mixes.T * sizes)[:, sizes**2 > _LEFT_OUT])
-            rates = rates * _NARROWER
-        return found
+            bands.append((mixes.T * sizes)[:, sizes**2 > _LEFT_OUT])
+            frequencies = frequencies * _NARROWER
+        return bands
 
     def band_of(self, share: float) -> int:
-        """The index of the narrowest that holds about this `share` of the highest Doppler."""
-        return min(int(math.log(max(share, 1e-9)) / math.log(_NARROWER) + 0.2), len(self.bands) - 1) if share < 1 else 0
+        """The index of the narrowest band that holds about this `share` of the highest Doppler."""
+        return min(int(math.log(max(share, 1e-9), _NARROWER) + 0.2), len(self.bands) - 1) if share < 1 else 0
 
     @cached_property
-    def _polynomials(self) -> tuple[Array, Array, Array]:
-        """Orthogonal polynomials of the row; u at a few rows of each block; and each tap's map from these to those."""
-        rows = np.arange(self._layout.geometry.rows)
+    def _polynomials(self) -> tuple[Basis, Array, Array]:
+        """Within a block, a tap is the polynomial through its values at a few Chebyshev nodes.
+
+        This gives orthogonal polynomials of the row, u at the nodes of every block, and each tap's map from its values
+        at the nodes to the weights of those polynomials.
+        """
+        rows = np.arange(self.layout.geometry.rows)
         half = max((rows[-1] - self._earliest) / 2, 0.5)
         order = 1
-        error = self.fastest_rate * half
-        while error > _WITHIN_BLOCK:
+        while 2 * (self.max_frequency * half / 2) ** order / math.factorial(order) > _POLYNOMIAL_ERROR:
             order += 1
-            error *= self.fastest_rate * half / 2 / order
-        nodes = chebyshev.chebpts1(order)
-        at_nodes = zeros((self.size, order, self._layout.width))
-        at_nodes[..., : self._layout.blocks] = self.in_blocks(self._earliest + half * (1 + nodes)).transpose(2, 0, 1)
-        polynomials = np.linalg.qr(chebyshev.chebvander(np.linspace(-1, 1, rows.size), order - 1))[0].T
+        nodes = chebpts1(order)
+        at_nodes = self.in_blocks(self._earliest + half * (1 + nodes)).reshape(-1, self.size).T
+        polynomials = np.linalg.qr(chebvander(np.linspace(-1, 1, rows.size), order - 1))[0]
         polynomials *= math.copysign(math.sqrt(rows.size), polynomials[0, 0])
-        to_series = np.linalg.inv(chebyshev.chebvander(nodes, order - 1))
-        shifts = [
-            polynomials @ chebyshev.chebvander((rows - offset - self._earliest) / half - 1, order - 1) @ to_series
-            for offset in self._offsets.ravel()
-        ]
-        maps = np.reshape(shifts, (*self._offsets.shape, 1, -1, order)) / rows.size
-        return polynomials, at_nodes.reshape(self.size, -1), maps.astype(np.float32)
+        at_rows = chebvander((rows - self.offsets[..., None] - self._earliest) / half - 1, order - 1)
+        maps = polynomials.T @ at_rows @ np.linalg.inv(chebvander(nodes, order - 1)) / rows.size
+        terms = shared_basis(np.arange(self.offsets.shape[1]), polynomials)
+        return terms, at_nodes.astype(np.complex64), maps.astype(np.complex64)
 
-    @property
-    def polynomials(self) -> Array:
-        """(K, rows)."""
-        return self._polynomials[0]
-
-    def terms(self, coefficients: Array) -> Array:
-        """(F, R, T, L, Q) to each polynomial's weight in each block, as planes (F, R, T, L, K, 2, width)."""
-        _, at_nodes, maps = self._polynomials
-        parts = np.stack([coefficients.real, coefficients.imag], axis=-2, dtype=np.float32)
-        values = parts.reshape(len(parts), -1, self.size) @ at_nodes
-        return (maps @ values.reshape(*parts.shape[:-1], -1, self._layout.width)).swapaxes(-2, -3)
+    def response(self, coefficients: Array, scale: Array) -> Response:
+        """The channels of a batch's coefficients, (F, R, T, L, Q), in the form that detectors take."""
+        terms, at_nodes, maps = self._polynomials
+        values = coefficients.astype(np.complex64).reshape(len(coefficients), -1, self.size) @ at_nodes
+        weights = maps @ values.reshape(*coefficients.shape[:-1], -1, self.layout.blocks)
+        weights = weights.reshape(*coefficients.shape[:3], -1, self.layout.blocks)
+        return Response(terms, to_planes(weights, self.layout.width), self.layout.geometry, scale)
 
     def paths(self, coefficients: Array) -> Paths:
-        """One frame's (R, T, L, Q) as the same channel: on each tap, a path for each of the basis's tones."""
-        cosines, sines = np.split(coefficients @ self._mixes.T / math.sqrt(4 * self._rates.size), 2, axis=-1)
-        rates = np.concatenate([self._rates, -self._rates])
-        taps = np.arange(self._offsets.shape[1])
+        """The channel of one frame's coefficients, (R, T, L, Q). Each tap has a path for each of the basis's tones."""
+        cosines, sines = np.split(coefficients @ self._mixes.T / math.sqrt(4 * self._frequencies.size), 2, axis=-1)
+        frequencies = np.concatenate([self._frequencies, -self._frequencies])
+        taps = np.arange(self.offsets.shape[1])
         gains = np.concatenate([cosines - 1j * sines, cosines + 1j * sines], axis=-1)
-        gains *= np.exp(1j * (taps - self._offsets - self._layout.geometry.start - self._middle)[..., None] * rates)
+        gains *= np.exp(1j * (taps - self.offsets - self.layout.geometry.start - self._middle)[..., None] * frequencies)
         gains = np.moveaxis(gains.reshape(*gains.shape[:2], -1), -1, 0)
-        dopplers = np.tile(rates * self._layout.grid.samples / (2 * math.pi), taps.size)
-        return Paths(gains[:, 0, 0] if gains[0].size == 1 else gains, np.repeat(taps, rates.size), dopplers)
+        dopplers = np.tile(frequencies * self.layout.grid.samples / (2 * math.pi), taps.size)
+        return Paths(gains[:, 0, 0] if gains[0].size == 1 else gains, np.repeat(taps, frequencies.size), dopplers)

@@ -8,24 +8,24 @@ by it, and then models only the spread that is left. Uneven DMRS symbols, and th
 its aliases beyond half their rate.
 """
 
-import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
-from otfs_jit import Array, zeros
+from otfs_jit import Array
 from otfs_link.ops.peaks import refined_peaks
 from otfs_link.ops.planes import from_planes
 from otfs_link.phy.estimation.correlation import Correlator
 from otfs_link.phy.estimation.estimator import mean_powers
+from otfs_link.phy.estimation.pilot_patterns import pilot_blocks
 from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.pilots import Embedded
 
-_STEPS = 8  # of the search, in a Doppler bin
-_SEGMENT_TURN = 0.8  # radians
-_LEAST_SEGMENTS = 8  # of a block, so that the turn within it shows
+_STEPS = 8  # The search takes so many steps in a Doppler bin.
+_SEGMENT_TURN = 0.8  # The highest Doppler turns by at most so many radians in a segment.
+_LEAST_SEGMENTS = 8  # A block has at least so many, so that the turn within it shows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,50 +46,38 @@ class CommonShift:
         """The share of the `widest` band that holds the paths if the shift is found in their middle."""
         return max(self.width, self.band / 2) / self.widest
 
-    @functools.cached_property
-    def _pilots(self) -> Array:
-        layout = self.layout
-        return layout.sent_blocks(zeros((1, layout.transmit, layout.rows, 2, layout.width)))
-
-    @functools.cached_property
-    def _correlator(self) -> Correlator:
-        assert self.layout.pilots is not None
-        rate = 2 * math.pi * max(self.highest + self.width, 1) / self.layout.grid.samples
-        turn = min(_SEGMENT_TURN, rate * self.layout.rows / _LEAST_SEGMENTS)
-        return Correlator(self.layout, self.layout.pilots.taps, rate, turn)
-
-    def correlations(self, received: Array) -> tuple[Array, Array]:
-        """The correlations with the pilots over their noise, (F, antenna pairs, L, segments, N); and the segments'
-        rows."""
-        layout = self.layout
-        assert layout.pilots is not None
-        energy = np.sum(np.abs(layout.pilots.values[0]) ** 2)
-        if isinstance(layout.pilots, Embedded):
-            rows = np.add.outer(layout.pilots.pilot_rows, np.arange(layout.pilots.taps)).ravel()
-            sums = from_planes(received[:, :, rows], layout.blocks) * layout.pilots.amplitude
-            middles = np.zeros(1)
+    def _correlations(self, received: Array) -> tuple[Array, Array]:
+        """The correlations with the pilots over their noise, (F, pairs, L, segments, N), and each segment's row."""
+        layout, pilots = self.layout, self.layout.pilots
+        assert pilots is not None
+        if isinstance(pilots, Embedded):
+            rows = np.add.outer(pilots.pilot_rows, np.arange(pilots.taps))
+            sums, middles = from_planes(received[:, :, rows], layout.blocks) * pilots.amplitude, np.zeros(1)
         else:
-            sums = self._correlator(self._pilots, received)
-            middles = self._correlator.middle_rows
-        sums = sums.reshape(len(sums), -1, layout.pilots.taps, middles.size, layout.blocks)
-        noise = energy * mean_powers(received, layout.grid.samples)  # at a wrong shift the data are noise too
+            frequency = 2 * math.pi * max(self.highest + self.width, 1) / layout.grid.samples
+            turn = min(_SEGMENT_TURN, frequency * layout.rows / _LEAST_SEGMENTS)
+            correlator = Correlator(layout, pilots.taps, frequency, turn)
+            sums, middles = correlator(pilot_blocks(layout), received), correlator.middle_rows
+        # At a wrong shift the data are noise too.
+        noise = np.sum(np.abs(pilots.values[0]) ** 2) * mean_powers(received, layout.grid.samples)
+        sums = sums.reshape(len(sums), -1, pilots.taps, middles.size, layout.blocks)
         return (sums / np.sqrt(noise)[:, None, None, None, None]).astype(np.complex64), middles
 
     def rates(self, received: Array) -> Array:
-        """Each frame's shift, in radians a sample."""
-        grid = self.layout.grid
-        sums, middles = self.correlations(received)
-        size = _STEPS * grid.doppler_bins
+        """The shift of each frame of the `received` blocks, in radians a sample."""
+        sums, middles = self._correlations(received)
+        size = _STEPS * self.layout.blocks
         step = 2 * math.pi / (size * self.layout.geometry.period)
-        highest, width = (2 * math.pi * bins / grid.samples for bins in (self.highest, self.width))
+        highest, width = (2 * math.pi * bins / self.layout.grid.samples for bins in (self.highest, self.width))
         reach = math.floor(2 * width / step)
-        steps = np.arange(-(last := math.ceil((highest + width) / step) + 1 + reach), last + 1)
-        turns = np.exp(-1j * step * np.outer(middles, steps)).astype(np.complex64)
+        last = math.ceil((highest + width) / step) + 1 + reach
+        steps = np.arange(-last, last + 1)
+        within_block = np.exp(-1j * step * np.outer(middles, steps)).astype(np.complex64)
         window = np.hanning(2 * reach + 3)[1:-1]
-        pairs = sums.shape[1]
+        threshold = sums.shape[1] + 2 * math.sqrt(sums.shape[1])  # It is the noise's mean and two standard deviations.
         scores = []
         for frame in sums:
-            ambiguity = (scipy.fft.fft(frame, size)[..., steps % size] * turns).sum(axis=2)
+            ambiguity = (scipy.fft.fft(frame, size)[..., steps % size] * within_block).sum(axis=2)
             powers = np.square(np.abs(ambiguity)).sum(axis=0)
-            scores.append(np.convolve(np.logaddexp(powers - pairs - 2 * pairs**0.5, 0).sum(axis=0), window, "valid"))
+            scores.append(np.convolve(np.logaddexp(powers - threshold, 0).sum(axis=0), window, "valid"))
         return np.clip((refined_peaks(np.array(scores)) + reach - last) * step, -highest, highest)

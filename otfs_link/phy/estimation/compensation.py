@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.ops.planes import combine, per_frame, row_energies
+from otfs_link.ops.planes import combine, from_planes, per_frame, row_energies
 from otfs_link.phy.channel.models.base import Spread
 from otfs_link.phy.channel.propagation.spectra import Spectra
 from otfs_link.phy.estimation.csi import Csi, DataAided, Modelled, modelled
 from otfs_link.phy.estimation.data_aided import extrinsic_means
 from otfs_link.phy.estimation.distortion import scattered_phase_noise
 from otfs_link.phy.estimation.estimator import Estimate, estimator_for, mean_powers
-from otfs_link.phy.estimation.phase_tracker import Score, Track, pilots_score, symbols_score, tracker_for
+from otfs_link.phy.estimation.phase_tracker import Score, Track, derotated, pilots_score, symbols_score, tracker_for
 from otfs_link.phy.radio.pair import Radios
 from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.pilots import Embedded
@@ -30,149 +30,137 @@ Estimation = Callable[[Signal, Array], Iterable[tuple[slice, Modelled]]]
 """An estimator, which takes a signal and its noise variances. Only the read-off uses those."""
 
 _PILOT_ROUNDS = 2
-_LEAST_COMPRESSION = 1e-5  # squared
-_MOST_COMPRESSION = 3.0  # in nepers
-_MOST_VARIANCE = 10.0  # rad^2
-_LEAST_SHARE = 0.05  # of what the pilots receive, since a difference of two estimates may be negative
+_LEAST_COMPRESSION = 1e-5  # A pilot's compression is left alone if its square, in nepers, is below this.
+_MOST_COMPRESSION = 3.0  # It is in nepers.
+_MOST_VARIANCE = 10.0  # It is that of a phase, in radians squared.
+_LEAST_SHARE = 0.05  # This share of the pilots' noise always counts, since a difference of estimates may be negative.
 
 
-class _Corrections(NamedTuple):
+class _Compensation(NamedTuple):
     """The compensation of a batch of frames."""
 
     radios: Radios
     layout: Layout
     received: Array
-    """The received planes, with an embedded pilot divided by its gain."""
+    """The received blocks, with an embedded pilot divided by its gain."""
     pilot_gains: Array
     pilot_distortions: Array
     track: Track | None = None
+    aided: DataAided | None = None
+    """The data-aided estimator's state, which is `refined` in turns with the `track`."""
 
-    def of(self, frames: Array) -> "_Corrections":
+    def of(self, frames: Array) -> "_Compensation":
         if len(frames) == len(self.received):
             return self
         by_frame = self.received[frames], self.pilot_gains[frames], self.pilot_distortions[frames]
-        return _Corrections(self.radios, self.layout, *by_frame, self.track and self.track.of(frames))
+        return _Compensation(self.radios, self.layout, *by_frame, self.track and self.track.of(frames))
 
     @property
-    def planes(self) -> Array:
-        return self.track.undone(self.received) if self.track else self.received
+    def blocks(self) -> Array:
+        """The received blocks with all corrections."""
+        return derotated(self.received, self.track.phases) if self.track else self.received
 
-    def counted(self, data: Array, csi: Csi, measures_noise: bool) -> Modelled:
-        """The estimator's model of the `planes`, with what the corrections leave."""
-        response = csi.spectra.response
-        refinable = csi.refinable
-        assert refinable is None or isinstance(refinable, DataAided)
-        amplifier = self.radios.amplifier
+    def tracked(self, score: Score, within_blocks: bool) -> "_Compensation":
+        """The compensation after a step of the phase tracker."""
+        tracker = tracker_for(self.radios.oscillators, self.layout, within_blocks)
+        return self._replace(track=tracker.step(score, self.track and self.track.phases))
+
+    def decompressed(self, draft: Estimate, priors: Array) -> "_Compensation":
+        """Undo the pilot's gain over the data's, by an LMMSE estimate of its logarithm, of the variances `priors`."""
+        layout = self.layout
+        assert isinstance(layout.pilots, Embedded)
+        is_pilot = np.arange(self.received.shape[2]) >= layout.pilots.pilot_rows[0]
+        symbols = layout.rows * layout.blocks
+        noise = draft.noise * self.pilot_gains**2
+        pilot_power = (
+            mean_powers(Spectra(draft.response).mean_taps, layout.blocks) + draft.error
+        ) * self.pilot_gains**2
+        data_energies = row_energies(self.received)[..., ~is_pilot] - noise[:, None, None] * layout.blocks
+        data_power = np.maximum(data_energies.sum(axis=2).mean(axis=1) / symbols, 1e-3 * noise)
+        noise_samples = max(layout.pilots.mask.sum() / 2, 1)
+        variances = ((1 + noise / data_power) ** 2 / symbols + (noise / data_power) ** 2 / noise_samples) / 4
+        logs = np.log(pilot_power / data_power) / 2 * priors / (priors + variances)
+        pilot_gains = np.exp(logs.clip(-_MOST_COMPRESSION, _MOST_COMPRESSION))
+        factors = np.where(is_pilot[:, None], per_frame(self.pilot_gains / pilot_gains), 1)
+        return self._replace(received=combine(self.received, factors), pilot_gains=pilot_gains)
+
+    def with_impairments(self, data: Array, csi: Csi, measures_noise: bool) -> Modelled:
+        """The estimator's model of the `blocks`, with the noise and the distortion that the compensation leaves."""
+        response, amplifier, aided = csi.spectra.response, self.radios.amplifier, csi.refinable
+        assert aided is None or isinstance(aided, DataAided)
         track = self.track or Track(*np.zeros((4, response.frames)))
-        distortion = amplifier.distortion + np.expm1(np.minimum(track.variances, _MOST_VARIANCE))
         noise = np.maximum(csi.noise - csi.error, 0) * self.pilot_gains**2
-        if measures_noise and self.layout.on_grid:  # these pilots receive the distortion too
+        if measures_noise and self.layout.on_grid:  # These pilots receive the distortion too.
             on_pilots = (amplifier.pilot_noise + track.pilot_variances) * response.energy
             noise = np.maximum(noise - on_pilots, _LEAST_SHARE * noise)
-        elif self.track:
+        else:
             noise += scattered_phase_noise(self.radios, response) * response.energy
-        noise += self.radios.interference * response.energy
-        of_pilots = 1 - np.array([fit.data_share for fit in refinable.estimate.fits]) if refinable else 1
-        return data, replace(
-            csi,
-            noise=response.usable_noise(noise + csi.error),
-            distortion=distortion + self.pilot_distortions * of_pilots**2,
-            block_phases=self.track and self.track.phases[..., : response.blocks].mean(axis=1),
-            refinable=refinable and _Tracking(refinable, self),
-        )
-
-
-class _Tracking(NamedTuple):
-    """The data-aided estimator, with the tracker in its loop."""
-
-    aided: DataAided
-    corrections: _Corrections
+        noise = response.usable_noise(noise + self.radios.interference * response.energy + csi.error)
+        pilot_shares = 1 - np.array([fit.data_share for fit in aided.estimate.fits]) if aided else 1
+        of_phase = np.expm1(np.minimum(track.variances, _MOST_VARIANCE))
+        distortion = amplifier.distortion + of_phase + self.pilot_distortions * pilot_shares**2
+        block_phases = self.track and self.track.phases.mean(axis=1)
+        refinable = aided and self._replace(aided=aided)
+        return data, replace(csi, noise=noise, distortion=distortion, block_phases=block_phases, refinable=refinable)
 
     def refined(self, frames: Array, posterior: Symbols, observed: Symbols) -> Modelled:
-        estimator, last, arrived = self.aided.of(frames)
-        own = self.corrections.of(frames)
-        layout = own.layout
+        """A step of the phase tracker and then one of the data-aided estimator, from the decoder's soft symbols."""
+        assert self.aided is not None
+        estimator, last, blocks = self.aided.of(frames)
+        layout, compensation = self.layout, self.of(frames)
         symbols = extrinsic_means(posterior, observed)
-        if own.track:
+        if compensation.track:
             noise = last.noise + last.error
-            if layout.on_grid:  # these pilots share their samples with the data
-                arrived = last.response.residual(arrived, layout.sent_blocks(symbols))
-                noise = mean_powers(arrived, layout.grid.samples)
-            of_pilots = pilots_score(arrived, last.response, last.response.usable_noise(noise), layout)
-            score = Score(*map(np.add, of_pilots, symbols_score(symbols, observed, last.response)))
-            own = own._replace(track=tracker_for(own.radios.oscillators, layout, True).step(score, own.track))
-            arrived = own.planes
-        absorbed = own.track.freedom / (2 * last.response.receive) if own.track else 0.0
-        estimate = estimator.refined(last, arrived, symbols, own.pilot_distortions, absorbed)
-        return own.counted(*modelled(estimator, estimate, arrived, True), True)
+            if layout.on_grid:  # These pilots share their samples with the data.
+                blocks = last.response.residual(blocks, layout.sent_blocks(symbols))
+                noise = mean_powers(blocks, layout.grid.samples)
+            of_pilots = pilots_score(blocks, last.response, last.response.usable_noise(noise), layout)
+            of_symbols = symbols_score(symbols, observed, last.response)
+            compensation = compensation.tracked(Score(*map(np.add, of_pilots, of_symbols)), True)
+            blocks = compensation.blocks
+        absorbed = compensation.track.freedom / (2 * last.response.receive) if compensation.track else 0.0
+        estimate = estimator.refined(last, blocks, symbols, compensation.pilot_distortions, absorbed)
+        return compensation.with_impairments(*modelled(estimator, estimate, blocks, True), True)
 
 
-def _decompressed(own: _Corrections, draft: Estimate, bounds: Array) -> _Corrections:
-    """Undo the pilot's gain over the data's, by an LMMSE estimate of its logarithm, whose square is about `bounds`."""
-    layout = own.layout
-    assert isinstance(layout.pilots, Embedded)
-    is_pilot = np.arange(own.received.shape[2]) >= layout.pilots.pilot_rows[0]
-    symbols = layout.rows * layout.blocks
-    noise = draft.noise * own.pilot_gains**2
-    taps = Spectra(draft.response).mean_taps
-    estimated = mean_powers(taps, layout.blocks) + draft.error
-    data_power = (
-        (row_energies(own.received)[..., ~is_pilot] - noise[:, None, None] * layout.blocks).sum(axis=2).mean(axis=1)
-    )
-    data_power = np.maximum(data_power / symbols, 1e-3 * noise)
-    spare = max(layout.pilots.mask.sum() / 2, 1)  # the samples behind the noise's estimate
-    variances = ((1 + noise / data_power) ** 2 / symbols + (noise / data_power) ** 2 / spare) / 4
-    logs = np.log(own.pilot_gains**2 * estimated / data_power) / 2 * bounds / (bounds + variances)
-    pilot_gains = np.exp(logs.clip(-_MOST_COMPRESSION, _MOST_COMPRESSION))
-    factors = np.where(is_pilot[:, None], per_frame(own.pilot_gains / pilot_gains), 1)
-    return own._replace(received=combine(own.received, factors), pilot_gains=pilot_gains)
+def pilot_errors(radios: Radios, frames: Signal) -> tuple[Array, Array]:
+    """The compression of each frame's embedded pilot in nepers, and its distortion, beyond those of the data.
 
-
-def _tracked(own: _Corrections, planes: Array, draft: Estimate) -> _Corrections:
-    layout = own.layout
-    overlaps_data = layout.on_grid is not None and layout.footprint.block is False  # within each block
-    noise = draft.noise + overlaps_data * draft.response.energy
-    tracker = tracker_for(own.radios.oscillators, layout, layout.on_grid is None)
-    return own._replace(track=tracker.step(pilots_score(planes, draft.response, noise, layout), own.track))
-
-
-class PilotErrors(NamedTuple):
-    """What the radios do to each frame's embedded pilot beyond what they do to the data, as a `Calibration` has it."""
-
-    compression: Array
-    distortion: Array
-
-
-def pilot_errors(radios: Radios, frames: Signal) -> PilotErrors:
-    """A converter clips an embedded pilot's strongest taps first. Only its error beyond the usual noise counts."""
+    A converter clips an embedded pilot's strongest taps first. Only its error beyond the usual noise counts.
+    """
     layout = frames.layout
     ones = np.ones(frames.scale.size)
     compression, distortion = radios.amplifier.pilot_compression * ones, radios.amplifier.pilot_distortion * ones
     if frames.quantisation is None or not isinstance(layout.pilots, Embedded):
-        return PilotErrors(compression, distortion)
+        return compression, distortion
     _, noise, analogue = frames.quantisation
-    first = layout.pilots.pilot_rows[0]
-    x, y = (each.blocks[:, :, first:].reshape(ones.size, -1) for each in (analogue, frames.after_agc))
-    energies = np.maximum(np.square(x).sum(axis=1, dtype=float), 1e-30)
-    gains = np.maximum((x * y).sum(axis=1, dtype=float) / energies, 1e-3)
-    errors = np.square(y - x * gains[:, None]).sum(axis=1)
-    usual = noise / analogue.scale**2 * layout.blocks * x.shape[1] / (2 * layout.width)
-    excess = np.maximum(errors - usual, 0) / (gains**2 * energies)
-    return PilotErrors(compression + np.abs(np.log(gains)), distortion + excess)
+    rows = slice(layout.pilots.pilot_rows[0], None)
+    x, y = (from_planes(each.blocks[:, :, rows], layout.blocks) for each in (analogue, frames.after_agc))
+    energies = np.maximum(np.sum(np.abs(x) ** 2, axis=(1, 2, 3)), 1e-30)
+    gains = np.maximum(np.sum(x.conj() * y, axis=(1, 2, 3)).real / energies, 1e-3)
+    errors = np.sum(np.abs(y - x * per_frame(gains)) ** 2, axis=(1, 2, 3))
+    excess = np.maximum(errors - noise / analogue.scale**2 * x[0].size, 0) / (gains**2 * energies)
+    return compression + np.abs(np.log(gains)), distortion + excess
 
 
 def estimated_csi_with(
-    radios: Radios, estimation: Estimation, signal: Signal, noise: Array, errors: PilotErrors, spread: Spread,
+    radios: Radios, estimation: Estimation, signal: Signal, noise: Array, errors: tuple[Array, Array], spread: Spread,
     measures_noise: bool,
 ) -> Iterator[tuple[slice, Modelled]]:  # fmt: skip
+    """The CSI of an `estimation` behind real radios, whose `pilot_errors` are `errors`."""
     layout = signal.layout
-    bounds = errors.compression**2
-    bounds *= bounds > _LEAST_COMPRESSION
-    own = _Corrections(radios, layout, signal.blocks, np.ones(noise.size), errors.distortion)
-    for _ in range(_PILOT_ROUNDS if radios.oscillators or bounds.any() else 0):
-        planes = own.planes
-        draft = estimator_for(layout, spread.max_doppler_bins).draft(planes, signal.scale)
-        own = _tracked(own, planes, draft) if radios.oscillators else own
-        own = _decompressed(own, draft, bounds) if bounds.any() else own
-    for frames, (data, csi) in estimation(Signal(layout, own.planes, signal.scale), noise / own.pilot_gains**2):
-        yield frames, own.of(csi.indices).counted(data, csi, measures_noise)
+    compression, distortion = errors
+    priors = np.where(compression**2 > _LEAST_COMPRESSION, compression**2, 0)
+    compensation = _Compensation(radios, layout, signal.blocks, np.ones(noise.size), distortion)
+    for _ in range(_PILOT_ROUNDS if radios.oscillators or priors.any() else 0):
+        blocks = compensation.blocks
+        draft = estimator_for(layout, spread.max_doppler_bins).draft(blocks, signal.scale)
+        if radios.oscillators:
+            overlaps_data = layout.on_grid is not None and layout.footprint.block is False
+            score = pilots_score(blocks, draft.response, draft.noise + overlaps_data * draft.response.energy, layout)
+            compensation = compensation.tracked(score, layout.on_grid is None)
+        if priors.any():
+            compensation = compensation.decompressed(draft, priors)
+    compensated = Signal(layout, compensation.blocks, signal.scale)
+    for frames, (data, csi) in estimation(compensated, noise / compensation.pilot_gains**2):
+        yield frames, compensation.of(csi.indices).with_impairments(data, csi, measures_noise)

@@ -1,9 +1,14 @@
 """Learns a delay profile by sparse Bayesian learning (Tipping and Faul, 2003), with delays off the grid.
 
-    observation(l) = sum over multipath components i of sqrt(p_i) c_i sinc(l - delay_i) + unit noise
+    y(l) = sum over multipath components i of sqrt(p_i) c_i a_i(l) + unit noise,   a_i(l) = sinc(l - delay_i)
 
-The c are standard normal. Each step takes one component out, and puts it back where the likelihood of the K
-observations is highest. W is the inverse of their covariance.
+The c are standard normal, and W is the inverse of the covariance of y. The K observations y show a further component a
+by the ratio of their power along W a to what the model expects there:
+
+    ratio = mean of (y W a)^2 / (a W a)
+
+Its most likely power is (ratio - 1) / (a W a). Each step takes one component out, and puts it back where that ratio is
+highest. A frame takes hundreds of such small steps, so they are compiled.
 """
 
 import functools
@@ -13,221 +18,200 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import LANES, Array, inline, kernel, load, round_up, store
-from otfs_jit.lanes import Vector, like, mac, maximum, minimum, total
+from otfs_jit.lanes import like, mac, maximum, minimum, total
 
 _MARGIN_NATS = 2.0
-_SCAN_STEP = 0.5
-_FIRST_STEP = 1 / 16
-_LEAST_STEP = 1e-4
-_FLAT = 0.5  # in nats: a search ends when its best delay's neighbours are this close
-_SETTLED = 3.0  # a multipath component's move in samples, times the root of its gain
+_CANDIDATES = np.arange(float(LANES))  # A search tries so many evenly spaced delays at once.
+_FINEST_STEP = 1e-4
+_FLAT_NATS = 0.5  # A search ends when the neighbours of its best delay are this close in likelihood.
+_SETTLED = 3.0  # This bounds a component's last move in samples, times the root of its gain in nats.
 _MOST_ROUNDS = 12
-_MOST_REMOVABLE = 1e5  # taking a stronger component out of W would cancel all its digits
-_ROUNDER = 1.5 * 2.0**52
+_MOST_REMOVABLE = 1e5  # Taking a stronger component out of W would cancel all its digits.
 
 
 class Components(NamedTuple):
+    """Multipath components, with their delays in samples."""
+
     delays: Array
     powers: Array
 
 
-class _Work(NamedTuple):
-    observations: Array  # (K, L), or fewer rows with the same sum of outer products
-    size: int  # K
-    least_gain: float  # in nats, for a multipath component to be kept
-    cauchy: Array  # (-1)^j / -j at L + j, and 0 at L
-    matrix: Array  # W above observations W, in rows of whole vectors
-    shapes: Array  # (L, LANES): a sinc in each lane
-    column: Array  # two rows: one component's a and W a
-    precisions: Array  # (LANES,): a W a of each
-    ratios: Array  # (LANES,): the observations' power along each, over what the model expects
-    scan: Array  # (2 L + LANES,)
-    fractions: Array  # (L,): 2 c
+NO_COMPONENTS = Components(np.empty(0), np.empty(0))
+
+
+class _Search(NamedTuple):
+    """The state of one search. Kernels cannot allocate, so it holds their scratch arrays too."""
+
+    observations: Array  # They are the y, (K, L), or fewer rows with the same sum of outer products.
+    size: int  # It is K.
+    least_gain: float  # A component must add so many nats to the log-likelihood.
+    delays: Array
+    powers: Array
+    matrix: Array  # Its first rows are the y W, and its last L rows are W.
+    cauchy: Array  # Entry L + j is -(-1)^j / j, and entry L is 0.
+    fractions: Array  # They are the 2 c of `_split_fractions`.
+    sinc: Array  # It is the a of one component.
+    projections: Array  # They are `matrix` times `sinc`, so they end in W a, and then in zeros.
+    shapes: Array  # Each column is the b of one candidate.
+    ratios: Array  # They belong to the candidates around one component.
+    scan: Array  # These are the ratios at every half sample.
 
 
 @inline
-def _highest(values: Array) -> int:
-    best = 0
-    for i in range(1, values.size):
-        if values[i] > values[best]:
-            best = i
-    return best
-
-
-@inline
-def fill_sinc(delay: float, taps: int, out: Array) -> None:
-    """sinc(l - delay) on the taps, and zeros beyond."""
-    whole = round(delay)
-    sine = math.sin(math.pi * (delay - whole)) / math.pi
-    for l in range(out.size):
-        out[l] = (1.0 if l == delay else (1 - 2 * ((l - whole) & 1)) * sine / (delay - l)) if l < taps else 0.0
-
-
-@inline
-def dot(x: Array, i: int, y: Array, j: int) -> float:
-    """Of row i of x and row j of y, which hold whole vectors."""
-    width = x.shape[1]
-    products = load(x, i * width) * load(y, j * width)
-    for at in range(LANES, width, LANES):
-        products = mac(products, load(x, i * width + at), load(y, j * width + at))
+def _dot(x: Array, y: Array) -> float:
+    """The inner product of `x`, which is padded with zeros to whole SIMD vectors, and the start of `y`."""
+    products = load(x, 0) * load(y, 0)
+    for at in range(LANES, x.size, LANES):
+        products = mac(products, load(x, at), load(y, at))
     return total(products)
 
 
 @inline
-def _sine(delays: Vector) -> Vector:
-    """sin(pi delays) / pi, up to its sign."""
-    part = delays - ((delays + _ROUNDER) - _ROUNDER)
-    square = part * part * math.pi**2
-    series = like(part, 1.0)
-    for n in range(16, 0, -2):
-        series = 1.0 - series * square * (1 / (n * (n + 1)))
-    return part * series
-
-
-@kernel
-def _split_fractions(work: _Work) -> None:
-    """A sinc is a_l = (-1)^l s / (d - l). So by partial fractions a W a is a single sum, whatever the delay d:
-
-    a W a = sum over l of a_l (W_ll a_l + 2 s (-1)^l c_l),   c_l = sum over k != l of (-1)^(k - l) W_lk / (l - k)
-    """
-    taps = work.observations.shape[1]
-    width = work.matrix.shape[1]
-    for l in range(taps):
-        sums = load(work.matrix, l * width) * load(work.cauchy, taps - l)
-        for at in range(LANES, width, LANES):
-            sums = mac(sums, load(work.matrix, l * width + at), load(work.cauchy, taps - l + at))
-        work.fractions[l] = 2 * total(sums)
-
-
-@kernel
-def _try_delays(work: _Work, first: float, step: float) -> None:
-    """Fill `precisions` and `ratios` for the delays first + step i. The `fractions` must be those of W."""
-    matrix = work.matrix
-    taps = work.observations.shape[1]
-    for lane in range(LANES):
-        work.precisions[lane] = first + step * lane
-    delays = minimum(maximum(load(work.precisions, 0), 0.0), taps - 1.0) + 1e-12  # so that no lane divides by zero
-    sine = _sine(delays)
-    precisions = power = zero = like(delays, 0.0)
-    for l in range(taps):
-        shape = sine / (delays - l)
-        store(work.shapes, l * LANES, shape)
-        precisions = mac(precisions, shape, mac(shape * matrix[l, l], sine, work.fractions[l]))
-        sine = 0.0 - sine
-    for k in range(taps, len(matrix)):
-        along = zero
-        for l in range(taps):
-            along = mac(along, load(work.shapes, l * LANES), matrix[k, l])
-        power = mac(power, along, along)
-    store(work.precisions, 0, precisions)
-    store(work.ratios, 0, power / (precisions * work.size))
+def fill_sinc(taps: Array, delay: float, amplitude: float) -> None:
+    """Set tap l to amplitude sinc(l - delay). All taps have the same sine, but for its sign."""
+    whole = round(delay)
+    sine = amplitude * math.sin(math.pi * (delay - whole)) / math.pi
+    for l in range(taps.size):
+        taps[l] = amplitude if l == delay else (1 - 2 * ((l - whole) & 1)) * sine / (delay - l)
 
 
 @inline
 def _gain(ratio: float, observations: int) -> float:
-    """What a multipath component of the best power adds to the log-likelihood."""
+    """What a component of the most likely power adds to the log-likelihood, in nats."""
     return observations / 2 * max(ratio - 1 - math.log(ratio), 0.0) if ratio > 1 else 0.0
 
 
 @kernel
-def _add_component(work: _Work, delay: float, power: float) -> None:
-    """Update W by the matrix inversion lemma. A negative power takes a multipath component out."""
-    if power == 0:
-        return
-    matrix = work.matrix
-    column = work.column
-    taps = work.observations.shape[1]
-    width = work.matrix.shape[1]
-    fill_sinc(delay, taps, column[0])
-    for at in range(0, width, LANES):
-        sums = load(matrix, at) * column[0, 0]
-        for l in range(1, taps):
-            sums = mac(sums, load(matrix, l * width + at), column[0, l])
-        store(column, width + at, sums)
-    weight = -power / (1 + power * dot(column, 0, column, 1))
-    for row in range(len(matrix)):
-        factor = weight * (column[1, row] if row < taps else dot(matrix, row, column, 0))
-        for at in range(0, width, LANES):
-            store(matrix, row * width + at, mac(load(matrix, row * width + at), load(column, width + at), factor))
+def _split_fractions(search: _Search) -> None:
+    """The sinc at delay d is a multiple of b_l = (-1)^l / (d - l). By partial fractions b W b is then a single sum:
 
-
-@kernel
-def _rebuild(work: _Work, components: Components, count: int) -> None:
-    observations, taps = work.observations.shape
-    work.matrix[:] = 0.0
+    b W b = sum over l of b_l (W_ll b_l + 2 (-1)^l c_l),   c_l = sum over k != l of (-1)^(k - l) W_lk / (l - k)
+    """
+    taps = search.fractions.size
     for l in range(taps):
-        work.matrix[l, l] = 1.0
-        for k in range(observations):
-            work.matrix[taps + k, l] = work.observations[k, l]
-    for i in range(count):
-        _add_component(work, components.delays[i], components.powers[i])
+        search.fractions[l] = 2 * _dot(search.matrix[l - taps], search.cauchy[taps - l :])
 
 
 @kernel
-def _place(work: _Work, components: Components, i: int) -> float:
-    """Put component i at the best delay near its own. Returns its gain; if that is too small, its power is 0."""
-    delay = components.delays[i]
-    step = _FIRST_STEP
-    _split_fractions(work)
+def _try_delays(search: _Search, first: float, step: float, ratios: Array) -> None:
+    """Fill in the `ratios` of the candidates at first + step i. The `fractions` must be those of the present W."""
+    matrix = search.matrix
+    taps = search.fractions.size
+    delays = minimum(maximum(load(_CANDIDATES, 0) * step + first, 0.0), taps - 1.0) + 1e-12  # None divides by zero.
+    expected = energy = zero = like(delays, 0.0)
+    sign = like(delays, 1.0)
+    for l in range(taps):
+        shape = sign / (delays - l)
+        store(search.shapes[l], 0, shape)
+        expected = mac(expected, shape, mac(shape * matrix[l - taps, l], sign, search.fractions[l]))
+        sign = 0.0 - sign
+    for k in range(len(search.observations)):
+        along = zero
+        for l in range(taps):
+            along = mac(along, load(search.shapes[l], 0), matrix[k, l])
+        energy = mac(energy, along, along)
+    store(ratios, 0, energy / (expected * search.size))
+
+
+@kernel
+def _project(search: _Search, delay: float) -> float:
+    """Fill in the `sinc` a at this delay and its `projections`, and return a W a."""
+    fill_sinc(search.sinc[: search.fractions.size], delay, 1.0)
+    for k in range(len(search.matrix)):
+        search.projections[k] = _dot(search.matrix[k], search.sinc)
+    return _dot(search.sinc, search.projections[len(search.observations) :])
+
+
+@kernel
+def _add_component(search: _Search, power: float, precision: float) -> None:
+    """Add the component that `_project` has given this `precision`, a W a, to W by the matrix inversion lemma.
+
+    A negative power takes it out.
+    """
+    column = search.projections[len(search.observations) :]
+    weight = -power / (1 + power * precision)
+    for k in range(len(search.matrix)):
+        row = search.matrix[k]
+        factor = weight * search.projections[k]
+        for at in range(0, row.size, LANES):
+            store(row, at, mac(load(row, at), load(column, at), factor))
+
+
+@kernel
+def _rebuild(search: _Search, count: int) -> None:
+    """Make W afresh from the first `count` components."""
+    observations, taps = search.observations.shape
+    search.matrix[:] = 0.0
+    for l in range(taps):
+        search.matrix[observations + l, l] = 1.0
+        for k in range(observations):
+            search.matrix[k, l] = search.observations[k, l]
+    for i in range(count):
+        _add_component(search, search.powers[i], _project(search, search.delays[i]))
+
+
+@kernel
+def _place(search: _Search, i: int) -> float:
+    """Put component i at the best delay near its own, and return its gain. If that is too small, its power is 0."""
+    ratios = search.ratios
+    delay = search.delays[i]
+    step = 1 / LANES
+    _split_fractions(search)
     while True:
         first = (round(delay / step) - LANES // 2) * step
-        _try_delays(work, first, step)
-        best = _highest(work.ratios)
-        delay = min(max(first + step * best, 0.0), work.observations.shape[1] - 1.0)
-        ratio = work.ratios[best]
-        beside = min(work.ratios[max(best - 1, 0)], work.ratios[min(best + 1, LANES - 1)])
-        gain = _gain(ratio, work.size)
-        if gain - _gain(beside, work.size) < _FLAT or step < _LEAST_STEP:
+        _try_delays(search, first, step, ratios)
+        best = int(ratios.argmax())
+        delay = min(max(first + step * best, 0.0), search.fractions.size - 1.0)
+        gain = _gain(ratios[best], search.size)
+        neighbour = min(ratios[max(best - 1, 0)], ratios[min(best + 1, LANES - 1)])
+        if gain - _gain(neighbour, search.size) < _FLAT_NATS or step < _FINEST_STEP:
             break
         step /= LANES // 2
-    components.delays[i] = delay
-    components.powers[i] = (ratio - 1) / work.precisions[best] if gain > work.least_gain else 0.0
-    _add_component(work, delay, components.powers[i])
+    search.delays[i] = delay
+    precision = _project(search, delay)
+    search.powers[i] = (ratios[best] - 1) / precision if gain > search.least_gain else 0.0
+    _add_component(search, search.powers[i], precision)
     return gain
 
 
 @kernel
-def _add_peaks(work: _Work, components: Components, count: int) -> int:
-    """Add a multipath component at each peak of what the model leaves unexplained, the highest first."""
-    places = 2 * work.observations.shape[1] - 1
-    _split_fractions(work)
-    for first in range(0, places, LANES):
-        _try_delays(work, first * _SCAN_STEP, _SCAN_STEP)
-        store(work.scan, first, load(work.ratios, 0))
-    scan = work.scan[:places]
-    highest = scan[_highest(scan)]
-    while count < components.delays.size:
-        peak = _highest(scan)
+def _add_peaks(search: _Search, count: int) -> int:
+    """Add a component at each peak of what the model leaves unexplained, the highest first. Return the new count."""
+    scan = search.scan[: 2 * search.fractions.size - 1]
+    _split_fractions(search)
+    for first in range(0, scan.size, LANES):
+        _try_delays(search, first / 2, 1 / 2, search.scan[first:])
+    highest = scan[scan.argmax()]
+    while count < search.delays.size:
+        peak = scan.argmax()
         # A much lower peak may be a side lobe of the highest, and waits for the next round.
-        if not (_gain(scan[peak], work.size) > work.least_gain / 2 and scan[peak] > highest / 16):
+        if not (_gain(scan[peak], search.size) > search.least_gain / 2 and scan[peak] > highest / 16):
             break
         scan[max(peak - 2, 0) : peak + 3] = 0.0
-        components.delays[count] = peak * _SCAN_STEP
-        count += _place(work, components, count) > work.least_gain
+        search.delays[count] = peak / 2
+        count += _place(search, count) > search.least_gain
     return count
 
 
 @kernel
-def _learn(work: _Work, components: Components, count: int) -> int:
-    delays, powers = components
+def _learn(search: _Search, count: int) -> int:
+    """Place each of `count` components again and add new ones, until that changes little. Return the new count."""
     for _ in range(_MOST_ROUNDS):
-        _rebuild(work, components, count)
-        kept = 0
+        _rebuild(search, count)
         moved = 0.0
         for i in range(count):
-            delay = delays[i]
-            power = powers[i]
-            powers[i] = 0.0
+            delay, power = search.delays[i], search.powers[i]
+            search.powers[i] = 0.0
             if power < _MOST_REMOVABLE:
-                _add_component(work, delay, -power)
+                _add_component(search, -power, _project(search, delay))
             else:
-                _rebuild(work, components, count)
-            moved = max(moved, math.sqrt(_place(work, components, i)) * abs(delays[i] - delay))
+                _rebuild(search, count)
+            moved = max(moved, math.sqrt(_place(search, i)) * abs(search.delays[i] - delay))
+        kept = 0
         for i in range(count):
-            delays[kept] = delays[i]
-            powers[kept] = powers[i]
-            kept += powers[i] > 0
-        count = _add_peaks(work, components, kept)
+            search.delays[kept], search.powers[kept] = search.delays[i], search.powers[i]
+            kept += search.powers[i] > 0
+        count = _add_peaks(search, kept)
         if count == kept and moved < _SETTLED:
             break
     return count
@@ -239,20 +223,19 @@ def _cauchy(taps: int) -> Array:
     return np.where(j, (2 * (j % 2) - 1) / np.where(j, j, 1), 0)
 
 
-def learn_components(observations: Array, start: Components | None = None) -> Components:
-    """`observations` is real, (K, L). A component is kept if it explains more than chance would among L taps."""
-    count, taps = observations.shape
-    width = round_up(observations.shape[1])
-    if count > 2 * taps:
+def learn_components(observations: Array, start: Components = NO_COMPONENTS) -> Components:
+    """The components that explain more of the real `observations`, (K, L), than chance would among L taps."""
+    size, taps = observations.shape
+    if size > 2 * taps:
         observations = np.asarray(np.linalg.qr(observations, "r"))
-    matrices = map(np.empty, [(taps + len(observations), width), (taps, LANES), (2, width)])
-    vectors = map(np.empty, [LANES, LANES, 2 * taps + LANES, taps])
-    least_gain = _MARGIN_NATS + math.log(taps) / 2
-    work = _Work._make([np.ascontiguousarray(observations), count, least_gain, _cauchy(taps), *matrices, *vectors])
-    components = Components(np.empty(2 * taps), np.empty(2 * taps))
-    known = 0
-    if start is not None:
-        known = start.delays.size
-        components.delays[:known], components.powers[:known] = start
-    found = _learn(work, components, known)
-    return Components(components.delays[:found], components.powers[:found])
+    rows, width = taps + len(observations), round_up(taps)
+    delays, powers = np.empty((2, 2 * taps))
+    delays[: start.delays.size], powers[: start.delays.size] = start
+    search = _Search(
+        np.ascontiguousarray(observations), size, _MARGIN_NATS + math.log(taps) / 2, delays, powers,
+        matrix=np.empty((rows, width)), cauchy=_cauchy(taps), fractions=np.empty(taps),
+        sinc=np.zeros(width), projections=np.zeros(rows + LANES),
+        shapes=np.empty((taps, LANES)), ratios=np.empty(LANES), scan=np.empty(2 * width),
+    )  # fmt: skip
+    count = _learn(search, start.delays.size)
+    return Components(delays[:count], powers[:count])

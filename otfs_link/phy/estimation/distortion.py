@@ -1,4 +1,4 @@
-"""What real radios add to a receiver's model: r = G (x + d) + noise.
+"""What real radios add to a receiver's model, r = G (x + d) + noise, and perfect CSI behind them.
 
 The distortion d of an amplifier passes the channel with the symbols x, so it does not fall behind them in a fade as
 white noise does. Nor does phase noise, as far as it stays the same over the channel's delay spread.
@@ -12,13 +12,12 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.ops.planes import rotate, to_planes
-from otfs_link.ops.resampling import window
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.channel.propagation.response import Response
 from otfs_link.phy.channel.propagation.true_shift import Shifts
 from otfs_link.phy.estimation.csi import Csi, Modelled, perfect_csi
 from otfs_link.phy.estimation.data_aided import extrinsic_means
-from otfs_link.phy.estimation.phase_tracker import Track, symbols_score, tracker_for
+from otfs_link.phy.estimation.phase_tracker import derotated, symbols_score, tracker_for
 from otfs_link.phy.radio.draws import RadioDraws
 from otfs_link.phy.radio.pair import Radios
 from otfs_link.phy.radio.phase_noise import covariances
@@ -28,7 +27,7 @@ from otfs_link.phy.waveform.symbols import Symbols
 
 
 def scattered_phase_noise(radios: Radios, response: Response) -> Array:
-    """(frames,): the variance of one end's phase between the taps, sum of p_l p_k (R(0) - R(l - k)). It is white."""
+    """Each frame's variance of one end's phase between the taps, sum of p_l p_k (R(0) - R(l - k)). It is white."""
     if not radios.oscillators:
         return np.zeros(response.frames)
     grid = response.geometry.grid
@@ -39,7 +38,7 @@ def scattered_phase_noise(radios: Radios, response: Response) -> Array:
 
 
 def block_gains(radios: Radios, draws: RadioDraws, layout: Layout) -> Array:
-    """(frames, N): the amplifier's mean gain times each block's mean e^(j phi)."""
+    """The amplifier's mean gain times each block's mean e^(j phi), (F, N)."""
     return draws.block_means(layout.geometry) * radios.amplifier.gain
 
 
@@ -47,32 +46,29 @@ class _PhaseWithinBlocks(NamedTuple):
     """Perfect CSI knows each block's mean phase. It tracks the rest from soft symbols, as an estimator does."""
 
     radios: Radios
-    layout: Layout
-    planes: Array
+    blocks: Array
     """The received blocks, without their mean phases."""
     csi: Csi
-    means: Array
-    """(frames, 1, width): those phases."""
-    track: Track
+    phases: Array
+    """The last estimate, (F, M or 1, N). Its mean in each block is the true one."""
 
     def refined(self, frames: Array, posterior: Symbols, observed: Symbols) -> Modelled:
-        own = np.searchsorted(self.csi.indices, frames)
-        csi = self.csi[own]
+        kept = np.searchsorted(self.csi.indices, frames)
+        blocks, csi, last = self.blocks[kept], self.csi[kept], self.phases[kept]
         assert csi.distortion is not None
         score = symbols_score(extrinsic_means(posterior, observed), observed, csi.spectra.response)
-        track = tracker_for(self.radios.oscillators, self.layout, True).step(score, self.track.of(own))
-        within = track._replace(phases=track.phases - track.phases.mean(axis=1, keepdims=True))
+        track = tracker_for(self.radios.oscillators, observed.layout, True).step(score, last)
+        within = track.phases - track.phases.mean(axis=1, keepdims=True)
         distortion = np.minimum(csi.distortion, self.radios.amplifier.distortion + track.variances)
-        later = self._replace(planes=self.planes[own], csi=csi, means=self.means[own])
-        later = later._replace(track=track._replace(phases=within.phases + later.means))
-        return within.undone(later.planes), replace(csi, distortion=distortion, refinable=later)
+        later = _PhaseWithinBlocks(self.radios, blocks, csi, within + last.mean(axis=1, keepdims=True))
+        return derotated(blocks, within), replace(csi, distortion=distortion, refinable=later)
 
 
 def perfect_csi_with(
     radios: Radios, draws: RadioDraws, received: Signal, noise: Array, channels: ChannelBatch, shifts: Shifts,
     tracks_phase: bool,
 ) -> Iterator[tuple[slice, Modelled]]:  # fmt: skip
-    """It knows what is linear, and takes that out of the signal. The rest it counts as noise."""
+    """Perfect CSI takes what the radios do linearly out of the signal, and counts the rest as noise."""
     layout = received.layout
     gains = block_gains(radios, draws, layout)
     sizes = np.abs(gains).mean(axis=1)
@@ -80,17 +76,13 @@ def perfect_csi_with(
     of_phase = np.maximum(np.abs(draws.block_means(layout.geometry)).mean(axis=1) ** -2 - 1, 0)
     distortion = of_phase + (1 + of_phase) * radios.amplifier.distortion
     signal = Signal(layout, rotate(received.blocks, undoing), received.scale)
-    for frames, (planes, csi) in perfect_csi(signal, noise / sizes**2, channels, shifts):
+    for frames, (blocks, csi) in perfect_csi(signal, noise / sizes**2, channels, shifts):
         response = csi.spectra.response
         white = np.minimum(scattered_phase_noise(radios, response), of_phase[frames])
-        csi = replace(
-            csi,
-            noise=csi.noise + (white + radios.interference) * response.energy,
-            distortion=distortion[frames] - white,
-        )
+        added_noise = (white + radios.interference) * response.energy
+        csi = replace(csi, noise=csi.noise + added_noise, distortion=distortion[frames] - white)
         if tracks_phase and radios.oscillators:
-            phases = np.unwrap(np.angle(gains[frames]))
-            means = window(phases - phases.mean(axis=1, keepdims=True), 0, layout.width)[:, None].astype(np.float32)
-            track = Track(means.repeat(layout.grid.delay_bins, axis=1), *np.zeros((3, len(means))))
-            csi = replace(csi, refinable=_PhaseWithinBlocks(radios, layout, planes, csi, means, track))
-        yield frames, (planes, csi)
+            phases = np.unwrap(np.angle(gains[frames]))[:, None]
+            phases -= phases.mean(axis=2, keepdims=True)
+            csi = replace(csi, refinable=_PhaseWithinBlocks(radios, blocks, csi, phases))
+        yield frames, (blocks, csi)

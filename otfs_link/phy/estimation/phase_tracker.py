@@ -16,187 +16,171 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from otfs_jit import Array, kernel, zeros
-from otfs_link.ops.planes import combine, mean_over_rows, per_frame, phasor_planes, rotate
+from otfs_jit import Array, kernel
+from otfs_link.ops.planes import combine, from_planes, mean_over_rows, per_frame, phasor_planes, rotate
+from otfs_link.ops.resampling import window
 from otfs_link.phy.channel.propagation.response import Response
+from otfs_link.phy.estimation.pilot_patterns import pilot_blocks
 from otfs_link.phy.radio.phase_noise import PhaseNoise, covariances
 from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.symbols import Symbols
 
-_ORDER = 4
+_ORDER = 4  # It is that of the autoregressive model.
 _LEAST_VARIANCE = 1e-8
-_MOST_SEGMENTS = 64  # of a block
-_LEFT_WITHIN = 0.03  # of the phase's variance within a block, which segments may leave
+_MOST_SEGMENTS = 64  # A block has at most so many.
+_LEFT_WITHIN = 0.03  # The segments may leave this share of the phase's variance within a block.
 
 
 class Track(NamedTuple):
     phases: Array
-    """(frames, M, width), in radians."""
+    """They are (F, M, N), in radians."""
     variances: Array
-    """(frames,): of what they leave in the data."""
+    """The variance of the phase that they leave in each frame's data."""
     pilot_variances: Array
-    """(frames,): the power that this adds to the pilots, beside that of the data."""
+    """The power that this adds to each frame's pilots, relative to that of the data."""
     freedom: Array
-    """(frames,): how many real numbers they took from the signal."""
+    """How many real numbers they took from each frame's signal."""
 
     def of(self, frames: Array) -> "Track":
         return Track._make(each[frames] for each in self)
 
-    def undone(self, planes: Array) -> Array:
-        """A received signal without these phases."""
-        return rotate(planes, phasor_planes(-self.phases))
+
+def derotated(blocks: Array, phases: Array) -> Array:
+    """The received `blocks` without these `phases`, (F, M, N)."""
+    return rotate(blocks, phasor_planes(window(-phases, 0, blocks.shape[-1])))
 
 
 class Score(NamedTuple):
-    """The log-likelihood's slope in each sample's phase, and its curvature. Both are (frames, M, width)."""
+    """The log-likelihood's slope in each sample's phase, and its curvature. Both are (F, M, N)."""
 
-    turns: Array
-    powers: Array
+    slopes: Array
+    curvatures: Array
 
 
-def _score(residual: Array, expected: Array, precisions: Array, rows: int) -> Score:
-    """The `residual` is already weighted by the `precisions`, of which there is one for each antenna and block."""
-    e, s = (each[:, :, :rows] for each in (residual, expected))
-    turns, powers = np.zeros((2, len(e), rows, e.shape[-1]), np.float32)
-    turns[:, : e.shape[2]] = 2 * (e[..., 1, :] * s[..., 0, :] - e[..., 0, :] * s[..., 1, :]).sum(axis=1)
-    powers[:, : e.shape[2]] = 2 * ((s[..., 0, :] ** 2 + s[..., 1, :] ** 2) * precisions).sum(axis=1)
-    return Score(turns, powers)
+def _score(residual: Array, expected: Array, precisions: Array, layout: Layout) -> Score:
+    """The score of blocks whose noise has these `precisions`. The `residual` is already weighted by them."""
+    rows = layout.grid.delay_bins
+    e, s = (from_planes(each[:, :, :rows], layout.blocks).astype(np.complex64) for each in (residual, expected))
+    slopes, curvatures = np.zeros((2, len(e), rows, layout.blocks), np.float32)
+    slopes[:, : e.shape[2]] = 2 * (e * s.conj()).imag.sum(axis=1)
+    curvatures[:, : e.shape[2]] = 2 * ((s * s.conj()).real * precisions[..., : layout.blocks]).sum(axis=1)
+    return Score(slopes, curvatures)
 
 
 def pilots_score(received: Array, response: Response, noise: Array, layout: Layout) -> Score:
-    expected = response.apply(layout.sent_blocks(zeros((1, layout.transmit, layout.rows, 2, layout.width))))
+    """The score of the pilots in the `received` blocks, given each frame's channel and noise variance."""
     precisions = per_frame(1 / noise).astype(np.float32)
-    return _score(combine(received, precisions), expected, precisions, layout.grid.delay_bins)
+    return _score(combine(received, precisions), response.apply(pilot_blocks(layout)), precisions, layout)
 
 
 def symbols_score(symbols: Array, observed: Symbols, response: Response) -> Score:
-    """Of the decoder's extrinsic `symbols`. The equaliser's output serves as r, since its error is nearly white."""
+    """The score of the decoder's extrinsic `symbols`. The equaliser's output is r, since its error is nearly white."""
     layout = observed.layout
     residual = combine(observed.planes, 1.0, symbols, -1.0)
-    errors = residual[..., 0, :] ** 2 + residual[..., 1, :] ** 2
+    excess = np.square(residual).sum(axis=-2) - observed.variance_planes
     precisions = layout.data_mask / np.maximum(observed.variance_planes, _LEAST_VARIANCE)
-    for _ in range(2):  # the symbols' own variance is what the estimates' leaves of the errors
+    for _ in range(2):  # The symbols' own variance is the weighted mean of what the observations' does not explain.
         weights = np.square(precisions / precisions.max(axis=(2, 3), keepdims=True))
-        spare = (weights * (errors - observed.variance_planes)).sum(axis=(2, 3), keepdims=True)
-        spare = np.maximum(spare / weights.sum(axis=(2, 3), keepdims=True), _LEAST_VARIANCE)
-        precisions = layout.data_mask / (observed.variance_planes + spare)
+        variance = (weights * excess).sum(axis=(2, 3), keepdims=True) / weights.sum(axis=(2, 3), keepdims=True)
+        precisions = layout.data_mask / (observed.variance_planes + np.maximum(variance, _LEAST_VARIANCE))
     means = layout.shared_variance(precisions, of_data=True)
     means = mean_over_rows(means) if layout.on_subcarriers else means
-    found = _score(
-        layout.to_blocks(combine(residual, precisions)), layout.to_blocks(symbols), means, layout.grid.delay_bins
-    )
+    score = _score(layout.to_blocks(combine(residual, precisions)), layout.to_blocks(symbols), means, layout)
+    # The samples meet the phase when they arrive, which is the channel's mean delay later.
     delays = np.rint(response.tap_energies @ response.delays / np.maximum(response.energy, 1e-30)).astype(int)
-    for frame, delay in enumerate(delays.tolist()):  # to the time at which they arrive
-        for each in found:
-            each[frame] = np.roll(each[frame], delay, axis=0)
-    return found
+    rows = (np.arange(layout.grid.delay_bins) - delays[:, None]) % layout.grid.delay_bins
+    return Score._make(each[np.arange(delays.size)[:, None], rows] for each in score)
 
 
 @kernel
-def _invert(band: Array) -> None:
-    """Takahashi's recursion: replace a banded Cholesky factor, (columns, depth + 1), by that band of the inverse."""
-    count, depth = band.shape[0] - 1, band.shape[1]
-    column = band[count]
+def _invert(factor: Array, inverse: Array) -> None:
+    """Fill in the band of a matrix's `inverse` from that of its Cholesky `factor`, by Takahashi's recursion.
+
+    Both hold the entry of row c + i and column c at [c, i].
+    """
+    count, depth = factor.shape
     for c in range(count - 1, -1, -1):
         reach = min(depth, count - c)
-        for i in range(reach):
-            column[i] = band[c, i]
         for i in range(reach - 1, -1, -1):
-            entry = 0.0 if i else 1 / column[0]
+            entry = 0.0 if i else 1 / factor[c, 0]
             for k in range(1, reach):
-                entry -= column[k] * band[c + min(i, k), abs(i - k)]
-            band[c, i] = entry / column[0]
+                entry -= factor[c, k] * inverse[c + min(i, k), abs(i - k)]
+            inverse[c, i] = entry / factor[c, 0]
 
 
-def _within(covariance: Array, length: int) -> float:
-    """The phase's variance about its mean over so many samples."""
-    lags = np.arange(length)
-    return float(2 * (length - lags) @ (covariance[0] - covariance[:length]) / length**2)
+def _variance_within(covariance: Array, length: int) -> float:
+    """The phase's variance about its mean over `length` samples."""
+    return float(2 * np.arange(length, 0, -1) @ (covariance[0] - covariance[:length]) / length**2)
 
 
 def _precision(covariance: Array, count: int) -> Array:
     """The lower band of the inverse covariance of `count` values of the Yule-Walker model with these first lags."""
-    order = covariance.size - 1
-    lags = np.abs(np.subtract.outer(*[np.arange(order + 1)] * 2))
-    inverse = np.linalg.inv(covariance[lags] + 1e-12 * covariance[0] * np.eye(order + 1))
+    size = covariance.size
+    inverse = np.linalg.inv(scipy.linalg.toeplitz(covariance) + 1e-12 * covariance[0] * np.eye(size))
     innovation = inverse[-1] / math.sqrt(inverse[-1, -1])
-    band = np.zeros((order + 1, count))
-    for row, column in zip(*np.tril_indices(order + 1), strict=True):
+    band = np.zeros((size, count))
+    for row, column in zip(*np.tril_indices(size), strict=True):
         band[row - column, column] += inverse[row, column]
-        band[row - column, column + 1 : column + count - order] += innovation[row] * innovation[column]
+        band[row - column, column + 1 : column + 1 + count - size] += innovation[row] * innovation[column]
     return band
 
 
-def _chirps_spread(oscillators: tuple[PhaseNoise, ...], layout: Layout) -> float:
+def _chirp_leak(oscillators: tuple[PhaseNoise, ...], layout: Layout) -> float:
     """The power that phase noise moves from a chirp's pilot to each of the empty symbols around it."""
     pilots = layout.on_grid
     if pilots is None or pilots.pattern != "chirp":
         return 0.0
-    places = pilots.mask.sum() / np.count_nonzero(pilots.values)
+    symbols = pilots.mask.sum() / np.count_nonzero(pilots.values)
     spacing_hz = layout.grid.subcarrier_spacing_hz if layout.footprint.block else layout.grid.doppler_bin_hz
-    offsets_hz = spacing_hz * np.arange(2, max(places / 2, 3))  # the estimate takes in the nearest
+    offsets_hz = spacing_hz * np.arange(2, max(symbols / 2, 3))  # The channel's estimate takes in the nearest ones.
     share = sum(np.mean(10 ** (each.level_dbc(offsets_hz) / 10)) for each in oscillators) * spacing_hz
     return float(share * np.abs(pilots.values).max() ** 2)
 
 
 class PhaseTracker:
-    """It is told the oscillators' spectra. Unless `within_blocks` it finds each block's common phase error alone."""
+    """It knows the oscillators' spectra. Unless `within_blocks`, it finds each block's common phase error alone."""
 
     def __init__(self, oscillators: tuple[PhaseNoise, ...], layout: Layout, within_blocks: bool) -> None:
-        self._blocks = layout.blocks
-        rows = layout.grid.delay_bins
-        period = layout.geometry.period
+        rows, period = layout.grid.delay_bins, layout.geometry.period
         lags = layout.grid.longest_frame + period * (_ORDER + 1)
         covariance = np.sum([covariances(each, lags, layout.grid.sample_rate_hz) for each in oscillators], axis=0)
         length = rows
-        most_left = _LEFT_WITHIN * _within(covariance, rows)
-        while within_blocks and length * _MOST_SEGMENTS >= 2 * rows and _within(covariance, length) > most_left:
-            length = -(-length // 2)
-        self._starts = np.arange(0, rows, length)
-        self._segment_of_row = np.arange(rows) // length
-        self._segments = max(round(period / length), self._starts.size)  # a prefix has some that nothing observes
-        self._data_shares = np.bincount(self._segment_of_row[: layout.rows], minlength=self._segments) / layout.rows
-        self._left = _within(covariance, length)
-        self._spread = 0.0 if within_blocks else _chirps_spread(oscillators, layout)
-        count = self._segments * self._blocks
-        steps = np.rint(np.arange(min(_ORDER + 1, count)) * period / self._segments).astype(int)
+        most = _LEFT_WITHIN * _variance_within(covariance, rows)
+        while within_blocks and length * _MOST_SEGMENTS >= 2 * rows and _variance_within(covariance, length) > most:
+            length = math.ceil(length / 2)
+        segments = max(round(period / length), math.ceil(rows / length))  # A prefix has some that nothing observes.
+        count = segments * layout.blocks
+        self._segment_of = np.arange(rows)[:, None] // length + segments * np.arange(layout.blocks)
+        of_data = self._segment_of[: layout.rows].ravel()
+        self._data_shares = np.bincount(of_data, minlength=count) / of_data.size
+        self._within = _variance_within(covariance, length)
+        self._leak = 0.0 if within_blocks else _chirp_leak(oscillators, layout)
+        steps = np.rint(np.arange(min(_ORDER + 1, count)) * period / segments).astype(int)
         near = np.arange(1 - length, length)
         self._band = _precision(covariance[np.abs(steps[:, None] + near)] @ (length - np.abs(near)) / length**2, count)
 
-    def _sums(self, values: Array) -> Array:
-        """From (frames, M, width) to (frames, segments) in the order of time."""
-        sums = np.zeros((len(values), self._blocks, self._segments))
-        sums[..., : self._starts.size] = np.add.reduceat(values, self._starts, axis=1)[..., : self._blocks].swapaxes(
-            1, 2
+    def step(self, score: Score, last: Array | None) -> Track:
+        """One Gauss-Newton step. The `score` is that of a signal without the `last` phases."""
+        count = self._band.shape[1]
+        slopes = score.slopes if last is None else score.slopes + score.curvatures * last
+        phases, weights = (
+            np.array([np.bincount(self._segment_of.ravel(), frame.ravel(), count) for frame in each])
+            for each in (slopes, score.curvatures)
         )
-        return sums.reshape(len(values), -1)
-
-    def step(self, evidence: Score, last: Track | None) -> Track:
-        """The `evidence` is from a signal without the `last` phases."""
-        from scipy.linalg import lapack  # slow to import
-
-        turns, powers = evidence
-        weights = self._sums(powers)
-        phases = self._sums(turns if last is None else turns + powers * last.phases)
-        variances = np.empty(phases.shape)
-        band = np.empty((self._band.shape[1] + 1, len(self._band)))  # its last row is scratch
-        for frame in range(len(phases)):
-            band[:-1] = self._band.T
-            band[:-1, 0] += weights[frame]
-            band[:-1].T[:], phases[frame], _ = lapack.dpbsv(band[:-1].T, phases[frame], lower=True)
-            _invert(band)
-            variances[frame] = band[:-1, 0]
-        by_row = np.zeros(powers.shape, np.float32)
-        by_row[..., : self._blocks] = phases.reshape(len(phases), self._blocks, -1)[..., self._segment_of_row].swapaxes(
-            1, 2
-        )
-        left = (variances.reshape(len(phases), self._blocks, -1) * self._data_shares).sum(axis=2).mean(axis=1)
+        inverses = np.empty((len(phases), count, len(self._band)))
+        for frame, inverse in enumerate(inverses):
+            band = self._band.copy("F")
+            band[0] += weights[frame]
+            factor, phases[frame], _ = scipy.linalg.lapack.dpbsv(band, phases[frame], lower=True)
+            _invert(factor.T, inverse)
+        variances = inverses[..., 0]
         freedom = (variances * weights).sum(axis=1)
-        on_pilots = self._left + freedom / np.maximum(weights.sum(axis=1), 1e-30) + self._spread
-        return Track(by_row, self._left + left, on_pilots, freedom)
+        in_data = self._within + (variances * self._data_shares).sum(axis=1)
+        on_pilots = self._within + freedom / np.maximum(weights.sum(axis=1), 1e-30) + self._leak
+        return Track(phases.astype(np.float32).take(self._segment_of, axis=1), in_data, on_pilots, freedom)
 
 
-@functools.lru_cache(maxsize=16)
-def tracker_for(oscillators: tuple[PhaseNoise, ...], layout: Layout, within_blocks: bool) -> PhaseTracker:
-    return PhaseTracker(oscillators, layout, within_blocks)
+tracker_for = functools.lru_cache(maxsize=16)(PhaseTracker)
+"""It gives the `PhaseTracker` of these arguments, which all batches share."""
