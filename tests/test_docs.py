@@ -15,8 +15,8 @@ from nbclient import NotebookClient
 
 import otfs_link as ol
 from docs.notebooks import DOCS, TUTORIALS, notebook_of
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.settings import Frame
-from otfs_link.phy.channel.antennas import Antennas
 from otfs_link.phy.coding.settings import CodeTable, Transport
 from otfs_link.phy.radio.settings import Radio
 from otfs_link.phy.receivers import KINDS

@@ -14,7 +14,6 @@ from experiments.comparison.contenders import BASELINE, HIGH_RATE, STANDARD, Cha
 from experiments.comparison.sampling import runnable_of, simulate, tilt_for
 from experiments.comparison.search import Need, best_settings, ebn0_at, ebn0_of, need
 from experiments.comparison.stored import best_study
-from otfs_link.phy.channel.models.base import dopplers_of
 from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
 from otfs_link.study.statistics.points import Point
 
@@ -66,7 +65,7 @@ def _shared_tilt(case: str, fer: float) -> Tilt:
 
 def _tilt(study: ol.Study, cell: Cell) -> Tilt:
     """5G puts each code block in a few symbols. On a fast channel it fails in short fades, which a tilt misses."""
-    is_fast = dopplers_of(study.channel.spread(study.frame.grid)).width > _FAST_BINS
+    is_fast = study.channel.spread(study.frame.grid).dopplers.width > _FAST_BINS
     is_bunched = cell.contender == STANDARD and study.transport.interleaver == "none"
     return PLAIN if cell.fer == COMMON or (is_bunched and is_fast) else _shared_tilt(cell.case, cell.fer)
 

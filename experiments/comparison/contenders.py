@@ -8,7 +8,7 @@ from typing import Any
 import scipy.fft
 
 import otfs_link as ol
-from otfs_link.link.channel.checks.study import survey_of
+from otfs_link.link.channel.checks.study import statistics_of
 
 FOLDER = Path(__file__).parent
 BASELINE, STANDARD = "OFDM", "5G's OFDM"
@@ -43,7 +43,7 @@ def study_of(case: Changes, contender: str, receiver: str) -> ol.Study:
         rows = scipy.fft.prev_fast_len(round((grid.delay_bins + grid.guard) / band))
         changes |= {"frame.delay_bins": rows, "frame.subcarrier_spacing_hz": grid.sample_rate_hz / band / rows}
     if waveform == "zak-otfs":  # its filter brings its own room for the tails
-        delays = survey_of(study.channel, grid).given_delays
+        delays = statistics_of(study.channel, grid).given_delays
         changes |= {"channel.shift_samples": 0, "channel.last_tap": math.ceil(delays.max())}
     if contender == STANDARD:
         changes |= {"transport.interleaver": "none", "receiver.pilots": "dmrs"}

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from otfs_jit import Array
 from otfs_link.base.checks import as_array, batch_array, finite_array, noise_level, plain, whole_number
 from otfs_link.phy.chain import Chain
-from otfs_link.phy.channel.models.base import Spread, SpreadWithDopplers
 from otfs_link.phy.channel.propagation.exact import check_count, checked_channels
 from otfs_link.phy.channel.realisation import Realisation, antenna_shape
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.receivers.base import Receiver
 from otfs_link.phy.sync.source import Source
 from otfs_link.phy.waveform.grid import Grid
@@ -23,8 +23,8 @@ def given_spread(spread: Spread | None, receiver: Receiver, grid: Grid) -> Sprea
         return Spread(grid.guard, 0.0 if receiver.csi == "perfect" else grid.doppler_bins / 2)
     if not (isinstance(spread, tuple) and len(spread) == 2 and 0 <= plain(spread[1]) <= grid.samples):
         raise ValueError(f"spread must be Spread(last_tap, max_doppler_bins), not {spread!r}")
-    checked = Spread(whole_number("spread.last_tap", spread[0], 0, grid.highest_tap), float(plain(spread[1])))
-    return spread if isinstance(spread, SpreadWithDopplers) else checked
+    last_tap = whole_number("spread.last_tap", spread[0], 0, grid.highest_tap)
+    return Spread(last_tap, float(plain(spread[1])), **getattr(spread, "__dict__", {}))
 
 
 def given_channels(channel: Any, frames: int, chain: Chain) -> list[Realisation] | None:

@@ -10,7 +10,7 @@ from otfs_link.link.doppler import common_shift, left_by, pilots_bins_with, reso
 from otfs_link.link.memory import check_memory
 from otfs_link.link.settings import Tables
 from otfs_link.phy.chain import Chain
-from otfs_link.phy.channel.models.base import Dopplers, Spread, dopplers_of, ends_with_filters, reach_of
+from otfs_link.phy.channel.spread import Dopplers, Spread
 from otfs_link.phy.estimation.basis import function_count
 from otfs_link.phy.estimation.estimators import PILOT_ESTIMATORS, CsiEstimator, PerfectCsi
 from otfs_link.phy.radio.bounds import offset_doppler_bins, pilots_last_tap, wander_bins, warn_of_units, widened
@@ -85,14 +85,14 @@ class Assembler:
 
     def __init__(self, tables: Tables, spread: Spread, *, open_ended: bool, carrier_hz: float | None = None) -> None:
         self.tables = Tables(**{name: getattr(tables, name) for name in Tables.model_fields})
-        self.grid = grid = reaching(tables.frame.grid, reach_of(spread))
+        self.grid = grid = reaching(tables.frame.grid, spread.reach)
         radio = tables.radio
         self._knows_doppler = not open_ended or spread.max_doppler_bins != grid.doppler_bins / 2
         self.spread = widened(spread, radio, grid, tables.antennas.transmit)
         self.synchronised_last_tap = widened(spread, radio.without_timing, grid, tables.antennas.transmit).last_tap
         """The channel's, behind a synchroniser."""
         self._channel_spread = spread
-        dopplers = dopplers_of(spread)
+        dopplers = spread.dopplers
         self._dopplers = dopplers._replace(width=dopplers.width + offset_doppler_bins(radio.without_frequency, grid))
         self.oscillators = oscillators_of(radio, carrier_hz)
         warn_of_units(radio, self.oscillators, grid)
@@ -128,7 +128,7 @@ class Assembler:
         return 0 if isinstance(waveform, ChirpWaveform) else pilots_last_tap(self.grid, layers)
 
     def _with_pulse_tails(self, last_tap: int, receiver: Receiver) -> int:
-        if ends_with_filters(self._channel_spread) and (rolloff := rolloff_of(receiver)):
+        if self._channel_spread.ends_with_filters and (rolloff := rolloff_of(receiver)):
             return min(last_tap + math.ceil(_ROLLOFF_TAPS / rolloff), self.grid.reach)
         return last_tap
 
@@ -137,7 +137,7 @@ class Assembler:
 
         Pilots that must grow for them get fewer.
         """
-        last_tap = self._with_pulse_tails(min(reach_of(self._channel_spread), self.grid.reach), receiver)
+        last_tap = self._with_pulse_tails(min(self._channel_spread.reach, self.grid.reach), receiver)
         free = min(self._free_last_tap(receiver) - last_tap, _SPARE_TAPS)
         costly = min(self.grid.guard - last_tap, _SPARE_TAPS // 2)
         return last_tap + max(free, costly, 0)
@@ -208,7 +208,7 @@ class Assembler:
         if preamble := preamble_of(receiver, grid):
             # The frames' format is set by the channel alone, so that a receiver may allow for any radio.
             last_tap = self._with_spare_taps(receiver)
-            assumed = Spread(last_tap, pilots_bins_with(preamble, dopplers_of(self._channel_spread).width, grid))
+            assumed = Spread(last_tap, pilots_bins_with(preamble, self._channel_spread.dopplers.width, grid))
             if receiver.csi == "perfect":
                 last_tap = max(last_tap, self.synchronised_last_tap)
         else:

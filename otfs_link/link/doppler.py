@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from otfs_link.errors import StudyError, warn
 from otfs_link.phy.chain import Chain
-from otfs_link.phy.channel.models.base import Dopplers
+from otfs_link.phy.channel.spread import Dopplers
 from otfs_link.phy.estimation.common_shift import CommonShift
 from otfs_link.phy.estimation.estimators import PilotEstimator
 from otfs_link.phy.radio.bounds import offset_doppler_bins

@@ -20,12 +20,12 @@ from otfs_link.link.settings import LinkTables
 from otfs_link.ops.planes import public
 from otfs_link.ops.resampling import interpolated, window
 from otfs_link.ops.streams import FrameStreams
-from otfs_link.phy.channel.models.base import Spread, reach_of
 from otfs_link.phy.channel.paths import Paths
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.channel.propagation.exact import through
 from otfs_link.phy.channel.propagation.retimed import Retiming, sampled
 from otfs_link.phy.channel.realisation import Realisation, cut_at
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.estimation.estimators import Truth
 from otfs_link.phy.radio.bounds import check_offsets, offsets_taps
 from otfs_link.phy.radio.draws import RadioDraws
@@ -69,7 +69,7 @@ class Link:
         tables = LinkTables(frame=frame, seed=seed, **{name: each for name, each in given.items() if each is not None})
         known = given_spread(spread, tables.receiver, tables.frame.grid)
         in_paths = tables.radio.without_timing if tables.receiver.sync == "preamble" else tables.radio
-        check_offsets(in_paths, reaching(tables.frame.grid, reach_of(known)), 0)
+        check_offsets(in_paths, reaching(tables.frame.grid, known.reach), 0)
         self._assembler = Assembler(tables, known, open_ended=spread is None)
         self._chain = chain = self._assembler.chain(tables.receiver)
         check_doppler([chain])

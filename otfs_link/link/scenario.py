@@ -7,25 +7,19 @@ from dataclasses import replace
 from otfs_link.base.checks import plain
 from otfs_link.errors import StudyError, warn
 from otfs_link.link.assembly import Assembler
-from otfs_link.link.channel.built_in import in_frame_order, is_drawn, motion_of, placed
-from otfs_link.link.channel.checks.study import survey_of
+from otfs_link.link.channel.built_in import is_drawn, motion_of, placed
+from otfs_link.link.channel.checks.study import statistics_of
 from otfs_link.link.channel.custom import spread_of
-from otfs_link.link.channel.draws import draw_channels, is_built_in
+from otfs_link.link.channel.draws import draw_channels, in_frame_order, is_built_in
+from otfs_link.link.channel.model import ChannelModel, has_own_spread
 from otfs_link.link.doppler import check_doppler
 from otfs_link.link.settings import Tables
 from otfs_link.ops.streams import CHANNEL, FrameStreams
 from otfs_link.phy.chain import Chain
-from otfs_link.phy.channel.models.base import (
-    ChannelModel,
-    Spread,
-    SpreadWithDopplers,
-    dopplers_of,
-    ends_with_filters,
-    has_own_spread,
-)
 from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.channel.propagation.noise import NoiseBatch
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.propagation import PreamblePropagation, Propagation
 from otfs_link.phy.radio.bounds import check_offsets, warn_of_offsets_cut
 from otfs_link.phy.radio.draws import RadioDraws
@@ -38,27 +32,27 @@ from otfs_link.phy.waveform.kinds import as_waveform
 def _spread(tables: Tables, channel: ChannelModel, elapsed_s: float) -> Spread:
     """The bounds on the channel in all transmissions, of which the last begins after `elapsed_s`."""
     grid = tables.frame.grid
-    last_tap, highest = spread_of(channel, grid)
-    dopplers = dopplers_of(stated := channel.spread(grid))
+    last_tap, highest = stated = spread_of(channel, grid)
+    dopplers = stated.dopplers
     if not 0 <= last_tap <= (most := grid.highest_tap):
         raise StudyError(f"its last tap, {last_tap}, must lie between 0 and {most}, below frame.delay_bins", "channel")
     if not is_built_in(channel):
-        return SpreadWithDopplers.of(last_tap, highest, dopplers)
+        return Spread(last_tap, highest, dopplers)
     if tables.radio.has_sinc_tails and not has_own_spread(channel):  # as any such tails do
         last_tap = max(last_tap, channel.last_tap or 0)
     growth = motion_of(channel).growth_bins(grid, elapsed_s)
     dopplers = dopplers._replace(shift=dopplers.shift + growth)
-    return SpreadWithDopplers.of(last_tap, highest + growth, dopplers, channel.last_tap or 0, ends_with_filters(stated))
+    return Spread(last_tap, highest + growth, dopplers, channel.last_tap or 0, stated.ends_with_filters)
 
 
 def _with_room_for_offsets(channel: ChannelModel, radio: Radio, grid: Grid) -> ChannelModel:
     """A profile with a shorter lead, if the radio's offsets would else move its last path beyond the guard."""
     if not (radio.has_offsets and is_built_in(channel) and is_drawn(channel)) or channel.shift_samples is not None:
         return channel
-    survey = placed(channel, grid).survey
-    latest = survey.delays.max() + radio.latest_offset_samples + radio.drift_samples(grid.longest_frame)
+    statistics = placed(channel, grid).statistics
+    latest = statistics.delays.max() + radio.latest_offset_samples + radio.drift_samples(grid.longest_frame)
     excess = float(latest) - max(grid.guard, channel.last_tap or 0)
-    lead = float(survey.delays.min() - survey.given_delays.min())
+    lead = float(statistics.delays.min() - statistics.given_delays.min())
     if channel.delays == "rounded" or not 0 < excess <= lead:
         return channel
     return channel.model_copy(update={"shift_samples": max(lead - math.ceil(excess), 0.0)})
@@ -110,20 +104,20 @@ class Scenario:
             warn(f"transport.round_trip_ms is shorter than a frame, {frame_s * 1e3:.3g} ms; is it in another unit?")
         if not (radio.has_offsets or self.runs_on or any(synchronised)):
             return
-        survey = survey_of(self.channel, self.grid)
-        longest = float(survey.delays.max()) if survey else 0.0
+        statistics = statistics_of(self.channel, self.grid)
+        longest = float(statistics.delays.max()) if statistics else 0.0
         check_offsets(radio.without_timing if all(synchronised) else radio, self.assembler.grid, longest)
         problem = "needs a channel of paths; sampled gains cover only the frame itself"
-        if survey and survey.is_sampled and any(synchronised):
+        if statistics and statistics.is_sampled and any(synchronised):
             raise StudyError(problem, f"receiver[{synchronised.index(True)}].sync")
-        if survey and survey.is_sampled and self._round_trip_s and survey.max_doppler_bins:
+        if statistics and statistics.is_sampled and self._round_trip_s and statistics.max_doppler_bins:
             raise StudyError(f"{problem}. With inf, each transmission draws a new channel", "transport.round_trip_ms")
 
     def _check_drift(self, chain: Chain, index: int) -> None:
         """Behind a preamble the pilots do not grow with the clock's drift, so the channel's taps must hold it."""
         drift = round(self.tables.radio.drift_samples(self.grid.longest_frame))
-        if chain.sync and drift and (survey := survey_of(self.channel, self.grid)):
-            needed = math.ceil(survey.delays.max()) + drift
+        if chain.sync and drift and (statistics := statistics_of(self.channel, self.grid)):
+            needed = math.ceil(statistics.delays.max()) + drift
             if needed > chain.spread.last_tap:
                 problem = f"moves the last path to tap {needed}, beyond those of receiver[{index}]'s pilots"
                 raise StudyError(f"{problem}; set channel.last_tap to at least that", "radio.clock_offset_ppm")
@@ -140,7 +134,7 @@ class Scenario:
                 raise StudyError(f"{error.problem} (for {receiver.name!r})", error.key) from None
         check_doppler(self._chains)
         periodic = [index for index, receiver in enumerate(receivers) if self.chain(receiver).layout.is_periodic]
-        if periodic and (survey := survey_of(self.channel, self.grid)) and survey.is_sampled:
+        if periodic and (statistics := statistics_of(self.channel, self.grid)) and statistics.is_sampled:
             problem = "needs a channel of paths; sampled gains do not cover its window"
             raise StudyError(problem, f"receiver[{periodic[0]}].waveform")
         for index, receiver in enumerate(receivers):
@@ -148,8 +142,8 @@ class Scenario:
         for synchronised, grid in dict.fromkeys((bool(chain.sync), chain.layout.grid) for chain in self._chains):
             last_tap = self.assembler.synchronised_last_tap if synchronised else self.assembler.spread.last_tap
             radio = self.tables.radio.without_timing if synchronised else self.tables.radio
-            if radio.has_sinc_tails and (survey := survey_of(self.channel, self.grid)):
-                warn_of_offsets_cut(radio, grid, survey, last_tap)
+            if radio.has_sinc_tails and (statistics := statistics_of(self.channel, self.grid)):
+                warn_of_offsets_cut(radio, grid, statistics, last_tap)
 
     def draw_channels(self, streams: FrameStreams, tilt: Tilt) -> ChannelBatch:
         """The true channels, without the radios. Unless they run on, a retransmission takes a file's next one."""

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, InstanceOf, SerializeAsAny, model_v
 from otfs_link.base.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
 from otfs_link.base.settings import Real, Settings, Whole, folded, suggestion
 from otfs_link.errors import StudyError
-from otfs_link.phy.channel.antennas import Antennas
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.phy.coding.settings import AnyCode, Transport, as_code, check_tables, frame_qam
 from otfs_link.phy.modulation.constellation import order_problem
 from otfs_link.phy.modulation.points import Kind, Listed, as_kind

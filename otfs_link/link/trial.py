@@ -74,7 +74,7 @@ class Trial:
         self._scenario = scenario
         if (transport := scenario.tables.transport) and scenario.runs_on:
             tilt = replace(tilt, starts_s=tuple(np.arange(transport.transmissions) * transport.round_trip_ms / 1e3))
-        self._tilt = tilt.for_frames(frames)
+        self._tilt = tilt.for_frames(frames) if tilt.strength else tilt
         self._streams = FrameStreams(scenario.seed, frames, transmission)
         self._channels = scenario.draw_channels(self._streams, self._tilt)
         self.weights = self._channels.weights

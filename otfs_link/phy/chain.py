@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from otfs_jit import Array
-from otfs_link.phy.channel.models.base import Dopplers, Spread
+from otfs_link.phy.channel.spread import Dopplers, Spread
 from otfs_link.phy.estimation.estimators import CsiEstimator, Truth
 from otfs_link.phy.radio.draws import RadioDraws
 from otfs_link.phy.radio.pair import Radios

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import otfs_link as ol
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.checks.study import check_channel
 from otfs_link.link.channel.draws import draw_channels
-from otfs_link.phy.channel.antennas import Antennas
 from otfs_link.phy.channel.impulse_response import gains_at
 from otfs_link.phy.channel.models.tilt import Tilt
 from tests.helpers import SIGMAS, agrees_with_rate, frames, gaussian, quick_run, small_study

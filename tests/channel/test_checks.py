@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.checks.summary import describe_channel
 from otfs_link.link.channel.custom import spread_of
 from otfs_link.link.channel.draws import draw_channels
-from otfs_link.phy.channel.antennas import Antennas
 from otfs_link.phy.channel.impulse_response import delays_in_samples
 from tests.helpers import counts, frames, quick_run, small_study
 

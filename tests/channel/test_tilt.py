@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import otfs_link as ol
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.built_in import placed
 from otfs_link.link.channel.draws import draw_channels
-from otfs_link.phy.channel.antennas import Antennas
 from otfs_link.phy.channel.models.modes import delay_factor, energy_modes, time_factor
 from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.phy.channel.taps import tap_weights

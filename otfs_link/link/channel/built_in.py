@@ -13,12 +13,12 @@ from otfs_link.errors import StudyError
 from otfs_link.io.paths.table import PathTable
 from otfs_link.link.channel.keys import ChannelKeys, doppler_key
 from otfs_link.link.channel.listed import Listed
-from otfs_link.phy.channel.models.base import ChannelModel, Dopplers, Spread, SpreadWithDopplers
 from otfs_link.phy.channel.models.fading import Fading
 from otfs_link.phy.channel.models.motion import Motion
 from otfs_link.phy.channel.models.profiles import Profile, named_profile, profile_of
-from otfs_link.phy.channel.models.survey import Survey
 from otfs_link.phy.channel.models.trains import LIGHT_M_S, TRACKS, Train
+from otfs_link.phy.channel.spread import Dopplers, Spread
+from otfs_link.phy.channel.statistics import PathStatistics
 from otfs_link.phy.channel.taps import best_lead, centring_shifts, needed_last_tap, simulated_delays, whole_lead
 from otfs_link.phy.waveform.grid import Grid
 
@@ -29,7 +29,7 @@ class Placed(NamedTuple):
     """This is all that the draws of a channel on one grid have in common. The `source` leaves out the `motion`."""
 
     source: Fading | Listed | Train
-    survey: Survey
+    statistics: PathStatistics
     spread: Spread
     motion: Motion
 
@@ -75,7 +75,7 @@ def _placed_delays(channel: ChannelKeys, given: Array, powers: Array, starts: Ar
     return delays
 
 
-def _place_profile(channel: ChannelKeys, grid: Grid) -> tuple[Fading, Survey, Dopplers]:
+def _place_profile(channel: ChannelKeys, grid: Grid) -> tuple[Fading, PathStatistics, Dopplers]:
     """Each entry of the profile, other than a line of sight, is split into paths of equal power."""
     if channel.delays_ns and channel.powers_db:
         taps = profile_of(np.array(channel.delays_ns) * 1e-9 * grid.sample_rate_hz, channel.powers_db)
@@ -89,11 +89,13 @@ def _place_profile(channel: ChannelKeys, grid: Grid) -> tuple[Fading, Survey, Do
     paths = Profile(np.repeat(delays, copies), np.repeat(taps.powers / copies, copies), taps.line_of_sight)
     doppler = max_doppler_bins(channel, grid)
     fading = Fading(paths, doppler, channel.doppler_spectrum, last_tap_for(channel, delays, grid), grid)
-    statistics = Survey(taps.delays.repeat(copies), paths.delays, paths.powers, np.array([0, copies.sum()]), doppler)
+    statistics = PathStatistics(
+        taps.delays.repeat(copies), paths.delays, paths.powers, np.array([0, copies.sum()]), doppler
+    )
     return fading, statistics, Dopplers(0, doppler)
 
 
-def _place_table(channel: ChannelKeys, table: PathTable, grid: Grid) -> tuple[Listed, Survey, Dopplers]:
+def _place_table(channel: ChannelKeys, table: PathTable, grid: Grid) -> tuple[Listed, PathStatistics, Dopplers]:
     """The common Doppler of each channel is the middle between its lowest and its highest."""
     scales = table.scales(channel.normalise)
     given = table.delays_in_samples(grid.sample_rate_hz)
@@ -102,11 +104,11 @@ def _place_table(channel: ChannelKeys, table: PathTable, grid: Grid) -> tuple[Li
     dopplers = table.dopplers_in_bins(grid.doppler_bin_hz)
     lows, highs = (extreme.reduceat(dopplers, np.unique(table.starts)[:-1]) for extreme in (np.minimum, np.maximum))
     bounds = Dopplers(float(np.abs(lows + highs).max()) / 2, float((highs - lows).max()) / 2)
-    statistics = Survey(given, delays, powers, table.starts, float(np.abs(dopplers).max()))
+    statistics = PathStatistics(given, delays, powers, table.starts, float(np.abs(dopplers).max()))
     return Listed(table.gains * scales, delays, dopplers, table), statistics, bounds
 
 
-def _place_train(channel: ChannelKeys, grid: Grid) -> tuple[Train, Survey, Dopplers]:
+def _place_train(channel: ChannelKeys, grid: Grid) -> tuple[Train, PathStatistics, Dopplers]:
     """The statistics are those of even steps along the track, from the place where the delays lie furthest apart."""
     doppler = max_doppler_bins(channel, grid)
     track = TRACKS[str(channel.profile)]
@@ -117,7 +119,7 @@ def _place_train(channel: ChannelKeys, grid: Grid) -> tuple[Train, Survey, Doppl
         is_fractional = (simulated_delays(given, train.rounds_delays) % 1).any()
         shift = whole_lead(given, powers, _allowed_last_tap(channel, grid), grid) if is_fractional else 0
     starts = np.arange(0, given.size + 1, given.size // _TRACK_POSITIONS)
-    statistics = Survey(given, simulated_delays(given + shift, train.rounds_delays), powers, starts, doppler)
+    statistics = PathStatistics(given, simulated_delays(given + shift, train.rounds_delays), powers, starts, doppler)
     bounds = Dopplers(0, doppler) if track.is_sfn else Dopplers(doppler, train.change_bins / 2, "stated")
     return dataclasses.replace(train, shift_samples=shift), statistics, bounds
 
@@ -139,18 +141,5 @@ def placed(channel: ChannelKeys, grid: Grid) -> Placed:
         dopplers = Dopplers(dopplers.shift + shift, dopplers.width + change / 2, "stated")
     last_tap = last_tap_for(channel, statistics.delays, grid)
     has_filters = channel.last_tap is None and statistics.is_fractional
-    spread = SpreadWithDopplers.of(last_tap, statistics.max_doppler_bins, dopplers, channel.last_tap or 0, has_filters)
+    spread = Spread(last_tap, statistics.max_doppler_bins, dopplers, channel.last_tap or 0, has_filters)
     return Placed(source, statistics, spread, motion)
-
-
-def in_frame_order(channel: ChannelModel, frames: Array, seed: int) -> Array:
-    """Return the numbers by which these frames draw. A file's channels are shuffled, so any stop samples them all."""
-    if not isinstance(channel, ChannelKeys) or not channel.file or channel.order == "file":
-        return frames
-    places = frames % channel.listed_channels
-    return frames - places + _shuffled(channel.listed_channels, seed)[places]
-
-
-@functools.lru_cache(maxsize=4)
-def _shuffled(count: int, seed: int) -> Array:
-    return np.random.default_rng(seed).permutation(count)

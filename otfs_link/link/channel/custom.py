@@ -8,13 +8,14 @@ import numpy as np
 from otfs_link.base.checks import plain
 from otfs_link.base.delays import snap_delays
 from otfs_link.errors import StudyError
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.keys import ChannelKeys
-from otfs_link.phy.channel.antennas import Antennas
+from otfs_link.link.channel.model import ChannelModel
 from otfs_link.phy.channel.impulse_response import ImpulseResponse, steps_per_sample
-from otfs_link.phy.channel.models.base import ChannelModel, Spread
-from otfs_link.phy.channel.models.survey import Survey
 from otfs_link.phy.channel.paths import Paths, Stacked
 from otfs_link.phy.channel.realisation import Realisation, antenna_shape, path_delays, path_powers
+from otfs_link.phy.channel.spread import Spread
+from otfs_link.phy.channel.statistics import PathStatistics
 from otfs_link.phy.channel.taps import centring_shifts
 from otfs_link.phy.waveform.grid import Grid
 
@@ -24,11 +25,11 @@ _TRIAL_DRAWS = 8
 
 def spread_of(model: ChannelModel, grid: Grid) -> Spread:
     """Return the bounds on the draws with their `shift_samples`, which only a built-in channel applies itself."""
-    last_tap, doppler = map(plain, model.spread(grid))
+    last_tap, doppler = map(plain, stated := model.spread(grid))
     if isinstance(model.shift_samples, float) and not isinstance(model, ChannelKeys) and not model.open_ended(grid):
         shifted_tap = last_tap + math.ceil(model.shift_samples)
         last_tap = shifted_tap if last_tap > grid.guard else min(shifted_tap, grid.guard)
-    return Spread(last_tap, doppler)
+    return Spread(last_tap, doppler, **getattr(stated, "__dict__", {}))
 
 
 def shifted(draw: Realisation, model: ChannelModel, grid: Grid) -> Realisation:
@@ -82,7 +83,7 @@ def _max_doppler_bins(draw: Realisation, grid: Grid) -> float:
     return float(np.arctan2(steps, sizes).max() / np.pi * steps_per_sample(draw, grid.sample_rate_hz) * grid.samples)
 
 
-def trial_statistics(model: ChannelModel, grid: Grid) -> Survey | None:
+def trial_statistics(model: ChannelModel, grid: Grid) -> PathStatistics | None:
     """Return the statistics of the trial draws, or None if the first one fails."""
     if not (draws := trial_draws(model, grid)):
         return None
@@ -91,4 +92,4 @@ def trial_statistics(model: ChannelModel, grid: Grid) -> Survey | None:
     powers = np.concatenate([path_powers(draw) for draw in draws])
     starts = np.cumsum([0, *map(len, given)])
     doppler = max(_max_doppler_bins(draw, grid) for draw in draws)
-    return Survey(np.concatenate(given), delays, powers, starts, doppler, isinstance(draws[0], ImpulseResponse))
+    return PathStatistics(np.concatenate(given), delays, powers, starts, doppler, isinstance(draws[0], ImpulseResponse))

@@ -8,12 +8,13 @@ from typing import TypeGuard
 
 import numpy as np
 
+from otfs_jit import Array
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.built_in import placed
 from otfs_link.link.channel.custom import check_shape, shifted
 from otfs_link.link.channel.keys import ChannelKeys
 from otfs_link.link.channel.listed import Listed
-from otfs_link.phy.channel.antennas import Antennas
-from otfs_link.phy.channel.models.base import ChannelModel
+from otfs_link.link.channel.model import ChannelModel
 from otfs_link.phy.channel.models.correlation import AntennaModes, antenna_modes
 from otfs_link.phy.channel.models.fading import Fading
 from otfs_link.phy.channel.models.motion import Motion, moved
@@ -34,6 +35,19 @@ def is_built_in(model: ChannelModel) -> TypeGuard[ChannelKeys]:
 @functools.lru_cache(maxsize=64)
 def _modes(antennas: Antennas) -> AntennaModes:
     return antenna_modes(antennas.shape, antennas.correlations)
+
+
+def in_frame_order(channel: ChannelModel, frames: Array, seed: int) -> Array:
+    """Return the numbers by which these frames draw. A file's channels are shuffled, so any stop samples them all."""
+    if not isinstance(channel, ChannelKeys) or not channel.file or channel.order == "file":
+        return frames
+    places = frames % channel.listed_channels
+    return frames - places + _shuffled(channel.listed_channels, seed)[places]
+
+
+@functools.lru_cache(maxsize=4)
+def _shuffled(count: int, seed: int) -> Array:
+    return np.random.default_rng(seed).permutation(count)
 
 
 def draw_random(

@@ -12,8 +12,8 @@ from otfs_link.errors import StudyError, warn
 from otfs_link.io.paths.columns import Columns
 from otfs_link.io.paths.reader import read_path_file
 from otfs_link.io.paths.table import EVERY_ANTENNA, PathTable, path_table
-from otfs_link.phy.channel.antennas import MAX_RECEIVE, MAX_TRANSMIT
-from otfs_link.phy.channel.models.base import ChannelModel
+from otfs_link.link.channel.antennas import MAX_RECEIVE, MAX_TRANSMIT
+from otfs_link.link.channel.model import ChannelModel
 from otfs_link.phy.channel.models.profiles import SCALED_PROFILES, ProfileName
 from otfs_link.phy.channel.models.trains import TRACKS
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from otfs_link.errors import StudyError
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.built_in import placed
 from otfs_link.link.channel.checks.antennas import check_antennas
 from otfs_link.link.channel.checks.keys import check_keys
 from otfs_link.link.channel.draws import draw_random
 from otfs_link.link.channel.keys import ChannelKeys
 from otfs_link.link.channel.listed import Listed
-from otfs_link.phy.channel.antennas import Antennas
-from otfs_link.phy.channel.models.base import Spread
 from otfs_link.phy.channel.models.motion import moved
 from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.phy.channel.paths import Paths
 from otfs_link.phy.channel.realisation import on_grid
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.waveform.grid import Grid, reaching
 
 _ONE_ANTENNA = Antennas()

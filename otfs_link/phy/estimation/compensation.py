@@ -13,8 +13,8 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.ops.planes import combine, from_planes, per_frame, row_energies
-from otfs_link.phy.channel.models.base import Spread
 from otfs_link.phy.channel.propagation.spectra import Spectra
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.estimation.csi import Csi, DataAided, Modelled, modelled
 from otfs_link.phy.estimation.data_aided import extrinsic_means
 from otfs_link.phy.estimation.distortion import scattered_phase_noise

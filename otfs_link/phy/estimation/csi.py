@@ -9,7 +9,6 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.ops.planes import combine
-from otfs_link.phy.channel.models.base import Spread
 from otfs_link.phy.channel.paths import Paths
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.channel.propagation.response import Response
@@ -17,6 +16,7 @@ from otfs_link.phy.channel.propagation.retimed import Retiming, sampled
 from otfs_link.phy.channel.propagation.spectra import Spectra
 from otfs_link.phy.channel.propagation.true_shift import Shifts, mixed_paths
 from otfs_link.phy.channel.realisation import Realisation
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.estimation.data_aided import extrinsic_means
 from otfs_link.phy.estimation.estimator import Estimate, Estimator, estimator_for
 from otfs_link.phy.waveform.signal import Signal

@@ -8,9 +8,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.phy.channel.models.base import Dopplers, Spread
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.channel.propagation.true_shift import Shifts
+from otfs_link.phy.channel.spread import Dopplers, Spread
 from otfs_link.phy.estimation.common_shift import CommonShift
 from otfs_link.phy.estimation.compensation import estimated_csi_with, pilot_errors
 from otfs_link.phy.estimation.csi import Modelled, basis_expansion_csi, perfect_csi

@@ -14,11 +14,11 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.ops.planes import from_planes
-from otfs_link.phy.channel.models.base import Spread
 from otfs_link.phy.channel.paths import Stacked
 from otfs_link.phy.channel.propagation.expansion import paths_response
 from otfs_link.phy.channel.propagation.response import LEAST_NOISE, MOST_NOISE
 from otfs_link.phy.channel.propagation.spectra import Spectra
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.estimation.csi import Csi, Modelled
 from otfs_link.phy.waveform.pilots import Embedded
 from otfs_link.phy.waveform.signal import Signal

@@ -6,8 +6,8 @@ import numpy as np
 
 from otfs_link.errors import StudyError, warn
 from otfs_link.ops.fractional_delay import LENGTH
-from otfs_link.phy.channel.models.base import Spread
-from otfs_link.phy.channel.models.survey import Survey
+from otfs_link.phy.channel.spread import Spread
+from otfs_link.phy.channel.statistics import PathStatistics
 from otfs_link.phy.channel.taps import NOTICEABLE_CUT
 from otfs_link.phy.radio.phase_noise import PhaseNoise, covariances
 from otfs_link.phy.radio.settings import Radio
@@ -76,13 +76,14 @@ def offsets_taps(radio: Radio, grid: Grid, room: int) -> int:
     return max(room, math.ceil(radio.latest_offset_samples + radio.drift_samples(grid.longest_frame)))
 
 
-def warn_of_offsets_cut(radio: Radio, grid: Grid, survey: Survey, last_tap: int) -> None:
+def warn_of_offsets_cut(radio: Radio, grid: Grid, statistics: PathStatistics, last_tap: int) -> None:
     """The tails that lie before tap 0 are lost to the model, and not to a real receiver."""
     parts = (np.arange(8) + 0.5) / 8
     drifts = radio.drift_samples(grid.longest_frame) * parts[[5, 1, 7, 3, 0, 4, 2, 6]]
     offsets = radio.timing_offset_samples + radio.max_timing_offset_samples * parts + drifts
-    share = np.mean([survey._replace(delays=survey.delays + offset).cut_share(last_tap, grid) for offset in offsets])
-    if share > NOTICEABLE_CUT >= survey.cut_share(last_tap, grid):
+    delayed = [statistics._replace(delays=statistics.delays + offset) for offset in offsets]
+    share = np.mean([each.cut_share(last_tap, grid) for each in delayed])
+    if share > NOTICEABLE_CUT >= statistics.cut_share(last_tap, grid):
         warn(
             f"with the radio's offsets, the sinc tails are cut outside taps 0 to {last_tap}, which loses {share:.0%} "
             "of the channel's energy; leave them room by channel.shift_samples and channel.last_tap, within the guard"

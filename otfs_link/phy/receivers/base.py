@@ -8,7 +8,7 @@ from otfs_link.base.limits import MAX_BINS, MAX_PREAMBLE
 from otfs_link.base.settings import Real, Settings, Whole
 from otfs_link.base.text_files import printable
 from otfs_link.errors import StudyError, warn
-from otfs_link.phy.channel.models.base import Spread
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.receivers.decoder import BatchDecoder
 from otfs_link.phy.receivers.observation import BatchObservation
 from otfs_link.phy.receivers.one_frame import Decoder, Observation, only_frame

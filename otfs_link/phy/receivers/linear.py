@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from otfs_link.base.limits import MAX_WORK_BYTES
 from otfs_link.errors import StudyError
-from otfs_link.phy.channel.models.base import Spread
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.detection.band.solver import work_bytes
 from otfs_link.phy.receivers.base import Receiver, wrong_waveform
 from otfs_link.phy.receivers.decoder import BatchDecoder

@@ -7,7 +7,7 @@ from pydantic import Field
 from otfs_link.base.limits import MAX_BINS
 from otfs_link.base.settings import Iterations, Real, Whole
 from otfs_link.errors import StudyError
-from otfs_link.phy.channel.models.base import Spread
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.detection.mpa import message_passing
 from otfs_link.phy.receivers.base import Receiver, wrong_waveform
 from otfs_link.phy.receivers.decoder import BatchDecoder

@@ -9,7 +9,7 @@ Further iterations use the decoder's soft symbols to cancel the ICI and the inte
 from typing import ClassVar, Literal
 
 from otfs_link.base.settings import Iterations
-from otfs_link.phy.channel.models.base import Spread
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.detection.ofdm import cancel_interference, equalise, flatten
 from otfs_link.phy.receivers.base import AnyWaveform, Receiver, wrong_waveform
 from otfs_link.phy.receivers.decoder import BatchDecoder

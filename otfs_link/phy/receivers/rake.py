@@ -5,7 +5,7 @@ from typing import ClassVar
 from otfs_link.base.limits import MAX_WORK_BYTES
 from otfs_link.errors import StudyError
 from otfs_link.ops.planes import ONE
-from otfs_link.phy.channel.models.base import Spread
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.detection.rake.calibration import NpiCalibration
 from otfs_link.phy.detection.rake.detector import rake_from, sweeps
 from otfs_link.phy.detection.rake.options import RakeOptions

@@ -15,7 +15,7 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.base.settings import Iterations
-from otfs_link.phy.channel.models.base import Spread
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.detection.lmmse import far_interference
 from otfs_link.phy.receivers.decoder import BatchDecoder
 from otfs_link.phy.receivers.linear import BandedReceiver

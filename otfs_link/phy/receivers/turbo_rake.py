@@ -13,7 +13,7 @@ from typing import ClassVar, Literal
 
 from otfs_link.base.settings import Iterations
 from otfs_link.errors import StudyError
-from otfs_link.phy.channel.models.base import Spread
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.detection.rake.calibration import NpiCalibration
 from otfs_link.phy.detection.rake.options import Relaxation, Start
 from otfs_link.phy.receivers.decoder import BatchDecoder

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from otfs_link.base.settings import Settings, folded, suggestion
 from otfs_link.errors import StudyError
-from otfs_link.phy.channel.antennas import Correlation
+from otfs_link.link.channel.antennas import Correlation
 from otfs_link.phy.receivers import KINDS
 from otfs_link.phy.receivers.base import Receiver
 from otfs_link.phy.waveform.base import Waveform

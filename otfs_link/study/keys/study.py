@@ -13,10 +13,10 @@ from otfs_link.base.limits import MAX_POINTS
 from otfs_link.errors import StudyError, StudyWarning, collected_warnings, warn
 from otfs_link.link.channel.checks.keys import warn_of_idle_carrier
 from otfs_link.link.channel.checks.study import check_channel
+from otfs_link.link.channel.model import ChannelModel
 from otfs_link.link.channel.settings import Channel
 from otfs_link.link.scenario import Scenario, sharpest_grid
 from otfs_link.link.settings import AnyReceiver, Seed, Tables
-from otfs_link.phy.channel.models.base import ChannelModel
 from otfs_link.phy.receivers.base import Receiver
 from otfs_link.study.keys.changes import receiver_option, value_at, varied
 from otfs_link.study.keys.spelling import as_cell

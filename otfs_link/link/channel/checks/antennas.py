@@ -1,8 +1,8 @@
 """Checks that a channel fits the `[antennas]` table, and that the antennas can tell the layers apart."""
 
 from otfs_link.errors import StudyError, warn
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.keys import ChannelKeys, source_key
-from otfs_link.phy.channel.antennas import Antennas
 
 
 def warn_of_idle_correlation(antennas: Antennas) -> None:

@@ -10,7 +10,7 @@ from otfs_link.link.channel.checks.units import unit_slips
 from otfs_link.link.channel.custom import spread_of
 from otfs_link.link.channel.keys import ChannelKeys, doppler_key, source_key, warn_of_table
 from otfs_link.link.channel.listed import Listed
-from otfs_link.phy.channel.models.base import ChannelModel
+from otfs_link.link.channel.model import ChannelModel
 from otfs_link.phy.channel.models.trains import TRACKS
 from otfs_link.phy.channel.propagation.expansion import terms_bytes
 from otfs_link.phy.channel.taps import centring_shifts
@@ -21,7 +21,7 @@ _NOTICEABLE_SPREAD_RATIO = 1.5
 
 def _check_delays(channel: ChannelKeys, grid: Grid) -> None:
     """Refuse delays beyond the guard or the given last tap, with the remedies that would work."""
-    _, delays, powers, starts, *_ = placed(channel, grid).survey
+    _, delays, powers, starts, *_ = placed(channel, grid).statistics
     if (longest := delays.max()) > grid.guard >= (channel.last_tap or 0):
         what = "delay_samples" if channel.paths and channel.paths[0].delay_ns is None else "delay"
         problem = f"a {what} of {longest:g} samples is beyond frame.guard = {grid.guard}"
@@ -61,7 +61,7 @@ def _warn_of_surprises(channel: ChannelKeys, grid: Grid) -> None:
         warn("a train's paths follow from its position, so paths_per_tap and doppler_spectrum have no effect")
     if not is_drawn(channel) and (max_doppler_bins(channel, grid) or channel.paths_per_tap > 1):
         warn("this channel does not fade, so the keys for its Doppler range and paths_per_tap have no effect")
-    statistics = placed(channel, grid).survey
+    statistics = placed(channel, grid).statistics
     stated = spread_of(channel, grid).max_doppler_bins
     if (highest := statistics.max_doppler_bins) > stated * (1 + 1e-6):
         found = f"states Dopplers up to {stated:g} bins, but the channel has {highest:g}"

@@ -4,15 +4,15 @@ import math
 from collections.abc import Sequence
 
 from otfs_link.errors import StudyError, warn
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.built_in import placed
 from otfs_link.link.channel.checks.antennas import check_antennas, warn_of_idle_correlation
 from otfs_link.link.channel.checks.taps import check_taps
 from otfs_link.link.channel.checks.units import doppler_slips, spacing_slips
 from otfs_link.link.channel.custom import check_shape, trial_draws, trial_statistics
 from otfs_link.link.channel.draws import is_built_in
-from otfs_link.phy.channel.antennas import Antennas
-from otfs_link.phy.channel.models.base import ChannelModel
-from otfs_link.phy.channel.models.survey import Survey
+from otfs_link.link.channel.model import ChannelModel
+from otfs_link.phy.channel.statistics import PathStatistics
 from otfs_link.phy.waveform.grid import Grid
 
 _NOTICEABLE_GAIN_DB = 10
@@ -20,9 +20,9 @@ _LEAST_USUAL_SNR_DB = -10
 _MOST_USUAL_SNR_DB = 45
 
 
-def survey_of(model: ChannelModel, grid: Grid) -> Survey | None:
+def statistics_of(model: ChannelModel, grid: Grid) -> PathStatistics | None:
     """Return the channel's statistics, or None for a user's class that cannot draw here."""
-    return placed(model, grid).survey if is_built_in(model) else trial_statistics(model, grid)
+    return placed(model, grid).statistics if is_built_in(model) else trial_statistics(model, grid)
 
 
 def _warn_of_gain(gain_db: float, snrs_db: Sequence[float], remedy: str) -> None:
@@ -56,7 +56,7 @@ def check_channel(model: ChannelModel, grid: Grid, antennas: Antennas, snrs_db: 
     except StudyError as error:
         raise error.within("channel") from None
     if is_built_in(model):
-        statistics = placed(model, grid).survey
+        statistics = placed(model, grid).statistics
         check_taps(model, statistics, grid)
         _warn_of_gain(statistics.mean_gain_db, snrs_db, 'set channel.normalise = "mean" or "each"')
         check_antennas(model, antennas)

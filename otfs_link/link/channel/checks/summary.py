@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.built_in import motion_of
-from otfs_link.link.channel.checks.study import survey_of
+from otfs_link.link.channel.checks.study import statistics_of
 from otfs_link.link.channel.custom import spread_of
 from otfs_link.link.channel.draws import is_built_in
-from otfs_link.phy.channel.antennas import Antennas
-from otfs_link.phy.channel.models.base import ChannelModel
-from otfs_link.phy.channel.models.survey import Survey
+from otfs_link.link.channel.model import ChannelModel
 from otfs_link.phy.channel.models.trains import TRACKS
+from otfs_link.phy.channel.statistics import PathStatistics
 from otfs_link.phy.waveform.grid import Grid
 
 _MOST_LISTED_TAPS = 12
@@ -19,7 +19,7 @@ def _counted(count: int, thing: str) -> str:
     return f"{count} {thing}{'' if count == 1 else 's'}"
 
 
-def _source(model: ChannelModel, statistics: Survey) -> str:
+def _source(model: ChannelModel, statistics: PathStatistics) -> str:
     counts = np.diff(statistics.starts)
     each = f"{counts.min()} to {counts.max()} paths" if np.ptp(counts) else _counted(counts[0], "path")
     if not is_built_in(model):
@@ -34,7 +34,7 @@ def _source(model: ChannelModel, statistics: Survey) -> str:
     return f"{read}, {each} in each" if counts.size > 1 else read
 
 
-def _taps(statistics: Survey, last_tap: int, grid: Grid) -> str:
+def _taps(statistics: PathStatistics, last_tap: int, grid: Grid) -> str:
     if statistics.is_fractional:
         span = f"fractional delays from {statistics.delays.min():.3g} to {statistics.delays.max():.3g} samples"
         if grid.is_all_pass:
@@ -52,7 +52,7 @@ def _antennas(antennas: Antennas) -> str:
     return ", ".join(reversed(texts))
 
 
-def _doppler(model: ChannelModel, statistics: Survey, grid: Grid) -> str:
+def _doppler(model: ChannelModel, statistics: PathStatistics, grid: Grid) -> str:
     """A user's class may state a higher Doppler than its trial draws show, and sampled gains show a lower bound."""
     stated = 0 if is_built_in(model) or model.open_ended(grid) else spread_of(model, grid).max_doppler_bins
     bins = max(stated, statistics.max_doppler_bins)
@@ -63,7 +63,7 @@ def _doppler(model: ChannelModel, statistics: Survey, grid: Grid) -> str:
     return text
 
 
-def _gain(model: ChannelModel, statistics: Survey) -> str:
+def _gain(model: ChannelModel, statistics: PathStatistics) -> str:
     text = f"{statistics.mean_gain_db:z.1f} dB"
     if is_built_in(model) and model.normalise and model._table:
         read = statistics._replace(powers=model._table.powers).mean_gain_db
@@ -74,7 +74,7 @@ def _gain(model: ChannelModel, statistics: Survey) -> str:
 def describe_channel(model: ChannelModel, grid: Grid, antennas: Antennas) -> list[tuple[str, str]]:
     """Return lines of a label and a text. A user's class is described by a few trial draws."""
     lines = [] if antennas.shape == (1, 1) else [("antennas", _antennas(antennas))]
-    if (statistics := survey_of(model, grid)) is None:
+    if (statistics := statistics_of(model, grid)) is None:
         return [("channel", f"{type(model).__name__}: a trial draw failed"), *lines]
     given, simulated = statistics.delay_spreads_ns(grid)
     last_tap = spread_of(model, grid).last_tap

@@ -7,9 +7,9 @@ from otfs_link.link.channel.built_in import is_drawn, last_tap_for
 from otfs_link.link.channel.custom import spread_of
 from otfs_link.link.channel.draws import is_built_in
 from otfs_link.link.channel.keys import ChannelKeys
+from otfs_link.link.channel.model import ChannelModel, has_own_spread
 from otfs_link.ops.fractional_delay import LENGTH
-from otfs_link.phy.channel.models.base import ChannelModel, has_own_spread
-from otfs_link.phy.channel.models.survey import Survey
+from otfs_link.phy.channel.statistics import PathStatistics
 from otfs_link.phy.channel.taps import needed_last_tap, warn_of_cut
 from otfs_link.phy.waveform.grid import Grid
 
@@ -30,7 +30,7 @@ def _more_taps(model: ChannelModel, last_tap: int, grid: Grid) -> str:
     return f"define {spread}; now the keys of [channel] set it"
 
 
-def _shift_remedy(model: ChannelModel, statistics: Survey, most_error_db: float, grid: Grid) -> str | None:
+def _shift_remedy(model: ChannelModel, statistics: PathStatistics, most_error_db: float, grid: Grid) -> str | None:
     """Advise the least further shift that keeps the diversity. It tries eighths of a sample, up to half a filter."""
     for lead in np.arange(1, 4 * LENGTH + 1) / 8:
         shift = float(lead) + float(model.shift_samples or 0)
@@ -44,7 +44,7 @@ def _shift_remedy(model: ChannelModel, statistics: Survey, most_error_db: float,
     return None
 
 
-def _warn_of_tight_taps(model: ChannelModel, statistics: Survey, last_tap: int, grid: Grid) -> None:
+def _warn_of_tight_taps(model: ChannelModel, statistics: PathStatistics, last_tap: int, grid: Grid) -> None:
     """Fractional delays that lie too near the first or the last tap lose their tails, or change their diversity."""
     shift = model.shift_samples
     has_lead = shift == "auto" or (isinstance(model, ChannelKeys) and is_drawn(model) and shift is None)
@@ -59,7 +59,7 @@ def _warn_of_tight_taps(model: ChannelModel, statistics: Survey, last_tap: int, 
         warn(f"fractional delays on taps 0 to {last_tap} change the channel's diversity by {error:.1f} dB; {remedy}")
 
 
-def check_taps(model: ChannelModel, statistics: Survey, grid: Grid) -> None:
+def check_taps(model: ChannelModel, statistics: PathStatistics, grid: Grid) -> None:
     """Refuse a delay beyond the last tap. For a user's class this is a warning, since only trial draws are known."""
     last_tap = spread_of(model, grid).last_tap
     if (longest := statistics.delays.max()) > last_tap:

@@ -14,7 +14,7 @@ from otfs_link.phy.waveform.grid import Grid
 _JUDGED_CHANNELS = 8
 
 
-class Survey(NamedTuple):
+class PathStatistics(NamedTuple):
     """These are the paths of a profile, of a file's channels, or of a few draws of a user's class."""
 
     given_delays: Array  # They are in samples, before rounding and any shift.

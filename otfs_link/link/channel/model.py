@@ -1,72 +1,17 @@
 """What a study asks of a channel."""
 
 import reprlib
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BeforeValidator
 
-from otfs_link.base.checks import plain
 from otfs_link.base.settings import Settings
 from otfs_link.phy.channel.realisation import Realisation
+from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.waveform.grid import Grid
 
 Shift = float | Literal["auto"] | None
-
-
-class Spread(NamedTuple):
-    """This is all that a channel estimator knows beforehand.
-
-    A study's true channel ends at `last_tap` too, with the filters of its fractional delays, for any `csi`.
-    """
-
-    last_tap: int
-    max_doppler_bins: float
-
-
-class Dopplers(NamedTuple):
-    """A frame's paths lie within `width` bins of a common Doppler, which lies within `shift` bins of 0."""
-
-    shift: float
-    width: float
-    origin: Literal["stated", "paths", "unknown"] = "paths"
-    """The shift is there by design, as a train's is; or some paths happen to have it; or nobody has said."""
-
-
-class SpreadWithDopplers(Spread):
-    """A built-in channel's, so that a `Link` which is given it knows as much as a study."""
-
-    dopplers: Dopplers
-    reach: int
-    """The channel's `last_tap` key, up to which a radio's offsets may move its delays."""
-
-    ends_with_filters: bool
-    """Whether its last tap is where all-pass filters end, which is before the tails of another pulse do."""
-
-    @classmethod
-    def of(
-        cls, last_tap: int, max_doppler_bins: float, dopplers: Dopplers, reach: int = 0, ends_with_filters: bool = False
-    ) -> Spread:
-        spread = cls(last_tap, max_doppler_bins)
-        spread.dopplers = dopplers
-        spread.reach = reach
-        spread.ends_with_filters = ends_with_filters
-        return spread
-
-    def __repr__(self) -> str:
-        return repr(Spread(*self))
-
-
-def dopplers_of(spread: Spread) -> Dopplers:
-    return getattr(spread, "dopplers", Dopplers(0, float(plain(spread[1])), "unknown"))
-
-
-def ends_with_filters(spread: Spread) -> bool:
-    return getattr(spread, "ends_with_filters", False)
-
-
-def reach_of(spread: Spread) -> int:
-    return int(max(spread[0], getattr(spread, "reach", 0)))
 
 
 def _as_shift(given: object) -> object:
