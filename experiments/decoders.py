@@ -11,7 +11,7 @@ from codes import LLR_LIMIT, LLR_STEPS, tables
 from codes.decoder import CheckRule, Decoder
 from codes.encoder import Encoder
 from codes.ldpc import LayerOrder, LdpcCode
-from otfs_jit.memory import Array
+from otfs_jit import Array
 
 Decode = Callable[[Array], Array]
 TARGET, CODEWORDS, BATCH, STEP_DB = 5e-2, 2000, 100, 0.1

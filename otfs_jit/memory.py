@@ -10,9 +10,6 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from otfs_jit.buffers import LINE_BYTES
-from otfs_jit.buffers import Array as Array
-from otfs_jit.buffers import aligned as aligned
-from otfs_jit.buffers import empty as empty
 from otfs_jit.vector_types import LANES, VectorType, convert_lanes, join, split
 
 

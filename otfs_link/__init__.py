@@ -11,7 +11,7 @@ from otfs_link.errors import StudyError
 
 _MODULES = {
     "errors": ("RunError", "StudyError", "StudyWarning"),
-    "phy.waveform.grid": ("Grid",),
+    "ops.grid": ("Grid",),
     "phy.waveform.base": ("Waveform",),
     "phy.waveform.modem": ("demodulate", "modulate"),
     "phy.modulation.blocks": ("demap_qam", "map_qam", "qam_points"),
@@ -36,7 +36,7 @@ _MODULES = {
     "phy.radio.phase_noise": ("PhaseNoise",),
     "phy.radio.offsets": ("Offsets",),
     "phy.radio.converter": ("Converter",),
-    "phy.detection.rake.calibration": ("NpiCalibration",),
+    "phy.detection.rake.variance": ("NpiCalibration",),
     "phy.receivers.observation": ("BatchObservation", "unsolved_frames"),
     "phy.receivers.decoder": ("BatchDecoder",),
     "phy.receivers.one_frame": ("Decoder", "Observation"),

@@ -21,6 +21,15 @@ class StudyError(ValueError):
         return f"{self.key}: {self.problem}" if self.key else self.problem
 
 
+@contextlib.contextmanager
+def within(table: str) -> Iterator[None]:
+    """Put a table's name in front of the key of any mistake that the block raises."""
+    try:
+        yield
+    except StudyError as error:
+        raise error.within(table) from None
+
+
 class StudyWarning(UserWarning):
     """The study runs, but its results may not mean what the user expects."""
 

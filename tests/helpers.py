@@ -8,10 +8,9 @@ from scipy import stats
 
 import otfs_link as ol
 from otfs_link.link.scenario import Scenario
+from otfs_link.ops.arrays import pack
 from otfs_link.ops.fractional_delay import all_pass_taps
-from otfs_link.ops.planes import to_planes
-from otfs_link.phy.channel.propagation.expansion import response_of
-from otfs_link.phy.channel.propagation.spectra import Spectra
+from otfs_link.phy.channel.propagation.responses import response_of
 from otfs_link.phy.detection.frames import ReceivedFrames
 from otfs_link.phy.estimation.csi import Csi
 from otfs_link.phy.modulation.constellation import constellation_of
@@ -117,8 +116,8 @@ def frames_of(received, paths, grid, noise, qam=16, waveform="otfs"):
     """One frame's blocks (M, N), as a detector takes them."""
     layout = layout_of(waveform, grid)
     response = response_of(paths, layout.geometry, grid.guard, np.ones(1))
-    planes = to_planes(received[None, None], layout.width)
-    return ReceivedFrames(planes, Csi(Spectra(response), np.array([noise])), layout, constellation_of(qam))
+    planes = pack(received[None, None])
+    return ReceivedFrames(planes, Csi(response, np.array([noise])), layout, constellation_of(qam))
 
 
 def scenario_of(study):
@@ -127,7 +126,7 @@ def scenario_of(study):
 
 def planes_of(layout, symbols):
     """One frame's data symbols."""
-    return Symbols.of_arrays("symbols", symbols.reshape(1, *layout.symbols_shape), 0, layout, 1).planes
+    return Symbols.of(symbols.reshape(1, *layout.symbols_shape), np.zeros(1), layout).packed
 
 
 def values_of(layout, planes):

@@ -16,9 +16,9 @@ from nbclient import NotebookClient
 import otfs_link as ol
 from docs.notebooks import DOCS, TUTORIALS, notebook_of
 from otfs_link.link.channel.antennas import Antennas
+from otfs_link.link.radio import Radio
 from otfs_link.link.settings import Frame
 from otfs_link.phy.coding.settings import CodeTable, Transport
-from otfs_link.phy.radio.settings import Radio
 from otfs_link.phy.receivers import KINDS
 from otfs_link.phy.waveform.kinds import WAVEFORMS
 from otfs_link.study.keys.stop import Sampling, Stop

@@ -10,13 +10,13 @@ import numpy as np
 import otfs_link as ol
 from experiments.benchmark.cases import CASES, HEADLINE
 from experiments.common import in_turns, seconds
+from otfs_jit import Array
 from otfs_jit.buffers import tune_heap
-from otfs_jit.memory import Array
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
-from otfs_link.ops.planes import from_planes
+from otfs_link.ops.arrays import unpack
+from otfs_link.phy.detection.rake.delay_time import RakeOptions
 from otfs_link.phy.detection.rake.detector import initial_estimate, rake_from
-from otfs_link.phy.detection.rake.options import RakeOptions
 
 STAGES = {
     "LDPC decoder": ("decode_words",),
@@ -52,14 +52,14 @@ def _numpy_sweep(nu: Array, delays: Array, strength: Array, x: Array, dy: Array)
 def sweep() -> None:
     study = ol.Study(**HEADLINE)
     scenario = Scenario(study, study.channel, study.seed)
-    ((_, frame),) = Trial(scenario, np.arange(1)).observe(scenario.chain(study.receiver[0]), 22)
+    ((_, frame),) = Trial(scenario, np.arange(1)).observed(scenario.chain(study.receiver[0]), 22)[1]
     rows, response, rake = (
         frame.layout.rows,
         frame.response,
         rake_from(initial_estimate(frame, "zero"), frame, RakeOptions()),
     )
     nu = np.stack([gains[0, 0, l : l + rows] for l, gains in response.tap_gains(0)], axis=1).astype(np.complex64)
-    dy = from_planes(frame.planes[0, 0], response.blocks).astype(np.complex64)
+    dy = unpack(frame.packed[0, 0], response.blocks).astype(np.complex64)
     plain = functools.partial(_numpy_sweep, nu, response.delays, np.sum(np.abs(nu) ** 2, axis=1), 0 * dy[:rows], dy)
     ours, theirs = in_turns(50, *(lambda call=call: min(seconds(call), seconds(call)) for call in (rake.sweep, plain)))
     print(f"\nA Rake sweep at 512 x 128: {ours * 1e3:.2f} ms, NumPy {theirs * 1e3:.1f} ms: {theirs / ours:.0f} times")

@@ -13,7 +13,7 @@ import otfs_link as ol
 from codes import LLR_LIMIT, LLR_STEPS, tables
 from codes.decoder import Decoder
 from codes.encoder import Encoder
-from otfs_jit.memory import aligned, empty
+from otfs_jit import aligned, empty
 
 _DECODED_BITS = 4_000_000
 

@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from otfs_jit import Array
 from otfs_link.base.checks import as_array, batch_array, finite_array, noise_level, plain, whole_number
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.chain import Chain
 from otfs_link.phy.channel.propagation.exact import check_count, checked_channels
 from otfs_link.phy.channel.realisation import Realisation, antenna_shape
 from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.receivers.base import Receiver
 from otfs_link.phy.sync.source import Source
-from otfs_link.phy.waveform.grid import Grid
 
 _CHECKED_SAMPLES = 1 << 20
 
@@ -37,11 +37,10 @@ def given_channels(channel: Any, frames: int, chain: Chain) -> list[Realisation]
         return None
     if channel is None:
         raise ValueError('channel is required, unless the receiver has csi = "estimated" or "data-aided"')
-    channels = checked_channels("channel", channel, chain.layout.grid) * (
-        frames if isinstance(channel, Realisation) else 1
-    )
+    channels = checked_channels("channel", channel, chain.layout.grid)
+    channels *= frames if isinstance(channel, Realisation) else 1
     check_count("channel", channels, frames, "frames")
-    antennas = chain.receive_antennas, chain.layout.transmit
+    antennas = chain.receive_antennas, chain.layout.layers
     if channels and (shape := antenna_shape(channels[0])) != antennas:
         raise ValueError(f"channel must be for {antennas} receive and transmit antennas, not {shape}")
     return channels
@@ -59,7 +58,7 @@ def given_noise(noise_variance: ArrayLike | None, batch: tuple[int, ...], receiv
 
 
 def given_offset(hertz: float | None, chain: Chain) -> float | None:
-    """The highest that a scan searches."""
+    """The highest CFO that a scan searches."""
     if chain.sync is None:
         raise ValueError('a scan finds frames by their preamble; give the receiver sync = "preamble"')
     if chain.receiver.csi == "perfect":

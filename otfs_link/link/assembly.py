@@ -2,63 +2,44 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 from otfs_link.base.limits import MAX_WORK_BYTES
-from otfs_link.errors import StudyError
-from otfs_link.link.doppler import common_shift, left_by, pilots_bins_with, resolved_doppler_bins, warn_of_long_preamble
+from otfs_link.errors import StudyError, within
+from otfs_link.link.doppler import (
+    common_shift,
+    left_by,
+    pilots_bins_with,
+    resolved_doppler_bins,
+    wander_bins,
+    warn_of_long_preamble,
+)
 from otfs_link.link.memory import check_memory
+from otfs_link.link.offsets import offset_doppler_bins, pilots_last_tap, widened
+from otfs_link.link.radio import oscillators_of, radios_of, warn_of_units
+from otfs_link.link.receiver_keys import estimator_name, pilot_needs, preamble_of, rolloff_of
 from otfs_link.link.settings import Tables
+from otfs_link.ops.grid import Grid, reaching
 from otfs_link.phy.chain import Chain
 from otfs_link.phy.channel.spread import Dopplers, Spread
 from otfs_link.phy.estimation.basis import function_count
 from otfs_link.phy.estimation.estimators import PILOT_ESTIMATORS, CsiEstimator, PerfectCsi
-from otfs_link.phy.radio.bounds import offset_doppler_bins, pilots_last_tap, wander_bins, warn_of_units, widened
-from otfs_link.phy.radio.calibration import Calibration, calibration_of
 from otfs_link.phy.radio.pair import Radios
-from otfs_link.phy.radio.settings import oscillators_of
 from otfs_link.phy.radio.steps import AddPreamble, PeriodicWindow, Step, UserStages, Whitening
-from otfs_link.phy.receivers.base import Receiver, preamble_of, rolloff_of
+from otfs_link.phy.receivers.base import Receiver
 from otfs_link.phy.receivers.outage import OutageLimit
 from otfs_link.phy.sync.synchroniser import Synchroniser
 from otfs_link.phy.transmitter import Transmitter
-from otfs_link.phy.waveform.grid import Grid, reaching
 from otfs_link.phy.waveform.kinds import as_waveform
 from otfs_link.phy.waveform.kinds.afdm import ChirpWaveform
 from otfs_link.phy.waveform.layout import Layout, layout_for
 from otfs_link.phy.waveform.periodic import PeriodicGuard
-from otfs_link.phy.waveform.pilots import PilotNeeds
 from otfs_link.phy.waveform.preamble import Preamble
 
 _SPARE_TAPS = 4
-_ROLLOFF_TAPS = 0.8  # over the roll-off: the further taps after which a raised cosine's tail is below -40 dB
+_ROLLOFF_TAPS = 0.8  # After so many taps over its roll-off, a raised cosine's tail is below -40 dB.
 _MOST_DOPPLER_BINS = 512
-_MOST_CHIRP_ENTRIES = MAX_WORK_BYTES // (6 * 16)  # six complex matrices
-_BYTES_PER_SAMPLE = 48  # of each antenna pair's spectra
-
-
-def pilot_needs(receiver: Receiver, spread: Spread, transmit: int) -> PilotNeeds | None:
-    """DMRS is sent even to a receiver that is told the channel, so that both carry the same block."""
-    pattern = receiver.pilots
-    if as_waveform(receiver.waveform).kind != "ofdm" and (pattern != "comb" or receiver.pilot_subcarriers):
-        key = "pilots" if pattern != "comb" else "pilot_subcarriers"
-        raise StudyError('applies only to waveform = "ofdm"; the others have pilots of their own', f"receiver.{key}")
-    for key, needed in ("pilot_subcarriers", "comb"), ("dmrs_symbols", "dmrs"):
-        if getattr(receiver, key) is not None and pattern != needed:
-            raise StudyError(f'applies only to pilots = "{needed}"', f"receiver.{key}")
-    if receiver.csi == "perfect" and pattern == "comb":
-        return None
-    keys = receiver.pilot_energy, receiver.pilot_subcarriers, receiver.dmrs_symbols
-    return PilotNeeds(spread.last_tap + 1, spread.max_doppler_bins, transmit, pattern, *keys)
-
-
-def estimator_name(csi: str, transmitter: Transmitter) -> str:
-    """`"estimated"` is the data-aided estimator, unless a user's code gives it no soft symbols."""
-    if csi == "read-off" and not transmitter.layout.is_periodic:
-        raise StudyError('"read-off" takes "zak-otfs"; "estimated" takes every waveform', "receiver.csi")
-    if csi != "estimated":
-        return csi
-    return "data-aided" if transmitter.coding.gives_llrs else "basis-expansion"
+_MOST_CHIRP_ENTRIES = MAX_WORK_BYTES // (6 * 16)  # The estimator holds six complex matrices.
+_BYTES_PER_SAMPLE = 48  # Each antenna pair's spectra take so much.
 
 
 def perfect_csi_for(receiver: Receiver, transmitter: Transmitter, radios: Radios, dopplers: Dopplers) -> PerfectCsi:
@@ -74,7 +55,7 @@ def check_estimator_size(layout: Layout, spread: Spread) -> None:
         problem = f"the estimator takes Dopplers up to {_MOST_DOPPLER_BINS} bins, not {spread.max_doppler_bins:g}"
         raise StudyError(f"{problem}; state a lower highest Doppler, or use a shorter frame", "channel")
     if (pilots := layout.on_grid) and pilots.pattern == "chirp":
-        unknowns = layout.transmit * pilots.taps * function_count(spread.max_doppler_bins)
+        unknowns = layout.layers * pilots.taps * function_count(spread.max_doppler_bins)
         if unknowns * max(int(pilots.mask.sum()), unknowns) > _MOST_CHIRP_ENTRIES:
             problem = f"estimating {unknowns} coefficients from chirps needs more than {MAX_WORK_BYTES >> 30} GB"
             raise StudyError(f"{problem}; {remedy}", "channel")
@@ -90,13 +71,13 @@ class Assembler:
         self._knows_doppler = not open_ended or spread.max_doppler_bins != grid.doppler_bins / 2
         self.spread = widened(spread, radio, grid, tables.antennas.transmit)
         self.synchronised_last_tap = widened(spread, radio.without_timing, grid, tables.antennas.transmit).last_tap
-        """The channel's, behind a synchroniser."""
+        """The channel's last tap behind a synchroniser."""
         self._channel_spread = spread
         dopplers = spread.dopplers
         self._dopplers = dopplers._replace(width=dopplers.width + offset_doppler_bins(radio.without_frequency, grid))
         self.oscillators = oscillators_of(radio, carrier_hz)
         warn_of_units(radio, self.oscillators, grid)
-        self.transmitters: list[tuple[Any, Transmitter]] = []  # a user's waveform need not be hashable
+        self.transmitters: list[tuple[object, Transmitter]] = []  # A user's waveform need not be hashable.
 
     def _transmitter(self, receiver: Receiver, grid: Grid, spread: Spread, preamble: Preamble | None) -> Transmitter:
         tables = self.tables
@@ -122,7 +103,7 @@ class Assembler:
         layers = self.tables.antennas.transmit
         if receiver.csi == "perfect":
             return self.grid.guard
-        if waveform.kind == "ofdm":  # a comb with no subcarrier to spare is noisy
+        if waveform.kind == "ofdm":  # A comb with no subcarrier to spare is noisy.
             subcarriers = min(receiver.pilot_subcarriers or self.grid.guard, self.grid.guard)
             return 2 * subcarriers // (3 * layers) - 1
         return 0 if isinstance(waveform, ChirpWaveform) else pilots_last_tap(self.grid, layers)
@@ -160,23 +141,12 @@ class Assembler:
         wider = bins + wander_bins(self.oscillators, self.grid)
         return max(bins, min(wider, resolved_doppler_bins(layout), _MOST_DOPPLER_BINS))
 
-    def _radios(self, transmitter: Transmitter) -> Radios:
-        radio = self.tables.radio
-        calibration = Calibration()
-        if radio.amplifies:
-            stages = [stage for stage in self.tables.stages if stage.end == "transmitter"]
-            try:
-                calibration = calibration_of(radio.amplifier_keys, transmitter, stages)
-            except StudyError as error:
-                raise error.within("radio") from None
-        return Radios(radio, self.oscillators, calibration)
-
     def _steps(
         self, transmitter: Transmitter, radios: Radios, sync: Synchroniser | None
     ) -> tuple[list[Step], list[Step]]:
         """The transmit steps and the receive steps, in the order in which a signal passes them."""
-        sending = radios.steps("transmitter")
-        receiving = radios.steps("receiver")
+        sending = list(radios.steps["transmitter"])
+        receiving = list(radios.steps["receiver"])
         if stages := self.tables.stages:
             sending.insert(0, UserStages(stages, "transmitter"))
             receiving.insert(0, UserStages(stages, "receiver"))
@@ -186,23 +156,21 @@ class Assembler:
             return [PeriodicWindow(guard), *sending], [*receiving, Whitening(guard)]
         return sending, receiving
 
-    def chain(self, receiver: Receiver) -> Chain:
-        return self._chain(receiver, self.tables.radio.highest_offset_hz)
-
     def scanning_chain(self, receiver: Receiver, offset_hz: float | None = None) -> Chain:
         """The chain that scans for the same frames, at a CFO up to `offset_hz` or else the radios' highest.
 
         It searches at least half a subcarrier, since real radios always have some CFO.
         """
         highest = self.tables.radio.highest_offset_hz if offset_hz is None else offset_hz
-        return self._chain(receiver, max(highest, self.grid.subcarrier_spacing_hz / 2))
+        return self.chain(receiver, max(highest, self.grid.subcarrier_spacing_hz / 2))
 
-    def _chain(self, receiver: Receiver, offset_hz: float) -> Chain:
+    def chain(self, receiver: Receiver, offset_hz: float = 0.0) -> Chain:
+        """The receiver's chain. It allows for a CFO up to `offset_hz` if that is given, and else for the radios'."""
         grid = self.grid
         antennas = self.tables.antennas
         if (needed := _BYTES_PER_SAMPLE * grid.samples * math.prod(antennas.shape)) > MAX_WORK_BYTES:
             raise StudyError(f"need {needed >> 20} MB for this frame, past {MAX_WORK_BYTES >> 20}", "antennas")
-        offset = offset_hz / grid.doppler_bin_hz
+        offset = (offset_hz or self.tables.radio.highest_offset_hz) / grid.doppler_bin_hz
         shift, width, origin = self._dopplers
         last_tap, highest = self.spread
         if preamble := preamble_of(receiver, grid):
@@ -236,15 +204,14 @@ class Assembler:
             band, widest = (self._with_wander(bins, layout) for bins in (search.band, search.widest))
             search = replace(search, band=band, widest=widest)
         spread = Spread(last_tap, self._with_wander(highest, layout) if layout.pilots else highest)
-        radios = self._radios(transmitter)
+        stages = [stage for stage in self.tables.stages if stage.end == "transmitter"]
+        radios = radios_of(self.tables.radio, self.oscillators, transmitter, stages)
         sending, receiving = self._steps(transmitter, radios, sync)
         estimator: CsiEstimator = perfect_csi_for(receiver, transmitter, radios, dopplers)
         if csi != "perfect":
             estimator = PILOT_ESTIMATORS[csi](radios, spread, search)
             if csi != "read-off" or radios.distort:
                 check_estimator_size(layout, estimator.modelled_spread)
-        try:
+        with within("receiver"):
             receiver._check(transmitter, antennas.receive, assumed)
-        except StudyError as error:
-            raise error.within("receiver") from None
         return Chain(transmitter, sending, receiving, estimator, receiver, antennas.receive, radios, spread, dopplers)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.ops.channel.distance import error_energies
+from otfs_link.ops.channel.response import Response
 from otfs_link.phy.chain import Chain, Observations
-from otfs_link.phy.channel.propagation.response import Response, error_energies
 from otfs_link.phy.estimation.distortion import block_gains
 from otfs_link.phy.estimation.estimators import PerfectCsi, Truth
 from otfs_link.phy.receivers.decisions import Decisions
@@ -39,7 +40,7 @@ def _true_responses(chain: Chain, truth: Truth, observations: Observations) -> l
     """The true channels, as they act on the signal that the receiver is given."""
     if isinstance(chain.estimator, PerfectCsi):
         return [(run, observation.response) for run, observation in observations]
-    runs = [(run, spectra.response) for run, spectra in truth.channels.runs(chain.layout.geometry)]
+    runs = truth.channels.runs(chain.layout.geometry)
     if chain.radios.distort:
         gains = block_gains(chain.radios, truth.draws, chain.layout)
         runs = [(run, response.rotated(gains[run])) for run, response in runs]
@@ -52,10 +53,10 @@ def _true_responses(chain: Chain, truth: Truth, observations: Observations) -> l
 def estimate_energies(
     chain: Chain, truth: Truth, observations: Observations, decisions: Decisions, frames: Array
 ) -> Array:
-    """(frames, 2): the energy of the error of the channel estimate that each frame used last, and its channel's."""
+    """The energy of the error of the channel estimate that each frame used last, and its channel's: (frames, 2)."""
     runs = _true_responses(chain, truth, observations)
     whole = truth.channels.runs(chain.layout.geometry)
-    beyond_taps = np.concatenate([each.response.unmodelled * each.response.scale**2 for _, each in whole])
+    beyond_taps = np.concatenate([each.unmodelled * each.scale**2 for _, each in whole])
     used = np.full(decisions.solved.size, None)
     for own, estimate in decisions.channel_estimates:
         used[own] = estimate

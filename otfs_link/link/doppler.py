@@ -2,21 +2,25 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from otfs_link.errors import StudyError, warn
+from otfs_link.link.offsets import offset_doppler_bins
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.chain import Chain
 from otfs_link.phy.channel.spread import Dopplers
 from otfs_link.phy.estimation.common_shift import CommonShift
 from otfs_link.phy.estimation.estimators import PilotEstimator
-from otfs_link.phy.radio.bounds import offset_doppler_bins
+from otfs_link.phy.radio.phase_noise import PhaseNoise
 from otfs_link.phy.sync.likelihood import MOST_CYCLES
 from otfs_link.phy.sync.synchroniser import ERROR_CYCLES
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.preamble import Preamble
 
 _SHIFT_ERROR_BINS = 0.1
 _NULL_BINS = 0.7  # When the channel fades through a null, the estimated shift can be off by this much.
 _MOST_SHIFT_SUBCARRIERS = 8
+_TRACKED_VARIANCE = 0.1  # Within so many rad^2, a tracker's steps are about linear.
 
 
 def resolved_doppler_bins(layout: Layout) -> float:
@@ -24,13 +28,13 @@ def resolved_doppler_bins(layout: Layout) -> float:
     return layout.grid.samples / (2 * layout.geometry.period * layout.pilots.spacing)
 
 
-def _pattern(layout: Layout) -> str:
-    return layout.on_grid.pattern if layout.on_grid else "embedded"
+def _has_dmrs(layout: Layout) -> bool:
+    return layout.pilots is not None and layout.pilots.pattern == "dmrs"
 
 
 def _most_shift_bins(layout: Layout, width: float) -> float:
     """Only OFDM's pilots show a turn within a block, and so tell a shift from its aliases."""
-    if _pattern(layout) in ("comb", "dmrs"):
+    if layout.pilots and layout.pilots.pattern in ("comb", "dmrs"):
         return _MOST_SHIFT_SUBCARRIERS * layout.blocks
     return resolved_doppler_bins(layout) - width
 
@@ -40,7 +44,7 @@ def common_shift(dopplers: Dopplers, highest: float, layout: Layout) -> CommonSh
     resolved = resolved_doppler_bins(layout)
     shift, width, origin = dopplers
     if width > resolved:
-        may_be_one_path = origin == "unknown" and _pattern(layout) == "dmrs" and highest <= _most_shift_bins(layout, 0)
+        may_be_one_path = origin == "unknown" and _has_dmrs(layout) and highest <= _most_shift_bins(layout, 0)
         return CommonShift(layout, highest, 0, resolved, resolved) if may_be_one_path else None
     band = min(2 * width + _SHIFT_ERROR_BINS, resolved)
     if band >= highest or shift > _most_shift_bins(layout, width) or (origin == "paths" and highest <= resolved):
@@ -77,7 +81,7 @@ def warn_of_long_preamble(preamble: Preamble, width: float, grid: Grid) -> None:
 def check_doppler(chains: Iterable[Chain]) -> None:
     """Name the tightest limit that the channel passes. DMRS may be tried beyond its limit, which it then shows."""
     passed = [
-        (_pattern(chain.layout) == "dmrs", limit, chain)
+        (_has_dmrs(chain.layout), limit, chain)
         for chain in chains
         if isinstance(chain.estimator, PilotEstimator)
         and chain.spread.max_doppler_bins > (limit := resolved_doppler_bins(chain.layout)) + 1e-9
@@ -91,7 +95,7 @@ def check_doppler(chains: Iterable[Chain]) -> None:
             f"the pilots of {chain.receiver.name!r} resolve Dopplers up to {limit:.4g} bins ({limit * hertz:.4g} Hz), "
             f"not {doppler:.4g} ({doppler * hertz:.4g} Hz)"
         )
-        radio = chain.radios.keys
+        radio = chain.radios.offsets
         remedy = 'lower it, or use sync = "preamble" or csi = "perfect"'
         if chain.dopplers.width <= limit and radio.highest_offset_hz:
             raise StudyError(f"{problem}, with this offset; {remedy}", radio.given_key("frequency_offset_hz"))
@@ -102,3 +106,11 @@ def check_doppler(chains: Iterable[Chain]) -> None:
         if not is_dmrs:
             raise StudyError(problem, "channel")
         warn(f"{problem}; add dmrs_symbols")
+
+
+def wander_bins(oscillators: tuple[PhaseNoise, ...], grid: Grid) -> float:
+    """The Doppler up to which the channel's estimator follows the phase, so that the tracker gets only small turns."""
+    offsets = np.geomspace(grid.sample_rate_hz / 2, grid.doppler_bin_hz / 100, 200)
+    spectrum = sum(10 ** (each.level_dbc(offsets) / 10) for each in oscillators)
+    beyond = 2 * np.cumsum(spectrum * -np.gradient(offsets))
+    return float(offsets[beyond > _TRACKED_VARIANCE].max(initial=0)) / grid.doppler_bin_hz

@@ -46,16 +46,15 @@ def estimate_channel(received: ArrayLike, link: Link) -> ChannelEstimate:
     shape = (link.antennas.receive,) * (link.antennas.receive > 1) + (layout.guard.samples,)
     given = as_array("received", received).shape
     if given not in (shape, (*shape[:-1], link.grid.samples)):
-        raise ValueError(
-            f"received must be one frame{' without its preamble' * bool(chain.sync)}, of shape {shape}, not {given}"
-        )
-    samples = layout.given_signal("received", received, link.antennas.receive, link.grid.samples)
+        frame = "one frame without its preamble" if chain.sync else "one frame"
+        raise ValueError(f"received must be {frame}, of shape {shape}, not {given}")
+    samples = layout.guard.given_signal("received", received, link.antennas.receive, link.grid.samples)
     signal = Signal.of_samples(layout, samples.reshape(1, -1, shape[-1]))
-    rates = shift.rates(signal.blocks) if (shift := chain.estimator.shift) else np.zeros(1)
+    cfos = shift.cfos(signal.blocks) if (shift := chain.estimator.shift) else np.zeros(1)
     estimator = estimator_for(layout, spread.max_doppler_bins)
-    found = estimator.from_pilots(signal.shifted(-rates).blocks, signal.scale)
+    found = estimator.from_pilots(signal.shifted(-cfos).blocks, signal.scale)
     noise, error = (float(each[0] * signal.scale[0] ** 2) for each in (found.noise, found.error))
     paths = estimator.paths(found, 0)
-    gains = (paths.gains.T * np.exp(1j * rates * paths.delays)).T
-    shifted = Paths(gains, paths.delays, paths.dopplers + rates * link.grid.samples / (2 * np.pi))
+    gains = (paths.gains.T * np.exp(1j * cfos * paths.delays)).T
+    shifted = Paths(gains, paths.delays, paths.dopplers + cfos * link.grid.samples / (2 * np.pi))
     return ChannelEstimate(shifted, noise, error)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,23 +15,20 @@ from otfs_link.errors import warn
 from otfs_link.link.arguments import given_channels, given_noise, given_offset, given_source, given_spread
 from otfs_link.link.assembly import Assembler
 from otfs_link.link.doppler import check_doppler
+from otfs_link.link.offsets import check_offsets, offsets_taps
 from otfs_link.link.scan import Found, Scanner
 from otfs_link.link.settings import LinkTables
-from otfs_link.ops.planes import public
-from otfs_link.ops.resampling import interpolated, window
+from otfs_link.ops.arrays import public
+from otfs_link.ops.grid import reaching
 from otfs_link.ops.streams import FrameStreams
-from otfs_link.phy.channel.paths import Paths
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
-from otfs_link.phy.channel.propagation.exact import through
 from otfs_link.phy.channel.propagation.retimed import Retiming, sampled
-from otfs_link.phy.channel.realisation import Realisation, cut_at
+from otfs_link.phy.channel.realisation import Realisation
 from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.estimation.estimators import Truth
-from otfs_link.phy.radio.bounds import check_offsets, offsets_taps
 from otfs_link.phy.radio.draws import RadioDraws
-from otfs_link.phy.radio.offsets import in_series
+from otfs_link.phy.radio.offsets import OffsetStep
 from otfs_link.phy.receivers.decisions import Decisions
-from otfs_link.phy.waveform.grid import reaching
 from otfs_link.phy.waveform.kinds import as_waveform
 from otfs_link.phy.waveform.signal import Signal, Timings
 
@@ -50,8 +47,9 @@ class Reception:
 
 
 class Link:
-    """Takes a study's tables. Leading axes are a batch; several antennas add an axis in front of the samples.
+    """A transmitter and its receiver, from a study's tables.
 
+    Leading axes are a batch; several antennas add an axis in front of the samples.
     A receiver that estimates the channel is told its `spread`, which also sets AFDM's default chirp. The `seed` is
     for the random draws of the `radio` and any `stages`.
 
@@ -76,7 +74,6 @@ class Link:
         self._seed = tables.seed
         self._runs_on = tables.transport is not None and tables.transport.runs_on
         self._lead = chain.sync.preamble.samples if chain.sync else 0
-        self._offsets_taps = offsets_taps(in_paths, tables.frame.grid, chain.spread.last_tap - known.last_tap)
         self.grid = chain.layout.grid
         self.antennas = tables.antennas
         self.receiver = chain.receiver
@@ -96,38 +93,30 @@ class Link:
         self.amplifier = chain.radios.amplifier.point
         """The operating point of the `radio`'s amplifier: `.backoff_db`, `.aclr_db`, `.evm_percent` and
         `.spectrum_db`."""
-        self._guesses_chirp = (
-            spread is None and self.waveform.kind == "afdm" and self.waveform != as_waveform(self.receiver.waveform)
-        )
+        is_fitted = self.waveform != as_waveform(self.receiver.waveform)
+        self._guesses_chirp = spread is None and self.waveform.kind == "afdm" and is_fitted
+        if tables.radio.has_offsets:
+            last_tap = offsets_taps(in_paths, tables.frame.grid, chain.spread.last_tap - known.last_tap)
+            offsets = OffsetStep(last_tap, self.samples, bool(chain.sync))
+            self._chain = replace(chain, transmit_steps=[*chain.transmit_steps, offsets])
 
     def _draws(self, first_frame: int, batch: slice, transmission: int) -> RadioDraws:
         first = whole_number("first_frame", first_frame, 0, MAX_FRAMES)
         streams = FrameStreams(self._seed, first + np.arange(batch.start, batch.stop), transmission)
-        radios = self._chain.radios
+        radios = self._chain.radios.offsets, self._chain.radios.oscillators
         samples = self.samples + self.grid.longest_frame - self._chain.layout.guard.samples
-        return RadioDraws(
-            radios.keys, radios.oscillators, self.grid, streams, runs_on=self._runs_on, lead=self._lead, samples=samples
-        )
+        return RadioDraws(*radios, self.grid, streams, runs_on=self._runs_on, lead=self._lead, samples=samples)
 
-    def _offsets(self, draws: RadioDraws) -> list[Paths]:
-        """The radios' offsets in each frame, as one path.
-
-        A link does not see the channel's paths, and so cannot add them to those.
-        """
-        if not self._chain.radios.keys.has_offsets:
-            return []
-        paths = draws.offsets._replace(delays=draws.drifts.delays) if self._chain.sync else draws.offsets
-        return [cut_at(paths.paths(frame), self._offsets_taps) for frame in range(draws.streams.numbers.size)]
-
-    def _true_channels(self, channels: list[Realisation], draws: RadioDraws, timings: Timings | None) -> ChannelBatch:
-        if offsets := self._offsets(draws):
-            channels = [in_series(*pair, self.grid, self.samples) for pair in zip(offsets, channels, strict=True)]
-        if timings is not None:
-            origins = self._lead + np.rint(draws.timings).astype(int)
-            retiming = Retiming(timings.starts - draws.timings, -timings.corrections, -timings.corrections * origins)
-            size = self.grid, self.spread.last_tap + 1, self._chain.layout.guard.samples
-            channels = [sampled(each, retiming.of(i), *size, origins[i]) for i, each in enumerate(channels)]
-        return ChannelBatch.of(channels)
+    def _truth(self, channels: list[Realisation], draws: RadioDraws, timings: Timings | None) -> Truth:
+        """What the frames have met: the steps, the user's `channels`, and a synchroniser's `timings`."""
+        truth = self._chain.effective(Truth(ChannelBatch.of(channels), draws))
+        if timings is None:
+            return truth
+        origins = self._lead + np.rint(draws.timings).astype(int)
+        retiming = Retiming(timings.starts - draws.timings, -timings.corrections, -timings.corrections * origins)
+        size = self.grid, self.spread.last_tap + 1, self._chain.layout.guard.samples
+        channels = [sampled(each, retiming.of(i), *size, origins[i]) for i, each in enumerate(truth.channels)]
+        return Truth(ChannelBatch.of(channels), draws)
 
     def transmit(self, bits: ArrayLike, transmission: int = 0, *, first_frame: int = 0) -> Array:
         """Bits (..., `information_bits`) to signals (..., `samples`) complex128, with prefixes and pilots.
@@ -141,13 +130,7 @@ class Link:
         signals = np.empty((len(flat), self.antennas.transmit, self.samples), complex)
         for batch in chain.batches(len(flat)):
             draws = self._draws(first_frame, batch, transmission)
-            signals[batch] = window(
-                chain.transmit(chain.transmitter.info_of(flat[batch]), draws).samples, 0, self.samples
-            )
-            for signal, delay in zip(signals[batch], draws.timings.tolist() if chain.sync else (), strict=False):
-                signal[:] = interpolated(signal, -delay, self.samples)
-            for signal, offset in zip(signals[batch], self._offsets(draws), strict=False):
-                signal[:] = through(signal[:, None], offset, self.grid)[:, 0]
+            signals[batch] = chain.transmit(chain.transmitter.info_of(flat[batch]), draws).samples
         return public(signals).reshape(*checked.shape[:-1], *public(signals).shape[1:])
 
     def _decisions(self, frames: int, previous: Reception | None) -> list[Decisions]:
@@ -156,9 +139,8 @@ class Link:
         if previous is None:
             return [Decisions(self._chain.transmitter, size) for size in sizes]
         earlier = [each.copy() for each in previous._decisions] if isinstance(previous, Reception) else []
-        if [(each.format.info_bits, each.solved.size) for each in earlier] != [
-            (self.information_bits, n) for n in sizes
-        ]:
+        formats = [(each.format.info_bits, each.solved.size) for each in earlier]
+        if formats != [(self.information_bits, size) for size in sizes]:
             raise ValueError("previous must be what this link's receive gave for the same frames")
         for decisions in earlier:
             if decisions.transmission + 1 >= self.transmissions:
@@ -172,9 +154,8 @@ class Link:
                 "these frames have no prefixes, as a study's, but a study derives AFDM's c1 from its highest Doppler, "
                 "which this link does not know; give it spread=study.channel.spread(study.frame.grid)"
             )
-        if self._chain.radios.steps("receiver") or any(
-            each.end == "receiver" for each in self._assembler.tables.stages
-        ):
+        stages = [stage for stage in self._assembler.tables.stages if stage.end == "receiver"]
+        if stages or self._chain.radios.steps["receiver"]:
             warn(
                 "these frames have no prefixes, as a study's, which have passed the receiver's stages and its radio; "
                 "leave those out"
@@ -186,14 +167,11 @@ class Link:
         whole = (self.antennas.receive,) * (self.antennas.receive > 1) + (self.samples,)
         if self._chain.sync and shape[-len(whole) :] == whole:
             return finite_array("received", received, np.complex128)
-        if self._chain.sync and shape[-1:] not in [
-            (self._chain.layout.guard.samples,),
-            (self._chain.layout.received_samples,),
-        ]:
-            raise ValueError(
-                f"received must have shape {whole}, or a batch of those, not {shape}; scan takes any length"
-            )
-        signals = self._chain.layout.given_signal("received", received, self.antennas.receive)
+        guard = self._chain.layout.guard
+        if self._chain.sync and shape[-1:] not in [(guard.samples,), (guard.received_samples,)]:
+            problem = f"received must have shape {whole}, or a batch of those, not {shape}"
+            raise ValueError(f"{problem}; scan takes any length")
+        signals = guard.given_signal("received", received, self.antennas.receive)
         if shape != signals.shape:
             self._warn_of_a_studys_frames()
         return signals
@@ -219,17 +197,16 @@ class Link:
         bits = np.empty((frames, self.information_bits), np.int8)
         solved = np.empty(frames, bool)
         estimates = np.zeros((frames, *layout.symbols_shape), complex)
-        variances = np.full(estimates.shape, np.inf)  # of a frame that is missed
+        variances = np.full(estimates.shape, np.inf)  # A missed frame keeps this.
         iterations = np.empty(frames, int)
         kept = self._decisions(frames, previous)
         for batch, decisions in zip(chain.batches(frames), kept, strict=True):
             draws = self._draws(first_frame, batch, decisions.transmission)
             signal = chain.front_end(Signal.of_samples(layout, signals[batch]), draws)
-            timings = signal.timings
-            truth = Truth(self._true_channels(channels[batch], draws, timings), draws) if channels else None
-            observations = chain.observe(signal, noise[batch], truth and chain.effective(truth))
+            truth = self._truth(channels[batch], draws, signal.timings) if channels else None
+            observations = chain.observe(signal, noise[batch], truth)
             decisions.symbol_estimates = []
-            chain.receive(observations, decisions, np.arange(decisions.solved.size), timings)
+            chain.receive(observations, decisions, np.arange(decisions.solved.size), signal.timings)
             bits[batch] = chain.transmitter.bits_of(decisions.info)
             solved[batch] = decisions.solved
             iterations[batch] = decisions.iterations
@@ -238,10 +215,9 @@ class Link:
                 variances[batch][own] = symbols.variances
             decisions.symbol_estimates = []
             decisions.channel_estimates = []
-        shaped: Any = (
-            each.reshape((*shape, *each.shape[1:]))[()] for each in (bits, solved, estimates, variances, iterations)
-        )
-        return Reception(*shaped, _decisions=kept if self.transmissions > 1 else [])  # type: ignore[misc]
+        by_frame = bits, solved, estimates, variances, iterations
+        bits, solved, estimates, variances, iterations = (each.reshape(shape + each.shape[1:])[()] for each in by_frame)
+        return Reception(bits, solved, estimates, variances, iterations, kept if self.transmissions > 1 else [])
 
     def scan(self, samples: ArrayLike, max_frequency_offset_hz: float | None = None) -> list[Found]:
         """Find and decode every whole frame in `samples` of any length and scale, (samples,) or (antennas, samples).
@@ -256,4 +232,4 @@ class Link:
         """
         chain = self._assembler.scanning_chain(self.receiver, given_offset(max_frequency_offset_hz, self._chain))
         source = given_source(samples, self.antennas.receive)
-        return list(Scanner(chain, source, chain.radios.keys.clock_offset_ppm).frames())
+        return list(Scanner(chain, source, chain.radios.offsets.clock_offset_ppm).frames())

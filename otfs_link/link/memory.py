@@ -8,19 +8,18 @@ from pathlib import Path
 from otfs_link.errors import StudyError
 from otfs_link.phy.transmitter import Transmitter
 
-# About three quarters of the measured peaks, so that no frame is refused that would fit.
-_PAIR_BYTES = 24  # for each sample and pair of antennas
-_CODED_BYTES = 14  # for each coded bit: the interleaver's tables, LLRs and the decoder's messages
-_RETRANSMISSION_BYTES = 11  # the same for each further redundancy version, with its soft buffer
+# These are about three quarters of the measured peaks, so that no frame is refused that would fit.
+_PAIR_BYTES = 24  # Each sample takes so much for each pair of antennas.
+_CODED_BYTES = 14  # Each coded bit takes so much in the interleaver's tables, the LLRs and the decoder's messages.
+_RETRANSMISSION_BYTES = 11  # Each further redundancy version adds this, with its soft buffer.
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 def frame_bytes(transmitter: Transmitter, receive: int) -> int:
     layout = transmitter.layout
-    per_bit = (
-        _CODED_BYTES + _RETRANSMISSION_BYTES * (min(transmitter.transmissions, 4) - 1) if transmitter.codewords else 2
-    )
-    return _PAIR_BYTES * layout.grid.samples * layout.transmit * receive + per_bit * transmitter.capacity
+    coded = _CODED_BYTES + _RETRANSMISSION_BYTES * (min(transmitter.transmissions, 4) - 1)
+    per_bit = coded if transmitter.codewords else 2
+    return _PAIR_BYTES * layout.grid.samples * layout.layers * receive + per_bit * transmitter.capacity
 
 
 def machine_bytes() -> float:
@@ -38,7 +37,7 @@ def _process_bytes() -> float:
     """What `ulimit`, or a batch system, leaves one process."""
     try:
         import resource
-    except ImportError:  # on Windows
+    except ImportError:  # Windows lacks it.
         return math.inf
     limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     return min((limit for limit in limits if limit > 0), default=math.inf)

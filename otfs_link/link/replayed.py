@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from otfs_jit.memory import Array
+from otfs_jit import Array
 from otfs_link.phy.channel.realisation import Realisation
 from otfs_link.phy.receivers.decisions import Iteration
 

@@ -13,7 +13,11 @@ from otfs_link.link.channel.custom import spread_of
 from otfs_link.link.channel.draws import draw_channels, in_frame_order, is_built_in
 from otfs_link.link.channel.model import ChannelModel, has_own_spread
 from otfs_link.link.doppler import check_doppler
+from otfs_link.link.offsets import check_offsets, warn_of_offsets_cut
+from otfs_link.link.radio import Radio
+from otfs_link.link.receiver_keys import rolloff_of
 from otfs_link.link.settings import Tables
+from otfs_link.ops.grid import Grid
 from otfs_link.ops.streams import CHANNEL, FrameStreams
 from otfs_link.phy.chain import Chain
 from otfs_link.phy.channel.models.tilt import Tilt
@@ -21,11 +25,8 @@ from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.channel.propagation.noise import NoiseBatch
 from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.propagation import PreamblePropagation, Propagation
-from otfs_link.phy.radio.bounds import check_offsets, warn_of_offsets_cut
 from otfs_link.phy.radio.draws import RadioDraws
-from otfs_link.phy.radio.settings import Radio
-from otfs_link.phy.receivers.base import Receiver, rolloff_of
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.phy.receivers.base import Receiver
 from otfs_link.phy.waveform.kinds import as_waveform
 
 

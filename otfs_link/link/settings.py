@@ -10,14 +10,14 @@ from otfs_link.base.limits import MAX_BINS, MAX_FRAME_SAMPLES, MAX_GUARD
 from otfs_link.base.settings import Real, Settings, Whole, folded, suggestion
 from otfs_link.errors import StudyError
 from otfs_link.link.channel.antennas import Antennas
+from otfs_link.link.radio import Radio
+from otfs_link.ops.grid import Grid, Interpolation
 from otfs_link.phy.coding.settings import AnyCode, Transport, as_code, check_tables, frame_qam
 from otfs_link.phy.modulation.constellation import order_problem
 from otfs_link.phy.modulation.points import Kind, Listed, as_kind
-from otfs_link.phy.radio.settings import Radio
 from otfs_link.phy.receivers import KINDS
 from otfs_link.phy.receivers.base import Receiver
 from otfs_link.phy.stages import Stage, as_stages
-from otfs_link.phy.waveform.grid import Grid, Interpolation
 from otfs_link.phy.waveform.kinds import as_waveform
 
 
@@ -85,9 +85,8 @@ class Tables(Settings):
         if problem := order_problem(qam, kind):
             raise StudyError(problem, "frame.constellation")
         if kind == "nu-qam" and self.code is None and self.transport is None:
-            raise StudyError(
-                '"nu-qam" suits its levels to a code\'s rate; without one, use "qam"', "frame.constellation"
-            )
+            problem = '"nu-qam" suits its levels to a code\'s rate; without one, use "qam"'
+            raise StudyError(problem, "frame.constellation")
         if qam != self.frame.qam:
             # It reads back, but counts as not given, so that a change of the MCS changes it too.
             vars(self)["frame"] = Frame.model_construct(set(keys) - {"qam"}, **keys | {"qam": qam})

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import Array, zeros
+from otfs_jit import Array
 from otfs_link.link.channel.draws import from_sample
 from otfs_link.link.counting import RECORD, count_errors, estimate_energies
 from otfs_link.link.scenario import Scenario
+from otfs_link.ops.arrays import blank
 from otfs_link.ops.streams import FrameStreams
 from otfs_link.phy.chain import Chain, Observations
 from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
@@ -96,7 +97,7 @@ class Trial:
         variance = 10 ** (-snr_db / 10)
         noise = np.full(self.weights.size, variance)
         if arrival is None:
-            no_antennas = Signal(chain.layout, zeros((noise.size, 0, 1, 2, 1)), np.ones(noise.size))
+            no_antennas = Signal(chain.layout, blank((noise.size, 0, 1, 1)), np.ones(noise.size))
             return Received(no_antennas, noise, None, chain.effective(Truth(propagation.channels, propagation.draws)))
         sampling = propagation.sampled(arrival, variance)
         frames = chain.front_end(sampling.signal, propagation.draws)
@@ -121,7 +122,7 @@ class Trial:
             frames = frames[failed]
             decisions.retransmit(frames)
             trial = trial._retransmission(failed)
-            _run_receiver(chain, *trial._observed(chain, snr_db), decisions, frames, records)
+            _run_receiver(chain, *trial.observed(chain, snr_db), decisions, frames, records)
             if not self._scenario.runs_on:
                 records["weight"][frames] *= trial.weights
         if decisions.transmission:
@@ -153,18 +154,13 @@ class Trial:
                             on_step([point])
         return records
 
-    def _observed(self, chain: Chain, snr_db: float) -> tuple[Received, Observations]:
-        propagation = self.propagation(chain)
-        sent = self.send(chain, propagation) if _needs_signal(chain) else Sent(propagation)
-        received = self.receive(chain, sent, snr_db)
+    def observed(self, chain: Chain, snr_db: float) -> tuple[Received, Observations]:
+        received = self.receive(chain, self.send(chain, self.propagation(chain)), snr_db)
         return received, chain.observe(received.frames, received.noise, received.truth)
-
-    def observe(self, chain: Chain, snr_db: float) -> Observations:
-        return self._observed(chain, snr_db)[1]
 
     def run_chain(self, chain: Chain, snr_db: float) -> Array:
         """The records of one point."""
-        return self.decode(chain, *self._observed(chain, snr_db), snr_db)
+        return self.decode(chain, *self.observed(chain, snr_db), snr_db)
 
     def run(self, receiver: Receiver, snr_db: float) -> Array:
         return self.run_chain(self._scenario.chain(receiver), snr_db)

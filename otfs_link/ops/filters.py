@@ -6,10 +6,11 @@ The first factor joins the transmitter. The second carries its samples, so that 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from otfs_jit import Array
 from otfs_link.ops.pulses import Pulse
@@ -20,8 +21,8 @@ Shape = Callable[[Array], Array]
 EXTENT = 2
 OCCUPIED_SHARE = 0.99
 MOST_TAILS = 16
-_POINTS = 2048  # in a unit
-_TABLE_STEPS = 128  # in a sample
+_POINTS = 2048  # A shape is sampled so many times in a unit.
+_TABLE_STEPS = 128  # The table of the correlation has so many steps in a sample.
 _LOST_TAILS = 1e-6
 _AXIS = (np.arange(EXTENT * _POINTS) + 0.5) / _POINTS
 
@@ -47,23 +48,21 @@ def tails_of(taps: Array, share: float) -> int:
 class FilterPulse(Pulse):
     """The orthogonal factor of the filter with the spectrum `shape`."""
 
-    shape: Shape = field(kw_only=True)
-    __hash__ = object.__hash__
-    __eq__ = object.__eq__
+    shape: Shape
 
     @cached_property
-    def band(self) -> float:  # type: ignore[override]
+    def band(self) -> float:
         return max(round(width_of(self.shape, OCCUPIED_SHARE), 3), 1.0)
 
     def _folded(self, frequencies: Array) -> Array:
-        within = frequencies - np.rint(frequencies) + 1e-12  # beside a sinc's edge
+        within = frequencies - np.rint(frequencies) + 1e-12  # The small step avoids a sinc's edge.
         return np.sqrt(sum(self.shape(np.abs(within + k)) ** 2 for k in range(-EXTENT, EXTENT + 1)) + 1e-30)
 
     def spectrum(self, frequencies: Array) -> Array:
         return self.shape(np.abs(frequencies + 1e-12)) / self._folded(frequencies)
 
     def digital(self, frequencies: Array) -> Array:
-        """sqrt(S), for a filter of unit energy."""
+        """The digital filter's spectrum sqrt(S), for a filter of unit energy."""
         return self._folded(frequencies) / energy_of(self.shape) ** 0.5
 
     @cached_property
@@ -74,11 +73,8 @@ class FilterPulse(Pulse):
 
     @cached_property
     def _table(self) -> Array:
-        from scipy import fft  # slow to import
-
-        return (
-            fft.dct(self.spectrum(_AXIS) ** 2, n=_TABLE_STEPS * _POINTS // 2)[: _TABLE_STEPS * _POINTS // 4] / _POINTS
-        )
+        size = _TABLE_STEPS * _POINTS // 2
+        return scipy.fft.dct(self.spectrum(_AXIS) ** 2, n=size)[: size // 2] / _POINTS
 
     def correlation(self, offsets: Array) -> Array:
         values = np.interp(np.abs(offsets) * _TABLE_STEPS, np.arange(self._table.size), self._table, right=0)
@@ -88,16 +84,13 @@ class FilterPulse(Pulse):
         """The `correlation` (paths, taps) under each path's Doppler, in cycles a sample, but for its phase."""
         axis = _AXIS[1::2] - 0.5 / _POINTS
         overlaps = self.spectrum(axis + dopplers[:, None] / 2) * self.spectrum(axis - dopplers[:, None] / 2)
-        cosines = (
-            np.cos(2 * np.pi * own[:, None] * axis) @ overlap for own, overlap in zip(offsets, overlaps, strict=True)
-        )
-        return np.array(list(cosines)) * (4 / _POINTS)
+        pairs = zip(offsets, overlaps, strict=True)
+        return np.array([np.cos(2 * np.pi * own[:, None] * axis) @ overlap for own, overlap in pairs]) * (4 / _POINTS)
 
     @cached_property
-    def tails(self) -> int:  # type: ignore[override]
-        return min(
-            tails_of(self.correlation(np.arange(-_POINTS // 8, _POINTS // 8 + 1) - 0.5), _LOST_TAILS), MOST_TAILS
-        )
+    def tails(self) -> int:
+        at_half = self.correlation(np.arange(-_POINTS // 8, _POINTS // 8 + 1) - 0.5)
+        return min(tails_of(at_half, _LOST_TAILS), MOST_TAILS)
 
     def model_tails(self, share: float) -> int:
         """The tails with the digital filter, for a model that may leave out this `share` of a path's energy."""

@@ -1,17 +1,21 @@
-"""The random streams of frames. Each depends on the seed, its purpose and the frame's number alone."""
+"""The random streams of frames, and their noise. Each depends on the seed, its purpose and the frame's number alone."""
 
 import functools
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import Array, empty, inline, kernel
+from otfs_jit import LANES, Array, empty, inline, kernel, load, put, round_up
+from otfs_jit.lanes import like, log, splat, sqrt
+from otfs_link.ops.arrays import Operation, combine, lane_mask, per_frame, rows_of, unpack
+from otfs_link.ops.phasors import quadrupled_turn
+from otfs_link.ops.sizes import row_width
 
 CHANNEL, BITS, NOISE, TAIL_NOISE, GUARD_NOISE, TRANSMITTER_STAGES, RECEIVER_STAGES = range(7)
-_PURPOSES = 8  # a retransmission's streams are numbered on from these
+_PURPOSES = 8  # A retransmission's streams are numbered on from these.
 # These lie beyond those of the last transmission.
 TRANSMITTER_OSCILLATOR, RECEIVER_OSCILLATOR, OFFSETS, BURST_NOISE, FRAME_BEFORE = range(1024, 1029)
 _WORD = (1 << 32) - 1
@@ -56,22 +60,23 @@ class FrameStreams(NamedTuple):
     transmission: int = 0
 
     def generators(self, purpose: int, *, reused: bool = False) -> Iterator[np.random.Generator]:
-        """One for each frame. Those that are `reused` are quicker, and last only until the next is taken."""
+        """A generator for each frame. Those that are `reused` are quicker, and last only until the next is taken."""
         make = generators if reused else own_generators
         return make(self.seed, purpose + _PURPOSES * self.transmission, self.numbers)
 
-    def words(self, purpose: int, *shape: int) -> Array:
-        """(frames, *shape) uint64."""
+    def words(self, purpose: int, shape: tuple[int, ...]) -> Array:
+        """Random uint64, (frames, *shape)."""
         stream = purpose + _PURPOSES * self.transmission
         return _start(self.seed, stream, self.numbers, math.prod(shape))[0].reshape(len(self.numbers), *shape)
 
     def bits(self, count: int) -> Array:
-        """(frames, count) int8, the same in every transmission."""
+        """Random bits, int8 (frames, count), which are the same in every transmission."""
         words = _start(self.seed, BITS, self.numbers, -(-count // 64))[0]
         return np.unpackbits(words.view(np.uint8), axis=1, count=count).view(np.int8)
 
 
 def own_generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Generator]:
+    """The plain statement of the streams: NumPy's SFC64, seeded by the seed, the purpose and the frame."""
     for frame in frames.tolist():
         yield np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(purpose, frame))))
 
@@ -121,3 +126,51 @@ def generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Gen
         state["state"]["state"] = own
         source.state = state
         yield _this_thread.rng
+
+
+@Operation
+def unit_noise(words: Array, columns: int) -> Array:
+    """Complex Gaussian noise of unit variance, (..., `columns`), from a random uint64 word for each packed place.
+
+        n = sqrt(-log u) e^(2 pi j v),   for uniform u and v (Box and Muller, 1958)
+
+    31 bits of u reach 4.7 times the RMS amplitude, which all but 2e-10 of true samples stay below.
+    """
+    u, v = np.moveaxis(words.view(np.int32).reshape(*words.shape[:-1], -1, 2, LANES), -2, 0)
+    noise = np.sqrt(-np.log(((u & 0x7FFFFFFF) + 0.5) * 2.0**-31)) * np.exp(1j * np.pi * 2.0**-31 * v)
+    return noise.reshape(words.shape)[..., :columns]
+
+
+@kernel
+def _box_muller(words: Array, mask: Array, noise: Array) -> None:
+    width = noise.shape[2]
+    model = splat(0.0)
+    for row in range(noise.shape[0]):
+        for column in range(0, width, LANES):
+            at = 2 * (row * width + column)
+            uniform = (like(model, load(words, at) & 0x7FFFFFFF) + 0.5) * 2.0**-31
+            radius = sqrt(0.0 - log(uniform)) * load(mask, column)
+            x = like(model, load(words, at + LANES)) * (np.pi / 4 * 2.0**-31)  # This is a quarter of the angle.
+            put(noise, row, column, quadrupled_turn(x) * radius)
+
+
+@unit_noise.on_cpu
+def _(words: Array, columns: int) -> Array:
+    width = words.shape[-1]
+    noise = empty((*words.shape[:-1], 2, width))
+    _box_muller(words.reshape(-1).view(np.int32), lane_mask(columns, width), rows_of(noise))
+    return noise
+
+
+def draw_noise(words_of: Callable[[tuple[int, ...]], Array], *shape: int) -> Array:
+    """Packed unit noise (..., N). `words_of` gives random words of a shape, and may put an axis of frames in front."""
+    return unit_noise(words_of((*shape[:-1], row_width(shape[-1]))), shape[-1])
+
+
+def serial_noise(words_of: Callable[[tuple[int, ...]], Array], *shape: int) -> Array:
+    """The same as complex64 (..., samples)."""
+    return unpack(unit_noise(words_of((*shape[:-1], round_up(shape[-1]))), shape[-1]), shape[-1], np.complex64)
+
+
+def add_noise(signal: Array, noise: Array, variances: Array, *, reuse: bool = False) -> Array:
+    return combine(signal, 1.0, noise, per_frame(np.sqrt(variances)), reuse=reuse)

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from otfs_jit import Array
+from otfs_link.ops.arrays import batch_size
 from otfs_link.phy.channel.spread import Dopplers, Spread
 from otfs_link.phy.estimation.estimators import CsiEstimator, Truth
 from otfs_link.phy.radio.draws import RadioDraws
@@ -25,8 +26,6 @@ from otfs_link.phy.sync.synchroniser import Synchroniser
 from otfs_link.phy.transmitter import Transmitter
 from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.signal import Signal, Timings
-
-_BATCH_SAMPLES = 1 << 18  # few enough for the processor's caches, and enough to hide Python's cost
 
 Observations = list[tuple[slice, BatchObservation]]
 """A batch, in runs of frames whose channel models have the same form."""
@@ -64,8 +63,8 @@ class Chain:
         return isinstance(self.receiver, OutageLimit)
 
     def batches(self, frames: int) -> list[slice]:
-        size = self.layout.grid.delay_bins * self.layout.width * max(self.layout.transmit, self.receive_antennas)
-        step = max(1, _BATCH_SAMPLES // size)
+        layout = self.layout
+        step = batch_size((max(layout.layers, self.receive_antennas), layout.grid.delay_bins, layout.blocks))
         return [slice(first, min(first + step, frames)) for first in range(0, frames, step)]
 
     def transmit(self, info: Array, draws: RadioDraws) -> Signal:
@@ -78,7 +77,7 @@ class Chain:
         """The `truth` with what the steps add to the channel."""
         channels = truth.channels
         for step in (*reversed(self.transmit_steps), *self.receive_steps):
-            channels = step.effective_channels(channels)
+            channels = step.effective_channels(channels, truth.draws)
         return truth._replace(channels=channels)
 
     def observe(self, frames: Signal, noise: Array, truth: Truth | None = None) -> Observations:

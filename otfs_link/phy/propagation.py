@@ -2,16 +2,16 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from otfs_jit import Array, zeros
+from otfs_jit import Array
 from otfs_link.base.delays import snap_delays
-from otfs_link.ops.planes import row_energies
+from otfs_link.ops.arrays import row_energies
+from otfs_link.ops.grid import reaching
 from otfs_link.ops.resampling import advanced, tones
 from otfs_link.phy.chain import Chain, through
 from otfs_link.phy.channel.paths import Stacked
@@ -22,11 +22,10 @@ from otfs_link.phy.estimation.estimators import Truth
 from otfs_link.phy.radio.draws import RadioDraws
 from otfs_link.phy.radio.offsets import offset_channels
 from otfs_link.phy.sync.synchroniser import Synchroniser
-from otfs_link.phy.waveform.grid import reaching
 from otfs_link.phy.waveform.signal import Signal, Timings
 
-_SPARE_SAMPLES = 64  # after a burst, for the sinc's tails
-_FREE_RUNNING_TAPS = 6  # for a pulse's tails, until the receiver has set its sampling phase
+_SPARE_SAMPLES = 64  # They follow a burst, for the sinc's tails.
+_FREE_RUNNING_TAPS = 6  # They hold a pulse's tails until the receiver has set its sampling phase.
 
 
 class Arrival(NamedTuple):
@@ -59,8 +58,8 @@ class Propagation:
     def __init__(self, channels: ChannelBatch, draws: RadioDraws, noise: NoiseBatch, last_tap: int) -> None:
         self.draws = draws
         self._noise = noise
-        if draws.keys.has_offsets:
-            channels = offset_channels(channels, draws.offsets, draws.keys, draws.grid)
+        if draws.offset_keys.has_offsets:
+            channels = offset_channels(channels, draws.offsets, draws.offset_keys, draws.grid)
         self.channels = replace(channels, last_tap=last_tap) if last_tap < draws.grid.reach else channels
 
     def arrival(self, chain: Chain, sent: Signal) -> Arrival:
@@ -93,24 +92,9 @@ class Propagation:
         return Truth(self.channels, self.draws), None
 
 
-def _runs_of_paths(channels: ChannelBatch) -> list[tuple[slice, Stacked]]:
-    """All frames' paths at once, or else frame by frame."""
-    if channels.stacked is not None:
-        return [(slice(None), channels.stacked)]
-    each_frame: list[Any] = [channels[frame] for frame in range(len(channels))]
-    return [(slice(frame, frame + 1), Stacked.of(paths)) for frame, paths in enumerate(each_frame)]
-
-
-def _with_paths(channels: ChannelBatch, change: Callable[[slice, Stacked], Stacked]) -> ChannelBatch:
-    changed = [change(*run) for run in _runs_of_paths(channels)]
-    if channels.stacked is None:
-        return replace(channels, realisation=lambda frame: changed[frame].paths(0))
-    return replace(channels, realisation=changed[0].paths, stacked=changed[0])
-
-
 def _delay_ranges(channels: ChannelBatch) -> Array:
-    """(2, frames): each one's first delay and its last."""
-    delays = [np.broadcast_to(paths.delays, paths.dopplers.shape) for _, paths in _runs_of_paths(channels)]
+    """Each frame's first delay and its last, (2, frames)."""
+    delays = [np.broadcast_to(paths.delays, paths.dopplers.shape) for _, paths in channels.path_runs()]
     return np.hstack([[each.min(axis=1), each.max(axis=1)] for each in delays])
 
 
@@ -137,9 +121,9 @@ class PreamblePropagation(Propagation):
         self.draws = draws
         self._noise = noise
         self._sync = sync
-        self._bin_rate = 2 * math.pi / draws.grid.samples
-        means = np.hstack([_mean_dopplers(paths) for _, paths in _runs_of_paths(channels)])
-        self._cfos = (means + draws.offsets.dopplers[:, 0]) * self._bin_rate
+        self._per_bin = 2 * math.pi / draws.grid.samples
+        means = np.hstack([_mean_dopplers(paths) for _, paths in channels.path_runs()])
+        self._cfos = (means + draws.offsets.dopplers[:, 0]) * self._per_bin
         moves = not (has_own_lead or draws.grid.rolloff)
         self._lags = draws.timings + _delay_ranges(channels)[0] % 1 * moves
 
@@ -148,9 +132,9 @@ class PreamblePropagation(Propagation):
             gains = paths.gains * np.exp(-1j * self._cfos[frames, None] * delays)[..., None, None]
             return paths._replace(gains=gains, delays=delays, dopplers=paths.dopplers - means[frames, None])
 
-        channels = replace(_with_paths(channels, centred), max_doppler_bins=2 * sync.width)
-        if draws.keys.clock_offset_ppm:
-            channels = offset_channels(channels, draws.drifts, draws.keys.without_frequency, draws.grid)
+        channels = channels.with_paths(centred, max_doppler_bins=2 * sync.width)
+        if draws.offset_keys.clock_offset_ppm:
+            channels = offset_channels(channels, draws.drifts, draws.offset_keys.without_frequency, draws.grid)
         self.channels = replace(channels, last_tap=min(last_tap, sync.taps - 1))
 
     @staticmethod
@@ -179,7 +163,7 @@ class PreamblePropagation(Propagation):
         def delayed(frames: slice, paths: Stacked) -> Stacked:
             return paths._replace(delays=np.clip(paths.delays + (lags - wholes)[frames, None], 0, last_tap))
 
-        channels = replace(_with_paths(self.channels, delayed), last_tap=last_tap)
+        channels = self.channels.with_paths(delayed, last_tap=last_tap)
         return self._through(channels, arrival.sent), channels, wholes
 
     def _with_offsets(self, signal: Signal, lags: Array, noise: Array | float = 0.0) -> Signal:
@@ -189,10 +173,9 @@ class PreamblePropagation(Propagation):
     def _noise_for(self, signal: Signal, variance: float) -> Array:
         """White noise is the same before the offsets and after. Before, each frame meets what other receivers' do."""
         layout = signal.layout
-        shape = *signal.serial.shape[:2], layout.geometry.rows, 2, layout.width
-        guards = zeros((*shape[:2], layout.guard.own_geometry.rows, *shape[3:]))
         noise = self._noise.around(signal.serial.shape[-1], variance, signal.scale)
-        frames = self._noise.add(Signal(layout, zeros(shape), signal.scale, guards), variance).serial
+        silence = np.zeros((*noise.shape[:2], layout.guard.samples), np.complex64)
+        frames = self._noise.add(Signal.of_serial(layout, silence, signal.scale), variance).serial
         noise[..., self._sync.preamble.samples : self._sync.samples] = frames
         return noise
 
@@ -214,7 +197,7 @@ class PreamblePropagation(Propagation):
         return Sampling(noisy, arrival, channels, lags)
 
     def _unmodelled(self, sampling: Sampling, timings: Timings, channels: ChannelBatch) -> Array:
-        """(frames,): the power that falls outside the taps of the `channels`."""
+        """Each frame's power that falls outside the taps of the `channels`."""
         sent, arrived = sampling.arrival
         layout = sent.layout
         frames = np.ascontiguousarray(sent.serial[..., self._sync.preamble.samples :])
@@ -229,8 +212,8 @@ class PreamblePropagation(Propagation):
         timings = frames.timings
         assert timings is not None
         lags = sampling.lags
-        left = 2 * sync.width + grid.samples / sync.preamble.length  # a frame that is further off is lost
-        cfos = np.clip(self._cfos - timings.corrections, -left * self._bin_rate, left * self._bin_rate) * timings.found
+        left = 2 * sync.width + grid.samples / sync.preamble.length  # A frame that is further off is lost.
+        cfos = np.clip(self._cfos - timings.corrections, -left * self._per_bin, left * self._per_bin) * timings.found
         retiming = Retiming((timings.starts - lags) * timings.found, cfos, cfos * (lags + sync.preamble.samples))
         channels = retimed(sampling.channels, retiming, grid, sync.taps - 1, left)
         late = timings.first_paths - _delay_ranges(sampling.channels)[0] - lags

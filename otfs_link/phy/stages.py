@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from otfs_jit import Array
 from otfs_link.base.checks import finite_array
 from otfs_link.base.settings import Settings
-from otfs_link.ops.planes import public
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.ops.arrays import public
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.waveform.signal import Signal
 
 End = Literal["transmitter", "receiver"]

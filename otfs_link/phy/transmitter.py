@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from codes.frame import FrameCode
-from otfs_jit import Array, aligned, kernel, zeros
-from otfs_link.ops.planes import lane_mask
+from otfs_jit import Array, zeros
+from otfs_link.ops.arrays import count_differences, packed_shape
+from otfs_link.ops.mapper import map_bits
 from otfs_link.ops.streams import FRAME_BEFORE, FrameStreams
+from otfs_link.ops.transforms import DataPlaces
 from otfs_link.phy.coding.frame_coding import FrameCoding
 from otfs_link.phy.coding.settings import AnyCode, Transport
 from otfs_link.phy.modulation.constellation import constellation_of
@@ -19,17 +21,8 @@ from otfs_link.phy.waveform.preamble import Preamble
 from otfs_link.phy.waveform.signal import Signal
 
 
-@kernel
-def _count_differences(x: Array, y: Array, counts: Array) -> None:
-    for frame in range(len(x)):
-        count = np.int32(0)
-        for i in range(np.uint64(x.shape[1])):
-            count = np.int32(count + (x[frame, i] != y[frame, i]))
-        counts[frame] = count
-
-
 class Transmitter:
-    """It also tells a receiver a frame's format. *Info* is int8 (frames, bits) if coded, else bit planes of 0 and 1."""
+    """It also tells a receiver a frame's format. *Info* is int8 (frames, bits) if coded, and else the packed bits."""
 
     def __init__(
         self, layout: Layout, order: int, kind: Kind | Listed, code: AnyCode | None, transport: Transport | None,
@@ -42,9 +35,9 @@ class Transmitter:
         """The frame's time-bandwidth product, which spectral efficiencies count."""
         self.energy = layout.energy + (preamble.length if preamble else 0)
         bits = bits_of(order)
-        self.planes_shape = layout.transmit, layout.rows, bits, layout.width
+        self.bits_shape = packed_shape((layout.layers, layout.rows, layout.blocks), bits)
         self.capacity = math.prod(layout.symbols_shape) * bits
-        self.coding = FrameCoding(code, transport, self.capacity, self.extent, bits, layout.transmit)
+        self.coding = FrameCoding(code, transport, self.capacity, self.extent, bits, layout.layers)
         self.constellation = constellation_of(order, kind, self.coding.rate)
         self.codewords = self.coding.codewords
         self.info_bits = self.coding.info_bits
@@ -54,83 +47,74 @@ class Transmitter:
         self.bits_per_sample = self.info_bits / self.extent
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("code", "bit_places")}
+        return {name: value for name, value in vars(self).items() if name not in ("code", "_placement")}
 
     def release(self) -> None:
         """Free the tables. They are built again when needed."""
         self.__dict__ = self.__getstate__()
 
-    def _places(self) -> Array:
-        """(transmit, *data_shape, bits of a symbol): where each bit lies in a frame's flattened bit planes."""
-        transmit, rows, bits, width = self.planes_shape
-        row, lane = self.layout.data_places
-        antenna, _, _, bit = np.ogrid[:transmit, :1, :1, :bits]
-        return (((antenna * rows + row[..., None]) * bits + bit) * width + lane[..., None]).astype(np.uint32)
-
     @cached_property
-    def bit_places(self) -> Array:
-        """The index of each bit in the flattened bit planes, in the order of the symbols as users see them."""
-        return self._places().ravel()
+    def _placement(self) -> DataPlaces:
+        return DataPlaces(self.layout.transform, self.layout.is_data, self.constellation.bits)
 
     @cached_property
     def code(self) -> FrameCode | None:
-        """The code and the interleaver."""
+        """The code, and the interleaver, which puts each coded bit straight into its place among the packed ones."""
         if not self.codewords:
             return None
-        places = self._places().transpose((2, 1, 0, 3) if self.coding.fills_columns else (1, 2, 0, 3))
-        return self.coding.frame_code(places.ravel(), math.prod(self.planes_shape))
+        layout = self.layout
+        in_layer = DataPlaces(layout.transform, layout.is_data, self.constellation.bits).offsets.view(np.uint32)
+        layers = np.arange(layout.layers, dtype=np.uint32)[:, None] * math.prod(self.bits_shape[1:])
+        places = in_layer.reshape(*layout.data_shape, 1, -1) + layers
+        places = places.swapaxes(0, 1) if self.coding.fills_columns else places
+        return self.coding.frame_code(places.ravel(), math.prod(self.bits_shape))
 
     def random_info(self, streams: FrameStreams) -> Array:
         if self.codewords:
             return streams.bits(self.info_bits)
-        transmit, rows, *rest = self.planes_shape
-        used = np.unique(self.layout.data_places[0][:, 0])
-        if self.layout.data_shape[0] != used.size or not self.layout.is_data[used].all():
-            used = np.arange(rows)
-        shape = streams.numbers.size, transmit, used.size, *rest
-        drawn = streams.bits(math.prod(shape[1:])).reshape(shape)
-        if used.size == rows:
+        has_data = self.layout.data_mask.any(axis=1)
+        is_drawn = has_data | (not self.layout.is_data[has_data].all())  # The rows of a comb take no random bits.
+        layers, _, *of_row = self.bits_shape
+        shape = layers, int(is_drawn.sum()), *of_row
+        drawn = streams.bits(math.prod(shape)).reshape(-1, *shape)
+        if is_drawn.all():
             return drawn
-        planes = zeros((streams.numbers.size, *self.planes_shape), np.int8)
-        planes[:, :, used] = drawn
-        return planes
+        bits = zeros((len(drawn), *self.bits_shape), np.int8)
+        bits[:, :, is_drawn] = drawn
+        return bits
 
-    def as_planes(self, values: Array) -> Array:
-        """Bits or LLRs (frames, `capacity`) as bit planes."""
-        planes = zeros((len(values), math.prod(self.planes_shape)), np.int8)
-        planes[:, self.bit_places] = values
-        return planes.reshape(len(values), *self.planes_shape)
+    def pack_bits(self, values: Array) -> Array:
+        """Pack bits or LLRs (frames, `capacity`)."""
+        return self._placement.scatter(values.astype(np.int8).reshape(len(values), self.layout.layers, -1))
 
     def info_of(self, bits: Array) -> Array:
         """The info that these information bits (frames, `info_bits`) make."""
-        return bits if self.codewords else self.as_planes(bits)
+        return bits if self.codewords else self.pack_bits(bits)
 
-    def in_symbol_order(self, planes: Array) -> Array:
-        """Bit planes as (frames, `capacity`)."""
-        return planes.reshape(len(planes), math.prod(self.planes_shape)).take(self.bit_places, axis=1)
+    def in_symbol_order(self, packed: Array) -> Array:
+        """Packed bits or LLRs as (frames, `capacity`)."""
+        return self._placement.gather(packed).reshape(len(packed), self.capacity)
 
     def bits_of(self, info: Array) -> Array:
         return info if self.codewords else self.in_symbol_order(info)
 
-    def bit_planes(self, info: Array, transmission: int = 0) -> Array:
-        """The coded and interleaved bits. In bit planes a negative value is a 1."""
-        return -info if self.code is None else self.code.encode(info, transmission).reshape(-1, *self.planes_shape)
+    def coded_bits(self, info: Array, transmission: int = 0) -> Array:
+        """The coded and interleaved bits, packed. A negative value is a 1."""
+        return -info if self.code is None else self.code.encode(info, transmission).reshape(-1, *self.bits_shape)
+
+    def _signal_of(self, bits: Array) -> Signal:
+        scale = np.full(len(bits), self.layout.layers**-0.5)  # The layers share the power.
+        return Signal(self.layout, self.layout.sent_blocks(map_bits(bits, self.constellation)), scale)
 
     def transmit(self, info: Array, transmission: int = 0) -> Signal:
-        symbols = self.constellation.map(self.bit_planes(info, transmission))
-        scale = np.full(len(info), self.layout.transmit**-0.5)  # the antennas share the power
-        return Signal(self.layout, self.layout.sent_blocks(symbols), scale)
+        return self._signal_of(self.coded_bits(info, transmission))
 
     def other_frames(self, streams: FrameStreams) -> Signal:
         """Frames of random symbols, which stand for those that were sent before."""
-        words = streams.words(FRAME_BEFORE, math.prod(self.planes_shape) // 8)
-        bits = aligned(words.view(np.int8).reshape(-1, *self.planes_shape) | 1, np.int8)
-        symbols = self.constellation.map(bits) * lane_mask(self.layout.blocks, self.layout.width)
-        return Signal(self.layout, self.layout.sent_blocks(symbols), np.full(len(bits), self.layout.transmit**-0.5))
+        words = streams.words(FRAME_BEFORE, (math.prod(self.bits_shape) // 8,))
+        return self._signal_of(words.view(np.int8).reshape(-1, *self.bits_shape))
 
     def bit_errors(self, decided: Array, info: Array) -> Array:
         if not self.codewords and self.capacity < info[0].size:
             decided = np.where(self.layout.data_mask[:, None] > 0, decided, info)
-        counts = np.empty(len(info), np.int64)
-        _count_differences(decided.reshape(len(info), -1), info.reshape(len(info), -1), counts)
-        return counts
+        return count_differences(decided.reshape(len(info), -1), info.reshape(len(info), -1))

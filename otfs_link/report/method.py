@@ -10,9 +10,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from otfs_link.link.radio import radio_phrases
 from otfs_link.phy.channel.models.profiles import SCALED_PROFILES
 from otfs_link.phy.modulation.points import name_of
-from otfs_link.phy.radio.settings import radio_phrases
 from otfs_link.phy.waveform.base import USUAL_ROLLOFF
 from otfs_link.study.keys.stop import Stop
 from otfs_link.study.storage.curves import TOOLKIT, Curve

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from otfs_link.link.channel.checks.summary import describe_channel
+from otfs_link.link.radio import radio_phrases
 from otfs_link.link.settings import Tables
 from otfs_link.phy.chain import Chain
 from otfs_link.phy.modulation.points import name_of
-from otfs_link.phy.radio.settings import radio_phrases
 from otfs_link.phy.transmitter import Transmitter
 from otfs_link.study.keys.study import Study
 from otfs_link.study.keys.sweep import Sweep, are_numbers, combinations, count

@@ -5,7 +5,7 @@ import pytest
 
 import otfs_link as ol
 from otfs_link.link.trial import Trial
-from otfs_link.phy.detection.band.solver import mutual_information
+from otfs_link.ops.lmmse.filters import mutual_information
 from tests.helpers import SIGMAS, WAVEFORMS, counts, dense_channel, frames, gaussian, quick_run, scenario_of
 
 PATHS = [
@@ -26,7 +26,7 @@ def dense_model(link, paths):
     samples = link.samples
     rows = link.information_bits // (4 * grid.doppler_bins)
     sending = ol.modulate(np.eye(rows * grid.doppler_bins).reshape(-1, rows, grid.doppler_bins), grid, link.waveform).T
-    kept = link._chain.layout.without_prefixes(np.arange(samples))
+    kept = link._chain.layout.guard.without_prefixes(np.arange(samples))
     turned = ol.Paths(
         paths.gains * np.exp(-2j * np.pi * paths.dopplers * samples / grid.samples), paths.delays, paths.dopplers
     )
@@ -63,7 +63,7 @@ def test_the_frame_before_interferes_and_the_filter_and_the_limit_are_the_dense_
 
     limit = study.vary({"receiver.kind": "outage"})
     scenario = scenario_of(limit)
-    ((_, observation),) = Trial(scenario, np.arange(1)).observe(scenario.chain(limit.receiver[0]), 18)
+    ((_, observation),) = Trial(scenario, np.arange(1)).observed(scenario.chain(limit.receiver[0]), 18)[1]
     bits = mutual_information(observation.response, observation.layout.rows, observation.noise)
     assert bits[0] == pytest.approx(-np.linalg.slogdet(errors)[1] / np.log(2), rel=0.005)
 
@@ -79,7 +79,7 @@ def test_two_layers_on_three_antennas_get_the_dense_filter(waveform):
     found = link.receive(received, 0.03, paths)
     size = found.estimates.size
     sent = ol.modulate(np.eye(size).reshape(size, *found.estimates.shape), link.grid, waveform) / 2**0.5
-    kept = link._chain.layout.without_prefixes(np.arange(link.samples))
+    kept = link._chain.layout.guard.without_prefixes(np.arange(link.samples))
     matrix = ol.propagate(sent, paths, link.grid)[..., kept].reshape(size, -1).T
     late = paths.delays[:, None] - np.arange(kept.size) > 1
     deviations = np.sqrt(0.03 + (np.abs(paths.gains) ** 2).mean(axis=2).T @ late).ravel()

@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import otfs_link as ol
-from otfs_link.ops.planes import from_planes, to_planes
-from otfs_link.phy.channel.propagation.expansion import response_of
-from otfs_link.phy.channel.propagation.noise import unit_noise
-from otfs_link.phy.channel.propagation.response import error_energies
+from otfs_link.ops.arrays import pack, unpack
+from otfs_link.ops.channel.convolution import _prefers_ffts
+from otfs_link.ops.channel.distance import error_energies
+from otfs_link.ops.streams import unit_noise
+from otfs_link.phy.channel.propagation.responses import response_of
 from otfs_link.phy.waveform.modem import layout_of
 from tests.helpers import SIGMAS, dense_channel, frames_of, gaussian, planes_of, random_paths, random_symbols
 
@@ -25,9 +26,9 @@ def test_propagate_and_its_kernel_equal_the_dense_matrix(rows, bins, count, frac
     matrix, anything = dense_channel(paths, grid), gaussian(rng, grid.samples)
     np.testing.assert_allclose(ol.propagate(anything, paths, grid), matrix @ anything, atol=2e-6)
     frame, symbols = frames_of(np.zeros((rows, bins)), paths, grid, 0), random_symbols(rng, grid, 16)
-    received = from_planes(
-        frame.response.apply(frame.layout.to_blocks(planes_of(frame.layout, symbols[None, None]))), bins
-    )[0, 0]
+    received = unpack(frame.response.apply(frame.layout.to_blocks(planes_of(frame.layout, symbols[None, None]))), bins)[
+        0, 0
+    ]
     np.testing.assert_allclose(received.ravel(order="F"), matrix @ ol.modulate(symbols, grid), atol=2e-5)
 
 
@@ -36,12 +37,10 @@ def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, 
     grid, rng = ol.Grid(rows, bins, 5, interpolation=fractional or "all-pass"), np.random.default_rng(rows * bins)
     paths, period = random_paths(rng, grid, count, fractional_delay=fractional), rows + 5
     frame = frames_of(np.zeros((rows, bins)), paths, grid, 0, waveform="ofdm")
-    layout, spectra, near = frame.layout, frame.spectra, np.arange(rows)
+    layout, response, near = frame.layout, frame.response, np.arange(rows)
     matrix, inverse = dense_channel(paths, grid, period * bins), np.fft.ifft(np.eye(rows), norm="ortho")
     symbols = gaussian(rng, rows, bins)
-    received = from_planes(frame.response.apply(layout.to_blocks(to_planes(symbols[None, None], layout.width))), bins)[
-        0, 0
-    ]
+    received = unpack(frame.response.apply(layout.to_blocks(pack(symbols[None, None]))), bins)[0, 0]
     for n in range(bins):
         block = matrix[n * period + 5 : (n + 1) * period, n * period : (n + 1) * period] @ np.vstack(
             [inverse[-5:], inverse]
@@ -50,12 +49,12 @@ def test_ofdm_gain_and_interference_equal_those_of_the_dense_matrix(rows, bins, 
         carriers = inverse.conj() @ block
         leaks = np.sum(np.abs(carriers) ** 2, axis=1) - np.abs(carriers.diagonal()) ** 2
         band = np.array([carriers[near, (near - shift) % rows] for shift in (-1, 0, 1)])
-        np.testing.assert_allclose(from_planes(spectra.band(0), bins)[0, 0, 0, 0, :, n], band[1], atol=1e-5)
-        np.testing.assert_allclose(from_planes(spectra.band(1), bins)[0, 0, 0, ..., n], band, atol=1e-5)
-        np.testing.assert_allclose(spectra.carrier_interference[0, 0, :, 0, n], leaks, atol=1e-5)
-        np.testing.assert_allclose(spectra.block_interference[0, 0, 0, n], leaks.mean(), atol=1e-5)
+        np.testing.assert_allclose(unpack(response.band(0), bins)[0, 0, 0, 0, :, n], band[1], atol=1e-5)
+        np.testing.assert_allclose(unpack(response.band(1), bins)[0, 0, 0, ..., n], band, atol=1e-5)
+        np.testing.assert_allclose(response.far_ici(0)[0, 0, :, n], leaks, atol=1e-5)
+        np.testing.assert_allclose(response.block_ici[0, 0, 0, n], leaks.mean(), atol=1e-5)
         farther = leaks - np.sum(np.abs(band[::2]) ** 2, axis=0)
-        np.testing.assert_allclose(spectra.leak_beyond(1)[0, 0, :, n], farther, atol=1e-5)
+        np.testing.assert_allclose(response.far_ici(1)[0, 0, :, n], farther, atol=1e-5)
 
 
 @pytest.mark.parametrize("waveform", ["otfs", "cp-otfs", "rzp-otfs", "afdm"])
@@ -66,10 +65,10 @@ def test_a_long_channel_by_ffts_equals_propagate(waveform, rows, antennas):
     layout = layout_of(waveform, grid)
     sent = ol.modulate(gaussian(rng, antennas[1], *layout.data_shape), grid, waveform)
     response = response_of(paths, layout.geometry, grid.guard, np.ones(1))
-    assert response._prefers_ffts
-    blocks = to_planes(layout.geometry.gather(sent)[None, :, : layout.rows] * antennas[1] ** 0.5, layout.width)
+    assert _prefers_ffts(response)
+    blocks = pack(layout.geometry.gather(sent)[None, :, : layout.rows] * antennas[1] ** 0.5)
     arrived = ol.propagate(sent if antennas[1] > 1 else sent[0], paths, grid)
-    expected = to_planes(layout.geometry.gather(arrived).reshape(1, antennas[0], -1, 19), layout.width)
+    expected = pack(layout.geometry.gather(arrived).reshape(1, antennas[0], -1, 19))
     np.testing.assert_allclose(response.apply(blocks), expected, atol=1e-4)
     np.testing.assert_allclose(response.residual(3 * expected, blocks), 2 * expected, atol=1e-4)
 
@@ -94,7 +93,7 @@ def test_cut_tails_are_warned_of():
 
 def test_noise_is_white_circular_and_gaussian_with_unit_power():
     planes = unit_noise(np.random.default_rng(0).bit_generator.random_raw((20_000, 112)), 100)
-    noise = from_planes(planes, 100).ravel()
+    noise = unpack(planes, 100).ravel()
     tolerance = SIGMAS / np.sqrt(noise.size)
     assert not planes[:, :, 100:].any()
     assert abs(np.mean(np.abs(noise) ** 2) - 1) < tolerance

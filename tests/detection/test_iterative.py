@@ -8,9 +8,9 @@ import pytest
 
 import otfs_link as ol
 from otfs_link.link.trial import Trial
-from otfs_link.phy.detection.band.solver import mutual_information
-from otfs_link.phy.detection.iterative import solver
-from otfs_link.phy.waveform.symbols import Symbols
+from otfs_link.ops.lmmse.filters import mutual_information
+from otfs_link.ops.lmmse.iterative import solver
+from otfs_link.phy.waveform.symbols import as_symbols
 from tests.helpers import WAVEFORMS, gaussian, scenario_of
 from tests.laws.studies import Dice
 
@@ -28,7 +28,7 @@ LONG = {
 def observed(study, frames=range(3)):
     scenario = scenario_of(study)
     chain = scenario.chain(study.receiver[0])
-    ((_, observation),) = Trial(scenario, np.array(frames)).observe(chain, study.snr_db[0])
+    ((_, observation),) = Trial(scenario, np.array(frames)).observed(chain, study.snr_db[0])[1]
     return observation
 
 
@@ -105,9 +105,7 @@ def test_so_it_does_with_priors(waveform, variance, monkeypatch):
     study = ol.Study(**LONG | {"receiver": {"kind": "soft-turbo", "waveform": waveform}})
     observation, rng = observed(study), np.random.default_rng(0)
     sent = ol.draw_frames(study, range(3), snr_db=10).symbols
-    prior = Symbols.of_arrays(
-        "prior", sent + variance**0.5 * gaussian(rng, *sent.shape), variance, observation.layout, 3
-    )
+    prior = as_symbols("prior", sent + variance**0.5 * gaussian(rng, *sent.shape), variance, observation.layout, 3)
     found, banded, differs = both_filters(observation, monkeypatch, prior)
     assert differs.all()
     assert np.mean(np.abs(found.values - banded.values) ** 2 / banded.variances) < 0.01
@@ -129,7 +127,7 @@ def test_so_do_priors_that_differ_from_row_to_row(monkeypatch):
     assert both_filters(observation, monkeypatch)[2].all()
     shape = 3, *observation.layout.symbols_shape
     variances = np.random.default_rng(0).uniform(0.5, 1, shape)
-    prior = Symbols.of_arrays("prior", np.zeros(shape), variances, observation.layout, 3)
+    prior = as_symbols("prior", np.zeros(shape), variances, observation.layout, 3)
     assert not both_filters(observation, monkeypatch, prior)[2].any()
 
 
@@ -161,7 +159,7 @@ def test_the_solver_is_chosen_by_its_cost():
         observation = observed(ol.Study(**LONG).vary(changes))
         loading = observation.noise.reshape(-1, 1, 1, 1)
         rows = observation.layout.rows
-        return solver.in_time(observation.planes, observation.spectra, rows, loading, exact=False, averaged=True)
+        return solver.in_time(observation.blocks, observation.response, rows, loading, exact=False, averaged=True)
 
     assert is_iterative({})[0].all()
     assert is_iterative({"channel": {"profile": "eva-9tap", "max_doppler_bins": 2}}) is None
@@ -174,7 +172,7 @@ def test_the_rough_information_keeps_within_its_bound(monkeypatch):
     for number in range(60):
         observation = observed(random_study(number))
         rows = observation.layout.rows
-        rough, error = solver.rough_information(observation.spectra, rows, observation.noise)
+        rough, error = solver.rough_information(observation.response, rows, observation.noise)
         assert (np.abs(rough - mutual_information(observation.response, rows, observation.noise)) < error).all()
         bounded += np.isfinite(error).sum()
     assert bounded > 60

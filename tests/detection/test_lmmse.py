@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otfs_link as ol
-from otfs_link.phy.channel.propagation.expansion import response_of
-from otfs_link.phy.detection.band.solver import mutual_information
+from otfs_link.ops.lmmse.filters import mutual_information
+from otfs_link.phy.channel.propagation.responses import response_of
 from tests.helpers import WAVEFORMS, dense_channel, gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")

@@ -33,7 +33,7 @@ def test_the_single_tap_equalisers_follow_their_formulas():
     g = tap_gains(paths, grid)
     cases = (
         (papers_single_tap(frame), g[range(5), range(5)], 0),
-        (single_tap(frame).planes, g.mean(axis=1), g.var(axis=1).sum(axis=0)),
+        (single_tap(frame).packed, g.mean(axis=1), g.var(axis=1).sum(axis=0)),
     )
     for unbiased, (found, taps, interference) in enumerate(cases):
         h = np.fft.fft(taps, 30, axis=0)
@@ -48,7 +48,7 @@ def test_the_printed_variance_follows_the_paper():
     nu = np.stack([gains[l : l + 16] for l, gains in enumerate(tap_gains(paths, grid))])
     eta = np.mean(np.abs(nu / np.sum(np.abs(nu) ** 2, axis=0)) ** 2, axis=2)
     expected = sum(eta[l] * residual.var(axis=1)[l : l + 16] for l in range(5))
-    np.testing.assert_allclose(npi_variances(frame.planes, frame.response, 16).ravel(), expected, rtol=1e-4)
+    np.testing.assert_allclose(npi_variances(frame.blocks, frame.response, 16).ravel(), expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("qam", [2, 4, 16])

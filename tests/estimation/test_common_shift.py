@@ -48,7 +48,7 @@ def test_a_peak_just_beyond_the_highest_shift_is_not_taken_for_its_alias():
     link = ol.Link(study.frame, receiver=DMRS, transport=study.transport, spread=study.channel.spread(study.frame.grid))
     sent = link.transmit(np.random.default_rng(0).integers(2, size=link.information_bits))
     received = sent * np.exp(2j * np.pi * 6100 / link.grid.sample_rate_hz * np.arange(link.samples))
-    (rate,) = chain.estimator.shift.rates(Signal.of_samples(chain.layout, received[None, None]).blocks)
+    (rate,) = chain.estimator.shift.cfos(Signal.of_samples(chain.layout, received[None, None]).blocks)
     assert rate * link.grid.sample_rate_hz / (2 * np.pi) == pytest.approx(5500)
 
 
@@ -73,7 +73,7 @@ def test_the_shift_is_as_exact_as_the_cramer_rao_bound_allows():
     rates = 2 * np.pi * rng.uniform(-2500, 2500, count) / link.grid.sample_rate_hz
     sent = link.transmit(rng.integers(2, size=(count, link.information_bits)))
     received = sent * np.exp(1j * np.outer(rates, np.arange(link.samples))) + gaussian(rng, *sent.shape)
-    errors = chain.estimator.shift.rates(Signal.of_samples(chain.layout, received[:, None]).blocks) - rates
+    errors = chain.estimator.shift.cfos(Signal.of_samples(chain.layout, received[:, None]).blocks) - rates
     times = (129 * np.array([2, 7, 11])[:, None] + np.arange(120)).ravel()
     bound = 1 / (2 * times.size * times.var())
     assert np.mean(errors**2) / bound == pytest.approx(1, abs=SIGMAS * (2 / count) ** 0.5)

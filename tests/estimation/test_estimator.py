@@ -5,15 +5,17 @@ import pytest
 from scipy.special import j0
 
 import otfs_link as ol
-from otfs_link.ops.planes import to_planes
-from otfs_link.phy.channel.propagation.expansion import response_of
-from otfs_link.phy.channel.propagation.response import error_energies
+from otfs_link.ops.arrays import pack
+from otfs_link.ops.channel.distance import error_energies
+from otfs_link.ops.demapper import posterior_moments
+from otfs_link.phy.channel.propagation.responses import response_of
 from otfs_link.phy.estimation.data_aided import DataPilots, extrinsic_means
 from otfs_link.phy.estimation.delay_profile import Components, learn_components
 from otfs_link.phy.estimation.estimator import estimator_for
 from otfs_link.phy.estimation.wiener import log_likelihood, profile_of, wiener
-from otfs_link.phy.waveform.symbols import Symbols
-from tests.helpers import SIGMAS, WAVEFORMS, constellation_of, gaussian, planes_of, values_of
+from otfs_link.phy.modulation.constellation import constellation_of
+from otfs_link.phy.waveform.symbols import Symbols, as_symbols
+from tests.helpers import SIGMAS, WAVEFORMS, gaussian, planes_of, values_of
 
 FRAME = {"delay_bins": 128, "doppler_bins": 16, "guard": 15, "qam": 4}
 SPREAD = ol.Spread(7, 2.0)
@@ -172,7 +174,7 @@ def test_the_datas_correlation_is_the_channels_adjoint(waveform):
     layout, rng = link_of(waveform=waveform)._chain.layout, np.random.default_rng(4)
     basis = estimator_for(layout, 2.0)._basis
     data, left = gaussian(rng, layout.rows, 16), gaussian(rng, 128, 16)
-    found = DataPilots(basis).correlations(*(to_planes(each[None, None], layout.width) for each in (data, left)))
+    found = DataPilots(basis).correlations(*(pack(each[None, None]) for each in (data, left)))
     components = [layout.guard.geometry.gather(np.roll(layout.guard.add(data), tap)) for tap in range(8)]
     expected = np.einsum("lmn,mn,mnq->lq", np.conj(components), left, basis.in_blocks(np.arange(128)))
     assert np.linalg.norm(found[0, 0, 0] - expected) < 0.08 * np.linalg.norm(expected)
@@ -185,15 +187,15 @@ def test_soft_pilots_err_independently_of_their_own_noise():
         rng.choice([0.05, 0.2], layout.data_shape),
     )
     noise = np.sqrt(variances) * gaussian(rng, *symbols.shape)
-    observed = Symbols.of_arrays("symbols", (symbols + noise)[0], variances, layout, 1)
-    priors = np.zeros((1, 1, layout.rows, 4, layout.width), np.int8)
-    posterior = Symbols(layout, *constellation_of(16).posterior(observed.planes, observed.variance_planes, priors))
+    observed = as_symbols("symbols", (symbols + noise)[0], variances, layout, 1)
+    priors = np.zeros((1, 1, layout.rows, 4, 16), np.int8)
+    posterior = Symbols(layout, *posterior_moments(*observed.soft, constellation_of(16), priors))
 
     def correlation(planes):
         means = values_of(layout, planes)
         return abs(np.vdot(means, noise)) / np.sqrt(np.sum(np.abs(means) ** 2 * variances))
 
-    assert correlation(extrinsic_means(posterior, observed)) < SIGMAS < correlation(posterior.planes) / 5
+    assert correlation(extrinsic_means(posterior, observed)) < SIGMAS < correlation(posterior.packed) / 5
 
 
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm"])
@@ -205,8 +207,8 @@ def test_a_refined_estimate_does_not_confirm_its_own_symbols(waveform):
     for _ in range(60):
         truth = response_of(rich_paths(rng), layout.geometry, 7, np.ones(1))
         symbols = planes_of(layout, rng.choice(ol.qam_points(4), (1, 1, *layout.data_shape)))
-        sent, sure = layout.sent_blocks(symbols), np.zeros((1, 1, layout.rows, layout.width), np.float32)
-        received = truth.apply(sent) + to_planes(noise**0.5 * gaussian(rng, 1, 1, 32, 16), layout.width)
+        sent, sure = layout.sent_blocks(symbols), np.zeros((1, 1, layout.rows, 16), np.float32)
+        received = truth.apply(sent) + pack(noise**0.5 * gaussian(rng, 1, 1, 32, 16))
         first = refined = estimator.from_pilots(received, truth.scale)
         for _ in range(2):
             means = extrinsic_means(Symbols(layout, symbols, sure), Symbols(layout, symbols, sure + 0.01))
@@ -225,7 +227,7 @@ def test_a_refined_estimate_does_not_confirm_its_own_symbols(waveform):
 def test_an_estimates_paths_are_its_response():
     layout, rng = link_of(antennas={"transmit": 2}, frame=FRAME | {"guard": 23})._chain.layout, np.random.default_rng(7)
     estimator, truth = estimator_for(layout, 2.0), response_of(rich_paths(rng, antennas=(1, 2)), layout.geometry, 7)
-    found = estimator.from_pilots(truth.apply(layout.pilot_planes[None]), truth.scale)
+    found = estimator.from_pilots(truth.apply(layout.packed_pilots), truth.scale)
     error, energy = error_energies(response_of(estimator.paths(found, 0), layout.geometry, 7), found.response)[0]
     assert error < 1e-5 * energy
 

@@ -56,7 +56,7 @@ def test_the_streams_are_numpys_in_any_batch(seed, purpose, first):
     numbers = first + np.arange(8)
     sequences = (np.random.SeedSequence(seed, spawn_key=(purpose, int(frame))) for frame in numbers)
     expected = [np.random.SFC64(each).random_raw(3) for each in sequences]
-    np.testing.assert_array_equal(streams.FrameStreams(seed, numbers).words(purpose, 3), expected)
+    np.testing.assert_array_equal(streams.FrameStreams(seed, numbers).words(purpose, (3,)), expected)
     drawn = [rng.bit_generator.random_raw(3) for rng in streams.generators(seed, purpose, numbers)]
     np.testing.assert_array_equal(drawn, expected)
 

@@ -52,21 +52,33 @@ class Precoder(Step):
     def __call__(self, signal, draws):
         return Signal.of_serial(signal.layout, self.matrix.astype(np.complex64) @ signal.serial, signal.scale)
 
-    def effective_channels(self, channels):
-        paths = [channels[frame] for frame in range(len(channels))]
-        return channels.of([ol.Paths(each.gains @ self.matrix, each.delays, each.dopplers) for each in paths])
+    def effective_channels(self, channels, draws):
+        return channels.of([ol.Paths(each.gains @ self.matrix, each.delays, each.dopplers) for each in channels])
 
 
-def test_a_precoder_is_one_step():
-    """The channel mixes the layers, and the precoder is its inverse. Each layer then has the BER of AWGN."""
-    mixing = np.array([[1, 0.8j], [0.8, 1]])
+def check_precoder(channel, precoder, snr):
+    """Each layer's BER at an SNR of 10 dB must be that of AWGN at this linear `snr`."""
     paths = [
         {"gain": [gain.real, gain.imag], "delay_samples": 0, "doppler_bins": 0, "rx_antenna": r, "tx_antenna": t}
-        for (r, t), gain in np.ndenumerate(mixing)
+        for (r, t), gain in np.ndenumerate(channel)
     ]
-    study = study_of(channel={"paths": paths}, antennas={"transmit": 2, "receive": 2})
-    scenario = scenario_of(study)
-    chain = replace(scenario.chain(study.receiver[0]), transmit_steps=[Precoder(np.linalg.inv(mixing))])
+    antennas = {"receive": len(channel), "transmit": len(precoder)}
+    scenario = scenario_of(study_of(channel={"paths": paths}, antennas=antennas))
+    layers = study_of(
+        channel={"profile": "epa", "max_doppler_hz": 0}, antennas=antennas | {"transmit": precoder.shape[1]}
+    )
+    chain = replace(scenario_of(layers).chain(layers.receiver[0]), transmit_steps=[Precoder(precoder)])
     errors = Trial(scenario, np.arange(20)).run_chain(chain, 10)["bit_errors"].sum()
-    expected = stats.norm.sf(5**0.5) * 20 * chain.transmitter.info_bits
+    expected = stats.norm.sf(snr**0.5) * 20 * chain.transmitter.info_bits
     assert errors == pytest.approx(expected, abs=SIGMAS * expected**0.5)
+
+
+def test_a_precoder_that_inverts_the_channel_separates_two_layers():
+    mixing = np.array([[1, 0.8j], [0.8, 1]])
+    check_precoder(mixing, np.linalg.inv(mixing), 10 / 2)
+
+
+def test_a_beamformer_sends_one_layer_on_two_antennas():
+    """Maximal ratio transmission gathers the power of both antennas' channels."""
+    gains = np.array([[0.5, -0.4j]])
+    check_precoder(gains, gains.conj().T / np.linalg.norm(gains), 10 * (0.5**2 + 0.4**2))

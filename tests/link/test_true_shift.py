@@ -81,7 +81,7 @@ def test_left_in_it_gives_the_ici_of_theory():
 def observed(study, count=6):
     """The samples and the channels that a user's receiver gets."""
     scenario = scenario_of(study)
-    runs = Trial(scenario, np.arange(count)).observe(scenario.chain(study.receiver[0]), 200)
+    runs = Trial(scenario, np.arange(count)).observed(scenario.chain(study.receiver[0]), 200)[1]
     return np.concatenate([each.received for _, each in runs]), [one for _, each in runs for one in each.channels]
 
 

@@ -7,7 +7,7 @@ from scipy import io, special
 
 import otfs_link as ol
 from otfs_link.io.data_sheet import read_data_sheet
-from otfs_link.ops.oversampled import distorted, gain_table, period_of
+from otfs_link.ops.amplifier import distort, gain_table, period_of
 from otfs_link.ops.pulses import SINC
 from tests.helpers import WAVEFORMS, gaussian
 
@@ -32,7 +32,7 @@ def test_the_kernel_interpolates_distorts_and_filters(samples):
     between = np.exp(2j * np.pi * np.outer(np.arange(4 * period) / 4, frequencies)) / period
     fine = 0.8 * np.fft.fft(signals, period) @ between.T
     expected = np.fft.ifft((curve(np.abs(fine)) * np.exp(1j * np.angle(fine))) @ between.conj()) * period / 4
-    found = distorted(signals.astype(np.complex64), 0.8, gain_table(curve), SINC)
+    found = distort(signals.astype(np.complex64), 0.8, gain_table(curve), SINC)
     np.testing.assert_allclose(found, expected[:, :samples], atol=2e-4)
 
 

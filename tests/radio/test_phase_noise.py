@@ -6,7 +6,7 @@ from scipy import signal as scipy_signal
 
 import otfs_link as ol
 from otfs_link.phy.estimation.phase_tracker import Score, tracker_for
-from otfs_link.phy.radio.phase_noise import covariances, phasors
+from otfs_link.phy.radio.phase_noise import covariances, drawn_phasors
 from otfs_link.phy.waveform.modem import layout_of
 from tests.helpers import SIGMAS, frames, quick_run, small_study
 
@@ -24,7 +24,7 @@ RATE_HZ = 30.72e6
 
 def phases_of(oscillator, samples, count):
     rngs = np.random.default_rng(samples).spawn(count)
-    return np.unwrap(np.angle(phasors(oscillator, samples, RATE_HZ, rngs)))
+    return np.unwrap(np.angle(drawn_phasors(oscillator, samples, RATE_HZ, rngs)))
 
 
 @pytest.mark.parametrize(("name", "end", "carrier_hz", "levels"), TABLE)
@@ -108,7 +108,7 @@ def test_the_tracker_is_the_dense_wiener_smoother():
     """Blocks' means of a Wiener process are nearly autoregressive, so the two agree within a few percent."""
     grid, oscillator = ol.Grid(32, 12, 4), ol.PhaseNoise(linewidth_hz=50)
     layout, rng = layout_of("ofdm", grid), np.random.default_rng(5)
-    times = layout.geometry.times(np.arange(32)).T
+    times = layout.geometry.times().T
     walk = 100 + np.minimum.outer(times.ravel(), times.ravel()) * 2 * math.pi * 50 / grid.sample_rate_hz
     prior = walk.reshape(12, 32, 12, 32).mean(axis=(1, 3))
     weights, seen = rng.uniform(0, 300, 12) * (np.arange(12) % 4 > 0), rng.standard_normal(12) / 5

@@ -4,10 +4,11 @@ from scipy.special import logsumexp, softmax
 
 import otfs_link as ol
 from codes import LLR_LIMIT, LLR_STEPS
-from otfs_jit.memory import aligned
-from otfs_link.ops.planes import from_planes, to_planes
+from otfs_jit import aligned
+from otfs_link.ops.arrays import pack, unpack
+from otfs_link.ops.demapper import Soft, demap, posterior_moments
+from otfs_link.ops.mapper import decide, map_bits
 from otfs_link.phy.modulation.constellation import constellation_of
-from otfs_link.phy.modulation.demapper import Soft
 from otfs_link.phy.modulation.points import ORDERS
 from tests.helpers import gaussian
 
@@ -31,7 +32,7 @@ def observations(kind):
     rng = np.random.default_rng(kind[0])
     estimates, variances = gaussian(rng, 4, 32), rng.uniform(1, 8, (4, 32)) / kind[0]
     likelihoods = -(np.abs(estimates[..., None] - ol.qam_points(*kind)) ** 2) / variances[..., None]
-    return rng, Soft(to_planes(estimates, 32), aligned(variances)), likelihoods
+    return rng, Soft(pack(estimates), aligned(variances)), likelihoods
 
 
 def bit_llrs(metrics, kind, combine):
@@ -54,28 +55,28 @@ def test_the_mapper_gives_point_i_for_the_bits_of_i(kind):
     assert np.mean(np.abs(points) ** 2) == pytest.approx(1)
     assert np.unique(points.round(6)).size == kind[0]
     bits = aligned(np.repeat(-labels(kind)[:, :, None], 16, axis=2), np.int8)
-    np.testing.assert_allclose(from_planes(constellation_of(*kind).map(bits), 1)[:, 0], points, atol=1e-6)
+    np.testing.assert_allclose(unpack(map_bits(bits, constellation_of(*kind)), 1)[:, 0], points, atol=1e-6)
     assert (ol.map_qam(labels(kind).ravel(), *kind) == points).all()
 
 
 @pytest.mark.parametrize(("method", "combine"), [("exact", logsumexp), ("max-log", np.max)])
 def test_demap_qam_equals_a_search_over_all_points(kind, method, combine):
     _, soft, likelihoods = observations(kind)
-    found = ol.demap_qam(from_planes(soft.values, 32), soft.variances, kind[0], method, *kind[1:])
+    found = ol.demap_qam(unpack(soft.values, 32), soft.variances, kind[0], method, *kind[1:])
     expected = bit_llrs(likelihoods, kind, combine).swapaxes(1, 2).reshape(4, -1) / LLR_STEPS
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-3)
 
 
 def test_slicer_finds_the_nearest_point(kind):
     _, soft, likelihoods = observations(kind)
-    sliced = from_planes(constellation_of(*kind).decide(soft.values), 32)
+    sliced = unpack(decide(soft.values, constellation_of(*kind)), 32)
     np.testing.assert_allclose(sliced, ol.qam_points(*kind)[likelihoods.argmax(axis=-1)], atol=1e-6)
 
 
 def test_max_log_llrs_equal_a_search_over_all_points(kind):
     _, soft, likelihoods = observations(kind)
     expected = bit_llrs(likelihoods, kind, np.max).clip(-LLR_LIMIT, LLR_LIMIT)
-    np.testing.assert_allclose(constellation_of(*kind).demap(*soft), expected, atol=0.501)
+    np.testing.assert_allclose(demap(*soft, constellation_of(*kind)), expected, atol=0.501)
 
 
 def test_priors_give_the_exact_extrinsic_llrs_and_moments(kind):
@@ -84,9 +85,9 @@ def test_priors_give_the_exact_extrinsic_llrs_and_moments(kind):
     priors = aligned(rng.integers(-LLR_LIMIT, LLR_LIMIT, (4, qam.bits, 32)), np.int8)
     metrics = likelihoods - np.einsum("mjn,pj->mnp", priors / LLR_STEPS, labels(kind))
     expected = (bit_llrs(metrics, kind, logsumexp) - priors).clip(-LLR_LIMIT, LLR_LIMIT)
-    np.testing.assert_allclose(qam.demap(*soft, priors), expected, atol=0.51)
-    posterior, chances, points = (Soft(*qam.posterior(*soft, priors)), softmax(metrics, axis=-1), ol.qam_points(*kind))
-    np.testing.assert_allclose(from_planes(posterior.values, 32), chances @ points, atol=1e-4)
+    np.testing.assert_allclose(demap(*soft, qam, priors), expected, atol=0.51)
+    posterior, chances, points = posterior_moments(*soft, qam, priors), softmax(metrics, axis=-1), ol.qam_points(*kind)
+    np.testing.assert_allclose(unpack(posterior.values, 32), chances @ points, atol=1e-4)
     np.testing.assert_allclose(
         posterior.variances, chances @ np.abs(points) ** 2 - np.abs(chances @ points) ** 2, atol=1e-4
     )

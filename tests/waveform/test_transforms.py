@@ -4,9 +4,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import otfs_link as ol
-from otfs_link.ops.column_fft import fft_columns
-from otfs_link.ops.planes import from_planes, to_planes
-from otfs_link.ops.row_fft import bin_places, fft_rows, row_plan, row_width
+from otfs_link.ops.arrays import pack, unpack
+from otfs_link.ops.fft.columns import fft_columns
+from otfs_link.ops.fft.rows import bin_places, fft_rows, row_plan
 from tests.helpers import gaussian, random_symbols
 
 
@@ -17,23 +17,23 @@ from tests.helpers import gaussian, random_symbols
 @example(1280)
 def test_row_fft_equals_numpy_and_ignores_the_spare_lanes(length):
     values = gaussian(np.random.default_rng(length), 3, length)
-    planes = to_planes(values, row_width(length))
+    planes = pack(values)
     planes[:, :, length:] = 7
-    spectrum = fft_rows(planes, row_plan(length))
+    spectrum = fft_rows(planes, row_plan(length), inverse=False)
     np.testing.assert_allclose(
-        from_planes(spectrum, length)[:, bin_places(length)], np.fft.fft(values, norm="ortho"), atol=2e-5
+        unpack(spectrum, length)[:, bin_places(length)], np.fft.fft(values, norm="ortho"), atol=2e-5
     )
     assert not spectrum[:, :, length:].any()
     spectrum[:, :, length:] = 7
     back = fft_rows(spectrum, row_plan(length), inverse=True)
-    np.testing.assert_allclose(from_planes(back, length), values, atol=2e-5)
+    np.testing.assert_allclose(unpack(back, length), values, atol=2e-5)
     assert not back[:, :, length:].any()
 
 
 @given(st.integers(1, 600), st.booleans())
 def test_column_fft_equals_numpy(length, inverse):
     values = gaussian(np.random.default_rng(length), length, 19)
-    found = from_planes(fft_columns(to_planes(values, 32), length, inverse=inverse), 19)
+    found = unpack(fft_columns(pack(values), length, inverse=inverse), 19)
     np.testing.assert_allclose(found, (np.fft.ifft if inverse else np.fft.fft)(values, axis=0, norm="ortho"), atol=2e-5)
 
 

@@ -15,9 +15,9 @@ from otfs_link.commands.recordings.summary import frame_summary, is_unknown, war
 from otfs_link.errors import RunError, StudyError, warn
 from otfs_link.io.recording import Recording, open_recording
 from otfs_link.link.scan import Found, Scanner
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.chain import Chain
 from otfs_link.phy.sync.source import Source
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.report.files import Records, is_ours, own_path, replacing, write_csv
 from otfs_link.report.tables import summary_text
 from otfs_link.study.keys.study import Study

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from otfs_link.base.settings import suggestion
-from otfs_link.errors import StudyError, collected_warnings
+from otfs_link.errors import StudyError, collected_warnings, within
 from otfs_link.link.scenario import Scenario
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.chain import Chain
 from otfs_link.phy.radio.offsets import OffsetKeys
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.study.keys.study import Study
 from otfs_link.study.keys.study_file import read_study_file
 
@@ -23,10 +23,8 @@ def load_study(path: Path) -> Study:
     radio = keys.get("radio")
     if not isinstance(radio, dict):
         return Study._of_file(keys, caution)
-    try:
+    with within("radio"):
         offsets = OffsetKeys(**{key: radio.pop(key) for key in OffsetKeys.model_fields if key in radio})
-    except StudyError as error:
-        raise error.within("radio") from None
     study = Study._of_file(keys, caution)
     return study.model_copy(update={"radio": study.radio.model_copy(update=dict(offsets))})
 

@@ -35,7 +35,7 @@ def _signals(chain: Chain, bits: Callable[[Array], Array], frames: int) -> Itera
     for batch in chain.batches(frames):
         signal = transmitter.transmit(transmitter.info_of(bits(np.arange(batch.start, batch.stop))))
         bursts = np.pad(transmitter.preamble.before(signal.serial), [(0, 0), (0, 0), (0, grid.reach)])
-        serial = bursts.swapaxes(0, 1).reshape(chain.layout.transmit, -1)
+        serial = bursts.swapaxes(0, 1).reshape(chain.layout.layers, -1)
         yield (grid.pulse.shaped(serial, oversampling_of(grid)) if grid.rolloff else serial).T
 
 
@@ -83,13 +83,13 @@ def transmit(study: Study, out: Path, frames: int | None, receiver: str | None, 
     meta, data = (stem.with_name(stem.name + suffix) for suffix in (META, DATA))
     period = (chain.transmitter.samples + grid.reach) * oversampling_of(grid)
     rate_hz = grid.sample_rate_hz * oversampling_of(grid)
-    _check_room(meta, data, 8 * frames * period * chain.layout.transmit)
+    _check_room(meta, data, 8 * frames * period * chain.layout.layers)
 
     gain = _PEAK / max(float(np.abs(signal).max()) for signal in _signals(chain, bits, frames))
     keys = {
         "core:datatype": "cf32_le",
         "core:sample_rate": rate_hz,
-        "core:num_channels": chain.layout.transmit,
+        "core:num_channels": chain.layout.layers,
         "core:recorder": f"{_RECORDER} {__version__}",
         "core:description": f"{frames} frames of {chain.layout.waveform.label}, one in every {period} samples",
     }

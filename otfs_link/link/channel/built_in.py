@@ -13,6 +13,7 @@ from otfs_link.errors import StudyError
 from otfs_link.io.paths.table import PathTable
 from otfs_link.link.channel.keys import ChannelKeys, doppler_key
 from otfs_link.link.channel.listed import Listed
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.models.fading import Fading
 from otfs_link.phy.channel.models.motion import Motion
 from otfs_link.phy.channel.models.profiles import Profile, named_profile, profile_of
@@ -20,7 +21,6 @@ from otfs_link.phy.channel.models.trains import LIGHT_M_S, TRACKS, Train
 from otfs_link.phy.channel.spread import Dopplers, Spread
 from otfs_link.phy.channel.statistics import PathStatistics
 from otfs_link.phy.channel.taps import best_lead, centring_shifts, needed_last_tap, simulated_delays, whole_lead
-from otfs_link.phy.waveform.grid import Grid
 
 _TRACK_POSITIONS = 32
 

@@ -11,13 +11,13 @@ from otfs_link.errors import StudyError
 from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.keys import ChannelKeys
 from otfs_link.link.channel.model import ChannelModel
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.impulse_response import ImpulseResponse, steps_per_sample
 from otfs_link.phy.channel.paths import Paths, Stacked
 from otfs_link.phy.channel.realisation import Realisation, antenna_shape, path_delays, path_powers
 from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.channel.statistics import PathStatistics
 from otfs_link.phy.channel.taps import centring_shifts
-from otfs_link.phy.waveform.grid import Grid
 
 # The mean gain of this many flat Rayleigh draws is 10 dB low twice in a million.
 _TRIAL_DRAWS = 8

@@ -15,6 +15,7 @@ from otfs_link.link.channel.custom import check_shape, shifted
 from otfs_link.link.channel.keys import ChannelKeys
 from otfs_link.link.channel.listed import Listed
 from otfs_link.link.channel.model import ChannelModel
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.models.correlation import AntennaModes, antenna_modes
 from otfs_link.phy.channel.models.fading import Fading
 from otfs_link.phy.channel.models.motion import Motion, moved
@@ -23,7 +24,6 @@ from otfs_link.phy.channel.models.trains import Train
 from otfs_link.phy.channel.paths import Paths, Stacked
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.channel.realisation import Realisation
-from otfs_link.phy.waveform.grid import Grid
 
 
 def is_built_in(model: ChannelModel) -> TypeGuard[ChannelKeys]:

@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from otfs_link.base.settings import Settings
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.realisation import Realisation
 from otfs_link.phy.channel.spread import Spread
-from otfs_link.phy.waveform.grid import Grid
 
 Shift = float | Literal["auto"] | None
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from otfs_link.errors import StudyError
+from otfs_link.errors import StudyError, within
 from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.built_in import placed
 from otfs_link.link.channel.checks.antennas import check_antennas
@@ -14,12 +14,12 @@ from otfs_link.link.channel.checks.keys import check_keys
 from otfs_link.link.channel.draws import draw_random
 from otfs_link.link.channel.keys import ChannelKeys
 from otfs_link.link.channel.listed import Listed
+from otfs_link.ops.grid import Grid, reaching
 from otfs_link.phy.channel.models.motion import moved
 from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.phy.channel.paths import Paths
 from otfs_link.phy.channel.realisation import on_grid
 from otfs_link.phy.channel.spread import Spread
-from otfs_link.phy.waveform.grid import Grid, reaching
 
 _ONE_ANTENNA = Antennas()
 AntennaKeys = Antennas | Mapping[str, Any] | None
@@ -28,10 +28,8 @@ AntennaKeys = Antennas | Mapping[str, Any] | None
 def _as_antennas(given: Antennas | Mapping[str, Any]) -> Antennas:
     if not isinstance(given, Antennas | Mapping):
         raise StudyError(f'must be a table of keys, such as {{"receive": 2}}, not {reprlib.repr(given)}', "antennas")
-    try:
+    with within("antennas"):
         return given if isinstance(given, Antennas) else Antennas(**given)
-    except StudyError as error:
-        raise error.within("antennas") from None
 
 
 class Channel(ChannelKeys):

@@ -8,9 +8,9 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.base.limits import MAX_GUARD
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.impulse_response import ImpulseResponse, delays_in_samples
 from otfs_link.phy.channel.paths import Paths
-from otfs_link.phy.waveform.grid import Grid
 
 Realisation = Paths | ImpulseResponse
 _Kind = TypeVar("_Kind", bound=Realisation)

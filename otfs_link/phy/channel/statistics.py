@@ -8,8 +8,8 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.base.limits import MAX_PATHS
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.taps import cut_share, diversity_error_db
-from otfs_link.phy.waveform.grid import Grid
 
 _JUDGED_CHANNELS = 8
 

@@ -8,7 +8,8 @@ from otfs_jit import Array
 from otfs_link.base.delays import snap_delays
 from otfs_link.errors import warn
 from otfs_link.ops.fractional_delay import LENGTH, all_pass_taps
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.pulses import RootRaisedCosine
 
 NOTICEABLE_CUT = 0.02
 _EARLY_TAPS = LENGTH // 2 - 1  # An all-pass filter has this many taps before its delay's whole part.
@@ -60,7 +61,7 @@ def needed_last_tap(longest_delay: float, grid: Grid) -> int:
 def _tails_outside(delays: Array, powers: Array, last_tap: int, grid: Grid) -> float:
     """Return the share of the paths' power that the pulse's tails carry outside the taps."""
     kept = np.square(grid.pulse.correlation(np.arange(last_tap + 1) - delays[:, None])).sum(axis=1)
-    return float(powers @ (grid.pulse.sampled_energy(delays) - kept) / powers.sum())
+    return float(powers @ (RootRaisedCosine(grid.rolloff).sampled_energy(delays) - kept) / powers.sum())
 
 
 def cut_share(delays: Array, powers: Array, last_tap: int, grid: Grid) -> float:

@@ -6,23 +6,22 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.base.checks import selected_count
-from otfs_link.ops.planes import per_frame
+from otfs_link.ops.arrays import per_frame
+from otfs_link.ops.mapper import Constellation
 from otfs_link.phy.estimation.csi import Csi
-from otfs_link.phy.modulation.constellation import Constellation
 from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.symbols import Symbols
 
 
 class ReceivedFrames:
-    """A batch of received signals, as `planes` without embedded pilots, and the receiver's model of their channels."""
+    """A batch of received `blocks`, packed and without embedded pilots, and the receiver's model of their channels."""
 
-    def __init__(self, planes: Array, csi: Csi, layout: Layout, constellation: Constellation) -> None:
-        self.planes = planes
+    def __init__(self, blocks: Array, csi: Csi, layout: Layout, constellation: Constellation) -> None:
+        self.blocks = blocks
         self.csi = csi
         self.layout = layout
         self.constellation = constellation
-        self.spectra = csi.spectra
-        self.response = csi.spectra.response
+        self.response = csi.response
         self.noise = csi.noise
 
     @property
@@ -34,8 +33,8 @@ class ReceivedFrames:
         """Add the transmitter's distortion to the symbols' variances. Priors and estimates both pass through this."""
         if self.csi.distortion is None:
             return symbols
-        variances = symbols.variance_planes + per_frame(self.csi.distortion.astype(np.float32))
-        return Symbols(symbols.layout, symbols.planes, variances)
+        variances = symbols.packed_variances + per_frame(self.csi.distortion.astype(np.float32))
+        return Symbols(symbols.layout, symbols.packed, variances)
 
     def __len__(self) -> int:
         return self.csi.noise.size
@@ -44,4 +43,4 @@ class ReceivedFrames:
         """Select some of the frames, by a mask or a slice."""
         if selected_count(frames, len(self)) == len(self):
             return self
-        return type(self)(self.planes[frames], self.csi[frames], self.layout, self.constellation)
+        return type(self)(self.blocks[frames], self.csi[frames], self.layout, self.constellation)

@@ -11,20 +11,19 @@ The estimate is unbiased, and extrinsic: a symbol's own prior has no part in it.
 
 import numpy as np
 
-from otfs_jit import Array, zeros
-from otfs_link.ops.column_fft import fft_columns
-from otfs_link.ops.planes import ONE, combine, mean_over_rows, per_frame
-from otfs_link.phy.channel.propagation.response import Response
-from otfs_link.phy.detection.band import solver as banded
-from otfs_link.phy.detection.band.solver import Filtered, in_frequency
+from otfs_jit import Array
+from otfs_link.ops.arrays import ONE, combine, mean_over_blocks, mean_over_rows, per_frame
+from otfs_link.ops.channel.response import Response
+from otfs_link.ops.fft.columns import fft_columns
+from otfs_link.ops.lmmse.band.solver import Filtered
+from otfs_link.ops.lmmse.filters import filter_in_frequency, filter_in_time
 from otfs_link.phy.detection.frames import ReceivedFrames
-from otfs_link.phy.detection.iterative import solver as iterative
 from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.symbols import Symbols
 
 LEAST_GAIN = 1e-6
-_LEAST_VARIANCE = 1e-3  # of the noise: below it, the filter's gain drowns in rounding
-# Subcarriers on each side of a Doppler shift, in a filter of the ICI, and in a model of the exact filter's error.
+_LEAST_VARIANCE = 1e-3  # Below this share of the noise, the filter's gain drowns in rounding.
+# The filter of the ICI, and the model of the exact filter's error, span so many subcarriers beyond a Doppler shift.
 _FILTER_REACH = 2
 _MODEL_REACH = 8
 _NEWTON_STEPS = 6
@@ -36,7 +35,7 @@ def unbiased(layout: Layout, filtered: Array, mmse: Array, prior: Symbols | None
     scale = 1 / np.maximum(1 - mmse, LEAST_GAIN)
     if prior is None:
         return Symbols(layout, combine(filtered, scale, reuse=True), mmse * scale)
-    return Symbols(layout, combine(filtered, scale, prior.planes, reuse=True), prior.variance_planes * mmse * scale)
+    return Symbols(layout, combine(filtered, scale, prior.packed, reuse=True), prior.packed_variances * mmse * scale)
 
 
 def mmse_by_symbol(mmse: Array, layout: Layout) -> Array:
@@ -53,13 +52,13 @@ def without_means(received: ReceivedFrames, prior: Symbols | None) -> tuple[Arra
     layout = received.layout
     response = received.response
     if prior is None and layout.on_grid is None:
-        return received.planes, None
+        return received.blocks, None
     if prior is None:
-        prior = Symbols(layout, zeros((len(received), layout.transmit, layout.rows, 2, layout.width)), ONE)
+        prior = Symbols(layout, layout.no_symbols(len(received)), ONE)
     prior = prior.with_pilots()
     least = np.minimum(_LEAST_VARIANCE * received.noise / np.maximum(response.energy, 1e-30), 1)
-    variances = np.maximum(layout.shared_variance(prior.variance_planes), per_frame(least.astype(np.float32)))
-    return response.residual(received.planes, layout.to_blocks(prior.planes)), Symbols(layout, prior.planes, variances)
+    variances = np.maximum(layout.shared_variance(prior.packed_variances), per_frame(least.astype(np.float32)))
+    return response.residual(received.blocks, layout.to_blocks(prior.packed)), Symbols(layout, prior.packed, variances)
 
 
 def _reach(layout: Layout, beyond_doppler: int) -> int:
@@ -80,50 +79,30 @@ def with_block_before(variances: Array, response: Response) -> Array:
 
 
 def filter_subcarriers(
-    received: ReceivedFrames, carriers: Array, variances: Array, reach: int, ici_share: float = 1.0
+    blocks: Array, response: Response, noise: Array, variances: Array, reach: int, ici_share: float = 1.0
 ) -> Filtered:
     """Filter by LMMSE over each subcarrier and `reach` on either side. `ici_share` of the farther ICI is noise."""
-    noise = per_frame(received.noise.astype(np.float32))
+    noise = per_frame(noise.astype(np.float32))
     interferer_variance = mean_over_rows(variances).mean(axis=1, keepdims=True) * np.float32(ici_share)
     if ici_share:
-        interferer_variance = with_block_before(interferer_variance, received.response)
-    weights = np.sqrt(noise / (noise + received.spectra.leak_beyond(reach) * interferer_variance))
-    return in_frequency(carriers, received.spectra.band(reach), received.response, weights, noise / variances)
+        interferer_variance = with_block_before(interferer_variance, response)
+    weights = np.sqrt(noise / (noise + response.far_ici(reach) * interferer_variance))
+    carriers = fft_columns(blocks, response.rows)
+    return filter_in_frequency(carriers, response.band(reach), response, weights, noise / variances)
 
 
 def subcarrier_lmmse(received: ReceivedFrames, prior: Symbols | None, reach: int) -> Symbols:
     """Filter symbols that are subcarriers, each of which has a prior variance of its own."""
     residual, prior = without_means(received, prior)
-    carriers = fft_columns(residual, received.response.rows)
-    variances = ONE if prior is None else prior.variance_planes
-    return unbiased(received.layout, *filter_subcarriers(received, carriers, variances, reach), prior)
+    variances = ONE if prior is None else prior.packed_variances
+    filtered = filter_subcarriers(residual, received.response, received.noise, variances, reach)
+    return unbiased(received.layout, *filtered, prior)
 
 
 def far_interference(received: ReceivedFrames) -> Array:
     """Return each frame's power of the inter-carrier interference (ICI) that OFDM's banded filter leaves out."""
-    ici = received.spectra.leak_beyond(_reach(received.layout, _FILTER_REACH))
-    return mean_over_rows(ici)[..., : received.layout.blocks].mean(axis=(1, 2, 3))
-
-
-def _in_time(received: ReceivedFrames, residual: Array, loading: Array, exact: bool) -> Filtered:
-    """Filter by conjugate gradients where they apply, and else by the banded solver. The MMSE is each symbol's."""
-    layout = received.layout
-    options = {"exact": exact, "averaged": layout.footprint.block is False}
-
-    def by_band(frames: Array | slice) -> Filtered:
-        response = received.response[frames] if isinstance(frames, np.ndarray) else received.response
-        samples, mmse = banded.in_time(
-            residual[frames], response, layout.rows, loading[frames], received.noise[frames], **options
-        )
-        return Filtered(samples, layout.symbol_average(mmse))
-
-    if (found := iterative.in_time(residual, received.spectra, layout.rows, loading, **options)) is None:
-        return by_band(slice(None))
-    is_solved, (samples, mmse) = found
-    mmse = layout.symbol_average(mmse)
-    if not is_solved.all():
-        samples[~is_solved], mmse[~is_solved] = by_band(~is_solved)
-    return Filtered(samples, mmse)
+    ici = received.response.far_ici(_reach(received.layout, _FILTER_REACH))
+    return mean_over_blocks(mean_over_rows(ici), received.layout.blocks).mean(axis=(1, 2, 3))
 
 
 def _matched_to_mean(mmse: Array, means: Array) -> Array:
@@ -149,14 +128,15 @@ def lmmse(received: ReceivedFrames, prior: Symbols | None = None, *, exact: bool
         return subcarrier_lmmse(received, prior, _reach(layout, _FILTER_REACH))
     residual, prior = without_means(received, prior)
     if prior is not None and layout.on_subcarriers:
-        prior = Symbols(layout, prior.planes, mean_over_rows(prior.variance_planes))
-    loading = per_frame(received.noise) / (ONE if prior is None else prior.variance_planes)
-    samples, mmse = _in_time(received, residual, loading, exact)
+        prior = Symbols(layout, prior.packed, mean_over_rows(prior.packed_variances))
+    loading = per_frame(received.noise) / (ONE if prior is None else prior.packed_variances)
+    averaged = layout.footprint.block is False
+    samples, mmse = filter_in_time(residual, response, layout.rows, loading, received.noise, exact, averaged)
+    mmse = layout.symbol_average(mmse)
     if layout.footprint.subcarrier is False:
         return unbiased(layout, layout.from_blocks(samples), mmse, prior)
-    carriers = fft_columns(residual[:, :, : response.rows].copy(), response.rows)
-    band = _reach(layout, _MODEL_REACH)
-    by_carrier = in_frequency(carriers, received.spectra.band(band), response, None, loading).mmse
+    band = response.band(_reach(layout, _MODEL_REACH))
+    by_carrier = filter_in_frequency(fft_columns(residual, response.rows), band, response, ONE, loading).mmse
     if response.isi_rows:
         by_carrier = _matched_to_mean(by_carrier, mean_over_rows(mmse))
     return unbiased(layout, layout.from_blocks(samples), mmse_by_symbol(by_carrier, layout), prior)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from otfs_link.ops.planes import combine
-from otfs_link.phy.modulation.demapper import LEAST_VARIANCE
+from otfs_link.ops.arrays import combine
+from otfs_link.ops.demapper import LEAST_VARIANCE
 from otfs_link.phy.waveform.symbols import Symbols
 
 _LEAST_SHARE = 1e-5  # of the filter's variance that the posterior keeps
@@ -21,15 +21,15 @@ def extrinsic_prior(posterior: Symbols, estimates: Symbols, last: Symbols | None
     next to none of their noise, so there the posterior serves as it is.
     """
     layout = posterior.layout
-    if layout.on_subcarriers and layout.transmit == 1:
+    if layout.on_subcarriers and layout.layers == 1:
         return posterior
-    estimated = np.maximum(layout.shared_variance(estimates.variance_planes, of_data=True), LEAST_VARIANCE)
+    estimated = np.maximum(layout.shared_variance(estimates.packed_variances, of_data=True), LEAST_VARIANCE)
     least = _LEAST_SHARE * np.minimum(estimated, 1)
-    variance = np.maximum(layout.shared_variance(posterior.variance_planes, of_data=True), least)
+    variance = np.maximum(layout.shared_variance(posterior.packed_variances, of_data=True), least)
     share = np.minimum(variance / estimated, _MOST_SHARE)
     scale = 1 / (1 - share)
     if last is None:
-        return Symbols(layout, combine(posterior.planes, scale, estimates.planes, -share * scale), variance * scale)
+        return Symbols(layout, combine(posterior.packed, scale, estimates.packed, -share * scale), variance * scale)
     scale *= 1 - _DAMPING
-    means = combine(combine(posterior.planes, scale, estimates.planes, -share * scale), 1.0, last.planes, _DAMPING)
-    return Symbols(layout, means, variance * scale + _DAMPING * last.variance_planes)
+    means = combine(combine(posterior.packed, scale, estimates.packed, -share * scale), 1.0, last.packed, _DAMPING)
+    return Symbols(layout, means, variance * scale + _DAMPING * last.packed_variances)

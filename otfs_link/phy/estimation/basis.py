@@ -15,10 +15,11 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from otfs_jit import Array
-from otfs_link.ops.planes import to_planes
+from otfs_link.ops.arrays import pack
+from otfs_link.ops.channel.polynomials import shared_basis
+from otfs_link.ops.channel.response import Response
+from otfs_link.ops.channel.taps import Basis
 from otfs_link.phy.channel.paths import Paths
-from otfs_link.phy.channel.propagation.polynomials import shared_basis
-from otfs_link.phy.channel.propagation.response import Basis, Response
 from otfs_link.phy.waveform.layout import Layout
 
 _LEFT_OUT = 1e-8  # This share of a tap's power lies beyond the last function.
@@ -39,11 +40,11 @@ class BasisExpansion:
         self.layout = layout
         self.offsets = offsets
         self.block_starts = layout.geometry.period * np.arange(layout.blocks)
-        self._window = layout.geometry.window
-        self.is_windowed = self._window is not None and not self._window.is_rectangular
+        window = layout.geometry.window
+        self.window = window if window and not window.is_rectangular else None
         bin_frequency = 2 * math.pi / layout.grid.samples
         self.max_doppler = max_doppler_bins * bin_frequency
-        self.max_frequency = self.max_doppler + (self._window.spread_bins * bin_frequency if self.is_windowed else 0)
+        self.max_frequency = self.max_doppler + (self.window.spread_bins * bin_frequency if self.window else 0)
         """The highest Doppler, widened by a window's own spectrum."""
         self._earliest = -int(offsets.max())
         self._duration = self.block_starts[-1] + layout.geometry.rows - 1 - self._earliest
@@ -60,9 +61,8 @@ class BasisExpansion:
 
     def _tones(self, times: Array, frequencies: Array, time_zero: float) -> Array:
         """The tones, (..., frequencies). Under a periodic guard, each is what the window and the folding make of it."""
-        if not self.is_windowed:
+        if (window := self.window) is None:
             return np.exp(1j * (times[..., None] - time_zero) * frequencies)
-        window = self._window
         repeats = times[..., None] + self.layout.grid.samples * np.arange(-1, 2)
         weights = window.at(repeats - window.middle) * window.shares(repeats - window.middle)
         return (np.exp(1j * (repeats[..., None] - time_zero) * frequencies) * weights[..., None]).sum(axis=-2)
@@ -134,7 +134,7 @@ class BasisExpansion:
         values = coefficients.astype(np.complex64).reshape(len(coefficients), -1, self.size) @ at_nodes
         weights = maps @ values.reshape(*coefficients.shape[:-1], -1, self.layout.blocks)
         weights = weights.reshape(*coefficients.shape[:3], -1, self.layout.blocks)
-        return Response(terms, to_planes(weights, self.layout.width), self.layout.geometry, scale)
+        return Response(terms, pack(weights), self.layout.geometry, scale)
 
     def paths(self, coefficients: Array) -> Paths:
         """The channel of one frame's coefficients, (R, T, L, Q). Each tap has a path for each of the basis's tones."""

@@ -15,13 +15,12 @@ import numpy as np
 import scipy
 
 from otfs_jit import Array
+from otfs_link.ops.arrays import unpack
 from otfs_link.ops.peaks import refined_peaks
-from otfs_link.ops.planes import from_planes
 from otfs_link.phy.estimation.correlation import Correlator
 from otfs_link.phy.estimation.estimator import mean_powers
 from otfs_link.phy.estimation.pilot_patterns import pilot_blocks
 from otfs_link.phy.waveform.layout import Layout
-from otfs_link.phy.waveform.pilots import Embedded
 
 _STEPS = 8  # The search takes so many steps in a Doppler bin.
 _SEGMENT_TURN = 0.8  # The highest Doppler turns by at most so many radians in a segment.
@@ -50,9 +49,8 @@ class CommonShift:
         """The correlations with the pilots over their noise, (F, pairs, L, segments, N), and each segment's row."""
         layout, pilots = self.layout, self.layout.pilots
         assert pilots is not None
-        if isinstance(pilots, Embedded):
-            rows = np.add.outer(pilots.pilot_rows, np.arange(pilots.taps))
-            sums, middles = from_planes(received[:, :, rows], layout.blocks) * pilots.amplitude, np.zeros(1)
+        if layout.embedded:
+            sums, middles = unpack(received[:, :, pilots.tap_rows], layout.blocks) * pilots.amplitude, np.zeros(1)
         else:
             frequency = 2 * math.pi * max(self.highest + self.width, 1) / layout.grid.samples
             turn = min(_SEGMENT_TURN, frequency * layout.rows / _LEAST_SEGMENTS)
@@ -63,7 +61,7 @@ class CommonShift:
         sums = sums.reshape(len(sums), -1, pilots.taps, middles.size, layout.blocks)
         return (sums / np.sqrt(noise)[:, None, None, None, None]).astype(np.complex64), middles
 
-    def rates(self, received: Array) -> Array:
+    def cfos(self, received: Array) -> Array:
         """The shift of each frame of the `received` blocks, in radians a sample."""
         sums, middles = self._correlations(received)
         size = _STEPS * self.layout.blocks

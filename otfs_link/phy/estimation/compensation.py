@@ -12,17 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.ops.planes import combine, from_planes, per_frame, row_energies
-from otfs_link.phy.channel.propagation.spectra import Spectra
+from otfs_link.ops.arrays import combine, per_frame, row_energies, unpack
+from otfs_link.ops.phasors import rotate
 from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.estimation.csi import Csi, DataAided, Modelled, modelled
 from otfs_link.phy.estimation.data_aided import extrinsic_means
 from otfs_link.phy.estimation.distortion import scattered_phase_noise
 from otfs_link.phy.estimation.estimator import Estimate, estimator_for, mean_powers
-from otfs_link.phy.estimation.phase_tracker import Score, Track, derotated, pilots_score, symbols_score, tracker_for
+from otfs_link.phy.estimation.phase_tracker import Score, Track, pilots_score, symbols_score, tracker_for
 from otfs_link.phy.radio.pair import Radios
 from otfs_link.phy.waveform.layout import Layout
-from otfs_link.phy.waveform.pilots import Embedded
 from otfs_link.phy.waveform.signal import Signal
 from otfs_link.phy.waveform.symbols import Symbols
 
@@ -58,7 +57,7 @@ class _Compensation(NamedTuple):
     @property
     def blocks(self) -> Array:
         """The received blocks with all corrections."""
-        return derotated(self.received, self.track.phases) if self.track else self.received
+        return rotate(self.received, -self.track.phases) if self.track else self.received
 
     def tracked(self, score: Score, within_blocks: bool) -> "_Compensation":
         """The compensation after a step of the phase tracker."""
@@ -68,16 +67,14 @@ class _Compensation(NamedTuple):
     def decompressed(self, draft: Estimate, priors: Array) -> "_Compensation":
         """Undo the pilot's gain over the data's, by an LMMSE estimate of its logarithm, of the variances `priors`."""
         layout = self.layout
-        assert isinstance(layout.pilots, Embedded)
-        is_pilot = np.arange(self.received.shape[2]) >= layout.pilots.pilot_rows[0]
+        assert layout.embedded is not None
+        is_pilot = np.arange(self.received.shape[2]) >= layout.embedded.first_row
         symbols = layout.rows * layout.blocks
         noise = draft.noise * self.pilot_gains**2
-        pilot_power = (
-            mean_powers(Spectra(draft.response).mean_taps, layout.blocks) + draft.error
-        ) * self.pilot_gains**2
+        pilot_power = (mean_powers(draft.response.mean_taps, layout.blocks) + draft.error) * self.pilot_gains**2
         data_energies = row_energies(self.received)[..., ~is_pilot] - noise[:, None, None] * layout.blocks
         data_power = np.maximum(data_energies.sum(axis=2).mean(axis=1) / symbols, 1e-3 * noise)
-        noise_samples = max(layout.pilots.mask.sum() / 2, 1)
+        noise_samples = max(layout.embedded.mask.sum() / 2, 1)
         variances = ((1 + noise / data_power) ** 2 / symbols + (noise / data_power) ** 2 / noise_samples) / 4
         logs = np.log(pilot_power / data_power) / 2 * priors / (priors + variances)
         pilot_gains = np.exp(logs.clip(-_MOST_COMPRESSION, _MOST_COMPRESSION))
@@ -86,7 +83,7 @@ class _Compensation(NamedTuple):
 
     def with_impairments(self, data: Array, csi: Csi, measures_noise: bool) -> Modelled:
         """The estimator's model of the `blocks`, with the noise and the distortion that the compensation leaves."""
-        response, amplifier, aided = csi.spectra.response, self.radios.amplifier, csi.refinable
+        response, amplifier, aided = csi.response, self.radios.amplifier, csi.refinable
         assert aided is None or isinstance(aided, DataAided)
         track = self.track or Track(*np.zeros((4, response.frames)))
         noise = np.maximum(csi.noise - csi.error, 0) * self.pilot_gains**2
@@ -131,11 +128,11 @@ def pilot_errors(radios: Radios, frames: Signal) -> tuple[Array, Array]:
     layout = frames.layout
     ones = np.ones(frames.scale.size)
     compression, distortion = radios.amplifier.pilot_compression * ones, radios.amplifier.pilot_distortion * ones
-    if frames.quantisation is None or not isinstance(layout.pilots, Embedded):
+    if frames.quantisation is None or layout.embedded is None:
         return compression, distortion
     _, noise, analogue = frames.quantisation
-    rows = slice(layout.pilots.pilot_rows[0], None)
-    x, y = (from_planes(each.blocks[:, :, rows], layout.blocks) for each in (analogue, frames.after_agc))
+    rows = slice(layout.embedded.first_row, None)
+    x, y = (unpack(each.blocks[:, :, rows], layout.blocks) for each in (analogue, frames.after_agc))
     energies = np.maximum(np.sum(np.abs(x) ** 2, axis=(1, 2, 3)), 1e-30)
     gains = np.maximum(np.sum(x.conj() * y, axis=(1, 2, 3)).real / energies, 1e-3)
     errors = np.sum(np.abs(y - x * per_frame(gains)) ** 2, axis=(1, 2, 3))

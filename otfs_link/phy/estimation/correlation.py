@@ -4,32 +4,10 @@ import math
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, get, kernel, put
-from otfs_jit.lanes import conj
-from otfs_link.ops.column_fft import LanePlan, fft_column, ifft_lanes, lane_plan, lane_scratch, quick_length
-from otfs_link.ops.planes import from_planes
+from otfs_jit import Array
+from otfs_link.ops.arrays import unpack
+from otfs_link.ops.channel.correlation import correlate
 from otfs_link.phy.waveform.layout import Layout
-
-
-@kernel
-def _correlate(sent: Array, received: Array, lead: int, edges: Array, plan: LanePlan, work: Array, out: Array) -> None:
-    """out[l, s] = sum over the rows i of segment s of conj(sent[i]) received[i - lead + l], for each block, by FFTs.
-
-    The same with SciPy's FFTs makes a data-aided frame a tenth slower.
-    """
-    taps, segments = out.shape[:2]
-    length = plan.roots.size
-    for segment in range(segments):
-        first, stop = edges[segment], edges[segment + 1]
-        missing = max(lead - first, 0)  # So many rows would lie before the first received one.
-        for column in range(0, sent.shape[2], LANES):
-            fft_column(sent[first:stop], column, work[0], plan)
-            fft_column(received[first - lead + missing : max(stop - lead + taps - 1, 0)], column, work[1], plan)
-            for f in range(length):
-                put(work[0], f, 0, conj(get(work[0], f, 0)) * get(work[1], f, 0))
-            ifft_lanes(work[0], plan)
-            for tap in range(taps):
-                put(out, tap * segments + segment, column, get(work[0], (tap - missing) % length, 0) * (1 / length))
 
 
 class Correlator:
@@ -46,11 +24,5 @@ class Correlator:
 
     def __call__(self, sent: Array, received: Array) -> Array:
         """The correlations of these blocks, (F, R, T, L, segments, N). One frame that is `sent` may serve all."""
-        if self._lead:
-            sent = np.concatenate([self._layout.geometry.preceding(sent, self._lead), sent], axis=2)
-        sums = empty((*received.shape[:2], sent.shape[1], self._taps, self.lengths.size, 2, self._layout.width))
-        length = quick_length(int(self.lengths.max()) + self._taps)
-        tables = self._lead, self._edges, lane_plan(length), lane_scratch(length, 2)
-        for frame, r, t in np.ndindex(sums.shape[:3]):
-            _correlate(sent[frame % len(sent), t], received[frame, r], *tables, sums[frame, r, t])
-        return from_planes(sums, self._layout.blocks)
+        sums = correlate(sent, received, self._layout.geometry, self._lead, self._taps, self._edges)
+        return unpack(sums, self._layout.blocks)

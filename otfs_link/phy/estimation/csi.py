@@ -8,12 +8,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.ops.planes import combine
+from otfs_link.ops.arrays import combine
+from otfs_link.ops.channel.response import Response
 from otfs_link.phy.channel.paths import Paths
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
-from otfs_link.phy.channel.propagation.response import Response
 from otfs_link.phy.channel.propagation.retimed import Retiming, sampled
-from otfs_link.phy.channel.propagation.spectra import Spectra
 from otfs_link.phy.channel.propagation.true_shift import Shifts, mixed_paths
 from otfs_link.phy.channel.realisation import Realisation
 from otfs_link.phy.channel.spread import Spread
@@ -30,7 +29,7 @@ class Csi:
     The `noise` variances (frames,) are in the response's units, and include an estimate's error.
     """
 
-    spectra: Spectra
+    response: Response
     noise: Array
     indices: Array = field(default_factory=lambda: np.arange(0))
     """These frames' indices in the fields below, which stay whole as frames drop out."""
@@ -41,27 +40,26 @@ class Csi:
     error: Array | float = 0.0
     """The estimate's part of the `noise`."""
     distortion: Array | None = None
-    """(frames,): the power that the radios add to each symbol before the channel."""
+    """The power that the radios add to each symbol of a frame before the channel."""
     block_phases: Array | None = None
-    """(frames, N): each block's mean of the phase noise that a tracker has taken out of the signal."""
+    """Each block's mean of the phase noise that a tracker has taken out of the signal, (frames, N)."""
     shifts: Array | None = None
-    """(frames,): the common shift by which a first estimate's signal was turned back, in radians a sample."""
+    """Each frame's common shift that was taken out for a first estimate, in radians a sample."""
 
     def __getitem__(self, frames: Array | slice) -> "Csi":
         names = "noise", "indices", "error", "distortion", "block_phases", "shifts"
         by_frame = {name: getattr(self, name) for name in names}
         picked: Any = {name: values[frames] for name, values in by_frame.items() if isinstance(values, np.ndarray)}
-        return replace(self, spectra=Spectra(self.spectra.response[frames]), **picked)
+        return replace(self, response=self.response[frames], **picked)
 
     @property
     def whole_response(self) -> Response:
         """The response with the `block_phases`."""
-        response = self.spectra.response
-        return response if self.block_phases is None else response.rotated(np.exp(1j * self.block_phases))
+        return self.response if self.block_phases is None else self.response.rotated(np.exp(1j * self.block_phases))
 
 
 Modelled = tuple[Array, Csi]
-"""The received planes that a detector takes, without embedded pilots, and the CSI that goes with them."""
+"""The received blocks that a detector takes, without embedded pilots, and the CSI that goes with them."""
 
 
 class Refinable(Protocol):
@@ -96,23 +94,22 @@ def perfect_csi(
     The common Doppler `shifts` are taken out of both the signal and the channel.
     """
     layout = received.layout
-    rates = shifts.rates
+    cfos = shifts.cfos
 
     def channel(frame: int) -> Realisation:
         true = channels[frame]
-        if not rates[frame]:
+        if not cfos[frame]:
             return true
         if isinstance(true, Paths) and not true.drift:
-            return mixed_paths(true, -rates[frame], layout.grid)
-        retiming = Retiming(np.zeros(1), -rates[frame : frame + 1], np.zeros(1))
+            return mixed_paths(true, -cfos[frame], layout.grid)
+        retiming = Retiming(np.zeros(1), -cfos[frame : frame + 1], np.zeros(1))
         return sampled(true, retiming, layout.grid, layout.grid.reach + 1, layout.guard.samples)
 
-    if rates.any():
-        received = received.shifted(-rates)
-    for frames, spectra in channels.runs_without(shifts, layout.geometry):
-        response = spectra.response
+    if cfos.any():
+        received = received.shifted(-cfos)
+    for frames, response in channels.runs(layout.geometry, shifts):
         usable = response.usable_noise(noise[frames] / response.scale**2 + response.unmodelled)
-        csi = Csi(spectra, usable, np.arange(len(channels))[frames], channel)
+        csi = Csi(response, usable, np.arange(len(channels))[frames], channel)
         yield frames, (received.blocks_in(response.scale, frames), csi)
 
 
@@ -122,7 +119,7 @@ def modelled(estimator: Estimator, estimate: Estimate, arrived: Array, data_aide
     channels = functools.partial(estimator.paths, estimate)
     refinable = DataAided(estimator, estimate, arrived) if data_aided else None
     usable = response.usable_noise(noise + error)
-    return data, Csi(Spectra(response), usable, np.arange(len(data)), channels, arrived, refinable, error)
+    return data, Csi(response, usable, np.arange(len(data)), channels, arrived, refinable, error)
 
 
 def basis_expansion_csi(

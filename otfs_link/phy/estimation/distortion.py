@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.ops.planes import rotate, to_planes
+from otfs_link.ops.arrays import multiply, pack
+from otfs_link.ops.channel.response import Response
+from otfs_link.ops.phasors import rotate
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
-from otfs_link.phy.channel.propagation.response import Response
 from otfs_link.phy.channel.propagation.true_shift import Shifts
 from otfs_link.phy.estimation.csi import Csi, Modelled, perfect_csi
 from otfs_link.phy.estimation.data_aided import extrinsic_means
-from otfs_link.phy.estimation.phase_tracker import derotated, symbols_score, tracker_for
+from otfs_link.phy.estimation.phase_tracker import symbols_score, tracker_for
 from otfs_link.phy.radio.draws import RadioDraws
 from otfs_link.phy.radio.pair import Radios
 from otfs_link.phy.radio.phase_noise import covariances
@@ -56,12 +57,12 @@ class _PhaseWithinBlocks(NamedTuple):
         kept = np.searchsorted(self.csi.indices, frames)
         blocks, csi, last = self.blocks[kept], self.csi[kept], self.phases[kept]
         assert csi.distortion is not None
-        score = symbols_score(extrinsic_means(posterior, observed), observed, csi.spectra.response)
+        score = symbols_score(extrinsic_means(posterior, observed), observed, csi.response)
         track = tracker_for(self.radios.oscillators, observed.layout, True).step(score, last)
         within = track.phases - track.phases.mean(axis=1, keepdims=True)
         distortion = np.minimum(csi.distortion, self.radios.amplifier.distortion + track.variances)
         later = _PhaseWithinBlocks(self.radios, blocks, csi, within + last.mean(axis=1, keepdims=True))
-        return derotated(blocks, within), replace(csi, distortion=distortion, refinable=later)
+        return rotate(blocks, -within), replace(csi, distortion=distortion, refinable=later)
 
 
 def perfect_csi_with(
@@ -72,12 +73,12 @@ def perfect_csi_with(
     layout = received.layout
     gains = block_gains(radios, draws, layout)
     sizes = np.abs(gains).mean(axis=1)
-    undoing = to_planes((np.exp(-1j * np.angle(gains)) / sizes[:, None])[:, None], layout.width)
+    undoing = pack((np.exp(-1j * np.angle(gains)) / sizes[:, None])[:, None])
     of_phase = np.maximum(np.abs(draws.block_means(layout.geometry)).mean(axis=1) ** -2 - 1, 0)
     distortion = of_phase + (1 + of_phase) * radios.amplifier.distortion
-    signal = Signal(layout, rotate(received.blocks, undoing), received.scale)
+    signal = Signal(layout, multiply(received.blocks, undoing), received.scale)
     for frames, (blocks, csi) in perfect_csi(signal, noise / sizes**2, channels, shifts):
-        response = csi.spectra.response
+        response = csi.response
         white = np.minimum(scattered_phase_noise(radios, response), of_phase[frames])
         added_noise = (white + radios.interference) * response.energy
         csi = replace(csi, noise=csi.noise + added_noise, distortion=distortion[frames] - white)

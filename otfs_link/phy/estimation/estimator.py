@@ -13,9 +13,9 @@ import numpy as np
 import scipy
 
 from otfs_jit import Array
-from otfs_link.ops.planes import combine, per_frame, row_energies
+from otfs_link.ops.arrays import combine, per_frame, row_energies
+from otfs_link.ops.channel.response import Response
 from otfs_link.phy.channel.paths import Paths
-from otfs_link.phy.channel.propagation.response import Response
 from otfs_link.phy.estimation.data_aided import DataPilots
 from otfs_link.phy.estimation.fit import Fit, Gram, NormalEquations, energy, lmmse_fit
 from otfs_link.phy.estimation.pilot_patterns import PilotSamples, pilot_pattern
@@ -94,7 +94,7 @@ class Estimator:
 
     def paths(self, estimate: Estimate, frame: int) -> Paths:
         """One frame's channel, in the units of the true one, whose gains lack an antenna's share of the power."""
-        gain = estimate.response.scale[frame] * self.layout.transmit**0.5
+        gain = estimate.response.scale[frame] * self.layout.layers**0.5
         return self._basis.paths(estimate.fits[frame].latest.coefficients * gain)
 
     def _observe(self, blocks: Array, received: Array) -> list[PilotSamples]:
@@ -111,13 +111,13 @@ class Estimator:
             changes += 2 * response.isi_power.sum(axis=(1, 2)).mean(axis=-1) / self.layout.grid.delay_bins
         pilot_noise = np.array([fit.pilot_noise for fit in fits])
         noise = np.maximum(pilot_noise - leak * changes / response.receive, _LEAST_SHARE * pilot_noise)
-        error = self.layout.transmit * np.array([np.vdot(fit.latest.covariance, self._power_form) for fit in fits])
+        error = self.layout.layers * np.array([np.vdot(fit.latest.covariance, self._power_form) for fit in fits])
         least = _WINDOW_ERROR * response.energy if self.layout.is_periodic else 0
         return Estimate(response, fits, noise, np.maximum(error, least))
 
     def _pilot_noise(self, samples: PilotSamples, residual: Array, freedom: float) -> float:
         """The energy that a fit leaves of the pilots' samples, over the degrees of freedom that it leaves them."""
-        free = max(self._pilots.samples - self.layout.transmit * freedom, 0) * len(residual)
+        free = max(self._pilots.samples - self.layout.layers * freedom, 0) * len(residual)
         guessed = max(1 - free, 0) * _GUESSED_NOISE * samples.power
         return _bounded((samples.noise_energy + energy(residual) + guessed) / max(free, 1), samples)
 
@@ -182,7 +182,7 @@ class Estimator:
             fit = self._sparse.better(both, fit)
         # Wrong symbols can mislead the fit. If it suits the pilots worse than chance allows, go only part of the way.
         step = fit.coefficients - first.coefficients
-        expected = first.freedom * share * len(left.values) * self.layout.transmit
+        expected = first.freedom * share * len(left.values) * self.layout.layers
         expected += distortion * energy(pilots.predict(first.coefficients)) / noise
         excess = (energy(first_residual - pilots.predict(step)) - energy(first_residual)) / noise
         if excess > expected + _SIGMAS * (math.sqrt(expected) + 1):
@@ -214,7 +214,7 @@ class Estimator:
         distortions = np.broadcast_to(pilot_distortion, noise.shape)
         fits = list(map(self._fit_both, last.fits, of_pilots, matched, grams, distortions))
         leak = self._pilots.leak_from_data * np.maximum(1 - certainty, 0)
-        freedom = np.array([fit.latest.freedom * fit.data_share for fit in fits]) * layout.transmit
+        freedom = np.array([fit.latest.freedom * fit.data_share for fit in fits]) * layout.layers
         onsager = combine(residual, per_frame(np.minimum((freedom + absorbed) / self._data_symbols, 0.9)))
         return self._estimate(fits, leak, last.response.scale)._replace(onsager=onsager)
 

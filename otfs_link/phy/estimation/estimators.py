@@ -89,7 +89,7 @@ class PilotEstimator(CsiEstimator):
         """The CSI of frames without a shift, from ideal radios."""
 
     def __call__(self, frames: Signal, noise: Array, truth: Truth | None) -> Runs:
-        shifts = self.shift.rates(frames.blocks) if self.shift else None
+        shifts = self.shift.cfos(frames.blocks) if self.shift else None
         signal = frames.after_agc if shifts is None else frames.after_agc.shifted(-shifts)
         if self.radios.distort:
             errors = pilot_errors(self.radios, frames)
@@ -97,8 +97,8 @@ class PilotEstimator(CsiEstimator):
             runs = estimated_csi_with(self.radios, self.estimate, signal, noise, errors, spread, self.measures_noise)
         else:
             runs = self.estimate(signal, noise)
-        for run, (planes, csi) in runs:
-            yield run, (planes, csi if shifts is None else replace(csi, shifts=shifts[run]))
+        for run, (blocks, csi) in runs:
+            yield run, (blocks, csi if shifts is None else replace(csi, shifts=shifts[run]))
 
 
 class BasisExpansionEstimator(PilotEstimator):

@@ -19,9 +19,8 @@ import numpy as np
 import scipy
 
 from otfs_jit import Array, kernel
-from otfs_link.ops.planes import combine, from_planes, mean_over_rows, per_frame, phasor_planes, rotate
-from otfs_link.ops.resampling import window
-from otfs_link.phy.channel.propagation.response import Response
+from otfs_link.ops.arrays import combine, mean_over_rows, per_frame, powers, unpack, unpack_real
+from otfs_link.ops.channel.response import Response
 from otfs_link.phy.estimation.pilot_patterns import pilot_blocks
 from otfs_link.phy.radio.phase_noise import PhaseNoise, covariances
 from otfs_link.phy.waveform.layout import Layout
@@ -47,11 +46,6 @@ class Track(NamedTuple):
         return Track._make(each[frames] for each in self)
 
 
-def derotated(blocks: Array, phases: Array) -> Array:
-    """The received `blocks` without these `phases`, (F, M, N)."""
-    return rotate(blocks, phasor_planes(window(-phases, 0, blocks.shape[-1])))
-
-
 class Score(NamedTuple):
     """The log-likelihood's slope in each sample's phase, and its curvature. Both are (F, M, N)."""
 
@@ -62,10 +56,10 @@ class Score(NamedTuple):
 def _score(residual: Array, expected: Array, precisions: Array, layout: Layout) -> Score:
     """The score of blocks whose noise has these `precisions`. The `residual` is already weighted by them."""
     rows = layout.grid.delay_bins
-    e, s = (from_planes(each[:, :, :rows], layout.blocks).astype(np.complex64) for each in (residual, expected))
+    e, s = (unpack(each[:, :, :rows], layout.blocks).astype(np.complex64) for each in (residual, expected))
     slopes, curvatures = np.zeros((2, len(e), rows, layout.blocks), np.float32)
     slopes[:, : e.shape[2]] = 2 * (e * s.conj()).imag.sum(axis=1)
-    curvatures[:, : e.shape[2]] = 2 * ((s * s.conj()).real * precisions[..., : layout.blocks]).sum(axis=1)
+    curvatures[:, : e.shape[2]] = 2 * ((s * s.conj()).real * unpack_real(precisions, layout.blocks)).sum(axis=1)
     return Score(slopes, curvatures)
 
 
@@ -78,13 +72,13 @@ def pilots_score(received: Array, response: Response, noise: Array, layout: Layo
 def symbols_score(symbols: Array, observed: Symbols, response: Response) -> Score:
     """The score of the decoder's extrinsic `symbols`. The equaliser's output is r, since its error is nearly white."""
     layout = observed.layout
-    residual = combine(observed.planes, 1.0, symbols, -1.0)
-    excess = np.square(residual).sum(axis=-2) - observed.variance_planes
-    precisions = layout.data_mask / np.maximum(observed.variance_planes, _LEAST_VARIANCE)
+    residual = combine(observed.packed, 1.0, symbols, -1.0)
+    excess = powers(residual) - observed.packed_variances
+    precisions = layout.data_mask / np.maximum(observed.packed_variances, _LEAST_VARIANCE)
     for _ in range(2):  # The symbols' own variance is the weighted mean of what the observations' does not explain.
         weights = np.square(precisions / precisions.max(axis=(2, 3), keepdims=True))
         variance = (weights * excess).sum(axis=(2, 3), keepdims=True) / weights.sum(axis=(2, 3), keepdims=True)
-        precisions = layout.data_mask / (observed.variance_planes + np.maximum(variance, _LEAST_VARIANCE))
+        precisions = layout.data_mask / (observed.packed_variances + np.maximum(variance, _LEAST_VARIANCE))
     means = layout.shared_variance(precisions, of_data=True)
     means = mean_over_rows(means) if layout.on_subcarriers else means
     score = _score(layout.to_blocks(combine(residual, precisions)), layout.to_blocks(symbols), means, layout)
@@ -136,7 +130,7 @@ def _chirp_leak(oscillators: tuple[PhaseNoise, ...], layout: Layout) -> float:
     spacing_hz = layout.grid.subcarrier_spacing_hz if layout.footprint.block else layout.grid.doppler_bin_hz
     offsets_hz = spacing_hz * np.arange(2, max(symbols / 2, 3))  # The channel's estimate takes in the nearest ones.
     share = sum(np.mean(10 ** (each.level_dbc(offsets_hz) / 10)) for each in oscillators) * spacing_hz
-    return float(share * np.abs(pilots.values).max() ** 2)
+    return float(share * pilots.amplitude**2)
 
 
 class PhaseTracker:

@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.ops.column_fft import fft_columns
-from otfs_link.ops.planes import from_planes, to_planes
+from otfs_link.ops.arrays import pack, unpack
+from otfs_link.ops.fft.columns import fft_columns
 from otfs_link.ops.resampling import window
+from otfs_link.ops.transforms import DataPlaces
 from otfs_link.phy.estimation.basis import BasisExpansion
 from otfs_link.phy.estimation.fit import Fit, Gram, NormalEquations, energy
 from otfs_link.phy.estimation.wiener import Profile
 from otfs_link.phy.waveform.layout import Layout
-from otfs_link.phy.waveform.pilots import Embedded, OnGrid
+from otfs_link.phy.waveform.pilots import Pilots
 
 _QUIET = 1e-5  # The channel hardly reaches a direction of y with less than this share of the strongest one's power.
 _RIDGE = 1e-3  # It regularises the first, rough solution for chirps.
@@ -25,7 +26,7 @@ _RIDGE = 1e-3  # It regularises the first, rough solution for chirps.
 
 def pilot_blocks(layout: Layout) -> Array:
     """The sent blocks of one frame that has no data."""
-    return layout.sent_blocks(to_planes(np.zeros((1, layout.transmit, layout.rows, layout.blocks)), layout.width))
+    return layout.sent_blocks(layout.no_symbols(1))
 
 
 class PilotSamples(NamedTuple):
@@ -111,17 +112,16 @@ class _TapPilots(PilotPattern):
 class EmbeddedPilots(_TapPilots):
     """The rows after an embedded pilot are the taps times its amplitude (Raviteja, Phan and Hong, 2019)."""
 
-    def __init__(self, layout: Layout, pilots: Embedded, max_doppler_bins: float) -> None:
+    def __init__(self, layout: Layout, pilots: Pilots, max_doppler_bins: float) -> None:
         self._blocks = layout.blocks
-        self.row = pilots.pilot_rows[0]
+        self.row = pilots.first_row
         self._rows = slice(self.row, layout.grid.delay_bins)
-        offsets = np.arange(layout.transmit * pilots.taps).reshape(layout.transmit, pilots.taps)
-        basis = BasisExpansion(layout, max_doppler_bins, offsets)
+        basis = BasisExpansion(layout, max_doppler_bins, pilots.tap_rows - self.row)
         matrix = basis.at(self.row + basis.block_starts) * pilots.amplitude
         super().__init__(basis, (layout.grid.delay_bins - self.row) * layout.blocks, matrix)
 
     def observe(self, received: Array) -> tuple[Array, Array]:
-        rows = from_planes(received[:, :, self._rows], self._blocks)
+        rows = unpack(received[:, :, self._rows], self._blocks)
         return rows[:, :, : self._groups], _energies(rows[:, :, self._groups :])
 
 
@@ -138,10 +138,11 @@ def _leak(powers: Array, subcarriers: Array) -> float:
 class SubcarrierPilots(_TapPilots):
     """Least squares turns an OFDM symbol's pilots into each tap's mean over the symbol."""
 
-    def __init__(self, layout: Layout, pilots: OnGrid, max_doppler_bins: float) -> None:
+    def __init__(self, layout: Layout, pilots: Pilots, max_doppler_bins: float) -> None:
         self._size = size = layout.grid.delay_bins
         self._subcarriers, self._symbols = (np.flatnonzero(pilots.values.any(axis=(0, axis))) for axis in (2, 1))
         sent = pilots.values[:, self._subcarriers][..., self._symbols]
+        self._places = DataPlaces(layout.transform, pilots.mask, 2)
         # Without the first antenna's phases on each subcarrier, every antenna's pilots are the same in all symbols.
         first = sent[np.argmax(sent[..., 0] != 0, axis=0), np.arange(self._subcarriers.size)]
         self._derotation = np.abs(first) / first
@@ -156,12 +157,12 @@ class SubcarrierPilots(_TapPilots):
         self.row = None if pilots.pattern == "dmrs" else (size - 1) / 2
         self.leak_from_data = _leak(layout.is_data[:, self._symbols[0]], self._subcarriers)
         self.leak_from_pilots = _leak(np.mean(np.abs(pilots.values[..., self._symbols[0]]) ** 2, 0), self._subcarriers)
-        basis = BasisExpansion(layout, max_doppler_bins, np.zeros((layout.transmit, pilots.taps), int))
+        basis = BasisExpansion(layout, max_doppler_bins, np.zeros((layout.layers, pilots.taps), int))
         super().__init__(basis, first.size, basis.means_over(size)[0][self._symbols] * gain)
 
     def observe(self, received: Array) -> tuple[Array, Array]:
-        spectrum = fft_columns(received, self._size).take(self._subcarriers, 2).take(self._symbols, -1)
-        at_pilots = from_planes(spectrum, self._symbols.size) * self._derotation
+        at_pilots = self._places.values(fft_columns(received, self._size))
+        at_pilots = at_pilots.reshape(*at_pilots.shape[:2], *self._derotation.shape) * self._derotation
         along = self._directions @ at_pilots
         return self._inverse @ along, np.maximum(_energies(at_pilots) - _energies(along), 0)
 
@@ -171,17 +172,17 @@ class ChirpPilots(PilotPattern):
 
     taps_overlap = True
 
-    def __init__(self, layout: Layout, pilots: OnGrid, max_doppler_bins: float) -> None:
+    def __init__(self, layout: Layout, pilots: Pilots, max_doppler_bins: float) -> None:
         self._layout = layout
-        self._pilot_elements = tuple(index[pilots.mask] for index in layout.places)
+        self._places = DataPlaces(layout.transform, pilots.mask, 2)
         self.row = (layout.grid.delay_bins - 1) / 2
-        basis = BasisExpansion(layout, max_doppler_bins, np.zeros((layout.transmit, pilots.taps), int))
+        basis = BasisExpansion(layout, max_doppler_bins, np.zeros((layout.layers, pilots.taps), int))
         functions = np.moveaxis(basis.in_blocks(np.arange(layout.grid.delay_bins)), -1, 0)
         responses = []
-        for signal in layout.guard.add(from_planes(pilot_blocks(layout), layout.blocks)[0]):
+        for signal in layout.guard.add(unpack(pilot_blocks(layout), layout.blocks)[0]):
             for tap in range(pilots.taps):
                 delayed = layout.guard.geometry.gather(window(signal, -tap, signal.size))
-                responses.append(self._at_pilots(to_planes((functions * delayed)[None], layout.width))[0])
+                responses.append(self._at_pilots(pack((functions * delayed)[None]))[0])
         directions, matrix = np.linalg.qr(np.concatenate(responses).T)
         self._directions = directions.conj()
         self._normal = matrix.conj().T @ matrix
@@ -201,8 +202,7 @@ class ChirpPilots(PilotPattern):
 
     def _at_pilots(self, blocks: Array) -> Array:
         """The symbols of these blocks where the pilots arrive, (F, R, samples)."""
-        rows, columns = self._pilot_elements
-        return from_planes(np.moveaxis(self._layout.from_blocks(blocks)[..., rows, :, columns], 0, -1), rows.size)
+        return self._places.values(self._layout.from_blocks(blocks))
 
     def observe(self, received: Array) -> tuple[Array, Array]:
         at_pilots = self._at_pilots(received)
@@ -226,8 +226,8 @@ class ChirpPilots(PilotPattern):
 
 
 def pilot_pattern(layout: Layout, max_doppler_bins: float) -> PilotPattern:
-    if isinstance(layout.pilots, Embedded):
-        return EmbeddedPilots(layout, layout.pilots, max_doppler_bins)
+    if layout.embedded:
+        return EmbeddedPilots(layout, layout.embedded, max_doppler_bins)
     assert layout.on_grid is not None
     kind = ChirpPilots if layout.on_grid.pattern == "chirp" else SubcarrierPilots
     return kind(layout, layout.on_grid, max_doppler_bins)

@@ -48,7 +48,7 @@ class SparseModel:
     def better(self, equations: NormalEquations, lmmse: Fit) -> Fit:
         """The `lmmse` fit, or else the tones, whichever has the lower Mallows's Cp. No windowed tap is a few tones."""
         gram = equations.gram.matrix / equations.noise
-        if self._basis.is_windowed or not _may_be_sparse(gram, lmmse):
+        if self._basis.window or not _may_be_sparse(gram, lmmse):
             return lmmse
         observations, strengths = equations.whitened(0)
         pairs = len(observations)

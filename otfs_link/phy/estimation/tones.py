@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import Array, inline, kernel
-from otfs_link.ops.planes import phasor
+from otfs_link.ops.phasors import phasor
 
 _OVERSAMPLING = 4
 _MARGIN_NATS = 4.0  # A few in a hundred taps of noise alone then get a false tone.

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from codes.floats import chunks
 from otfs_jit import Array
 from otfs_link.base.checks import bit_array, finite_array, one_of, variance_array
-from otfs_link.phy.modulation.constellation import Constellation, constellation_of
+from otfs_link.ops.demapper import bit_llrs, level_metrics
+from otfs_link.phy.modulation.constellation import constellation_of
 
 _LEAST_VARIANCE = 1e-100
 _FARTHEST = 1e100
@@ -44,42 +45,6 @@ def map_qam(bits: ArrayLike, qam: int, constellation: Any = "qam", rate: float |
     return chosen.points[labels]
 
 
-def _demap_axis(y: Array, precisions: Array, levels: Array, exact: bool) -> Array:
-    """Return the LLRs (bits, symbols) of one axis, whose level i carries the bits of i.
-
-    Each sum of exponentials is taken relative to its largest term, so that LLRs of any size are accurate.
-    """
-    correlations = np.stack([levels.real, levels.imag], axis=1) @ np.stack([y.real, y.imag])
-    metrics = 2 * correlations - np.abs(levels[:, None]) ** 2  # |y|^2 - |y - level|^2
-    llrs = np.empty((levels.size.bit_length() - 1, y.size))
-    for bit in range(len(llrs)):
-        by_value = metrics.reshape(2**bit, 2, -1, y.size)  # The second axis is the bit's value.
-        best = by_value.max(axis=(0, 2))
-        llrs[bit] = (best[0] - best[1]) * precisions
-        if exact and len(llrs) > 1:
-            sums = np.exp((by_value - best[:, None]) * precisions).sum(axis=(0, 2))
-            llrs[bit] += np.log(sums[0] / sums[1])
-    return llrs
-
-
-def _demap(symbols: Array, variances: Array, constellation: Constellation, exact: bool) -> Array:
-    """Compute Thaj and Viterbo's (78) or (79) in double precision. Studies use `demapper`, which quantises its LLRs."""
-    qam = constellation.qam
-    levels = constellation.points
-    symbols = symbols.view(float).clip(-_FARTHEST, _FARTHEST).view(complex)
-    axes = [symbols]
-    if qam.axes == 2 and qam.bits > 1:  # each axis by itself
-        labels = np.arange(1 << qam.axis_bits)
-        levels = levels[sum((labels >> bit & 1) << (2 * bit + 1) for bit in range(qam.axis_bits))].real
-        axes = [symbols.real, symbols.imag]
-    precisions = 1 / np.maximum(variances, _LEAST_VARIANCE)
-    llrs = np.empty((symbols.size, qam.axis_bits, len(axes)))
-    for axis, y in enumerate(axes):
-        for part in chunks(y.size, levels.size):
-            llrs[part, :, axis] = _demap_axis(y[part], precisions[part], levels, exact).T
-    return llrs
-
-
 def demap_qam(
     symbols: ArrayLike, variance: ArrayLike, qam: int, method: str = "exact", constellation: Any = "qam",
     rate: float | None = None,
@@ -96,6 +61,9 @@ def demap_qam(
     exact = one_of("method", method, ("exact", "max-log")) == "exact"
     if not values.ndim:
         raise ValueError("symbols must have shape (..., symbols), not ()")
-    variances = np.broadcast_to(variance_array(variance, values.shape), values.shape)
-    llrs = _demap(values.flatten(), variances.flatten(), chosen, exact)
+    variances = np.broadcast_to(variance_array(variance, values.shape), values.shape).clip(_LEAST_VARIANCE).ravel()
+    estimates = values.view(float).clip(-_FARTHEST, _FARTHEST).view(complex).ravel()
+    llrs = np.empty((values.size, chosen.bits))
+    for part in chunks(values.size, 2 * chosen.levels.size):
+        llrs[part] = bit_llrs(level_metrics(estimates[part], variances[part], chosen), exact).T
     return llrs.reshape(*values.shape[:-1], values.shape[-1] * chosen.bits)

@@ -1,16 +1,14 @@
-"""A constellation, with its mapper, slicer and demapper on batches."""
+"""Builds the constellation that an order and a kind stand for."""
 
 import functools
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty
+from otfs_jit import Array
 from otfs_link.base.checks import code_rate
-from otfs_link.ops.planes import broadcast, rows_of
-from otfs_link.phy.modulation.demapper import Soft, log_map_llrs, max_log_llrs, posterior_moments
+from otfs_link.ops.mapper import Constellation, Qam
 from otfs_link.phy.modulation.non_uniform import levels_for_code
 from otfs_link.phy.modulation.points import (
     Kind,
@@ -24,58 +22,6 @@ from otfs_link.phy.modulation.points import (
     rectangle,
     unit_energy,
 )
-from otfs_link.phy.modulation.qam import Qam, map_rows, slice_rows
-
-
-def _rows(planes: Array, variances: Array) -> Soft:
-    return Soft(rows_of(planes), broadcast(planes, variances))
-
-
-@dataclass(frozen=True, eq=False)
-class Constellation:
-    """A constellation. Symbols are planes (..., rows, 2, width), and bits or LLRs are (..., rows, bits, width)."""
-
-    qam: Qam
-    points: Array
-    """Point i carries the bits of i, the most significant first."""
-
-    @property
-    def is_uniform(self) -> bool:
-        """Whether it is the square QAM of TS 38.211."""
-        return self.qam.levels is None
-
-    def _weights(self) -> Array:
-        return empty((1 << self.qam.axis_bits, LANES))
-
-    @property
-    def bits(self) -> int:
-        return self.qam.bits
-
-    def map(self, bits: Array) -> Array:
-        symbols = empty((*bits.shape[:-2], 2, bits.shape[-1]))
-        map_rows(rows_of(bits), rows_of(symbols), self.qam)
-        return symbols
-
-    def decide(self, estimates: Array) -> Array:
-        """Return the nearest points, which is the paper's hard decision D(c), (49)."""
-        symbols = empty(estimates.shape)
-        slice_rows(rows_of(estimates), rows_of(symbols), self.qam)
-        return symbols
-
-    def demap(self, estimates: Array, variances: Array, priors: Array | None = None) -> Array:
-        """Return max-log LLRs, or with the bits' `priors` the exact extrinsic LLRs."""
-        llrs = empty((*estimates.shape[:-2], self.bits, estimates.shape[-1]), np.int8)
-        if priors is None:
-            max_log_llrs(_rows(estimates, variances), rows_of(llrs), self._weights(), self.qam)
-        else:
-            log_map_llrs(_rows(estimates, variances), rows_of(priors), rows_of(llrs), self._weights(), self.qam)
-        return llrs
-
-    def posterior(self, estimates: Array, variances: Array, priors: Array) -> tuple[Array, Array]:
-        """Return each symbol's mean and variance, given its estimate and its bits' prior LLRs."""
-        moments = empty(estimates.shape), empty((*priors.shape[:-2], priors.shape[-1]))
-        posterior_moments(_rows(estimates, variances), rows_of(priors), _rows(*moments), self._weights(), self.qam)
-        return moments
 
 
 def _of_points(points: Array) -> Constellation:

@@ -13,16 +13,17 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from otfs_jit import Array
 from otfs_link.base.checks import signal_array
 from otfs_link.base.settings import Real
-from otfs_link.errors import StudyError, warn
+from otfs_link.errors import StudyError, warn, within
 from otfs_link.io.data_sheet import DataSheet, read_data_sheet
-from otfs_link.ops.oversampled import distorted, gain_table
+from otfs_link.ops.amplifier import distort, gain_table
+from otfs_link.ops.grid import Grid
 from otfs_link.ops.pulses import SINC, Pulse
 from otfs_link.phy.radio.backoff import Bench, OperatingPoint
 from otfs_link.phy.radio.curves import AmplifierName, named_curve
 from otfs_link.phy.radio.steps import Impairment
 from otfs_link.phy.stages import End, Stage
 
-_HANDSET_EVM_PERCENT = {4: 17.5, 16: 12.5, 64: 8.0, 256: 3.5}  # TS 38.101-1
+_HANDSET_EVM_PERCENT = {4: 17.5, 16: 12.5, 64: 8.0, 256: 3.5}  # These limits are from TS 38.101-1.
 _MOST_BACKOFF_DB = 100
 
 
@@ -64,10 +65,8 @@ class AmplifierKeys(Impairment):
         if self.backoff_db != "auto" and changed & {"aclr_limit_db", "evm_limit_percent"}:
             warn('the limits of ACLR and EVM have no effect: they apply to radio.backoff_db = "auto"')
         if self.amplifier_file and self._sheet is None:
-            try:
+            with within("amplifier_file"):
                 self._sheet = read_data_sheet(self.amplifier_file)
-            except StudyError as error:
-                raise error.within("amplifier_file") from None
         if self._sheet and not self._sheet.saturates:
             warn(f"{self.amplifier_file} ends before saturation, so its last row is taken as that")
         return self
@@ -91,21 +90,19 @@ def _evm_limit_percent(qam: int) -> float:
 
 
 def amplified(keys: AmplifierKeys, point: OperatingPoint, signals: Array, pulse: Pulse) -> Array:
-    """Complex64 (..., samples), to the same."""
-    return distorted(
-        signals, point.input_gain, _gains(keys.amplifier, keys.smoothness, keys._sheet, point.output_gain), pulse
-    )
+    """The amplifier's output for the complex64 `signals` (..., samples)."""
+    gains = _gains(keys.amplifier, keys.smoothness, keys._sheet, point.output_gain)
+    return distort(signals, point.input_gain, gains, pulse)
 
 
 def operating_point(
     keys: AmplifierKeys, signals: Array, qam: int, pulse: Pulse, duration: float | None = None
 ) -> OperatingPoint:
-    """One drive for all the complex64 `signals`, (..., samples)."""
+    """Find one drive for all the complex64 `signals`, (..., samples)."""
     if not signals.any():
         raise StudyError("its input is all zeros, so it has no back-off", "amplifier")
-    bench = Bench(
-        _gains(keys.amplifier, keys.smoothness, keys._sheet), signals.reshape(-1, signals.shape[-1]), pulse, duration
-    )
+    gains = _gains(keys.amplifier, keys.smoothness, keys._sheet)
+    bench = Bench(gains, signals.reshape(-1, signals.shape[-1]), pulse, duration)
     if keys.backoff_db != "auto":
         return bench.at_backoff(keys.backoff_db)
     return bench.within_limits(keys.aclr_limit_db, keys.evm_limit_percent or _evm_limit_percent(qam))
@@ -134,15 +131,15 @@ class Amplifier(Stage, AmplifierKeys):
             raise StudyError("give this or an amplifier_file", "amplifier")
         return self
 
-    def measure(self, signal: ArrayLike, grid: Any = None) -> OperatingPoint:
-        """`.backoff_db`, `.aclr_db`, `.evm_percent` and `.spectrum_db` for signals (..., samples) under one drive.
+    def measure(self, signal: ArrayLike, grid: Grid | None = None) -> OperatingPoint:
+        """Give `.backoff_db`, `.aclr_db`, `.evm_percent` and `.spectrum_db` of signals (..., samples) at one drive.
 
         Here and in `apply`, the samples are on the pulse of the `grid`, or else on the sinc.
         """
-        return operating_point(self, _in_single_precision(signal)[0], 4, getattr(grid, "pulse", SINC))
+        return operating_point(self, _in_single_precision(signal)[0], 4, grid.pulse if grid else SINC)
 
-    def apply(self, signal: ArrayLike, grid: Any = None, rng: Any = None) -> Array:
-        """(..., samples) to the same, at the mean power that went in."""
+    def apply(self, signal: ArrayLike, grid: Grid | None = None, rng: np.random.Generator | None = None) -> Array:
+        """Amplify signals (..., samples), and give them at the mean power that went in."""
         values, scale = _in_single_precision(signal)
-        pulse = getattr(grid, "pulse", SINC)
+        pulse = grid.pulse if grid else SINC
         return amplified(self, operating_point(self, values, 4, pulse), values, pulse).astype(complex) * scale

@@ -11,17 +11,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 
 from otfs_jit import Array
 from otfs_link.errors import StudyError
-from otfs_link.ops.oversampled import OVERSAMPLING, gains_at, period_of
+from otfs_link.ops.amplifier import OVERSAMPLING, gains_at, period_of
 from otfs_link.ops.pulses import SINC, Pulse
 from otfs_link.ops.resampling import window
 
-ADJACENT = 10 / 9  # a 5 MHz channel carries 4.5 MHz
+ADJACENT = 10 / 9  # A 5 MHz channel carries 4.5 MHz.
 _SPECTRUM_BINS = 20 * OVERSAMPLING
-_FLOOR = 1e-12  # of single precision
-# The mean input power beside saturation. Beyond the highest an amplifier only sends the signal's phase.
+_FLOOR = 1e-12  # Single precision resolves no smaller share of power.
+# The drive is the mean input power relative to saturation. Beyond the highest, only the phase gets through.
 _HIGHEST_DRIVE_DB = 20.0
 _LOWEST_DRIVE_DB = -40.0
 _DRIVE_STEP_DB = 2.0
@@ -30,7 +31,7 @@ _TOLERANCE_DB = 0.002
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """An amplifier's figures on some signals. `spectrum_db` runs from -2 to 2 bandwidths, beside the band's mean."""
+    """An amplifier's figures on some signals. `spectrum_db` runs from -2 to 2 bandwidths, over the band's mean."""
 
     backoff_db: float
     aclr_db: float
@@ -52,33 +53,28 @@ class Bench:
         """The signals' power is their energy over their `duration`, by default their samples."""
         self._gains = gains
         self._pulse = pulse
-        self._factor = OVERSAMPLING * (1 if pulse == SINC else 2)  # for all of both adjacent bands
+        self._factor = OVERSAMPLING * (1 if pulse == SINC else 2)  # It must hold both adjacent bands.
         self._period = period_of(signals.shape[-1])
         self._duration = duration or signals.shape[-1]
         power = np.mean(np.square(signals.view(np.float32)), dtype=float) * 2
         self._rms = math.sqrt(power * signals.shape[-1] / self._duration)
         self._input = pulse.shaped(window(signals / np.float32(self._rms), 0, self._period), self._factor)
         self._amplitudes = np.abs(self._input)
-        self._sent = pulse.matched_spectrum(self._spectrum(self._input), self._factor).astype(complex)
+        self._sent = pulse.matched_spectrum(scipy.fft.fft(self._input, norm="forward"), self._factor).astype(complex)
         self.at = functools.cache(self._measure)
-
-    @staticmethod
-    def _spectrum(oversampled: Array) -> Array:
-        from scipy import fft  # slow to import
-
-        return fft.fft(oversampled, norm="forward")
 
     def _measure(self, drive_db: float) -> OperatingPoint:
         drive = 10 ** (drive_db / 20)
-        spectrum = self._spectrum(self._input * gains_at(self._gains, self._amplitudes * np.float32(drive)))
+        output = self._input * gains_at(self._gains, self._amplitudes * np.float32(drive))
+        spectrum = scipy.fft.fft(output, norm="forward")
         powers = np.mean(spectrum.real**2 + spectrum.imag**2, axis=0, dtype=float)
-        frequencies = np.fft.fftfreq(powers.size, self._pulse.band / self._factor)  # in bandwidths
+        frequencies = np.fft.fftfreq(powers.size, self._pulse.band / self._factor)  # They are in bandwidths.
         in_band = powers[(frequencies >= -0.5) & (frequencies < 0.5)].sum()
         adjacent = max(powers[np.abs(frequencies - side * ADJACENT) < 0.5].sum() for side in (-1, 1))
         matched = self._pulse.matched_spectrum(spectrum, self._factor)
         gain = np.vdot(self._sent, matched) / np.vdot(self._sent, self._sent)
         error = np.linalg.norm(matched / gain - self._sent) / np.linalg.norm(self._sent)
-        to_frame = self._period / self._duration  # a period ends in zeros
+        to_frame = self._period / self._duration  # A period ends in zeros.
         passed = float(np.mean(np.square(np.abs(matched)), dtype=float)) * self._period
         below = np.cumsum(np.append(0, np.fft.fftshift(powers)))
         edges = powers.size / 2 + np.linspace(-2, 2, _SPECTRUM_BINS + 1) * self._period * self._pulse.band

@@ -11,20 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.ops.mapper import Constellation
 from otfs_link.ops.streams import TRANSMITTER_STAGES, FrameStreams
-from otfs_link.phy.modulation.constellation import Constellation
+from otfs_link.ops.transforms import each_frame
 from otfs_link.phy.radio.amplifier import AmplifierKeys, amplified, operating_point
 from otfs_link.phy.radio.backoff import OperatingPoint
 from otfs_link.phy.radio.steps import Draws, Step
 from otfs_link.phy.stages import Stage, apply_stages
 from otfs_link.phy.transmitter import Transmitter
 from otfs_link.phy.waveform.layout import Layout
-from otfs_link.phy.waveform.modem import each_frame
-from otfs_link.phy.waveform.pilots import Embedded
 from otfs_link.phy.waveform.preamble import Preamble
 from otfs_link.phy.waveform.signal import Signal
 
-_SAMPLES = 1 << 17  # for a back-off within about 0.03 dB
+_SAMPLES = 1 << 17  # So many give the back-off within about 0.03 dB.
 _MOST_FRAMES = 512
 _SEED = 5
 
@@ -51,20 +50,20 @@ class AmplifierStep(Step):
 
     def __call__(self, signal: Signal, draws: Draws) -> Signal:
         layout = signal.layout
-        share = layout.transmit**-0.5  # the drive is for signals in these units
+        share = layout.layers**-0.5  # The drive is for signals in these units.
         serial = signal.serial if (signal.scale == share).all() else (signal.samples / share).astype(np.complex64)
         serial = amplified(self.keys, self.point, serial, layout.grid.pulse)
         return Signal.of_serial(layout, serial, np.full(len(serial), share))
 
 
 def _random_frames(layout: Layout, constellation: Constellation) -> Array:
-    """(frames, transmit, samples)."""
-    count = min(-(-_SAMPLES // (layout.transmit * layout.guard.samples)), _MOST_FRAMES)
-    symbols = np.random.default_rng(_SEED).choice(constellation.points, (count, layout.transmit, *layout.is_data.shape))
+    """Signals of random symbols with their pilots, (frames, layers, samples)."""
+    count = min(-(-_SAMPLES // (layout.layers * layout.guard.samples)), _MOST_FRAMES)
+    symbols = np.random.default_rng(_SEED).choice(constellation.points, (count, layout.layers, *layout.is_data.shape))
     if layout.on_grid:
         symbols = symbols * layout.is_data + layout.on_grid.values
     signals = layout.guard.add(each_frame(layout.waveform.to_blocks, symbols.astype(complex)))
-    return signals + layout.guard.add(layout.pilots.values) if isinstance(layout.pilots, Embedded) else signals
+    return signals + layout.guard.add(layout.embedded.values) if layout.embedded else signals
 
 
 def _gain_and_error(sent: Array, found: Array, part: Callable[[complex], complex] = complex) -> tuple[complex, float]:
@@ -80,18 +79,15 @@ def _calibration(
     signals = preamble.before(signals) if preamble else signals
     if stages:
         streams = FrameStreams(_SEED, np.arange(len(signals)))
-        share = np.full(len(signals), layout.transmit**-0.5)
+        share = np.full(len(signals), layout.layers**-0.5)
         signal = Signal.of_samples(layout, signals * share[:, None, None], share)
         staged = apply_stages(stages, signal, streams.generators(TRANSMITTER_STAGES))
         signals = (staged.samples / share[0]).astype(np.complex64)
     pulse = layout.grid.pulse
-    point = operating_point(
-        keys, signals, constellation.points.size, pulse, layout.guard.duration if layout.is_periodic else None
-    )
-    frames = (
-        each[..., -layout.guard.samples :].astype(complex) for each in (signals, amplified(keys, point, signals, pulse))
-    )
-    sent, found = map(layout.guard.kept if layout.is_periodic else layout.geometry.gather, frames)
+    duration = layout.guard.duration if layout.is_periodic else None
+    point = operating_point(keys, signals, constellation.points.size, pulse, duration)
+    both = signals, amplified(keys, point, signals, pulse)
+    sent, found = (layout.guard.kept(each[..., -layout.guard.samples :].astype(complex)) for each in both)
     symbols, distorted = (each_frame(layout.waveform.from_blocks, each[:, :, : layout.rows]) for each in (sent, found))
     gain, distortion = _gain_and_error(symbols[..., layout.is_data], distorted[..., layout.is_data])
     if layout.on_grid:

@@ -8,16 +8,17 @@ power alone would clip an embedded pilot, however many bits there were.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from otfs_jit import LANES, Array, empty, inline, kernel, load, round_up, store, zeros
-from otfs_jit.lanes import Vector, clamp, mac, magnitude, maximum, nearest, splat, total
+from otfs_jit import Array, aligned
 from otfs_link.base.checks import signal_array
 from otfs_link.base.settings import Whole
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.quantiser import quantise
 from otfs_link.phy.radio.steps import Draws, Impairment, Step
 from otfs_link.phy.stages import End, Stage
 from otfs_link.phy.waveform.signal import Quantisation, Signal
@@ -37,64 +38,31 @@ class Converted(NamedTuple):
     """The power of the input."""
 
 
-@inline
-def _level(x: Vector, step: float, levels: int) -> Vector:
-    return clamp(nearest(x * (1 / step) - 0.5) + 0.5, (levels - 1) / 2) * step
-
-
-@inline
-def _error(values: Array, count: int, step: float, levels: int) -> float:
-    """The squared quantisation error of the first `count` values. The others are zeros."""
-    errors = splat(0.0)
-    for at in range(0, values.size, LANES):
-        miss = _level(load(values, at), step, levels) - load(values, at)
-        errors = mac(errors, miss, miss)
-    return total(errors) - (values.size - count) * step**2 / 4
-
-
-@kernel
-def _convert(signals: Array, count: int, levels: int, out: Array) -> None:
-    """Quantise at the step with the least error, by a golden-section search from about the RMS value to no clipping."""
-    for signal in range(len(signals)):
-        values = signals[signal]
-        energy = peaks = splat(0.0)
-        for at in range(0, values.size, LANES):
-            energy = mac(energy, load(values, at), load(values, at))
-            peaks = maximum(peaks, magnitude(load(values, at)))
-        store(out[signal], 0, peaks)
-        peak = 1e-15
-        for lane in range(LANES):
-            peak = max(peak, out[signal, lane])
-        low = math.log(max(math.sqrt(total(energy) / count), 1e-15) / levels)
-        high = unclipped = math.log(2 * peak / (levels - 1))
-        best = low + _GOLDEN * (high - low)
-        least = _error(values, count, math.exp(best), levels)
-        for _ in range(_SEARCH_STEPS):
-            other = low + high - best
-            error = _error(values, count, math.exp(other), levels)
-            worse = best if error < least else other
-            best += other - worse
-            least = min(least, error)
-            low = worse if worse < best else low
-            high = high if worse < best else worse
-        if _error(values, count, math.exp(unclipped), levels) < least:
-            best = unclipped
-        for at in range(0, values.size, LANES):
-            store(out[signal], at, _level(load(values, at), math.exp(best), levels))
+def _best_steps(values: Array, powers: Array, levels: int) -> Array:
+    """Each signal's step with the least error, by a golden-section search from about the RMS value to no clipping."""
+    low = np.log(np.sqrt(powers / values.shape[1]).clip(1e-15) / levels)
+    high = unclipped = np.log(2 * np.abs(values).max(axis=1).astype(float).clip(1e-15) / (levels - 1))
+    best = low + _GOLDEN * (high - low)
+    least = quantise(values, np.exp(best), levels)[1]
+    for _ in range(_SEARCH_STEPS):
+        other = low + high - best
+        errors = quantise(values, np.exp(other), levels)[1]
+        best, worse = np.where(errors < least, [other, best], [best, other])
+        low, high = np.where(worse < best, [worse, high], [low, worse])
+        least = np.minimum(least, errors)
+    return np.exp(np.where(quantise(values, np.exp(unclipped), levels)[1] < least, unclipped, best))
 
 
 def converted(signals: Array, bits: int) -> Converted:
     """Quantise complex64 `signals` (..., samples)."""
-    count = 2 * signals.shape[-1]
-    given = zeros((signals.size * 2 // count, round_up(count)))
-    given[:, :count] = signals.view(np.float32).reshape(-1, count)
-    out = empty(given.shape)
-    _convert(given, count, 1 << bits, out)
-    x, y = (each[:, :count].reshape(*signals.shape[:-1], count) for each in (given, out))
+    samples = signals.shape[-1]
+    x = aligned(signals.view(np.float32).reshape(-1, 2 * samples))
     powers = np.maximum(np.square(x).sum(axis=-1, dtype=float), 1e-30)
+    y = quantise(x, _best_steps(x, powers, 1 << bits), 1 << bits)[0]
     gains = np.maximum((x * y).sum(axis=-1, dtype=float) / powers, 1e-3)
     errors = np.square(y - x * gains[..., None].astype(np.float32)).sum(axis=-1, dtype=float)
-    return Converted(np.ascontiguousarray(y).view(np.complex64), gains, 2 * errors / count, 2 * powers / count)
+    by_signal = (each.reshape(signals.shape[:-1]) for each in (gains, errors / samples, powers / samples))
+    return Converted(y.view(np.complex64).reshape(signals.shape), *by_signal)
 
 
 @dataclass(frozen=True)
@@ -131,8 +99,8 @@ class Converter(Stage):
 
     adc_bits: AdcBits
 
-    def apply(self, signal: ArrayLike, grid: Any = None, rng: Any = None) -> Array:
-        """(..., samples) to the same, in the same units. Each signal has its own gain."""
+    def apply(self, signal: ArrayLike, grid: Grid | None = None, rng: np.random.Generator | None = None) -> Array:
+        """Quantise signals (..., samples), and give them in the same units. Each signal has its own gain."""
         values = signal_array("signal", signal)
         scales = np.maximum(np.abs(values).max(axis=-1, keepdims=True), 1e-300)
         return converted((values / scales).astype(np.complex64), self.adc_bits).signals * scales

@@ -7,7 +7,7 @@ A study adds them to the channel's own paths, so that the weights w of a fractio
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -19,10 +19,12 @@ from otfs_link.base.checks import signal_array
 from otfs_link.base.limits import MAX_GUARD
 from otfs_link.base.settings import Real
 from otfs_link.errors import StudyError
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.resampling import interpolated, window
 from otfs_link.phy.channel.impulse_response import ImpulseResponse, covered_samples, gains_at
 from otfs_link.phy.channel.paths import Paths, Stacked
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
-from otfs_link.phy.channel.propagation.exact import exact_taps, propagate
+from otfs_link.phy.channel.propagation.exact import exact_taps, propagate, through
 from otfs_link.phy.channel.realisation import (
     Realisation,
     antenna_shape,
@@ -32,15 +34,15 @@ from otfs_link.phy.channel.realisation import (
     with_antenna_axes,
 )
 from otfs_link.phy.channel.taps import drifting_weights
-from otfs_link.phy.radio.steps import Impairment
+from otfs_link.phy.radio.steps import Draws, Impairment, Step
 from otfs_link.phy.stages import End, Stage
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.phy.waveform.signal import Signal
 
 _MOST_PPM = 10_000
 
 
 class OffsetKeys(Impairment):
-    """They have no step, since they join the channel's paths."""
+    """In a study they join the channel's paths. A `Link` does not see those, and so takes an `OffsetStep`."""
 
     _phrases: ClassVar[dict[str, str]] = {
         "frequency_offset_hz": "a frequency offset of {} Hz",
@@ -72,6 +74,27 @@ class OffsetKeys(Impairment):
     @property
     def latest_offset_samples(self) -> float:
         return self.timing_offset_samples + self.max_timing_offset_samples
+
+    @property
+    def without_timing(self) -> Self:
+        return self.model_copy(update={"timing_offset_samples": 0.0, "max_timing_offset_samples": 0.0})
+
+    @property
+    def without_frequency(self) -> Self:
+        return self.model_copy(update={"frequency_offset_hz": 0.0, "max_frequency_offset_hz": 0.0})
+
+    @property
+    def has_offsets(self) -> bool:
+        return bool(self.highest_offset_hz or self.latest_offset_samples or self.clock_offset_ppm)
+
+    @property
+    def has_sinc_tails(self) -> bool:
+        """Whether its offsets put the signal between two samples."""
+        return bool(self.timing_offset_samples % 1 or self.max_timing_offset_samples or self.clock_offset_ppm)
+
+    def given_key(self, key: str) -> str:
+        """The key under which a study gives this offset, for a message."""
+        return f"radio.max_{key}" if getattr(self, f"max_{key}") else f"radio.{key}"
 
     def drift_samples(self, samples: int) -> float:
         """How far the clock drifts within so many."""
@@ -112,23 +135,22 @@ def _offset_channel(channel: Realisation, offset: Paths, grid: Grid) -> Realisat
     taps = []
     for l in range(last_tap + 1):
         own = weights[:, last_tap - l : last_tap - l + times.size, l] if offset.drift else weights[..., l]
-        turns = np.exp(2j * math.pi / grid.samples * offset.dopplers * (times - l))
-        taps.append((gains * own[:, None, None]).sum(axis=0) * turns)
+        phasors = np.exp(2j * math.pi / grid.samples * offset.dopplers * (times - l))
+        taps.append((gains * own[:, None, None]).sum(axis=0) * phasors)
     return _on_taps(np.array(taps), grid)
 
 
 def offset_channels(channels: ChannelBatch, offsets: Stacked, keys: OffsetKeys, grid: Grid) -> ChannelBatch:
     """The paths with the `offsets` that these `keys` drew."""
-    if (own := channels.stacked) is None:
-        found = [_offset_channel(channels[frame], offsets.paths(frame), grid) for frame in range(len(channels))]
+    if channels.stacked is None:
+        found = [_offset_channel(channel, offsets.paths(frame), grid) for frame, channel in enumerate(channels)]
         return replace(channels, realisation=found.__getitem__)
-    own = _offset_paths(own, offsets)
-    highest_bins = channels.max_doppler_bins + keys.highest_offset_hz / grid.doppler_bin_hz
-    return replace(channels, realisation=own.paths, stacked=own, max_doppler_bins=highest_bins)
+    highest = channels.max_doppler_bins + keys.highest_offset_hz / grid.doppler_bin_hz
+    return channels.with_paths(lambda _, paths: _offset_paths(paths, offsets), max_doppler_bins=highest)
 
 
-def in_series(offset: Paths, channel: Realisation, grid: Grid, samples: int) -> Realisation:
-    """What a signal meets that passes the stage and then the channel, as a `Link`'s does, up to the guard."""
+def _in_series(offset: Paths, channel: Realisation, grid: Grid, samples: int) -> Realisation:
+    """What a signal meets that passes the `offset` and then the `channel`, up to the guard."""
     if not offset.drift and not offset.delays.any():
         return _offset_channel(channel, offset, grid)
     gains = np.zeros((grid.reach + 1, *antenna_shape(channel), samples), complex)
@@ -138,6 +160,29 @@ def in_series(offset: Paths, channel: Realisation, grid: Grid, samples: int) -> 
             if l + k <= grid.reach:
                 gains[l + k] += tap * own[np.maximum(np.arange(samples) - l, 0)]
     return _on_taps(gains, grid)
+
+
+@dataclass(frozen=True)
+class OffsetStep(Step):
+    """The offsets as one path that ends at `last_tap`, on so many `samples`. Behind a preamble the timing is free."""
+
+    last_tap: int
+    samples: int
+    has_preamble: bool
+
+    def _paths(self, draws: Draws) -> list[Paths]:
+        paths = draws.offsets._replace(delays=draws.drifts.delays) if self.has_preamble else draws.offsets
+        return [cut_at(paths.paths(frame), self.last_tap) for frame in range(len(paths.gains))]
+
+    def __call__(self, signal: Signal, draws: Draws) -> Signal:
+        samples = window(signal.samples, 0, self.samples)
+        for frame, timing, path in zip(samples, draws.timings * self.has_preamble, self._paths(draws), strict=True):
+            frame[:] = through(interpolated(frame, -timing, self.samples)[:, None], path, draws.grid)[:, 0]
+        return Signal.of_samples(signal.layout, samples, signal.scale)
+
+    def effective_channels(self, channels: ChannelBatch, draws: Draws) -> ChannelBatch:
+        pairs = zip(self._paths(draws), channels, strict=True)
+        return ChannelBatch.of([_in_series(path, channel, draws.grid, self.samples) for path, channel in pairs])
 
 
 class Offsets(Stage, OffsetKeys):
@@ -150,7 +195,7 @@ class Offsets(Stage, OffsetKeys):
     end: ClassVar[End] = "transmitter"
 
     def apply(self, signal: ArrayLike, grid: Grid, rng: np.random.Generator | None = None) -> Array:
-        """(..., samples) to the same. As in `propagate`, a fractional delay keeps to the taps 0 to the guard."""
+        """Offset signals (..., samples). As in `propagate`, a fractional delay keeps to the taps 0 to the guard."""
         values = signal_array("signal", signal)
         if rng is None and (self.max_frequency_offset_hz or self.max_timing_offset_samples):
             raise ValueError("rng is required, since an offset is drawn")

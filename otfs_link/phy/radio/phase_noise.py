@@ -4,24 +4,24 @@ import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from otfs_jit import Array, kernel, round_up
+from otfs_jit import Array, round_up
 from otfs_link.base.checks import signal_array
 from otfs_link.base.settings import Real
 from otfs_link.errors import StudyError
-from otfs_link.ops.column_fft import quick_length
-from otfs_link.ops.planes import phasor_planes
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.phasors import phasors
+from otfs_link.ops.sizes import quick_length
 from otfs_link.phy.radio.oscillators import OscillatorName, phase_spectrum
 from otfs_link.phy.radio.process import Process, slow_share
 from otfs_link.phy.radio.steps import Draws, Impairment, Step
 from otfs_link.phy.stages import End, Stage
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.signal import Signal
 
 _SLOW_BINS = 32
@@ -43,10 +43,6 @@ class OscillatorKeys(Impairment):
         if self.phase_noise and self.linewidth_hz is not None:
             raise StudyError("give either this or phase_noise, not both", "linewidth_hz")
         return self
-
-    def _steps(self, end: End) -> list[Step]:
-        """A model of 3GPP is at each end, and a free-running oscillator at the receiver."""
-        return [OscillatorStep(end)] if self.phase_noise or (self.linewidth_hz and end == "receiver") else []
 
 
 class PhaseNoise(Stage, OscillatorKeys):
@@ -77,9 +73,9 @@ class PhaseNoise(Stage, OscillatorKeys):
         return 10 * np.log10((self.linewidth_hz or 0) / (2 * math.pi * offsets**2))
 
     def apply(self, signal: ArrayLike, grid: Grid, rng: np.random.Generator) -> Array:
-        """(..., samples) to the same, at the `grid`'s sample rate. All leading axes share one draw."""
+        """Rotate signals (..., samples), at the `grid`'s sample rate. All leading axes share one draw."""
         values = signal_array("signal", signal)
-        return values * phasors(self, values.shape[-1], grid.sample_rate_hz, [rng])[0]
+        return values * drawn_phasors(self, values.shape[-1], grid.sample_rate_hz, [rng])[0]
 
 
 @dataclass(frozen=True)
@@ -87,11 +83,7 @@ class OscillatorStep(Step):
     end: End
 
     def __call__(self, signal: Signal, draws: Draws) -> Signal:
-        phasors = draws.phasors[self.end]
-        if self.end == "receiver":
-            return signal.times(phasors)
-        # The guards no longer repeat the blocks, so they must be made.
-        serial = signal.serial * phasors[:, None, : signal.serial.shape[-1]]
+        serial = signal.serial * draws.phasors[self.end][:, None, : signal.serial.shape[-1]]
         return Signal.of_serial(signal.layout, serial, signal.scale)
 
 
@@ -108,25 +100,17 @@ def _step_variance(oscillator: PhaseNoise, sample_rate_hz: float) -> float:
     return 2 * math.pi * (oscillator.linewidth_hz or 0) / sample_rate_hz
 
 
-@kernel
-def _interleave(planes: Array, out: Array) -> None:
-    for frame in range(len(out)):
-        for q in range(np.uint64(out.shape[1] // 2)):
-            out[frame, np.uint64(2) * q] = planes[frame, 0, q]
-            out[frame, np.uint64(2) * q + np.uint64(1)] = planes[frame, 1, q]
-
-
-def phasors(oscillator: PhaseNoise, samples: int, sample_rate_hz: float, rngs: Iterable[Any]) -> Array:
-    """e^(j phi), (frames, samples) complex64, with a frame from each generator."""
+def drawn_phasors(
+    oscillator: PhaseNoise, samples: int, sample_rate_hz: float, rngs: Iterable[np.random.Generator]
+) -> Array:
+    """The phase noise e^(j phi) as complex64 (frames, samples), with a frame from each generator."""
     width = round_up(samples)
     if oscillator.phase_noise:
         phases = _process(oscillator, width, sample_rate_hz).draw(rngs)
     else:
         walks = np.cumsum([rng.standard_normal(width) for rng in rngs], axis=1)
         phases = (walks * math.sqrt(_step_variance(oscillator, sample_rate_hz)) % (2 * math.pi)).astype(np.float32)
-    turns = np.empty((len(phases), samples), np.complex64)
-    _interleave(phasor_planes(phases), turns.view(np.float32))
-    return turns
+    return phasors(phases[:, :samples])
 
 
 @functools.lru_cache(maxsize=16)
@@ -143,7 +127,7 @@ def covariances(oscillator: PhaseNoise, lags: int, sample_rate_hz: float) -> Arr
     bins = np.arange(half + 1)
     fast = _spectrum(oscillator, sample_rate_hz, bins / (2 * half)) * (1 - slow_share(bins / _SLOW_BINS))
     covariance = np.fft.irfft(fast)[:lags]
-    edges = np.geomspace(1e-6, _SLOW_BINS, _SLOW_TERMS + 1)  # in bins, which are too coarse for a steep spectrum
+    edges = np.geomspace(1e-6, _SLOW_BINS, _SLOW_TERMS + 1)  # Whole bins are too coarse for a steep spectrum.
     middles = np.sqrt(edges[1:] * edges[:-1])
     cycles = middles / (2 * half)
     powers = _spectrum(oscillator, sample_rate_hz, cycles) * slow_share(middles / _SLOW_BINS) * np.diff(edges) / half

@@ -7,16 +7,17 @@ So it makes only the fast part, whose memory is shorter than the samples that ar
 from collections.abc import Callable, Iterable
 
 import numpy as np
+import scipy
 
-from otfs_jit import LANES, Array, round_up
-from otfs_link.ops.column_fft import quick_length
-from otfs_link.phy.channel.propagation.noise import unit_noise
+from otfs_jit import Array
+from otfs_link.ops.sizes import quick_length
+from otfs_link.ops.streams import serial_noise
 
-_SPARE = 0.25  # of the piece, which is cut off the period
+_SPARE = 0.25  # The period is longer than a piece by this share.
 _CROSSOVER_BINS = 8
-_FINE_BINS = 8  # the sinusoids in each bin
+_FINE_BINS = 8  # Each bin has so many sinusoids.
 _LOWEST_BINS = 1e-9
-_NODES = 256  # in a piece: between them the slow part is a line
+_NODES = 256  # A piece has so many, between which the slow part is a line.
 
 
 def slow_share(frequencies: Array) -> Array:
@@ -37,28 +38,27 @@ class Process:
         fine = np.sqrt(edges[1:] * edges[:-1])
         slow = spectrum(fine / self._period) * slow_share(fine / _CROSSOVER_BINS) * 2 * np.diff(edges) / self._period
         fast = spectrum(bins / self._period) * (1 - slow_share(bins / _CROSSOVER_BINS)) / self._period
-        fast[-1] *= 2  # the inverse FFT drops its imaginary part
+        fast[-1] *= 2  # The inverse FFT drops its imaginary part.
         self._amplitudes = np.sqrt(fast).astype(np.float32)
         self._step = -(-samples // _NODES)
         times = self._step * np.arange(samples // self._step + 2)
         angles = 2 * np.pi / self._period * np.outer(fine, times)
         waves = np.concatenate([np.cos(angles), np.sin(angles)]) * np.sqrt(np.tile(slow, 2))[:, None]
         powers, shapes = np.linalg.eigh(waves.T @ waves)
-        shapes *= np.sign(shapes[0])  # LAPACK's signs are its own
+        shapes *= np.sign(shapes[0])  # The signs that LAPACK gives are arbitrary.
         self._slow = (shapes * np.sqrt(2 * powers.clip(0)))[:, : -3 * _CROSSOVER_BINS - 1 : -1].T.astype(np.float32)
 
     def draw(self, rngs: Iterable[np.random.Generator]) -> Array:
-        """(pieces, samples) float32, one from each generator."""
-        from scipy import fft  # slow to import
-
+        """One piece from each generator, as float32 (pieces, samples)."""
         bins = self._amplitudes.size
-        width = round_up(bins + len(self._slow), LANES)
-        normals = unit_noise(np.array([rng.bit_generator.random_raw(width) for rng in rngs]), width)
-        spectra = np.empty((len(normals), bins), np.complex64)
-        np.multiply(normals[:, 0, :bins], self._amplitudes, out=spectra.real)
-        np.multiply(normals[:, 1, :bins], self._amplitudes, out=spectra.imag)
-        nodes = normals[:, :1, bins : bins + len(self._slow)] @ self._slow  # piece by piece, whatever the batch
+
+        def words(shape: tuple[int, ...]) -> Array:
+            return np.array([rng.bit_generator.random_raw(shape) for rng in rngs])
+
+        normals = serial_noise(words, bins + len(self._slow))
+        nodes = normals[:, None, bins:].real @ self._slow  # It is taken piece by piece, whatever the batch.
         ends = np.stack([nodes[:, 0, :-1], nodes[:, 0, 1:]], axis=-1)
         part = np.arange(self._step, dtype=np.float32) / self._step
         slow = (ends @ np.array([1 - part, part])).reshape(len(normals), -1)
-        return fft.irfft(spectra, norm="forward", overwrite_x=True)[:, : self._samples] + slow[:, : self._samples]
+        fast = scipy.fft.irfft(normals[:, :bins] * self._amplitudes, norm="forward", overwrite_x=True)
+        return fast[:, : self._samples] + slow[:, : self._samples]

@@ -3,29 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import numpy as np
 
-from otfs_jit import Array
 from otfs_link.base.settings import Settings
-from otfs_link.ops.planes import from_planes, to_planes
-from otfs_link.ops.streams import RECEIVER_STAGES, TRANSMITTER_STAGES, FrameStreams
+from otfs_link.ops.arrays import pack, unpack
+from otfs_link.ops.streams import RECEIVER_STAGES, TRANSMITTER_STAGES
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.stages import End, Stage, apply_stages
 from otfs_link.phy.waveform.periodic import PeriodicGuard
 from otfs_link.phy.waveform.preamble import Preamble
 from otfs_link.phy.waveform.signal import Signal
 
+if TYPE_CHECKING:
+    from otfs_link.phy.radio.draws import RadioDraws
 
-class Draws(Protocol):
-    """What is random in a batch of frames."""
-
-    streams: FrameStreams
-
-    @property
-    def phasors(self) -> dict[End, Array]:
-        """The phase noise of each end that has any, as e^(j phi) of shape (frames, samples)."""
+Draws: TypeAlias = "RadioDraws"
 
 
 class Step(ABC):
@@ -43,7 +37,7 @@ class Step(ABC):
         """The power that it adds, relative to the received signal's. Receivers count it as white noise."""
         return 0.0
 
-    def effective_channels(self, channels: ChannelBatch) -> ChannelBatch:
+    def effective_channels(self, channels: ChannelBatch, draws: Draws) -> ChannelBatch:
         """The true channels together with this step, as perfect CSI is to see them."""
         return channels
 
@@ -86,7 +80,7 @@ class PeriodicWindow(Step):
     guard: PeriodicGuard
 
     def __call__(self, signal: Signal, draws: Draws) -> Signal:
-        serial = self.guard.add(from_planes(signal.blocks, signal.layout.blocks).astype(np.complex64))
+        serial = self.guard.add(unpack(signal.blocks, signal.layout.blocks, np.complex64))
         return Signal.of_serial(signal.layout, serial, signal.scale)
 
 
@@ -97,9 +91,4 @@ class Whitening(Step):
     guard: PeriodicGuard
 
     def __call__(self, signal: Signal, draws: Draws) -> Signal:
-        layout = signal.layout
-
-        def whitened(own: Signal) -> Signal:
-            return Signal(layout, to_planes(self.guard.whitened(own.serial, layout.geometry), layout.width), own.scale)
-
-        return signal.framed(whitened)
+        return signal.framed(lambda own: Signal(own.layout, pack(self.guard.whitened(own.serial)), own.scale))

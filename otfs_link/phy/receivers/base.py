@@ -7,17 +7,15 @@ from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, field_
 from otfs_link.base.limits import MAX_BINS, MAX_PREAMBLE
 from otfs_link.base.settings import Real, Settings, Whole
 from otfs_link.base.text_files import printable
-from otfs_link.errors import StudyError, warn
+from otfs_link.errors import StudyError
 from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.receivers.decoder import BatchDecoder
 from otfs_link.phy.receivers.observation import BatchObservation
 from otfs_link.phy.receivers.one_frame import Decoder, Observation, only_frame
 from otfs_link.phy.transmitter import Transmitter
-from otfs_link.phy.waveform.base import USUAL_ROLLOFF, Waveform
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.phy.waveform.base import Waveform
 from otfs_link.phy.waveform.kinds import WAVEFORMS, as_waveform
 from otfs_link.phy.waveform.layout import Layout
-from otfs_link.phy.waveform.preamble import Preamble
 
 
 def _name_or_waveform(given: Any) -> str | Waveform:
@@ -92,24 +90,6 @@ def run_receiver(receiver: Receiver, observation: BatchObservation, decoder: Bat
     if decoder.decisions.mutual_information is None and (decoder.decisions.iterations[decoder.frames] == before).any():
         method = "receive" if "receive" in definer else "receive_batch"
         raise RuntimeError(f"{type(receiver).__name__}.{method} must call decoder.decode for every frame")
-
-
-def preamble_of(receiver: Receiver, grid: Grid) -> Preamble | None:
-    if receiver.sync != "preamble" and receiver.preamble_samples is not None:
-        raise StudyError('applies only to sync = "preamble"', "receiver.preamble_samples")
-    return Preamble.of(grid, receiver.preamble_samples) if receiver.sync == "preamble" else None
-
-
-def rolloff_of(receiver: Receiver) -> float:
-    """The roll-off of the receiver's root-raised cosine. With 0 the waveform keeps its own pulse."""
-    waveform = as_waveform(receiver.waveform)
-    if receiver.pulse == "rrc" and waveform._is_periodic and not waveform._takes_rolloff:
-        raise StudyError(f'"{waveform.label}" has its own filter; give it filter = "rrc" instead', "receiver.pulse")
-    if receiver.pulse == "rrc" or waveform._takes_rolloff:
-        return float(receiver.rolloff or USUAL_ROLLOFF)
-    if receiver.rolloff:
-        warn(f'the rolloff of {receiver.name!r} has no effect without pulse = "rrc"')
-    return 0.0
 
 
 def wrong_waveform(receiver: Receiver, layout: Layout, takes: str) -> StudyError:

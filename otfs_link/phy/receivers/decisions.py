@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_jit import Array, empty
-from otfs_link.phy.channel.propagation.response import Response
+from otfs_link.ops.channel.response import Response
 from otfs_link.phy.transmitter import Transmitter
 from otfs_link.phy.waveform.symbols import Symbols
 
@@ -39,7 +39,7 @@ class Decisions:
         self.format = transmitter
         self.code = None if is_limit else transmitter.code
         self.state = None if self.code is None else self.code.start(frames)
-        self.info = empty((frames, *transmitter.planes_shape), np.int8) if self.state is None else self.state.info
+        self.info = empty((frames, *transmitter.bits_shape), np.int8) if self.state is None else self.state.info
         self.solved = np.zeros(frames, bool)
         self.iterations = np.zeros(frames, int)
         self.transmission = 0

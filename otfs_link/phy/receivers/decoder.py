@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from codes import LLR_LIMIT, LLR_STEPS
-from codes.frame import Decoding
-from codes.ties import break_ties
+from codes.frame import Decoding, break_ties
 from otfs_jit import Array, aligned, zeros
 from otfs_link.base.checks import number_array, selected_count
-from otfs_link.ops.planes import ONE
+from otfs_link.ops.arrays import ONE
+from otfs_link.ops.demapper import MOST_VARIANCE, demap, posterior_moments
+from otfs_link.ops.mapper import map_bits
 from otfs_link.phy.detection.priors import extrinsic_prior
-from otfs_link.phy.modulation.demapper import MOST_VARIANCE
 from otfs_link.phy.receivers.decisions import Decisions, Iteration
 from otfs_link.phy.transmitter import Transmitter
 from otfs_link.phy.waveform.symbols import Symbols, as_symbols
@@ -24,15 +24,15 @@ _RELIABLE_PARITY_BITS = 256  # With fewer in a codeword, a burst of confident er
 
 @dataclass(frozen=True, eq=False)
 class Llrs:
-    """A batch's log-likelihood ratios, log P(0) / P(1). They stay in bit `planes` until you ask for `values`."""
+    """A batch's log-likelihood ratios, log P(0) / P(1). They stay `packed` until you ask for `values`."""
 
     format: Transmitter
-    planes: Array
+    packed: Array
 
     @property
     def values(self) -> Array:
         """The LLRs (frames, bits), symbol after symbol and row by row, in steps of 1/8 up to 15.9."""
-        return self.format.in_symbol_order(self.planes) / LLR_STEPS
+        return self.format.in_symbol_order(self.packed) / LLR_STEPS
 
 
 class BatchDecoder:
@@ -42,14 +42,14 @@ class BatchDecoder:
         self.decisions = decisions
         self.frames = frames
         self.passes = 0
-        self.estimates: Symbols | None = None  # the symbols from which the last LLRs were demapped
+        self.estimates: Symbols | None = None  # The last LLRs were demapped from these.
         self._transmitter = decisions.format
         self._constellation = decisions.format.constellation
         self._code = decisions.code
         self._posterior: Symbols | None = None
         self._prior: Symbols | None = None
-        self._array_llrs: Llrs | None = None  # the last LLRs, if they came as an array
-        self._iterations = decisions.iterations[frames]  # as this decoder left them
+        self._array_llrs: Llrs | None = None  # These are the last LLRs, if they came as an array.
+        self._iterations = decisions.iterations[frames]  # This decoder left them so.
         self._is_demapped = self._is_iterative = self._is_counted = False
 
     def __getitem__(self, frames: Array | slice) -> "BatchDecoder":
@@ -62,7 +62,7 @@ class BatchDecoder:
         narrowed.estimates = self.estimates and self.estimates[frames]
         narrowed._posterior = self._posterior and self._posterior[frames]
         narrowed._prior = self._prior and self._prior[frames]
-        narrowed._array_llrs = self._array_llrs and Llrs(self._transmitter, self._array_llrs.planes[frames])
+        narrowed._array_llrs = self._array_llrs and Llrs(self._transmitter, self._array_llrs.packed[frames])
         return narrowed
 
     @property
@@ -94,12 +94,12 @@ class BatchDecoder:
         return self.estimates
 
     def _zero_llrs(self) -> Array:
-        return zeros((self.frames.size, *self._transmitter.planes_shape), np.int8)
+        return zeros((self.frames.size, *self._transmitter.bits_shape), np.int8)
 
     def _feedback(self) -> Array:
         if self._code is None:
             return self._zero_llrs()
-        return self._code.feedback(self._state, self.frames).reshape(-1, *self._transmitter.planes_shape)
+        return self._code.feedback(self._state, self.frames).reshape(-1, *self._transmitter.bits_shape)
 
     def demap(
         self, estimates: Symbols | ArrayLike, variance: ArrayLike | None = None, *,
@@ -115,7 +115,7 @@ class BatchDecoder:
             priors = self._feedback()
         elif log_map:
             priors = self._zero_llrs()
-        return Llrs(self._transmitter, self._constellation.demap(symbols.planes, symbols.variance_planes, priors))
+        return Llrs(self._transmitter, demap(symbols.packed, symbols.packed_variances, self._constellation, priors))
 
     def decode_llrs(self, llrs: Llrs | ArrayLike, *, iterative: bool = False) -> Array:
         """Deinterleave and decode, and say which frames are `solved`. An array is shaped as `Llrs.values`.
@@ -125,19 +125,19 @@ class BatchDecoder:
         self._array_llrs = None
         if iterative:
             self._transmitter.coding.require_llrs("iterative=True", "code")
-        if not isinstance(llrs, Llrs) or llrs.planes.shape != (self.frames.size, *self._transmitter.planes_shape):
+        if not isinstance(llrs, Llrs) or llrs.packed.shape != (self.frames.size, *self._transmitter.bits_shape):
             values = number_array("llrs", llrs.values if isinstance(llrs, Llrs) else llrs, self._transmitter.capacity)
             if values.shape[:-1] != self.frames.shape or values.dtype.kind in "bc":
                 raise ValueError(f"llrs must be real, of shape {(self.frames.size, self._transmitter.capacity)}")
             steps = np.rint(values.astype(float).clip(-LLR_LIMIT / LLR_STEPS, LLR_LIMIT / LLR_STEPS) * LLR_STEPS)
-            if self._code is None:  # rounding must not lose a sign
+            if self._code is None:  # Rounding must not lose a sign.
                 steps = np.where(steps, steps, np.sign(values))
-            llrs = self._array_llrs = Llrs(self._transmitter, self._transmitter.as_planes(steps))
+            llrs = self._array_llrs = Llrs(self._transmitter, self._transmitter.pack_bits(steps))
         if self._code is None:
-            self.decisions.info[self.frames] = llrs.planes < 0
+            self.decisions.info[self.frames] = llrs.packed < 0
         else:
-            planes = llrs.planes.reshape(self.frames.size, -1)
-            self.decisions.solved[self.frames] = self._code.decode(self._state, self.frames, planes, iterative)
+            flat = llrs.packed.reshape(self.frames.size, -1)
+            self.decisions.solved[self.frames] = self._code.decode(self._state, self.frames, flat, iterative)
         self._end_pass(llrs, iterative)
         return self.solved
 
@@ -152,7 +152,7 @@ class BatchDecoder:
             llrs = self.demap(symbols, iterative=iterative, log_map=log_map)
         if self._code is not None and llrs is not None:
             return self.decode_llrs(llrs, iterative=iterative)
-        self.decisions.info[self.frames] = self._constellation.demap(symbols.planes, 0 * ONE) < 0
+        self.decisions.info[self.frames] = demap(symbols.packed, 0 * ONE, self._constellation) < 0
         self._array_llrs = None
         self._end_pass(llrs, iterative)
         return self.solved
@@ -204,22 +204,23 @@ class BatchDecoder:
         self._check_decoded("llrs")
         if self._code is not None or self._is_iterative:
             return Llrs(self._transmitter, aligned(self._feedback(), np.int8))
-        if self._array_llrs is not None:  # no code has added anything
+        if self._array_llrs is not None:  # No code has added anything.
             return self._array_llrs
         estimates = self._last_estimates("llrs")
-        return Llrs(self._transmitter, self._constellation.demap(estimates.planes, estimates.variance_planes))
+        return Llrs(self._transmitter, demap(estimates.packed, estimates.packed_variances, self._constellation))
 
     def hard_symbols(self) -> Symbols:
         """Interleave and map the decoder's hard coded bits. This is the feedback of the paper's turbo loop."""
         self._check_decoded("hard_symbols")
         bits = -self.decisions.info[self.frames] if self._code is None else break_ties(self._feedback())
-        return Symbols(self._transmitter.layout, self._constellation.map(bits))
+        return Symbols(self._transmitter.layout, map_bits(bits, self._constellation))
 
     def _posterior_of(self, estimates: Symbols | None, priors: Array) -> Symbols:
         layout = self._transmitter.layout
         if estimates is None:
-            estimates = Symbols(layout, zeros((*priors.shape[:-2], 2, layout.width)), MOST_VARIANCE * ONE)
-        return Symbols(layout, *self._constellation.posterior(estimates.planes, estimates.variance_planes, priors))
+            estimates = Symbols(layout, layout.no_symbols(len(priors)), MOST_VARIANCE * ONE)
+        moments = posterior_moments(estimates.packed, estimates.packed_variances, self._constellation, priors)
+        return Symbols(layout, *moments)
 
     def soft_symbols(self) -> Symbols:
         """Return each symbol's posterior mean and variance."""
@@ -228,7 +229,7 @@ class BatchDecoder:
             priors = self._feedback()
             output_is_posterior = self._code is not None and not self._is_iterative
             if self._array_llrs is not None and not output_is_posterior:
-                priors = _clipped(priors.astype(np.int16) + self._array_llrs.planes)
+                priors = _clipped(priors.astype(np.int16) + self._array_llrs.packed)
             estimates = None if output_is_posterior or self._array_llrs else self.estimates
             self._posterior = self._posterior_of(estimates, priors)
         return self._posterior
@@ -250,7 +251,7 @@ class BatchDecoder:
         estimates = self._last_estimates('csi = "data-aided"')
         if self._is_iterative or self._code is None:
             return self.soft_symbols(), estimates
-        given = self._constellation.demap(estimates.planes, estimates.variance_planes)
+        given = demap(estimates.packed, estimates.packed_variances, self._constellation)
         return self._posterior_of(estimates, _clipped(self._feedback().astype(np.int16) - given)), estimates
 
     def bit_error_rates(self) -> Array:

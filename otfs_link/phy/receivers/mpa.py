@@ -25,7 +25,7 @@ class MpaReceiver(Receiver):
     def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
         if self.waveform != "otfs":
             raise wrong_waveform(self, transmitter.layout, '"otfs"')
-        if receive * transmitter.layout.transmit > 1:
+        if receive * transmitter.layout.layers > 1:
             others = '"rake", "turbo-rake", "lmmse" and "soft-turbo" take several'
             raise StudyError(f'"mpa" takes one antenna at each end; {others}', "kind")
 

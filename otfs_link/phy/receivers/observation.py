@@ -8,21 +8,20 @@ from numpy.typing import ArrayLike
 
 from otfs_jit import Array
 from otfs_link.base.checks import one_of
-from otfs_link.ops.planes import from_planes, per_frame, public
-from otfs_link.phy.channel.propagation.expansion import impulse_response_of
+from otfs_link.ops.arrays import per_frame, public, unpack
+from otfs_link.ops.grid import Grid
+from otfs_link.phy.channel.propagation.responses import impulse_response_of
 from otfs_link.phy.channel.realisation import Realisation, copied, on_grid
 from otfs_link.phy.detection.frames import ReceivedFrames
 from otfs_link.phy.detection.lmmse import lmmse
-from otfs_link.phy.detection.rake.calibration import NpiCalibration
-from otfs_link.phy.detection.rake.detector import initial_estimate, rake_from
-from otfs_link.phy.detection.rake.options import RakeOptions, Start
-from otfs_link.phy.detection.rake.variance import npi_variances
+from otfs_link.phy.detection.rake.delay_time import RakeOptions, Start
+from otfs_link.phy.detection.rake.detector import initial_estimate, rake_from, suits_rake
+from otfs_link.phy.detection.rake.variance import NpiCalibration, npi_variances
 from otfs_link.phy.detection.single_tap import single_tap
 from otfs_link.phy.estimation.csi import Csi
 from otfs_link.phy.receivers.decisions import BatchEstimate
 from otfs_link.phy.receivers.decoder import BatchDecoder
 from otfs_link.phy.waveform.base import Waveform
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.symbols import Symbols, as_symbols
 
 
@@ -57,7 +56,7 @@ class BatchObservation(ReceivedFrames):
 
     def _logged(self, log: list[tuple[Array, BatchEstimate | None]], frames: Array) -> "BatchObservation":
         """A copy for one receiver, which is taken to use this estimate until it turns to another."""
-        own = BatchObservation(self.planes, self.csi, self.layout, self.constellation)
+        own = BatchObservation(self.blocks, self.csi, self.layout, self.constellation)
         estimate = None if self.csi.arrived is None else BatchEstimate(frames, self.csi.whole_response)
         own._usage = _Usage(log, frames, estimate)
         own._log_use()
@@ -67,8 +66,8 @@ class BatchObservation(ReceivedFrames):
         if self._usage:
             self._usage.log.append((self._usage.frames, self._usage.estimate))
 
-    def _with_csi(self, planes: Array, csi: Csi) -> "BatchObservation":
-        other = BatchObservation(planes, csi, self.layout, self.constellation)
+    def _with_csi(self, blocks: Array, csi: Csi) -> "BatchObservation":
+        other = BatchObservation(blocks, csi, self.layout, self.constellation)
         return other._logged(self._usage.log, self._usage.frames) if self._usage else other
 
     @property
@@ -99,26 +98,27 @@ class BatchObservation(ReceivedFrames):
 
     @property
     def received(self) -> Array:
-        """(frames, samples) in time order, without prefixes and embedded pilots. Several antennas add an axis."""
-        return public(self.layout.received_signal(self.planes) * self.response.scale[:, None, None])
+        """The samples (frames, samples) in time order, without prefixes and embedded pilots. Antennas add an axis."""
+        blocks = unpack(self.blocks, self.layout.blocks) * per_frame(self.response.scale)
+        return public(self.layout.guard.in_time_order(blocks))
 
     @property
     def channels(self) -> list[Realisation]:
         self._log_use()
-        if self.layout.is_periodic:  # between the frame and its whitened form
-            return [impulse_response_of(self.response, frame) for frame in range(len(self))]
+        if self.layout.is_periodic:  # The channel then lies between the frame and its whitened form.
+            return [impulse_response_of(self.response[frame : frame + 1]) for frame in range(len(self))]
         assert self.csi.channels is not None
         return [on_grid(copied(self.csi.channels(index)), self.grid) for index in self.csi.indices.tolist()]
 
     @property
     def noise_variances(self) -> Array:
-        """(frames,). They include an estimate's expected error, and the distortion of real radios."""
+        """Each frame's. They include an estimate's expected error, and the distortion of real radios."""
         return self.white_noise * self.response.scale**2
 
     @property
     def arrived(self) -> Array:
-        """The `planes` with all their pilots."""
-        return self.planes if self.csi.arrived is None else self.csi.arrived[self.csi.indices]
+        """The `blocks` with all their pilots."""
+        return self.blocks if self.csi.arrived is None else self.csi.arrived[self.csi.indices]
 
     @property
     def pilots(self) -> ObservedPilots:
@@ -129,10 +129,10 @@ class BatchObservation(ReceivedFrames):
         if self._usage:  # The receiver is about to make an estimate of its own.
             self._usage.log.append((self._usage.frames, None))
         if layout.on_grid is None:
-            received = from_planes(self.arrived, layout.blocks)
+            received = unpack(self.arrived, layout.blocks)
         else:
-            received = from_planes(layout.from_blocks(self.arrived), layout.width)[..., *layout.places]
-        sent = public(layout.pilots.values[None])[0] / layout.transmit**0.5
+            received = layout.transform.unpack(layout.from_blocks(self.arrived))
+        sent = public(layout.pilots.values[None])[0] / layout.layers**0.5
         return ObservedPilots(sent, public(received * per_frame(self.response.scale)), layout.pilots.mask.copy())
 
     def single_tap(self) -> Symbols:
@@ -169,7 +169,7 @@ class BatchObservation(ReceivedFrames):
         self._log_use()
         options = _rake_options(relaxation)
         start = as_symbols("symbols", symbols, None if isinstance(symbols, Symbols) else 0, self.layout, len(self))
-        rake = rake_from(start.planes, self, options)
+        rake = rake_from(start.packed, self, options)
         rake.sweep()
         if calibration is None:
             return Symbols(self.layout, rake.combined, npi_variances(rake.residual, self.response, self.layout.rows))
@@ -177,7 +177,7 @@ class BatchObservation(ReceivedFrames):
         return Symbols(self.layout, rake.combined, calibration.variances(rake))
 
     def _check_rake(self) -> None:
-        if self.layout.row_plan is None:
+        if not suits_rake(self.layout):
             raise ValueError(f'the Rake takes "otfs" and "otsm", not "{self.waveform.label}"')
 
     def refined(self, decoder: BatchDecoder) -> "BatchObservation":

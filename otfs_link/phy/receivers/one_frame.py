@@ -8,17 +8,16 @@ from numpy.typing import ArrayLike
 
 from otfs_jit import Array, aligned
 from otfs_link.base.checks import finite_array, noise_level, variance_array
+from otfs_link.ops.demapper import MOST_VARIANCE
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.propagation.exact import time_matrix
-from otfs_link.phy.channel.propagation.expansion import response_of
-from otfs_link.phy.channel.propagation.spectra import Spectra
+from otfs_link.phy.channel.propagation.responses import response_of
 from otfs_link.phy.channel.realisation import Realisation, antenna_shape
 from otfs_link.phy.estimation.csi import Csi
 from otfs_link.phy.receivers.decoder import BatchDecoder
 from otfs_link.phy.receivers.observation import BatchObservation, ObservedPilots
 from otfs_link.phy.waveform.base import Waveform
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.layout import Layout
-from otfs_link.phy.waveform.pilots import Embedded
 from otfs_link.phy.waveform.symbols import Symbols
 
 if TYPE_CHECKING:
@@ -37,7 +36,7 @@ class Posterior(NamedTuple):
 
 def _as_batch(name: str, values: ArrayLike, variance: ArrayLike, layout: Layout) -> Symbols:
     symbols = finite_array(name, values, np.complex128, layout.symbols_shape)
-    return Symbols.of_arrays(name, symbols[None], variance_array(variance, symbols.shape), layout, 1)
+    return Symbols.of(symbols[None], np.minimum(variance_array(variance, symbols.shape), MOST_VARIANCE), layout)
 
 
 def _arrays(symbols: Symbols) -> tuple[Array, Array]:
@@ -103,11 +102,11 @@ class Observation:
 
     def add_prefixes(self, signal: ArrayLike) -> Array:
         """Add the transmitter's prefixes to a signal like `received`, as `modulate` and `propagate` have them."""
-        return self.batch.layout.given_signal("signal", signal)
+        return self.batch.layout.guard.given_signal("signal", signal)
 
     def remove_prefixes(self, signal: ArrayLike) -> Array:
         """Remove the prefixes from a signal (..., samples) of `modulate` or `propagate`, to match `received`."""
-        return self.batch.layout.without_prefixes(self.add_prefixes(signal))
+        return self.batch.layout.guard.without_prefixes(self.add_prefixes(signal))
 
     def channel_matrix(self) -> "sparse.csr_array":
         """Return the matrix G of `channel`: `received.ravel()` = G s + noise, for sent samples s without prefixes.
@@ -116,9 +115,9 @@ class Observation:
         """
         self.batch._log_use()
         layout = self.batch.layout
-        matrix = time_matrix(self.channel, layout, int(self.batch.response.delays[-1])) / layout.transmit**0.5
-        if isinstance(layout.pilots, Embedded):  # their rows are cleared from `received`
-            is_kept = np.arange(matrix.shape[0]) % self.grid.delay_bins < layout.pilots.pilot_rows[0]
+        matrix = time_matrix(self.channel, layout, int(self.batch.response.delays[-1])) / layout.layers**0.5
+        if layout.embedded:  # Their rows are cleared from `received`.
+            is_kept = np.arange(matrix.shape[0]) % self.grid.delay_bins < layout.embedded.first_row
             matrix = matrix.multiply(is_kept[:, None]).tocsr()
         return matrix
 
@@ -162,7 +161,7 @@ class Observation:
         if noise_variance is not None:
             noise = response.usable_noise(noise_level(noise_variance) / old.scale**2)
             distortion = None
-        csi = Csi(Spectra(response), noise, np.arange(1), [channel].__getitem__, batch.arrived, distortion=distortion)
+        csi = Csi(response, noise, np.arange(1), [channel].__getitem__, batch.arrived, distortion=distortion)
         csi = replace(csi, block_phases=batch.csi.block_phases)
         return only_frame(batch._with_csi(aligned(layout.without_embedded(batch.arrived)), csi))
 

@@ -5,23 +5,20 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.phy.channel.propagation.response import MOST_NOISE
-from otfs_link.phy.detection.band.solver import mutual_information
-from otfs_link.phy.detection.iterative.solver import rough_information
+from otfs_link.ops.channel.taps import MOST_NOISE
+from otfs_link.ops.lmmse.filters import mutual_information
+from otfs_link.ops.lmmse.iterative.solver import rough_information
 from otfs_link.phy.receivers.decoder import BatchDecoder
 from otfs_link.phy.receivers.linear import BandedReceiver
 from otfs_link.phy.receivers.observation import BatchObservation
 
 
 def _noise_levels(observation: BatchObservation) -> list[Array]:
-    """The noise levels of two terms: under distortion, the information is that of signal and distortion less that of
-    the distortion."""
+    """Under distortion, the information is that of signal and distortion less that of the distortion alone."""
+    noise = observation.noise
     if (distortion := observation.csi.distortion) is None:
-        return [observation.noise]
-    return [
-        observation.noise / (1 + distortion),
-        observation.noise / np.maximum(distortion, observation.noise / MOST_NOISE),
-    ]
+        return [noise]
+    return [noise / (1 + distortion), noise / np.maximum(distortion, noise / MOST_NOISE)]
 
 
 class OutageLimit(BandedReceiver):
@@ -37,9 +34,9 @@ class OutageLimit(BandedReceiver):
         decisions = decoder.decisions
         share = layout.is_data.mean()
         noise, *of_distortion = _noise_levels(observation)
-        bits, error = rough_information(observation.spectra, layout.rows, noise)
+        bits, error = rough_information(observation.response, layout.rows, noise)
         for level in of_distortion:
-            taken, more_error = rough_information(observation.spectra, layout.rows, level)
+            taken, more_error = rough_information(observation.response, layout.rows, level)
             bits -= taken
             error += more_error
         spare = bits - decisions.missing_bits(decoder.frames) / share

@@ -4,11 +4,11 @@ from typing import ClassVar
 
 from otfs_link.base.limits import MAX_WORK_BYTES
 from otfs_link.errors import StudyError
-from otfs_link.ops.planes import ONE
+from otfs_link.ops.arrays import ONE
 from otfs_link.phy.channel.spread import Spread
-from otfs_link.phy.detection.rake.calibration import NpiCalibration
-from otfs_link.phy.detection.rake.detector import rake_from, sweeps
-from otfs_link.phy.detection.rake.options import RakeOptions
+from otfs_link.phy.detection.rake.delay_time import RakeOptions
+from otfs_link.phy.detection.rake.detector import rake_from, suits_rake, sweeps
+from otfs_link.phy.detection.rake.variance import NpiCalibration
 from otfs_link.phy.receivers.base import Receiver, wrong_waveform
 from otfs_link.phy.receivers.decoder import BatchDecoder
 from otfs_link.phy.receivers.observation import BatchObservation
@@ -17,10 +17,10 @@ from otfs_link.phy.waveform.symbols import Symbols
 
 
 class RowByRowReceiver(Receiver):
-    """The base of the Rake receivers. They decide row by row, so they need zero padding and a transform on each row."""
+    """The base of the Rake receivers."""
 
     def _check(self, transmitter: Transmitter, receive: int, spread: Spread) -> None:
-        if transmitter.layout.row_plan is None:
+        if not suits_rake(transmitter.layout):
             raise wrong_waveform(self, transmitter.layout, '"otfs" and "otsm"')
 
 
@@ -31,7 +31,7 @@ class RakeReceiver(RowByRowReceiver, RakeOptions):
         super()._check(transmitter, receive, spread)
         if self.domain == "delay-time":
             return
-        if receive * transmitter.layout.transmit > 1:
+        if receive * transmitter.layout.layers > 1:
             raise StudyError('takes one antenna at each end; "delay-time" takes several', "domain")
         if transmitter.layout.geometry.isi_rows(spread.last_tap):
             raise StudyError('takes no delay beyond the guard; "delay-time" does', "domain")
@@ -45,7 +45,7 @@ class RakeReceiver(RowByRowReceiver, RakeOptions):
             self._detect(observation[frames], decoder[frames])
 
     def _detect(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
-        rake = rake_from(observation.initial_estimate(self.start).planes, observation, self)
+        rake = rake_from(observation.initial_estimate(self.start).packed, observation, self)
         calibration = NpiCalibration(self.start)
         calibrating = calibration.follow(observation, self) if decoder.needs_variances else None
 

@@ -38,7 +38,7 @@ def _solved_cheaply(observation: BatchObservation, decoder: BatchDecoder, interf
     layout = observation.layout
     needed_sinr = _COMFORTABLE_GAP * (2 ** (decoder.rate * observation.constellation.bits) - 1)
     # No filter gathers more energy than the matched filter does.
-    matched_filter_gain = observation.response.energy * observation.response.receive / layout.transmit
+    matched_filter_gain = observation.response.energy * observation.response.receive / layout.layers
     solved = np.zeros(len(observation), bool)
     tried = matched_filter_gain > needed_sinr * (observation.white_noise + interference)
     if decoder.passes or not decoder.detects_errors or not tried.any():
@@ -47,7 +47,7 @@ def _solved_cheaply(observation: BatchObservation, decoder: BatchDecoder, interf
         estimates = observation[tried].lmmse()
     else:
         estimates = observation.single_tap()
-        tried &= layout.data_mean(estimates.variance_planes).max(axis=(1, 2, 3)) * needed_sinr <= 1
+        tried &= layout.data_mean(estimates.packed_variances).max(axis=(1, 2, 3)) * needed_sinr <= 1
         if not tried.any():
             return solved
         estimates = estimates[tried]
@@ -73,7 +73,7 @@ class SoftTurboReceiver(BandedReceiver):
         estimates = observation.lmmse(exact=exact)
         exact = exact and observation.response.isi_rows > 0
         is_uncoded = decoder.rate == 1
-        is_one_ofdm_layer = observation.layout.on_subcarriers and observation.layout.transmit == 1
+        is_one_ofdm_layer = observation.layout.on_subcarriers and observation.layout.layers == 1
         most = min(self.iterations, _MOST_UNCODED_OFDM) if is_uncoded and is_one_ofdm_layer else self.iterations
         decided = None
         for iteration in range(1, most + 1):

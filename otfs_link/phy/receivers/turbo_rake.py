@@ -14,8 +14,8 @@ from typing import ClassVar, Literal
 from otfs_link.base.settings import Iterations
 from otfs_link.errors import StudyError
 from otfs_link.phy.channel.spread import Spread
-from otfs_link.phy.detection.rake.calibration import NpiCalibration
-from otfs_link.phy.detection.rake.options import Relaxation, Start
+from otfs_link.phy.detection.rake.delay_time import Relaxation, Start
+from otfs_link.phy.detection.rake.variance import NpiCalibration
 from otfs_link.phy.receivers.decoder import BatchDecoder
 from otfs_link.phy.receivers.observation import BatchObservation, unsolved_frames
 from otfs_link.phy.receivers.rake import RowByRowReceiver

@@ -13,12 +13,12 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from otfs_jit import Array
+from otfs_link.ops.grid import Grid
 from otfs_link.ops.peaks import refined_peaks
 from otfs_link.ops.resampling import advanced, interpolated, tones, window
 from otfs_link.phy.sync.likelihood import PreambleModel, energies, inner
 from otfs_link.phy.sync.paths import chirps_agree, first_path
 from otfs_link.phy.sync.search import Detection
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.preamble import Preamble
 
 # Each round tries these steps: for the CFO in cycles over the preamble, and for the time in samples. The first round

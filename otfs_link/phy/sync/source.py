@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from otfs_jit import Array
-from otfs_link.ops.pulses import SINC, Pulse
+from otfs_link.ops.pulses import SINC, Pulse, RootRaisedCosine
 from otfs_link.ops.resampling import interpolated, window
 from otfs_link.phy.sync.search import dc_offset
 
@@ -18,7 +18,7 @@ _PASSBAND = 0.502  # The channel filter's edges are in units of the link's sampl
 _STOPBAND = 0.51
 
 
-class _ChannelFilter(Pulse):
+class _ChannelFilter(RootRaisedCosine):
     """It stands in for the sinc's matched filter, whose tails no block of samples holds.
 
     It is flat over the signal's whole band, so the samples are exact, and lets in 1 % more noise.
@@ -75,5 +75,5 @@ class Source:
         size = whole * scipy.fft.next_fast_len(math.ceil((count + 2 * _MARGIN) * self.step / whole))
         start = math.floor((first - _MARGIN) * self.step)
         samples, units = self._padded(start, size)
-        matched = self.pulse if self.pulse.rolloff else _ChannelFilter()
+        matched = _ChannelFilter() if self.pulse == SINC else self.pulse
         return interpolated(samples, first * self.step - start, count, self.step, centre, matched), units

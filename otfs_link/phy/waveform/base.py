@@ -6,9 +6,8 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.base.settings import Settings
-from otfs_link.ops.planes import from_planes, to_planes
-from otfs_link.ops.row_fft import RowPlan
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.transforms import PerFrame, Transform
 from otfs_link.phy.waveform.guards import GuardKind
 from otfs_link.phy.waveform.pilots import PilotNeeds, Pilots, embedded_pilots
 
@@ -38,7 +37,7 @@ class Waveform(Settings):
 
     guard: ClassVar[GuardKind]
     kind: ClassVar[str] = ""
-    _footprint: ClassVar[Footprint | None] = None  # a user's is found by probing
+    _footprint: ClassVar[Footprint | None] = None  # A user's is found by probing.
     _usual_rolloff: ClassVar[float] = 0.0
 
     def to_blocks(self, symbols: Array) -> Array:
@@ -61,11 +60,11 @@ class Waveform(Settings):
 
     @property
     def _is_periodic(self) -> bool:
-        return getattr(self, "guard", None) == "periodic"  # a missing guard is reported later
+        return getattr(self, "guard", None) == "periodic"  # A missing guard is reported later.
 
     @property
     def _takes_rolloff(self) -> bool:
-        """Even without `pulse = "rrc"`."""
+        """Whether it takes a roll-off even without `pulse = "rrc"`."""
         return bool(self._usual_rolloff)
 
     def _prefix_phases(self, grid: Grid) -> Array:
@@ -74,19 +73,6 @@ class Waveform(Settings):
     def _pilots(self, grid: Grid, needs: PilotNeeds) -> Pilots:
         return embedded_pilots(grid, needs, in_guard=self.guard == "zero-rows")
 
-    def _places(self, rows: int, columns: int) -> tuple[Array, Array]:
-        """The row and the lane of each symbol in the planes, which may suit a fast transform."""
-        row, lane = np.indices((rows, columns))
-        return row, lane
-
-    def _row_plan(self, columns: int) -> RowPlan | None:
-        """The transform of each row, if that is all that the waveform does. The Rake needs it."""
-        return None
-
-    def _transform(self, planes: Array, columns: int, *, to_blocks: bool) -> Array:
-        """Either map, on a signal's planes."""
-        values = from_planes(planes, columns)
-        one = self.to_blocks if to_blocks else self.from_blocks
-        for index in np.ndindex(values.shape[:-2]):
-            values[index] = one(values[index])
-        return to_planes(values, planes.shape[-1])
+    def _transform(self, rows: int, columns: int) -> Transform:
+        """Both maps on a whole batch."""
+        return PerFrame(rows, columns, self.from_blocks, self.to_blocks)

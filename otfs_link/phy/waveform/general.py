@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from otfs_jit import Array
 from otfs_link.base.checks import finite_array
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.ops.grid import Grid
 
 
 def as_blocks(name: str, signal: ArrayLike, grid: Grid) -> Array:

@@ -3,10 +3,12 @@
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from otfs_jit import Array
-from otfs_link.phy.waveform.geometry import Geometry
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.base.checks import finite_array
+from otfs_link.ops.geometry import Geometry
+from otfs_link.ops.grid import Grid
 
 GuardKind = Literal["zero-rows", "block-prefix", "frame-prefix", "frame-zeros", "periodic"]
 
@@ -18,7 +20,7 @@ class Guard:
         self.kind = kind
         self.grid = grid
         self.phases = phases
-        self.rows = grid.data_rows if kind == "zero-rows" else grid.delay_bins  # that may carry symbols
+        self.rows = grid.data_rows if kind == "zero-rows" else grid.delay_bins  # So many may carry symbols.
         self.is_per_block = kind in ("zero-rows", "block-prefix")
         self.prefixes = {"block-prefix": grid.doppler_bins, "frame-prefix": 1}.get(kind, 0)
         self.tail = grid.guard if kind == "frame-zeros" else 0
@@ -26,7 +28,7 @@ class Guard:
         self.duration: float = self.samples
         """The samples that count in the spectral efficiency."""
         self.geometry = self._kept_geometry()
-        # The other samples: the prefixes, or the zeros after the frame.
+        # The other samples are the prefixes, or the zeros after the frame.
         own_rows = grid.guard if self.samples > grid.samples else 0
         self.own_geometry = Geometry(grid, grid.delay_bins if self.tail else 0, self.geometry.period, own_rows)
 
@@ -75,3 +77,24 @@ class Guard:
         rows = self.grid.delay_bins
         body = blocks[..., :rows, :].swapaxes(-1, -2).reshape(*blocks.shape[:-2], self.grid.samples)
         return np.concatenate([body, blocks[..., rows:, -1]], axis=-1) if blocks.shape[-2] > rows else body
+
+    def without_prefixes(self, signal: Array) -> Array:
+        return self.in_time_order(self.kept(signal))
+
+    @property
+    def received_samples(self) -> int:
+        """The samples of a signal without its prefixes."""
+        return self.grid.samples + min(self.geometry.tail, self.tail)
+
+    def given_signal(self, name: str, values: ArrayLike, antennas: int = 1, shortest: int | None = None) -> Array:
+        """A user's signals in either form, as (..., samples) with prefixes. Several antennas have an axis."""
+        signal = finite_array(name, values, np.complex128)
+        axis = (antennas,) * (antennas > 1)
+        whole = (*axis, self.samples)
+        short = (*axis, shortest or self.received_samples)
+        if signal.shape[-len(whole) :] == whole:
+            return signal
+        if signal.shape[-len(short) :] == short:
+            return self.with_prefixes(signal)
+        other = f", or {short} without prefixes" if short != whole else ""
+        raise ValueError(f"{name} must have shape {whole}{other}, or a batch of those, not {signal.shape}")

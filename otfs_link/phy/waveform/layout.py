@@ -1,21 +1,19 @@
-"""A waveform on one grid: where its data symbols and pilots lie in the planes, and how they become blocks."""
+"""A waveform on one grid: where its data symbols and pilots lie, and how they become blocks."""
 
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from otfs_jit import Array, aligned, empty, zeros
-from otfs_link.base.checks import finite_array
-from otfs_link.ops.planes import combine, from_planes, mean_over_blocks, mean_over_rows, to_planes
-from otfs_link.ops.row_fft import RowPlan, row_width
+from otfs_jit import Array
+from otfs_link.ops.arrays import blank, combine, joined, mean_over_blocks, mean_over_rows, pack, pack_real
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.transforms import DataPlaces, Transform
 from otfs_link.phy.waveform.base import Footprint, Waveform
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.guards import Guard
 from otfs_link.phy.waveform.periodic import PeriodicGuard
-from otfs_link.phy.waveform.pilots import Embedded, OnGrid, PilotNeeds
+from otfs_link.phy.waveform.pilots import PilotNeeds
 from otfs_link.phy.waveform.probing import check_guard, probe
 
 
@@ -27,61 +25,54 @@ def _guard(waveform: Any, grid: Grid, last_tap: int, pilot_layers: int) -> Guard
 
 
 class Layout:
-    """Symbols are a signal's planes of `rows` rows, in an order that suits the waveform's transform.
+    """Symbols are packed arrays of `rows` rows, in the order of the waveform's `transform`.
 
-    They hold the data and any pilots on the grid. Embedded pilots lie in the rows of a block beyond them.
+    They hold the data and any pilots `on_grid`. Pilots that are `embedded` lie in the rows of a block beyond them.
     """
 
     def __init__(
-        self, waveform: Waveform, grid: Grid, transmit: int = 1, max_doppler_bins: float = 0.0,
+        self, waveform: Waveform, grid: Grid, layers: int = 1, max_doppler_bins: float = 0.0,
         needs: PilotNeeds | None = None, last_tap: int | None = None,
     ) -> None:  # fmt: skip
         """`last_tap` is the channel's, where it ends before the grid's reach. Only a periodic guard needs it."""
         check_guard(waveform)
         self.waveform = waveform._fitted(grid, max_doppler_bins)
-        self.transmit = transmit
+        self.layers = layers
         self.max_doppler_bins = max_doppler_bins
-        self.guard = _guard(self.waveform, grid, grid.reach if last_tap is None else last_tap, transmit * bool(needs))
+        self.guard = _guard(self.waveform, grid, grid.reach if last_tap is None else last_tap, layers * bool(needs))
+        self.is_periodic = waveform._is_periodic
+        """Whether the frame is repeated and windowed, so that no sample of its signal is one of a block's."""
         self.grid = grid = self.guard.grid
         if needs and isinstance(self.guard, PeriodicGuard):
             needs = needs._replace(taps=self.guard.taps, energy=needs.energy or 2 * self.guard.taps - 1)
-        self.pilots = None if needs is None else self.waveform._pilots(grid, needs)
-        self.blocks = grid.doppler_bins
-        self.width = row_width(grid.doppler_bins)
-        self.rows = self.guard.rows
+        self.pilots = pilots = needs and self.waveform._pilots(grid, needs)
+        self.embedded = pilots if pilots and pilots.are_samples else None
+        self.on_grid = None if self.embedded else pilots
+        if self.embedded:  # Their empty rows keep the blocks apart.
+            self.guard.geometry = self.guard.geometry.kept_apart()
         self.geometry = self.guard.geometry
-        if isinstance(self.pilots, Embedded):  # their empty rows keep the blocks apart
-            self.rows = self.pilots.data_rows
-            self.geometry = replace(
-                self.geometry, rows=grid.delay_bins, preceded_by="nothing", phases=(), tail=0, is_guarded=False
-            )
+        self.blocks = grid.doppler_bins
+        self.rows = len(pilots.is_data) if pilots else self.guard.rows
         self.footprint: Footprint = self.waveform._footprint or probe(self.waveform, self.rows, self.blocks)
-        self.on_subcarriers = self.footprint.subcarrier is True  # the symbols are each block's subcarriers, in order
-        self.on_grid = self.pilots if isinstance(self.pilots, OnGrid) else None
-        self.received_samples = grid.samples + min(self.geometry.tail, self.guard.tail)  # without prefixes
-
-    @property
-    def is_periodic(self) -> bool:
-        """Whether the frame is repeated and windowed, so that no sample of its signal is one of a block's."""
-        return isinstance(self.guard, PeriodicGuard)
+        self.on_subcarriers = self.footprint.subcarrier is True
+        """Whether the symbols are each block's subcarriers, in order."""
 
     @cached_property
     def is_data(self) -> Array:
-        """(rows, N), for the symbols in their own order."""
-        return np.ones((self.rows, self.blocks), bool) if self.on_grid is None else ~self.on_grid.reserved
+        """Where the data lie among the symbols in their own order, (rows, N)."""
+        return self.pilots.is_data if self.pilots else np.ones((self.rows, self.blocks), bool)
 
     @cached_property
     def data_shape(self) -> tuple[int, int]:
-        """The shape of one antenna's data symbols, as users see them: without the pilots' columns, or else in rows of
-        N."""
+        """The shape of a layer's data as users see them: without the pilots' columns, or else in rows of N."""
         columns = self.is_data.any(axis=0)
         width = int(columns.sum()) if self.is_data[:, columns].all() else self.blocks
         return int(self.is_data.sum()) // width, width
 
     @property
     def symbols_shape(self) -> tuple[int, ...]:
-        """The `data_shape` with the antenna axis, where there is one."""
-        return (self.transmit,) * (self.transmit > 1) + self.data_shape
+        """The `data_shape` with the axis of layers, where there are several."""
+        return (self.layers,) * (self.layers > 1) + self.data_shape
 
     @cached_property
     def energy(self) -> float:
@@ -95,106 +86,58 @@ class Layout:
         return round(float(by_row.sum() * self.blocks + repeated * self.guard.prefixes), 6)
 
     @cached_property
-    def places(self) -> tuple[Array, Array]:
-        """The row and the lane of every symbol, each (rows, N)."""
-        return self.waveform._places(self.rows, self.blocks)
+    def transform(self) -> Transform:
+        return self.waveform._transform(self.rows, self.blocks)
 
     @cached_property
-    def data_places(self) -> tuple[Array, Array]:
-        """The row and the lane of every data symbol, each of `data_shape`."""
-        row, lane = (index[self.is_data].reshape(self.data_shape) for index in self.places)
-        return row, lane
-
-    @cached_property
-    def offsets(self) -> dict[int, Array]:
-        """The offset of each data symbol's parts in an antenna's planes, for values of one part and of two."""
-        row, lane = self.data_places
-        part = np.arange(2)
-        both = (2 * row[..., None] + part) * self.width + lane[..., None]
-        return {1: (row * self.width + lane).astype(np.uint32).ravel(), 2: both.astype(np.uint32).ravel()}
+    def placements(self) -> tuple[DataPlaces, DataPlaces]:
+        """Where the data's complex values lie in a packed array, and where their variances do."""
+        return DataPlaces(self.transform, self.is_data, 2), DataPlaces(self.transform, self.is_data, 1)
 
     @cached_property
     def data_mask(self) -> Array:
-        mask = zeros((self.rows, self.width))
-        mask[self.data_places] = 1
-        return mask
+        """A real array that broadcasts to the symbols, and is 1 where they are data."""
+        mask = np.empty_like(self.is_data)
+        mask[*self.transform.places] = self.is_data
+        return pack_real(mask)
 
     @cached_property
-    def pilot_planes(self) -> Array:
-        """(transmit, rows, 2, width) of symbols for pilots on the grid; M rows of samples for embedded ones."""
+    def packed_pilots(self) -> Array:
         assert self.pilots is not None
-        if self.on_grid is None:
-            return to_planes(self.pilots.values, self.width)
-        values = np.zeros((self.transmit, self.rows, self.width), complex)
-        values[:, *self.places] = self.pilots.values
-        return to_planes(values, self.width)
+        return pack(self.pilots.values[None]) if self.embedded else self.transform.pack(self.pilots.values[None])
+
+    def no_symbols(self, frames: int) -> Array:
+        return blank((frames, self.layers, self.rows, self.blocks))
 
     def with_pilots(self, symbols: Array) -> Array:
-        """Symbols whose reserved places hold what is truly sent there."""
-        if self.on_grid is None:
-            return symbols
-        known = combine(symbols, self.data_mask)
-        known += self.pilot_planes
-        return known
-
-    def data_mean(self, values: Array) -> Array:
-        """The mean over each antenna's data symbols of real values that broadcast to the symbols."""
-        if self.on_grid is None or values.shape[-2:] == (1, 1):
-            return mean_over_rows(mean_over_blocks(values, self.blocks))
-        whole = mean_over_rows(mean_over_blocks(values * self.data_mask, self.blocks))
-        return whole / np.float32(self.is_data.mean())
-
-    @cached_property
-    def row_plan(self) -> RowPlan | None:
-        """The transform along each row, where the Rake can work: that is the whole map, and zero rows are the guard."""
-        return self.waveform._row_plan(self.blocks) if self.guard.kind == "zero-rows" else None
+        """The symbols with what is truly sent in the places that hold no data."""
+        return combine(symbols, self.data_mask, self.packed_pilots) if self.on_grid else symbols
 
     def to_blocks(self, symbols: Array) -> Array:
-        return self.waveform._transform(symbols, self.blocks, to_blocks=True)
+        return self.transform(symbols, to_blocks=True)
 
     def from_blocks(self, blocks: Array) -> Array:
-        return self.waveform._transform(blocks, self.blocks, to_blocks=False)
+        return self.transform(blocks, to_blocks=False)
 
     def sent_blocks(self, symbols: Array) -> Array:
         """Data symbols to the samples of the blocks with all pilots. Rows at the end that are empty may be missing."""
         data = self.to_blocks(self.with_pilots(symbols))
-        if not isinstance(self.pilots, Embedded):
+        if not self.embedded:
             return data
-        # Not by np.concatenate, which leaves C order where the data have one row.
-        blocks = empty((len(data), *self.pilot_planes.shape))
-        blocks[:, :, : self.rows] = data
-        blocks[:, :, self.rows :] = self.pilot_planes[:, self.rows :]
-        return blocks
+        return joined([data, np.repeat(self.packed_pilots[:, :, self.rows :], len(data), axis=0)], axis=2)
 
     def without_embedded(self, received: Array) -> Array:
-        """Received planes without the rows that hold only embedded pilots."""
-        if not isinstance(self.pilots, Embedded):
+        """The received blocks with zeros in the rows that hold only embedded pilots."""
+        if not self.embedded:
             return received
-        data = aligned(received)
-        data[:, :, self.pilots.pilot_rows[0] :] = 0
-        return data
+        return combine(received, np.arange(received.shape[2])[:, None] < self.embedded.first_row)
 
-    def received_signal(self, received: Array) -> Array:
-        """Received planes as complex samples in time order, without prefixes."""
-        return self.guard.in_time_order(from_planes(received, self.blocks))
-
-    def without_prefixes(self, signal: Array) -> Array:
-        if isinstance(self.guard, PeriodicGuard):
-            return self.guard.without_prefixes(signal)
-        return self.guard.in_time_order(self.geometry.gather(signal))
-
-    def given_signal(self, name: str, values: ArrayLike, antennas: int = 1, shortest: int | None = None) -> Array:
-        """A user's signals in either form, as (..., samples) with prefixes. Several antennas have an axis."""
-        signal = finite_array(name, values, np.complex128)
-        axis = (antennas,) * (antennas > 1)
-        whole = (*axis, self.guard.samples)
-        short = (*axis, shortest or self.received_samples)
-        if signal.shape[-len(whole) :] == whole:
-            return signal
-        if signal.shape[-len(short) :] == short:
-            return self.guard.with_prefixes(signal)
-        other = f", or {short} without prefixes" if short != whole else ""
-        raise ValueError(f"{name} must have shape {whole}{other}, or a batch of those, not {signal.shape}")
+    def data_mean(self, values: Array) -> Array:
+        """The mean over each layer's data symbols of real values that broadcast to the symbols."""
+        if self.on_grid is None or values.shape[-2:] == (1, 1):
+            return mean_over_rows(mean_over_blocks(values, self.blocks))
+        whole = mean_over_rows(mean_over_blocks(values * self.data_mask, self.blocks))
+        return whole / np.float32(self.is_data.mean())
 
     def symbol_average(self, values: Array) -> Array:
         """Each symbol's mean of real values by row, or by subcarrier if symbols keep to one, and by block."""
@@ -207,20 +150,19 @@ class Layout:
         if isinstance(row, bool) and isinstance(block, bool):
             return values
         index = (np.minimum(at, size - 1) for at, size in zip((row, block), values.shape[-2:], strict=True))
-        rows, lanes, _ = np.broadcast_arrays(*index, self.is_data)
-        gathered = np.zeros((*values.shape[:-2], self.rows, self.width), np.float32)
-        gathered[..., : self.blocks] = values[..., rows, lanes]
-        return gathered
+        rows, blocks, _ = np.broadcast_arrays(*index, self.is_data)
+        return pack_real(values[..., rows, blocks])
 
     def shared_variance(self, variances: Array, *, of_data: bool = False) -> Array:
-        """Symbols' variances, averaged over those that a filter cannot tell apart; pilots count unless `of_data`."""
+        """Average the variances of symbols that a filter cannot tell apart. Pilots count unless it is `of_data`."""
         row, subcarrier, block = self.footprint
-        if block is True and (row is True or subcarrier is True):
+        block = block is True and self.geometry.preceded_by != "previous"  # Else a filter spans several blocks.
+        if block and (row is True or subcarrier is True):
             return variances
-        if row is True and self.geometry.isi_rows(self.grid.reach):  # the frame's first and last rows are its worst
+        if row is True and self.geometry.isi_rows(self.grid.reach):  # The frame's first and last rows are its worst.
             by_row = mean_over_blocks(variances, self.blocks)
             return np.maximum(by_row, mean_over_rows(by_row))
-        if block is not True:
+        if not block:
             return self.data_mean(variances) if of_data else mean_over_rows(mean_over_blocks(variances, self.blocks))
         if self.on_grid is None or not of_data:
             return mean_over_rows(variances)
@@ -231,9 +173,9 @@ _recent_layout = lru_cache(maxsize=16)(Layout)
 
 
 def layout_for(
-    waveform: Waveform, grid: Grid, transmit: int = 1, max_doppler_bins: float = 0.0, needs: PilotNeeds | None = None,
+    waveform: Waveform, grid: Grid, layers: int = 1, max_doppler_bins: float = 0.0, needs: PilotNeeds | None = None,
     last_tap: int | None = None,
 ) -> Layout:  # fmt: skip
     """Built-in waveforms share their layouts, and so all that is cached for them."""
     make = _recent_layout if type(waveform).__module__.startswith("otfs_link.") else Layout
-    return make(waveform, grid, transmit, max_doppler_bins, needs, last_tap if waveform._is_periodic else None)
+    return make(waveform, grid, layers, max_doppler_bins, needs, last_tap if waveform._is_periodic else None)

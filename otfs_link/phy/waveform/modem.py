@@ -1,6 +1,5 @@
 """Any waveform's transmitter and its inverse, on plain arrays in double precision."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,24 +8,17 @@ from numpy.typing import ArrayLike
 from otfs_jit import Array
 from otfs_link.base.checks import batch_array, whole_number
 from otfs_link.base.limits import MAX_OVERSAMPLING
-from otfs_link.errors import StudyError
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.errors import within
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.transforms import each_frame
 from otfs_link.phy.waveform.kinds import as_waveform
 from otfs_link.phy.waveform.layout import Layout, layout_for
 
 
 def layout_of(waveform: Any, grid: Grid) -> Layout:
-    try:
+    with within("waveform"):
         chosen = as_waveform(waveform)
-    except StudyError as error:
-        raise error.within("waveform") from None
     return layout_for(chosen, grid)
-
-
-def each_frame(transform: Callable[[Array], Array], matrices: Array) -> Array:
-    for index in np.ndindex(matrices.shape[:-2]):
-        matrices[index] = transform(matrices[index])
-    return matrices
 
 
 def modulate(symbols: ArrayLike, grid: Grid, waveform: Any = "otfs", *, oversampling: int = 1) -> Array:
@@ -55,7 +47,7 @@ def demodulate(received: ArrayLike, grid: Grid, waveform: Any = "otfs", *, overs
     if (factor := whole_number("oversampling", oversampling, 1, MAX_OVERSAMPLING)) > 1:
         fine = batch_array("received", received, np.complex128, (factor * layout.guard.samples,))
         received = np.fft.ifft(layout.grid.pulse.matched_spectrum(np.fft.fft(fine), factor)) / factor
-    signal = layout.given_signal("received", received, shortest=grid.samples)
+    signal = layout.guard.given_signal("received", received, shortest=grid.samples)
     blocks = layout.guard.kept(signal)[..., : grid.delay_bins, :]
     each_frame(layout.waveform.from_blocks, blocks if layout.waveform.kind else blocks[..., : layout.rows, :])
     return blocks

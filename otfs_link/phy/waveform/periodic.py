@@ -10,85 +10,29 @@ the samples that agree modulo K. That leaves coloured noise, so detectors take t
 Its noise is white, and it loses next to nothing, since the window changes slowly beside the filter.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy
 
 from otfs_jit import Array
-from otfs_link.ops.filters import MOST_TAILS, OCCUPIED_SHARE, FilterPulse, Shape, energy_of, width_of
+from otfs_link.ops.filters import MOST_TAILS, OCCUPIED_SHARE, FilterPulse, Shape, width_of
+from otfs_link.ops.geometry import Geometry
+from otfs_link.ops.grid import Grid
 from otfs_link.ops.resampling import window
-from otfs_link.phy.waveform.geometry import Geometry
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.ops.window import Window
 from otfs_link.phy.waveform.guards import Guard
 
-_LOST_WINDOW = 1e-7
 # Of a path's energy, what a receiver's taps may leave out: without pilots, and where each tap costs rows of pilots.
 _LEFT_OUT = {False: 2e-4, True: 2e-3}
-
-
-@dataclass(frozen=True, eq=False)
-class Window:
-    """The time window of a frame on the `grid`, which has the filter's pulse.
-
-    The receiver's taps begin `lead` before the channel's.
-    """
-
-    grid: Grid
-    shape: Shape
-    lead: int
-
-    @property
-    def middle(self) -> int:
-        return self.grid.doppler_bins // 2 * self.grid.delay_bins
-
-    @cached_property
-    def is_rectangular(self) -> bool:
-        return bool(np.allclose(self.shape(np.array([0.4999, 0.5001])), [self.shape(np.zeros(1))[0], 0]))
-
-    @cached_property
-    def times(self) -> range:
-        """The times at which the window is open."""
-        if self.is_rectangular:
-            return range(-self.middle, self.grid.samples - self.middle)
-        half = math.ceil(width_of(self.shape, 1 - _LOST_WINDOW) / 2 * self.grid.samples)
-        return range(-half, half + 1)
-
-    @cached_property
-    def spread_bins(self) -> float:
-        """How far u W spreads a Doppler, but for 1e-4 of its energy."""
-        if self.is_rectangular:
-            return self.grid.doppler_bins / 2
-        times = np.linspace(-2, 2, 4096, endpoint=False) * self.grid.samples
-        powers = np.abs(np.fft.rfft(self.at(times) * self.shares(times))) ** 2
-        return float(np.searchsorted(np.cumsum(powers), (1 - 1e-4) * powers.sum())) / 4
-
-    @cached_property
-    def _gain(self) -> float:
-        return energy_of(self.shape) ** -0.5
-
-    def at(self, times: Array) -> Array:
-        """W. A rectangle's edges are left to the geometry, which has no samples beyond them."""
-        return (
-            np.ones(times.shape) if self.is_rectangular else self.shape(np.abs(times) / self.grid.samples) * self._gain
-        )
-
-    def shares(self, times: Array) -> Array:
-        """u."""
-        if self.is_rectangular:
-            return self.at(times)
-        size = self.grid.samples
-        repeats = (times + size / 2) % size - size / 2 + size * np.arange(-2, 3).reshape(-1, *(1,) * times.ndim)
-        return self.at(times) / np.sqrt(np.square(self.at(repeats)).sum(axis=0) + 1e-30)
 
 
 class PeriodicGuard(Guard):
     """`pilot_layers` says how many embedded pilots the receiver's taps must leave room for."""
 
     def __init__(self, grid: Grid, pulse: Shape, shape: Shape, last_tap: int, pilot_layers: int = 0) -> None:
-        self._pulse = FilterPulse(shape=pulse)
+        self._pulse = FilterPulse(pulse)
         rows = grid.delay_bins // (2 * (pilot_layers + 1)) if pilot_layers else grid.delay_bins
         lead = min(self._pulse.model_tails(_LEFT_OUT[pilot_layers > 0]), max(rows - 1 - last_tap, 0) // 2)
         self.taps = last_tap + 2 * lead + 1
@@ -117,7 +61,7 @@ class PeriodicGuard(Guard):
 
     @cached_property
     def _weights(self) -> Array:
-        """W over the signal."""
+        """The window W over the signal."""
         is_open = (self._times >= self.window.times.start) & (self._times < self.window.times.stop)
         return (self.window.at(self._times) * is_open).astype(np.float32)
 
@@ -144,7 +88,7 @@ class PeriodicGuard(Guard):
         return frames.reshape(*frames.shape[:-1], self.grid.doppler_bins, -1).swapaxes(-1, -2)
 
     def _folded(self, signal: Array, delay: int = 0) -> Array:
-        """(..., K), from the frame's first sample on."""
+        """The sum of the signal's periods, (..., K), from the frame's first sample on."""
         size = self.grid.samples
         first = (self.grid._origin - self.window.middle - delay) % size - size
         periods = -(-(self.samples - first) // size)
@@ -165,22 +109,21 @@ class PeriodicGuard(Guard):
 
     def with_prefixes(self, signal: Array) -> Array:
         """A signal of which those K samples are the matched receiver's, by conjugate gradients."""
-        from scipy.sparse.linalg import LinearOperator, cg  # slow to import
+
+        from scipy.sparse.linalg import LinearOperator, cg  # It is slow to import.
 
         def sent(frame: Array) -> Array:
             return self.add(self._as_blocks(np.roll(frame, self.window.middle, axis=-1)))
 
         size = self.grid.samples
-        covariance = LinearOperator(
-            (size, size), lambda frame: self.without_prefixes(sent(frame.ravel())), dtype=complex
-        )
+        covariance = LinearOperator((size, size), lambda x: self.without_prefixes(sent(x.ravel())), dtype=complex)
         frames = [cg(covariance, frame, rtol=1e-7)[0] for frame in signal.reshape(-1, size)]
         return sent(np.reshape(frames, signal.shape))
 
-    def whitened(self, signal: Array, geometry: Geometry) -> Array:
-        """Blocks (..., rows, N), delayed by the window's `lead`."""
+    def whitened(self, signal: Array) -> Array:
+        """The whitened blocks (..., rows, N), delayed by the window's `lead`."""
         lead = self.window.lead
         if not self.window.is_rectangular:
             return self._as_blocks(self._folded(signal * self._shares, lead))
         first = self.grid._origin - self.window.middle - lead
-        return geometry.gather(signal[..., first:])
+        return self.geometry.gather(signal[..., first:])

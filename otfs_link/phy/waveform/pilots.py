@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from otfs_jit import Array
 from otfs_link.errors import StudyError
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.ops.grid import Grid
 
 _PILOT_SEED = 1
 _MARGIN_REACHES = 4
@@ -21,7 +22,7 @@ class PilotNeeds(NamedTuple):
 
     taps: int
     max_doppler_bins: float
-    transmit: int
+    layers: int
     pattern: str = "comb"
     energy: float | None = None
     subcarriers: int | None = None
@@ -34,30 +35,39 @@ class PilotNeeds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pilots:
+    """Any pattern of pilots, as data. A function below makes each of the built-in ones."""
+
+    pattern: str
     taps: int
+    """The number of taps that they resolve."""
     values: Array
-    """(transmit, M, N) complex, zero where there is no pilot."""
-    spacing: float
-    """The blocks from one observation of the channel to the next."""
+    """They are complex (layers, M, N), and zero where there is no pilot."""
+    is_data: Array
+    """Where the data lie among the waveform's symbols, (rows, N)."""
     mask: Array
-    """(M, N) bool: where the channel brings the pilots, and none of the data."""
+    """Where the channel brings the pilots and none of the data, (M, N)."""
+    spacing: float = 1
+    """The blocks from one observation of the channel to the next."""
 
+    @property
+    def are_samples(self) -> bool:
+        """Whether the `values` are samples in the rows behind the data. Else they lie among the symbols."""
+        return len(self.is_data) < len(self.mask)
 
-@dataclass(frozen=True, eq=False)
-class Embedded(Pilots):
-    """One sample of each block for each antenna, with empty rows around it. `values` are samples, not symbols."""
+    @cached_property
+    def first_row(self) -> int:
+        """The first row that holds a pilot. Embedded ones of further layers follow every `taps` rows."""
+        return int(self.values.any(axis=(0, 2)).argmax())
 
-    data_rows: int
-    pilot_rows: tuple[int, ...]
-    amplitude: float
+    @property
+    def tap_rows(self) -> Array:
+        """The row in which each tap brings each layer's embedded pilot, (layers, taps)."""
+        return self.first_row + np.arange(len(self.values) * self.taps).reshape(-1, self.taps)
 
-
-@dataclass(frozen=True, eq=False)
-class OnGrid(Pilots):
-    """Pilots among the symbols. They and the resource elements that they keep empty are `reserved`, (M, N) bool."""
-
-    reserved: Array
-    pattern: Literal["comb", "dmrs", "chirp"]
+    @cached_property
+    def amplitude(self) -> float:
+        """The size of the largest pilot."""
+        return float(np.abs(self.values).max())
 
 
 def _no_room(places: int, what: str, grid: Grid) -> StudyError:
@@ -70,42 +80,42 @@ def _random_points(*shape: int) -> Array:
     return np.exp(0.5j * np.pi * (np.random.default_rng(_PILOT_SEED).integers(4, size=shape) + 0.5))
 
 
-def embedded_pilots(grid: Grid, needs: PilotNeeds, *, in_guard: bool) -> Embedded:
+def embedded_pilots(grid: Grid, needs: PilotNeeds, *, in_guard: bool) -> Pilots:
     """Each antenna's pilot has Doppler 0, and lies beyond the delay spread of the data and the other pilots.
 
     They take the zero rows, if they are `in_guard`, and from the data what more they need.
     """
-    taken = (needs.transmit + 1) * needs.taps - 1
+    taken = (needs.layers + 1) * needs.taps - 1
     if (data_rows := grid.delay_bins - max(taken, grid.guard * in_guard)) < 1:
         raise _no_room(taken, "rows", grid)
-    rows = tuple(data_rows - 1 + needs.taps * (1 + antenna) for antenna in range(needs.transmit))
-    values = np.zeros((needs.transmit, grid.delay_bins, grid.doppler_bins), complex)
-    values[range(needs.transmit), rows] = amplitude = needs.energy_per_block(grid) ** 0.5
+    rows = tuple(data_rows - 1 + needs.taps * (1 + antenna) for antenna in range(needs.layers))
+    values = np.zeros((needs.layers, grid.delay_bins, grid.doppler_bins), complex)
+    values[range(needs.layers), rows] = needs.energy_per_block(grid) ** 0.5
     mask = np.zeros(values.shape[1:], bool)
     mask[rows[0] : rows[-1] + needs.taps] = True
-    return Embedded(needs.taps, values, 1, mask, data_rows, rows, amplitude)
+    return Pilots("embedded", needs.taps, values, np.ones((data_rows, grid.doppler_bins), bool), mask)
 
 
-def comb_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
+def comb_pilots(grid: Grid, needs: PilotNeeds) -> Pilots:
     """OFDM's comb. By default it has `guard` subcarriers of every symbol, so that it costs what OTFS's pilot does."""
-    least = needs.transmit * needs.taps
-    ample = least + least // 2 if grid.last_tap else least  # beyond the prefix, data leak into the pilots
+    least = needs.layers * needs.taps
+    ample = least + least // 2 if grid.last_tap else least  # Beyond the prefix, data leak into the pilots.
     count = needs.subcarriers or max(grid.guard, ample)
     if count < least:
         problem = f"must be at least {least}: {needs.taps} taps for each transmit antenna"
         raise StudyError(problem, "receiver.pilot_subcarriers")
     if count >= grid.delay_bins:
         raise _no_room(count, "subcarriers", grid)
-    count -= count % needs.transmit
+    count -= count % needs.layers
     carriers = np.arange(count) * grid.delay_bins // count
-    values = np.zeros((needs.transmit, grid.delay_bins, grid.doppler_bins), complex)
-    amplitude = (needs.energy_per_block(grid) * needs.transmit / count) ** 0.5
-    values[np.arange(count) % needs.transmit, carriers] = _random_points(count, grid.doppler_bins) * amplitude
-    reserved = np.count_nonzero(values, axis=0) > 0
-    return OnGrid(needs.taps, values, 1, reserved, reserved, "comb")
+    values = np.zeros((needs.layers, grid.delay_bins, grid.doppler_bins), complex)
+    amplitude = (needs.energy_per_block(grid) * needs.layers / count) ** 0.5
+    values[np.arange(count) % needs.layers, carriers] = _random_points(count, grid.doppler_bins) * amplitude
+    mask = np.count_nonzero(values, axis=0) > 0
+    return Pilots("comb", needs.taps, values, ~mask, mask)
 
 
-def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
+def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> Pilots:
     """Type 1 of TS 38.211 6.4.1.1.3: every second subcarrier, 3 dB up, in symbols that carry no data.
 
     Antennas 0 and 1 take the even and the odd subcarriers; 2 and 3 share them, with alternating signs.
@@ -117,23 +127,23 @@ def dmrs_pilots(grid: Grid, needs: PilotNeeds) -> OnGrid:
     if symbols[-1] >= columns or len(symbols) == columns:
         problem = f"must lie between 0 and {columns - 1}, and leave a symbol for data"
         raise StudyError(problem, "receiver.dmrs_symbols")
-    if (resolved := rows // (2 if needs.transmit <= 2 else 4)) < needs.taps:
+    if (resolved := rows // (2 if needs.layers <= 2 else 4)) < needs.taps:
         problem = f"DMRS on {rows} subcarriers tells {resolved} taps apart, and the channel has {needs.taps}"
         raise StudyError(f'{problem}; use more delay bins, a lower channel.last_tap, or "comb"', "receiver.pilots")
-    values = np.zeros((needs.transmit, rows, columns), complex)
-    reserved = np.zeros((rows, columns), bool)
+    values = np.zeros((needs.layers, rows, columns), complex)
+    is_data = np.ones((rows, columns), bool)
     points = _random_points(-(-rows // 2), len(symbols))
-    reserved[:, symbols] = True
-    for antenna in range(needs.transmit):
+    is_data[:, symbols] = False
+    for antenna in range(needs.layers):
         carriers = np.arange(antenna % 2, rows, 2)
         energy = rows if needs.energy is None else needs.energy * columns / len(symbols)
         cover = (-1.0) ** (np.arange(carriers.size) * (antenna // 2)) * (energy / carriers.size) ** 0.5
         values[antenna][carriers[:, None], symbols] = points[: carriers.size] * cover[:, None]
     spacing = float(max(np.diff(symbols), default=columns))
-    return OnGrid(needs.taps, values, spacing, np.count_nonzero(values, axis=0) > 0, reserved, "dmrs")
+    return Pilots("dmrs", needs.taps, values, is_data, np.count_nonzero(values, axis=0) > 0, spacing)
 
 
-def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> OnGrid:
+def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> Pilots:
     """A pilot with empty symbols on both sides, as in Bemani et al., in each span of `length` symbols.
 
     A delay of one sample moves a symbol by 2 `length` c1 places, and a Doppler bin by one. Where that confuses the two,
@@ -146,30 +156,27 @@ def chirp_pilots(grid: Grid, needs: PilotNeeds, length: int, c1: float) -> OnGri
     groups = min(needs.taps, math.ceil(doppler_places / max(abs(step), 1e-9) - 1e-6))
     farthest = math.ceil(abs(step) * (needs.taps - 1) - 1e-6)
     window = farthest + 2 * reach + 1
-    taken = (needs.transmit + 1) * window - 1
+    taken = (needs.layers + 1) * window - 1
     # Fractional Dopplers leak far. A frame has symbols to spare that keep the data further off.
-    margin = (
-        min(_MARGIN_REACHES * reach, max(length // groups - taken, 0) // 32)
-        if spans == 1 and needs.max_doppler_bins
-        else 0
-    )
+    margin = min(_MARGIN_REACHES * reach, max(length // groups - taken, 0) // 32) if doppler_places > 1 else 0
     taken += 2 * margin
-    spare = -groups * taken % (grid.doppler_bins // spans)  # so that the data fill whole rows of N
+    spare = -groups * taken % (grid.doppler_bins // spans)  # The data must fill whole rows of N.
     if groups * (taken + 1) + spare > length:
         problem = f"the pilots and their guards take {groups * taken + spare} of a span's {length} symbols"
         remedies = "a lower channel.last_tap, or a larger frame" + (', or span = "frame"' if spans > 1 else "")
         raise StudyError(f"{problem}, which leaves none for data; use {remedies}", "receiver.waveform")
     starts = np.arange(groups)[:, None] * length // groups
-    values = np.zeros((needs.transmit, spans, length), complex)
+    values = np.zeros((needs.layers, spans, length), complex)
     reserved, mask = np.zeros((2, spans, length), bool)
     reserved[:, starts + np.arange(taken)] = True
     starts += margin
     reserved[:, np.flatnonzero(~reserved[0])[:spare]] = True
-    mask[:, starts + window - 1 - reach - farthest * (step < 0) + np.arange(needs.transmit * window)] = True
+    mask[:, starts + window - 1 - reach - farthest * (step < 0) + np.arange(needs.layers * window)] = True
     amplitude = (needs.energy_per_block(grid) * grid.doppler_bins / (groups * spans)) ** 0.5
-    for antenna, points in enumerate(_random_points(needs.transmit, spans, groups)):
+    for antenna, points in enumerate(_random_points(needs.layers, spans, groups)):
         values[antenna][:, starts[:, 0] + (antenna + 1) * window - 1] = amplitude * points
-    values, reserved, mask = (
-        each.reshape(*each.shape[:-2], grid.doppler_bins, -1).swapaxes(-1, -2) for each in (values, reserved, mask)
-    )
-    return OnGrid(needs.taps, values, 1, mask, reserved, "chirp")
+
+    def by_block(by_span: Array) -> Array:
+        return by_span.reshape(*by_span.shape[:-2], grid.doppler_bins, -1).swapaxes(-1, -2)
+
+    return Pilots("chirp", needs.taps, by_block(values), by_block(~reserved), by_block(mask))

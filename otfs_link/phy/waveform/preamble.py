@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.phy.waveform.grid import Grid
+from otfs_link.ops.grid import Grid
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import math
 
 from otfs_link.base.checks import whole_number
 from otfs_link.base.limits import MAX_BINS, MAX_GUARD, MAX_ITERATIONS, MAX_PATHS
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.modulation.points import bits_of
-from otfs_link.phy.waveform.grid import Grid
 
 
 def complexity(

@@ -5,8 +5,8 @@ from scipy import linalg
 
 from otfs_jit import Array
 from otfs_link.base.checks import one_of
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.realisation import Realisation
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.report.analysis.matrices import channel_matrix
 
 _MOST_ROWS = 2048

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from otfs_jit import Array
 from otfs_link.base.checks import one_of
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.propagation.exact import check_entries, check_one_antenna, otfs_taps, through, time_matrix
 from otfs_link.phy.channel.realisation import Realisation, grid_for
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.kinds.otfs import Otfs
 from otfs_link.phy.waveform.layout import Layout
 from otfs_link.phy.waveform.modem import layout_of
@@ -32,7 +32,7 @@ def _between_symbols(in_time: sparse.csr_array, layout: Layout) -> sparse.csr_ar
     grid = layout.grid
     shape = grid.delay_bins, grid.doppler_bins
     at_once = layout.footprint.block is True and layout.guard.is_per_block and not grid.last_tap
-    middle = layout.geometry.window.middle if layout.is_periodic else 0
+    middle = window.middle if (window := layout.geometry.window) else 0
     probes = [(row, slice(None)) for row in range(layout.rows)] if at_once else list(np.ndindex(layout.data_shape))
     if len(probes) * grid.samples > _MOST_PROBED:
         raise ValueError('the grid is too large for this waveform\'s matrix of "symbols"; use domain="time"')
@@ -47,7 +47,7 @@ def _between_symbols(in_time: sparse.csr_array, layout: Layout) -> sparse.csr_ar
         if layout.is_periodic:
             sent = np.roll(blocks.ravel("F"), -middle)
         else:
-            sent = layout.without_prefixes(layout.guard.add(blocks))
+            sent = layout.guard.without_prefixes(layout.guard.add(blocks))
         response = np.roll((in_time @ sent)[: grid.samples], middle).reshape(shape, order="F")
         response[:mapped_rows] = layout.waveform.from_blocks(response[:mapped_rows])
         reached = np.abs(response) > _ROUNDING * np.abs(response).max()
@@ -62,9 +62,10 @@ def _folded_matrix(paths: Realisation, layout: Layout) -> sparse.csr_array:
     grid = layout.grid
     if grid.samples * layout.guard.samples > _MOST_PROBED // 4:
         raise ValueError("the grid is too large for this waveform's matrix")
+    assert layout.geometry.window is not None
     impulses = np.roll(np.eye(grid.samples, dtype=complex), layout.geometry.window.middle, axis=1)
     sent = layout.guard.add(impulses.reshape(-1, grid.doppler_bins, grid.delay_bins).swapaxes(1, 2))
-    columns = layout.without_prefixes(through(sent[:, None], paths, grid)[:, 0]).T
+    columns = layout.guard.without_prefixes(through(sent[:, None], paths, grid)[:, 0]).T
     return sparse.csr_array(np.where(np.abs(columns) > _TAILS * np.abs(columns).max(), columns, 0))
 
 
@@ -106,7 +107,7 @@ def channel_matrix(paths: Realisation, grid: Grid, domain: str = "symbols", wave
     if domain == "time":
         return in_time
     if domain == "delay-time":
-        order = np.arange(layout.received_samples)
+        order = np.arange(layout.guard.received_samples)
         order[: grid.samples] = order[: grid.samples].reshape(grid.doppler_bins, -1).ravel(order="F")
         return in_time[order][:, order]
     return _between_symbols(in_time, layout)

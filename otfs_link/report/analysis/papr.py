@@ -14,8 +14,8 @@ from otfs_jit import Array
 from otfs_link.base.checks import plain, signal_array, whole_number
 from otfs_link.base.limits import MAX_OVERSAMPLING
 from otfs_link.errors import StudyError
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.modulation.blocks import qam_points
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.kinds import WAVEFORMS
 from otfs_link.phy.waveform.modem import layout_of, modulate
 from otfs_link.report.files import PathLike

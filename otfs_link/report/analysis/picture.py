@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.propagation.exact import otfs_taps
 from otfs_link.phy.channel.realisation import Realisation, grid_for
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.report.files import PathLike
 from otfs_link.report.plot import new_figure, save
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from otfs_link.base.checks import plain
-from otfs_link.errors import StudyError
+from otfs_link.errors import StudyError, within
 from otfs_link.study.keys.changes import RATE_KEYS, receiver_option
 from otfs_link.study.keys.spelling import as_cell
 
@@ -42,10 +42,8 @@ def with_required_keys(keys: dict[str, Any]) -> dict[str, Any]:
     """Fill in the required keys that a study gives only in its sweep. Each takes its first swept value."""
     if not isinstance(keys.get("sweep"), Mapping):
         return keys
-    try:
+    with within("sweep"):
         firsts = {key: values[0] for key, values in sweep_lists(keys["sweep"]).items()}
-    except StudyError as error:
-        raise error.within("sweep") from None
     keys = dict(keys)
     for name, required in _REQUIRED.items():
         if name in firsts:

@@ -11,7 +11,8 @@ from otfs_link.errors import StudyError
 from otfs_link.link.replayed import Frames, Replay
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Received, Trial
-from otfs_link.ops.planes import public
+from otfs_link.ops.arrays import public, unpack
+from otfs_link.ops.mapper import map_bits
 from otfs_link.phy.chain import Chain
 from otfs_link.phy.channel.models.tilt import PLAIN, Tilt
 from otfs_link.phy.channel.realisation import on_grid
@@ -35,14 +36,14 @@ def _frames(chain: Chain, received: Received) -> Frames:
     signal = received.frames
     channels = received.truth.channels
     if signal.unframed and layout.is_periodic:
-        samples = layout.without_prefixes(signal.unframed.serial)
+        samples = layout.guard.without_prefixes(signal.unframed.serial)
     else:
-        samples = layout.received_signal(signal.blocks)
+        samples = layout.guard.in_time_order(unpack(signal.blocks, layout.blocks))
     assert received.info is not None
-    bits = transmitter.bit_planes(received.info)
+    bits = transmitter.coded_bits(received.info)
     return Frames(
         bits=(transmitter.in_symbol_order(bits) < 0).astype(np.uint8),
-        symbols=Symbols(chain.layout, transmitter.constellation.map(bits)).values,
+        symbols=Symbols(chain.layout, map_bits(bits, transmitter.constellation)).values,
         received=public(samples * signal.scale[:, None, None]),
         channels=[on_grid(channels[frame], layout.grid) for frame in range(len(bits))],
         weights=channels.weights,

@@ -11,10 +11,10 @@ from otfs_link.link.channel.custom import spread_of
 from otfs_link.link.channel.keys import ChannelKeys, doppler_key, source_key, warn_of_table
 from otfs_link.link.channel.listed import Listed
 from otfs_link.link.channel.model import ChannelModel
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.models.trains import TRACKS
-from otfs_link.phy.channel.propagation.expansion import terms_bytes
+from otfs_link.phy.channel.propagation.responses import terms_bytes
 from otfs_link.phy.channel.taps import centring_shifts
-from otfs_link.phy.waveform.grid import Grid
 
 _NOTICEABLE_SPREAD_RATIO = 1.5
 

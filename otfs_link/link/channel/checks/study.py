@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from otfs_link.errors import StudyError, warn
+from otfs_link.errors import warn, within
 from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.built_in import placed
 from otfs_link.link.channel.checks.antennas import check_antennas, warn_of_idle_correlation
@@ -12,8 +12,8 @@ from otfs_link.link.channel.checks.units import doppler_slips, spacing_slips
 from otfs_link.link.channel.custom import check_shape, trial_draws, trial_statistics
 from otfs_link.link.channel.draws import is_built_in
 from otfs_link.link.channel.model import ChannelModel
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.statistics import PathStatistics
-from otfs_link.phy.waveform.grid import Grid
 
 _NOTICEABLE_GAIN_DB = 10
 _LEAST_USUAL_SNR_DB = -10
@@ -51,10 +51,8 @@ def _check_trial_draws(model: ChannelModel, grid: Grid, antennas: Antennas, snrs
 
 def check_channel(model: ChannelModel, grid: Grid, antennas: Antennas, snrs_db: Sequence[float] = ()) -> None:
     """Refuse a channel that does not fit the grid or the antennas, and warn of an odd one. Errors have whole keys."""
-    try:
+    with within("channel"):
         model.check(grid)
-    except StudyError as error:
-        raise error.within("channel") from None
     if is_built_in(model):
         statistics = placed(model, grid).statistics
         check_taps(model, statistics, grid)

@@ -8,9 +8,9 @@ from otfs_link.link.channel.checks.study import statistics_of
 from otfs_link.link.channel.custom import spread_of
 from otfs_link.link.channel.draws import is_built_in
 from otfs_link.link.channel.model import ChannelModel
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.models.trains import TRACKS
 from otfs_link.phy.channel.statistics import PathStatistics
-from otfs_link.phy.waveform.grid import Grid
 
 _MOST_LISTED_TAPS = 12
 

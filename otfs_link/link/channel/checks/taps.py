@@ -9,9 +9,9 @@ from otfs_link.link.channel.draws import is_built_in
 from otfs_link.link.channel.keys import ChannelKeys
 from otfs_link.link.channel.model import ChannelModel, has_own_spread
 from otfs_link.ops.fractional_delay import LENGTH
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.statistics import PathStatistics
 from otfs_link.phy.channel.taps import needed_last_tap, warn_of_cut
-from otfs_link.phy.waveform.grid import Grid
 
 SHIFT_REMEDY = 'set channel.shift_samples = "auto"'
 _SINC_REMEDY = 'frame.interpolation = "cut-sinc" keeps it, if the paths lie far from both ends of a long guard'

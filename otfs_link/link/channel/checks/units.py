@@ -7,8 +7,8 @@ import numpy as np
 from otfs_link.io.paths.plausibility import decibel_slip
 from otfs_link.link.channel.built_in import placed
 from otfs_link.link.channel.keys import ChannelKeys, doppler_key, source_key
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.models.profiles import SCALED_PROFILES
-from otfs_link.phy.waveform.grid import Grid
 
 _LEAST_RADIO_SPACING_HZ = 1e3
 _MOST_SPACING_HZ = 1e7

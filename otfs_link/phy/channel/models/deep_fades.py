@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.models.modes import adjoint, delay_factor, energy_modes, time_factor, time_nodes
 from otfs_link.phy.channel.models.profiles import Profile
 from otfs_link.phy.channel.models.tilt import Tilt, tilted
 from otfs_link.phy.channel.taps import tap_weights
-from otfs_link.phy.waveform.grid import Grid
 
 _CANDIDATES = 8
 _MOST_MODES = 600  # Past these, finding a frame's modes costs more than the tilt saves.

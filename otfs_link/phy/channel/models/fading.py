@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.models.correlation import AntennaModes
 from otfs_link.phy.channel.models.deep_fades import DeepFades
 from otfs_link.phy.channel.models.profiles import Profile
 from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.phy.channel.paths import Stacked
-from otfs_link.phy.waveform.grid import Grid
 
 _LINE_OF_SIGHT_ANGLE = math.pi / 4  # This is Sionna's default. TR 38.901 puts the peak at 0.7 of the highest Doppler.
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.paths import Stacked
-from otfs_link.phy.waveform.grid import Grid
 
 
 class Motion(NamedTuple):

@@ -16,9 +16,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from otfs_jit import Array
+from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.paths import Stacked
 from otfs_link.phy.channel.taps import simulated_delays
-from otfs_link.phy.waveform.grid import Grid
 
 LIGHT_M_S = 299_792_458
 _MOST_TERMS = 400

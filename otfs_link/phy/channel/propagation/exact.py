@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from otfs_jit import Array
 from otfs_link.base.checks import finite_array
 from otfs_link.base.limits import MAX_WORK_BYTES
+from otfs_link.ops.grid import Grid
 from otfs_link.ops.resampling import window
 from otfs_link.phy.channel.impulse_response import ImpulseResponse, gains_at
 from otfs_link.phy.channel.paths import Paths, Stacked, series_phasors
@@ -28,13 +29,12 @@ from otfs_link.phy.channel.realisation import (
     with_antenna_axes,
 )
 from otfs_link.phy.channel.taps import cut_share, drifting_weights, tap_weights, warn_of_cut
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.layout import Layout
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-_BYTES_PER_ENTRY = 64  # while the matrix is assembled
+_BYTES_PER_ENTRY = 64  # An entry takes so much while the matrix is assembled.
 
 
 def check_delays(channel: Realisation, grid: Grid) -> None:
@@ -60,23 +60,22 @@ def exact_taps(channel: Realisation, grid: Grid, samples: int) -> Iterator[tuple
     weights = tap_weights(checked_delays(channel, grid, grid.reach), last_tap, grid)
     if grid.pulse.tails and isinstance(channel, Paths):
         reached, gains = tap_gains(Stacked.of(channel), grid, last_tap, np.zeros(1), np.arange(samples) - grid._origin)
-        yield from zip(
-            reached.tolist(), gains.reshape(*antenna_shape(channel), -1, samples).transpose(2, 0, 1, 3), strict=True
-        )
+        by_tap = gains.reshape(*antenna_shape(channel), -1, samples).transpose(2, 0, 1, 3)
+        yield from zip(reached.tolist(), by_tap, strict=True)
         return
     taps = np.flatnonzero(weights.any(axis=0)).tolist()
     if isinstance(channel, ImpulseResponse):
         gains = with_antenna_axes(gains_at(channel, np.arange(samples), grid.sample_rate_hz), 1)
         yield from ((l, np.tensordot(weights[:, l], gains, 1)) for l in taps)
         return
-    # q = fine + coarse, so that the phasors are an outer product.
-    rates = 2 * np.pi / grid.samples * channel.dopplers
+    # With q = fine + coarse, the phasors are an outer product.
+    dopplers = 2 * np.pi / grid.samples * channel.dopplers
     step = math.isqrt(samples) + 1
-    fine, coarse = (np.exp(1j * np.outer(rates, q)) for q in (np.arange(step), np.arange(0, samples, step)))
+    fine, coarse = (np.exp(1j * np.outer(dopplers, q)) for q in (np.arange(step), np.arange(0, samples, step)))
     gains = np.moveaxis(with_antenna_axes(channel.gains, 0), 0, -1)
 
     def summed(used: Array, shares: Array | float, l: int) -> Array:
-        own = gains[:, :, None, used] * shares * np.exp(-1j * rates[used] * l)
+        own = gains[:, :, None, used] * shares * np.exp(-1j * dopplers[used] * l)
         return ((own * coarse[used].T) @ fine[used]).reshape(*gains.shape[:2], -1)[..., :samples]
 
     if channel.is_steady:
@@ -87,12 +86,12 @@ def exact_taps(channel: Realisation, grid: Grid, samples: int) -> Iterator[tuple
     series = np.zeros((len(channel), 1)) + (0 if channel.phase_series is None else channel.phase_series)
     kinds, groups = np.unique(np.column_stack([channel.delays, series]), axis=0, return_inverse=True)
     times = np.arange(-grid.reach, samples)
-    bends = series_phasors(kinds[:, 1:], times, grid.longest_frame)
+    accelerations = series_phasors(kinds[:, 1:], times, grid.longest_frame)
     moving = drifting_weights(kinds[:, 0], channel.drift, times, last_tap, grid)
-    moving = np.broadcast_to(moving, (*bends.shape, last_tap + 1))
+    moving = np.broadcast_to(moving, (*accelerations.shape, last_tap + 1))
     for l in range(last_tap + 1) if channel.drift else taps:
         own = slice(grid.reach - l, grid.reach - l + samples)
-        factors = bends[:, own] * moving[:, own, l]
+        factors = accelerations[:, own] * moving[:, own, l]
         yield l, functools.reduce(np.add, (summed(groups.ravel() == i, 1, l) * each for i, each in enumerate(factors)))
 
 
@@ -120,7 +119,7 @@ def check_count(name: str, channels: list[Realisation], count: int, what: str) -
 
 
 def through(signals: Array, channel: Realisation, grid: Grid) -> Array:
-    """(count, transmit, samples) to (count, receive, samples), unchecked."""
+    """Send `signals` (count, transmit, samples) through the channel, to (count, receive, samples), unchecked."""
     samples = signals.shape[-1]
     received = np.zeros((len(signals), antenna_shape(channel)[0], samples), complex)
     for delay, gains in exact_taps(channel, grid, samples) if samples else ():
@@ -169,12 +168,12 @@ def time_matrix(channel: Realisation, layout: Layout, last_tap: int) -> "sparse.
     from scipy import sparse  # slow to import
 
     guard = layout.guard
-    size = layout.received_samples
-    times = layout.without_prefixes(np.arange(guard.samples))
+    size = layout.guard.received_samples
+    times = layout.guard.without_prefixes(np.arange(guard.samples))
     phases = guard.with_prefixes(np.ones(guard.grid.samples + guard.tail))
     sources = np.rint(np.abs(guard.with_prefixes(np.arange(guard.grid.samples + guard.tail)))).astype(int)
     # Nothing precedes the frame, nor a block that follows zero rows.
-    reach = times % guard.grid.delay_bins if guard.geometry.preceded_by == "nothing" else times
+    reach = times % guard.grid.delay_bins if guard.kind == "zero-rows" and not guard.grid.last_tap else times
     receive, transmit = antenna_shape(channel)
     first_row, first_column, _ = (size * index for index in np.ogrid[:receive, :transmit, :1])
     entries = 0

@@ -12,29 +12,29 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.ops.grid import Grid
 from otfs_link.ops.pulses import SINC
 from otfs_link.phy.channel.impulse_response import ImpulseResponse
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.channel.propagation.exact import exact_taps
 from otfs_link.phy.channel.realisation import Realisation, antenna_shape
-from otfs_link.phy.waveform.grid import Grid
 
 
 class Retiming(NamedTuple):
     """Each frame's timing advance in samples, CFO in radians a sample, and phase in radians."""
 
     advances: Array
-    rates: Array
+    cfos: Array
     phases: Array
 
     def of(self, frame: int) -> "Retiming":
         return Retiming(*(each[frame : frame + 1] for each in self))
 
     def mixes(self, taps: int, given_taps: int) -> Array:
-        """(frames, taps, given taps)."""
+        """The weight of each given tap in each new one, (frames, taps, given taps)."""
         l = np.arange(given_taps)
-        advances, rates, phases = (each[:, None, None] for each in self)
-        return SINC.correlation(np.arange(taps)[:, None] + advances - l) * np.exp(1j * (rates * l + phases))
+        advances, cfos, phases = (each[:, None, None] for each in self)
+        return SINC.correlation(np.arange(taps)[:, None] + advances - l) * np.exp(1j * (cfos * l + phases))
 
 
 def sampled(
@@ -42,12 +42,12 @@ def sampled(
 ) -> Realisation:
     """One frame's retimed channel, on so many `taps`. The new time 0 is the `channel`'s `origin`."""
     times = np.arange(-taps, samples)
-    rate = retiming.rates.item()
+    cfo = retiming.cfos.item()
     given = np.zeros((grid.reach + 1, *antenna_shape(channel), times.size), complex)
     for l, gains in exact_taps(channel, grid, origin + samples):
-        # Turned first, so that it is slow enough to be held at both ends.
+        # It is rotated first, so that it is slow enough to be held at both ends.
         held = np.clip(times + origin + l, 0, gains.shape[-1] - 1)
-        given[l] = gains[..., held] * np.exp(1j * rate * (held - origin - l))
+        given[l] = gains[..., held] * np.exp(1j * cfo * (held - origin - l))
     mixed = np.tensordot(retiming.mixes(taps, len(given))[0], given, 1)
     by_tap = [gains[..., taps - k : times.size - k] for k, gains in enumerate(mixed)]
     return ImpulseResponse(np.array(by_tap), np.arange(taps) / grid.sample_rate_hz)
@@ -61,7 +61,7 @@ def retimed(channels: ChannelBatch, retiming: Retiming, grid: Grid, last_tap: in
 
     if (paths := channels.stacked) is None:
         return replace(channels, realisation=realisation, last_tap=last_tap)
-    paths = paths._replace(dopplers=paths.dopplers + retiming.rates[:, None] * (grid.samples / (2 * math.pi)))
+    paths = paths._replace(dopplers=paths.dopplers + retiming.cfos[:, None] * (grid.samples / (2 * math.pi)))
     highest = channels.max_doppler_bins + most_bins
     mixes = retiming.mixes(last_tap + 1, last_tap + 1) * (np.arange(last_tap + 1) <= channels.last_tap)
     return ChannelBatch(realisation, channels.weights, paths, highest, last_tap, mixes)

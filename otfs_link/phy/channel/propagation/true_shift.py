@@ -10,54 +10,48 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.ops.grid import Grid
+from otfs_link.phy.channel.impulse_response import ImpulseResponse
 from otfs_link.phy.channel.paths import Paths, Stacked
 from otfs_link.phy.channel.realisation import Realisation, checked_delays, last_tap_of, path_powers
 from otfs_link.phy.channel.taps import tap_weights
-from otfs_link.phy.waveform.grid import Grid
 
-_MOST_RATIO = 2  # of the highest Doppler to the lowest, for paths that evidently share a shift
+_MOST_RATIO = 2  # Paths evidently share a shift if their highest Doppler is below so many times their lowest.
 
 
 class Shifts(NamedTuple):
-    rates: Array
-    """(frames,), in radians a sample."""
+    cfos: Array
+    """Each frame's, in radians a sample."""
     spread_bins: float | None = None
     """How far a path's Doppler may lie from the shift, if the study states one."""
 
 
-def _shifts(rates: Array, powers: Array, is_stated: bool) -> Array:
-    """The common shifts, from the paths' angular frequencies and powers, both (frames, paths)."""
-    means = (rates * powers).sum(axis=1) / np.maximum(powers.sum(axis=1), 1e-300)
-    along = np.where(powers > 0, rates * np.sign(means)[:, None], np.abs(means)[:, None])
+def shifts_of(channel: Stacked | Realisation, grid: Grid, is_stated: bool) -> Array:
+    """Each frame's shift, in radians a sample. Unless the study `is_stated` to have one, the paths must show it."""
+    if isinstance(channel, ImpulseResponse):  # Sampled gains show each path's Doppler by their turn from step to step.
+        steps = (channel.a[..., 1:] * channel.a[..., :-1].conj()).reshape(1, len(channel.a), -1).sum(axis=-1)
+        dopplers = np.angle(steps) * (channel.sampling_frequency_hz or grid.sample_rate_hz) / grid.sample_rate_hz
+        powers = path_powers(channel)[None]
+    else:
+        paths = Stacked.of(channel) if isinstance(channel, Paths) else channel
+        dopplers = paths.dopplers * (2 * math.pi / grid.samples)
+        if paths.phase_series is not None:  # Its odd terms make the phase's change from the frame's start to its end.
+            dopplers = dopplers + 2 * paths.phase_series[..., 1::2].sum(axis=-1) / grid.longest_frame
+        powers = np.square(np.abs(paths.gains)).sum(axis=(2, 3))
+    means = (dopplers * powers).sum(axis=1) / np.maximum(powers.sum(axis=1), 1e-300)
+    along = np.where(powers > 0, dopplers * np.sign(means)[:, None], np.abs(means)[:, None])
     return means * (is_stated | (along.max(axis=1) < _MOST_RATIO * along.min(axis=1)))
 
 
-def stacked_shifts(paths: Stacked, grid: Grid, is_stated: bool) -> Array:
-    """Each frame's shift, in radians a sample. Unless the study `is_stated` to have one, the paths must show it."""
-    rates = paths.dopplers * (2 * math.pi / grid.samples)
-    if paths.phase_series is not None:  # Its odd terms make the phase's change from the frame's start to its end.
-        rates = rates + 2 * paths.phase_series[..., 1::2].sum(axis=-1) / grid.longest_frame
-    return _shifts(rates, np.square(np.abs(paths.gains)).sum(axis=(2, 3)), is_stated)
-
-
-def shift_of(channel: Realisation, grid: Grid, is_stated: bool) -> float:
-    """The common shift of one frame. Sampled gains show each path's Doppler by their turn from step to step."""
-    if isinstance(channel, Paths):
-        return stacked_shifts(Stacked.of(channel), grid, is_stated).item()
-    turns = (channel.a[..., 1:] * channel.a[..., :-1].conj()).reshape(len(channel.a), -1).sum(axis=1)
-    rates = np.angle(turns) * (channel.sampling_frequency_hz or grid.sample_rate_hz) / grid.sample_rate_hz
-    return _shifts(rates[None], path_powers(channel)[None], is_stated).item()
-
-
-def mixed_paths(channel: Paths, rate: float, grid: Grid) -> Paths:
-    """Paths without drift, behind a mixer of this `rate`. Each tap of a fractional delay becomes a path of its own."""
+def mixed_paths(channel: Paths, cfo: float, grid: Grid) -> Paths:
+    """Paths without drift, behind a mixer of this `cfo`. Each tap of a fractional delay becomes a path of its own."""
     weights = tap_weights(checked_delays(channel, grid, grid.reach), min(grid.reach, last_tap_of(channel)), grid)
     path, tap = np.nonzero(weights)
     own = Stacked.of(channel)
     series = own.phase_series
     return Stacked(
-        own.gains[:, path] * (weights[path, tap] * np.exp(1j * rate * tap))[:, None, None],
+        own.gains[:, path] * (weights[path, tap] * np.exp(1j * cfo * tap))[:, None, None],
         tap.astype(float),
-        own.dopplers[:, path] + rate * grid.samples / (2 * math.pi),
+        own.dopplers[:, path] + cfo * grid.samples / (2 * math.pi),
         phase_series=series if series is None or series.shape[1] == 1 else series[:, path],
     ).paths(0)

@@ -16,17 +16,17 @@ import math
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.ops.arrays import pack
+from otfs_link.ops.channel.polynomials import interpolation_order, polynomial_taps
+from otfs_link.ops.channel.response import Response
 from otfs_link.ops.filters import MOST_TAILS, FilterPulse
-from otfs_link.ops.planes import to_planes
-from otfs_link.ops.row_fft import row_width
-from otfs_link.phy.channel.paths import Stacked, series_phasors
-from otfs_link.phy.channel.propagation.polynomials import interpolation_order, polynomial_taps
-from otfs_link.phy.channel.propagation.response import Response, scales_of
-from otfs_link.phy.waveform.geometry import Geometry
-from otfs_link.phy.waveform.grid import Grid
-from otfs_link.phy.waveform.periodic import Window
+from otfs_link.ops.geometry import Geometry
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.window import Window
+from otfs_link.phy.channel.paths import Stacked
+from otfs_link.phy.channel.propagation.responses import path_phasors, scaled_gains
 
-_SLOW = 3e-3  # cycles a sample: below, B is the pulse's correlation within 1e-4
+_SLOW = 3e-3  # Below so many cycles a sample, B is the pulse's correlation within 1e-4.
 _WINDOW_ERROR = 2e-3
 _MOST_ORDER = 16
 
@@ -46,11 +46,8 @@ def tap_gains(paths: Stacked, grid: Grid, last_tap: int, rows: Array, starts: Ar
     reached = weights.any(axis=(0, 1))
     weights = weights[..., reached] * np.exp(-1j * np.pi * cycles[..., None] * (taps[reached] + delays))
     weights = paths.gains.reshape(frames, count, -1, 1) * weights[:, :, None]
-    at_rows, at_starts = (np.exp(2j * np.pi * cycles[..., None] * each).astype(np.complex64) for each in (rows, starts))
-    phasors = at_rows[..., None] * at_starts[:, :, None]
-    if paths.phase_series is not None:
-        phasors *= series_phasors(paths.phase_series, rows[:, None] + starts, grid.longest_frame)
-    gains = weights.reshape(frames, count, -1).swapaxes(1, 2).astype(np.complex64) @ phasors.reshape(frames, count, -1)
+    phasors = path_phasors(paths, rows, starts, grid)
+    gains = weights.reshape(frames, count, -1).swapaxes(1, 2).astype(np.complex64) @ phasors
     return taps[reached], gains.reshape(frames, *weights.shape[2:], rows.size, starts.size)
 
 
@@ -60,12 +57,11 @@ def _nodes(rows: int, order: int) -> Array:
 
 def _response(gains: Array, taps: Array, paths: Stacked, geometry: Geometry) -> Response:
     """The response that has these `gains` at the nodes."""
-    frames, _, receive, transmit = paths.gains.shape
-    scale = scales_of(np.square(np.abs(paths.gains)).reshape(frames, -1).sum(axis=1) / (receive * transmit))
+    scale = scaled_gains(paths.gains)[1]
     basis = polynomial_taps(taps.astype(np.int64).tobytes(), geometry.rows, gains.shape[-2])[0]
-    terms = gains.reshape(frames, receive, transmit, -1, gains.shape[-1])
-    terms = terms * (transmit**-0.5 / scale).astype(np.float32).reshape(-1, 1, 1, 1, 1)
-    return Response(basis, to_planes(terms, row_width(geometry.grid.doppler_bins)), geometry, scale)
+    terms = gains.reshape(len(gains), *paths.gains.shape[2:], -1, gains.shape[-1])
+    terms = terms * (terms.shape[2] ** -0.5 / scale).astype(np.float32).reshape(-1, 1, 1, 1, 1)
+    return Response(basis, pack(terms), geometry, scale)
 
 
 def _doppler_order(geometry: Geometry, max_doppler_bins: float) -> int:
@@ -76,12 +72,12 @@ def filtered_response(paths: Stacked, geometry: Geometry, last_tap: int, max_dop
     """The response on the signal's own samples. It comes later by the pulse's `tails`."""
     late = geometry.grid.pulse.tails
     nodes = _nodes(geometry.rows, _doppler_order(geometry, max_doppler_bins))
-    taps, gains = tap_gains(paths, geometry.grid, last_tap, nodes, geometry.times(np.arange(1))[0] - late)
+    taps, gains = tap_gains(paths, geometry.grid, last_tap, nodes, geometry.starts - late)
     return _response(gains, taps + late, paths, geometry)
 
 
 def _repeats(window: Window) -> Array:
-    """(repeats, N): the times at which the whitened frame's blocks begin, in each period that the window reaches."""
+    """The times at which the whitened frame's blocks begin in each period that the window reaches, (repeats, N)."""
     grid = window.grid
     starts = grid.delay_bins * np.arange(grid.doppler_bins) - window.middle - window.lead
     periods = starts + grid.samples * np.arange(-2, 3)[:, None] * (not window.is_rectangular)
@@ -123,10 +119,8 @@ def whitened_response(paths: Stacked, geometry: Geometry, last_tap: int, max_dop
     nodes, weights = _window_gains(geometry, max_doppler_bins)
     given, gains = tap_gains(paths, window.grid, last_tap, nodes, _repeats(window).ravel())
     taps = np.arange(given[0] - MOST_TAILS, given[-1] + MOST_TAILS + 1)
-    steps = taps[:, None] - given + MOST_TAILS
-    spread = np.where(
-        (steps >= 0) & (steps <= 2 * MOST_TAILS), window.grid.pulse.digital_taps.take(steps, mode="clip"), 0
-    )
+    steps = (taps[:, None] - given + MOST_TAILS + 1).clip(0, 2 * MOST_TAILS + 2)
+    spread = np.pad(window.grid.pulse.digital_taps, 1)[steps]
     taps += window.lead
     is_kept = (taps >= 0) & (taps < len(weights)) & spread.any(axis=1)
     parts = gains.reshape(*gains.shape[:3], -1).view(np.float32)

@@ -11,16 +11,17 @@ frame and one antenna. It is for study: Algorithm 2 gives the same iterates, fas
 
 import numpy as np
 
-from otfs_jit import Array, round_up
-from otfs_link.ops.planes import from_planes, to_planes
+from otfs_jit import Array
+from otfs_link.ops.arrays import pack, unpack
+from otfs_link.ops.mapper import decide
+from otfs_link.ops.rake import branch_gains
+from otfs_link.ops.single_tap import LEAST_POWER
 from otfs_link.phy.detection.frames import ReceivedFrames
-from otfs_link.phy.detection.rake.delay_time import LEAST_POWER
-from otfs_link.phy.detection.rake.options import RakeOptions
-from otfs_link.phy.waveform.symbols import Symbols
+from otfs_link.phy.detection.rake.delay_time import RakeOptions
 
 
 class DelayDopplerRake:
-    """Algorithm 1, started from the delay-time planes `x`. Its own x and c are delay-Doppler matrices (M', N)."""
+    """Algorithm 1, started from the delay-time estimate `x`. Its own x and c are delay-Doppler matrices (M', N)."""
 
     def __init__(self, received: ReceivedFrames, x: Array, options: RakeOptions) -> None:
         self._received = received
@@ -28,13 +29,14 @@ class DelayDopplerRake:
         response = received.response
         self._to_doppler = received.layout.waveform.from_blocks
         self._to_time = received.layout.waveform.to_blocks
-        self._x = self._to_doppler(from_planes(x[0, 0], response.blocks))
+        self._x = self._to_doppler(unpack(x[0, 0], response.blocks))
         self._c = self._x.copy()
         self._delays = response.delays
         # nu[m, i] is the gain with which row m reaches row m + delays[i], in each block: the eigenvalues of K.
-        self._nu = np.stack([gains[0, 0, l : l + len(self._x)] for l, gains in response.tap_gains(0)], axis=1)
-        self._d = np.maximum(np.sum(np.abs(self._nu) ** 2, axis=1), LEAST_POWER)  # the eigenvalues of D_m, (47)
-        self._prepare(from_planes(received.planes[0, 0], response.blocks))
+        self._nu = branch_gains(response, len(self._x))[0, 0, 0].swapaxes(0, 1)
+        # These are the eigenvalues of D_m, (47).
+        self._d = np.maximum(np.sum(np.abs(self._nu) ** 2, axis=1), LEAST_POWER)
+        self._prepare(unpack(received.blocks[0, 0], response.blocks))
 
     def _circulate(self, eigenvalues: Array, vectors: Array) -> Array:
         """Multiply the vectors by the circulant matrices that have these eigenvalues."""
@@ -53,36 +55,24 @@ class DelayDopplerRake:
     def _feed_back(self, m: int, change: Array) -> None:
         self._dy[m + self._delays] -= self._circulate(self._nu[m], change)  # (55)
 
-    def _decide(self, c: Array) -> Array:
-        """Return the nearest constellation points, (49)."""
-        return from_planes(self._received.constellation.decide(to_planes(c[None], round_up(c.size))), c.size)[0]
-
     def sweep(self, active: Array | None = None) -> None:
         rows = range(len(self._x))
         at_once = [self._combine(m) for m in rows] if self._options.update == "parallel" else None
         for m in rows:
             combined = at_once[m] if at_once else self._combine(m)
             c = self._c[m] = self._x[m] + self._options.relaxation * (combined - self._x[m])  # (76)
-            x = c + self._options.hardness * (self._decide(c) - c)
+            x = c + self._options.hardness * (decide.plain(c, self._received.constellation) - c)
             self._feed_back(m, x - self._x[m])
             self._x[m] = x
 
-    def _planes(self, symbols: Array) -> Array:
-        return Symbols.of_arrays("symbols", symbols[None], 0, self._received.layout, 1).planes
-
     @property
     def estimates(self) -> Array:
-        return self._planes(self._x)
+        return self._received.layout.transform.pack(self._x[None, None])
 
     @property
     def combined(self) -> Array:
-        return self._planes(self._c)
+        return self._received.layout.transform.pack(self._c[None, None])
 
     @property
     def residual(self) -> Array:
-        sent = to_planes(self._to_time(self._x)[None, None], self._received.layout.width)
-        return self._received.response.residual(self._received.planes, sent)
-
-    @property
-    def residual_energy(self) -> Array:
-        return np.square(self.residual, dtype=np.float64).sum().reshape(1)
+        return self._received.response.residual(self._received.blocks, pack(self._to_time(self._x)[None, None]))

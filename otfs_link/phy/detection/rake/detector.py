@@ -7,23 +7,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array, zeros
+from otfs_jit import Array
 from otfs_link.base.checks import finite_array, noise_level
+from otfs_link.ops.arrays import row_energies
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.mapper import decide
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.channel.propagation.exact import check_one_antenna
 from otfs_link.phy.channel.propagation.true_shift import Shifts
 from otfs_link.phy.channel.realisation import Realisation, grid_for
 from otfs_link.phy.detection.frames import ReceivedFrames
 from otfs_link.phy.detection.rake.delay_doppler import DelayDopplerRake
-from otfs_link.phy.detection.rake.delay_time import DelayTimeRake
+from otfs_link.phy.detection.rake.delay_time import DelayTimeRake, RakeOptions, Start
 from otfs_link.phy.detection.rake.gauss_seidel import GaussSeidelRake
-from otfs_link.phy.detection.rake.options import RakeOptions, Start
 from otfs_link.phy.detection.single_tap import papers_single_tap, single_tap
 from otfs_link.phy.estimation.csi import perfect_csi
 from otfs_link.phy.modulation.constellation import constellation_of
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.kinds.otfs import Otfs
-from otfs_link.phy.waveform.layout import layout_for
+from otfs_link.phy.waveform.layout import Layout, layout_for
 from otfs_link.phy.waveform.signal import Signal
 from otfs_link.phy.waveform.symbols import Symbols
 
@@ -35,14 +36,19 @@ _ALGORITHMS: dict[str, type[Rake]] = {
 }
 
 
+def suits_rake(layout: Layout) -> bool:
+    """The Rake decides row by row, so it needs zero padding, and a transform of each row alone."""
+    return isinstance(layout.waveform, Otfs) and layout.guard.kind == "zero-rows"
+
+
 def initial_estimate(received: ReceivedFrames, start: Start) -> Array:
-    """Return x^(0) of section IV-B as planes: hard decisions on a single-tap MMSE equaliser, or zeros."""
+    """Return x^(0) of section IV-B: hard decisions on a single-tap MMSE equaliser, or zeros."""
     layout = received.layout
     if start == "zero":
-        return zeros((len(received), layout.transmit, layout.rows, 2, layout.width))
+        return layout.no_symbols(len(received))
     # Slicing the biased MMSE output, as the authors' package does, costs the turbo loop 0.3 to 0.5 dB at 64-QAM.
-    estimates = single_tap(received, calibrated=False).planes if start == "block-mean" else papers_single_tap(received)
-    return received.constellation.decide(estimates)
+    estimates = single_tap(received, calibrated=False).packed if start == "block-mean" else papers_single_tap(received)
+    return decide(estimates, received.constellation)
 
 
 def rake_from(symbols: Array, received: ReceivedFrames, options: RakeOptions) -> Rake:
@@ -50,19 +56,16 @@ def rake_from(symbols: Array, received: ReceivedFrames, options: RakeOptions) ->
 
 
 def sweeps(detector: Rake, frames: int, most: int) -> Iterator[Array]:
-    """Algorithm 2's stopping rule: sweep a frame until ||dy|| stops falling. Yields the frames of each sweep."""
-    last_energy = np.full(frames, np.inf)  # the first sweep is not compared with the initial estimate
+    """Algorithm 2's stopping rule: sweep a frame until ||dy|| stops falling. It yields the frames of each sweep."""
+    last_energy = np.full(frames, np.inf)  # The first sweep is not compared with the initial estimate.
     active = np.ones(frames, bool)
-    for _ in range(most - 1):
+    for done in range(1, most + 1):
         detector.sweep(active)
         yield active
-        energy = detector.residual_energy
-        active = active & (energy < last_energy)
-        if not active.any():
+        energy = row_energies(detector.residual).sum(axis=(1, 2)) if done < most else last_energy
+        if not (active := active & (energy < last_energy)).any():
             return
         last_energy = energy
-    detector.sweep(active)
-    yield active
 
 
 @dataclass(frozen=True, eq=False)

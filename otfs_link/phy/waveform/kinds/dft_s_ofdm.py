@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from otfs_jit import Array
+from otfs_link.ops.transforms import Transform
 from otfs_link.phy.waveform.base import Footprint, Waveform
 from otfs_link.phy.waveform.guards import GuardKind
 
@@ -18,5 +19,5 @@ class DftSpreadOfdm(Waveform):
     def from_blocks(self, blocks: Array) -> Array:
         return blocks
 
-    def _transform(self, planes: Array, columns: int, *, to_blocks: bool) -> Array:
-        return planes
+    def _transform(self, rows: int, columns: int) -> Transform:
+        return Transform(rows, columns)

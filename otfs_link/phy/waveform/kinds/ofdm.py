@@ -5,9 +5,9 @@ from typing import ClassVar
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.ops.column_fft import fft_columns
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.transforms import ColumnFft, Transform
 from otfs_link.phy.waveform.base import Footprint, Waveform
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.guards import GuardKind
 from otfs_link.phy.waveform.pilots import PilotNeeds, Pilots, comb_pilots, dmrs_pilots
 
@@ -26,5 +26,5 @@ class Ofdm(Waveform):
     def _pilots(self, grid: Grid, needs: PilotNeeds) -> Pilots:
         return dmrs_pilots(grid, needs) if needs.pattern == "dmrs" else comb_pilots(grid, needs)
 
-    def _transform(self, planes: Array, columns: int, *, to_blocks: bool) -> Array:
-        return fft_columns(planes, planes.shape[-3], inverse=to_blocks)
+    def _transform(self, rows: int, columns: int) -> Transform:
+        return ColumnFft(rows, columns)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.ops.row_fft import RowPlan, bin_places, fft_rows, row_plan
+from otfs_link.ops.transforms import RowFft, Transform
 from otfs_link.phy.waveform.base import USUAL_ROLLOFF, Footprint, Waveform
 from otfs_link.phy.waveform.guards import GuardKind
 
@@ -21,18 +21,8 @@ class Otfs(Waveform):
     def from_blocks(self, blocks: Array) -> Array:
         return np.fft.fft(blocks, norm="ortho")
 
-    def _lanes(self, columns: int) -> Array:
-        return bin_places(columns)
-
-    def _places(self, rows: int, columns: int) -> tuple[Array, Array]:
-        row, column = np.indices((rows, columns))
-        return row, self._lanes(columns)[column]
-
-    def _row_plan(self, columns: int) -> RowPlan:
-        return row_plan(columns)
-
-    def _transform(self, planes: Array, columns: int, *, to_blocks: bool) -> Array:
-        return fft_rows(planes, self._row_plan(columns), inverse=to_blocks)
+    def _transform(self, rows: int, columns: int) -> Transform:
+        return RowFft(rows, columns)
 
 
 class CpOtfs(Otfs):

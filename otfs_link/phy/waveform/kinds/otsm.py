@@ -6,9 +6,9 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.errors import StudyError
-from otfs_link.ops.row_fft import RowPlan, row_plan
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.transforms import RowFft, Transform, walsh_order
 from otfs_link.phy.waveform.base import Waveform
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.kinds.otfs import Otfs
 
 
@@ -18,7 +18,7 @@ class Otsm(Otfs):
     def to_blocks(self, symbols: Array) -> Array:
         shape = symbols.shape
         stages = symbols.shape[-1].bit_length() - 1
-        blocks = symbols[..., np.argsort(self._lanes(shape[-1]))]
+        blocks = symbols[..., np.argsort(walsh_order(shape[-1]))]
         for stage in range(stages):
             low, high = np.moveaxis(blocks.reshape(*shape[:-1], -1, 2, 1 << stage), -2, 0)
             blocks = np.stack([low + high, low - high], axis=-2)
@@ -34,11 +34,5 @@ class Otsm(Otfs):
             raise StudyError(f'{problem}, not {columns}; "otfs" takes any size', "frame.doppler_bins")
         return self
 
-    def _lanes(self, columns: int) -> Array:
-        """Sequency k is the row of Hadamard's matrix that has the bits of k's Gray code reversed."""
-        sequency = np.arange(columns)
-        stages = columns.bit_length() - 1
-        return sequency.reshape((2,) * stages).T.ravel()[sequency ^ sequency >> 1]
-
-    def _row_plan(self, columns: int) -> RowPlan:
-        return row_plan(columns, hadamard=True)
+    def _transform(self, rows: int, columns: int) -> Transform:
+        return RowFft(rows, columns, walsh=True)

@@ -11,14 +11,16 @@ import math
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
+import scipy
 from pydantic import Field, model_validator
 
-from otfs_jit import Array, aligned
+from otfs_jit import Array
 from otfs_link.base.settings import Real
 from otfs_link.errors import StudyError
-from otfs_link.ops.pulses import Pulse
+from otfs_link.ops.grid import Grid
+from otfs_link.ops.pulses import RootRaisedCosine
+from otfs_link.ops.transforms import CentredRowFft, Transform
 from otfs_link.phy.waveform.base import USUAL_ROLLOFF, Waveform
-from otfs_link.phy.waveform.grid import Grid
 from otfs_link.phy.waveform.guards import GuardKind
 from otfs_link.phy.waveform.kinds.otfs import Otfs
 
@@ -55,14 +57,13 @@ class ZakOtfs(Otfs):
 
     def _transformed(self, x: Array, rolloff: float | None) -> Array:
         """The filter's Fourier transform, at any scale."""
-        from scipy.special import erf  # slow to import
 
         if self.filter == "gaussian":
             return np.exp(-((math.pi * x) ** 2) / _GAUSSIAN)
         if self.filter == "gaussian-sinc":
             slope = math.pi / math.sqrt(_GAUSSIAN_SINC)
-            return erf(slope * (0.5 + x)) + erf(slope * (0.5 - x))
-        return Pulse(rolloff or 0.0).spectrum(x)
+            return scipy.special.erf(slope * (0.5 + x)) + scipy.special.erf(slope * (0.5 - x))
+        return RootRaisedCosine(rolloff or 0.0).spectrum(x)
 
     def pulse_spectrum(self, frequencies: Array) -> Array:
         return self._transformed(frequencies, self.delay_rolloff)
@@ -78,9 +79,5 @@ class ZakOtfs(Otfs):
     def from_blocks(self, blocks: Array) -> Array:
         return super().from_blocks(np.roll(blocks, -(blocks.shape[-1] // 2), axis=-1))
 
-    def _transform(self, planes: Array, columns: int, *, to_blocks: bool) -> Array:
-        lanes = np.arange(planes.shape[-1])
-        lanes[:columns] = np.roll(lanes[:columns], columns // 2 * (1 if to_blocks else -1))
-        if to_blocks:
-            return aligned(super()._transform(planes, columns, to_blocks=True).take(lanes, axis=-1))
-        return super()._transform(aligned(planes.take(lanes, axis=-1)), columns, to_blocks=False)
+    def _transform(self, rows: int, columns: int) -> Transform:
+        return CentredRowFft(rows, columns)

@@ -1,3 +1,0 @@
-"""The name under which receivers import `codes.frame.break_ties`."""
-
-from codes.frame import break_ties as break_ties

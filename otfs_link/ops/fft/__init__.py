@@ -1,0 +1,1 @@
+"""Fast Fourier transforms (FFTs) that kernels can call: down the columns of planes, and along their rows."""
