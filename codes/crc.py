@@ -1,8 +1,50 @@
 """The cyclic redundancy checks of TS 38.212 5.1."""
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 
-from otfs_jit import Array, kernel
+from otfs_jit import Array, Operation, kernel, to_host
+
+
+class Crc(NamedTuple):
+    """A CRC of `length` bits. The generator `polynomial` leaves out its highest term."""
+
+    length: int
+    polynomial: int
+
+    def parity(self, bits: Array) -> Array:
+        """Return the parity bits to append to each row of `bits`."""
+        return remainders(bits, self)
+
+    def passes(self, bits: Array) -> Array:
+        """Say whether each row of `bits` ends in its own parity bits."""
+        return to_host(~self.parity(bits).any(axis=-1))
+
+
+@functools.lru_cache(maxsize=16)
+def _powers(crc: Crc, count: int) -> Array:
+    """The remainders of D^i D^length as rows of bits, for i from `count` - 1 down to 0."""
+    powers = [crc.polynomial]
+    for _ in range(count - 1):
+        powers.append(powers[-1] << 1 ^ (powers[-1] >> crc.length - 1) * (crc.polynomial | 1 << crc.length))
+    return (np.array(powers[::-1])[:, None] >> np.arange(crc.length)[::-1] & 1).astype(np.float32)
+
+
+@Operation
+def remainders(bits: Array, crc: Crc) -> Array:
+    """The remainder of each row's bits(D) D^length, divided by the generator. It is the sum of those of its ones."""
+    return (bits.astype(np.float32) @ _powers(crc, bits.shape[-1]) % 2).astype(np.uint8)
+
+
+@functools.cache
+def _byte_remainders(crc: Crc) -> Array:
+    """The shift register lies at the top of a 32-bit word."""
+    table = np.arange(256, dtype=np.uint32) << 24
+    for _ in range(8):
+        table = (table << 1) ^ (table >> 31) * np.uint32(crc.polynomial << (32 - crc.length))
+    return table
 
 
 @kernel
@@ -14,30 +56,14 @@ def _divide(packed: Array, table: Array, remainders: Array) -> None:
             remainders[row] = register << 8 ^ table[np.uint8(register >> 24 ^ packed[row, i])]
 
 
-class Crc:
-    """A CRC of `length` bits: the remainder of bits(D) D^length, divided by the generator polynomial.
-
-    `polynomial` leaves out its highest term. The shift register lies at the top of a 32-bit word.
-    """
-
-    def __init__(self, length: int, polynomial: int) -> None:
-        self.length = length
-        self._table = np.arange(256, dtype=np.uint32) << 24  # It ends as the remainder of each byte.
-        for _ in range(8):
-            self._table = (self._table << 1) ^ (self._table >> 31) * np.uint32(polynomial << (32 - length))
-
-    def parity(self, bits: Array) -> Array:
-        """Return the parity bits to append to each row of `bits`."""
-        if spare := -bits.shape[-1] % 8:  # Leading zeros fill the first byte, and change no remainder.
-            bits = np.concatenate([np.zeros((*bits.shape[:-1], spare), bits.dtype), bits], axis=-1)
-        packed = np.ascontiguousarray(np.packbits(bits, axis=-1))
-        remainders = np.zeros((*bits.shape[:-1], 1), np.uint32)
-        _divide(packed.reshape(-1, packed.shape[-1]), self._table, remainders.reshape(-1))
-        return np.unpackbits(remainders.astype(">u4").view(np.uint8), -1, self.length)
-
-    def passes(self, bits: Array) -> Array:
-        """Say whether each row of `bits` ends in its own parity bits."""
-        return np.asarray(~self.parity(bits).any(axis=-1))
+@remainders.on_cpu
+def _(bits: Array, crc: Crc) -> Array:
+    if spare := -bits.shape[-1] % 8:  # Leading zeros fill the first byte, and change no remainder.
+        bits = np.concatenate([np.zeros((*bits.shape[:-1], spare), bits.dtype), bits], axis=-1)
+    packed = np.ascontiguousarray(np.packbits(bits, axis=-1))
+    registers = np.zeros((*bits.shape[:-1], 1), np.uint32)
+    _divide(packed.reshape(-1, packed.shape[-1]), _byte_remainders(crc), registers.reshape(-1))
+    return np.unpackbits(registers.astype(">u4").view(np.uint8), -1, crc.length)
 
 
 CRC24A = Crc(24, 0x864CFB)

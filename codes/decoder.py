@@ -1,34 +1,32 @@
-"""The compiled layered LDPC decoder, and its loop over codewords, iterations and layers."""
+"""The layered belief-propagation decoder of the NR LDPC code (Hocevar, 2004), stated plainly and then compiled."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from codes import sum_product
-from codes.fixed_point import (
-    add_soft_syndrome,
-    clear_messages,
-    failed_parity_checks,
-    keep_sums,
-    start_word,
-    store_word,
-    terminates_early,
+from codes import LLR_LIMIT, LLR_STEPS, sum_product
+from codes.check_rules import (
+    BYTE_LIMIT,
+    CERTAIN,
+    FIRST_TERMINATION_TEST,
+    RULES,
+    CheckRule,
+    Rule,
+    message_sizes,
+    sum_product_sizes,
+    will_not_converge,
 )
-from codes.layers import update_layer
+from codes.decisions import rounded_output
+from codes.fixed_point import decode_slots
 from codes.ldpc import LayerOrder, LdpcCode
-from codes.rate_matching import depuncture, puncture
-from codes.registers import WIDTH, holds_bytes, item
-from codes.workspace import LARGEST_PAIRED, RULES, column_stride, workspace
-from otfs_jit import Array, empty, kernel, round_up
-from otfs_jit.memory import copy_bytes
-
-CheckRule = Literal["min-star", "min-sum", "offset-min-sum", "normalised-min-sum", "sum-product"]
-_FIRST_TERMINATION_TEST = 4  # From this iteration on, every second one tests for early termination.
+from codes.registers import WIDTH
+from codes.workspace import LARGEST_PAIRED, column_stride, workspace
+from otfs_jit import Array, Operation, empty, round_up, to_host, zeros
 
 
 class Decoder:
-    """The layered belief-propagation decoder of an NR LDPC code, with a choice of check-node rules.
+    """The decoder of one code, with a choice of check-node rules.
 
     Several threads may share one. A codeword's result depends neither on the others of a call, nor on the machine. With
     `early_termination`, the fixed-point rules stop on a codeword that will not converge. Sum-product never does.
@@ -40,21 +38,11 @@ class Decoder:
     ) -> None:  # fmt: skip
         self.code = replace(code, layer_order=order)
         self.iterations = iterations
-        self.rule = rule
+        self.rule = RULES.get(rule)
+        """It is None for sum-product."""
         self.early_termination = early_termination
-        # Each call borrows a workspace with one slot or two, so that threads never share one.
-        self._idle_workspaces: dict[int, list[tuple[Array, Array]]] = {1: [], 2: []}
-
-    def _message_count(self, slots: int) -> int:
-        return self.code.edges[1].size * round_up(slots * self.code.lifting, WIDTH)
-
-    def new_messages(self, codewords: int) -> Array:
-        """Allocate the check-to-bit messages that `decode` keeps from one call to the next."""
-        if self.rule == "sum-product":
-            return sum_product.new_messages(self.code, codewords)
-        kind = np.dtype(RULES[self.rule].message_type)
-        sum_bytes = 2 * (self.code.columns * column_stride(self.code) + WIDTH)
-        return empty((codewords, self._message_count(1) + sum_bytes // kind.itemsize), kind)
+        # Each call of the kernel borrows a workspace with one slot or two, so that threads never share one.
+        self.idle_workspaces: dict[int, list[tuple[Array, Array]]] = {1: [], 2: []}
 
     def decode(
         self, llrs: Array, solved: Array, info: Array, output: Array, *,
@@ -64,90 +52,151 @@ class Decoder:
 
         `llrs` and `output` are contiguous int8 with n values for each codeword. `output` gets the posterior LLRs, or
         with `extrinsic` what the code adds to the input, which is certainty for a solved codeword. `info`
-        (codewords, k) gets the bits. With `resume`, decoding goes on from `messages`.
+        (codewords, k) gets the bits. With `resume`, decoding goes on from `messages`, which `new_messages` makes.
         """
         if (resume and messages is None) or (messages is not None and len(messages) < solved.size):
             raise ValueError(f"messages must have room for each of the {solved.size} codewords")
-        code = self.code
-        if self.rule == "sum-product":
-            return sum_product.decode(code, llrs, solved, info, output, messages, self.iterations, extrinsic, resume)
-        slots = 2 if messages is None and solved.size > 1 and code.lifting <= LARGEST_PAIRED else 1
-        try:
-            work, own_messages = self._idle_workspaces[slots].pop()
-        except IndexError:  # This is the first call, or other threads hold every workspace.
-            work = workspace(code, slots, RULES[self.rule])
-            own_messages = work["messages"][:, : self._message_count(slots)]
-        kept = own_messages if messages is None else messages
-        total_iterations: int = decode_words(
-            llrs.ravel(), solved, info, output.ravel(), work, kept, kept.view(np.int16),
-            self.iterations, self.early_termination, extrinsic, resume,
-        )  # fmt: skip
-        self._idle_workspaces[slots].append((work, own_messages))
-        return total_iterations
+        words = Codewords(
+            llrs.reshape(-1, self.code.length), solved, info, output.reshape(-1, self.code.length), messages
+        )
+        return decode_words(self, words, extrinsic, resume)
 
 
-@kernel
-def decode_words(
-    llrs: Array, solved: Array, info: Array, output: Array, workspace: Array, kept: Array, kept_sums: Array,
-    iterations: int, early_termination: bool, extrinsic: bool, resume: bool,
-) -> int:  # fmt: skip
-    """Decode every codeword that is not yet `solved`, and return the number of iterations.
+class Codewords(NamedTuple):
+    """The arguments of `Decoder.decode`, with a row for each codeword."""
 
-    Each slot takes the next codeword as soon as it is done with one. `busy` has a bit for each slot.
+    llrs: Array
+    solved: Array
+    info: Array
+    output: Array
+    messages: Array | None
 
-    `kept` has one row of messages for all codewords, or, with one slot, a row for each. That row ends with the sums of
-    the messages, and `kept_sums` is the same memory as 16-bit numbers.
+
+@Operation
+def new_messages(decoder: Decoder, codewords: int) -> Array:
+    """Room for each codeword's check-to-bit messages. A last entry says whether they are in coarse steps."""
+    return zeros(
+        (codewords, decoder.code.edge_bits.size + 1), decoder.rule.message_type if decoder.rule else np.float32
+    )
+
+
+def _in_steps(llrs: Array, rule: Rule | None, coarse: Array) -> Array:
+    """Convert int8 LLRs to the steps of a rule."""
+    if rule is None:
+        return llrs.astype(np.float32) / LLR_STEPS
+    wide = llrs.astype(np.int16)
+    if not rule.is_min_star:
+        return wide << 2
+    return np.where(coarse > 0, wide + (wide >> 1 & 1) >> 1, wide.clip(-BYTE_LIMIT, BYTE_LIMIT))
+
+
+def _as_llrs(values: Array, rule: Rule | None, coarse: Array, extrinsic: bool) -> Array:
+    """Convert back. Rounding away from zero keeps the sign."""
+    if rule is None:
+        return rounded_output(values * LLR_STEPS, extrinsic).astype(np.int8)
+    llrs = values << coarse if rule.is_min_star else np.where(values < 0, values, values + 3) >> 2
+    return llrs.clip(-LLR_LIMIT, LLR_LIMIT).astype(np.int8)
+
+
+def _iterate(
+    decoder: Decoder, posteriors: Array, messages: Array, coarse: Array, iteration: int
+) -> tuple[Array, Array]:
+    """Update all layers in place. Say which codewords then pass their checks, and which will not converge."""
+    code, rule = decoder.code, decoder.rule
+    signed: Any = 0
+    unsigned: Any = 0
+    for (edges, bits), checks in zip(code.layer_bits, code.checks.tolist(), strict=True):
+        inputs = posteriors[:, bits] - messages[:, edges]
+        is_odd = (inputs < 0).sum(axis=1, keepdims=True) % 2 > 0
+        sizes, usual = message_sizes(inputs, rule, coarse[..., None]) if rule else (sum_product_sizes(inputs), inputs)
+        messages[:, edges] = sent = np.where(is_odd != (inputs < 0), -sizes, sizes)
+        posteriors[:, bits] = inputs + sent
+        signed = signed + np.where(is_odd, -usual, usual)[:, 0, :checks].sum(axis=1)
+        unsigned = unsigned + usual[:, 0, :checks].sum(axis=1)
+    failures: Any = 0
+    for (_, bits), checks in zip(code.layer_bits, code.checks.tolist(), strict=True):
+        values = posteriors[:, bits][..., :checks]
+        failures = failures + ((values < 0).sum(axis=1) % 2 + (values == 0).sum(axis=1)).sum(axis=1)
+    passed, signed, unsigned, coarse = map(to_host, (failures == 0, signed, unsigned, coarse[:, 0]))
+    if not (rule and decoder.early_termination and iteration >= FIRST_TERMINATION_TEST and iteration % 2 == 0):
+        return passed, np.zeros_like(passed)
+    bounds = rule.termination_bounds(code)
+    is_overconfident = unsigned << coarse > bounds.overconfident
+    return passed, will_not_converge(signed, unsigned, is_overconfident, bounds, iteration, decoder.iterations)
+
+
+@Operation
+def decode_words(decoder: Decoder, words: Codewords, extrinsic: bool, resume: bool) -> int:
+    """Do what `Decoder.decode` describes. An iteration takes each layer of checks in turn:
+
+        input = posterior - message,   message = the rule on the check's other inputs,   posterior = input + message
+
+    A check that reads an LLR of 0 fails. Min-star takes coarse steps where a quarter of the LLRs are saturated, since
+    some may then be wrong, and messages need more range.
     """
-    work = workspace[0]
-    sizes = _, k, _, length = item(work.sizes, 0), item(work.sizes, 1), item(work.sizes, 2), item(work.sizes, 3)
-    first_sum = item(work.first, work.layers) * work.vectors * WIDTH >> holds_bytes(kept)
-    # The standard's first layer reads both punctured columns, so it is `idle` in the first iteration. Skipping it
-    # leaves its messages blank, and two vectors of those are enough to spare clearing all others.
-    skipped = 1 if work.idle and work.slots == 1 and work.vectors > 1 and kept_sums.shape[1] == first_sum else 0
-    waiting = total_iterations = row = busy = 0
-    while True:
-        testing = 0
-        before = busy
-        for slot in range(work.slots):
-            while waiting < solved.size and item(solved, waiting):
-                waiting += 1
-            if not busy >> slot & 1 and waiting < solved.size:
-                work.codeword[slot] = waiting
-                work.iteration[slot] = 0
-                row = waiting if len(kept) > 1 else 0
-                depuncture(work.word, llrs, waiting * length, sizes)
-                start_word(slot, work, sizes, kept_sums[row][first_sum:], resume, skipped)
-                waiting = waiting + 1
-                busy = busy | 1 << slot
-            work.iteration[slot] = iteration = item(work.iteration, slot) + 1
-            is_due = iteration >= _FIRST_TERMINATION_TEST and iteration & 1 == 0
-            testing |= (early_termination and is_due) << slot
-        if not busy:
-            return total_iterations
-        messages = kept[row]
-        fresh = skipped if busy != before else 0
-        if busy != before and not resume:
-            clear_messages(work, messages, busy ^ before, 1 if skipped else work.layers)
-        for layer in range(fresh, work.layers):
-            update_layer(layer, work, messages, fresh > 0)
-            if testing & busy:
-                add_soft_syndrome(layer, work)
-        failing = failed_parity_checks(work, busy)
-        for slot in range(work.slots):
-            codeword = item(work.codeword, slot)
-            iteration = item(work.iteration, slot)
-            passed = not failing >> slot & 1
-            if busy >> slot & 1 and (
-                passed
-                or iteration >= iterations
-                or (testing >> slot & 1 and terminates_early(slot, work, iteration, iterations))
-            ):
-                if extrinsic and not passed:
-                    depuncture(work.word, llrs, codeword * length, sizes)
-                store_word(slot, work, sizes, extrinsic, passed)
-                copy_bytes(info, codeword * k, work.bits, 0, k)
-                puncture(work.llrs, output, codeword * length, sizes)
-                keep_sums(work, kept_sums[row][first_sum:])
-                solved[codeword] = passed
-                total_iterations = total_iterations + iteration
-                busy = busy ^ 1 << slot
+    code, rule = decoder.code, decoder.rule
+    rows = np.flatnonzero(~words.solved)
+    llrs = words.llrs[rows]
+    kept = words.messages[rows] if resume and words.messages is not None else new_messages.plain(decoder, rows.size)
+    if not resume and rule and rule.is_min_star:
+        kept[:, -1] = 4 * (np.abs(llrs) > BYTE_LIMIT).sum(axis=1) > (llrs != 0).sum(axis=1)
+    channel = _in_steps(code.full_words(llrs, LLR_LIMIT), rule, kept[:, -1:])
+    if rule is None:
+        channel[:, code.info_bits : code.first_parity] = CERTAIN
+    posteriors = channel.copy()
+    for edges, bits in code.layer_bits if resume else ():
+        posteriors[:, bits] += kept[:, :-1].reshape(rows.size, -1, code.lifting)[:, edges]
+    total_iterations = 0
+    for iteration in range(1, decoder.iterations + 1):
+        if not rows.size:
+            break
+        total_iterations += rows.size
+        coarse = kept[:, -1:].astype(np.int16)
+        messages = kept[:, :-1].reshape(rows.size, -1, code.lifting)
+        passed, is_stuck = _iterate(decoder, posteriors, messages, coarse, iteration)
+        done = passed | is_stuck | (iteration == decoder.iterations)
+        words.solved[rows] = passed
+        words.info[rows[done]] = code.decided_info(posteriors[done])
+        output = _as_llrs(posteriors[done] - channel[done] * extrinsic, rule, coarse[done], extrinsic)
+        if extrinsic:
+            output = np.where(passed[done, None], np.where(posteriors[done] < 0, -LLR_LIMIT, LLR_LIMIT), output)
+        words.output[rows[done]] = output[:, code.sent_positions]
+        if words.messages is not None:
+            words.messages[rows[done]] = kept[done]
+        rows, kept, channel, posteriors = (each[~done] for each in (rows, kept, channel, posteriors))
+    return total_iterations
+
+
+def _message_count(code: LdpcCode, slots: int) -> int:
+    return code.edges[1].size * round_up(slots * code.lifting, WIDTH)
+
+
+@new_messages.on_cpu
+def _(decoder: Decoder, codewords: int) -> Array:
+    code = decoder.code
+    if decoder.rule is None:
+        return sum_product.message_room(code, codewords)
+    kind = np.dtype(decoder.rule.message_type)
+    sum_bytes = 2 * (code.columns * column_stride(code) + WIDTH)
+    return empty((codewords, _message_count(code, 1) + sum_bytes // kind.itemsize), kind)
+
+
+@decode_words.on_cpu
+def _(decoder: Decoder, words: Codewords, extrinsic: bool, resume: bool) -> int:
+    code = decoder.code
+    llrs, solved, info, output, messages = words
+    if decoder.rule is None:
+        return sum_product.decode(code, llrs, solved, info, output, messages, decoder.iterations, extrinsic, resume)
+    slots = 2 if messages is None and solved.size > 1 and code.lifting <= LARGEST_PAIRED else 1
+    try:
+        work, own_messages = decoder.idle_workspaces[slots].pop()
+    except IndexError:  # This is the first call, or other threads hold every workspace.
+        work = workspace(code, slots, decoder.rule)
+        own_messages = work["messages"][:, : _message_count(code, slots)]
+    kept = own_messages if messages is None else messages
+    total_iterations: int = decode_slots(
+        llrs.ravel(), solved, info, output.ravel(), work, kept, kept.view(np.int16),
+        decoder.iterations, decoder.early_termination, extrinsic, resume,
+    )  # fmt: skip
+    decoder.idle_workspaces[slots].append((work, own_messages))
+    return total_iterations

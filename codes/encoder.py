@@ -1,12 +1,14 @@
-"""The compiled NR LDPC encoder."""
+"""The NR LDPC encoder."""
 
+import functools
+import operator
 from dataclasses import dataclass
 
 import numpy as np
 
 from codes.ldpc import CORE_LAYERS, LdpcCode, Sizes
 from codes.rate_matching import puncture
-from otfs_jit import LINE_BYTES, Array, inline, kernel, load_line, store
+from otfs_jit import LINE_BYTES, Array, Operation, inline, kernel, load_line, store
 from otfs_jit.memory import copy_bytes
 
 
@@ -21,10 +23,25 @@ class Encoder:
 
         The code is linear, so each of the eight bits of a byte may belong to a codeword of its own.
         """
-        code = self.code
-        word = np.zeros(code.columns * code.lifting + LINE_BYTES, np.int8)
-        doubled = np.empty(code.columns * 2 * code.lifting + LINE_BYTES, np.int8)
-        _encode(info.reshape(-1), sent.reshape(-1), *code.edges, code.sizes, code.core_shift, word, doubled)
+        encode_words(self.code, info.reshape(-1, self.code.info_bits), sent.reshape(-1, self.code.length))
+
+
+@Operation
+def encode_words(code: LdpcCode, info: Array, sent: Array) -> None:
+    """Each layer ends in a parity column, which is the sum of its other columns, and so follows from those before.
+
+    The first follows from the sum of the four core layers, in which all other parity cancels.
+    """
+    z = code.lifting
+    word = np.zeros_like(info, shape=(len(info), code.columns * z))
+    word[:, : code.info_bits] = info
+    sums = (np.bitwise_xor.reduce(word[:, bits], axis=1) for _, bits in code.layer_bits[:CORE_LAYERS])
+    word[:, code.first_parity : code.first_parity + z] = np.roll(
+        functools.reduce(operator.xor, sums), code.core_shift, 1
+    )
+    for _, bits in code.layer_bits[: CORE_LAYERS - 1] + code.layer_bits[CORE_LAYERS:]:
+        word[:, bits[-1, 0] : bits[-1, 0] + z] = np.bitwise_xor.reduce(word[:, bits], axis=1)
+    sent[:] = word[:, code.sent_positions]
 
 
 @inline
@@ -67,3 +84,10 @@ def _encode(
                 stop = first[layer + 1]
                 _sum_edges(word, doubled, columns[stop - 1], z, columns, shifts, first[layer], stop)
         puncture(word, sent, codeword * length, sizes)
+
+
+@encode_words.on_cpu
+def _(code: LdpcCode, info: Array, sent: Array) -> None:
+    word = np.zeros(code.columns * code.lifting + LINE_BYTES, np.int8)
+    doubled = np.empty(code.columns * 2 * code.lifting + LINE_BYTES, np.int8)
+    _encode(info.reshape(-1), sent.reshape(-1), *code.edges, code.sizes, code.core_shift, word, doubled)

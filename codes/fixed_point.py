@@ -1,13 +1,16 @@
-"""What the fixed-point decoder does with a codeword around its layers: loading, the tests for stopping, and storing."""
+"""The kernel of the fixed-point decoder, around its layers: loading a codeword, the tests for stopping, and storing."""
 
 from codes import LLR_LIMIT
-from codes.layers import BYTE_BIAS, Work
+from codes.check_rules import BYTE_LIMIT, FIRST_TERMINATION_TEST, will_not_converge
+from codes.layers import BYTE_BIAS, Work, update_layer
 from codes.ldpc import Sizes
+from codes.rate_matching import depuncture, puncture
 from codes.registers import WIDTH, count_lanes, excess, holds_bytes, item, load_halves, load_lanes, smaller, widen
-from otfs_jit import Array, inline, store
+from otfs_jit import Array, inline, kernel, store
 from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, maximum, minimum, select
+from otfs_jit.memory import copy_bytes
 
-_BYTE_LIMIT = 121  # LLRs are clipped here, so that the largest message of 8 bits outweighs them.
+_will_not_converge = inline(will_not_converge)
 
 
 @inline
@@ -24,7 +27,7 @@ def _as_posteriors(llrs: Vector, work: Work, coarse: int) -> Vector:
         if coarse:
             wide = like(model, llrs)
             return (wide + (wide >> 1 & 1) >> 1) + BYTE_BIAS  # A half is rounded to even.
-        return like(model, clamp(llrs, _BYTE_LIMIT)) + BYTE_BIAS
+        return like(model, clamp(llrs, BYTE_LIMIT)) + BYTE_BIAS
     return like(model, llrs) << 2
 
 
@@ -130,24 +133,15 @@ def add_soft_syndrome(layer: int, work: Work) -> None:
 
 @inline
 def terminates_early(slot: int, work: Work, iteration: int, iterations: int) -> bool:
-    """Say whether the soft syndrome is too poor for the codeword to converge in the iterations that are left.
-
-        agreement = sum of the checks' messages / sum of their magnitudes
-
-    It is 0 where checks hold only by chance, and 1 where all hold. Erased checks have no weight. The bound is fitted to
-    lie under the trajectories of the codewords of rate 1/2 that min-star solves.
-    """
+    """Apply `will_not_converge` to the soft syndrome of a slot."""
     lanes = WIDTH >> (work.slots - 1)
     signed = 0
     unsigned = 0
     for lane in range(slot * lanes, (slot + 1) * lanes):
         signed = signed + item(work.syndrome_sums, lane)
         unsigned = unsigned + item(work.syndrome_sums, WIDTH + lane)
-    agreement = (signed / unsigned + work.margin) / work.termination_threshold  # It is NaN if all is erased.
-    # A codeword with overconfident LLRs does not converge steadily, and may be solved at any time.
-    if unsigned << item(work.coarse, slot) > work.overconfident:
-        agreement *= 2
-    return agreement < 0.05 * iteration and agreement < 0.6 - 0.025 * (iterations - iteration)
+    is_overconfident = unsigned << item(work.coarse, slot) > work.overconfident
+    return _will_not_converge(signed, unsigned, is_overconfident, work, iteration, iterations)
 
 
 @inline
@@ -156,7 +150,7 @@ def _needs_coarse_steps(work: Work, sizes: Sizes) -> bool:
     large = known = sizes[1] - sizes[2]  # The filler does not count.
     for i in range(0, work.columns * sizes[0], WIDTH):
         size = magnitude(load_lanes(work.word, i))
-        large = large + count_lanes(excess(size, _BYTE_LIMIT) > 0)
+        large = large + count_lanes(excess(size, BYTE_LIMIT) > 0)
         known = known + WIDTH - count_lanes(size == 0)
     return 4 * large > known
 
@@ -188,3 +182,70 @@ def keep_sums(work: Work, sums: Array) -> None:
     """Store each bit's sum of messages, which is its posterior less its channel LLR, for the next call."""
     for i in range(0, sums.size - WIDTH, WIDTH):
         store(sums, i, load_lanes(work.posteriors, i) - load_lanes(sums, i))
+
+
+@kernel
+def decode_slots(
+    llrs: Array, solved: Array, info: Array, output: Array, workspace: Array, kept: Array, kept_sums: Array,
+    iterations: int, early_termination: bool, extrinsic: bool, resume: bool,
+) -> int:  # fmt: skip
+    """Decode every codeword that is not yet `solved`, and return the number of iterations.
+
+    Each slot takes the next codeword as soon as it is done with one. `busy` has a bit for each slot.
+
+    `kept` has one row of messages for all codewords, or, with one slot, a row for each. That row ends with the sums of
+    the messages, and `kept_sums` is the same memory as 16-bit numbers.
+    """
+    work = workspace[0]
+    sizes = _, k, _, length = item(work.sizes, 0), item(work.sizes, 1), item(work.sizes, 2), item(work.sizes, 3)
+    first_sum = item(work.first, work.layers) * work.vectors * WIDTH >> holds_bytes(kept)
+    # The standard's first layer reads both punctured columns, so it is `idle` in the first iteration. Skipping it
+    # leaves its messages blank, and two vectors of those are enough to spare clearing all others.
+    skipped = 1 if work.idle and work.slots == 1 and work.vectors > 1 and kept_sums.shape[1] == first_sum else 0
+    waiting = total_iterations = row = busy = 0
+    while True:
+        testing = 0
+        before = busy
+        for slot in range(work.slots):
+            while waiting < solved.size and item(solved, waiting):
+                waiting += 1
+            if not busy >> slot & 1 and waiting < solved.size:
+                work.codeword[slot] = waiting
+                work.iteration[slot] = 0
+                row = waiting if len(kept) > 1 else 0
+                depuncture(work.word, llrs, waiting * length, sizes)
+                start_word(slot, work, sizes, kept_sums[row][first_sum:], resume, skipped)
+                waiting = waiting + 1
+                busy = busy | 1 << slot
+            work.iteration[slot] = iteration = item(work.iteration, slot) + 1
+            is_due = iteration >= FIRST_TERMINATION_TEST and iteration & 1 == 0
+            testing |= (early_termination and is_due) << slot
+        if not busy:
+            return total_iterations
+        messages = kept[row]
+        fresh = skipped if busy != before else 0
+        if busy != before and not resume:
+            clear_messages(work, messages, busy ^ before, 1 if skipped else work.layers)
+        for layer in range(fresh, work.layers):
+            update_layer(layer, work, messages, fresh > 0)
+            if testing & busy:
+                add_soft_syndrome(layer, work)
+        failing = failed_parity_checks(work, busy)
+        for slot in range(work.slots):
+            codeword = item(work.codeword, slot)
+            iteration = item(work.iteration, slot)
+            passed = not failing >> slot & 1
+            if busy >> slot & 1 and (
+                passed
+                or iteration >= iterations
+                or (testing >> slot & 1 and terminates_early(slot, work, iteration, iterations))
+            ):
+                if extrinsic and not passed:
+                    depuncture(work.word, llrs, codeword * length, sizes)
+                store_word(slot, work, sizes, extrinsic, passed)
+                copy_bytes(info, codeword * k, work.bits, 0, k)
+                puncture(work.llrs, output, codeword * length, sizes)
+                keep_sums(work, kept_sums[row][first_sum:])
+                solved[codeword] = passed
+                total_iterations = total_iterations + iteration
+                busy = busy ^ 1 << slot

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
+from codes.check_rules import CheckRule
 from codes.crc import Crc
-from codes.decoder import CheckRule, Decoder
+from codes.decoder import Decoder
 from codes.ldpc import PUNCTURED_COLUMNS, LayerOrder, LdpcCode
 from codes.rate_matching import HUGE_LLR
 from otfs_jit import Array, empty

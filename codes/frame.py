@@ -7,12 +7,12 @@ import numpy as np
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.array_code import ArrayCode
 from codes.decisions import tie_break_bits
-from codes.decoder import Decoder
+from codes.decoder import Decoder, new_messages
 from codes.encoder import Encoder
 from codes.ldpc import LdpcCode
-from codes.placement import Placement, bit_sliced
+from codes.placement import Placement, deinterleave, encode_frames, interleave
 from codes.rate_matching import combine_llrs, selected
-from otfs_jit import LANES, Array, aligned, empty, kernel, load, zeros
+from otfs_jit import LANES, Array, Operation, aligned, empty, kernel, load, to_host, zeros
 from otfs_jit.lanes import exp, like, magnitude, select, splat, total
 
 
@@ -53,9 +53,15 @@ class Decoding:
         self.messages: Array | None = None
 
 
+@Operation
+def expected_errors(llrs: Array, skipped: Array, chosen: Array) -> Array:
+    """Sum the error probabilities 1 / (1 + e^|LLR|) over each chosen frame's codewords that are not `skipped`."""
+    errors = (1 / (1 + np.exp(np.abs(llrs[chosen]) / np.float32(LLR_STEPS)))).sum(axis=2)
+    return (to_host(errors) * ~skipped[chosen]).sum(axis=1)
+
+
 @kernel
 def _expected_errors(llrs: Array, skipped: Array, chosen: Array, lanes: Array, sums: Array) -> None:
-    """Sum the error probabilities 1 / (1 + e^|LLR|) over each chosen frame's codewords that are not `skipped`."""
     _, codewords, length = llrs.shape
     for n in range(chosen.size):
         errors = splat(0.0)
@@ -66,6 +72,13 @@ def _expected_errors(llrs: Array, skipped: Array, chosen: Array, lanes: Array, s
                     odds = exp(magnitude(like(errors, values)) * (-1 / LLR_STEPS))
                     errors += select(load(lanes, 0) < length - i, odds / (odds + 1.0), 0.0)
         sums[n] = total(errors)
+
+
+@expected_errors.on_cpu
+def _(llrs: Array, skipped: Array, chosen: Array) -> Array:
+    sums = np.empty(len(chosen))
+    _expected_errors(llrs, skipped, chosen, np.arange(LANES, dtype=np.float32), sums)
+    return sums
 
 
 def break_ties(frames: Array) -> Array:
@@ -92,11 +105,7 @@ class FrameCode:
         """Encode information bits (frames, info_bits), each 0 or 1, into frames."""
         code, placement, encoder, _ = self._transmissions[transmission]
         segments = self._segments(info).reshape(len(info), self.codewords, code.info_bits)
-        is_bit_sliced = isinstance(encoder, Encoder)  # The compiled encoder takes eight codewords in a byte.
-        given = bit_sliced(segments) if is_bit_sliced else segments
-        words = empty((*given.shape[:2], code.length), np.int8)
-        encoder.encode(given, words)
-        return placement.frames(words if is_bit_sliced else bit_sliced(words))
+        return encode_frames(placement, encoder, segments)
 
     def _segments(self, info: Array) -> Array:
         """Return the information bits of each frame's codewords, one codeword after another."""
@@ -120,7 +129,7 @@ class FrameCode:
         placement = state.transmission.placement
         if llrs.shape != (len(chosen), placement.background.size) or np.any(chosen[-1:] >= len(state.solved)):
             raise ValueError(f"LLRs of shape {llrs.shape} do not fit the {len(chosen)} chosen frames")
-        placement.gather(np.ascontiguousarray(llrs), chosen, skipped, state.received)
+        deinterleave(placement, llrs, chosen, skipped, state.received)
         if not placement.is_permutation:
             earlier = state.totals[:0] if state.earlier is None else state.earlier
             combine_llrs(state.received, placement.signs, earlier, placement.start, chosen, state.totals, state.llrs)
@@ -132,7 +141,7 @@ class FrameCode:
         tried[chosen] = ~state.solved[chosen]
         passed = np.zeros_like(tried)
         if soft and state.messages is None and isinstance(decoder, Decoder):
-            state.messages = decoder.new_messages(tried.size)
+            state.messages = new_messages(decoder, tried.size)
         for resume in set(state.has_messages[chosen].tolist()):
             wanted = tried & (state.has_messages == resume)[:, None]
             done = ~wanted
@@ -164,7 +173,7 @@ class FrameCode:
             state.feedback[:] = placement.background
         if (frames := chosen[state.feedback_pending[chosen].any(axis=1)]).size:
             values = state.output if placement.is_permutation else self._output_as_sent(state, frames)
-            placement.scatter(values, frames, state.feedback_pending, state.feedback)
+            interleave(placement, values, frames, state.feedback_pending, state.feedback)
             state.feedback_pending[frames] = False
         return state.feedback if len(chosen) == len(state.solved) else aligned(state.feedback[chosen], np.int8)
 
@@ -180,9 +189,7 @@ class FrameCode:
 
     def expected_errors(self, state: Decoding, chosen: Array) -> Array:
         """Estimate each frame's coded bit error rate from the magnitudes of its posterior LLRs."""
-        sums = np.empty(len(chosen))
-        _expected_errors(state.output, state.solved, chosen, np.arange(LANES, dtype=np.float32), sums)
-        return sums / (self.codewords * state.output.shape[2])
+        return expected_errors(state.output, state.solved, chosen) / (self.codewords * state.output.shape[2])
 
     def retransmit(self, state: Decoding, chosen: Array, transmission: int) -> None:
         """Keep the last LLRs in the soft buffer, and turn to a new transmission. Only `chosen` frames may go on."""

@@ -1,11 +1,11 @@
 """One layer of the fixed-point decoder. Posteriors have 16 bits, and the messages' type chooses the check rule.
 
-Min-star has messages of 8 bits, in steps of 1/8 or 1/4. They are stored plus 128, which makes them cheap to widen,
-and so are the posteriors. The min-sum rules, whose curves 8 bits would move, have 16 bits in steps of 1/32.
+Min-star's messages are stored plus 128, which makes them cheap to widen, and so are its posteriors.
 """
 
 from typing import Any, TypeAlias
 
+from codes.check_rules import WORD_LIMIT
 from codes.registers import (
     WIDTH,
     average,
@@ -27,25 +27,18 @@ from otfs_jit.lanes import Vector, like, magnitude, select
 Work: TypeAlias = Any
 """This is the NumPy record that codes/workspace.py defines. Its fields exist as attributes only in compiled code."""
 BYTE_BIAS = 128
-_WORD_LIMIT = 1000  # It is low enough that no sum of messages overflows.
 
 
 @inline
 def _box_plus(small: Vector, apart: Vector, half: Vector, knee: Vector) -> Vector:
-    """Apply the sum-product rule to the magnitudes `small` and `small + apart`.
-
-    The correction term log(1 + e^-x) is approximated by max(0, 5/8 - x/4). The result is at least `half`.
-    """
+    """`check_rules._box_plus` of the magnitudes `small` and `small + apart`. The result is at least `half`."""
     correction = average(average(excess(knee, apart), 0), 0)  # This is (knee + 1 - apart) / 4, rounded.
     return larger(excess(small, correction), half)
 
 
 @inline
 def _min_star(least: Vector, second: Vector, third: Vector, knee: Vector) -> tuple[Vector, Vector]:
-    """Return a check's messages to its least reliable bit and to the others, from its three smallest inputs.
-
-    One half is rounded down and the other up, so that the messages have no bias.
-    """
+    """Return a check's messages to its least reliable bit and to the others, from its three smallest inputs."""
     rest = _box_plus(second, third - second, average(excess(second, 1), 0), knee)
     small = smaller(least, rest)
     return rest ^ BYTE_BIAS, _box_plus(small, larger(least, rest) - small, average(small, 0), knee) ^ BYTE_BIAS
@@ -54,7 +47,7 @@ def _min_star(least: Vector, second: Vector, third: Vector, knee: Vector) -> tup
 @inline
 def _min_sum(size: Vector, work: Work) -> Vector:
     """Apply the offset and the normalisation of the min-sum rule to a message's magnitude."""
-    size = smaller(size, _WORD_LIMIT)
+    size = smaller(size, WORD_LIMIT)
     return excess(size - (size >> work.shift), work.offset)
 
 

@@ -3,6 +3,7 @@
 An `LdpcCode` holds the graph and the order of its layers. Encoders and decoders need no other table of the standard.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -86,6 +87,12 @@ class LdpcCode:
         return (columns[:, None] * z + (shifts[:, None] + np.arange(z)) % z).astype(np.uint32)
 
     @cached_property
+    def layer_bits(self) -> list[tuple[slice, Array]]:
+        """Each layer's edges, and their `edge_bits`."""
+        layers = itertools.starmap(slice, itertools.pairwise(self.edges[0].tolist()))
+        return [(edges, self.edge_bits[edges].astype(np.intp)) for edges in layers]
+
+    @cached_property
     def core_shift(self) -> int:
         """The rotation of the first parity column in the sum of the core layers, where all other parity cancels."""
         shifts, counts = np.unique(self.shifts[:CORE_LAYERS, self.info_columns], return_counts=True)
@@ -110,7 +117,7 @@ class LdpcCode:
 
     def full_words(self, sent: Array, filler: float) -> Array:
         """Put the values of transmitted bits (..., length) into full words, in which the unsent bits get zeros."""
-        words = np.zeros((*sent.shape[:-1], self.columns * self.lifting), sent.dtype)
+        words = np.zeros_like(sent, shape=(*sent.shape[:-1], self.columns * self.lifting))
         words[..., self.info_bits : self.first_parity] = filler
         words[..., self.sent_positions] = sent
         return words
@@ -128,10 +135,9 @@ def decodable(code: LdpcCode, received: Array | None = None) -> bool:
     to recover their punctured bits.
     """
     unknown = ~code.full_words(np.ones(code.length, bool) if received is None else received, filler=True)
-    layers = np.split(code.edge_bits.astype(np.intp), code.edges[0][1:-1])
     while unknown[: code.info_bits].any():
         before = np.count_nonzero(unknown)
-        for bits in layers:
+        for _, bits in code.layer_bits:
             unknown[bits[:, unknown[bits].sum(axis=0) == 1]] = False
         if np.count_nonzero(unknown) == before:
             return False

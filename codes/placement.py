@@ -1,10 +1,14 @@
 """The positions of the codewords' bits in a frame, and the kernels that interleave and deinterleave them."""
 
+from functools import cached_property
+
 import numpy as np
 
 from codes import LLR_LIMIT
+from codes.array_code import ArrayCode
+from codes.encoder import Encoder
 from codes.rate_matching import selected
-from otfs_jit import LANES, Array, empty, inline, kernel, load, store, zeros
+from otfs_jit import LANES, Array, Operation, empty, inline, kernel, load, store, zeros
 
 _CHUNK = 4096  # So many values are permuted at a time, so that they stay in the first-level cache.
 _MOST_PACKED_BYTES = 1 << 20  # Larger frames are permuted one by one.
@@ -27,35 +31,55 @@ class Placement:
         self.count = slots.shape[1]
         self.is_permutation = self.count == length and start == 0 and bool((signs == 1).all())
         """This says that each bit is sent once, as it is, so that deinterleaving alone gives the decoder's input."""
-        self._counts = np.count_nonzero(signs, axis=1)
-        # Each position of a frame takes a byte of the bit-sliced codewords, and moves one bit of it into the sign.
-        sent = signs != 0
-        groups, bits = np.divmod(np.arange(len(slots), dtype=np.uint32)[:, None], 8)
-        offsets = selected(groups * length + np.arange(length, dtype=np.uint32), start, self.count)
-        self._offsets = np.zeros(background.size, np.uint32)
-        self._factors = np.zeros(background.size, np.int8)
-        self._flips = -1 * (background < 0).astype(np.int8)
-        self._offsets[slots[sent]] = offsets[sent]
-        self._factors[slots[sent]] = np.repeat((128 >> bits).astype(np.int8), self._counts)
-        self._flips[slots[signs < 0]] = -1
+        self.length = length
+        self.counts = np.count_nonzero(signs, axis=1)
 
-    def frames(self, words: Array) -> Array:
-        """Place `bit_sliced` codewords (frames, groups, length) into frames, in which a negative value is a 1."""
-        count = len(words)
-        frames = empty((count, self.background.size), np.int8)
-        none_skipped = np.zeros((count, 1), bool)
-        _permute(words.reshape(count, -1), self._offsets[None], np.arange(count), none_skipped, frames[:, None])
-        frames *= self._factors
-        frames ^= self._flips
-        return frames
+    @cached_property
+    def sources(self) -> Array:
+        """The flat index into `slots` of each position of a frame, or -1 where no codeword fills it."""
+        sources = np.full(self.background.size, -1, np.int32)
+        sources[self.slots[self.signs != 0]] = np.flatnonzero(self.signs)
+        return sources
 
-    def gather(self, frames: Array, chosen: Array, skipped: Array, target: Array) -> None:
-        """Deinterleave `frames` into `target[chosen]` (frames, codewords, count), except the `skipped` codewords."""
-        _permute(frames, self.slots, chosen, skipped, target)
+    @cached_property
+    def sliced(self) -> tuple[Array, Array, Array]:
+        """For each position, its byte of the `bit_sliced` codewords, the factor that moves its bit into the sign, and
+        -1 if that is then flipped."""
+        sent = self.signs != 0
+        groups, bits = np.divmod(np.arange(len(self.slots), dtype=np.uint32)[:, None], 8)
+        own = selected(groups * self.length + np.arange(self.length, dtype=np.uint32), self.start, self.count)
+        offsets = np.zeros(self.background.size, np.uint32)
+        factors = np.zeros(self.background.size, np.int8)
+        flips = -1 * (self.background < 0).astype(np.int8)
+        offsets[self.slots[sent]] = own[sent]
+        factors[self.slots[sent]] = np.repeat((128 >> bits).astype(np.int8), self.counts)
+        flips[self.slots[self.signs < 0]] = -1
+        return offsets, factors, flips
 
-    def scatter(self, values: Array, chosen: Array, wanted: Array, frames: Array) -> None:
-        """Interleave the `wanted` codewords' `values` into `frames`. This is the reverse of `gather`."""
-        _scatter(values, self.slots, self._counts, chosen, wanted, frames)
+
+def _in_frames(placement: Placement, values: Array) -> Array:
+    return np.where(placement.sources < 0, placement.background, values.reshape(len(values), -1)[:, placement.sources])
+
+
+@Operation
+def encode_frames(placement: Placement, encoder: Encoder | ArrayCode, info: Array) -> Array:
+    """Encode `info` (frames, codewords, k), and place the codewords into frames, in which a negative value is a 1."""
+    words = empty((*info.shape[:2], placement.length), np.int8)
+    encoder.encode(info, words)
+    return _in_frames(placement, (1 - 2 * selected(words, placement.start, placement.count)) * placement.signs)
+
+
+@Operation
+def deinterleave(placement: Placement, frames: Array, chosen: Array, skipped: Array, target: Array) -> None:
+    """Deinterleave `frames` into `target[chosen]` (frames, codewords, count), except the `skipped` codewords."""
+    target[chosen] = np.where(skipped[chosen, :, None], target[chosen], frames[:, placement.slots])
+
+
+@Operation
+def interleave(placement: Placement, values: Array, chosen: Array, wanted: Array, frames: Array) -> None:
+    """Interleave the `wanted` codewords' `values` into `frames[chosen]`. This is the reverse of `deinterleave`."""
+    earlier = frames[chosen][:, placement.slots]
+    frames[chosen] = _in_frames(placement, np.where(wanted[chosen, :, None], values[chosen], earlier))
 
 
 def fill_frame(positions: Array, size: int, count: int, length: int) -> Placement:
@@ -155,3 +179,23 @@ def _scatter(values: Array, slots: Array, counts: Array, chosen: Array, wanted: 
                 target = frames[frame]
                 for i in range(np.uint64(0), np.uint64(counts[word])):
                     target[positions[i]] = source[i]
+
+
+@encode_frames.on_cpu
+def _(placement: Placement, encoder: Encoder | ArrayCode, info: Array) -> Array:
+    count = len(info)
+    is_bit_sliced = isinstance(encoder, Encoder)  # The compiled encoder takes eight codewords in a byte.
+    given = bit_sliced(info) if is_bit_sliced else info
+    words = empty((*given.shape[:2], placement.length), np.int8)
+    encoder.encode(given, words)
+    words = words if is_bit_sliced else bit_sliced(words)
+    offsets, factors, flips = placement.sliced
+    frames = empty((count, offsets.size), np.int8)
+    _permute(words.reshape(count, -1), offsets[None], np.arange(count), np.zeros((count, 1), bool), frames[:, None])
+    frames *= factors
+    frames ^= flips
+    return frames
+
+
+deinterleave.on_cpu(lambda placement, frames, *others: _permute(np.ascontiguousarray(frames), placement.slots, *others))
+interleave.on_cpu(lambda placement, values, *others: _scatter(values, placement.slots, placement.counts, *others))

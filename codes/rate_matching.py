@@ -4,7 +4,7 @@ import numpy as np
 
 from codes import LLR_LIMIT
 from codes.ldpc import PUNCTURED_COLUMNS, LdpcCode, Sizes
-from otfs_jit import Array, inline, kernel
+from otfs_jit import Array, Operation, inline, kernel
 from otfs_jit.memory import copy_bytes
 
 HUGE_LLR = 1e300
@@ -44,14 +44,26 @@ def add_selected(words: Array, start: int, llrs: Array) -> None:
     words[..., :tail] += values[..., head + laps * buffer_size :]
 
 
-@kernel
+@Operation
 def combine_llrs(
     received: Array, signs: Array, earlier: Array, start: int, chosen: Array, totals: Array, llrs: Array
 ) -> None:
-    """Descramble the `chosen` frames, and then do as `add_selected`, in one pass.
+    """Descramble the `chosen` frames in place, and add each LLR to the position from which `selected` takes it.
 
     `totals` (frames, codewords, length) start from the `earlier` ones, if any. `llrs` are the totals, clipped.
     """
+    received[chosen] = values = received[chosen] * signs
+    laps = np.pad(values, [(0, 0), (0, 0), (start, -(start + values.shape[2]) % totals.shape[2])])
+    sums = laps.reshape(*laps.shape[:2], -1, totals.shape[2]).sum(axis=2, dtype=np.int32)
+    totals[chosen] = sums = sums + earlier[chosen] if len(earlier) else sums
+    llrs[chosen] = sums.clip(-LLR_LIMIT, LLR_LIMIT)
+
+
+@combine_llrs.on_cpu
+@kernel
+def _combine_llrs(
+    received: Array, signs: Array, earlier: Array, start: int, chosen: Array, totals: Array, llrs: Array
+) -> None:
     buffer_size = totals.shape[2]
     for frame in chosen:
         for word in range(totals.shape[1]):

@@ -1,21 +1,16 @@
-"""The exact layered sum-product decoder, in single precision. It is a reference, written to be plain.
-
-A check sends each bit the LLR 2 atanh(product of the other bits' tanh(L / 2)).
-"""
+"""The kernel of the exact layered sum-product decoder, in single precision."""
 
 import numpy as np
 
 from codes import LLR_STEPS
+from codes.check_rules import CERTAIN, LEAST_ODDS
 from codes.decisions import rounded_output
 from codes.ldpc import LdpcCode
 from otfs_jit import LANES, Array, empty, inline, kernel, load, round_up, store, zeros
 from otfs_jit.lanes import Vector, exp, log, magnitude, maximum, select, splat
 
-_CERTAIN = 1e4
-_LEAST_ODDS = 1e-26  # Here `exp` stops, so a message is at most 60.
 
-
-def new_messages(code: LdpcCode, codewords: int) -> Array:
+def message_room(code: LdpcCode, codewords: int) -> Array:
     return empty((codewords, len(code.edge_bits), round_up(code.lifting)))
 
 
@@ -26,10 +21,10 @@ def decode(
     """Do what `Decoder.decode` describes."""
     rows = np.flatnonzero(~solved)
     channel = llrs.reshape(-1, code.length)[rows] / np.float32(LLR_STEPS)
-    words = code.full_words(channel, _CERTAIN)
+    words = code.full_words(channel, CERTAIN)
     first = code.edges[0]
     work = zeros((3, int(np.diff(first).max()), round_up(code.lifting)))
-    own = new_messages(code, 1)[0]
+    own = message_room(code, 1)[0]
     total_iterations = 0
     for row, word in zip(rows, words, strict=True):
         messages = own if kept is None else kept[row]
@@ -40,7 +35,7 @@ def decode(
     info[rows] = code.decided_info(words)
     values = words.take(code.sent_positions, axis=1)
     if extrinsic:
-        values = np.where(solved[rows, None], np.sign(values) * _CERTAIN, values - channel)
+        values = np.where(solved[rows, None], np.sign(values) * CERTAIN, values - channel)
     output.reshape(-1, code.length)[rows] = rounded_output(values * LLR_STEPS, extrinsic)
     return total_iterations
 
@@ -73,7 +68,7 @@ def _update_layer(word: Array, messages: Array, bits: Array, work: Array) -> Non
             sign = select(value < 0, 0.0 - sign, sign)
             left = _combine(left, load(odds, at))
         for at in range(i + (degree - 1) * width, -1, -width):
-            size = 0.0 - log(maximum(_combine(load(before, at), right), _LEAST_ODDS))
+            size = 0.0 - log(maximum(_combine(load(before, at), right), LEAST_ODDS))
             store(messages, at, select(load(inputs, at) < 0, 0.0 - sign, sign) * size)
             right = _combine(right, load(odds, at))
     for edge in range(degree):

@@ -6,12 +6,10 @@ behind them. Any rotation of any vector is then one load, whatever z is.
 A vector has one *slot* for a codeword, or two with a half each, which wastes fewer lanes where z is small.
 """
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
-from codes import LLR_LIMIT, LLR_STEPS
+from codes import LLR_LIMIT
+from codes.check_rules import Rule
 from codes.ldpc import CORE_LAYERS, PUNCTURED_COLUMNS, LdpcCode
 from codes.registers import BYTE_ORDER, HALF, WIDTH
 from otfs_jit import Array, round_up, zeros
@@ -24,34 +22,6 @@ _DEGREE = 19
 _COLUMNS = 68 + PUNCTURED_COLUMNS  # SionnaDecoder puts two in front, to get the LLRs of the punctured ones.
 _VECTORS = _Z // WIDTH
 LARGEST_PAIRED = 112  # Two codewords of a larger z would not fit the first-level cache.
-
-
-class Rule(NamedTuple):
-    """The parameters of a check-node rule. A rule that overrates its messages needs a lower termination threshold."""
-
-    message_type: type[np.int8 | np.int16]  # Messages of 8 bits mean min-star.
-    termination_threshold: float  # It scales the soft syndrome's agreement below which decoding stops.
-    offset: int = 0  # A min-sum check sends x - offset - (x >> shift).
-    shift: int = 15
-
-    def termination_bounds(self, code: LdpcCode) -> dict[str, float]:
-        """Return the constants of `fixed_point.terminates_early` for a code."""
-        checks = code.layers * code.lifting
-        return {
-            # The checks of a short code agree more or less by chance, and those of a low rate agree late.
-            "margin": 4 / math.sqrt(checks) + 70 / checks,
-            "termination_threshold": self.termination_threshold * min(1, 2 * code.info_bits / code.length),
-            # Where true LLRs leave a codeword stuck, its messages are under 1 on average.
-            "overconfident": 1.2 * checks * LLR_STEPS * (1 if self.message_type is np.int8 else 4),
-        }
-
-
-RULES = {
-    "min-star": Rule(np.int8, termination_threshold=1.0),
-    "min-sum": Rule(np.int16, termination_threshold=0.6),
-    "offset-min-sum": Rule(np.int16, termination_threshold=0.8, offset=13),
-    "normalised-min-sum": Rule(np.int16, termination_threshold=0.65, shift=2),
-}
 
 
 def _record(message_type: type[np.int8 | np.int16]) -> np.dtype:
@@ -125,7 +95,7 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
         return np.concatenate(layers, axis=None)
 
     check = (offsets[:, None] + np.arange(WIDTH) % step).ravel()
-    lanes = BYTE_ORDER if rule.message_type is np.int8 else np.arange(WIDTH)
+    lanes = BYTE_ORDER if rule.is_min_star else np.arange(WIDTH)
     tables = {
         "ramp": np.full(z, -1),
         "word": np.repeat([0, LLR_LIMIT], [code.info_bits, code.first_parity - code.info_bits]),
@@ -149,6 +119,6 @@ def workspace(code: LdpcCode, slots: int, rule: Rule) -> Array:
     work = zeros((_RECORDS[rule.message_type].itemsize,), np.uint8).view(_RECORDS[rule.message_type])
     for name, table in tables.items():
         work[name][0, : table.size] = table.ravel()
-    for name, number in (numbers | rule.termination_bounds(code)).items():
+    for name, number in (numbers | rule.termination_bounds(code)._asdict()).items():
         work[name] = number
     return work

@@ -8,7 +8,8 @@ from typing import get_args
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS, tables
-from codes.decoder import CheckRule, Decoder
+from codes.check_rules import CheckRule
+from codes.decoder import Decoder
 from codes.encoder import Encoder
 from codes.ldpc import LayerOrder, LdpcCode
 from otfs_jit import Array

@@ -36,7 +36,7 @@ def coordinate(study: ol.Study, frames: int, executor: executors.Executor, folde
     with Store(folder, writing=True) as store:
         store.begin(curves, Notes())
         coordinator = Coordinator(runnables, stored_points(curves, store), store)
-        return seconds(lambda: coordinator.run(executor, lambda _: None))
+        return seconds(lambda: coordinator.run(executor))
 
 
 def worker_pool(study: ol.Study, workers: int) -> Any:

@@ -15,27 +15,20 @@ from otfs_jit.buffers import tune_heap
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
 from otfs_link.ops.arrays import unpack
+from otfs_link.ops.rake import branch_gains
 from otfs_link.phy.detection.rake.delay_time import RakeOptions
 from otfs_link.phy.detection.rake.detector import initial_estimate, rake_from
 
 STAGES = {
-    "LDPC decoder": ("decode_words",),
+    "LDPC decoder": ("decode_slots",),
     "LMMSE filter": ("solve", "information"),
     "Rake sweep": ("_sweep",),
-    "channel and residual": ("convolve", "convolve_by_ffts", "_sum_groups", "_sparse_terms", "_add_lags"),
+    "channel and residual": ("_convolve", "_convolve_by_ffts", "_sum_groups", "_sparse_terms", "_add_lags"),
     "FFTs and single tap": ("transform_rows", "_columns", "_equalise", "_divide"),
-    "interleaver": ("_place_bits", "_gather", "_scatter", "combine_llrs"),
-    "demapper": ("max_log_llrs", "log_map_llrs", "posterior_moments"),
-    "estimator": ("_learn", "_fill_profile", "_filter", "_correlate", "_extrinsic"),
-    "other kernels": (
-        "_encode",
-        "map_rows",
-        "slice_rows",
-        "_box_muller",
-        "_combine",
-        "_row_energies",
-        "_weigh_residual",
-    ),
+    "interleaver": ("_gather", "_scatter", "_combine_llrs"),
+    "demapper": ("_max_log_llrs", "_log_map_llrs", "_posterior_moments"),
+    "estimator": ("_learn", "_fill_shapes", "_correlate", "_extrinsic"),
+    "other kernels": ("_encode", "_map_rows", "_slice_rows", "_box_muller", "_combine", "_row_energies"),
 }
 
 
@@ -53,13 +46,10 @@ def sweep() -> None:
     study = ol.Study(**HEADLINE)
     scenario = Scenario(study, study.channel, study.seed)
     ((_, frame),) = Trial(scenario, np.arange(1)).observed(scenario.chain(study.receiver[0]), 22)[1]
-    rows, response, rake = (
-        frame.layout.rows,
-        frame.response,
-        rake_from(initial_estimate(frame, "zero"), frame, RakeOptions()),
-    )
-    nu = np.stack([gains[0, 0, l : l + rows] for l, gains in response.tap_gains(0)], axis=1).astype(np.complex64)
-    dy = unpack(frame.packed[0, 0], response.blocks).astype(np.complex64)
+    rows, response = frame.layout.rows, frame.response
+    rake = rake_from(initial_estimate(frame, "zero"), frame, RakeOptions())
+    nu = np.ascontiguousarray(branch_gains(response, rows)[0, 0, 0].swapaxes(0, 1))
+    dy = unpack(frame.blocks[0, 0], response.blocks, np.complex64)
     plain = functools.partial(_numpy_sweep, nu, response.delays, np.sum(np.abs(nu) ** 2, axis=1), 0 * dy[:rows], dy)
     ours, theirs = in_turns(50, *(lambda call=call: min(seconds(call), seconds(call)) for call in (rake.sweep, plain)))
     print(f"\nA Rake sweep at 512 x 128: {ours * 1e3:.2f} ms, NumPy {theirs * 1e3:.1f} ms: {theirs / ours:.0f} times")

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, get, inline, kernel, put, store
+from otfs_jit import LANES, Array, Operation, empty, get, inline, kernel, put, store
 from otfs_jit.lanes import Vector, conj, mac, nearest, power, splat, sqrt
-from otfs_link.ops.arrays import Operation, pack
+from otfs_link.ops.arrays import pack
 from otfs_link.ops.fft.columns import LanePlan, fft_lanes, ifft_lanes, lane_plan, lane_scratch
 from otfs_link.ops.fft.rows import along_reversed_vector, along_vector, bin_places, row_plan
 from otfs_link.ops.pulses import Pulse

@@ -10,36 +10,18 @@ have the length 1.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Generic, ParamSpec, TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 
-from otfs_jit import LANES, Array, aligned, empty, get, inline, kernel, load, put, zeros
+from otfs_jit import LANES, Array, Operation, aligned, empty, get, inline, kernel, load, put, zeros
 from otfs_jit.lanes import Vector, mac, power, splat, total
 from otfs_link.ops.sizes import row_width
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 _BATCH_SAMPLES = 1 << 18  # That is few enough for the processor's caches, and enough to hide Python's cost.
 
 ONE = np.ones((1, 1, 1, 1), np.float32)
 """A factor of 1 that broadcasts to any signal."""
-
-
-class Operation(Generic[Arguments, Result]):
-    """A decorator for a `plain` statement. A call runs the kernel that is registered `on_cpu`, on packed arrays."""
-
-    def __init__(self, plain: Callable[Arguments, Result]) -> None:
-        functools.update_wrapper(self, plain)
-        self.plain = self._kernel = plain
-
-    def on_cpu(self, function: Callable[Arguments, Result]) -> None:
-        self._kernel = function
-
-    def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        return self._kernel(*arguments, **options)
 
 
 def packed_shape(shape: tuple[int, ...], parts: int = 2) -> tuple[int, ...]:

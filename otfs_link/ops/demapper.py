@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS
-from otfs_jit import LANES, Array, empty, get, inline, kernel, load, put, store
+from otfs_jit import LANES, Array, Operation, empty, get, inline, kernel, load, put, store
 from otfs_jit.lanes import (
     Vector,
     clamp,
@@ -27,7 +27,7 @@ from otfs_jit.lanes import (
     select,
     splat,
 )
-from otfs_link.ops.arrays import Operation, broadcast, rows_of, value_at
+from otfs_link.ops.arrays import broadcast, rows_of, value_at
 from otfs_link.ops.mapper import Constellation, Qam, axes_of, in_units, label_bit, level_at, on_axis, plane_start
 
 LEAST_VARIANCE = 1e-12

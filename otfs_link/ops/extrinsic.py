@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from otfs_jit import Array, aligned, empty, kernel
-from otfs_link.ops.arrays import Operation
+from otfs_jit import Array, Operation, aligned, empty, kernel
 from otfs_link.ops.demapper import Soft
 
 _MOST_SHARE = 0.9  # A posterior that follows its observation by more than this share adds little to it.

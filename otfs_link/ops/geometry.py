@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from otfs_jit import Array
-from otfs_link.ops.arrays import Operation, pick
+from otfs_jit import Array, Operation
+from otfs_link.ops.arrays import pick
 from otfs_link.ops.grid import Grid
 from otfs_link.ops.sizes import row_width
 from otfs_link.ops.window import Window

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, get, inline, kernel, load, put
+from otfs_jit import LANES, Array, Operation, empty, get, inline, kernel, load, put
 from otfs_jit.lanes import Vector, clamp, imag, like, magnitude, minimum, nearest, pair, power, real, select, splat
-from otfs_link.ops.arrays import Operation, rows_of
+from otfs_link.ops.arrays import rows_of
 
 
 class Qam(NamedTuple):

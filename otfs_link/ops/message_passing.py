@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from otfs_jit import LANES, Array, aligned, empty, get, inline, kernel, load, put, round_up, store, zeros
+from otfs_jit import LANES, Array, Operation, aligned, empty, get, inline, kernel, load, put, round_up, store, zeros
 from otfs_jit.lanes import Vector, conj, exp, mac, maximum, minimum, pair, power, real, select, splat, total
-from otfs_link.ops.arrays import Operation, lane_mask, pack, unpack
+from otfs_link.ops.arrays import lane_mask, pack, unpack
 from otfs_link.ops.demapper import Soft, precision_in_units
 from otfs_link.ops.mapper import Constellation, Qam, axes_of, in_units, level_at, nearest_point, on_axis
 

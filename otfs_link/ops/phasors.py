@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, inline, kernel, load, put, round_up
+from otfs_jit import LANES, Array, Operation, empty, inline, kernel, load, put, round_up
 from otfs_jit.lanes import Vector, nearest, pair
-from otfs_link.ops.arrays import Operation, multiply, padded, rows_of, unpack
+from otfs_link.ops.arrays import multiply, padded, rows_of, unpack
 
 
 @inline

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, kernel, load, store
+from otfs_jit import LANES, Array, Operation, empty, kernel, load, store
 from otfs_jit.lanes import clamp, mac, nearest, select, splat, total
-from otfs_link.ops.arrays import Operation
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, get, inline, kernel, load, put, store
+from otfs_jit import LANES, Array, Operation, empty, get, inline, kernel, load, put, store
 from otfs_jit.lanes import conj, mac, maximum, msub, power, splat, total
-from otfs_link.ops.arrays import Operation
 from otfs_link.ops.channel.response import Response
 from otfs_link.ops.channel.taps import Taps, row_gains, tap_gain
 from otfs_link.ops.fft.rows import RowPlan, row_scratch, transform_rows

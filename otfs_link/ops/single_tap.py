@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, aligned, empty, get, kernel, load, put, store
+from otfs_jit import LANES, Array, Operation, aligned, empty, get, kernel, load, put, store
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
-from otfs_link.ops.arrays import Operation, by_frame, mean_over_rows, per_frame, unpack
+from otfs_link.ops.arrays import by_frame, mean_over_rows, per_frame, unpack
 from otfs_link.ops.channel.response import Response
 from otfs_link.ops.demapper import Soft
 from otfs_link.ops.fft.columns import LanePlan, fft_column, ifft_lanes, lane_plan, lane_scratch

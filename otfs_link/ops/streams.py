@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, inline, kernel, load, put, round_up
+from otfs_jit import LANES, Array, Operation, empty, inline, kernel, load, put, round_up
 from otfs_jit.lanes import like, log, splat, sqrt
-from otfs_link.ops.arrays import Operation, combine, lane_mask, per_frame, rows_of, unpack
+from otfs_link.ops.arrays import combine, lane_mask, per_frame, rows_of, unpack
 from otfs_link.ops.phasors import quadrupled_turn
 from otfs_link.ops.sizes import row_width
 

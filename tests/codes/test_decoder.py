@@ -10,11 +10,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from codes import LLR_LIMIT, LLR_STEPS, tables
-from codes.decoder import Decoder
+from codes import LLR_LIMIT, LLR_STEPS, check_rules, tables
+from codes.check_rules import message_sizes, sum_product_sizes
+from codes.decoder import Codewords, Decoder, decode_words, new_messages
 from codes.encoder import Encoder
 
 FIXED_RULES = ["min-star", "min-sum", "offset-min-sum", "normalised-min-sum"]
+RULES = [*FIXED_RULES, "sum-product"]
 CODES = [(12, 60), (64, 128), (120, 360), (336, 672), (1000, 1500), (1920, 3840), (3520, 4000), (4000, 9000)]
 
 
@@ -34,93 +36,52 @@ def decoded(decoder, k, llrs, **options):
     return solved, info, output, iterations
 
 
-def min_star(inputs, steps):
-    def box_plus(x, y, rounding):
-        small, apart = np.minimum(x, y), np.abs(x - y)
-        return np.maximum(small - np.maximum(2.5 * steps - apart + 2, 0) // 4, (small + rounding) // 2)
-
-    sizes = np.abs(inputs.clip(-128, 127))
-    least, second, third = np.sort(np.vstack([sizes, np.full_like(sizes[:1], 128)]), axis=0)[:3]
-    rest = box_plus(second, third, 0)
-    return np.where(sizes == least, rest, box_plus(least, rest, 1))
-
-
-def of_others(reduce, values):
-    return np.array([reduce(np.delete(values, edge, axis=0), axis=0) for edge in range(len(values))])
-
-
-def min_sum(inputs):
-    return np.minimum(of_others(np.min, np.abs(inputs)), 1000)
-
-
-def sum_product(inputs, _):
-    def phi(x):
-        return np.log1p(2 / np.expm1(x.clip(1e-30, 700)))  # -log tanh(x / 2), its own inverse
-
-    return phi(of_others(np.sum, phi(np.abs(inputs))))
+def check_against_plain(k, n, rule, order="standard"):
+    """The LLRs run from tiny to far too large, and from useless to good. Sum-product is held to two iterations."""
+    code, _, llrs = noisy(k, n, 6, np.array([-9, -9, 0, 1, 2, 6]), np.array([[0.5], [30], [1], [12], [1], [1]]))
+    decoder = Decoder(code, 2 if rule == "sum-product" else 12, rule, order)
+    ways = (decode_words, new_messages), (decode_words.plain, new_messages.plain)
+    for extrinsic, calls in (False, 0), (True, 0), (True, 2):
+        results = []
+        for decode, make_messages in ways:
+            messages = make_messages(decoder, 6) if calls else None
+            for call in range(calls or 1):
+                given = np.roll(llrs, call, axis=0)
+                words = Codewords(given, np.zeros(6, bool), np.empty((6, k), np.int8), np.empty_like(llrs), messages)
+                iterations = decode(decoder, words, extrinsic, call > 0)
+            results.append((iterations, words.solved, words.info, words.output))
+        if rule == "sum-product":  # Rounding decides the signs of posteriors that are next to 0.
+            np.testing.assert_allclose(np.abs(results[0][3]), np.abs(results[1][3]), atol=1)
+            assert (results[0][3] == results[1][3]).mean() > 0.99
+        else:
+            np.testing.assert_equal(*results)
 
 
-PLAIN = {
-    "min-star": min_star,
-    "min-sum": lambda inputs, _: min_sum(inputs),
-    "offset-min-sum": lambda inputs, _: np.maximum(min_sum(inputs) - 13, 0),
-    "normalised-min-sum": lambda inputs, _: min_sum(inputs) - min_sum(inputs) // 4,
-    "sum-product": sum_product,
-}
-
-
-class PlainDecoder:
-    """Two layered iterations a call, on one codeword. It keeps its messages, and the steps of its first LLRs."""
-
-    def __init__(self, code, rule, llrs):
-        saturated = np.sum(np.abs(llrs) > 121) > np.count_nonzero(llrs) / 4
-        self.code, self.rule, self.messages = code, rule, np.zeros((code.edges[1].size, code.lifting))
-        self.steps = {"min-star": 4 if saturated else 8, "sum-product": 1}.get(rule, 32)
-
-    def take_in(self, llrs):
-        scaled = llrs * (self.steps / LLR_STEPS)
-        return np.rint(scaled).clip(-121, 121) if self.rule == "min-star" else scaled
-
-    def decode(self, llrs):
-        """The posteriors of the sent bits, and what the code adds to them."""
-        code, messages, z, (first, columns, shifts) = self.code, self.messages, self.code.lifting, self.code.edges
-        word, bits = np.zeros(code.columns * z), columns[:, None] * z + (np.arange(z) + shifts[:, None]) % z
-        word[code.info_bits : code.info_columns * z] = 1e4 if self.rule == "sum-product" else self.take_in(LLR_LIMIT)
-        word[code.sent_positions] = self.take_in(llrs)
-        np.add.at(word, bits, messages)
-        for edges in 2 * list(map(slice, first, first[1:])):
-            inputs = word[bits[edges]] - messages[edges]
-            signs = np.where(inputs < 0, -1, 1)
-            messages[edges] = signs.prod(axis=0) * signs * PLAIN[self.rule](inputs, self.steps)
-            word[bits[edges]] = inputs + messages[edges]
-        both = np.array([word[code.sent_positions], word[code.sent_positions] - self.take_in(llrs)])
-        return (both * LLR_STEPS / self.steps).clip(-LLR_LIMIT, LLR_LIMIT)
-
-
-def check_against_plain(k, n, rule):
-    # From tiny to far too bold LLRs, none near a codeword.
-    code, _, llrs = noisy(k, n, 4, -9, np.array([[0.5], [30], [3], [12]]))
-    if rule == "sum-product":
-        llrs //= 2  # its messages stop at 60
-    decoder, tolerance = Decoder(code, 2, rule), {"min-star": 0, "sum-product": 1.01}.get(rule, 0.76)
-    kept, plain = decoder.new_messages(4), [PlainDecoder(code, rule, word) for word in llrs]
-    for resume in False, True:
-        posteriors, extrinsics = np.stack([own.decode(word) for own, word in zip(plain, llrs, strict=True)], axis=1)
-        if not resume:
-            np.testing.assert_allclose(decoded(decoder, k, llrs)[2], posteriors, atol=tolerance)
-        solved, _, output, _ = decoded(decoder, k, llrs, extrinsic=True, messages=kept, resume=resume)
-        assert not solved.any()
-        np.testing.assert_allclose(output, extrinsics, atol=tolerance)
-        llrs = np.roll(llrs, 1, axis=0)
-
-
-@pytest.mark.parametrize("rule", PLAIN)
+@pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(("k", "n"), CODES)
-def test_the_output_is_a_plain_layered_decoders_also_when_resumed(k, n, rule):
-    check_against_plain(k, n, rule)
+def test_the_kernel_gives_the_plain_statements_output_also_when_resumed(k, n, rule):
+    check_against_plain(k, n, rule, "standard" if k % 3 else "least-punctured")
 
 
-@pytest.mark.parametrize("rule", PLAIN)
+@pytest.mark.parametrize("rule", RULES)
+def test_a_checks_messages_are_near_the_exact_rule(rule):
+    """Min-sum is the least of the others' magnitudes. Min-star is within 3/8 of 2 atanh of the tanhs' product."""
+    inputs = np.random.default_rng(0).integers(-100, 100, (50, 3, 40))
+    others = np.abs([np.delete(inputs, edge, axis=1) for edge in range(3)]).swapaxes(0, 1)
+    exact, least = 2 * np.arctanh(np.tanh(others / 16).prod(axis=2)), others.min(axis=2)
+    if rule == "sum-product":
+        np.testing.assert_allclose(sum_product_sizes(inputs / 8), exact, atol=1e-6)
+        return
+    sizes = message_sizes(inputs, check_rules.RULES[rule], 0)[0]
+    if rule == "min-star":
+        is_least = np.abs(inputs) < least
+        assert np.abs(sizes / 8 - exact)[is_least].max() <= 3 / 8
+        return
+    expected = {"min-sum": least, "offset-min-sum": (least - 13).clip(0), "normalised-min-sum": least - least // 4}
+    np.testing.assert_array_equal(sizes, expected[rule])
+
+
+@pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(("k", "n"), [(64, 128), (336, 672), (1000, 1500), (1920, 3840)])
 @pytest.mark.parametrize("extrinsic", [False, True])
 def test_a_result_does_not_depend_on_the_other_codewords(k, n, rule, extrinsic):
@@ -196,6 +157,6 @@ def test_min_star_is_close_to_sum_product_and_behind_it():
 def test_messages_must_have_room_for_every_codeword():
     code, _, llrs = noisy(64, 128, 3, 2)
     decoder = Decoder(code, 5)
-    for messages in None, decoder.new_messages(2):
+    for messages in None, new_messages(decoder, 2):
         with pytest.raises(ValueError, match="room for each of the 3 codewords"):
             decoded(decoder, 64, llrs, messages=messages, resume=True)

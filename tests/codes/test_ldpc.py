@@ -8,7 +8,8 @@ from scipy import stats
 
 import otfs_link as ol
 from codes import LLR_LIMIT, LLR_STEPS, sionna_blocks, tables
-from codes.decoder import CheckRule, Decoder
+from codes.check_rules import CheckRule
+from codes.decoder import Decoder
 from codes.encoder import Encoder
 from codes.ldpc import sionna_accepts
 from otfs_jit import aligned, empty

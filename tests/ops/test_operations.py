@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_jit import aligned
+from otfs_jit import Operation, aligned
 from otfs_link import ops
 from otfs_link.ops.amplifier import distort, gain_table
 from otfs_link.ops.arrays import (
-    Operation,
     combine,
     count_differences,
     multiply,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, inline, kernel
+from otfs_jit import LANES, Array, Operation, empty, inline, kernel
 from otfs_jit.lanes import Vector, mac, pair
 from otfs_jit.registers import REGISTER_LANES, get_for, put_any, register_of_zeros
-from otfs_link.ops.arrays import Operation, pack, unpack
+from otfs_link.ops.arrays import pack, unpack
 from otfs_link.ops.channel.taps import TapGains, Taps, impulse_responses
 from otfs_link.ops.fft.columns import LanePlan, lane_plan, lane_scratch
 from otfs_link.ops.fft.filter_bank import analyse, mix, synthesise, transfer_functions

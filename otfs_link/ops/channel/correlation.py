@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, get, kernel, put
+from otfs_jit import LANES, Array, Operation, empty, get, kernel, put
 from otfs_jit.lanes import conj
-from otfs_link.ops.arrays import Operation, joined
+from otfs_link.ops.arrays import joined
 from otfs_link.ops.channel.convolution import packed_guard_rows
 from otfs_link.ops.fft.columns import LanePlan, fft_column, ifft_lanes, lane_plan, lane_scratch
 from otfs_link.ops.geometry import Geometry

@@ -5,9 +5,9 @@ import functools
 import numpy as np
 from numpy.polynomial import legendre
 
-from otfs_jit import LANES, Array, kernel
+from otfs_jit import LANES, Array, Operation, kernel
 from otfs_jit.lanes import mac, power, splat, total
-from otfs_link.ops.arrays import Operation, combine
+from otfs_link.ops.arrays import combine
 from otfs_link.ops.channel.taps import TapGains, Taps, tap_gain
 
 _NODES = 12

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, get, kernel, put
+from otfs_jit import LANES, Array, Operation, empty, get, kernel, put
 from otfs_jit.lanes import mac
-from otfs_link.ops.arrays import Operation, blank
+from otfs_link.ops.arrays import blank
 from otfs_link.ops.channel.polynomials import interpolation_order, polynomial_taps
 from otfs_link.ops.channel.taps import Basis
 from otfs_link.ops.geometry import Geometry

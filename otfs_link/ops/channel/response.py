@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, get, kernel, put, store
+from otfs_jit import LANES, Array, Operation, empty, get, kernel, put, store
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
-from otfs_link.ops.arrays import Operation, blank, row_energies, unpack
+from otfs_link.ops.arrays import blank, row_energies, unpack
 from otfs_link.ops.channel.convolution import convolve
 from otfs_link.ops.channel.moments import BlockMoments
 from otfs_link.ops.channel.taps import Basis, TapGains, impulse_responses

@@ -12,10 +12,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from otfs_jit import LANES, Array, get, inline, kernel, put
+from otfs_jit import LANES, Array, Operation, get, inline, kernel, put
 from otfs_jit.lanes import Vector, mac, power, splat, total
 from otfs_jit.registers import get_for
-from otfs_link.ops.arrays import Operation, blank, by_frame, multiply, pack, padded, unpack
+from otfs_link.ops.arrays import blank, by_frame, multiply, pack, padded, unpack
 from otfs_link.ops.geometry import Geometry
 from otfs_link.ops.sizes import row_width
 

@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, get, inline, kernel, put, store
+from otfs_jit import LANES, Array, Operation, empty, get, inline, kernel, put, store
 from otfs_jit.lanes import Vector, imag, mac, pair, real, splat, times_j
 from otfs_jit.memory import load_for
 from otfs_jit.registers import REGISTER_LANES, register_of_zeros
-from otfs_link.ops.arrays import Operation
 from otfs_link.ops.sizes import radices_of
 
 _ROW = 2 * LANES  # A row has so many floats.

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from otfs_jit import Array
-from otfs_link.ops.arrays import Operation, mean_over_blocks
+from otfs_jit import Array, Operation
+from otfs_link.ops.arrays import mean_over_blocks
 from otfs_link.ops.channel.convolution import convolve
 from otfs_link.ops.channel.response import Response
 from otfs_link.ops.lmmse.band import solver as banded

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from codes import ldpc, tables
+from codes.check_rules import CheckRule
 from codes.crc import Crc
-from codes.decoder import CheckRule
 from codes.encoder import Encoder
 from codes.floats import FloatDecoder, chunks
 from codes.ldpc import LayerOrder, decodable

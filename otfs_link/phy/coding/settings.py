@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from codes import tables
-from codes.decoder import CheckRule
+from codes.check_rules import CheckRule
 from codes.installed import sionna_problem
 from codes.ldpc import MAX_INFO_BITS, MAX_RATE, LayerOrder, decodable, sionna_accepts, size_problem
 from codes.mcs import MCS_TABLES

@@ -8,7 +8,7 @@ import loky
 import numpy as np
 
 from codes import LLR_LIMIT, LLR_STEPS, ldpc, tables
-from codes.decoder import CheckRule
+from codes.check_rules import CheckRule
 from codes.floats import CHUNK_BITS, chunks
 from codes.installed import sionna_problem
 from codes.ldpc import decodable

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from codes.decoder import CheckRule
+from codes.check_rules import CheckRule
 from codes.encoder import Encoder
 from codes.floats import chunks
 from codes.ldpc import LayerOrder
