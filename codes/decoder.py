@@ -1,7 +1,7 @@
 """The layered belief-propagation decoder of the NR LDPC code (Hocevar, 2004), stated plainly and then compiled."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -56,20 +56,7 @@ class Decoder:
         """
         if (resume and messages is None) or (messages is not None and len(messages) < solved.size):
             raise ValueError(f"messages must have room for each of the {solved.size} codewords")
-        words = Codewords(
-            llrs.reshape(-1, self.code.length), solved, info, output.reshape(-1, self.code.length), messages
-        )
-        return decode_words(self, words, extrinsic, resume)
-
-
-class Codewords(NamedTuple):
-    """The arguments of `Decoder.decode`, with a row for each codeword."""
-
-    llrs: Array
-    solved: Array
-    info: Array
-    output: Array
-    messages: Array | None
+        return decode_words(self, llrs, solved, info, output, messages, extrinsic, resume)
 
 
 @Operation
@@ -126,7 +113,10 @@ def _iterate(
 
 
 @Operation
-def decode_words(decoder: Decoder, words: Codewords, extrinsic: bool, resume: bool) -> int:
+def decode_words(
+    decoder: Decoder, llrs: Array, solved: Array, info: Array, output: Array, messages: Array | None,
+    extrinsic: bool, resume: bool,
+) -> int:  # fmt: skip
     """Do what `Decoder.decode` describes. An iteration takes each layer of checks in turn:
 
         input = posterior - message,   message = the rule on the check's other inputs,   posterior = input + message
@@ -135,9 +125,9 @@ def decode_words(decoder: Decoder, words: Codewords, extrinsic: bool, resume: bo
     some may then be wrong, and messages need more range.
     """
     code, rule = decoder.code, decoder.rule
-    rows = np.flatnonzero(~words.solved)
-    llrs = words.llrs[rows]
-    kept = words.messages[rows] if resume and words.messages is not None else new_messages.plain(decoder, rows.size)
+    rows = np.flatnonzero(~solved)
+    llrs = llrs.reshape(-1, code.length)[rows]
+    kept = messages[rows] if resume and messages is not None else new_messages.plain(decoder, rows.size)
     if not resume and rule and rule.is_min_star:
         kept[:, -1] = 4 * (np.abs(llrs) > BYTE_LIMIT).sum(axis=1) > (llrs != 0).sum(axis=1)
     channel = _in_steps(code.full_words(llrs, LLR_LIMIT), rule, kept[:, -1:])
@@ -152,17 +142,18 @@ def decode_words(decoder: Decoder, words: Codewords, extrinsic: bool, resume: bo
             break
         total_iterations += rows.size
         coarse = kept[:, -1:].astype(np.int16)
-        messages = kept[:, :-1].reshape(rows.size, -1, code.lifting)
-        passed, is_stuck = _iterate(decoder, posteriors, messages, coarse, iteration)
+        passed, is_stuck = _iterate(
+            decoder, posteriors, kept[:, :-1].reshape(rows.size, -1, code.lifting), coarse, iteration
+        )
         done = passed | is_stuck | (iteration == decoder.iterations)
-        words.solved[rows] = passed
-        words.info[rows[done]] = code.decided_info(posteriors[done])
-        output = _as_llrs(posteriors[done] - channel[done] * extrinsic, rule, coarse[done], extrinsic)
+        solved[rows] = passed
+        info[rows[done]] = code.decided_info(posteriors[done])
+        found = _as_llrs(posteriors[done] - channel[done] * extrinsic, rule, coarse[done], extrinsic)
         if extrinsic:
-            output = np.where(passed[done, None], np.where(posteriors[done] < 0, -LLR_LIMIT, LLR_LIMIT), output)
-        words.output[rows[done]] = output[:, code.sent_positions]
-        if words.messages is not None:
-            words.messages[rows[done]] = kept[done]
+            found = np.where(passed[done, None], np.where(posteriors[done] < 0, -LLR_LIMIT, LLR_LIMIT), found)
+        output.reshape(-1, code.length)[rows[done]] = found[:, code.sent_positions]
+        if messages is not None:
+            messages[rows[done]] = kept[done]
         rows, kept, channel, posteriors = (each[~done] for each in (rows, kept, channel, posteriors))
     return total_iterations
 
@@ -182,9 +173,11 @@ def _(decoder: Decoder, codewords: int) -> Array:
 
 
 @decode_words.on_cpu
-def _(decoder: Decoder, words: Codewords, extrinsic: bool, resume: bool) -> int:
+def _(
+    decoder: Decoder, llrs: Array, solved: Array, info: Array, output: Array, messages: Array | None,
+    extrinsic: bool, resume: bool,
+) -> int:  # fmt: skip
     code = decoder.code
-    llrs, solved, info, output, messages = words
     if decoder.rule is None:
         return sum_product.decode(code, llrs, solved, info, output, messages, decoder.iterations, extrinsic, resume)
     slots = 2 if messages is None and solved.size > 1 and code.lifting <= LARGEST_PAIRED else 1

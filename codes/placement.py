@@ -43,18 +43,17 @@ class Placement:
 
     @cached_property
     def sliced(self) -> tuple[Array, Array, Array]:
-        """For each position, its byte of the `bit_sliced` codewords, the factor that moves its bit into the sign, and
-        -1 if that is then flipped."""
+        """For each position, its byte of the `bit_sliced` codewords, the mask of its bit, and -1 if that is flipped."""
         sent = self.signs != 0
         groups, bits = np.divmod(np.arange(len(self.slots), dtype=np.uint32)[:, None], 8)
         own = selected(groups * self.length + np.arange(self.length, dtype=np.uint32), self.start, self.count)
         offsets = np.zeros(self.background.size, np.uint32)
-        factors = np.zeros(self.background.size, np.int8)
+        masks = np.zeros(self.background.size, np.int8)
         flips = -1 * (self.background < 0).astype(np.int8)
         offsets[self.slots[sent]] = own[sent]
-        factors[self.slots[sent]] = np.repeat((128 >> bits).astype(np.int8), self.counts)
+        masks[self.slots[sent]] = np.repeat((1 << bits).astype(np.int8), self.counts)
         flips[self.slots[self.signs < 0]] = -1
-        return offsets, factors, flips
+        return offsets, masks, flips
 
 
 def _in_frames(placement: Placement, values: Array) -> Array:
@@ -99,10 +98,17 @@ def bit_sliced(words: Array) -> Array:
     """Pack bits (frames, codewords, count) into (frames, groups, count). Bit p of group g is codeword 8 g + p."""
     frames, codewords, count = words.shape
     groups = zeros((frames, -(-codewords // 8), count), np.int8)
-    for bit in range(min(codewords, 8)):
-        is_one = words[:, bit::8] != 0
-        groups.view(np.uint8)[:, : is_one.shape[1]] |= is_one.view(np.uint8) * np.uint8(1 << bit)
+    _slice_words(words, groups)
     return groups
+
+
+@kernel
+def _slice_words(words: Array, groups: Array) -> None:
+    for frame in range(len(words)):
+        for word in range(words.shape[1]):
+            bits, group, mask = words[frame, word], groups[frame, word // 8], np.int8(1 << word % 8)
+            for i in range(np.uint64(bits.size)):
+                group[i] |= mask if bits[i] else np.int8(0)
 
 
 def _permute(sources: Array, positions: Array, chosen: Array, skipped: Array, target: Array) -> None:
@@ -130,7 +136,13 @@ def _pack_four_rows(sources: Array, first: int, words: Array) -> None:
 
 @inline
 def _take(source: Array, positions: Array, values: Array) -> None:
-    for i in range(np.uint64(positions.size)):
+    """Eight at a time keep the compiler from using gather instructions, which take twice as long."""
+    count = np.uint64(positions.size)
+    whole = count - count % np.uint64(8)
+    for i in range(np.uint64(0), whole, np.uint64(8)):
+        for j in range(8):
+            values[i + np.uint64(j)] = source[positions[i + np.uint64(j)]]
+    for i in range(whole, count):
         values[i] = source[positions[i]]
 
 
@@ -170,6 +182,13 @@ def _gather(
 
 
 @kernel
+def _to_signs(frames: Array, masks: Array, flips: Array) -> None:
+    for frame in frames:
+        for i in range(np.uint64(frame.size)):
+            frame[i] = ~flips[i] if np.int8(frame[i] & masks[i]) else flips[i]
+
+
+@kernel
 def _scatter(values: Array, slots: Array, counts: Array, chosen: Array, wanted: Array, frames: Array) -> None:
     for frame in chosen:
         for word in range(len(slots)):
@@ -189,11 +208,10 @@ def _(placement: Placement, encoder: Encoder | ArrayCode, info: Array) -> Array:
     words = empty((*given.shape[:2], placement.length), np.int8)
     encoder.encode(given, words)
     words = words if is_bit_sliced else bit_sliced(words)
-    offsets, factors, flips = placement.sliced
+    offsets, masks, flips = placement.sliced
     frames = empty((count, offsets.size), np.int8)
     _permute(words.reshape(count, -1), offsets[None], np.arange(count), np.zeros((count, 1), bool), frames[:, None])
-    frames *= factors
-    frames ^= flips
+    _to_signs(frames, masks, flips)
     return frames
 
 

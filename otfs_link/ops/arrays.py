@@ -90,8 +90,9 @@ def by_frame(planes: Array) -> Array:
 
 def broadcast(planes: Array, values: Array | float) -> Array:
     """Real `values` that broadcast to a signal, as float32 (all its rows, width or 1) for `value_at`."""
-    shape = (*planes.shape[:-2], np.shape(values)[-1] if np.ndim(values) else 1)
-    if isinstance(values, np.ndarray) and values.shape == shape and values.dtype == np.float32:
+    values = np.asarray(values)
+    shape = (*planes.shape[:-2], values.shape[-1] if values.ndim else 1)
+    if values.shape == shape and values.dtype == np.float32:
         return np.ascontiguousarray(values).reshape(-1, shape[-1])
     full = np.empty(shape, np.float32)
     full[...] = values

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, Operation, aligned, empty, get, kernel, load, put, store
+from otfs_jit import LANES, Array, Operation, empty, get, kernel, load, put, store
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
 from otfs_link.ops.arrays import by_frame, mean_over_rows, per_frame, unpack
 from otfs_link.ops.channel.response import Response
@@ -80,8 +80,9 @@ def _equalise(
 @equalise_blocks.on_cpu
 def _(received: Array, channel: StaticChannel, size: int, rows: int) -> tuple[Array, Array, Array]:
     samples = empty((len(received), 1, rows, *received.shape[3:]))
-    mmse, errors = empty((2, len(received), 1, 1, received.shape[-1]))
-    channel = channel._replace(regularisers=aligned(np.broadcast_to(channel.regularisers, mmse.shape)))
+    mmse, errors, regularisers = empty((3, len(received), 1, 1, received.shape[-1]))
+    regularisers[:] = channel.regularisers
+    channel = channel._replace(regularisers=regularisers)
     _equalise(received, channel, lane_plan(size), lane_scratch(size, 3), by_frame(samples), mmse, errors)
     return samples, mmse, errors
 

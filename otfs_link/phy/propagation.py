@@ -29,10 +29,10 @@ _FREE_RUNNING_TAPS = 6  # They hold a pulse's tails until the receiver has set i
 
 
 class Arrival(NamedTuple):
-    """What was `sent`, and the `signal` that arrives of it without noise."""
+    """The `signal` that arrives without noise. What was `sent` is kept only behind a preamble, to spare the caches."""
 
-    sent: Signal
     signal: Signal
+    sent: Signal | None = None
 
 
 class Sampling(NamedTuple):
@@ -69,14 +69,14 @@ class Propagation:
         """
         grid = sent.layout.grid
         if sent.layout.is_periodic:
-            return Arrival(sent, self.channels.apply_to_burst(sent, -grid._origin, sent.serial.shape[-1], grid))
+            return Arrival(self.channels.apply_to_burst(sent, -grid._origin, sent.serial.shape[-1], grid))
         before = None
         if grid.last_tap:
             before = through(chain.transmit_steps, chain.transmitter.other_frames(self.draws.streams), self.draws)
         with_guards = any(step.needs_guards for step in chain.receive_steps)
         if with_guards and sent.guards is None:
             sent = Signal.of_serial(sent.layout, sent.serial, sent.scale)
-        return Arrival(sent, self.channels.apply(sent, with_guards=with_guards, before=before))
+        return Arrival(self.channels.apply(sent, with_guards=with_guards, before=before))
 
     def sampled(self, arrival: Arrival, variance: float) -> Sampling:
         signal = arrival.signal
@@ -146,7 +146,7 @@ class PreamblePropagation(Propagation):
 
     def _through(self, channels: ChannelBatch, sent: Signal) -> Arrival:
         grid = reaching(self.draws.grid, max(channels.last_tap, self.draws.grid.reach))
-        return Arrival(sent, channels.apply_to_burst(sent, -self._sync.preamble.samples, self.draws.samples, grid))
+        return Arrival(channels.apply_to_burst(sent, -self._sync.preamble.samples, self.draws.samples, grid), sent)
 
     def arrival(self, chain: Chain, sent: Signal) -> Arrival:
         """What arrives without the offsets. Behind a pulse with a roll-off, each sampling has an arrival of its own."""
@@ -164,6 +164,7 @@ class PreamblePropagation(Propagation):
             return paths._replace(delays=np.clip(paths.delays + (lags - wholes)[frames, None], 0, last_tap))
 
         channels = self.channels.with_paths(delayed, last_tap=last_tap)
+        assert arrival.sent is not None
         return self._through(channels, arrival.sent), channels, wholes
 
     def _with_offsets(self, signal: Signal, lags: Array, noise: Array | float = 0.0) -> Signal:
@@ -198,7 +199,8 @@ class PreamblePropagation(Propagation):
 
     def _unmodelled(self, sampling: Sampling, timings: Timings, channels: ChannelBatch) -> Array:
         """Each frame's power that falls outside the taps of the `channels`."""
-        sent, arrived = sampling.arrival
+        arrived, sent = sampling.arrival
+        assert sent is not None
         layout = sent.layout
         frames = np.ascontiguousarray(sent.serial[..., self._sync.preamble.samples :])
         modelled = channels.apply(Signal.of_serial(layout, frames, sent.scale), with_guards=False)

@@ -12,7 +12,7 @@ import pytest
 
 from codes import LLR_LIMIT, LLR_STEPS, check_rules, tables
 from codes.check_rules import message_sizes, sum_product_sizes
-from codes.decoder import Codewords, Decoder, decode_words, new_messages
+from codes.decoder import Decoder, decode_words, new_messages
 from codes.encoder import Encoder
 
 FIXED_RULES = ["min-star", "min-sum", "offset-min-sum", "normalised-min-sum"]
@@ -46,10 +46,9 @@ def check_against_plain(k, n, rule, order="standard"):
         for decode, make_messages in ways:
             messages = make_messages(decoder, 6) if calls else None
             for call in range(calls or 1):
-                given = np.roll(llrs, call, axis=0)
-                words = Codewords(given, np.zeros(6, bool), np.empty((6, k), np.int8), np.empty_like(llrs), messages)
-                iterations = decode(decoder, words, extrinsic, call > 0)
-            results.append((iterations, words.solved, words.info, words.output))
+                found = np.zeros(6, bool), np.empty((6, k), np.int8), np.empty_like(llrs)
+                iterations = decode(decoder, np.roll(llrs, call, axis=0), *found, messages, extrinsic, call > 0)
+            results.append((iterations, *found))
         if rule == "sum-product":  # Rounding decides the signs of posteriors that are next to 0.
             np.testing.assert_allclose(np.abs(results[0][3]), np.abs(results[1][3]), atol=1)
             assert (results[0][3] == results[1][3]).mean() > 0.99

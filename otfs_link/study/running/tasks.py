@@ -63,7 +63,8 @@ class Batch(NamedTuple):
         def charge(users: list[TrialPoint]) -> None:
             nonlocal clock
             before, clock = clock, compute_clock()
-            seconds[[point.row for point in users]] += (clock - before) / len(users)
+            for point in users:
+                seconds[point.row] += (clock - before) / len(users)
 
         frames = np.arange(self.first, self.stop)
         records = np.zeros((len(points), frames.size), RECORD)
