@@ -90,10 +90,10 @@ def clear_messages(work: Work, messages: Array, slots: int, layers: int) -> None
 
 
 @inline
-def failed_parity_checks(work: Work, busy: int) -> int:
+def failing_slots(work: Work, busy: int) -> int:
     """Test the syndrome. Bit s of the result says that a check of slot s fails, or has a bit with an LLR of 0.
 
-    The test stops as soon as all `busy` slots have failed.
+    A slot holds one of up to two codewords that are decoded together. The test stops once all `busy` ones have failed.
     """
     at = 0
     found = 0
@@ -230,7 +230,7 @@ def decode_slots(
             update_layer(layer, work, messages, fresh > 0)
             if testing & busy:
                 add_soft_syndrome(layer, work)
-        failing = failed_parity_checks(work, busy)
+        failing = failing_slots(work, busy)
         for slot in range(work.slots):
             codeword = item(work.codeword, slot)
             iteration = item(work.iteration, slot)

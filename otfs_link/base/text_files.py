@@ -33,7 +33,7 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 
 def decode(data: bytes, path: Path) -> Text:
-    """Return the text with Unix line ends."""
+    """Find the encoding, and return the text with Unix line ends. A binary file raises `StudyError`."""
     # Chunks of no length turn off the library's statistics, which take some valid UTF-8 for a code page.
     match = from_bytes(data, steps=1, chunk_size=0, cp_isolation=_UNICODE + _LEGACY, preemptive_behaviour=False).best()
     if match is None or "\0" in (content := str(match)):

@@ -23,7 +23,7 @@ RECORD = np.dtype([
 
 def count_errors(decisions: Decisions, info: Array | None, records: Array) -> None:
     """Fill the `records` from the `decisions` and the information bits that were sent. A limit decides no bits."""
-    transmitter = decisions.format
+    transmitter = decisions.transmitter
     if info is None or decisions.mutual_information is not None:
         records["frame_error"] = ~decisions.solved
         return

@@ -139,7 +139,7 @@ class Link:
         if previous is None:
             return [Decisions(self._chain.transmitter, size) for size in sizes]
         earlier = [each.copy() for each in previous._decisions] if isinstance(previous, Reception) else []
-        formats = [(each.format.info_bits, each.solved.size) for each in earlier]
+        formats = [(each.transmitter.info_bits, each.solved.size) for each in earlier]
         if formats != [(self.information_bits, size) for size in sizes]:
             raise ValueError("previous must be what this link's receive gave for the same frames")
         for decisions in earlier:

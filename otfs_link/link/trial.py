@@ -69,7 +69,7 @@ def _estimator_key(chain: Chain, _: float) -> Hashable:
 
 
 class Trial:
-    """One transmission of some frames, which go through `send`, `receive`, `Chain.observe` and `decode` in turn."""
+    """One transmission of some frames, which go through `send`, `noisy_frames`, `Chain.observe` and `decode` in turn."""
 
     def __init__(self, scenario: Scenario, frames: Array, tilt: Tilt = PLAIN, transmission: int = 0) -> None:
         self._scenario = scenario
@@ -92,7 +92,8 @@ class Trial:
         info = chain.transmitter.random_info(self._streams)
         return Sent(propagation, info, propagation.arrival(chain, chain.transmit(info, propagation.draws)))
 
-    def receive(self, chain: Chain, sent: Sent, snr_db: float) -> Received:
+    def noisy_frames(self, chain: Chain, sent: Sent, snr_db: float) -> Received:
+        """Add the noise of one SNR, and run the front end."""
         propagation, info, arrival = sent
         variance = 10 ** (-snr_db / 10)
         noise = np.full(self.weights.size, variance)
@@ -144,7 +145,7 @@ class Trial:
                 sent = self.send(sender, propagation) if _needs_signal(sender) else Sent(propagation)
                 on_step(same_frames)
                 for same_snr in _sharing(same_frames, lambda _, snr_db: snr_db):
-                    received = self.receive(sender, sent, same_snr[0].snr_db)
+                    received = self.noisy_frames(sender, sent, same_snr[0].snr_db)
                     on_step(same_snr)
                     for same_csi in _sharing(same_snr, _estimator_key):
                         observations = same_csi[0].chain.observe(received.frames, received.noise, received.truth)
@@ -155,7 +156,7 @@ class Trial:
         return records
 
     def observed(self, chain: Chain, snr_db: float) -> tuple[Received, Observations]:
-        received = self.receive(chain, self.send(chain, self.propagation(chain)), snr_db)
+        received = self.noisy_frames(chain, self.send(chain, self.propagation(chain)), snr_db)
         return received, chain.observe(received.frames, received.noise, received.truth)
 
     def run_chain(self, chain: Chain, snr_db: float) -> Array:

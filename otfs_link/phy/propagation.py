@@ -79,6 +79,7 @@ class Propagation:
         return Arrival(self.channels.apply(sent, with_guards=with_guards, before=before))
 
     def sampled(self, arrival: Arrival, variance: float) -> Sampling:
+        """Add noise of this variance to the arrival."""
         signal = arrival.signal
         if signal.layout.is_periodic:
             noise = self._noise.around(signal.serial.shape[-1], variance, signal.scale)
@@ -88,7 +89,7 @@ class Propagation:
         return Sampling(noisy, arrival, self.channels, np.zeros(len(self.channels)))
 
     def truth(self, sampling: Sampling, frames: Signal) -> tuple[Truth, SyncErrors | None]:
-        """What the `frames` have met that a front end has made of the `sampling`."""
+        """The true channels of the `frames` behind the front end, and any errors of the synchroniser."""
         return Truth(self.channels, self.draws), None
 
 

@@ -22,7 +22,10 @@ from otfs_link.phy.waveform.signal import Signal
 
 
 class Transmitter:
-    """It also tells a receiver a frame's format. *Info* is int8 (frames, bits) if coded, and else the packed bits."""
+    """A transmitter encodes, interleaves, maps and modulates frames, and tells a receiver their format.
+
+    *Info* is the information bits: int8 (frames, bits) if they are coded, and else packed as the mapper takes them.
+    """
 
     def __init__(
         self, layout: Layout, order: int, kind: Kind | Listed, code: AnyCode | None, transport: Transport | None,

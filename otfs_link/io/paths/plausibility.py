@@ -109,7 +109,7 @@ def decibel_slip(key: str, values: Array) -> str | None:
     return None
 
 
-def phase_slip(key: str, values: Array) -> str | None:
+def angle_unit_warning(key: str, values: Array) -> str | None:
     """Check whether degrees seem to be radians, or the reverse."""
     most = np.abs(values).max()
     turn = 2 * math.pi + 0.01

@@ -145,7 +145,10 @@ def path_table(given: Columns, *, is_grouped: bool = False) -> PathTable:
     if (most := np.diff(starts).max()) > MAX_PATHS and not has_antennas:
         raise StudyError(f"a channel has {most} paths, past the limit of {MAX_PATHS}; is the frame column missing?")
     if "gain_db" in names:
-        doubts += plausibility.decibel_slip("gain_db", written[2]), plausibility.phase_slip(names[3], written[3])
+        doubts += (
+            plausibility.decibel_slip("gain_db", written[2]),
+            plausibility.angle_unit_warning(names[3], written[3]),
+        )
         doubts.append(plausibility.zero_padding(written, starts))
 
     # The digest is of the numbers as written, which unlike their sines and powers are the same on every machine.

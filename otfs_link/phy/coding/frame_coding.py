@@ -70,7 +70,7 @@ class FrameCoding:
         elif self.own is not None:
             self._fill(capacity, self.own.length, self.own.info_bits)
         elif isinstance(code, CodeTable):
-            sized = code.filling(capacity)
+            sized = code.sized_for(capacity)
             assert sized.length is not None
             self._fill(capacity, sized.length, sized.info_bits)
 

@@ -68,8 +68,11 @@ class CodeTable(AnyCode):
             warn(f"code.rate: the code of {name} {UNDECODABLE}. Lower the rate")
         return self
 
-    def filling(self, capacity: int) -> "CodeTable":
-        """Return the table with a `length`. By default, that fills `capacity` bits with the fewest equal codewords."""
+    def sized_for(self, capacity: int) -> "CodeTable":
+        """Return the table with a `length`. By default, that fills `capacity` bits with the fewest equal codewords.
+
+        The rate may move slightly, so that rounding keeps it within the code's limits.
+        """
         if self.length is not None:
             return self
         assert self.rate is not None

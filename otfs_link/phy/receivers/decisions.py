@@ -36,7 +36,7 @@ class Decisions:
     """A receiver's decoded bits and counts, kept over all HARQ transmissions. It never sees the bits that were sent."""
 
     def __init__(self, transmitter: Transmitter, frames: int, *, is_limit: bool = False) -> None:
-        self.format = transmitter
+        self.transmitter = transmitter
         self.code = None if is_limit else transmitter.code
         self.state = None if self.code is None else self.code.start(frames)
         self.info = empty((frames, *transmitter.bits_shape), np.int8) if self.state is None else self.state.info
@@ -52,7 +52,7 @@ class Decisions:
         self.trace: list[Iteration] | None = None
 
     def copy(self) -> "Decisions":
-        shared = [self.format, self.code, self.state and self.state.transmission]
+        shared = [self.transmitter, self.code, self.state and self.state.transmission]
         return copy.deepcopy(self, {id(each): each for each in shared})
 
     def retransmit(self, frames: Array) -> None:
@@ -72,10 +72,10 @@ class Decisions:
     def missing_bits(self, frames: Array) -> Array:
         """Return the mutual information that these frames still need, for the outage limit."""
         assert self.mutual_information is not None
-        return self.format.info_bits - self.mutual_information[frames]
+        return self.transmitter.info_bits - self.mutual_information[frames]
 
     def add_information(self, frames: Array, bits: Array) -> None:
         """Add mutual information, for the outage limit. A frame is delivered once it has as much as it has bits."""
         assert self.mutual_information is not None
         self.mutual_information[frames] += bits
-        self.solved[frames] = self.mutual_information[frames] >= self.format.info_bits
+        self.solved[frames] = self.mutual_information[frames] >= self.transmitter.info_bits

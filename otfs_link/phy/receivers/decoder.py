@@ -26,13 +26,13 @@ _RELIABLE_PARITY_BITS = 256  # With fewer in a codeword, a burst of confident er
 class Llrs:
     """A batch's log-likelihood ratios, log P(0) / P(1). They stay `packed` until you ask for `values`."""
 
-    format: Transmitter
+    transmitter: Transmitter
     packed: Array
 
     @property
     def values(self) -> Array:
         """The LLRs (frames, bits), symbol after symbol and row by row, in steps of 1/8 up to 15.9."""
-        return self.format.in_symbol_order(self.packed) / LLR_STEPS
+        return self.transmitter.in_symbol_order(self.packed) / LLR_STEPS
 
 
 class BatchDecoder:
@@ -43,8 +43,8 @@ class BatchDecoder:
         self.frames = frames
         self.passes = 0
         self.estimates: Symbols | None = None  # The last LLRs were demapped from these.
-        self._transmitter = decisions.format
-        self._constellation = decisions.format.constellation
+        self._transmitter = decisions.transmitter
+        self._constellation = decisions.transmitter.constellation
         self._code = decisions.code
         self._posterior: Symbols | None = None
         self._prior: Symbols | None = None

@@ -55,7 +55,7 @@ class Decoder:
         With `iterative`, the demapper takes the last call's output as priors, and the decoder keeps its messages.
         Returns whether every codeword passes its check, which is never in an uncoded study.
         """
-        symbols = _as_batch("estimates", estimates, variance, self.batch.decisions.format.layout)
+        symbols = _as_batch("estimates", estimates, variance, self.batch.decisions.transmitter.layout)
         return bool(self.batch.decode(symbols, iterative=iterative)[0])
 
     def symbols(self) -> Array:

@@ -40,7 +40,7 @@ class OutageLimit(BandedReceiver):
             bits -= taken
             error += more_error
         spare = bits - decisions.missing_bits(decoder.frames) / share
-        is_last = decisions.transmission + 1 == decisions.format.transmissions
+        is_last = decisions.transmission + 1 == decisions.transmitter.transmissions
         if (is_open := (spare < error) & ~(is_last & (spare < -error))).any():
             close = observation[is_open]
             whole, *taken_parts = (mutual_information(close.response, layout.rows, n) for n in _noise_levels(close))

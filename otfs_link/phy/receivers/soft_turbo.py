@@ -91,7 +91,10 @@ class SoftTurboReceiver(BandedReceiver):
             estimates = observation.lmmse(decoder.extrinsic_symbols(), exact=exact)
 
     def receive_batch(self, observation: BatchObservation, decoder: BatchDecoder) -> None:
-        """Sort the frames by the first filter that they need. The loop does not recover from a poor one."""
+        """Decode easy frames behind a cheap filter, and run the turbo loop on the rest.
+
+        The loop does not recover from a poor first filter. So that is exact for one iteration, or under strong ICI.
+        """
         exact = np.full(len(observation), self.iterations == 1)
         solved = np.zeros(len(observation), bool)
         if observation.layout.on_subcarriers:

@@ -6,7 +6,8 @@
 
 The sweep's maximal ratio combining (MRC) gives c_m = x_m + e_m for each data row m, (77). The noise plus interference
 (NPI) e_m is taken as Gaussian, with the variance sigma_m^2 of (81). The LLRs are then the max-log ones of (79).
-Symbols are (frames, M', N), and LLRs (frames, M' N log2 Q).
+By default a known calibration frame rescales (81). The paper's own receiver has `variance = "residual"` and
+`start = "block-start"`. Symbols are (frames, M', N), and LLRs (frames, M' N log2 Q).
 """
 
 from typing import ClassVar, Literal

@@ -1,4 +1,4 @@
-"""The general OTFS transceiver: ISFFT, time-frequency window, Heisenberg transform with a pulse."""
+"""The general OTFS transceiver of Thaj and Viterbo's (1) to (6): ISFFT, window, and Heisenberg transform."""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -1,4 +1,4 @@
-"""How fast the linear Rake iterations converge."""
+"""How fast the linear Rake iterations converge, by Thaj and Viterbo's (68), (70) and (74)."""
 
 import numpy as np
 from scipy import linalg

@@ -1,4 +1,4 @@
-"""The paper's channel matrices, and the same for any waveform."""
+"""Thaj and Viterbo's channel matrices (30), (32) and (39), and the same for any waveform."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -22,7 +22,7 @@ _AXES = ("snr_db", "ebn0_db")
 _KEY = re.compile(r"\w+(?:\[\d{1,9}\]|\.\w+){0,20}")
 _RECEIVER_KEY = re.compile(r"receiver(?:\[(\d+)\])?\.(.+)")
 
-Steps = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]
 
 
 class Variant(NamedTuple):
@@ -36,7 +36,7 @@ class Variant(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)  # A sweep splits the same few keys for each combination.
-def _steps(key: str) -> Steps:
+def _steps(key: str) -> KeyPath:
     """Split a dotted key into names and indices.
 
     >>> _steps("channel.paths[1].gain")
@@ -101,7 +101,7 @@ def _entries(table: Any, steps: set[str | int]) -> dict[Any, Any]:
     return {key: getattr(table, key) for key in table.model_fields_set}
 
 
-def _changed_entries(table: Any, changes: dict[Steps, Any]) -> dict[Any, Any]:
+def _changed_entries(table: Any, changes: dict[KeyPath, Any]) -> dict[Any, Any]:
     """Apply changes to a table's entries: whole values first, then keys within them. None restores a default."""
     entries = _entries(table, {steps[0] for steps in changes})
     entries |= {steps[0]: value for steps, value in changes.items() if len(steps) == 1}
@@ -117,7 +117,7 @@ def _changed_entries(table: Any, changes: dict[Steps, Any]) -> dict[Any, Any]:
     return {key: value for key, value in entries.items() if value is not None or not is_model}
 
 
-def _changed(table: Any, changes: dict[Steps, Any]) -> Any:
+def _changed(table: Any, changes: dict[KeyPath, Any]) -> Any:
     """Return a changed copy of a table. Plain dictionaries and lists are checked by the table that holds them."""
     if ("kind",) in changes and isinstance(table, Receiver | Waveform) and "kind" not in type(table).model_fields:
         table = _as_other_kind(table, changes.pop(("kind",)))
@@ -159,7 +159,7 @@ def _with_receivers(study: Any, tables: dict[str, Any], changes: dict[str, Any])
     taken = [next(own) for own in attempts]
     failures: list[tuple[int, set[str], StudyError]] = []
     while True:
-        indexed: dict[Steps, Any] = {
+        indexed: dict[KeyPath, Any] = {
             ("receiver", index, *options[key]): changes[key] for index, keys in enumerate(taken) for key in keys
         }
         try:

@@ -26,7 +26,7 @@ _MOST_DRAWN_BYTES = 8 * MAX_WORK_BYTES
 
 
 def _received(trial: Trial, chain: Chain, snr_db: float) -> Received:
-    return trial.receive(chain, trial.send(chain, trial.propagation(chain)), snr_db)
+    return trial.noisy_frames(chain, trial.send(chain, trial.propagation(chain)), snr_db)
 
 
 def _frames(chain: Chain, received: Received) -> Frames:

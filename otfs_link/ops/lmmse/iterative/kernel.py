@@ -79,7 +79,7 @@ def _matched_filter(received: Array, at: int, order: int, block: Block, work: Wo
 
 @kernel
 def _apply_gram(first: int, order: int, block: Block, work: Work) -> None:
-    """Set product = G^H G direction."""
+    """Set product = G^H G direction, for the blocks from the `first` on, with `order` polynomials of time."""
     received = work.received
     inputs = work.inputs[: len(work.x)]
     outputs = work.outputs[: order * len(received)]
@@ -88,7 +88,7 @@ def _apply_gram(first: int, order: int, block: Block, work: Work) -> None:
         analyse(work.direction, column, block.sent, inputs, block.plan)
         mix(work.spectra[column // LANES], inputs, outputs, False, block.plan)
         synthesise(outputs, block.polynomials[:order], received[:0], received, 0)
-        for own in received:
+        for own in received:  # Only the last block receives the tail's rows.
             for m in range(block.rows, block.rows + block.tail):
                 for n in range(min(LANES, block.factors.shape[1] - 1 - column)):
                     own[m, 0, n] = own[m, 1, n] = 0.0

@@ -79,6 +79,10 @@ class ChannelBatch:
         return replace(self, realisation=changed[0].paths, stacked=changed[0], **fields)
 
     def _responses(self, geometry: Geometry) -> Iterator[Response]:
+        """Yield the taps' gains, for all frames at once if their paths are stacked, and otherwise in runs.
+
+        A pulse with tails adds its filter, and a window adds the receiver's whitening.
+        """
         grid = geometry.window.grid if geometry.window else geometry.grid
         last_tap = min(self.last_tap, grid.reach)
         behind_filter = whitened_response if geometry.window else filtered_response

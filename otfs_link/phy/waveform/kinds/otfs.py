@@ -1,4 +1,4 @@
-"""OTFS in the Zak form, s = vec(X F_N^H), under each of the four guards."""
+"""OTFS in the Zak form, s = vec(X F_N^H) of Thaj and Viterbo's (8), under each of the four guards."""
 
 from typing import ClassVar
 
