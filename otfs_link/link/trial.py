@@ -69,7 +69,7 @@ def _estimator_key(chain: Chain, _: float) -> Hashable:
 
 
 class Trial:
-    """One transmission of some frames, which go through `send`, `noisy_frames`, `Chain.observe` and `decode` in turn."""
+    """One transmission of some frames, which pass `send`, `noisy_frames`, `Chain.observe` and `decode` in turn."""
 
     def __init__(self, scenario: Scenario, frames: Array, tilt: Tilt = PLAIN, transmission: int = 0) -> None:
         self._scenario = scenario
