@@ -10,10 +10,12 @@ READY := .venv/installed
 SIONNA2 ?= .venv-sionna2
 LOWEST ?= .venv-lowest
 TORCH ?= torch==2.13.0
+GPU_PYTHON ?= $(SIONNA2)/$(SCRIPTS)/python
+GPU_READY := $(if $(filter file,$(origin GPU_PYTHON)),$(SIONNA2)/installed)
 TESTS ?= -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-sionna2 test-lowest laws lint check-install check-installers
-.PHONY: docs notebooks figures comparisons conformance benchmark
+.PHONY: demo test test-gpu test-slow test-sionna2 test-lowest laws lint check-install check-installers
+.PHONY: docs notebooks figures comparisons conformance benchmark benchmark-gpu
 
 demo: $(READY)
 	$(BIN)/otfs-link run experiments/demo.toml --out results/demo
@@ -22,10 +24,17 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -q -m "not slow" $(TESTS)
+	$(BIN)/pytest -q -m "not slow" $(TESTS) --dist load tests/gpu
+
+# The GPU's tests on a card. GPU_PYTHON=python takes your own PyTorch and Sionna 2, and installs nothing.
+test-gpu: $(GPU_READY)
+	$(GPU_PYTHON) -c "from otfs_link.ops.devices import open_device; open_device('cuda')"
+	$(GPU_PYTHON) -m pytest -q tests/gpu tests/coding/test_sionna_decoder.py
 
 # The rest: long statistics, killed workers, other processors, and the longer examples of the manual.
 test-slow: $(READY)
 	$(BIN)/pytest -q -m slow $(TESTS)
+	$(BIN)/pytest -q -m slow $(TESTS) --dist load tests/gpu
 
 # All tests with Sionna 2 and PyTorch in the place of Sionna 1.2 and TensorFlow.
 test-sionna2: $(SIONNA2)/installed
@@ -77,15 +86,18 @@ conformance: $(READY)
 benchmark: $(READY)
 	$(BIN)/python -m experiments.benchmark
 
+benchmark-gpu: $(GPU_READY)
+	$(GPU_PYTHON) -m experiments.benchmark.gpu
+
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[sionna,cluster,dev]"
+	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[sionna,cluster,gpu,dev]"
 	echo > $@
 
 $(SIONNA2)/installed: pyproject.toml
 	$(PYTHON) -m venv $(SIONNA2)
 	$(SIONNA2)/$(SCRIPTS)/pip install --quiet "$(TORCH)" "sionna-no-rt==2.2.*"
-	$(SIONNA2)/$(SCRIPTS)/pip install --quiet --editable ".[cluster,dev]"
+	$(SIONNA2)/$(SCRIPTS)/pip install --quiet --editable ".[cluster,gpu,dev]"
 	$(SIONNA2)/$(SCRIPTS)/pip check
 	$(SIONNA2)/$(SCRIPTS)/python -c "from codes import sionna_blocks; assert sionna_blocks.ON_TORCH"
 	echo > $@
@@ -95,4 +107,5 @@ $(LOWEST)/installed: pyproject.toml | $(READY)
 	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --extra sionna --extra cluster \
 		pyproject.toml --output-file $(LOWEST)/versions.txt
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/versions.txt --editable ".[sionna,cluster,dev]"
+	$(LOWEST)/$(SCRIPTS)/pip install --quiet "$(TORCH)"
 	echo > $@

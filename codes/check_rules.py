@@ -98,14 +98,17 @@ def sum_product_sizes(inputs: Array) -> Array:
     return -np.log(np.maximum(others, LEAST_ODDS))
 
 
-def will_not_converge(signed: Any, unsigned: Any, is_overconfident: Any, bounds: Any, iteration: int, most: int) -> Any:
+def least_agreement(bounds: Any, iteration: int, most: int) -> Any:
+    """This is fitted to lie under the trajectories of the codewords of rate 1/2 that min-star solves."""
+    return min(0.05 * iteration, 0.6 - 0.025 * (most - iteration)) * bounds.termination_threshold
+
+
+def will_not_converge(signed: Any, unsigned: Any, is_overconfident: Any, margin: Any, least: Any) -> Any:
     """Say whether the soft syndrome is too poor for a codeword to converge in the iterations that are left.
 
         agreement = `signed` sum of the checks' messages / `unsigned` sum of their magnitudes
 
-    It is 0 where checks hold only by chance, and 1 where all hold. Erased checks have no weight. The bound is fitted to
-    lie under the trajectories of the codewords of rate 1/2 that min-star solves. A codeword with overconfident LLRs
-    does not converge steadily, and may be solved at any time.
+    It is 0 where checks hold only by chance, and 1 where all hold. Erased checks have no weight. A codeword with
+    overconfident LLRs does not converge steadily, and may be solved at any time.
     """
-    agreement = (signed + bounds.margin * unsigned) * (1 + is_overconfident)
-    return agreement < min(0.05 * iteration, 0.6 - 0.025 * (most - iteration)) * bounds.termination_threshold * unsigned
+    return (signed + margin * unsigned) * (1 + is_overconfident) < least * unsigned

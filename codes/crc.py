@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import Array, Operation, kernel, to_host
+from otfs_jit import Array, Operation, kernel, table, to_host
 
 
 class Crc(NamedTuple):
@@ -35,25 +35,25 @@ def _powers(crc: Crc, count: int) -> Array:
 @Operation
 def remainders(bits: Array, crc: Crc) -> Array:
     """The remainder of each row's bits(D) D^length, divided by the generator. It is the sum of those of its ones."""
-    return (bits.astype(np.float32) @ _powers(crc, bits.shape[-1]) % 2).astype(np.uint8)
+    return (bits.astype(np.float32) @ table(_powers(crc, bits.shape[-1])) % 2).astype(np.uint8)
 
 
 @functools.cache
 def _byte_remainders(crc: Crc) -> Array:
     """The shift register lies at the top of a 32-bit word."""
-    table = np.arange(256, dtype=np.uint32) << 24
+    by_byte = np.arange(256, dtype=np.uint32) << 24
     for _ in range(8):
-        table = (table << 1) ^ (table >> 31) * np.uint32(crc.polynomial << (32 - crc.length))
-    return table
+        by_byte = (by_byte << 1) ^ (by_byte >> 31) * np.uint32(crc.polynomial << (32 - crc.length))
+    return by_byte
 
 
 @kernel
-def _divide(packed: Array, table: Array, remainders: Array) -> None:
+def _divide(packed: Array, by_byte: Array, remainders: Array) -> None:
     """Divide each row of packed bits by the polynomial. The rows alternate, so that their table look-ups overlap."""
     for i in range(np.uint64(packed.shape[1])):
         for row in range(np.uint64(len(packed))):
             register = remainders[row]
-            remainders[row] = register << 8 ^ table[np.uint8(register >> 24 ^ packed[row, i])]
+            remainders[row] = register << 8 ^ by_byte[np.uint8(register >> 24 ^ packed[row, i])]
 
 
 @remainders.on_cpu

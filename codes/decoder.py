@@ -13,6 +13,7 @@ from codes.check_rules import (
     RULES,
     CheckRule,
     Rule,
+    least_agreement,
     message_sizes,
     sum_product_sizes,
     will_not_converge,
@@ -22,7 +23,9 @@ from codes.fixed_point import decode_slots
 from codes.ldpc import LayerOrder, LdpcCode
 from codes.registers import WIDTH
 from codes.workspace import LARGEST_PAIRED, column_stride, workspace
-from otfs_jit import Array, Operation, empty, round_up, to_host, zeros
+from otfs_jit import Array, Operation, empty, round_up, table, to_host
+
+_CERTAIN_LLR = np.int8(LLR_LIMIT)
 
 
 class Decoder:
@@ -44,6 +47,9 @@ class Decoder:
         # Each call of the kernel borrows a workspace with one slot or two, so that threads never share one.
         self.idle_workspaces: dict[int, list[tuple[Array, Array]]] = {1: [], 2: []}
 
+    def tests_termination(self, iteration: int) -> bool:
+        return self.early_termination and iteration >= FIRST_TERMINATION_TEST and iteration % 2 == 0
+
     def decode(
         self, llrs: Array, solved: Array, info: Array, output: Array, *,
         extrinsic: bool = False, messages: Array | None = None, resume: bool = False,
@@ -62,7 +68,7 @@ class Decoder:
 @Operation
 def new_messages(decoder: Decoder, codewords: int) -> Array:
     """Room for each codeword's check-to-bit messages. A last entry says whether they are in coarse steps."""
-    return zeros(
+    return empty(
         (codewords, decoder.code.edge_bits.size + 1), decoder.rule.message_type if decoder.rule else np.float32
     )
 
@@ -93,23 +99,55 @@ def _iterate(
     signed: Any = 0
     unsigned: Any = 0
     for (edges, bits), checks in zip(code.layer_bits, code.checks.tolist(), strict=True):
-        inputs = posteriors[:, bits] - messages[:, edges]
+        inputs = posteriors[:, table(bits)] - messages[:, edges]
         is_odd = (inputs < 0).sum(axis=1, keepdims=True) % 2 > 0
         sizes, usual = message_sizes(inputs, rule, coarse[..., None]) if rule else (sum_product_sizes(inputs), inputs)
         messages[:, edges] = sent = np.where(is_odd != (inputs < 0), -sizes, sizes)
-        posteriors[:, bits] = inputs + sent
+        posteriors[:, table(bits)] = inputs + sent
         signed = signed + np.where(is_odd, -usual, usual)[:, 0, :checks].sum(axis=1)
         unsigned = unsigned + usual[:, 0, :checks].sum(axis=1)
     failures: Any = 0
     for (_, bits), checks in zip(code.layer_bits, code.checks.tolist(), strict=True):
-        values = posteriors[:, bits][..., :checks]
+        values = posteriors[:, table(bits)][..., :checks]
         failures = failures + ((values < 0).sum(axis=1) % 2 + (values == 0).sum(axis=1)).sum(axis=1)
     passed, signed, unsigned, coarse = map(to_host, (failures == 0, signed, unsigned, coarse[:, 0]))
-    if not (rule and decoder.early_termination and iteration >= FIRST_TERMINATION_TEST and iteration % 2 == 0):
+    if not (rule and decoder.tests_termination(iteration)):
         return passed, np.zeros_like(passed)
     bounds = rule.termination_bounds(code)
     is_overconfident = unsigned << coarse > bounds.overconfident
-    return passed, will_not_converge(signed, unsigned, is_overconfident, bounds, iteration, decoder.iterations)
+    least = least_agreement(bounds, iteration, decoder.iterations)
+    return passed, will_not_converge(signed, unsigned, is_overconfident, bounds.margin, least)
+
+
+def _propagate_beliefs(
+    decoder: Decoder, posteriors: Array, coarse: Array, kept: Array | None, rows: Array, resume: bool
+) -> tuple[Array, Array]:
+    """Turn the channel's LLRs of full words into `posteriors`. Return whether each passed, and its iterations.
+
+    An iteration takes each layer of checks in turn:
+
+        input = posterior - message,   message = the rule on the check's other inputs,   posterior = input + message
+
+    A check that reads an LLR of 0 fails. The messages are left in these `rows` of any that are `kept`.
+    """
+    code = decoder.code
+    messages = np.zeros_like(posteriors, shape=(rows.size, *code.edge_bits.shape))
+    if resume and kept is not None:
+        messages[:] = kept[rows, :-1].reshape(messages.shape)
+        for edges, bits in code.layer_bits:
+            posteriors[:, table(bits)] += messages[:, edges]
+    passed, iterations = np.zeros(rows.size, bool), np.zeros(rows.size, int)
+    active = np.arange(rows.size)
+    for iteration in range(1, decoder.iterations + 1):
+        own = posteriors[active], messages[active]
+        passed[active], is_stuck = _iterate(decoder, *own, coarse[active], iteration)
+        posteriors[active], messages[active] = own
+        iterations[active] = iteration
+        if not (active := active[~passed[active] & ~is_stuck]).size:
+            break
+    if kept is not None:
+        kept[rows, :-1] = messages.reshape(rows.size, -1)
+    return passed, iterations
 
 
 @Operation
@@ -117,45 +155,33 @@ def decode_words(
     decoder: Decoder, llrs: Array, solved: Array, info: Array, output: Array, messages: Array | None,
     extrinsic: bool, resume: bool,
 ) -> int:  # fmt: skip
-    """Do what `Decoder.decode` describes. An iteration takes each layer of checks in turn:
+    """Do what `Decoder.decode` describes.
 
-        input = posterior - message,   message = the rule on the check's other inputs,   posterior = input + message
-
-    A check that reads an LLR of 0 fails. Min-star takes coarse steps where a quarter of the LLRs are saturated, since
-    some may then be wrong, and messages need more range.
+    Min-star takes coarse steps where a quarter of the LLRs are saturated, since some may then be wrong, and messages
+    need more range.
     """
     code, rule = decoder.code, decoder.rule
-    rows = np.flatnonzero(~solved)
+    if not (rows := np.flatnonzero(~solved)).size:
+        return 0
     llrs = llrs.reshape(-1, code.length)[rows]
-    kept = messages[rows] if resume and messages is not None else new_messages.plain(decoder, rows.size)
-    if not resume and rule and rule.is_min_star:
-        kept[:, -1] = 4 * (np.abs(llrs) > BYTE_LIMIT).sum(axis=1) > (llrs != 0).sum(axis=1)
-    channel = _in_steps(code.full_words(llrs, LLR_LIMIT), rule, kept[:, -1:])
+    coarse = np.zeros_like(llrs, np.int16, shape=(rows.size, 1))
+    if resume and messages is not None:
+        coarse[:] = messages[rows, -1:]
+    elif rule and rule.is_min_star:
+        coarse[:, 0] = 4 * np.count_nonzero(np.abs(llrs) > BYTE_LIMIT, axis=1) > np.count_nonzero(llrs, axis=1)
+    if messages is not None:
+        messages[rows, -1:] = coarse
+    channel = _in_steps(code.full_words(llrs, LLR_LIMIT), rule, coarse)
     if rule is None:
         channel[:, code.info_bits : code.first_parity] = CERTAIN
     posteriors = channel.copy()
-    for edges, bits in code.layer_bits if resume else ():
-        posteriors[:, bits] += kept[:, :-1].reshape(rows.size, -1, code.lifting)[:, edges]
-    total_iterations = 0
-    for iteration in range(1, decoder.iterations + 1):
-        if not rows.size:
-            break
-        total_iterations += rows.size
-        coarse = kept[:, -1:].astype(np.int16)
-        passed, is_stuck = _iterate(
-            decoder, posteriors, kept[:, :-1].reshape(rows.size, -1, code.lifting), coarse, iteration
-        )
-        done = passed | is_stuck | (iteration == decoder.iterations)
-        solved[rows] = passed
-        info[rows[done]] = code.decided_info(posteriors[done])
-        found = _as_llrs(posteriors[done] - channel[done] * extrinsic, rule, coarse[done], extrinsic)
-        if extrinsic:
-            found = np.where(passed[done, None], np.where(posteriors[done] < 0, -LLR_LIMIT, LLR_LIMIT), found)
-        output.reshape(-1, code.length)[rows[done]] = found[:, code.sent_positions]
-        if messages is not None:
-            messages[rows[done]] = kept[done]
-        rows, kept, channel, posteriors = (each[~done] for each in (rows, kept, channel, posteriors))
-    return total_iterations
+    solved[rows], iterations = _propagate_beliefs(decoder, posteriors, coarse, messages, rows, resume)
+    info[rows] = code.decided_info(posteriors)
+    found = _as_llrs(posteriors - channel if extrinsic else posteriors, rule, coarse, extrinsic)
+    if extrinsic:
+        found = np.where(solved[rows, None], np.where(posteriors < 0, -_CERTAIN_LLR, _CERTAIN_LLR), found)
+    output.reshape(-1, code.length)[rows] = found[:, table(code.sent_positions)]
+    return int(iterations.sum())
 
 
 def _message_count(code: LdpcCode, slots: int) -> int:

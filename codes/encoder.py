@@ -8,7 +8,7 @@ import numpy as np
 
 from codes.ldpc import CORE_LAYERS, LdpcCode, Sizes
 from codes.rate_matching import puncture
-from otfs_jit import LINE_BYTES, Array, Operation, inline, kernel, load_line, store
+from otfs_jit import LINE_BYTES, Array, Operation, inline, kernel, load_line, store, table
 from otfs_jit.memory import copy_bytes
 
 
@@ -35,13 +35,13 @@ def encode_words(code: LdpcCode, info: Array, sent: Array) -> None:
     z = code.lifting
     word = np.zeros_like(info, shape=(len(info), code.columns * z))
     word[:, : code.info_bits] = info
-    sums = (np.bitwise_xor.reduce(word[:, bits], axis=1) for _, bits in code.layer_bits[:CORE_LAYERS])
+    sums = (np.bitwise_xor.reduce(word[:, table(bits)], axis=1) for _, bits in code.layer_bits[:CORE_LAYERS])
     word[:, code.first_parity : code.first_parity + z] = np.roll(
         functools.reduce(operator.xor, sums), code.core_shift, 1
     )
     for _, bits in code.layer_bits[: CORE_LAYERS - 1] + code.layer_bits[CORE_LAYERS:]:
-        word[:, bits[-1, 0] : bits[-1, 0] + z] = np.bitwise_xor.reduce(word[:, bits], axis=1)
-    sent[:] = word[:, code.sent_positions]
+        word[:, bits[-1, 0] : bits[-1, 0] + z] = np.bitwise_xor.reduce(word[:, table(bits)], axis=1)
+    sent[:] = word[:, table(code.sent_positions)]
 
 
 @inline

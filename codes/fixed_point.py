@@ -1,7 +1,7 @@
 """The kernel of the fixed-point decoder, around its layers: loading a codeword, the tests for stopping, and storing."""
 
 from codes import LLR_LIMIT
-from codes.check_rules import BYTE_LIMIT, FIRST_TERMINATION_TEST, will_not_converge
+from codes.check_rules import BYTE_LIMIT, FIRST_TERMINATION_TEST, least_agreement, will_not_converge
 from codes.layers import BYTE_BIAS, Work, update_layer
 from codes.ldpc import Sizes
 from codes.rate_matching import depuncture, puncture
@@ -10,7 +10,7 @@ from otfs_jit import Array, inline, kernel, store
 from otfs_jit.lanes import Vector, any_lane, clamp, like, magnitude, maximum, minimum, select
 from otfs_jit.memory import copy_bytes
 
-_will_not_converge = inline(will_not_converge)
+_least_agreement, _will_not_converge = inline(least_agreement), inline(will_not_converge)
 
 
 @inline
@@ -141,7 +141,9 @@ def terminates_early(slot: int, work: Work, iteration: int, iterations: int) -> 
         signed = signed + item(work.syndrome_sums, lane)
         unsigned = unsigned + item(work.syndrome_sums, WIDTH + lane)
     is_overconfident = unsigned << item(work.coarse, slot) > work.overconfident
-    return _will_not_converge(signed, unsigned, is_overconfident, work, iteration, iterations)
+    return _will_not_converge(
+        signed, unsigned, is_overconfident, work.margin, _least_agreement(work, iteration, iterations)
+    )
 
 
 @inline

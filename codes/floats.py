@@ -14,7 +14,7 @@ from codes.crc import Crc
 from codes.decoder import Decoder
 from codes.ldpc import PUNCTURED_COLUMNS, LayerOrder, LdpcCode
 from codes.rate_matching import HUGE_LLR
-from otfs_jit import Array, empty
+from otfs_jit import Array, empty, table, to_device, to_host
 
 CHUNK_BITS = 1 << 17
 """Work in pieces of about this many LLRs, whose temporaries stay in the cache."""
@@ -53,9 +53,9 @@ def _fitting_scales(llrs: Array, info_bits: int) -> Array:
     The median leaves out zeros and infinities.
     """
     sizes = np.sort(np.abs(llrs), axis=1)
-    zeros = np.count_nonzero(sizes == 0, axis=1)
-    finite = np.count_nonzero(sizes < min(HUGE_LLR, float(np.finfo(sizes.dtype).max)), axis=1)
-    medians = sizes[np.arange(len(sizes)), np.minimum((zeros + finite) // 2, sizes.shape[1] - 1)].astype(float)
+    zeros = to_host(np.count_nonzero(sizes == 0, axis=1))
+    finite = to_host(np.count_nonzero(sizes < min(HUGE_LLR, float(np.finfo(sizes.dtype).max)), axis=1))
+    medians = to_host(sizes[np.arange(len(sizes)), np.minimum((zeros + finite) // 2, sizes.shape[1] - 1)]).astype(float)
     rates = np.minimum(info_bits / np.maximum(sizes.shape[1] - zeros, 1), 0.9)
     return np.where(finite > zeros, -3 * np.log2(1 - rates) / medians.clip(1 / HUGE_LLR, HUGE_LLR), 1.0)
 
@@ -88,7 +88,7 @@ class FloatDecoder:
         if (far := (scales > _FAR) | (scales < 1 / _FAR)).any():
             failed = failed[far]
             scales = scales[far]
-            again = self._attempt(_quantise(llrs[failed], scales[:, None]))._replace(scales=scales)
+            again = self._attempt(_quantise(llrs[failed], to_device(scales[:, None])))._replace(scales=scales)
             better = again.solved | (scales > _FAR * LLR_STEPS)  # Then the first attempt saw little but zeros.
             for kept, found in zip(words, again, strict=True):
                 kept[failed[better]] = found[better]
@@ -97,7 +97,7 @@ class FloatDecoder:
     def coded_bits(self, words: Words) -> Array:
         """Return hard decisions on the transmitted bits. A solved word is a codeword, whatever its input says."""
         posteriors = words.extrinsics + words.steps * (~words.solved[:, None]).astype(np.int16)
-        decisions: Array = posteriors < self._tie_break_bits
+        decisions: Array = posteriors < table(self._tie_break_bits)
         systematic = words.bits[:, PUNCTURED_COLUMNS * self._code.lifting :]
         decisions[:, : systematic.shape[1]] = systematic
         return decisions
@@ -112,6 +112,7 @@ class FloatDecoder:
         with np.errstate(over="ignore"):
             step = (1 / LLR_STEPS / words.scales).clip(1e-30, 1e28).astype(np.float32)[:, None]
             sizes = given.astype(np.float32) * signs
-        sizes.clip(np.where(words.solved, 0, -1e30).astype(np.float32)[:, None], np.float32(1e30), out=sizes)
+        np.maximum(sizes, np.where(words.solved, 0, -1e30).astype(np.float32)[:, None], out=sizes)
+        np.minimum(sizes, np.float32(1e30), out=sizes)
         sizes += words.extrinsics * signs * step
         return np.maximum(sizes, _TINY, out=sizes) * signs

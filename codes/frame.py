@@ -12,7 +12,7 @@ from codes.encoder import Encoder
 from codes.ldpc import LdpcCode
 from codes.placement import Placement, deinterleave, encode_frames, interleave
 from codes.rate_matching import combine_llrs, selected
-from otfs_jit import LANES, Array, Operation, aligned, empty, kernel, load, to_host, zeros
+from otfs_jit import LANES, Array, Operation, aligned, empty, kernel, load, table, to_host, zeros
 from otfs_jit.lanes import exp, like, magnitude, select, splat, total
 
 
@@ -45,7 +45,7 @@ class Decoding:
         """`received` has an LLR for each transmitted bit, `totals` adds up a bit's copies, and `llrs` clips those."""
         if not transmission.placement.is_permutation:
             self.received = zeros((*self.solved.shape, transmission.placement.count), np.int8)
-            self.totals = np.zeros(shape, np.int32) if earlier is None else earlier.copy()
+            self.totals = zeros(shape, np.int32) if earlier is None else earlier.copy()
         self.feedback_pending = np.zeros(self.solved.shape, bool)
         """This marks the codewords whose output has not yet been copied to `feedback`."""
         self.extrinsic, self.has_messages = np.zeros((2, len(self.solved)), bool)
@@ -83,7 +83,7 @@ def _(llrs: Array, skipped: Array, chosen: Array) -> Array:
 
 def break_ties(frames: Array) -> Array:
     """Turn frames of int8 LLRs into values that are negative exactly where the hard decision is 1."""
-    tie_bits = tie_break_bits(0, frames[0].size).reshape(frames.shape[1:])
+    tie_bits = table(tie_break_bits(0, frames[0].size)).reshape(frames.shape[1:])
     return np.subtract(frames, tie_bits, out=empty(frames.shape, np.int8))
 
 
@@ -109,7 +109,7 @@ class FrameCode:
 
     def _segments(self, info: Array) -> Array:
         """Return the information bits of each frame's codewords, one codeword after another."""
-        return np.ascontiguousarray(info, np.int8)
+        return info.astype(np.int8, order="C", copy=False)
 
     def start(self, frames: int) -> Decoding:
         """Return the state of so many frames before their first transmission."""
@@ -170,7 +170,7 @@ class FrameCode:
         placement = state.transmission.placement
         if state.feedback is None:
             state.feedback = empty((len(state.solved), placement.background.size), np.int8)
-            state.feedback[:] = placement.background
+            state.feedback[:] = table(placement.background)
         if (frames := chosen[state.feedback_pending[chosen].any(axis=1)]).size:
             values = state.output if placement.is_permutation else self._output_as_sent(state, frames)
             interleave(placement, values, frames, state.feedback_pending, state.feedback)
@@ -180,11 +180,11 @@ class FrameCode:
     def _output_as_sent(self, state: Decoding, frames: Array) -> Array:
         """Rate-match the output. The extrinsic LLR of one copy of a bit includes the LLRs of its other copies."""
         placement = state.transmission.placement
-        values = np.empty_like(state.received)
+        values = empty(state.received.shape, np.int8)
         adds = (state.extrinsic[frames, None] & ~state.solved[frames])[..., None]
         beliefs = selected(state.output[frames] + adds * state.totals[frames], placement.start, placement.count)
         beliefs = (beliefs - adds * state.received[frames]).clip(np.int32(-LLR_LIMIT), np.int32(LLR_LIMIT))
-        values[frames] = beliefs * placement.signs
+        values[frames] = beliefs * table(placement.signs)
         return values
 
     def expected_errors(self, state: Decoding, chosen: Array) -> Array:
@@ -194,7 +194,7 @@ class FrameCode:
     def retransmit(self, state: Decoding, chosen: Array, transmission: int) -> None:
         """Keep the last LLRs in the soft buffer, and turn to a new transmission. Only `chosen` frames may go on."""
         following = self._transmissions[transmission]
-        earlier = np.zeros((*state.solved.shape, following.code.length), np.int32)
+        earlier = zeros((*state.solved.shape, following.code.length), np.int32)
         earlier[chosen, :, : state.totals.shape[2]] = state.totals[chosen]
         state.begin(following, earlier)
         state.bits = aligned(state.bits, np.int8)  # A deep copy of the state has lost the room for kernels to overrun.
@@ -204,4 +204,4 @@ class FrameCode:
 
     def codeword_errors(self, state: Decoding, info: Array) -> Array:
         """Count the codewords of each frame that differ from the sent `info`."""
-        return (state.bits != info.reshape(state.bits.shape)).any(axis=2).sum(axis=1)
+        return to_host((state.bits != info.reshape(state.bits.shape)).any(axis=2).sum(axis=1))

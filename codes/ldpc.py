@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from codes.decisions import tie_break_bits
-from otfs_jit import Array
+from otfs_jit import Array, running_on, table
 
 CORE_LAYERS = 4
 PUNCTURED_COLUMNS = 2
@@ -119,15 +119,16 @@ class LdpcCode:
         """Put the values of transmitted bits (..., length) into full words, in which the unsent bits get zeros."""
         words = np.zeros_like(sent, shape=(*sent.shape[:-1], self.columns * self.lifting))
         words[..., self.info_bits : self.first_parity] = filler
-        words[..., self.sent_positions] = sent
+        words[..., table(self.sent_positions)] = sent
         return words
 
     def decided_info(self, posteriors: Array) -> Array:
         """Return the hard decisions on the information bits, from the LLRs of full words."""
         llrs = posteriors[..., : self.info_bits]
-        return np.where(llrs == 0, self.tie_break_bits[: self.info_bits], llrs < 0)
+        return np.where(llrs == 0, table(self.tie_break_bits)[: self.info_bits] > 0, llrs < 0)
 
 
+@running_on(None)
 def decodable(code: LdpcCode, received: Array | None = None) -> bool:
     """Say whether belief propagation finds every information bit if the `received` bits, by default all, are certain.
 

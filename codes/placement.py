@@ -8,7 +8,7 @@ from codes import LLR_LIMIT
 from codes.array_code import ArrayCode
 from codes.encoder import Encoder
 from codes.rate_matching import selected
-from otfs_jit import LANES, Array, Operation, empty, inline, kernel, load, store, zeros
+from otfs_jit import LANES, Array, Operation, empty, inline, kernel, load, store, table, zeros
 
 _CHUNK = 4096  # So many values are permuted at a time, so that they stay in the first-level cache.
 _MOST_PACKED_BYTES = 1 << 20  # Larger frames are permuted one by one.
@@ -57,7 +57,8 @@ class Placement:
 
 
 def _in_frames(placement: Placement, values: Array) -> Array:
-    return np.where(placement.sources < 0, placement.background, values.reshape(len(values), -1)[:, placement.sources])
+    sources = table(placement.sources)
+    return np.where(sources < 0, table(placement.background), values.reshape(len(values), -1)[:, sources])
 
 
 @Operation
@@ -65,19 +66,19 @@ def encode_frames(placement: Placement, encoder: Encoder | ArrayCode, info: Arra
     """Encode `info` (frames, codewords, k), and place the codewords into frames, in which a negative value is a 1."""
     words = empty((*info.shape[:2], placement.length), np.int8)
     encoder.encode(info, words)
-    return _in_frames(placement, (1 - 2 * selected(words, placement.start, placement.count)) * placement.signs)
+    return _in_frames(placement, (1 - 2 * selected(words, placement.start, placement.count)) * table(placement.signs))
 
 
 @Operation
 def deinterleave(placement: Placement, frames: Array, chosen: Array, skipped: Array, target: Array) -> None:
     """Deinterleave `frames` into `target[chosen]` (frames, codewords, count), except the `skipped` codewords."""
-    target[chosen] = np.where(skipped[chosen, :, None], target[chosen], frames[:, placement.slots])
+    target[chosen] = np.where(skipped[chosen, :, None], target[chosen], frames[:, table(placement.slots)])
 
 
 @Operation
 def interleave(placement: Placement, values: Array, chosen: Array, wanted: Array, frames: Array) -> None:
     """Interleave the `wanted` codewords' `values` into `frames[chosen]`. This is the reverse of `deinterleave`."""
-    earlier = frames[chosen][:, placement.slots]
+    earlier = frames[chosen][:, table(placement.slots)]
     frames[chosen] = _in_frames(placement, np.where(wanted[chosen, :, None], values[chosen], earlier))
 
 

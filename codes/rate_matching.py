@@ -4,7 +4,7 @@ import numpy as np
 
 from codes import LLR_LIMIT
 from codes.ldpc import PUNCTURED_COLUMNS, LdpcCode, Sizes
-from otfs_jit import Array, Operation, inline, kernel
+from otfs_jit import Array, Operation, inline, kernel, table
 from otfs_jit.memory import copy_bytes
 
 HUGE_LLR = 1e300
@@ -52,7 +52,7 @@ def combine_llrs(
 
     `totals` (frames, codewords, length) start from the `earlier` ones, if any. `llrs` are the totals, clipped.
     """
-    received[chosen] = values = received[chosen] * signs
+    received[chosen] = values = received[chosen] * table(signs)
     laps = np.pad(values, [(0, 0), (0, 0), (start, -(start + values.shape[2]) % totals.shape[2])])
     sums = laps.reshape(*laps.shape[:2], -1, totals.shape[2]).sum(axis=2, dtype=np.int32)
     totals[chosen] = sums = sums + earlier[chosen] if len(earlier) else sums

@@ -60,7 +60,7 @@ class BlockFormat:
 
     def segments(self, bits: Array) -> Array:
         """Attach the CRCs to blocks (blocks, size), and segment them into (blocks, codewords, word_bits)."""
-        whole = np.zeros((len(bits), self.codewords * self.share), np.int8)
+        whole = zeros((len(bits), self.codewords * self.share), np.int8)
         whole[:, : self.size] = bits
         whole[:, self.size : self.size + self.crc.length] = self.crc.parity(bits)
         words = zeros((len(bits), self.codewords, self.word_bits), np.int8)

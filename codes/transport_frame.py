@@ -12,7 +12,7 @@ from codes.frame import Decoding, FrameCode, Transmission
 from codes.ldpc import LdpcCode
 from codes.placement import Placement
 from codes.transport import BlockFormat, scrambling_sequence
-from otfs_jit import Array, aligned, empty, zeros
+from otfs_jit import Array, aligned, empty, to_host, zeros
 
 
 class TransportCode(FrameCode):
@@ -71,5 +71,5 @@ class TransportCode(FrameCode):
         return super()._output_as_sent(state, frames)
 
     def codeword_errors(self, state: Decoding, info: Array) -> Array:
-        starts = np.arange(0, self.info_bits, self._block.share)
-        return np.logical_or.reduceat(state.info != info, starts, axis=1).sum(axis=1)
+        is_wrong = np.pad(state.info != info, [(0, 0), (0, -self.info_bits % self._block.share)])
+        return to_host(is_wrong.reshape(len(info), -1, self._block.share).any(axis=2).sum(axis=1))

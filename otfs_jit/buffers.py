@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from otfs_jit.operations import current_device
 from otfs_jit.vector_types import LANES
 
 Array: TypeAlias = NDArray[Any]
@@ -30,7 +31,12 @@ _heap_is_tuned = False
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
-    """Allocate an array that starts on a cache line, with a spare line behind it for a last vector to overrun."""
+    """Allocate an array that starts on a cache line, with a spare line behind it for a last vector to overrun.
+
+    On a PyTorch device, the array lies there.
+    """
+    if device := current_device():
+        return device.empty(shape, dtype)
     count = int(math.prod(shape)) * np.dtype(dtype).itemsize + 2 * LINE_BYTES
     raw = np.empty(count, np.uint8) if _heap_is_tuned else borrow(count)
     return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % LINE_BYTES)  # type: ignore[arg-type]

@@ -108,6 +108,7 @@ def run(
         int | None, Option(metavar="N", min=1, max=MAX_WORKERS, help="Local processes; one a core by default.")
     ] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    device: Annotated[str, Option(metavar="NAME", help="cpu, or a GPU such as cuda or cuda:1.")] = "cpu",
 ) -> None:
     """Simulate a study, and write DIR/results.csv and DIR/curves.png."""
     loaded = ol.Study.load(study)  # It comes first, since it explains a user's module that hides one of ours.
@@ -117,7 +118,7 @@ def run(
     if count(loaded.sweep) > QUICK_COMBINATIONS:
         _say(f"Checking all {count(loaded.sweep)} combinations of the sweep, each for a few milliseconds.")
     try:
-        print(ol.run(loaded, out, workers, scheduler=scheduler))
+        print(ol.run(loaded, out, workers, scheduler=scheduler, device=device))
     except KeyboardInterrupt:
         print(ol.Results.load(out))
         _say(f"Interrupted. {out} holds the results so far; the same command resumes.")

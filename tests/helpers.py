@@ -10,6 +10,7 @@ import otfs_link as ol
 from otfs_link.link.scenario import Scenario
 from otfs_link.ops.arrays import pack
 from otfs_link.ops.fractional_delay import all_pass_taps
+from otfs_link.ops.streams import CHANNEL, FrameStreams
 from otfs_link.phy.channel.propagation.responses import response_of
 from otfs_link.phy.detection.frames import ReceivedFrames
 from otfs_link.phy.estimation.csi import Csi
@@ -27,6 +28,11 @@ def sionna_folder():
 
 def gaussian(rng, *shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def channel_streams(frames, seed=0):
+    """The frames' numbers, and the keys of their channels."""
+    return np.array(frames), FrameStreams(seed, np.array(frames)).keys(CHANNEL)
 
 
 def random_symbols(rng, grid, qam):

@@ -1,6 +1,5 @@
 """The manual's examples run, its claims about them hold, and its references are complete."""
 
-import importlib.util
 import math
 import os
 import re
@@ -98,10 +97,6 @@ class WatchingClient(NotebookClient):
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
 def test_the_tutorials_run_as_notebooks(page, tmp_path, activated, monkeypatch):
     text = text_of(page)
-    if "import keras" in text and not importlib.util.find_spec("keras"):
-        pytest.skip("Keras is optional beside Sionna 2")
-    if not importlib.util.find_spec("tensorflow"):
-        monkeypatch.setenv("KERAS_BACKEND", "torch")
     for name in "IPYTHONDIR", "JUPYTER_DATA_DIR":  # the developer's own may name another Python
         monkeypatch.setenv(name, str(tmp_path / name))
     client = WatchingClient(notebook_of(page), timeout=600)

@@ -12,6 +12,7 @@ from experiments.benchmark.cases import CASES, HEADLINE
 from experiments.common import in_turns, seconds
 from otfs_jit import Array
 from otfs_jit.buffers import tune_heap
+from otfs_link.link.devices import in_batches
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
 from otfs_link.ops.arrays import unpack
@@ -55,6 +56,10 @@ def sweep() -> None:
     print(f"\nA Rake sweep at 512 x 128: {ours * 1e3:.2f} ms, NumPy {theirs * 1e3:.1f} ms: {theirs / ours:.0f} times")
 
 
+def _simulate(scenario: Scenario, receiver: ol.Receiver, snr_db: float, frames: np.ndarray) -> None:
+    in_batches(scenario.chain(receiver), frames.size, lambda part: Trial(scenario, frames[part]).run(receiver, snr_db))
+
+
 def main() -> None:
     tune_heap()
     sweep()
@@ -68,10 +73,7 @@ def main() -> None:
             cProfile.Profile(),
         )
 
-        def simulate() -> None:
-            for part in scenario.chain(receiver).batches(frames):  # noqa: B023
-                Trial(scenario, numbers[part]).run(receiver, study.snr_db[0])  # noqa: B023
-
+        simulate = functools.partial(_simulate, scenario, receiver, study.snr_db[0], numbers)
         simulate()
         whole, spent = seconds(lambda: profile.runcall(simulate)), collections.Counter[str]()  # noqa: B023
         for (_, _, function), (_, _, own_seconds, *_) in pstats.Stats(profile).stats.items():

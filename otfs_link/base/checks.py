@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from otfs_jit import Array, aligned
+from otfs_jit import Array, aligned, is_on_device, to_host
 
 
 def as_array(name: str, values: Any) -> Array:
-    """Convert a list, an array or a tensor to an array of numbers. It may share the user's memory."""
+    """Convert a list, an array or a tensor to an array of numbers. It may share the user's memory.
+
+    One that `from_user` has adopted stays on its device.
+    """
+    if is_on_device(values):
+        return values
     if values is None:
         raise ValueError(f"{name} must hold numbers, not None")
     try:
@@ -49,8 +54,8 @@ def plain(value: Any) -> Any:
 
 def _refuse_where(name: str, values: Array, wrong: Array, rule: str) -> None:
     if wrong.any():
-        place = tuple(int(i) for i in np.argwhere(wrong)[0])
-        raise ValueError(f"{name} must {rule}, but {name}{list(place) if place else ''} is {values[place]}")
+        place = tuple(int(i) for i in np.argwhere(to_host(wrong))[0])
+        raise ValueError(f"{name} must {rule}, but {name}{list(place) if place else ''} is {to_host(values)[place]}")
 
 
 def finite_array(name: str, values: ArrayLike, dtype: DTypeLike, shape: tuple[int, ...] | None = None) -> Array:
@@ -93,10 +98,10 @@ def variance_array(values: ArrayLike, shape: tuple[int, ...]) -> Array:
     """Check that variances are not negative, and that they broadcast to `shape`."""
     variances = finite_array("variance", values, float)
     if (variances < 0).any():
-        raise ValueError(f"variance must not be negative, not {variances.min()}")
+        raise ValueError(f"variance must not be negative, not {to_host(variances).min()}")
     try:
         np.broadcast_to(variances, shape)
-    except ValueError:
+    except (ValueError, RuntimeError):  # The second is PyTorch's.
         raise ValueError(f"variance must broadcast to shape {shape}, but has shape {variances.shape}") from None
     return variances
 
@@ -140,7 +145,7 @@ def llr_rows(name: str, values: Any, length: int) -> tuple[Array, tuple[int, ...
     if array.dtype.kind in "bc":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     with np.errstate(over="ignore"):
-        rows = array.reshape(-1, length).astype(np.float32 if array.itemsize <= 4 else np.float64, copy=False)
+        rows = array.reshape(-1, length).astype(np.float32 if array.dtype.itemsize <= 4 else np.float64, copy=False)
     return rows, array.shape[:-1]
 
 

@@ -11,10 +11,13 @@ from typing import Any
 
 import loky
 
+from otfs_jit import running_on
 from otfs_link.base.checks import whole_number
 from otfs_link.base.limits import MAX_WORKERS
 from otfs_link.errors import StudyError, StudyWarning, warn
+from otfs_link.link.devices import check_room, check_supported
 from otfs_link.link.memory import frame_bytes, machine_bytes
+from otfs_link.ops.devices import device_name, open_device
 from otfs_link.report.files import PathLike, is_ours, own_path, write_text
 from otfs_link.report.progress import showing_progress
 from otfs_link.report.results import Results
@@ -95,14 +98,28 @@ def _default_workers(runnables: list[Runnable]) -> int:
     return int(max(min(loky.cpu_count(), machine_bytes() / needed), 1))
 
 
+def _place_on(device: str, runnables: list[Runnable], *, is_local: bool) -> str:
+    """Refuse what the device cannot run. A cluster's workers open their own."""
+    for runnable in runnables:
+        check_supported(device, runnable.scenario.tables, runnable.chain)
+        runnable.scenario.device = device
+    for runnable in runnables * is_local:
+        check_room(open_device(device), runnable.chain)
+    return device
+
+
+@running_on(None)
 def run(
     study: Study, out: PathLike | None = None, workers: int | None = None, *,
-    scheduler: Any = None, progress: bool = True,
+    scheduler: Any = None, progress: bool = True, device: Any = "cpu",
 ) -> Results:  # fmt: skip
     """Simulate what the folder `out` does not hold yet, and leave results.csv and curves.png there.
 
     `workers` local processes run the frames, by default one for each core. `scheduler`, a Dask client or a
     scheduler's address, runs them on a cluster instead. The counts are the same either way.
+
+    `device` is "cpu", or a GPU such as "cuda" or "cuda:1", which gets one worker by default. "torch" runs the GPU's
+    array code on the CPU.
     """
     if not isinstance(study, Study):
         raise TypeError(f"study must be a Study, not {type(study).__name__}; Study.load reads a file")
@@ -110,7 +127,10 @@ def run(
         raise StudyError("give either workers or a scheduler; a cluster brings its own workers")
     runnables = curves_of(study)
     folder = None if out is None else Path(out)
-    workers = _default_workers(runnables) if workers is None else whole_number("workers", workers, 1, MAX_WORKERS)
+    device = _place_on(device_name(device), runnables, is_local=scheduler is None)
+    if workers is None:
+        workers = _default_workers(runnables) if device == "cpu" else 1
+    workers = whole_number("workers", workers, 1, MAX_WORKERS)
     curves = [runnable.curve for runnable in runnables]
     with Store(folder, writing=True) as store, contextlib.ExitStack() as pool:
         start = functools.cache(lambda: pool.enter_context(_executor(runnables, workers, scheduler)))

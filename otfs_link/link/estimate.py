@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from otfs_jit import running_on
 from otfs_link.base.checks import as_array
 from otfs_link.link.assembly import check_estimator_size
 from otfs_link.link.link import Link
@@ -22,6 +23,7 @@ class ChannelEstimate(NamedTuple):
     error_variance: float
 
 
+@running_on(None)
 def estimate_channel(received: ArrayLike, link: Link) -> ChannelEstimate:
     """The channel and the noise level from one frame's pilots: the estimate of `csi = "basis-expansion"`.
 

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array
+from otfs_jit import Array, empty, for_user, from_user, is_on_device, running_on, to_device, zeros
 from otfs_link.base.checks import as_array, bit_array, finite_array, whole_number
 from otfs_link.base.limits import MAX_FRAMES
 from otfs_link.errors import warn
 from otfs_link.link.arguments import given_channels, given_noise, given_offset, given_source, given_spread
 from otfs_link.link.assembly import Assembler
+from otfs_link.link.devices import check_room, check_supported, in_batches
 from otfs_link.link.doppler import check_doppler
 from otfs_link.link.offsets import check_offsets, offsets_taps
 from otfs_link.link.scan import Found, Scanner
 from otfs_link.link.settings import LinkTables
 from otfs_link.ops.arrays import public
+from otfs_link.ops.devices import device_name, open_device
 from otfs_link.ops.grid import reaching
 from otfs_link.ops.streams import FrameStreams
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
@@ -51,16 +53,18 @@ class Link:
 
     Leading axes are a batch; several antennas add an axis in front of the samples.
     A receiver that estimates the channel is told its `spread`, which also sets AFDM's default chirp. The `seed` is
-    for the random draws of the `radio` and any `stages`.
+    for the random draws of the `radio` and any `stages`. On a `device` such as "cuda", it takes and gives tensors.
 
     >>> link = Link({"delay_bins": 8, "doppler_bins": 4, "guard": 2, "qam": 4}, receiver={"kind": "ofdm"})
     >>> link.information_bits, link.samples
     (64, 40)
     """
 
+    @running_on(None)
     def __init__(
         self, frame: Any, code: Any = None, receiver: Any = None, *, antennas: Any = None, transport: Any = None,
         radio: Any = None, stages: Any = None, spread: Spread | None = None, seed: int = 1,
+        device: Any = "cpu",
     ) -> None:  # fmt: skip
         given = {"code": code, "receiver": receiver, "antennas": antennas, "transport": transport}
         given |= {"radio": radio, "stages": stages}
@@ -71,6 +75,9 @@ class Link:
         self._assembler = Assembler(tables, known, open_ended=spread is None)
         self._chain = chain = self._assembler.chain(tables.receiver)
         check_doppler([chain])
+        self.device = device_name(device)
+        check_supported(self.device, tables, chain)
+        check_room(open_device(self.device), chain)
         self._seed = tables.seed
         self._runs_on = tables.transport is not None and tables.transport.runs_on
         self._lead = chain.sync.preamble.samples if chain.sync else 0
@@ -124,28 +131,28 @@ class Link:
         With HARQ, `transmission` counts from 0. Frames count from `first_frame`, on which all random draws depend.
         """
         chain = self._chain
-        checked = bit_array("bits", bits, self.information_bits)
-        transmission = whole_number("transmission", transmission, 0, self.transmissions - 1)
-        flat = checked.reshape(-1, self.information_bits)
-        signals = np.empty((len(flat), self.antennas.transmit, self.samples), complex)
-        for batch in chain.batches(len(flat)):
-            draws = self._draws(first_frame, batch, transmission)
-            signals[batch] = chain.transmit(chain.transmitter.info_of(flat[batch]), draws).samples
-        return public(signals).reshape(*checked.shape[:-1], *public(signals).shape[1:])
+        with running_on(open_device(self.device)):
+            checked = bit_array("bits", from_user(bits), self.information_bits)
+            transmission = whole_number("transmission", transmission, 0, self.transmissions - 1)
+            flat = checked.reshape(-1, self.information_bits)
+            signals = empty((len(flat), self.antennas.transmit, self.samples), complex)
 
-    def _decisions(self, frames: int, previous: Reception | None) -> list[Decisions]:
-        """The decisions of each batch: new ones, or a copy of the `previous` transmission's."""
-        sizes = [batch.stop - batch.start for batch in self._chain.batches(frames)]
-        if previous is None:
-            return [Decisions(self._chain.transmitter, size) for size in sizes]
-        earlier = [each.copy() for each in previous._decisions] if isinstance(previous, Reception) else []
-        formats = [(each.transmitter.info_bits, each.solved.size) for each in earlier]
-        if formats != [(self.information_bits, size) for size in sizes]:
+            def send(batch: slice) -> None:
+                draws = self._draws(first_frame, batch, transmission)
+                signals[batch] = chain.transmit(chain.transmitter.info_of(flat[batch]), draws).samples
+
+            in_batches(chain, len(flat), send)
+            return for_user(public(signals).reshape(*checked.shape[:-1], *public(signals).shape[1:]))
+
+    def _earlier_decisions(self, frames: int, previous: Reception) -> list[Decisions]:
+        """The decisions of each batch of the `previous` transmission."""
+        earlier = previous._decisions if isinstance(previous, Reception) else []
+        formats = {(each.transmitter.info_bits, is_on_device(each.info)) for each in earlier}
+        is_own = formats <= {(self.information_bits, self.device != "cpu")}
+        if not is_own or sum(each.solved.size for each in earlier) != frames:
             raise ValueError("previous must be what this link's receive gave for the same frames")
-        for decisions in earlier:
-            if decisions.transmission + 1 >= self.transmissions:
-                raise ValueError(f"previous has used all {self.transmissions} of transport.transmissions")
-            decisions.retransmit(np.arange(decisions.solved.size))
+        if any(each.transmission + 1 >= self.transmissions for each in earlier):
+            raise ValueError(f"previous has used all {self.transmissions} of transport.transmissions")
         return earlier
 
     def _warn_of_a_studys_frames(self) -> None:
@@ -186,39 +193,73 @@ class Link:
         Signals may also come without prefixes, as `draw_frames` and `replay` give them.
         With HARQ, pass the result for the transmission before as `previous`, and the two are combined.
         """
+        with running_on(open_device(self.device)):
+            return self._receive(
+                self._given_signals(from_user(received)), noise_variance, channel, previous, first_frame
+            )
+
+    def _receive(
+        self,
+        signals: Array,
+        noise_variance: ArrayLike | None,
+        channel: Any,
+        previous: Reception | None,
+        first_frame: int,
+    ) -> Reception:
         chain = self._chain
-        layout = self._chain.layout
-        signals = self._given_signals(received)
         shape = signals.shape[: -2 if self.antennas.receive > 1 else -1]
-        signals = signals.reshape(-1, self.antennas.receive, signals.shape[-1])
+        signals = to_device(signals).reshape(-1, self.antennas.receive, signals.shape[-1])
         frames = len(signals)
         noise = given_noise(noise_variance, shape, self.receiver)
         channels = given_channels(channel, frames, chain)
-        bits = np.empty((frames, self.information_bits), np.int8)
-        solved = np.empty(frames, bool)
-        estimates = np.zeros((frames, *layout.symbols_shape), complex)
-        variances = np.full(estimates.shape, np.inf)  # A missed frame keeps this.
-        iterations = np.empty(frames, int)
-        kept = self._decisions(frames, previous)
-        for batch, decisions in zip(chain.batches(frames), kept, strict=True):
-            draws = self._draws(first_frame, batch, decisions.transmission)
-            signal = chain.front_end(Signal.of_samples(layout, signals[batch]), draws)
-            truth = self._truth(channels[batch], draws, signal.timings) if channels else None
-            observations = chain.observe(signal, noise[batch], truth)
-            decisions.symbol_estimates = []
-            chain.receive(observations, decisions, np.arange(decisions.solved.size), signal.timings)
-            bits[batch] = chain.transmitter.bits_of(decisions.info)
-            solved[batch] = decisions.solved
-            iterations[batch] = decisions.iterations
-            for own, symbols in decisions.symbol_estimates:
-                estimates[batch][own] = symbols.values
-                variances[batch][own] = symbols.variances
-            decisions.symbol_estimates = []
-            decisions.channel_estimates = []
-        by_frame = bits, solved, estimates, variances, iterations
-        bits, solved, estimates, variances, iterations = (each.reshape(shape + each.shape[1:])[()] for each in by_frame)
-        return Reception(bits, solved, estimates, variances, iterations, kept if self.transmissions > 1 else [])
+        bits = empty((frames, self.information_bits), np.int8)
+        solved, iterations = np.empty(frames, bool), np.empty(frames, int)
+        estimates = zeros((frames, *chain.layout.symbols_shape), complex)
+        variances = zeros(estimates.shape, float) + np.inf  # A missed frame keeps this.
 
+        def decode(decisions: Decisions, first: int, part: slice) -> None:
+            """Decode a `part` of the frames of `decisions`, which begin at the `first` of all."""
+            batch = slice(first + part.start, first + part.stop)
+            draws = self._draws(first_frame, batch, decisions.transmission)
+            signal = chain.front_end(Signal.of_samples(chain.layout, signals[batch]), draws)
+            truth = self._truth(channels[batch], draws, signal.timings) if channels else None
+            decisions.symbol_estimates = []
+            chain.receive(chain.observe(signal, noise[batch], truth), decisions, np.r_[part], signal.timings)
+            bits[batch] = chain.transmitter.bits_of(decisions.info[part])
+            solved[batch], iterations[batch] = decisions.solved[part], decisions.iterations[part]
+            for own, symbols in decisions.symbol_estimates:
+                estimates[first + own], variances[first + own] = symbols.values, symbols.variances
+            decisions.symbol_estimates, decisions.channel_estimates = [], []
+
+        kept: list[Decisions] = []
+
+        def begin(batch: slice) -> None:
+            decode(
+                decisions := Decisions(chain.transmitter, batch.stop - batch.start),
+                batch.start,
+                slice(0, decisions.solved.size),
+            )
+            kept.extend([decisions] * (self.transmissions > 1))
+
+        def go_on(part: slice) -> None:
+            decisions = kept[-1].copy()  # A part that runs out of memory must leave no trace.
+            if not part.start:
+                decisions.retransmit(np.arange(decisions.solved.size))
+            decode(decisions, sum(each.solved.size for each in kept[:-1]), part)
+            kept[-1] = decisions
+
+        if previous is None:
+            in_batches(chain, frames, begin)
+        for earlier in [] if previous is None else self._earlier_decisions(frames, previous):
+            kept.append(earlier)
+            in_batches(chain, earlier.solved.size, go_on)
+        by_frame = bits, solved, estimates, variances, iterations
+        bits, solved, estimates, variances, iterations = (
+            for_user(each.reshape(shape + each.shape[1:])[()]) for each in by_frame
+        )
+        return Reception(bits, solved, estimates, variances, iterations, kept)
+
+    @running_on(None)
     def scan(self, samples: ArrayLike, max_frequency_offset_hz: float | None = None) -> list[Found]:
         """Find and decode every whole frame in `samples` of any length and scale, (samples,) or (antennas, samples).
 

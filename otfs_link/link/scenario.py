@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from otfs_jit import release
 from otfs_link.base.checks import plain
 from otfs_link.errors import StudyError, warn
 from otfs_link.link.assembly import Assembler
@@ -75,6 +76,8 @@ class Scenario:
         self._has_own_lead = is_built_in(channel) and is_drawn(channel) and channel.shift_samples in (None, "auto")
         self.channel = channel = _with_room_for_offsets(channel, tables.radio, self.grid)
         self.seed = seed
+        self.device = "cpu"
+        """The name of the device on which workers run its frames."""
         transport = tables.transport
         self.runs_on = transport is not None and transport.runs_on
         self._round_trip_s = transport.round_trip_ms / 1e3 if transport and transport.runs_on else 0.0
@@ -150,9 +153,9 @@ class Scenario:
         """The true channels, without the radios. Unless they run on, a retransmission takes a file's next one."""
         elapsed_s = streams.transmission * self._round_trip_s
         streams = streams._replace(transmission=0) if self.runs_on else streams
-        rngs = streams.generators(CHANNEL, reused=is_built_in(self.channel))
-        numbers = in_frame_order(self.channel, streams.numbers + streams.transmission, self.seed).tolist()
-        return draw_channels(self.channel, self.grid, self.tables.antennas, numbers, rngs, tilt, elapsed_s)
+        numbers = in_frame_order(self.channel, streams.numbers + streams.transmission, self.seed)
+        keys = streams.keys(CHANNEL)
+        return draw_channels(self.channel, self.grid, self.tables.antennas, numbers, keys, tilt, elapsed_s)
 
     def propagation(
         self, chain: Chain, channels: ChannelBatch, noise: NoiseBatch, streams: FrameStreams
@@ -168,4 +171,4 @@ class Scenario:
     def release(self) -> None:
         """Free the transmitters' memory. They are built again when needed."""
         for _, transmitter in self.assembler.transmitters:
-            transmitter.release()
+            release(transmitter)

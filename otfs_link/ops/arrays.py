@@ -2,7 +2,8 @@
 
 A complex array (..., rows, N) is *packed* for the kernels as planes: float32 (..., rows, 2, width), with each row's
 real parts apart from its imaginary parts, and the N blocks along the lanes of whole vectors. Code outside `ops` may
-index the axes up to the rows, and leaves the rest to these functions.
+index the axes up to the rows, and leaves the rest to these functions. On a PyTorch device, a packed array is simply
+complex64.
 
 Real values that broadcast to a signal, such as variances, are (frames, antennas, rows, width). The last two axes may
 have the length 1.
@@ -14,42 +15,67 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from otfs_jit import LANES, Array, Operation, aligned, empty, get, inline, kernel, load, put, zeros
+from otfs_jit import (
+    LANES,
+    Array,
+    Operation,
+    aligned,
+    empty,
+    get,
+    inline,
+    kernel,
+    load,
+    put,
+    table,
+    to_device,
+    to_host,
+    zeros,
+)
 from otfs_jit.lanes import Vector, mac, power, splat, total
 from otfs_link.ops.sizes import row_width
-
-_BATCH_SAMPLES = 1 << 18  # That is few enough for the processor's caches, and enough to hide Python's cost.
 
 ONE = np.ones((1, 1, 1, 1), np.float32)
 """A factor of 1 that broadcasts to any signal."""
 
 
-def packed_shape(shape: tuple[int, ...], parts: int = 2) -> tuple[int, ...]:
-    """The shape that an array (..., N) has when it is packed, with so many `parts` of each value."""
-    return *shape[:-1], parts, row_width(shape[-1])
+@Operation
+def packed_shape(shape: tuple[int, ...], parts: int | None = None) -> tuple[int, ...]:
+    """The shape of a complex array (..., N) when it is packed, or of a real one with so many `parts` of a value."""
+    return shape if parts is None else (*shape[:-1], parts, shape[-1])
 
 
-def batch_size(shape: tuple[int, ...]) -> int:
-    """The number of frames of this `shape` that make a batch."""
-    return max(1, _BATCH_SAMPLES // math.prod(packed_shape(shape, 1)))
+packed_shape.on_cpu(lambda shape, parts=None: (*shape[:-1], parts or 2, row_width(shape[-1])))
 
 
+@Operation
 def blank(shape: tuple[int, ...]) -> Array:
     """A packed array of zeros, of the `shape` (..., N)."""
-    return zeros(packed_shape(shape))
+    return zeros(shape, np.complex64)
 
 
+blank.on_cpu(lambda shape: zeros(packed_shape(shape)))
+
+
+@Operation
 def pack(values: Array) -> Array:
+    return aligned(values, np.complex64)
+
+
+@pack.on_cpu
+def _(values: Array) -> Array:
     planes = blank(values.shape)
     planes[..., 0, : values.shape[-1]] = values.real
     planes[..., 1, : values.shape[-1]] = values.imag
     return planes
 
 
-def unpack(planes: Array, columns: int, dtype: type = np.complex128) -> Array:
-    values: Array = np.empty((*planes.shape[:-2], columns), dtype)
-    values.real = planes[..., 0, :columns]
-    values.imag = planes[..., 1, :columns]
+def unpack(packed: Array, columns: int, dtype: type = np.complex128) -> Array:
+    """The complex values of a packed array. A PyTorch device has nothing to undo, and keeps to single precision."""
+    if packed.dtype.kind == "c":
+        return packed
+    values: Array = np.empty((*packed.shape[:-2], columns), dtype)
+    values.real = packed[..., 0, :columns]
+    values.imag = packed[..., 1, :columns]
     return values
 
 
@@ -62,11 +88,22 @@ def padded(values: Array, width: int) -> Array:
 
 def pack_real(values: Array) -> Array:
     """Real values (..., N) in the form that broadcasts to a packed signal."""
-    return padded(values, row_width(values.shape[-1]))
+    return padded(values, packed_shape(values.shape)[-1])
 
 
 def unpack_real(values: Array, columns: int) -> Array:
     return values[..., :columns]
+
+
+def picked_blocks(packed: Array, blocks: Array) -> Array:
+    """A packed array of only these `blocks`."""
+    picked = zeros((*packed.shape[:-1], packed_shape(blocks.shape)[-1]), packed.dtype)
+    picked[..., : blocks.size] = packed[..., blocks]
+    return picked
+
+
+def real_part(packed: Array) -> Array:
+    return packed.real if packed.dtype.kind == "c" else packed[..., 0, :]
 
 
 def joined(parts: Sequence[Array], axis: int = 0) -> Array:
@@ -75,7 +112,10 @@ def joined(parts: Sequence[Array], axis: int = 0) -> Array:
         return parts[0]
     shape = list(parts[0].shape)
     shape[axis] = sum(part.shape[axis] for part in parts)
-    return np.concatenate(parts, axis, out=empty(tuple(shape), parts[0].dtype))
+    whole, first = empty(tuple(shape), parts[0].dtype), 0
+    for part in parts:
+        whole.swapaxes(0, axis)[first : (first := first + part.shape[axis])] = part.swapaxes(0, axis)
+    return whole
 
 
 def rows_of(planes: Array) -> Array:
@@ -130,7 +170,7 @@ def mean_over_rows(values: Array) -> Array:
 @Operation
 def powers(signal: Array) -> Array:
     """|x|^2 of each value of a signal."""
-    return np.square(np.abs(signal))
+    return signal.real**2 + signal.imag**2
 
 
 powers.on_cpu(lambda signal: np.square(signal).sum(axis=-2))
@@ -139,7 +179,7 @@ powers.on_cpu(lambda signal: np.square(signal).sum(axis=-2))
 @Operation
 def row_energies(signal: Array, less: Array | None = None) -> Array:
     """The energy in each row of a signal, or of its difference from `less`, of which one frame may serve all."""
-    return np.square(np.abs(signal if less is None else signal - less)).sum(axis=-1)
+    return powers.plain(signal if less is None else signal - less).sum(axis=-1)
 
 
 @kernel
@@ -216,7 +256,8 @@ def _(signal: Array, factors: Array) -> Array:
 @Operation
 def pick(source: Array, offsets: Array) -> Array:
     """Each signal's numbers at these flat `offsets`, or 0 where one is negative: (frames, antennas, *offsets.shape)."""
-    return source.reshape(*source.shape[:2], -1)[:, :, offsets] * (offsets >= 0)
+    flat, offsets = to_device(source).reshape(*source.shape[:2], -1), table(offsets)
+    return np.where(offsets >= 0, flat[:, :, offsets], 0)
 
 
 @kernel
@@ -240,7 +281,7 @@ def _(source: Array, offsets: Array) -> Array:
 @Operation
 def count_differences(x: Array, y: Array) -> Array:
     """How many of each frame's bits differ. Both are (frames, bits)."""
-    return np.count_nonzero(x != y, axis=1)
+    return to_host(np.count_nonzero(x != y, axis=1))
 
 
 @kernel

@@ -93,7 +93,7 @@ def posterior_moments(estimates: Array, variances: Array, constellation: Constel
     levels = constellation.levels.reshape(-1, *(1,) * (weights.ndim - 1))
     means = (weights * levels).sum(axis=0)
     spreads = (weights * np.abs(levels - means) ** 2).sum(axis=(0, 1))
-    return Soft(means[0] + 1j * means[1:].sum(axis=0), spreads)
+    return Soft(means[0] if len(means) == 1 else means[0] + 1j * means[1], spreads)
 
 
 @inline

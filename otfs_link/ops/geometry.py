@@ -1,6 +1,7 @@
 """The places of a frame's blocks in its time signal. It is all that a channel needs to know of a waveform."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -8,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from otfs_jit import Array, Operation
-from otfs_link.ops.arrays import pick
+from otfs_link.ops.arrays import packed_shape, pick
 from otfs_link.ops.grid import Grid
 from otfs_link.ops.sizes import row_width
 from otfs_link.ops.window import Window
@@ -113,7 +114,9 @@ class SampleOrder:
 
     def __init__(self, sources: Array, blocks: int) -> None:
         row, column = np.divmod(sources[:, None], blocks)
-        self._offsets = ((2 * row + np.arange(2)) * row_width(blocks) + column).astype(np.int32)
+        *parts, width = packed_shape((blocks,))
+        count = math.prod(parts)
+        self._offsets = ((count * row + np.arange(count)) * width + column).astype(np.int32)
 
     def __call__(self, blocks: Array) -> Array:
         return pick(blocks, self._offsets).view(np.complex64)[..., 0]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, Operation, empty, get, inline, kernel, load, put
+from otfs_jit import LANES, Array, Operation, empty, get, inline, kernel, load, put, to_device
 from otfs_jit.lanes import Vector, clamp, imag, like, magnitude, minimum, nearest, pair, power, real, select, splat
 from otfs_link.ops.arrays import rows_of
 
@@ -57,14 +57,24 @@ class Constellation:
 @Operation
 def map_bits(bits: Array, constellation: Constellation) -> Array:
     """The point that carries each symbol's bits."""
-    weights = 1 << np.arange(constellation.bits)[::-1, None]
-    return constellation.points[((bits < 0) * weights).sum(axis=-2)]
+    weights = 1 << np.arange(constellation.bits, dtype=np.int16)[::-1, None]
+    return to_device(constellation.points.astype(np.complex64))[((bits < 0) * weights).sum(axis=-2, dtype=np.int32)]
 
 
 @Operation
 def decide(estimates: Array, constellation: Constellation) -> Array:
     """The nearest points, which is Thaj and Viterbo's hard decision D(c), (49)."""
-    return constellation.points[np.abs(estimates[..., None] - constellation.points).argmin(axis=-1)]
+
+    def nearest_level(y: Array) -> Array:
+        best = np.zeros_like(y) + levels[0]
+        for level in levels[1:]:
+            best = np.where(np.abs(y - level) < np.abs(y - best), level, best)
+        return best
+
+    levels = constellation.levels.tolist()
+    if np.iscomplexobj(levels):
+        return nearest_level(estimates)
+    return nearest_level(estimates.real) + 1j * nearest_level(estimates.imag)
 
 
 @inline

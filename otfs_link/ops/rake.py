@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, Operation, empty, get, inline, kernel, load, put, store
+from otfs_jit import LANES, Array, Operation, empty, get, inline, kernel, load, put, store, to_device
 from otfs_jit.lanes import conj, mac, maximum, msub, power, splat, total
 from otfs_link.ops.channel.response import Response
 from otfs_link.ops.channel.taps import Taps, row_gains, tap_gain
-from otfs_link.ops.fft.rows import RowPlan, row_scratch, transform_rows
+from otfs_link.ops.fft.rows import RowPlan, fft_rows, row_scratch, transform_rows
 from otfs_link.ops.mapper import Constellation, Qam, decide, nearest_symbol
 from otfs_link.ops.single_tap import LEAST_POWER
 from otfs_link.ops.transforms import RowFft
@@ -38,8 +38,7 @@ class SweepOptions(NamedTuple):
 
 def branch_gains(response: Response, rows: int) -> Array:
     """nu_(m+l,l), as (frames, receive, layers, L, m, N). Branches that fall into the next block have no gain."""
-    gains = np.pad(response.gains(), [(0, 0)] * 4 + [(0, response.isi_rows), (0, 0)])
-    return gains[:, :, :, np.arange(response.delays.size)[:, None], response.delays[:, None] + np.arange(rows)]
+    return response.gains(sent_rows=np.arange(rows))
 
 
 @Operation
@@ -63,8 +62,8 @@ def rake_sweep(
         nu = gains[:, :, layer, :, m]
         dg = (nu.conj() * dy[:, :, m + response.delays]).sum(axis=(1, 2))
         d = np.maximum(np.square(np.abs(nu)).sum(axis=(1, 2)), LEAST_POWER)
-        c = combined[:, layer, m] = (x[:, layer, m] + options.relaxation * dg / d) @ fft.matrix
-        decided = (c + options.hardness * (decide.plain(c, points) - c)) @ fft.matrix.conj().T
+        c = combined[:, layer, m] = fft_rows.plain(x[:, layer, m] + options.relaxation * dg / d, fft.plan, False)
+        decided = fft_rows.plain(c + options.hardness * (decide.plain(c, points) - c), fft.plan, True)
         if options.sequential:
             dy[:, :, m + response.delays] -= nu * (decided - x[:, layer, m])[:, None, None]
         x[:, layer, m] = decided
@@ -184,10 +183,12 @@ def through_combiner(powers: Array, response: Response, rows: int, stride: int) 
 
     eta is taken in the middle of each stretch of `stride` rows.
     """
-    first = np.arange(rows) // stride * stride
-    gains = np.square(np.abs(branch_gains(response, rows)[..., (first + np.minimum(first + stride, rows)) // 2, :]))
-    etas = (gains / np.maximum(gains.sum(axis=(1, 3), keepdims=True), LEAST_POWER) ** 2).mean(axis=-1)
-    return (etas * powers[:, :, None, response.delays[:, None] + np.arange(rows)]).sum(axis=(1, 3))
+    first = np.arange(0, rows, stride)
+    gains = np.square(np.abs(response.gains(sent_rows=(first + np.minimum(first + stride, rows)) // 2)))
+    d = np.maximum(gains.sum(axis=(1, 3), keepdims=True), LEAST_POWER)
+    etas = (gains / d / d).mean(axis=-1)
+    delayed = to_device(powers)[:, :, None, response.delays[:, None] + np.arange(rows)]
+    return (etas[..., np.arange(rows) // stride] * delayed).sum(axis=(1, 3))
 
 
 @kernel

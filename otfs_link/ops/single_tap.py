@@ -6,7 +6,7 @@ import numpy as np
 
 from otfs_jit import LANES, Array, Operation, empty, get, kernel, load, put, store
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
-from otfs_link.ops.arrays import by_frame, mean_over_rows, per_frame, unpack
+from otfs_link.ops.arrays import by_frame, mean_over_rows, per_frame, powers, unpack
 from otfs_link.ops.channel.response import Response
 from otfs_link.ops.demapper import Soft
 from otfs_link.ops.fft.columns import LanePlan, fft_column, ifft_lanes, lane_plan, lane_scratch
@@ -39,11 +39,14 @@ def equalise_blocks(received: Array, channel: StaticChannel, size: int, rows: in
     W = H* / (|H|^2 + regulariser),   MMSE = mean of 1 - W H
     error power = mean of |1 - W H|^2 + |W|^2 (noise + share ICI)
     """
-    y, h, ici = (np.fft.fft(each, size, axis=2) for each in (received, channel.impulses, channel.lags))
-    weights = h.conj() / (np.abs(h) ** 2 + channel.regularisers)
-    mmse = 1 - (weights * h).real
-    errors = mmse**2 + np.abs(weights) ** 2 * (per_frame(channel.noise) + channel.share * np.maximum(ici.real, 0))
-    return np.fft.ifft(weights * y, axis=2)[:, :, :rows], mean_over_rows(mmse), mean_over_rows(errors)
+    y, h = (np.fft.fft(each, size, axis=2) for each in (received, channel.impulses))
+    gains = powers.plain(h)
+    inverses = 1 / (gains + channel.regularisers)
+    errors = mmse = channel.regularisers * inverses
+    if channel.lags.size:
+        ici = np.maximum(np.fft.fft(channel.lags, size, axis=2).real, 0)
+        errors = mmse**2 + gains * inverses * inverses * (per_frame(channel.noise) + channel.share * ici)
+    return np.fft.ifft(y * h.conj() * inverses, axis=2)[:, :, :rows], mean_over_rows(mmse), mean_over_rows(errors)
 
 
 @kernel
@@ -60,7 +63,7 @@ def _equalise(
             if channel.lags.size:
                 fft_column(channel.lags[frame, 0], column, work[2], plan)
             regulariser = load(channel.regularisers, frame * width + column)
-            inverses = powers = splat(0.0)
+            inverses = error_power = splat(0.0)
             for f in range(rows):
                 h = get(work[1], f, 0)
                 inverse = 1.0 / (power(h) + regulariser)
@@ -69,9 +72,9 @@ def _equalise(
                 if channel.lags.size:
                     noise_plus_ici = maximum(real(get(work[2], f, 0)), 0.0) * channel.share + channel.noise[frame]
                     error = mac(regulariser * inverse * regulariser, power(h) * inverse, noise_plus_ici)
-                    powers = mac(powers, error, inverse)
+                    error_power = mac(error_power, error, inverse)
             store(mmse, frame * width + column, inverses * regulariser * (1 / rows))
-            store(errors, frame * width + column, powers * (1 / rows))
+            store(errors, frame * width + column, error_power * (1 / rows))
             ifft_lanes(carriers, plan)  # (65)
             for m in range(out.shape[1]):
                 put(out, frame * out.shape[1] + m, column, get(carriers, m, 0))
@@ -105,7 +108,7 @@ def equalise_subcarriers(
     if known is not None:
         neighbours = {-2: _SECOND_ICI, -1: _ADJACENT_ICI, 1: _ADJACENT_ICI, 2: _SECOND_ICI}
         shares = sum(np.roll(known.variances, step, axis=2) * share for step, share in neighbours.items())
-        shares += _FAR_ICI * mean_over_rows(known.variances)
+        shares = shares + _FAR_ICI * mean_over_rows(known.variances)
     weights = 1 / (np.maximum(ici.real, 0) * shares + per_frame(noise))
     variances = 1 / (np.maximum(np.abs(h) ** 2, LEAST_POWER) * weights).sum(axis=1, keepdims=True)
     estimates = (y * h.conj() * weights).sum(axis=1, keepdims=True) * variances / response.rows**0.5

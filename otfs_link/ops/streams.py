@@ -1,55 +1,50 @@
-"""The random streams of frames, and their noise. Each depends on the seed, its purpose and the frame's number alone."""
+"""The random numbers of frames. Each depends on the seed, its purpose and the frame's number alone, on every device.
+
+Those three give a stream its *key*. Word i of the stream is SplitMix64's (Steele, Lea and Flood, 2014), which is a
+function of key + i, so a whole batch is drawn at once. Words and keys are held as int64.
+"""
 
 import functools
 import math
-import threading
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, Operation, empty, inline, kernel, load, put, round_up
+from otfs_jit import LANES, Array, Operation, empty, inline, kernel, load, put, to_device, zeros
 from otfs_jit.lanes import like, log, splat, sqrt
-from otfs_link.ops.arrays import combine, lane_mask, per_frame, rows_of, unpack
+from otfs_link.ops.arrays import by_frame, combine, lane_mask, packed_shape, per_frame, unpack
 from otfs_link.ops.phasors import quadrupled_turn
-from otfs_link.ops.sizes import row_width
 
 CHANNEL, BITS, NOISE, TAIL_NOISE, GUARD_NOISE, TRANSMITTER_STAGES, RECEIVER_STAGES = range(7)
 _PURPOSES = 8  # A retransmission's streams are numbered on from these.
 # These lie beyond those of the last transmission.
 TRANSMITTER_OSCILLATOR, RECEIVER_OSCILLATOR, OFFSETS, BURST_NOISE, FRAME_BEFORE = range(1024, 1029)
-_WORD = (1 << 32) - 1
-_WARM_UP = 12
-_this_thread = threading.local()
+
+GAMMA, FIRST_FACTOR, SECOND_FACTOR = (
+    word - (1 << 64) for word in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
+_FIRST_UNIFORM = 1 << 40  # A stream's uniform variates take words that its noise does not reach.
+_ROWS_AT_ONCE = 16
+_SERIAL_COLUMNS = 32
 
 
-def _hash_steps(start: int, factor: int, skipped: int, count: int) -> Array:
-    return np.array([start * pow(factor, skipped + i, 1 << 32) % (1 << 32) for i in range(count + 1)], np.int64)
+def word_of(key: Any, index: Any) -> Any:
+    """Word `index` of the stream with this `key`. The masks make the shifts unsigned."""
+    word = key + (index + 1) * GAMMA
+    word = (word ^ word >> 30 & (1 << 34) - 1) * FIRST_FACTOR
+    word = (word ^ word >> 27 & (1 << 37) - 1) * SECOND_FACTOR
+    return word ^ word >> 31 & (1 << 33) - 1
 
 
-# The constants of NumPy's SeedSequence, at the point where it has taken in the seed and the purpose.
-_MIXING = _hash_steps(0x43B0D7E5, 0x931E8875, 20, 4)
-_OUTPUT = _hash_steps(0x8B51F9DD, 0x58F38DED, 0, 6)
-
-
-@inline
-def _hashed(value: int, steps: Array, step: int) -> int:
-    value = (value ^ steps[step]) * steps[step + 1] & _WORD
-    return value ^ value >> 16
-
-
-@kernel
-def _seed_states(pool: Array, frames: Array, mixing: Array, output: Array, states: Array) -> None:
-    """What SeedSequence makes of each frame's number, without its cost. `states` are (frames, 8) halves of words."""
-    for frame in range(frames.size):
-        for half in range(6):
-            mixed = pool[half % 4] - _hashed(frames[frame], mixing, half % 4) * 0x4973F715 & _WORD
-            states[frame, half] = _hashed(mixed ^ mixed >> 16, output, half)
+def keys_of(rng: np.random.Generator) -> Array:
+    """The key of one stream, which is a generator's next word."""
+    return rng.integers(1 << 64, size=1, dtype=np.uint64).view(np.int64)
 
 
 @functools.lru_cache(maxsize=64)
-def _pool(seed: int, purpose: int) -> Array:
-    return (np.random.SeedSequence(seed, spawn_key=(purpose,)).pool * np.uint32(0xCA01F9DD)).astype(np.int64)
+def _key_of_keys(seed: int, stream: int) -> Array:
+    return np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(1, np.uint64).view(np.int64)
 
 
 class FrameStreams(NamedTuple):
@@ -59,117 +54,110 @@ class FrameStreams(NamedTuple):
     numbers: Array
     transmission: int = 0
 
-    def generators(self, purpose: int, *, reused: bool = False) -> Iterator[np.random.Generator]:
-        """A generator for each frame. Those that are `reused` are quicker, and last only until the next is taken."""
-        make = generators if reused else own_generators
-        return make(self.seed, purpose + _PURPOSES * self.transmission, self.numbers)
-
-    def words(self, purpose: int, shape: tuple[int, ...]) -> Array:
-        """Random uint64, (frames, *shape)."""
-        stream = purpose + _PURPOSES * self.transmission
-        return _start(self.seed, stream, self.numbers, math.prod(shape))[0].reshape(len(self.numbers), *shape)
-
-    def bits(self, count: int) -> Array:
-        """Random bits, int8 (frames, count), which are the same in every transmission."""
-        words = _start(self.seed, BITS, self.numbers, -(-count // 64))[0]
-        return np.unpackbits(words.view(np.uint8), axis=1, count=count).view(np.int8)
+    def keys(self, purpose: int) -> Array:
+        """Each frame's key. That of its bits is the same in every transmission."""
+        stream = purpose + _PURPOSES * self.transmission * (purpose != BITS)
+        return word_of(_key_of_keys(self.seed, stream), self.numbers.astype(np.int64))
 
 
-def own_generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Generator]:
-    """The plain statement of the streams: NumPy's SFC64, seeded by the seed, the purpose and the frame."""
-    for frame in frames.tolist():
-        yield np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(purpose, frame))))
-
-
-@kernel
-def _run_sfc64(states: Array, skipped: int, words: Array) -> None:
-    """NumPy's SFC64 for each frame, without a call for each word. It leaves the states where it ends."""
-    for frame in range(len(states)):
-        a = states[frame, 0]
-        b = states[frame, 1]
-        c = states[frame, 2]
-        count = states[frame, 3]
-        for i in range(-skipped, words.shape[1]):
-            word = a + b + count
-            a = b ^ b >> np.uint64(11)
-            b = c + (c << np.uint64(3))
-            c = (c << np.uint64(24) | c >> np.uint64(40)) + word
-            count += np.uint64(1)
-            if i >= 0:
-                words[frame, np.uint64(i)] = word
-        states[frame, 0] = a
-        states[frame, 1] = b
-        states[frame, 2] = c
-        states[frame, 3] = count
-
-
-def _start(seed: int, purpose: int, frames: Array, count: int) -> tuple[Array, Array]:
-    """The first `count` words of each frame's stream, and the states behind them."""
-    states = np.ones((frames.size, 4), np.uint64)
-    words = empty((frames.size, count), np.uint64)
-    if frames.max() >> 32:
-        sequences = (np.random.SeedSequence(seed, spawn_key=(purpose, frame)) for frame in frames.tolist())
-        states[:, :3] = [each.generate_state(3, np.uint64) for each in sequences]
-    else:
-        _seed_states(_pool(seed, purpose), frames.astype(np.int64), _MIXING, _OUTPUT, states.view(np.uint32))
-    _run_sfc64(states, _WARM_UP, words)
-    return words, states
-
-
-def generators(seed: int, purpose: int, frames: Array) -> Iterator[np.random.Generator]:
-    """The same streams from one generator that is set again, since making one costs more than a small frame."""
-    if not hasattr(_this_thread, "rng"):
-        _this_thread.rng = np.random.Generator(np.random.SFC64(0))
-    source = _this_thread.rng.bit_generator
-    state = source.state | {"has_uint32": 0}
-    for own in _start(seed, purpose, frames, 0)[1]:
-        state["state"]["state"] = own
+def generators(keys: Array) -> Iterator[np.random.Generator]:
+    """A NumPy generator for each key, for a user's code. Its first word is the key, so `keys_of` gives that back."""
+    for key in keys.view(np.uint64).tolist():
+        source = np.random.SFC64(key)
+        state = source.state
+        _, b, _, counter = (words := state["state"]["state"]).tolist()
+        words[0] = (key - b - counter) % (1 << 64)
         source.state = state
-        yield _this_thread.rng
+        yield np.random.Generator(source)
+
+
+_word_of = inline(word_of)
 
 
 @Operation
-def unit_noise(words: Array, columns: int) -> Array:
-    """Complex Gaussian noise of unit variance, (..., `columns`), from a random uint64 word for each packed place.
+def random_words(keys: Array, count: int, first: int = 0) -> Array:
+    """So many words of each stream from the `first` on, (keys, `count`)."""
+    return word_of(to_device(keys)[:, None], np.arange(first, first + count))
+
+
+@kernel
+def _fill_words(keys: Array, first: int, words: Array) -> None:
+    for row, key in enumerate(keys):
+        for i in range(np.uint64(words.shape[1])):
+            words[row, i] = _word_of(key, first + np.int64(i))
+
+
+@random_words.on_cpu
+def _(keys: Array, count: int, first: int = 0) -> Array:
+    words = empty((keys.size, count), np.int64)
+    _fill_words(keys, first, words)
+    return words
+
+
+def uniforms(keys: Array, count: int) -> Array:
+    """Variates that are uniform from 0 to below 1, float64 (keys, `count`)."""
+    return (random_words(keys, count, _FIRST_UNIFORM) & (1 << 53) - 1).astype(np.float64) * 2.0**-53
+
+
+@Operation
+def random_bits(keys: Array, count: int) -> Array:
+    """Random bits, int8 (keys, `count`), from the lowest of each word on."""
+    octets = random_words(keys, -(-count // 64)).view(np.int8)
+    return (octets[..., None] >> np.arange(8, dtype=np.int8) & 1).reshape(keys.size, -1)[:, :count]
+
+
+@random_bits.on_cpu
+def _(keys: Array, count: int) -> Array:
+    return np.unpackbits(random_words(keys, -(-count // 64)).view(np.uint8), 1, count, "little").view(np.int8)
+
+
+@Operation
+def unit_noise(keys: Array, shape: tuple[int, ...]) -> Array:
+    """Complex Gaussian noise of unit variance, (keys, *shape). The halves of one word give each sample's u and v.
 
         n = sqrt(-log u) e^(2 pi j v),   for uniform u and v (Box and Muller, 1958)
 
     31 bits of u reach 4.7 times the RMS amplitude, which all but 2e-10 of true samples stay below.
     """
-    u, v = np.moveaxis(words.view(np.int32).reshape(*words.shape[:-1], -1, 2, LANES), -2, 0)
-    noise = np.sqrt(-np.log(((u & 0x7FFFFFFF) + 0.5) * 2.0**-31)) * np.exp(1j * np.pi * 2.0**-31 * v)
-    return noise.reshape(words.shape)[..., :columns]
+    words = random_words(keys, math.prod(shape)).reshape(keys.size, *shape)
+    u, v = ((half.astype(np.float32) + 0.5) * 2.0**-31 for half in (words & 0x7FFFFFFF, words >> 32))
+    return np.sqrt(-np.log(u)) * np.exp(1j * np.pi * v)
 
 
 @kernel
-def _box_muller(words: Array, mask: Array, noise: Array) -> None:
-    width = noise.shape[2]
+def _box_muller(keys: Array, columns: int, mask: Array, halves: Array, noise: Array) -> None:
+    frames, rows, _, width = noise.shape
     model = splat(0.0)
-    for row in range(noise.shape[0]):
-        for column in range(0, width, LANES):
-            at = 2 * (row * width + column)
-            uniform = (like(model, load(words, at) & 0x7FFFFFFF) + 0.5) * 2.0**-31
-            radius = sqrt(0.0 - log(uniform)) * load(mask, column)
-            x = like(model, load(words, at + LANES)) * (np.pi / 4 * 2.0**-31)  # This is a quarter of the angle.
-            put(noise, row, column, quadrupled_turn(x) * radius)
+    for frame in range(frames):
+        for first in range(0, rows, _ROWS_AT_ONCE):
+            count = min(_ROWS_AT_ONCE, rows - first)
+            for i in range(np.uint64(count * columns)):
+                word = _word_of(keys[frame], first * columns + np.int64(i))
+                halves[0, i] = word & 0x7FFFFFFF
+                halves[1, i] = word >> 32
+            for row in range(count):
+                for column in range(0, width, LANES):
+                    at = row * columns + column
+                    uniform = (like(model, load(halves, at) & 0x7FFFFFFF) + 0.5) * 2.0**-31
+                    radius = sqrt(0.0 - log(uniform)) * load(mask, column)
+                    x = like(model, load(halves, halves.shape[1] + at)) * (np.pi / 4 * 2.0**-31)
+                    put(noise, frame * rows + first + row, column, quadrupled_turn(x) * radius)
 
 
 @unit_noise.on_cpu
-def _(words: Array, columns: int) -> Array:
-    width = words.shape[-1]
-    noise = empty((*words.shape[:-1], 2, width))
-    _box_muller(words.reshape(-1).view(np.int32), lane_mask(columns, width), rows_of(noise))
+def _(keys: Array, shape: tuple[int, ...]) -> Array:
+    noise = empty((keys.size, *packed_shape(shape)))
+    width = noise.shape[-1]
+    halves = zeros((2, min(_ROWS_AT_ONCE, math.prod(shape[:-1])) * width), np.int32)
+    _box_muller(keys, shape[-1], lane_mask(shape[-1], width), halves, by_frame(noise))
     return noise
 
 
-def draw_noise(words_of: Callable[[tuple[int, ...]], Array], *shape: int) -> Array:
-    """Packed unit noise (..., N). `words_of` gives random words of a shape, and may put an axis of frames in front."""
-    return unit_noise(words_of((*shape[:-1], row_width(shape[-1]))), shape[-1])
-
-
-def serial_noise(words_of: Callable[[tuple[int, ...]], Array], *shape: int) -> Array:
-    """The same as complex64 (..., samples)."""
-    return unpack(unit_noise(words_of((*shape[:-1], round_up(shape[-1]))), shape[-1]), shape[-1], np.complex64)
+def serial_noise(keys: Array, shape: tuple[int, ...]) -> Array:
+    """The same noise unpacked, as complex64."""
+    count = math.prod(shape)
+    rows = unpack(unit_noise(keys, (-(-count // _SERIAL_COLUMNS), _SERIAL_COLUMNS)), _SERIAL_COLUMNS, np.complex64)
+    return rows.reshape(keys.size, -1)[:, :count].reshape(keys.size, *shape)
 
 
 def add_noise(signal: Array, noise: Array, variances: Array, *, reuse: bool = False) -> Array:

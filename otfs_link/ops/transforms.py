@@ -3,11 +3,11 @@
 A fast transform leaves the symbols in an order of its own, which its `places` give.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from otfs_jit import Array, aligned
 from otfs_link.ops.arrays import multiply, pack, packed_shape, pick, unpack
@@ -80,13 +80,6 @@ class RowFft(Transform):
     def __call__(self, signal: Array, to_blocks: bool) -> Array:
         return fft_rows(signal, self.plan, to_blocks)
 
-    @cached_property
-    def matrix(self) -> Array:
-        """The unitary matrix (N, N) from a row's blocks to its symbols."""
-        if self.plan.hadamard:
-            return scipy.linalg.hadamard(self.columns)[:, walsh_order(self.columns)] / self.columns**0.5
-        return scipy.linalg.dft(self.columns, "sqrtn")
-
 
 class CentredRowFft(RowFft):
     """Zak-OTFS's map, which moves OTFS's first block to the middle."""
@@ -131,13 +124,15 @@ class ChirpedFft(Transform):
 class DataPlaces:
     """Where a layer's data symbols lie in a packed array that has so many `parts` of each.
 
-    A variance has one part, a complex symbol two, and its bits one for each. `is_data` is (rows, N).
+    A variance has one part, and a symbol's bits one each. Without `parts` the symbols are complex. `is_data` is
+    (rows, N).
     """
 
-    def __init__(self, transform: Transform, is_data: Array, parts: int) -> None:
+    def __init__(self, transform: Transform, is_data: Array, parts: int | None = None) -> None:
         self.shape = packed_shape(is_data.shape, parts)
+        count = math.prod(self.shape[1:-1])
         row, column = (index[is_data].astype(np.int32)[:, None] for index in transform.places)
-        self.offsets: Array = (row * parts + np.arange(parts, dtype=np.int32)) * self.shape[2] + column
+        self.offsets: Array = (row * count + np.arange(count, dtype=np.int32)) * self.shape[-1] + column
         """The flat index of each data symbol's parts, (symbols, parts)."""
 
     @cached_property
@@ -150,10 +145,15 @@ class DataPlaces:
         """The data of a packed array, (frames, layers, symbols, parts)."""
         return pick(packed, self.offsets)
 
-    def values(self, packed: Array) -> Array:
-        """The same for complex symbols, as complex128 (frames, layers, symbols)."""
-        return self.gather(packed).view(np.complex64)[..., 0].astype(complex)
-
     def scatter(self, values: Array) -> Array:
         """The reverse of `gather`. What holds no data is 0."""
         return pick(values, self._sources)
+
+    def values(self, packed: Array) -> Array:
+        """`gather` for complex symbols, as complex64 (frames, layers, symbols)."""
+        return self.gather(packed).view(np.complex64)[..., 0]
+
+    def packed(self, values: Array) -> Array:
+        """The reverse of `values`."""
+        values = values.astype(np.complex64, order="C")
+        return self.scatter(values.view(np.float32) if self.offsets.shape[1] > 1 else values)

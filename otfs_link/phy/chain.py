@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from otfs_jit import Array
-from otfs_link.ops.arrays import batch_size
 from otfs_link.phy.channel.spread import Dopplers, Spread
 from otfs_link.phy.estimation.estimators import CsiEstimator, Truth
 from otfs_link.phy.radio.draws import RadioDraws
@@ -61,11 +60,6 @@ class Chain:
     @property
     def is_limit(self) -> bool:
         return isinstance(self.receiver, OutageLimit)
-
-    def batches(self, frames: int) -> list[slice]:
-        layout = self.layout
-        step = batch_size((max(layout.layers, self.receive_antennas), layout.grid.delay_bins, layout.blocks))
-        return [slice(first, min(first + step, frames)) for first in range(0, frames, step)]
 
     def transmit(self, info: Array, draws: RadioDraws) -> Signal:
         return through(self.transmit_steps, self.transmitter.transmit(info, draws.streams.transmission), draws)

@@ -1,16 +1,14 @@
 """The first half of the chain: bits, code, interleaver, mapper, waveform."""
 
 import math
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from codes.frame import FrameCode
-from otfs_jit import Array, zeros
+from otfs_jit import Array, per_device, zeros
 from otfs_link.ops.arrays import count_differences, packed_shape
 from otfs_link.ops.mapper import map_bits
-from otfs_link.ops.streams import FRAME_BEFORE, FrameStreams
+from otfs_link.ops.streams import BITS, FRAME_BEFORE, FrameStreams, random_bits, random_words
 from otfs_link.ops.transforms import DataPlaces
 from otfs_link.phy.coding.frame_coding import FrameCoding
 from otfs_link.phy.coding.settings import AnyCode, Transport
@@ -38,7 +36,6 @@ class Transmitter:
         """The frame's time-bandwidth product, which spectral efficiencies count."""
         self.energy = layout.energy + (preamble.length if preamble else 0)
         bits = bits_of(order)
-        self.bits_shape = packed_shape((layout.layers, layout.rows, layout.blocks), bits)
         self.capacity = math.prod(layout.symbols_shape) * bits
         self.coding = FrameCoding(code, transport, self.capacity, self.extent, bits, layout.layers)
         self.constellation = constellation_of(order, kind, self.coding.rate)
@@ -49,18 +46,17 @@ class Transmitter:
         self.energy_per_bit = self.energy * (1 - self.coding.filler_bits / self.capacity) / self.info_bits
         self.bits_per_sample = self.info_bits / self.extent
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("code", "_placement")}
+    @property
+    def bits_shape(self) -> tuple[int, ...]:
+        return packed_shape((self.layout.layers, self.layout.rows, self.layout.blocks), self.constellation.bits)
 
-    def release(self) -> None:
-        """Free the tables. They are built again when needed."""
-        self.__dict__ = self.__getstate__()
-
-    @cached_property
+    @property
+    @per_device
     def _placement(self) -> DataPlaces:
         return DataPlaces(self.layout.transform, self.layout.is_data, self.constellation.bits)
 
-    @cached_property
+    @property
+    @per_device
     def code(self) -> FrameCode | None:
         """The code, and the interleaver, which puts each coded bit straight into its place among the packed ones."""
         if not self.codewords:
@@ -74,16 +70,15 @@ class Transmitter:
 
     def random_info(self, streams: FrameStreams) -> Array:
         if self.codewords:
-            return streams.bits(self.info_bits)
-        has_data = self.layout.data_mask.any(axis=1)
+            return random_bits(streams.keys(BITS), self.info_bits)
+        has_data = self.layout.is_data.any(axis=1)
         is_drawn = has_data | (not self.layout.is_data[has_data].all())  # The rows of a comb take no random bits.
-        layers, _, *of_row = self.bits_shape
-        shape = layers, int(is_drawn.sum()), *of_row
-        drawn = streams.bits(math.prod(shape)).reshape(-1, *shape)
-        if is_drawn.all():
+        shape = self.layout.layers, int(is_drawn.sum()), self.constellation.bits, self.layout.blocks
+        drawn = random_bits(streams.keys(BITS), math.prod(shape)).reshape(-1, *shape)
+        if drawn.shape[1:] == self.bits_shape:
             return drawn
         bits = zeros((len(drawn), *self.bits_shape), np.int8)
-        bits[:, :, is_drawn] = drawn
+        bits[:, :, is_drawn, :, : self.layout.blocks] = drawn
         return bits
 
     def pack_bits(self, values: Array) -> Array:
@@ -114,7 +109,7 @@ class Transmitter:
 
     def other_frames(self, streams: FrameStreams) -> Signal:
         """Frames of random symbols, which stand for those that were sent before."""
-        words = streams.words(FRAME_BEFORE, (math.prod(self.bits_shape) // 8,))
+        words = random_words(streams.keys(FRAME_BEFORE), math.prod(self.bits_shape) // 8)
         return self._signal_of(words.view(np.int8).reshape(-1, *self.bits_shape))
 
     def bit_errors(self, decided: Array, info: Array) -> Array:

@@ -8,22 +8,21 @@ import otfs_link as ol
 from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.checks.study import check_channel
 from otfs_link.link.channel.draws import draw_channels
+from otfs_link.ops.streams import serial_noise, uniforms
 from otfs_link.phy.channel.impulse_response import gains_at
 from otfs_link.phy.channel.models.tilt import Tilt
-from tests.helpers import SIGMAS, agrees_with_rate, frames, gaussian, quick_run, small_study
+from tests.helpers import SIGMAS, agrees_with_rate, channel_streams, frames, gaussian, quick_run, small_study
 
 GRID = ol.Grid(100, 10, guard=30, subcarrier_spacing_hz=1e4)
 FLAT = ol.Channel(delays_ns=[0], powers_db=[0], paths_per_tap=1)
 
 
 def draws(channel, numbers, tilt=0.0, **antennas):
-    rngs = (np.random.default_rng(frame) for frame in numbers)
-    return draw_channels(channel, GRID, Antennas(**antennas), numbers, rngs, Tilt(tilt))
+    return draw_channels(channel, GRID, Antennas(**antennas), *channel_streams(numbers), Tilt(tilt))
 
 
 def many(channel, count, tilt=0.0, **antennas):
-    rngs = [np.random.default_rng(0)] * count
-    return draw_channels(channel, GRID, Antennas(**antennas), range(count), rngs, Tilt(tilt))
+    return draws(channel, range(count), tilt, **antennas)
 
 
 def test_the_arrays_correlations_multiply():
@@ -49,8 +48,8 @@ def test_a_frame_is_the_same_in_any_batch(antennas, tilt):
 
 def test_one_antenna_draws_gains_then_dopplers_and_more_leave_them_as_they_are():
     channel = ol.Channel(delays_ns=[0, 1000], powers_db=[0, 0], paths_per_tap=1, max_doppler_bins=2)
-    rng = np.random.default_rng(5)
-    gains, dopplers = rng.standard_normal(4).view(complex) / 2, 2 * np.cos(np.pi * rng.random(2))
+    keys = channel_streams([5])[1]
+    gains, dopplers = serial_noise(keys, (2,))[0] * np.sqrt([0.5, 0.5]), 2 * np.cos(np.pi * uniforms(keys, 2)[0])
     for found in draws(channel, [5]).stacked, draws(channel, [5], transmit=2, receive=2).stacked:
         assert np.array_equal(found.gains[0, :, 0, 0], gains) and np.array_equal(found.dopplers[0], dopplers)
 

@@ -11,7 +11,7 @@ from otfs_link.link.channel.checks.summary import describe_channel
 from otfs_link.link.channel.custom import spread_of
 from otfs_link.link.channel.draws import draw_channels
 from otfs_link.phy.channel.impulse_response import delays_in_samples
-from tests.helpers import counts, frames, quick_run, small_study
+from tests.helpers import channel_streams, counts, frames, quick_run, small_study
 
 GRID = ol.Grid(100, 10, guard=30, subcarrier_spacing_hz=1e4)
 ETU, ROUNDED, CUT = {"profile": "etu"}, {"delays": "rounded"}, {"interpolation": "cut-sinc"}
@@ -105,7 +105,7 @@ def test_sound_channels_give_none(doubts, channel, size):
 def test_a_shift_moves_any_channel_as_a_whole(doubts, given, shift, frame, expected):
     fixed = ol.Channel(paths=[{"gain": 1, "delay_samples": delay} for delay in given], shift_samples=shift)
     for channel in fixed, *(Traced(delays=given, sampled=sampled, shift_samples=shift) for sampled in (True, False)):
-        draw = draw_channels(channel, replace(GRID, **frame), Antennas(), [0], [None])[0]
+        draw = draw_channels(channel, replace(GRID, **frame), Antennas(), *channel_streams([0]))[0]
         delays = draw.delays if isinstance(draw, ol.Paths) else delays_in_samples(draw, GRID.sample_rate_hz)
         np.testing.assert_allclose(delays, expected)
         assert not doubts(channel, **frame)
@@ -177,7 +177,7 @@ def test_a_field_that_is_named_like_a_key_is_that_key():
     class Shifting(Traced):
         shift_samples: float = 2
 
-    assert draw_channels(Shifting(sampled=False), GRID, Antennas(), [0], [None])[0].delays == 2.5
+    assert draw_channels(Shifting(sampled=False), GRID, Antennas(), *channel_streams([0]))[0].delays == 2.5
 
 
 def test_a_profile_bounds_its_own_delays():

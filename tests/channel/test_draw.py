@@ -5,7 +5,7 @@ import pytest
 
 import otfs_link as ol
 from otfs_link.ops import streams
-from tests.helpers import small_study
+from tests.helpers import channel_streams, small_study
 
 GRID = ol.Grid(32, 8, guard=5)
 ETU = {"profile": "etu", "max_doppler_bins": 1.5}
@@ -32,7 +32,7 @@ def test_with_a_studys_generator_it_gives_the_studys_channel(channel, antennas):
     study = small_study(channel=channel, antennas=antennas, receiver={"kind": "lmmse"}, seed=5)
     for frame, expected in enumerate(ol.draw_frames(study, range(5), snr_db=10).channels):
         for table in antennas, study.antennas:
-            (rng,) = streams.own_generators(5, streams.CHANNEL, np.array([frame]))
+            (rng,) = streams.generators(channel_streams([frame], 5)[1])
             assert_same(ol.Channel(**channel).draw(rng, GRID, frame, antennas=table), expected)
 
 

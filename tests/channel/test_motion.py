@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import otfs_link as ol
-from otfs_link.ops.streams import FrameStreams
+from otfs_link.ops.streams import FrameStreams, keys_of, uniforms
 from otfs_link.phy.channel.models.profiles import named_profile
 from otfs_link.phy.channel.models.tilt import PLAIN
 from tests.helpers import SIGMAS, counts, frames, gaussian, quick_run, scenario_of, small_study
@@ -35,6 +35,11 @@ def transmissions(study, count=2, frames=1):
     return [scenario.draw_channels(FrameStreams(study.seed, np.arange(frames), k), PLAIN) for k in range(count)]
 
 
+def first_variate(seed):
+    """That of the stream which a channel takes from a generator of this seed."""
+    return uniforms(keys_of(np.random.default_rng(seed)), 1).item()
+
+
 @pytest.mark.parametrize(("profile", "spacing", "nearest"), [("hst-open", 700, 150), ("hst-tunnel", 300, 2)])
 def test_a_trains_phase_is_the_integral_of_the_specified_doppler(profile, spacing, nearest):
     channel = ol.Channel(profile=profile, **TRAIN)
@@ -42,7 +47,7 @@ def test_a_trains_phase_is_the_integral_of_the_specified_doppler(profile, spacin
     times = np.arange(grid.longest_frame) / grid.sample_rate_hz
     changes = []
     for seed in range(150):
-        position = np.random.default_rng(seed).uniform(0, 2 * spacing)
+        position = 2 * spacing * first_variate(seed)
         gains = gain_over_time(channel.draw(np.random.default_rng(seed), grid, 0), grid)
         hertz = 1740 * specified_doppler(position + SPEED * times, spacing, nearest)
         phases = 2 * np.pi * integrate.cumulative_trapezoid(hertz, times, initial=0)
@@ -69,7 +74,7 @@ def test_the_single_frequency_network_has_the_four_nearest_masts():
     channel = ol.Channel(profile="hst-sfn", speed_kmh=500, max_doppler_hz=870, shift_samples=0)
     for seed in range(20):
         paths = channel.draw(np.random.default_rng(seed), GRID, 0)
-        ahead = 700 * np.arange(-1, 3) - np.random.default_rng(seed).uniform(0, 1400) % 700
+        ahead = 700 * np.arange(-1, 3) - 1400 * first_variate(seed) % 700
         distances = np.hypot(150, ahead)
         np.testing.assert_allclose(np.abs(paths.gains) ** 2, distances**-2 / np.sum(distances**-2))
         np.testing.assert_allclose(paths.delays, (distances - distances.min()) / 299_792_458 * 4.5e6, atol=1e-4)

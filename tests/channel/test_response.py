@@ -11,7 +11,16 @@ from otfs_link.ops.channel.distance import error_energies
 from otfs_link.ops.streams import unit_noise
 from otfs_link.phy.channel.propagation.responses import response_of
 from otfs_link.phy.waveform.modem import layout_of
-from tests.helpers import SIGMAS, dense_channel, frames_of, gaussian, planes_of, random_paths, random_symbols
+from tests.helpers import (
+    SIGMAS,
+    channel_streams,
+    dense_channel,
+    frames_of,
+    gaussian,
+    planes_of,
+    random_paths,
+    random_symbols,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:the sinc tails")
 channels = given(
@@ -92,7 +101,7 @@ def test_cut_tails_are_warned_of():
 
 
 def test_noise_is_white_circular_and_gaussian_with_unit_power():
-    planes = unit_noise(np.random.default_rng(0).bit_generator.random_raw((20_000, 112)), 100)
+    planes = unit_noise(channel_streams([0])[1], (20_000, 100))[0]
     noise = unpack(planes, 100).ravel()
     tolerance = SIGMAS / np.sqrt(noise.size)
     assert not planes[:, :, 100:].any()

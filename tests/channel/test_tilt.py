@@ -11,13 +11,13 @@ from otfs_link.link.channel.draws import draw_channels
 from otfs_link.phy.channel.models.modes import delay_factor, energy_modes, time_factor
 from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.phy.channel.taps import tap_weights
-from tests.helpers import SIGMAS, dense_channel, gaussian
+from tests.helpers import SIGMAS, channel_streams, dense_channel, gaussian
 
 GRID = ol.Grid(delay_bins=64, doppler_bins=8, guard=5)
 
 
 def many(channel, count, tilt, **antennas):
-    return draw_channels(channel, GRID, Antennas(**antennas), range(count), [np.random.default_rng(0)] * count, tilt)
+    return draw_channels(channel, GRID, Antennas(**antennas), *channel_streams(range(count)), tilt)
 
 
 def assert_mean_is(values, mean, precision=0.1):
@@ -56,10 +56,10 @@ def test_a_line_of_sight_fades_as_rice_says(antennas):
 
 
 def test_a_retransmission_continues_the_mixture_and_keeps_the_weight_bounded():
-    channel, rng, level = ol.Channel(delays_ns=[0], powers_db=[0], paths_per_tap=1), np.random.default_rng(2), 0.01
+    channel, level = ol.Channel(delays_ns=[0], powers_db=[0], paths_per_tap=1), 0.01
     count, tilt, weights, energies = 20_000, Tilt(3 / level), 1, 0
-    for _ in range(3):
-        found = draw_channels(channel, GRID, Antennas(), range(count), [rng] * count, tilt)
+    for seed in range(3):
+        found = draw_channels(channel, GRID, Antennas(), *channel_streams(range(count), seed), tilt)
         weights, energies = weights * found.weights, energies + np.abs(found.stacked.gains.ravel()) ** 2
         tilt = Tilt(tilt.strength, shares=found.stacked.shares)
     assert weights.max() <= 10 + 1e-9
@@ -102,7 +102,7 @@ def test_the_choice_among_candidates_leaves_a_selective_channels_outage_as_it_is
 @pytest.mark.parametrize("keys", [{"profile": "etu"}, {"profile": "tdl-d", "paths_per_tap": 3}])
 def test_no_digit_of_a_weight_depends_on_the_batch(keys, antennas):
     def weights(frames):
-        channel, rngs = ol.Channel(**keys, max_doppler_bins=1.5), map(np.random.default_rng, frames)
-        return draw_channels(channel, GRID, antennas, frames, rngs, Tilt(3.0)).weights.tolist()
+        channel = ol.Channel(**keys, max_doppler_bins=1.5)
+        return draw_channels(channel, GRID, antennas, *channel_streams(frames), Tilt(3.0)).weights.tolist()
 
     assert weights(range(30)) == [weights([frame])[0] for frame in range(30)]

@@ -118,7 +118,6 @@ def test_llr_max_clips_what_goes_in_and_what_comes_out(encoder):
         ("msg_v2c", np.zeros((9, 1)), "keeps no messages"),
         ("harq_mode", True, "TransportBlock"),
         ("rv", [0, 2], "TransportBlock"),
-        ("device", "cuda:0", "CPU"),
         ("llr_max", 0, "above 0"),
         ("num_iter", "minsum", "by name"),
     ],
@@ -129,6 +128,24 @@ def test_what_it_cannot_do_is_refused_with_the_reason(encoder, name, value, reas
             ol.SionnaDecoder(encoder)(np.ones(400), **{name: value})
         else:
             ol.SionnaDecoder(encoder, **{name: value})
+
+
+@pytest.mark.parametrize("hard_out", [False, True])
+@pytest.mark.parametrize("return_infobits", [False, True])
+def test_a_device_gives_the_cpus_result_where_the_logits_lie(hard_out, return_infobits):
+    """The logits are of every scale, so that some codewords are tried again."""
+    import torch
+
+    encoder = SimpleNamespace(k=200, n=400, z=26, k_ldpc=260, num_bits_per_symbol=None, register_buffer=None)
+    given = torch.tensor(logits(WORDS[:30], 2.5) * np.resize([1, 1e-3, 40], (30, 1)), dtype=torch.float32)
+    on_card = torch.cuda.is_available()
+    expected = ol.SionnaDecoder(encoder, 10, hard_out, return_infobits)(given)
+    decoder = ol.SionnaDecoder(encoder, 10, hard_out, return_infobits, device=None if on_card else "torch")
+    found = decoder(given.to("cuda" if on_card else "cpu"))
+    assert found.is_cuda == on_card
+    torch.testing.assert_close(found.cpu(), expected)
+    with pytest.raises(ValueError, match=r'^device: must be "cpu", "cuda"'):
+        ol.SionnaDecoder(encoder, device="gpu")
 
 
 def test_an_undecodable_code_warns():

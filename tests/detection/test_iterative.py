@@ -118,7 +118,7 @@ def test_a_frame_gives_way_to_the_banded_solver(waveform, monkeypatch):
     keys = LONG | {"receiver": {"kind": "lmmse", "waveform": waveform}}
     assert both_filters(observed(ol.Study(**keys)), monkeypatch)[2].all()
     assert not both_filters(observed(ol.Study(**keys | {"snr_db": 35})), monkeypatch)[2].any()
-    monkeypatch.setattr(solver, "_MOST_STEPS", 1)
+    monkeypatch.setattr("otfs_link.ops.lmmse.iterative.gradients.MOST_STEPS", 1)
     assert not both_filters(observed(ol.Study(**keys)), monkeypatch)[2].any()
 
 
@@ -134,9 +134,9 @@ def test_so_do_priors_that_differ_from_row_to_row(monkeypatch):
 @pytest.mark.parametrize("waveform", WAVEFORMS[:9])
 def test_the_turbo_loop_decodes_as_with_the_banded_solver(waveform, monkeypatch):
     study = ol.Study(**LONG | {"snr_db": 8.5, "receiver": {"kind": "soft-turbo", "waveform": waveform}})
-    found = records(study, range(16))
+    found = records(study, range(48))
     monkeypatch.setattr(solver, "in_time", lambda *_, **__: None)
-    banded = records(study, range(16))
+    banded = records(study, range(48))
     assert banded["iterations"].mean() > 2
     # Any small change tips a frame that hardly decodes, either way.
     assert abs(int(found["frame_error"].sum()) - int(banded["frame_error"].sum())) <= 1

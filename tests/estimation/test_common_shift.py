@@ -26,8 +26,8 @@ def study_of(receiver, channel, **keys):
 @pytest.mark.parametrize("name", RECEIVERS)
 def test_a_common_shift_costs_the_estimate_under_a_decibel(name):
     """The estimator is told twice the spread, since it may take one path for the middle."""
-    still = quick_run(study_of(RECEIVERS[name], FADING))[0]
-    shifted = quick_run(study_of(RECEIVERS[name], FADING | {"doppler_shift_hz": -5500}))[0]
+    still = quick_run(study_of(RECEIVERS[name], FADING, stop=frames(180)))[0]
+    shifted = quick_run(study_of(RECEIVERS[name], FADING | {"doppler_shift_hz": -5500}, stop=frames(180)))[0]
     assert shifted["channel_nmse_db"] < still["channel_nmse_db"] + 1 < -17
     assert abs(shifted["frame_errors"] - still["frame_errors"]) <= 3
 

@@ -12,6 +12,9 @@ import numpy as np
 from scipy import stats
 
 import otfs_link as ol
+from otfs_jit import running_on
+from otfs_link.link.devices import check_supported
+from otfs_link.ops.devices import open_device
 from otfs_link.ops.streams import FrameStreams
 from otfs_link.phy.channel.models.tilt import PLAIN
 from otfs_link.study.plausibility import FLOOR_MARGIN_DB
@@ -74,7 +77,9 @@ class Bench:
     def simulate(self, points, numbers):
         job = [(self.scenario, self.receivers[name]) for name, _ in points]
         batch = Batch([(index, snr) for index, (_, snr) in enumerate(points)], numbers.start, numbers.stop, PLAIN)
-        for point, chunk in zip(points, batch.run(job), strict=True):
+        with running_on(open_device(self.scenario.device)):
+            chunks = batch.run(job)
+        for point, chunk in zip(points, chunks, strict=True):
             self._records[*point, numbers] = chunk.records()
 
     def records(self, name, snr_db, numbers):
@@ -381,6 +386,34 @@ def a_stage_that_does_nothing_changes_no_count(bench):
     yield f"{stages} changes the frames {changed} of {receiver.name} at {snr} dB" if changed.size else None
 
 
+def on_a_device(bench, device):
+    """The bench without what only the CPU runs, on the CPU and on the `device`. It is None if that is refused."""
+    kept = [each for each in bench.keys["receiver"] if each["kind"] != "mpa"]
+    receivers = [without(each, "sync", "preamble_samples", "domain") | {"csi": "perfect"} for each in kept]
+    keys = without(bench.keys, "radio", "stages") | {"receiver": receivers}
+    try:
+        here, there = Bench(bench.number, keys), Bench(bench.number, keys)
+        check_supported(device, there.scenario.tables, there.scenario.chain(there.receivers["lmmse"]))
+    except ol.StudyError:
+        return None
+    there.scenario.device = device
+    return here, there
+
+
+def a_device_loses_the_frames_that_the_cpu_loses(bench, device="torch"):
+    """Rounding may tip a frame that hardly decodes, the more so in a loop."""
+    if not (both := on_a_device(bench, device)):
+        return
+    snr = bench.snrs[bench.number % 2]
+    for name in both[0].receivers:
+        here, there = (each.records(name, snr, FIRST_LOOK) for each in both)
+        lost = here["frame_error"] > 0
+        may_tip = 0.25 if here["iterations"].max() > 1 else 0.05
+        tipped = np.flatnonzero(lost != (there["frame_error"] > 0))
+        agrees = tipped.size <= 1 + may_tip * min(lost.sum(), (~lost).sum())
+        yield None if agrees else f"{name} at {snr} dB ends the frames {tipped} otherwise on {device}"
+
+
 LAWS = (
     a_run_gives_its_table,
     soft_turbo_loses_no_more_than_lmmse,
@@ -395,6 +428,7 @@ LAWS = (
     importance_sampling_agrees_with_plain,
     a_link_agrees_with_the_study,
     a_stage_that_does_nothing_changes_no_count,
+    a_device_loses_the_frames_that_the_cpu_loses,
 )
 
 

@@ -24,6 +24,7 @@ FEWEST_STUDIES = {
     "importance_sampling_agrees_with_plain": 1,
     "a_link_agrees_with_the_study": 8,
     "a_stage_that_does_nothing_changes_no_count": 12,
+    "a_device_loses_the_frames_that_the_cpu_loses": 6,
 }
 """Of a dozen, to which each law must apply."""
 

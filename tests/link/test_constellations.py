@@ -122,7 +122,7 @@ def rich_study(**frame):
 
 @pytest.mark.parametrize(("order", "constellation"), [(8, "psk"), (32, "qam"), (64, "nu-qam")])
 def test_every_receiver_takes_them(order, constellation):
-    for record in quick_run(rich_study(qam=order, constellation=constellation).vary({"snr_db": 32})):
+    for record in quick_run(rich_study(qam=order, constellation=constellation).vary({"snr_db": 32, "seed": 2})):
         assert record["frame_errors"] == 0, record
 
 

@@ -86,7 +86,7 @@ def test_so_it_is_for_every_waveform(waveform, antennas):
     has_blocks = waveform not in ("rcp-otfs", "rzp-otfs", "afdm", "ocdm")
     for kind, snr_db in itertools.product(("lmmse", "soft-turbo", "single-tap")[: 2 + has_blocks], (9, 21)):
         own = study.vary({"receiver": {"kind": kind, "waveform": waveform}})
-        replays = [ol.replay(own, frame, snr_db=snr_db) for frame in range(4)]
+        replays = [ol.replay(own, frame, snr_db=snr_db) for frame in range(8)]
         ratios = [np.mean(np.abs(i.estimates - r.symbols) ** 2 / i.variances) for r in replays for i in r.iterations]
         assert 0.9 < np.mean(ratios) < 1.1, (kind, snr_db, ratios)
 

@@ -23,6 +23,7 @@ def coded(**changes):
         "channel": {"paths": TWO_PATHS},
         "code": {"length": 1000, "rate": 0.5},
         "stop": frames(4),
+        "seed": 2,
         "receiver": ALL,
     }
     return small_study(**keys | changes)

@@ -11,7 +11,6 @@ from scipy.special import logsumexp
 
 import otfs_link as ol
 from otfs_link.link.trial import Trial
-from otfs_link.ops import streams
 from tests.helpers import (
     SIGMAS,
     WAVEFORMS,
@@ -49,16 +48,6 @@ def test_propagate_takes_any_length_and_a_batch(length):
     matrices = [dense_channel(paths, grid, 700)[:length, :length] for paths in channels]
     np.testing.assert_allclose(ol.propagate(sent, channels[0], grid), sent @ matrices[0].T, atol=1e-10)
     np.testing.assert_allclose(ol.propagate(sent, channels, grid)[1], matrices[1] @ sent[1], atol=1e-10)
-
-
-@given(st.integers(0, 2**64 - 1), st.integers(0, 30), st.sampled_from([0, 2**32 - 9, 2**32 - 3]))
-def test_the_streams_are_numpys_in_any_batch(seed, purpose, first):
-    numbers = first + np.arange(8)
-    sequences = (np.random.SeedSequence(seed, spawn_key=(purpose, int(frame))) for frame in numbers)
-    expected = [np.random.SFC64(each).random_raw(3) for each in sequences]
-    np.testing.assert_array_equal(streams.FrameStreams(seed, numbers).words(purpose, (3,)), expected)
-    drawn = [rng.bit_generator.random_raw(3) for rng in streams.generators(seed, purpose, numbers)]
-    np.testing.assert_array_equal(drawn, expected)
 
 
 MIXED = [

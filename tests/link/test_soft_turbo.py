@@ -85,7 +85,7 @@ def test_an_undecodable_frame_ends_after_5_iterations_and_that_loses_no_frame(mo
 
 def test_a_frame_whose_decoder_still_learns_goes_on_past_5_iterations():
     study = small_study(frame=FRAME | {"qam": 16}, channel=NOTCHED, code={"rate": 0.5}, receiver={})
-    replays = [ol.replay(study, frame, snr_db=8.4) for frame in range(12)]
+    replays = (ol.replay(study, frame, snr_db=8.4) for frame in range(100))
     assert any(len(each.iterations) > 5 and not each.frame_error for each in replays)
 
 

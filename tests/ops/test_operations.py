@@ -1,18 +1,18 @@
 """Each operation's kernel against its plain statement, on seeded random batches of many shapes."""
 
-import importlib
 import itertools
-import pkgutil
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import otfs_link as ol
-from otfs_jit import Operation, aligned
+from otfs_jit import aligned
 from otfs_link import ops
 from otfs_link.ops.amplifier import distort, gain_table
 from otfs_link.ops.arrays import (
+    blank,
     combine,
     count_differences,
     multiply,
@@ -25,7 +25,7 @@ from otfs_link.ops.arrays import (
     unpack,
 )
 from otfs_link.ops.channel import taps
-from otfs_link.ops.channel.convolution import convolve
+from otfs_link.ops.channel.convolution import convolve, convolve_adjoint
 from otfs_link.ops.channel.correlation import correlate
 from otfs_link.ops.channel.distance import error_energies
 from otfs_link.ops.channel.expansion import cheapest_form, expand
@@ -34,8 +34,10 @@ from otfs_link.ops.channel.taps import impulse_responses
 from otfs_link.ops.demapper import Soft, demap, posterior_moments
 from otfs_link.ops.extrinsic import extrinsic_parts
 from otfs_link.ops.fft.columns import fft_columns
+from otfs_link.ops.fft.rows import fft_rows, row_plan
 from otfs_link.ops.geometry import cut_blocks
-from otfs_link.ops.lmmse.filters import filter_in_frequency, filter_in_time, mutual_information
+from otfs_link.ops.lmmse.filters import filter_exactly, filter_in_frequency, mutual_information
+from otfs_link.ops.lmmse.iterative.gradients import CgPlan, conjugate_gradients, static_information
 from otfs_link.ops.mapper import decide, map_bits
 from otfs_link.ops.message_passing import Edges, pass_messages
 from otfs_link.ops.phasors import phasors, rotate
@@ -43,8 +45,7 @@ from otfs_link.ops.pulses import RootRaisedCosine
 from otfs_link.ops.quantiser import quantise
 from otfs_link.ops.rake import RakeState, SweepOptions, keep_errors, rake_sweep, through_combiner
 from otfs_link.ops.single_tap import StaticChannel, equalise_blocks, equalise_subcarriers
-from otfs_link.ops.sizes import row_width
-from otfs_link.ops.streams import unit_noise
+from otfs_link.ops.streams import random_bits, random_words, unit_noise
 from otfs_link.phy.channel.paths import Stacked
 from otfs_link.phy.channel.propagation.responses import paths_response
 from otfs_link.phy.channel.taps import tap_weights
@@ -64,9 +65,9 @@ def close(found, expected, tolerance=2e-5):
 class Case:
     """A random batch: its layout, its channels and its signals. A case's number picks its guard and its kind."""
 
-    def __init__(self, number, waveform=None, antennas=None):
+    def __init__(self, number, waveform=None, antennas=None, blocks=None):
         self.rng = rng = np.random.default_rng(number)
-        self.blocks = int(rng.choice([1, 3, 7, 16, 18]))
+        self.blocks = blocks or int(rng.choice([1, 3, 7, 16, 18]))
         last_tap = 5 if number % 3 == 2 else 3
         self.grid = ol.Grid(int(rng.integers(11, 15)), self.blocks, guard=3, last_tap=last_tap)
         self.receive, self.layers = antennas or [(1, 1), (2, 1), (2, 2)][rng.integers(3)]
@@ -94,11 +95,19 @@ def case(request):
 
 
 def test_every_operation_is_tested_here():
-    modules = (importlib.import_module(each.name) for each in pkgutil.walk_packages(ops.__path__, "otfs_link.ops."))
-    names = {name for module in modules for name, each in vars(module).items() if isinstance(each, Operation)}
+    files = Path(ops.__file__).parent.rglob("*.py")
+    names = {name for file in files for name in re.findall(r"@Operation\ndef (\w+)", file.read_text())}
     source = Path(__file__).read_text()
     assert len(names) > 20
     assert [name for name in names if f"{name}.plain(" not in source] == []
+
+
+def test_packing(case):
+    shape = case.sent.shape
+    assert pack(case.sent).shape == packed_shape(shape)
+    assert pack.plain(case.sent).shape == packed_shape.plain(shape)
+    close(case.unpack(pack(case.sent)), pack.plain(case.sent))
+    close(case.unpack(blank(shape)), blank.plain(shape))
 
 
 def test_arithmetic(case):
@@ -123,8 +132,10 @@ def test_cutting_a_signal_into_blocks(case):
 
 
 def test_noise_and_phasors(case):
-    words = case.rng.bit_generator.random_raw((FRAMES, 5, row_width(case.blocks)))
-    close(case.unpack(unit_noise(words, case.blocks)), unit_noise.plain(words, case.blocks))
+    keys, shape = case.rng.integers(-(2**63), 2**63, FRAMES), (2, 11, case.blocks)
+    assert (random_words(keys, 5, 2**40) == random_words.plain(keys, 5, 2**40)).all()
+    assert (random_bits(keys, 7 * case.blocks) == random_bits.plain(keys, 7 * case.blocks)).all()
+    close(case.unpack(unit_noise(keys, shape)), unit_noise.plain(keys, shape))
     angles = case.rng.uniform(-20, 20, (FRAMES, 37)).astype(np.float32)
     close(phasors(angles), phasors.plain(angles))
 
@@ -132,6 +143,13 @@ def test_noise_and_phasors(case):
 @pytest.mark.parametrize("options", list(itertools.product([False, True], repeat=2)))
 def test_the_column_fft(case, options):
     close(case.unpack(fft_columns(pack(case.sent), 12, *options)), fft_columns.plain(case.sent, 12, *options))
+
+
+@pytest.mark.parametrize(("length", "hadamard"), [(1, False), (14, False), (48, False), (128, False), (32, True)])
+@pytest.mark.parametrize("inverse", [False, True])
+def test_the_row_fft(length, hadamard, inverse):
+    signal, plan = gaussian(np.random.default_rng(length), FRAMES, 1, 5, length), row_plan(length, hadamard)
+    close(unpack(fft_rows(pack(signal), plan, inverse), length), fft_rows.plain(signal, plan, inverse))
 
 
 @pytest.mark.parametrize("kind", [(2,), (4,), (8,), (64,), (8, "psk"), (64, "nu-qam", 0.5)], ids=str)
@@ -255,10 +273,8 @@ def test_the_rake(number):
     )
     rake_sweep(state, *given)
     rake_sweep.plain(plain, *given)
-    for found, expected in zip(
-        (case.unpack(state.x), case.unpack(state.dy), fft.unpack(state.combined)), plain, strict=True
-    ):
-        close(found, expected, 1e-4)
+    for found, expected in zip(state, plain, strict=True):
+        close(case.unpack(found), expected, 1e-4)
     residuals = case.rng.random(dy.shape[:3])
     for stride in 1, 3:
         given = residuals, response, case.layout.rows, stride
@@ -270,17 +286,65 @@ def test_the_rake(number):
     close(case.unpack(found), keep_errors.plain(decided, case.sent, uniforms, *given))
 
 
+def dense_matrices(case):
+    """Each frame's channel, from all sent samples to all received ones."""
+    units = np.eye(case.sent[0].size, dtype=complex).reshape(-1, 1, *case.sent.shape[1:])
+    return np.stack([convolve.plain(unit, case.response).reshape(FRAMES, -1) for unit in units], axis=-1)
+
+
+def block_loading(case):
+    loading = case.reals(case.layers, 1).astype(np.float32)
+    return loading[..., :1] + 0 * loading if case.layout.geometry.preceded_by == "previous" else loading
+
+
 def test_the_lmmse_filter(case):
-    response, rows, noise = case.response, case.layout.rows, case.noise.astype(float)
-    loading = case.reals(case.layers, 1)
-    if response.geometry.preceded_by == "previous":
-        loading[:] = loading[..., :1]
-    values, mmse = filter_in_time(pack(case.received), response, rows, pack_real(loading), noise, True, False)
-    expected = filter_in_time.plain(case.received, response, rows, loading, noise, True, False)
+    response, rows, noise, loading = case.response, case.layout.rows, case.noise.astype(float), block_loading(case)
+    values, mmse = filter_exactly(pack(case.received), response, rows, pack_real(loading), noise, True, False)
+    expected = filter_exactly.plain(case.received, response, rows, loading, noise, True, False)
     close(case.unpack(values), expected.values, 1e-3)
     close(mmse[..., : case.blocks], expected.mmse, 1e-3)
     if response.geometry.preceded_by != "previous":  # There the kernel's windows leave the determinant approximate.
         close(mutual_information(response, rows, noise), mutual_information.plain(response, rows, noise), 1e-4)
+
+
+@pytest.mark.parametrize("number", [number for number in range(15) if number % 3 < 2])
+def test_the_filters_statements_solve_the_dense_equations(number):
+    case = Case(number)
+    response, rows, noise, loading = case.response, case.layout.rows, case.noise.astype(float), block_loading(case)
+    g, diagonal = dense_matrices(case), np.broadcast_to(loading, case.sent.shape).reshape(FRAMES, -1)
+    gram, unit = g.conj().swapaxes(1, 2) @ g, np.eye(diagonal.shape[1])
+    inverse = np.linalg.inv(gram + diagonal[:, None] * unit)
+    matched = g.conj().swapaxes(1, 2) @ case.received.reshape(FRAMES, -1, 1)
+    close(convolve_adjoint.plain(case.received, response, rows).ravel(), matched.ravel())
+    values, mmse = filter_exactly.plain(case.received, response, rows, loading, noise, True, False)
+    close(values.ravel(), (inverse @ matched).ravel())
+    close(mmse.ravel(), (diagonal * np.diagonal(inverse, 0, 1, 2).real).ravel())
+    bits = np.linalg.slogdet(unit + gram / noise[:, None, None])[1] / np.log(2)
+    close(mutual_information.plain(response, rows, noise), bits)
+
+
+@pytest.mark.parametrize("waveform", GUARDS, ids=str)
+@pytest.mark.parametrize("antennas", [(1, 1), (2, 2)])
+def test_conjugate_gradients_and_the_static_channel(waveform, antennas, monkeypatch):
+    """The kernels take longer FFTs, and so other frequencies."""
+    rng = np.random.default_rng(0)
+    layout = layout_for(as_waveform(waveform), ol.Grid(128, 3, guard=8), antennas[1])
+    paths = Stacked(gaussian(rng, FRAMES, 9, *antennas) / 3, np.arange(9.0), rng.uniform(-0.1, 0.1, (FRAMES, 9)))
+    response, noise = paths_response(paths, layout.geometry, 8, 0.1), np.array([0.1, 0.2, 0.3])
+    received = gaussian(rng, FRAMES, antennas[0], layout.geometry.rows, 3)
+    received[:, :, 128:, :-1] = 0
+    loading = (noise.reshape(-1, 1, 1, 1) * np.ones((antennas[1], 1, 3))).astype(np.float32)
+    plan = CgPlan(np.full(FRAMES, 4), np.full(FRAMES, 1e-9), np.full(FRAMES, 10))
+    exact = filter_exactly.plain(received, response, layout.rows, loading, noise, True, False)
+    found = conjugate_gradients(pack(received), response, layout.rows, pack_real(loading), plan)
+    monkeypatch.setattr("otfs_link.ops.lmmse.iterative.gradients.convolve", convolve.plain)
+    expected = conjugate_gradients.plain(received, response, layout.rows, loading, plan)
+    assert found[0].all() and expected[0].all()
+    close(unpack(found[1], 3), exact.values, 1e-3)
+    close(expected[1], exact.values, 1e-3)
+    close(found[2][..., :3], expected[2], 1e-2)
+    given = response, layout.rows, noise, plan.orders
+    close(static_information(*given), static_information.plain(*given), 1e-2)
 
 
 @pytest.mark.parametrize("number", range(6))

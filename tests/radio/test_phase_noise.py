@@ -8,7 +8,7 @@ import otfs_link as ol
 from otfs_link.phy.estimation.phase_tracker import Score, tracker_for
 from otfs_link.phy.radio.phase_noise import covariances, drawn_phasors
 from otfs_link.phy.waveform.modem import layout_of
-from tests.helpers import SIGMAS, frames, quick_run, small_study
+from tests.helpers import SIGMAS, channel_streams, frames, quick_run, small_study
 
 # L in dBc/Hz at 10 kHz, 100 kHz, 1 MHz and 10 MHz.
 TABLE = [
@@ -23,8 +23,8 @@ RATE_HZ = 30.72e6
 
 
 def phases_of(oscillator, samples, count):
-    rngs = np.random.default_rng(samples).spawn(count)
-    return np.unwrap(np.angle(drawn_phasors(oscillator, samples, RATE_HZ, rngs)))
+    keys = channel_streams(range(count), samples)[1]
+    return np.unwrap(np.angle(drawn_phasors(oscillator, samples, RATE_HZ, keys)))
 
 
 @pytest.mark.parametrize(("name", "end", "carrier_hz", "levels"), TABLE)
@@ -129,16 +129,16 @@ def test_tracking_wins_back_half_of_what_phase_noise_costs(waveform):
     def lost(snr_db, csi, **radio):
         frame = {"delay_bins": 256, "doppler_bins": 16, "guard": 23, "qam": 64, "subcarrier_spacing_hz": 120e3}
         study = small_study(
-            snr_db=snr_db, frame=frame, channel={"profile": "awgn"}, radio=radio, stop=frames(30),
+            snr_db=snr_db, frame=frame, channel={"profile": "awgn"}, radio=radio, stop=frames(100),
             transport={"rate": 0.75, "interleaver": "symbol"},
             receiver={"kind": "soft-turbo", "waveform": waveform, "csi": csi},
         )  # fmt: skip
         return quick_run(study)[0]["frame_errors"]
 
     set_b = {"phase_noise": "set-b", "carrier_hz": 60e9}
-    assert lost(15.1, "data-aided") > 15 and lost(15.3, "basis-expansion") < 15
-    assert lost(16.3, "basis-expansion", **set_b) > 15
-    assert lost(15.7, "data-aided", **set_b) < 15
+    assert lost(15.1, "data-aided") > 50 and lost(15.3, "basis-expansion") < 50
+    assert lost(16.3, "basis-expansion", **set_b) > 50
+    assert lost(15.7, "data-aided", **set_b) < 50
 
 
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm", "afdm", "dft-s-ofdm"])

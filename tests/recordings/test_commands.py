@@ -13,6 +13,7 @@ import sigmf
 from scipy.io import wavfile
 
 import otfs_link as ol
+from otfs_link.commands.recordings.contents import RandomFrames
 from otfs_link.commands.recordings.receive import receive
 from otfs_link.commands.recordings.transmit import transmit
 from otfs_link.io.recording import open_recording
@@ -82,11 +83,17 @@ def test_a_file_comes_back_through_the_command_line_from_a_looped_recording(tmp_
     assert (tmp_path / "heard/frames.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_frames_are_a_links_and_the_studys(study, burst):
+def test_the_frames_are_a_links(study, burst):
     link = ol.Link(study.frame, study.code, study.receiver[1], spread=study.channel.spread(study.frame.grid))
-    drawn = ol.draw_frames(study, range(5), snr_db=60, receiver="soft-turbo")
-    for found, symbols in zip(link.scan(burst), drawn.symbols, strict=True):
-        np.testing.assert_allclose(found.estimates, symbols, atol=0.05)
+    bits = RandomFrames(study.seed, link.information_bits).bits(np.arange(5))
+    np.testing.assert_array_equal([found.bits for found in link.scan(burst)], bits)
+
+
+def test_the_frames_bits_are_those_of_released_recordings():
+    assert (
+        np.packbits(RandomFrames(1, 72).bits(np.array([0, 10003]))).tobytes().hex()
+        == "b01dc1bf961a622a55699128ae50f06ed89f"
+    )
 
 
 def test_it_knows_which_frame_it_heard_and_counts_its_errors(study, burst, tmp_path):

@@ -4,7 +4,6 @@ import runpy
 import shutil
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
@@ -273,19 +272,13 @@ def test_the_digest_follows_a_receiver_and_not_a_plot(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("differs", [False, True])
 def test_another_numpy_starts_curves_afresh_only_if_it_draws_other_numbers(out, monkeypatch, differs):
-    class Other(np.random.Generator):
-        def standard_normal(self, *shape, **options):
-            super().standard_normal()
-            return super().standard_normal(*shape, **options)
-
     study = small_study(stop=frames(4))
     before = quick_run(study, out)
     monkeypatch.setitem(probe.versions(), "numpy", "99.0")
     if not differs:
         assert all(kept(quick_run(study, out), before))
         return
-    monkeypatch.setattr(np.random, "Generator", Other)
-    monkeypatch.setattr("otfs_link.ops.streams._this_thread", threading.local())
+    monkeypatch.setattr("otfs_link.ops.streams._key_of_keys", lambda seed, stream: np.array([seed + stream]))
     assert counts(afresh(study, out, "'rake', 'ofdm'")) == counts(quick_run(study)) != counts(before)
 
 

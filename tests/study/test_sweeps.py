@@ -81,7 +81,7 @@ def test_a_deep_sweep_from_a_file_runs_resumes_and_is_exported(tmp_path):
     (tmp_path / "study.toml").write_text("""
         snr_db = 8
         frame = { delay_bins = 32, doppler_bins = 8, guard = 5, qam = 4 }
-        stop = { frame_errors = 10, max_frames = 10 }
+        stop = { frame_errors = 20, max_frames = 20 }
         receiver = [{ kind = "lmmse", waveform = "afdm" }]
         [sweep]
         receiver.waveform.c1 = [0.0, 0.01]
@@ -91,7 +91,7 @@ def test_a_deep_sweep_from_a_file_runs_resumes_and_is_exported(tmp_path):
     study, out = ol.Study.load(tmp_path / "study.toml"), tmp_path / "out"
     (first,) = quick_run(study.vary({"sweep": {"receiver.waveform.c1": [0.01]}}), out)
     results = quick_run(study, out)
-    by_hand = small_study(snr_db=8, stop=frames(10), **receiver(waveform={"kind": "afdm", "c1": 0.01}))
+    by_hand = small_study(snr_db=8, stop=frames(20), **receiver(waveform={"kind": "afdm", "c1": 0.01}))
     assert results[2]["bit_errors"] == quick_run(by_hand)[0]["bit_errors"] != results[0]["bit_errors"]
     assert results[2]["seconds"] == first["seconds"]  # it was stored
     assert counts(ol.Results.load(out)) == counts(results)

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -114,7 +116,9 @@ def test_a_users_waveform_gets_the_receivers_of_its_built_in_twin():
     own, built_in = quick_run(study(OwnOtfs())), quick_run(study("otfs"))
     assert [r["frame_errors"] for r in own[::2]] == [r["frame_errors"] for r in built_in[::2]]
     # Later passes on a failing frame amplify the rounding of an LLR.
-    passes = [ol.replay(study(each), 29, snr_db=4, receiver="soft-turbo").iterations[1] for each in (OwnOtfs(), "otfs")]
+    replay = functools.partial(ol.replay, snr_db=4, receiver="soft-turbo")
+    frame = next(frame for frame in range(60) if len(replay(study("otfs"), frame).iterations) > 1)
+    passes = [replay(study(each), frame).iterations[1] for each in (OwnOtfs(), "otfs")]
     np.testing.assert_allclose(passes[0].estimates, passes[1].estimates, atol=1e-4)
     assert own[0]["frame_errors"] > own[2]["frame_errors"] > 0
     assert counts(quick_run(study(OwnOtfs), workers=2)) == counts(own)

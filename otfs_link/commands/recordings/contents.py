@@ -10,7 +10,6 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.errors import StudyError
-from otfs_link.ops.streams import FrameStreams
 
 _DISTINCT_FRAMES = 10_000
 _BIT_COUNTS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
@@ -25,14 +24,19 @@ def _fingerprints(bits: Array) -> Array:
 
 
 class RandomFrames:
-    """Frame i has the study's information bits of that number. They repeat after `_DISTINCT_FRAMES`."""
+    """Frame i has bits that depend on the seed and on i, and repeat after `_DISTINCT_FRAMES`.
+
+    They are not drawn as a study's are, since a capture must decode with every later release.
+    """
 
     def __init__(self, seed: int, info_bits: int) -> None:
         self._seed = seed
         self._info_bits = info_bits
 
     def bits(self, numbers: Array) -> Array:
-        return FrameStreams(self._seed, numbers % _DISTINCT_FRAMES).bits(self._info_bits)
+        seeds = (np.random.SeedSequence(self._seed, spawn_key=(1, i)) for i in (numbers % _DISTINCT_FRAMES).tolist())
+        words = np.array([np.random.SFC64(each).random_raw(-(-self._info_bits // 64)) for each in seeds])
+        return np.unpackbits(words.view(np.uint8), axis=1, count=self._info_bits).view(np.int8)
 
     @cached_property
     def _table(self) -> Array:

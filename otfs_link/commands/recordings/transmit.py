@@ -17,6 +17,7 @@ from otfs_link.commands.recordings.contents import FileFrames, RandomFrames
 from otfs_link.commands.recordings.station import chain_on_air, oversampling_of
 from otfs_link.errors import RunError, StudyError
 from otfs_link.io.recording import ARCHIVE, DATA, META
+from otfs_link.link.devices import batch_size
 from otfs_link.phy.chain import Chain
 from otfs_link.report.files import replacing, write_text
 from otfs_link.study.keys.study import Study
@@ -32,8 +33,8 @@ def _signals(chain: Chain, bits: Callable[[Array], Array], frames: int) -> Itera
     transmitter = chain.transmitter
     grid = chain.layout.grid
     assert transmitter.preamble is not None
-    for batch in chain.batches(frames):
-        signal = transmitter.transmit(transmitter.info_of(bits(np.arange(batch.start, batch.stop))))
+    for first in range(0, frames, size := batch_size(chain)):
+        signal = transmitter.transmit(transmitter.info_of(bits(np.arange(first, min(first + size, frames)))))
         bursts = np.pad(transmitter.preamble.before(signal.serial), [(0, 0), (0, 0), (0, grid.reach)])
         serial = bursts.swapaxes(0, 1).reshape(chain.layout.layers, -1)
         yield (grid.pulse.shaped(serial, oversampling_of(grid)) if grid.rolloff else serial).T

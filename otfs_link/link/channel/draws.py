@@ -1,8 +1,6 @@
 """Draws the channels of a batch of frames, for any model and any antennas."""
 
 import functools
-import itertools
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TypeGuard
 
@@ -16,6 +14,7 @@ from otfs_link.link.channel.keys import ChannelKeys
 from otfs_link.link.channel.listed import Listed
 from otfs_link.link.channel.model import ChannelModel
 from otfs_link.ops.grid import Grid
+from otfs_link.ops.streams import generators
 from otfs_link.phy.channel.models.correlation import AntennaModes, antenna_modes
 from otfs_link.phy.channel.models.fading import Fading
 from otfs_link.phy.channel.models.motion import Motion, moved
@@ -51,14 +50,13 @@ def _shuffled(count: int, seed: int) -> Array:
 
 
 def draw_random(
-    source: Fading | Train, motion: Motion, antennas: Antennas, count: int,
-    rngs: Iterable[np.random.Generator], tilt: Tilt, elapsed_s: float = 0.0,
-) -> Stacked:  # fmt: skip
-    """Draw `count` frames of a profile or a train at once. A train lets the time pass itself, as it moves on."""
+    source: Fading | Train, motion: Motion, antennas: Antennas, keys: Array, tilt: Tilt, elapsed_s: float = 0.0
+) -> Stacked:
+    """Draw a profile or a train from each stream. A train lets the time pass itself, as it moves on."""
     if isinstance(source, Train):
-        paths = source.draw(antennas.shape, itertools.islice(rngs, count), elapsed_s)
+        paths = source.draw(antennas.shape, keys, elapsed_s)
         return moved(paths, source.grid, motion.after(elapsed_s), 0)
-    paths = source.draw(_modes(antennas), count, rngs, tilt)
+    paths = source.draw(_modes(antennas), keys, tilt)
     return moved(paths, source.grid, motion, elapsed_s) if any(motion) or elapsed_s else paths
 
 
@@ -70,16 +68,16 @@ def _later(draw: Realisation, grid: Grid, elapsed_s: float) -> Realisation:
 
 
 def draw_channels(
-    model: ChannelModel, grid: Grid, antennas: Antennas, frames: Sequence[int],
-    rngs: Iterable[np.random.Generator], tilt: Tilt = PLAIN, elapsed_s: float = 0.0,
+    model: ChannelModel, grid: Grid, antennas: Antennas, frames: Array, keys: Array, tilt: Tilt = PLAIN,
+    elapsed_s: float = 0.0,
 ) -> ChannelBatch:  # fmt: skip
     """Return the channels of these frames as they are after `elapsed_s`.
 
-    `rngs` gives each frame's generator in turn. A frame's draw does not depend on the other frames.
+    `keys` are those of the frames' streams. A frame's draw does not depend on the other frames.
     """
     if not is_built_in(model):
         own, weights = [], np.ones(len(frames))
-        for index, (frame, rng) in enumerate(zip(map(int, frames), rngs, strict=False)):
+        for index, (frame, rng) in enumerate(zip(map(int, frames), generators(keys), strict=True)):
             if tilt.strength:
                 draw, weights[index] = model.draw_tilted(rng, grid, frame, tilt.strength)
             else:
@@ -90,7 +88,7 @@ def draw_channels(
     source, statistics, _, motion = placed(model, grid)
     highest = statistics.max_doppler_bins + (motion.growth_bins(grid, elapsed_s) if elapsed_s else 0)
     if not isinstance(source, Listed):
-        paths = draw_random(source, motion, antennas, len(frames), rngs, tilt, elapsed_s)
+        paths = draw_random(source, motion, antennas, keys, tilt, elapsed_s)
     elif listed := source.stacked(frames, antennas.shape):
         paths = moved(listed, grid, motion, elapsed_s)
     else:

@@ -1,7 +1,6 @@
 """Channels that are given path by path. Frames take them in turn, and then over again."""
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,7 +60,7 @@ class Listed:
         np.add.at(merged, path, gains)
         return Stacked(merged[None], places.real.copy(), places.imag[None], np.ones(1))
 
-    def stacked(self, frames: Sequence[int], shape: tuple[int, int]) -> Stacked | None:
+    def stacked(self, frames: Array, shape: tuple[int, int]) -> Stacked | None:
         """Return the channels of these frames together, or None unless all listed channels have the same paths."""
         count = self.table.starts.size - 1
         if count == 1:

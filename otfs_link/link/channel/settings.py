@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from otfs_jit import running_on
 from otfs_link.errors import StudyError, within
 from otfs_link.link.channel.antennas import Antennas
 from otfs_link.link.channel.built_in import placed
@@ -15,6 +16,7 @@ from otfs_link.link.channel.draws import draw_random
 from otfs_link.link.channel.keys import ChannelKeys
 from otfs_link.link.channel.listed import Listed
 from otfs_link.ops.grid import Grid, reaching
+from otfs_link.ops.streams import keys_of
 from otfs_link.phy.channel.models.motion import moved
 from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.phy.channel.paths import Paths
@@ -53,13 +55,14 @@ class Channel(ChannelKeys):
         keys = {} if antennas is None else {"antennas": antennas}  # A subclass's `draw_tilted` need not take them.
         return self.draw_tilted(rng, grid, frame, 0.0, **keys)[0]
 
+    @running_on(None)
     def draw_tilted(
         self, rng: np.random.Generator, grid: Grid, frame: int, tilt: float, *, antennas: AntennaKeys = None
     ) -> tuple[Paths, float]:
         source, _, _, motion = placed(self, grid)
         arrays = _ONE_ANTENNA if antennas is None else _as_antennas(antennas)
         if not isinstance(source, Listed):
-            paths = draw_random(source, motion, arrays, 1, [rng], Tilt(tilt))
+            paths = draw_random(source, motion, arrays, keys_of(rng), Tilt(tilt))
         else:
             if antennas is not None:
                 check_antennas(self, arrays)

@@ -1,5 +1,7 @@
 """The channel's action on blocks of samples. The kernels take it term by term, or by FFTs."""
 
+from typing import Any
+
 import numpy as np
 
 from otfs_jit import LANES, Array, Operation, empty, inline, kernel
@@ -24,14 +26,53 @@ def convolve(sent: Array, channel: TapGains, preceding: Array | None = None, rec
     """
     geometry = channel.geometry
     reach = int(channel.delays[-1])
-    sent = np.pad(sent, [(0, 0), (0, 0), (0, geometry.rows - sent.shape[2]), (0, 0)])
-    preceding = geometry.guard_rows(sent[:, :, channel.rows - reach : channel.rows]) if preceding is None else preceding
-    rows = np.pad(np.concatenate([preceding, sent], axis=2), [(0, 0), (0, 0), (reach - preceding.shape[2], 0), (0, 0)])
-    delayed = rows[:, None, :, reach - channel.delays[:, None] + np.arange(geometry.rows)]
-    arrival = (channel.gains() * delayed).sum(axis=(2, 3))
+    preceding = guard_rows_of(sent, geometry, reach) if preceding is None else preceding
+    rows = _padded(np.concatenate([preceding, sent], axis=2), reach - preceding.shape[2], geometry.rows)
+    arrival: Any = 0
+    for delay, gains in zip(channel.delays.tolist(), channel.each_tap(), strict=True):
+        arrival = arrival + (gains * rows[:, None, :, reach - delay : reach - delay + geometry.rows]).sum(axis=2)
     arrival = arrival if received is None else received - arrival
     arrival[:, :, channel.rows :, :-1] = 0  # Only the last block has a tail.
     return arrival
+
+
+@Operation
+def convolve_adjoint(received: Array, channel: TapGains, rows: int) -> Array:
+    """The matched filter, s(m, n) = sum over l of conj(g(l, m + l, n)) r(m + l, n), for the first `rows` of each block.
+
+    What it finds in front of a block goes to the samples that the guard has put there.
+    """
+    geometry = channel.geometry
+    reach = int(channel.delays[-1])
+    sent: Any = 0
+    for delay, gains in zip(channel.delays.tolist(), channel.each_tap(), strict=True):
+        sent = sent + _padded((gains.conj() * received[:, :, None]).sum(axis=1), reach - delay, delay)
+    return fold_guard_rows(sent, geometry, reach)[:, :, :rows]
+
+
+def _padded(signal: Array, before: int, after: int) -> Array:
+    return np.pad(signal, [(0, 0), (0, 0), (before, after), (0, 0)])
+
+
+def guard_rows_of(sent: Array, geometry: Geometry, count: int) -> Array:
+    """The `count` rows that the guard puts in front of each packed block, whose last rows may be missing."""
+    if geometry.preceded_by == "nothing":
+        return sent[:, :, :0]
+    ends = sent[:, :, geometry.grid.delay_bins - count :]
+    if geometry.factors is None:
+        return ends
+    guards = geometry.guard_rows(_padded(unpack(ends, geometry.grid.doppler_bins), 0, count - ends.shape[2]))
+    return guards if sent.dtype.kind == "c" else pack(guards)
+
+
+def fold_guard_rows(extended: Array, geometry: Geometry, count: int) -> Array:
+    """The adjoint of putting `count` rows in front of each block, for delays within the guard. It works in place."""
+    guards, blocks = extended[:, :, :count], extended[:, :, count:]
+    if count and geometry.preceded_by != "nothing":
+        guards = guards if geometry.factors is None else guards * geometry.factors[-count:].conj()
+        size = geometry.grid.delay_bins
+        blocks[:, :, size - count : size] += np.roll(guards, -(geometry.preceded_by == "previous"), axis=3)
+    return blocks
 
 
 @inline
@@ -136,21 +177,11 @@ def _by_ffts(channel: TapGains, sent: Array, start: Array, sign: float, out: Arr
     _convolve_by_ffts(impulses, windows, sent, start, lane_plan(length), bank, out)
 
 
-def packed_guard_rows(sent: Array, geometry: Geometry, count: int) -> Array:
-    if geometry.preceded_by == "nothing":
-        return sent[:, :, :0]
-    ends = sent[:, :, geometry.grid.delay_bins - count :]
-    if geometry.factors is None:
-        return ends
-    missing = [(0, 0), (0, 0), (0, count - ends.shape[2]), (0, 0)]
-    return pack(geometry.guard_rows(np.pad(unpack(ends, geometry.grid.doppler_bins), missing)))
-
-
 @convolve.on_cpu
 def _(sent: Array, channel: TapGains, preceding: Array | None = None, received: Array | None = None) -> Array:
     geometry = channel.geometry
     reach = int(channel.delays[-1])
-    before = np.ascontiguousarray(packed_guard_rows(sent, geometry, reach) if preceding is None else preceding)
+    before = np.ascontiguousarray(guard_rows_of(sent, geometry, reach) if preceding is None else preceding)
     out = empty((channel.frames, channel.receive, geometry.rows, 2, channel.width))
     start, sign = (out[:, :0, :0].copy(), 1.0) if received is None else (received, -1.0)
     if by_ffts := _prefers_ffts(channel):

@@ -5,7 +5,7 @@ import numpy as np
 from otfs_jit import LANES, Array, Operation, empty, get, kernel, put
 from otfs_jit.lanes import conj
 from otfs_link.ops.arrays import joined
-from otfs_link.ops.channel.convolution import packed_guard_rows
+from otfs_link.ops.channel.convolution import guard_rows_of
 from otfs_link.ops.fft.columns import LanePlan, fft_column, ifft_lanes, lane_plan, lane_scratch
 from otfs_link.ops.geometry import Geometry
 from otfs_link.ops.sizes import quick_length
@@ -18,8 +18,7 @@ def correlate(sent: Array, received: Array, geometry: Geometry, lead: int, taps:
     It is (frames, receive, transmit, `taps`, segments, N). Rows count from `lead` before the block, where its guard
     lies, and segment s runs from `edges[s]` to `edges[s + 1]`. One frame that is `sent` may serve all.
     """
-    ends = np.pad(sent, [(0, 0), (0, 0), (0, geometry.rows), (0, 0)])[:, :, : geometry.grid.delay_bins]
-    rows = np.concatenate([geometry.guard_rows(ends[:, :, ends.shape[2] - lead :]), sent], axis=2)
+    rows = np.concatenate([guard_rows_of(sent, geometry, lead), sent], axis=2)
     delayed = np.pad(received, [(0, 0), (0, 0), (lead, taps), (0, 0)])[
         :, :, np.arange(taps)[:, None] + np.arange(edges[-1])
     ]
@@ -46,7 +45,7 @@ def _correlate(sent: Array, received: Array, lead: int, edges: Array, plan: Lane
 
 @correlate.on_cpu
 def _(sent: Array, received: Array, geometry: Geometry, lead: int, taps: int, edges: Array) -> Array:
-    sent = joined([packed_guard_rows(sent, geometry, lead), sent], axis=2) if lead else sent
+    sent = joined([guard_rows_of(sent, geometry, lead), sent], axis=2) if lead else sent
     sums = empty((*received.shape[:2], sent.shape[1], taps, edges.size - 1, *sent.shape[3:]))
     length = quick_length(int(np.diff(edges).max()) + taps)
     tables = lead, edges, lane_plan(length), lane_scratch(length, 2)

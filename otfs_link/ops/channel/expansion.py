@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import LANES, Array, Operation, empty, get, kernel, put
+from otfs_jit import LANES, Array, Operation, empty, get, kernel, put, to_device
 from otfs_jit.lanes import mac
 from otfs_link.ops.arrays import blank
 from otfs_link.ops.channel.polynomials import interpolation_order, polynomial_taps
@@ -57,15 +57,22 @@ def cheapest_form(weights: Array, groups: Array, rows: int, highest: float) -> S
 @Operation
 def expand(gains: Array, dopplers: Array, form: Sparse | Rich, geometry: Geometry) -> tuple[Basis, Array]:
     """The basis and the b (frames, pairs, terms, N) of paths with these `gains` (frames, paths, pairs of antennas)."""
-    of_blocks = np.exp(1j * dopplers[..., None] * (geometry.starts - geometry.start))
-    by_path = gains.swapaxes(1, 2)[..., None] * of_blocks[:, None]
+    gains, dopplers = to_device(gains).astype(np.complex64), to_device(dopplers)
+
+    def phasors(dopplers: Array, times: Array) -> Array:
+        return np.exp(1j * (dopplers * times % (2 * np.pi)).astype(np.float32))
+
+    of_blocks = phasors(dopplers[..., None], geometry.starts - geometry.start)
     if isinstance(form, Sparse):
-        times = geometry.start + np.arange(geometry.rows)[:, None] - form.basis.term_delays
-        a = np.exp(1j * dopplers[:, None, form.paths] * times)
-        return form.basis.with_a(a.astype(np.complex64)), by_path[:, :, form.paths] * form.weights[:, None]
-    at_nodes = np.exp(1j * dopplers[..., None] * (geometry.start + form.nodes))
+        a = phasors(
+            dopplers[:, None, form.paths], geometry.start + np.arange(geometry.rows)[:, None] - form.basis.term_delays
+        )
+        b = (gains[:, form.paths] * form.weights[:, None]).swapaxes(1, 2)[..., None] * of_blocks[:, None, form.paths]
+        return form.basis.with_a(a), b
+    at_nodes = gains[..., None] * phasors(dopplers[..., None], geometry.start + form.nodes)[:, :, None]
     shares = form.shares if form.weights is None else form.shares @ form.weights.T
-    b = form.shifts @ np.einsum("fpl,fpk,fapn->falkn", shares, at_nodes, by_path)
+    by_tap = shares.swapaxes(1, 2) @ (at_nodes[..., None] * of_blocks[:, :, None, None]).reshape(*gains.shape[:2], -1)
+    b = form.shifts @ by_tap.reshape(len(gains), -1, *at_nodes.shape[2:], of_blocks.shape[2]).swapaxes(1, 2)
     return form.basis, b.reshape(*b.shape[:2], -1, b.shape[-1])
 
 

@@ -26,7 +26,7 @@ class BlockMoments:
         self._columns = basis.columns
         self._rows = rows
         self._whole = basis.a
-        self._a = np.ascontiguousarray(basis.a[:, :rows].swapaxes(1, 2), np.complex64)
+        self._a = basis.a[:, :rows].swapaxes(1, 2).astype(np.complex64, order="C")
         self._harmonics: dict[int, Array] = {}
 
     @cached_property
@@ -40,11 +40,11 @@ class BlockMoments:
     @cached_property
     def polynomials(self) -> tuple[Array, Array]:
         """Each term in K orthonormal polynomials, (frames or 1, K, terms), and the largest share that they leave."""
-        a = self._whole.astype(np.result_type(self._whole, np.float64))
+        a = self._whole.astype(np.result_type(self._whole.dtype, np.float64))
         rows, count = a.shape[1:]
-        functions = orthonormal_polynomials(rows)[:, : MOST_POLYNOMIALS if np.iscomplexobj(a) else count]
+        functions = orthonormal_polynomials(rows)[:, : MOST_POLYNOMIALS if a.dtype.kind == "c" else count]
         weights = functions[:, :MOST_POLYNOMIALS].T @ a
-        left = 1 - np.linalg.norm(weights, axis=1) ** 2 / np.linalg.norm(a, axis=1) ** 2
+        left = 1 - np.square(np.abs(weights)).sum(axis=1) / np.square(np.abs(a)).sum(axis=1)
         return (weights.take(self._columns, axis=2) / rows**0.5).astype(np.complex64), left.max(axis=1).clip(0)
 
     def harmonics(self, reach: int) -> Array:
@@ -54,7 +54,7 @@ class BlockMoments:
             turns = np.exp(-2j * np.pi / self._rows * np.outer(np.arange(self._rows), shifts)) / self._rows
             by_term = (self._a @ turns.astype(np.complex64)).take(self._columns, axis=1).swapaxes(1, 2)
             delayed = by_term * np.exp(2j * np.pi / self._rows * np.outer(shifts, self._delays))
-            self._harmonics[reach] = np.ascontiguousarray(delayed, np.complex64)
+            self._harmonics[reach] = delayed.astype(np.complex64, order="C")
         return self._harmonics[reach]
 
     @cached_property

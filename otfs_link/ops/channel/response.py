@@ -1,13 +1,15 @@
 """The channel as detectors take it: its gains, each block's spectrum, and what leaks between subcarriers."""
 
+import itertools
 import weakref
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from otfs_jit import LANES, Array, Operation, empty, get, kernel, put, store
+from otfs_jit import LANES, Array, Operation, empty, get, kernel, put, store, to_device, to_host
 from otfs_jit.lanes import conj, mac, maximum, power, real, splat
-from otfs_link.ops.arrays import blank, row_energies, unpack
+from otfs_link.ops.arrays import blank, real_part, row_energies, unpack
 from otfs_link.ops.channel.convolution import convolve
 from otfs_link.ops.channel.moments import BlockMoments
 from otfs_link.ops.channel.taps import Basis, TapGains, impulse_responses
@@ -55,8 +57,8 @@ class Response(TapGains):
         """
         weights, left = self._moments.polynomials
         impulses = impulse_responses(self, weights)
-        energies = row_energies(impulses).sum(axis=(1, 2, 4)) / (self.blocks * self.transmit)
-        energies = np.column_stack([energies, left * energies.sum(axis=1)])
+        energies = to_host(row_energies(impulses).sum(axis=(1, 2, 4))) / (self.blocks * self.transmit)
+        energies = np.column_stack([energies, to_host(left) * energies.sum(axis=1)])
         return impulses, energies[:, ::-1].cumsum(axis=1)[:, ::-1]
 
     @cached_property
@@ -75,7 +77,7 @@ class Response(TapGains):
     @property
     def block_ici(self) -> Array:
         """The mean power of the inter-carrier interference (ICI) of unit-energy subcarriers, in each block."""
-        return np.maximum(self.lags[:, :, :1, 0], 0)
+        return np.maximum(real_part(self.lags[:, :, :1]), 0)
 
     @cached_property
     def _spectra(self) -> dict[tuple[str, int], Array]:
@@ -105,10 +107,13 @@ def lag_correlations(channel: TapGains, covariance: Array) -> Array:
     The real part of their FFT is the power that those terms put on each subcarrier.
     """
     delays = channel.basis.term_delays
-    lags = np.arange(delays[-1] - delays[0] + 1)[:, None, None]
-    weights = (delays[:, None] - delays == lags) * np.where(lags > 0, 2, 1) * covariance[:, None]
-    b = unpack(channel.b, channel.blocks)
-    return np.einsum("fdst,frasn,fratn->frdn", weights, b, b.conj())
+    lags = np.arange(delays[-1] - delays[0] + 1)[:, None]
+    b, covariance = unpack(channel.b, channel.blocks), to_device(covariance)
+    sums: Any = 0
+    for first, stop in itertools.pairwise(channel.basis.first):  # The terms t of one tap are taken together.
+        products = b[..., first:, :] * (covariance[:, None, None, first:, first:stop] @ b[..., first:stop, :].conj())
+        sums = sums + ((delays[first:] - delays[first] == lags) * np.where(lags > 0, 2, 1)) @ products.sum(axis=2)
+    return sums
 
 
 @kernel
@@ -141,7 +146,7 @@ def _(channel: TapGains, covariance: Array) -> Array:
 @Operation
 def ici_beyond(ici: Array, band: Array) -> Array:
     """The part of each subcarrier's ICI, the real part of `ici`, that the neighbours in the `band` do not cause."""
-    neighbours = np.delete(band, band.shape[3] // 2, axis=3)
+    neighbours = band[:, :, :, np.arange(band.shape[3]) != band.shape[3] // 2]
     return np.maximum(ici.real - np.square(np.abs(neighbours)).sum(axis=(2, 3)), 0)
 
 

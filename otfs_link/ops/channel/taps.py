@@ -12,12 +12,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from otfs_jit import LANES, Array, Operation, get, inline, kernel, put
+from otfs_jit import LANES, Array, Operation, get, inline, kernel, put, to_device, to_host
 from otfs_jit.lanes import Vector, mac, power, splat, total
 from otfs_jit.registers import get_for
-from otfs_link.ops.arrays import blank, by_frame, multiply, pack, padded, unpack
+from otfs_link.ops.arrays import blank, by_frame, multiply, pack, picked_blocks, unpack
 from otfs_link.ops.geometry import Geometry
-from otfs_link.ops.sizes import row_width
 
 # Single precision carries no signal more than 100 dB above its rounding noise.
 LEAST_NOISE = 1e-10
@@ -85,31 +84,40 @@ class TapGains:
         self.isi_rows = geometry.isi_rows(int(basis.delays[-1]))
         self.unmodelled: Array | float = 0.0
         """The power of each frame's true channel that these taps leave out."""
-        self.taps = Taps(basis.delays, basis.first, basis.columns, basis.a, by_frame(b))
 
     def __getitem__(self, frames: Array | slice) -> Self:
         basis = self.basis if len(self.basis.a) == 1 else self.basis.with_a(self.basis.a[frames])
         return type(self)(basis, self.b[frames], self.geometry, self.scale[frames])
 
-    def each_tap(self, rows: slice = slice(None)) -> Iterator[Array]:
-        """Each tap's g(l, m, n) in these `rows`, as complex64 (frames, receive, transmit, rows, N)."""
+    @cached_property
+    def taps(self) -> Taps:
+        return Taps(self.basis.delays, self.basis.first, self.basis.columns, self.basis.a, by_frame(self.b))
+
+    def each_tap(self, rows: slice = slice(None), sent_rows: Array | None = None) -> Iterator[Array]:
+        """Each tap's g(l, m, n) in these `rows`, as complex64 (frames, receive, transmit, rows, N).
+
+        Or it is taken in the rows to which the tap brings the `sent_rows`, and is 0 where they lie beyond the block.
+        """
         a = self.basis.a[:, None, None, rows].take(self.basis.columns, axis=-1)
+        if sent_rows is not None:
+            arrivals = sent_rows[:, None] + self.basis.term_delays
+            a = np.pad(a, [(0, 0)] * 3 + [(0, self.isi_rows), (0, 0)])[..., arrivals, np.arange(a.shape[-1])]
         b = unpack(self.b, self.blocks, np.complex64)
         return (a[..., first:stop] @ b[..., first:stop, :] for first, stop in itertools.pairwise(self.basis.first))
 
-    def gains(self, rows: slice = slice(None)) -> Array:
+    def gains(self, rows: slice = slice(None), sent_rows: Array | None = None) -> Array:
         """The same as one array, (frames, receive, transmit, L, rows, N)."""
-        return np.stack(list(self.each_tap(rows)), axis=3)
+        return np.stack(list(self.each_tap(rows, sent_rows)), axis=3)
 
     def rotated(self, phasors: Array) -> Self:
         """The gains with each block's channel times its factor, (frames, N)."""
-        b = multiply(by_frame(self.b)[:, None], pack(phasors[:, None]))
+        b = multiply(self.b.reshape(self.frames, -1, *self.b.shape[3:]), pack(phasors[:, None]))
         return type(self)(self.basis, b.reshape(self.b.shape), self.geometry, self.scale)
 
     def shifted(self, cfos: Array) -> Self:
         """The gains behind a mixer of each frame's CFO, in radians a sample."""
         in_block, of_blocks = self.geometry.mixer(cfos)
-        a = (self.basis.a * in_block[..., None]).astype(np.complex64)
+        a = (to_device(self.basis.a) * in_block[..., None]).astype(np.complex64)
         return type(self)(self.basis.with_a(a), self.rotated(of_blocks).b, self.geometry, self.scale)
 
     def with_rotated_taps(self, cfos: Array) -> Self:
@@ -119,7 +127,7 @@ class TapGains:
 
     def of_blocks(self, blocks: Array, geometry: Geometry) -> Self:
         """The channels that some of the blocks see, as those of a shorter frame whose blocks are kept apart."""
-        return type(self)(self.basis, padded(self.b[..., blocks], row_width(blocks.size)), geometry, self.scale)
+        return type(self)(self.basis, picked_blocks(self.b, blocks), geometry, self.scale)
 
     @cached_property
     def tap_energies(self) -> Array:
@@ -186,7 +194,7 @@ def row_gains(taps: Taps, frame: int, link: int, tap: int, m: int, out: Array, t
 @Operation
 def _tap_energies(channel: TapGains) -> Array:
     """Each tap's energy in the first samples of the blocks, (frames, L)."""
-    return np.square(np.abs(channel.gains(slice(1)))).sum(axis=(1, 2, 4, 5))
+    return to_host(np.square(np.abs(channel.gains(slice(1)))).sum(axis=(1, 2, 4, 5))).astype(float)
 
 
 @kernel
@@ -216,7 +224,7 @@ def impulse_responses(channel: TapGains, weights: Array) -> Array:
     They are (frames, receive, transmit, sets, last delay + 1, N).
     """
     is_own = np.arange(channel.delays[-1] + 1)[:, None] == channel.basis.term_delays
-    return (weights[:, None, None, :, None] * is_own) @ unpack(channel.b, channel.blocks)[:, :, :, None]
+    return is_own @ (weights[:, None, None, ..., None] * unpack(channel.b, channel.blocks)[:, :, :, None])
 
 
 @kernel

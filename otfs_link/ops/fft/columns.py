@@ -27,7 +27,7 @@ _COS_144, _SIN_144 = math.cos(0.8 * math.pi), math.sin(0.8 * math.pi)
 def fft_columns(signal: Array, length: int, inverse: bool = False, unitary: bool = True) -> Array:
     """X(f) = sum over m of x(m) e^(-2 pi j f m / length), on the first `length` rows. Missing rows count as zeros."""
     transform = np.fft.ifft if inverse else np.fft.fft
-    return transform(signal, length, axis=-2, norm="ortho") * (1 if unitary else length**0.5)
+    return transform(signal, length, axis=-2, norm="ortho" if unitary else "forward" if inverse else "backward")
 
 
 class LanePlan(NamedTuple):

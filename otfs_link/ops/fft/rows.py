@@ -1,7 +1,7 @@
-"""The kernel of `transforms.RowFft`: a unitary FFT along each row, or in its place the Hadamard transform.
+"""A unitary FFT along each row, or in its place the Hadamard transform.
 
-A row of N = R D values is read as R runs of D: an FFT across the runs, then a DFT along each, within the vector
-if D is 16 and else by a dense matrix. That leaves the bins out of order. Nothing undoes this while frames are
+In the kernel, a row of N = R D values is read as R runs of D: an FFT across the runs, then a DFT along each, within the
+vector if D is 16 and else by a dense matrix. That leaves the bins out of order. Nothing undoes this while frames are
 simulated: the interleaver's table takes it in.
 """
 
@@ -9,8 +9,9 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from otfs_jit import LANES, Array, empty, get, inline, kernel, load, put, round_up
+from otfs_jit import LANES, Array, Operation, empty, get, inline, kernel, load, put, round_up, running_on
 from otfs_jit.lanes import Vector, conj, exchange, like, mac, select, splat, times_j
 from otfs_link.ops.arrays import padded, rows_of
 from otfs_link.ops.fft.columns import LanePlan, fft_lanes, lane_plan, lane_scratch
@@ -31,9 +32,11 @@ class RowPlan(NamedTuple):
     """The length, if this is the Hadamard transform."""
     is_dense: bool | None
     """It is None if D is 16."""
+    length: int
 
 
 @functools.cache
+@running_on(None)
 def row_plan(length: int, hadamard: bool = False) -> RowPlan:
     run = run_length(length)
     across = np.arange(length // run)
@@ -47,7 +50,7 @@ def row_plan(length: int, hadamard: bool = False) -> RowPlan:
     if hadamard:
         twiddles = np.full((1, min(length, LANES)), length**-0.5)
     tables = (padded(np.stack([z.real, z.imag], 1), round_up(z.shape[1])) for z in (twiddles, dense, butterflies))
-    return RowPlan._make([lane_plan(across.size), *tables, length if hadamard else None, run != LANES or None])
+    return RowPlan._make([lane_plan(across.size), *tables, length if hadamard else None, run != LANES or None, length])
 
 
 @functools.cache
@@ -57,6 +60,16 @@ def bin_places(length: int) -> Array:
     along, across = np.divmod(np.arange(length), length // run)
     bit_reversed = np.arange(LANES).reshape(2, 2, 2, 2).T.ravel()
     return across * run + (bit_reversed[along] if run == LANES else along)
+
+
+@Operation
+def fft_rows(signal: Array, plan: RowPlan, inverse: bool) -> Array:
+    """X(k) = N^(-1/2) sum over n of x(n) e^(-2 pi j k n / N), with X(k) in column `bin_places(N)[k]`."""
+    if plan.hadamard:
+        return signal @ (scipy.linalg.hadamard(plan.length) / plan.length**0.5)
+    if inverse:
+        return np.fft.ifft(signal[..., bin_places(plan.length)], norm="ortho")
+    return np.fft.fft(signal, norm="ortho")[..., np.argsort(bin_places(plan.length))]
 
 
 def row_scratch(plan: RowPlan) -> tuple[Array, Array]:
@@ -213,7 +226,8 @@ def transform_rows(source: Array, target: Array, plan: RowPlan, work: Array, mid
     _by_method(source, target, plan, work, middle, inverse, plan.hadamard, plan.is_dense)
 
 
-def fft_rows(planes: Array, plan: RowPlan, inverse: bool) -> Array:
-    out = empty(planes.shape)
-    transform_rows(rows_of(planes), rows_of(out), plan, *row_scratch(plan), inverse)
+@fft_rows.on_cpu
+def _(signal: Array, plan: RowPlan, inverse: bool) -> Array:
+    out = empty(signal.shape)
+    transform_rows(rows_of(signal), rows_of(out), plan, *row_scratch(plan), inverse)
     return out

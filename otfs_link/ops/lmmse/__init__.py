@@ -1,1 +1,1 @@
-"""The linear MMSE filter. `filters.py` states it; `band/` and `iterative/` are its two fast solvers."""
+"""The linear MMSE filter. `filters.py` states it. `tridiagonal.py`, `band/` and `iterative/` are its solvers."""

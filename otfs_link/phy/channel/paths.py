@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array
+from otfs_jit import Array, to_host
 from otfs_link.base.checks import as_array, finite_array
 from otfs_link.base.delays import WHOLE_DELAY_TOLERANCE, snap_delays
 from otfs_link.base.limits import MAX_PATHS
@@ -102,11 +102,11 @@ class Stacked(NamedTuple):
 
     def paths(self, index: int) -> Paths:
         """Return one frame's paths. They are not checked, since that would take longer than drawing them."""
-        gains = self.gains[index].copy()
+        gains, dopplers = (to_host(each[index]).copy() for each in (self.gains, self.dopplers))
         paths = object.__new__(Paths)
         gains = gains.ravel() if gains.size == len(gains) else gains
         delays = self.delays[index] if self.delays.ndim > 1 else self.delays
-        vars(paths).update(gains=gains, delays=delays.copy(), dopplers=self.dopplers[index].copy(), drift=self.drift)
+        vars(paths).update(gains=gains, delays=delays.copy(), dopplers=dopplers, drift=self.drift)
         if self.phase_series is not None:
             vars(paths)["phase_series"] = self.phase_series[index]
         return paths

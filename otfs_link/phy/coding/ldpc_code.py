@@ -14,7 +14,7 @@ from codes.encoder import Encoder
 from codes.floats import FloatDecoder, chunks
 from codes.ldpc import LayerOrder, decodable
 from codes.rate_matching import add_selected, selected
-from otfs_jit import Array, empty
+from otfs_jit import Array, empty, running_on
 from otfs_link.base.checks import bit_array, code_rate, llr_rows, one_of, whole_number
 from otfs_link.base.limits import MAX_ITERATIONS
 from otfs_link.errors import warn
@@ -76,6 +76,7 @@ class LdpcCode:
     def __repr__(self) -> str:
         return f"LdpcCode(length={self.length}, information_bits={self.information_bits})"
 
+    @running_on(None)
     def encode(self, bits: ArrayLike) -> Array:
         """Encode bits (..., information_bits), each 0 or 1, into codewords (..., length) int8."""
         checked = bit_array("bits", bits, self.information_bits)
@@ -84,6 +85,7 @@ class LdpcCode:
         Encoder(code).encode(checked, words)
         return selected(words, 0, self.length)
 
+    @running_on(None)
     def decode(
         self, llrs: ArrayLike, iterations: int = 20, *,
         decoder: CheckRule = "min-star", layer_order: LayerOrder = "least-punctured",

@@ -13,10 +13,11 @@ from codes.floats import CHUNK_BITS, chunks
 from codes.installed import sionna_problem
 from codes.ldpc import decodable
 from codes.rate_matching import interleaved_positions
-from otfs_jit import Array
+from otfs_jit import Array, empty, for_user, from_user, is_on_device, running_on, to_device
 from otfs_link.base.checks import llr_rows, one_of, whole_number
 from otfs_link.base.limits import MAX_ITERATIONS
 from otfs_link.errors import warn
+from otfs_link.ops.devices import device_name, open_device
 from otfs_link.phy.coding import tensors
 from otfs_link.phy.coding.ldpc_code import decoder_for
 from otfs_link.phy.coding.settings import UNDECODABLE
@@ -42,10 +43,10 @@ _LIMITED: dict[str, tuple[tuple[Any, ...], str]] = {
     "msg_v2c": ((None,), _NO_STATE),
     "harq_mode": ((False,), _NO_HARQ),
     "rv": ((None,), _NO_HARQ),
-    "device": ((None, "cpu"), "it runs on the CPU, and puts its result on the device of the logits"),
 }
 _CORES = loky.cpu_count()
 _LEAST_CHUNK_BITS = 1 << 14  # Less is not worth a thread.
+_DEVICE_CHUNK_BITS = 1 << 26
 
 
 def _plain(value: Any) -> Any:
@@ -78,11 +79,12 @@ def _with_punctured_bits(code: ldpc.LdpcCode) -> ldpc.LdpcCode:
 
 
 class SionnaDecoder:
-    """Takes the place of `LDPC5GDecoder(encoder, ...)` of Sionna 1.2 or 2, and decodes on every core.
+    """Takes the place of `LDPC5GDecoder(encoder, ...)` of Sionna 1.2 or 2, and decodes on every core, or on a GPU.
 
     A call takes logits, log P(1) / P(0) of shape (..., n). It gives a tensor (..., k), or (..., n) without
     `return_infobits`, in Sionna's precision: bits, or logits without `hard_out`. It works eagerly and inside
-    `tf.function`, but has no gradient and cannot be compiled by XLA.
+    `tf.function`, but has no gradient and cannot be compiled by XLA. Without a `device`, a CUDA tensor is decoded where
+    it lies.
 
     It is layered with either `cn_schedule`: "layered" keeps Sionna's order of the layers, and "flooding" takes one that
     converges sooner. `llr_max` clips its input and output but not its messages.
@@ -109,11 +111,13 @@ class SionnaDecoder:
             raise ValueError(f"llr_max must be a number above 0, or None, not {llr_max!r}")
         _check_supported(
             cn_update=cn_update, vn_update=vn_update, cn_schedule=cn_schedule, v2c_callbacks=v2c_callbacks,
-            c2v_callbacks=c2v_callbacks, return_state=return_state, harq_mode=harq_mode, device=device,
+            c2v_callbacks=c2v_callbacks, return_state=return_state, harq_mode=harq_mode,
         )  # fmt: skip
         from sionna.phy import config
 
         self.encoder = encoder
+        self._device = device and device_name(device)
+        open_device(self._device or "cpu")
         self.num_iter = whole_number("num_iter", num_iter, 1, MAX_ITERATIONS)
         self._hard = hard_out
         self._info = return_infobits
@@ -138,16 +142,24 @@ class SionnaDecoder:
         function = tensors.ArrayFunction(
             lambda values: self._decode(values, iterations), self._n, self._k if self._info else self._n, self._dtype
         )
-        return tensors.apply(function, logits, on_torch=hasattr(self.encoder, "register_buffer"))
+        on_torch = hasattr(self.encoder, "register_buffer") or self._device not in (None, "cpu")
+        return tensors.apply(function, logits, on_torch=on_torch)
 
     def _decode(self, logits: Any, iterations: int) -> Array:
-        rows, batch = llr_rows("logits", logits, self._n)
+        with running_on(
+            open_device(self._device or (str(logits.device) if getattr(logits, "is_cuda", False) else "cpu"))
+        ):
+            rows, batch = llr_rows("logits", from_user(logits), self._n)
+            output = self._decode_rows(to_device(rows), iterations)
+            return for_user(output.reshape(*batch, output.shape[1]))
+
+    def _decode_rows(self, rows: Array, iterations: int) -> Array:
         engine = decoder_for(self._code, iterations, self._rule, self._layer_order)
-        output = np.empty((len(rows), self._k if self._info else self._n), self._dtype)
+        output = empty((len(rows), self._k if self._info else self._n), self._dtype)
 
         def work(part: slice) -> None:
             given = rows[part] if self._places is None else rows[part].take(self._places, axis=1)
-            llrs = np.zeros((len(given), self._code.length), given.dtype)
+            llrs = np.zeros_like(given, shape=(len(given), self._code.length))
             np.negative(given, out=llrs[:, -self._n :])
             if self._limit < LLR_LIMIT / LLR_STEPS:  # The decoder's own steps end there.
                 llrs.clip(-self._limit, self._limit, out=llrs)
@@ -159,10 +171,11 @@ class SionnaDecoder:
             output[part, slice(None) if self._info or self._places is None else self._places] = found
 
         # Each core gets several pieces, since failed codewords take longer than the others.
-        parts = chunks(len(rows), self._n, min(CHUNK_BITS, max(_LEAST_CHUNK_BITS, rows.size // (2 * _CORES))))
-        if len(parts) > 1 and _CORES > 1:
+        most_bits = min(CHUNK_BITS, max(_LEAST_CHUNK_BITS, rows.size // (2 * _CORES)))
+        parts = chunks(len(rows), self._n, _DEVICE_CHUNK_BITS if is_on_device(rows) else most_bits)
+        if len(parts) > 1 and _CORES > 1 and not is_on_device(rows):
             with ThreadPoolExecutor(_CORES) as pool:
                 list(pool.map(work, parts))
         else:
             list(map(work, parts))
-        return output.reshape(*batch, output.shape[1])
+        return output

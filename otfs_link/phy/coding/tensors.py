@@ -69,8 +69,9 @@ def _torch_caller() -> Callable[[ArrayFunction, Any], Any]:
     class Decode(torch.autograd.Function):
         @staticmethod
         def forward(_: Any, function: ArrayFunction, values: Any) -> Any:
-            output = torch.from_numpy(function.call(values))
-            return output.to(values.device) if torch.is_tensor(values) else output
+            if torch.is_tensor(output := function.call(values)):
+                return output
+            return torch.from_numpy(output).to(values.device if torch.is_tensor(values) else "cpu")
 
         @staticmethod
         def backward(*_: Any) -> NoReturn:

@@ -14,7 +14,7 @@ from codes.floats import chunks
 from codes.ldpc import LayerOrder
 from codes.rate_matching import add_selected, selected
 from codes.transport import BlockFormat
-from otfs_jit import Array, empty
+from otfs_jit import Array, empty, running_on
 from otfs_link.base.checks import bit_array, code_rate, llr_rows, whole_number
 from otfs_link.base.limits import MAX_FRAME_BITS
 from otfs_link.errors import StudyWarning
@@ -83,6 +83,7 @@ class TransportBlock:
         keys = "size", "coded_bits", "qam", "rate", "layers"
         return f"TransportBlock({', '.join(f'{key}={getattr(self, key)}' for key in keys)})"
 
+    @running_on(None)
     def encode(self, bits: ArrayLike, redundancy_version: int = 0) -> Array:
         """Encode bits (..., size), each 0 or 1, into coded bits (..., coded_bits) int8."""
         version = whole_number("redundancy_version", redundancy_version, 0, 3)
@@ -98,6 +99,7 @@ class TransportBlock:
             coded[part] = sent.reshape(len(words), -1).take(self._sources, axis=1)
         return coded.reshape(*checked.shape[:-1], self.coded_bits)
 
+    @running_on(None)
     def decode(
         self, llrs: Any, redundancy_versions: Iterable[int] | None = None, iterations: int = 20, *,
         decoder: CheckRule = "min-star", layer_order: LayerOrder = "least-punctured",

@@ -11,7 +11,7 @@ The estimate is unbiased, and extrinsic: a symbol's own prior has no part in it.
 
 import numpy as np
 
-from otfs_jit import Array
+from otfs_jit import Array, to_host
 from otfs_link.ops.arrays import ONE, combine, mean_over_blocks, mean_over_rows, per_frame
 from otfs_link.ops.channel.response import Response
 from otfs_link.ops.fft.columns import fft_columns
@@ -31,7 +31,7 @@ _NEWTON_STEPS = 6
 
 def unbiased(layout: Layout, filtered: Array, mmse: Array, prior: Symbols | None = None) -> Symbols:
     """Remove the filter's bias, by the last line of the module's equations. This overwrites `filtered`."""
-    mmse = np.clip(mmse, 0, 1)
+    mmse = mmse.clip(0, 1)
     scale = 1 / np.maximum(1 - mmse, LEAST_GAIN)
     if prior is None:
         return Symbols(layout, combine(filtered, scale, reuse=True), mmse * scale)
@@ -102,7 +102,7 @@ def subcarrier_lmmse(received: ReceivedFrames, prior: Symbols | None, reach: int
 def far_interference(received: ReceivedFrames) -> Array:
     """Return each frame's power of the inter-carrier interference (ICI) that OFDM's banded filter leaves out."""
     ici = received.response.far_ici(_reach(received.layout, _FILTER_REACH))
-    return mean_over_blocks(mean_over_rows(ici), received.layout.blocks).mean(axis=(1, 2, 3))
+    return to_host(mean_over_blocks(mean_over_rows(ici), received.layout.blocks).mean(axis=(1, 2, 3)))
 
 
 def _matched_to_mean(mmse: Array, means: Array) -> Array:

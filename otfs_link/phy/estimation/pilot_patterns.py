@@ -142,7 +142,7 @@ class SubcarrierPilots(_TapPilots):
         self._size = size = layout.grid.delay_bins
         self._subcarriers, self._symbols = (np.flatnonzero(pilots.values.any(axis=(0, axis))) for axis in (2, 1))
         sent = pilots.values[:, self._subcarriers][..., self._symbols]
-        self._places = DataPlaces(layout.transform, pilots.mask, 2)
+        self._places = DataPlaces(layout.transform, pilots.mask)
         # Without the first antenna's phases on each subcarrier, every antenna's pilots are the same in all symbols.
         first = sent[np.argmax(sent[..., 0] != 0, axis=0), np.arange(self._subcarriers.size)]
         self._derotation = np.abs(first) / first
@@ -174,7 +174,7 @@ class ChirpPilots(PilotPattern):
 
     def __init__(self, layout: Layout, pilots: Pilots, max_doppler_bins: float) -> None:
         self._layout = layout
-        self._places = DataPlaces(layout.transform, pilots.mask, 2)
+        self._places = DataPlaces(layout.transform, pilots.mask)
         self.row = (layout.grid.delay_bins - 1) / 2
         basis = BasisExpansion(layout, max_doppler_bins, np.zeros((layout.layers, pilots.taps), int))
         functions = np.moveaxis(basis.in_blocks(np.arange(layout.grid.delay_bins)), -1, 0)
@@ -202,7 +202,7 @@ class ChirpPilots(PilotPattern):
 
     def _at_pilots(self, blocks: Array) -> Array:
         """The symbols of these blocks where the pilots arrive, (F, R, samples)."""
-        return self._places.values(self._layout.from_blocks(blocks))
+        return self._places.values(self._layout.from_blocks(blocks)).astype(complex)
 
     def observe(self, received: Array) -> tuple[Array, Array]:
         at_pilots = self._at_pilots(received)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from codes.floats import chunks
-from otfs_jit import Array
+from otfs_jit import Array, running_on
 from otfs_link.base.checks import bit_array, finite_array, one_of, variance_array
 from otfs_link.ops.demapper import bit_llrs, level_metrics
 from otfs_link.phy.modulation.constellation import constellation_of
@@ -28,6 +28,7 @@ def qam_points(qam: int, constellation: Any = "qam", rate: float | None = None) 
     return constellation_of(qam, constellation, rate).points.copy()
 
 
+@running_on(None)
 def map_qam(bits: ArrayLike, qam: int, constellation: Any = "qam", rate: float | None = None) -> Array:
     """Map bits (..., S log2(qam)) to `qam_points` (..., S) complex128. Square QAM has the labels of TS 38.211 5.1.
 
@@ -45,6 +46,7 @@ def map_qam(bits: ArrayLike, qam: int, constellation: Any = "qam", rate: float |
     return chosen.points[labels]
 
 
+@running_on(None)
 def demap_qam(
     symbols: ArrayLike, variance: ArrayLike, qam: int, method: str = "exact", constellation: Any = "qam",
     rate: float | None = None,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
-from otfs_jit import Array
+from otfs_jit import Array, running_on
 from otfs_link.base.checks import signal_array
 from otfs_link.base.settings import Real
 from otfs_link.errors import StudyError, warn, within
@@ -131,6 +131,7 @@ class Amplifier(Stage, AmplifierKeys):
             raise StudyError("give this or an amplifier_file", "amplifier")
         return self
 
+    @running_on(None)
     def measure(self, signal: ArrayLike, grid: Grid | None = None) -> OperatingPoint:
         """Give `.backoff_db`, `.aclr_db`, `.evm_percent` and `.spectrum_db` of signals (..., samples) at one drive.
 
@@ -138,6 +139,7 @@ class Amplifier(Stage, AmplifierKeys):
         """
         return operating_point(self, _in_single_precision(signal)[0], 4, grid.pulse if grid else SINC)
 
+    @running_on(None)
     def apply(self, signal: ArrayLike, grid: Grid | None = None, rng: np.random.Generator | None = None) -> Array:
         """Amplify signals (..., samples), and give them at the mean power that went in."""
         values, scale = _in_single_precision(signal)

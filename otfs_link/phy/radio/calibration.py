@@ -12,7 +12,7 @@ import numpy as np
 
 from otfs_jit import Array
 from otfs_link.ops.mapper import Constellation
-from otfs_link.ops.streams import TRANSMITTER_STAGES, FrameStreams
+from otfs_link.ops.streams import TRANSMITTER_STAGES, FrameStreams, generators
 from otfs_link.ops.transforms import each_frame
 from otfs_link.phy.radio.amplifier import AmplifierKeys, amplified, operating_point
 from otfs_link.phy.radio.backoff import OperatingPoint
@@ -81,7 +81,7 @@ def _calibration(
         streams = FrameStreams(_SEED, np.arange(len(signals)))
         share = np.full(len(signals), layout.layers**-0.5)
         signal = Signal.of_samples(layout, signals * share[:, None, None], share)
-        staged = apply_stages(stages, signal, streams.generators(TRANSMITTER_STAGES))
+        staged = apply_stages(stages, signal, generators(streams.keys(TRANSMITTER_STAGES)))
         signals = (staged.samples / share[0]).astype(np.complex64)
     pulse = layout.grid.pulse
     duration = layout.guard.duration if layout.is_periodic else None

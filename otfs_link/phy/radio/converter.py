@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from otfs_jit import Array, aligned
+from otfs_jit import Array, aligned, running_on
 from otfs_link.base.checks import signal_array
 from otfs_link.base.settings import Whole
 from otfs_link.ops.grid import Grid
@@ -99,6 +99,7 @@ class Converter(Stage):
 
     adc_bits: AdcBits
 
+    @running_on(None)
     def apply(self, signal: ArrayLike, grid: Grid | None = None, rng: np.random.Generator | None = None) -> Array:
         """Quantise signals (..., samples), and give them in the same units. Each signal has its own gain."""
         values = signal_array("signal", signal)

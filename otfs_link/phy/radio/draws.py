@@ -7,7 +7,7 @@ import numpy as np
 from otfs_jit import Array
 from otfs_link.ops.geometry import Geometry
 from otfs_link.ops.grid import Grid
-from otfs_link.ops.streams import OFFSETS, RECEIVER_OSCILLATOR, TRANSMITTER_OSCILLATOR, FrameStreams
+from otfs_link.ops.streams import OFFSETS, RECEIVER_OSCILLATOR, TRANSMITTER_OSCILLATOR, FrameStreams, uniforms
 from otfs_link.phy.channel.paths import Stacked
 from otfs_link.phy.radio.offsets import OffsetKeys, drawn_offsets
 from otfs_link.phy.radio.phase_noise import PhaseNoise, drawn_phasors
@@ -35,8 +35,8 @@ class RadioDraws:
 
     @cached_property
     def offsets(self) -> Stacked:
-        rngs = self._offsets_streams.generators(OFFSETS, reused=True)
-        return drawn_offsets(self.offset_keys, self.grid, self.grid.longest_frame, rngs)
+        variates = uniforms(self._offsets_streams.keys(OFFSETS), 2)
+        return drawn_offsets(self.offset_keys, self.grid, self.grid.longest_frame, variates)
 
     @cached_property
     def drifts(self) -> Stacked:
@@ -55,8 +55,7 @@ class RadioDraws:
         purposes = {"transmitter": TRANSMITTER_OSCILLATOR, "receiver": RECEIVER_OSCILLATOR}
         size = self.samples, self.grid.sample_rate_hz
         return {
-            each.end: drawn_phasors(each, *size, self.streams.generators(purposes[each.end], reused=True))
-            for each in self._oscillators
+            each.end: drawn_phasors(each, *size, self.streams.keys(purposes[each.end])) for each in self._oscillators
         }
 
     def _of_frames(self, end: End) -> Array:

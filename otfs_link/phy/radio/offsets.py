@@ -6,7 +6,6 @@ A study adds them to the channel's own paths, so that the weights w of a fractio
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, Self
 
@@ -101,12 +100,11 @@ class OffsetKeys(Impairment):
         return abs(self.clock_offset_ppm) * 1e-6 * samples
 
 
-def drawn_offsets(keys: OffsetKeys, grid: Grid, samples: int, rngs: Iterable[np.random.Generator]) -> Stacked:
-    """Draw each frame's offsets, as one path.
+def drawn_offsets(keys: OffsetKeys, grid: Grid, samples: int, uniforms: Array) -> Stacked:
+    """Each frame's offsets as one path, from two uniform variates.
 
     Under a slow clock the delay falls, and is the timing offset after `samples`.
     """
-    uniforms = np.array([rng.random(2) for rng in rngs])
     hertz = keys.frequency_offset_hz + keys.max_frequency_offset_hz * (2 * uniforms[:, :1] - 1)
     delays = np.array([keys.timing_offset_samples + (keys.clock_offset_ppm < 0) * keys.drift_samples(samples)])
     if keys.max_timing_offset_samples:
@@ -201,5 +199,5 @@ class Offsets(Stage, OffsetKeys):
             raise ValueError("rng is required, since an offset is drawn")
         if (latest := self.latest_offset_samples + self.drift_samples(values.shape[-1])) > grid.reach + 0.5:
             raise ValueError(f"the offsets delay the signal by {latest:.3g} samples, beyond the guard ({grid.reach})")
-        offsets = drawn_offsets(self, grid, values.shape[-1], [rng or np.random.default_rng(0)])
+        offsets = drawn_offsets(self, grid, values.shape[-1], (rng or np.random.default_rng(0)).random((1, 2)))
         return propagate(values, offsets.paths(0), grid)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Self
 
@@ -11,13 +10,14 @@ import scipy
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from otfs_jit import Array, round_up
+from otfs_jit import Array, round_up, running_on
 from otfs_link.base.checks import signal_array
 from otfs_link.base.settings import Real
 from otfs_link.errors import StudyError
 from otfs_link.ops.grid import Grid
 from otfs_link.ops.phasors import phasors
 from otfs_link.ops.sizes import quick_length
+from otfs_link.ops.streams import keys_of, serial_noise
 from otfs_link.phy.radio.oscillators import OscillatorName, phase_spectrum
 from otfs_link.phy.radio.process import Process, slow_share
 from otfs_link.phy.radio.steps import Draws, Impairment, Step
@@ -72,10 +72,11 @@ class PhaseNoise(Stage, OscillatorKeys):
             return 10 * np.log10(phase_spectrum(self.phase_noise, self.end, self.carrier_hz, offsets))
         return 10 * np.log10((self.linewidth_hz or 0) / (2 * math.pi * offsets**2))
 
+    @running_on(None)
     def apply(self, signal: ArrayLike, grid: Grid, rng: np.random.Generator) -> Array:
         """Rotate signals (..., samples), at the `grid`'s sample rate. All leading axes share one draw."""
         values = signal_array("signal", signal)
-        return values * drawn_phasors(self, values.shape[-1], grid.sample_rate_hz, [rng])[0]
+        return values * drawn_phasors(self, values.shape[-1], grid.sample_rate_hz, keys_of(rng))[0]
 
 
 @dataclass(frozen=True)
@@ -100,16 +101,14 @@ def _step_variance(oscillator: PhaseNoise, sample_rate_hz: float) -> float:
     return 2 * math.pi * (oscillator.linewidth_hz or 0) / sample_rate_hz
 
 
-def drawn_phasors(
-    oscillator: PhaseNoise, samples: int, sample_rate_hz: float, rngs: Iterable[np.random.Generator]
-) -> Array:
-    """The phase noise e^(j phi) as complex64 (frames, samples), with a frame from each generator."""
+def drawn_phasors(oscillator: PhaseNoise, samples: int, sample_rate_hz: float, keys: Array) -> Array:
+    """The phase noise e^(j phi) as complex64 (frames, samples), with a frame for each stream's key."""
     width = round_up(samples)
     if oscillator.phase_noise:
-        phases = _process(oscillator, width, sample_rate_hz).draw(rngs)
+        phases = _process(oscillator, width, sample_rate_hz).draw(keys)
     else:
-        walks = np.cumsum([rng.standard_normal(width) for rng in rngs], axis=1)
-        phases = (walks * math.sqrt(_step_variance(oscillator, sample_rate_hz)) % (2 * math.pi)).astype(np.float32)
+        walks = np.cumsum(serial_noise(keys, (width // 2,)).view(np.float32), axis=1, dtype=float)
+        phases = (walks * math.sqrt(2 * _step_variance(oscillator, sample_rate_hz)) % (2 * math.pi)).astype(np.float32)
     return phasors(phases[:, :samples])
 
 

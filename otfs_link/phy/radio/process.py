@@ -4,7 +4,7 @@ An inverse FFT gives one period of a process, which lacks all that is slower tha
 So it makes only the fast part, whose memory is shorter than the samples that are cut off. Sinusoids make the slow part.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 import scipy
@@ -48,14 +48,10 @@ class Process:
         shapes *= np.sign(shapes[0])  # The signs that LAPACK gives are arbitrary.
         self._slow = (shapes * np.sqrt(2 * powers.clip(0)))[:, : -3 * _CROSSOVER_BINS - 1 : -1].T.astype(np.float32)
 
-    def draw(self, rngs: Iterable[np.random.Generator]) -> Array:
-        """One piece from each generator, as float32 (pieces, samples)."""
+    def draw(self, keys: Array) -> Array:
+        """One piece for each stream's key, as float32 (pieces, samples)."""
         bins = self._amplitudes.size
-
-        def words(shape: tuple[int, ...]) -> Array:
-            return np.array([rng.bit_generator.random_raw(shape) for rng in rngs])
-
-        normals = serial_noise(words, bins + len(self._slow))
+        normals = serial_noise(keys, (bins + len(self._slow),))
         nodes = normals[:, None, bins:].real @ self._slow  # It is taken piece by piece, whatever the batch.
         ends = np.stack([nodes[:, 0, :-1], nodes[:, 0, 1:]], axis=-1)
         part = np.arange(self._step, dtype=np.float32) / self._step

@@ -9,7 +9,7 @@ import numpy as np
 
 from otfs_link.base.settings import Settings
 from otfs_link.ops.arrays import pack, unpack
-from otfs_link.ops.streams import RECEIVER_STAGES, TRANSMITTER_STAGES
+from otfs_link.ops.streams import RECEIVER_STAGES, TRANSMITTER_STAGES, generators
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.stages import End, Stage, apply_stages
 from otfs_link.phy.waveform.periodic import PeriodicGuard
@@ -61,7 +61,7 @@ class UserStages(Step):
     end: End
 
     def __call__(self, signal: Signal, draws: Draws) -> Signal:
-        rngs = draws.streams.generators(TRANSMITTER_STAGES if self.end == "transmitter" else RECEIVER_STAGES)
+        rngs = generators(draws.streams.keys(TRANSMITTER_STAGES if self.end == "transmitter" else RECEIVER_STAGES))
         return apply_stages([stage for stage in self.stages if stage.end == self.end], signal, rngs)
 
 

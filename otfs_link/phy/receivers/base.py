@@ -79,16 +79,22 @@ class Receiver(Settings):
         """Raise `StudyError` if this receiver cannot take these frames with so many antennas."""
 
 
+def takes_one_frame(receiver: Receiver) -> bool:
+    """Whether `receive` is the one of its two methods that the most derived class defines."""
+    return "receive" in next(
+        vars(cls) for cls in type(receiver).__mro__ if vars(cls).keys() & {"receive", "receive_batch"}
+    )
+
+
 def run_receiver(receiver: Receiver, observation: BatchObservation, decoder: BatchDecoder) -> None:
-    """Run it by whichever of its two methods the most derived class defines."""
-    definer = next(vars(cls) for cls in type(receiver).__mro__ if vars(cls).keys() & {"receive", "receive_batch"})
+    """Run a receiver, which must decode every frame."""
     before = decoder.decisions.iterations[decoder.frames]
-    if "receive" in definer:
+    if takes_one_frame(receiver):
         Receiver.receive_batch(receiver, observation, decoder)
     else:
         receiver.receive_batch(observation, decoder)
     if decoder.decisions.mutual_information is None and (decoder.decisions.iterations[decoder.frames] == before).any():
-        method = "receive" if "receive" in definer else "receive_batch"
+        method = "receive" if takes_one_frame(receiver) else "receive_batch"
         raise RuntimeError(f"{type(receiver).__name__}.{method} must call decoder.decode for every frame")
 
 

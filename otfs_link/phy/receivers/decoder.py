@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from codes import LLR_LIMIT, LLR_STEPS
 from codes.frame import Decoding, break_ties
-from otfs_jit import Array, aligned, zeros
+from otfs_jit import Array, aligned, for_user, from_user, to_host, zeros
 from otfs_link.base.checks import number_array, selected_count
 from otfs_link.ops.arrays import ONE
 from otfs_link.ops.demapper import MOST_VARIANCE, demap, posterior_moments
@@ -32,7 +32,7 @@ class Llrs:
     @property
     def values(self) -> Array:
         """The LLRs (frames, bits), symbol after symbol and row by row, in steps of 1/8 up to 15.9."""
-        return self.transmitter.in_symbol_order(self.packed) / LLR_STEPS
+        return for_user(self.transmitter.in_symbol_order(self.packed) / LLR_STEPS)
 
 
 class BatchDecoder:
@@ -126,12 +126,14 @@ class BatchDecoder:
         if iterative:
             self._transmitter.coding.require_llrs("iterative=True", "code")
         if not isinstance(llrs, Llrs) or llrs.packed.shape != (self.frames.size, *self._transmitter.bits_shape):
-            values = number_array("llrs", llrs.values if isinstance(llrs, Llrs) else llrs, self._transmitter.capacity)
+            values = number_array(
+                "llrs", from_user(llrs.values if isinstance(llrs, Llrs) else llrs), self._transmitter.capacity
+            )
             if values.shape[:-1] != self.frames.shape or values.dtype.kind in "bc":
                 raise ValueError(f"llrs must be real, of shape {(self.frames.size, self._transmitter.capacity)}")
             steps = np.rint(values.astype(float).clip(-LLR_LIMIT / LLR_STEPS, LLR_LIMIT / LLR_STEPS) * LLR_STEPS)
             if self._code is None:  # Rounding must not lose a sign.
-                steps = np.where(steps, steps, np.sign(values))
+                steps = np.where(steps != 0, steps, np.sign(values))
             llrs = self._array_llrs = Llrs(self._transmitter, self._transmitter.pack_bits(steps))
         if self._code is None:
             self.decisions.info[self.frames] = llrs.packed < 0
@@ -178,7 +180,10 @@ class BatchDecoder:
         """Record an iteration of a replay, which has one frame."""
         assert llrs is not None and self.decisions.trace is not None
         solved = 0 if self._code is None else int(self._state.solved.sum())
-        self.decisions.trace.append(Iteration(symbols.values[0], symbols.variances[0], llrs.values[0], solved))
+        estimates, variances, values = (
+            to_host(from_user(each[0])) for each in (symbols.values, symbols.variances, llrs.values)
+        )
+        self.decisions.trace.append(Iteration(estimates, variances, values, solved))
 
     def count_iteration(self, active: Array | bool, estimates: Callable[[], Symbols]) -> None:
         """Count an iteration of a detector that iterates before it decodes. Only a replay calls `estimates`."""

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array
+from otfs_jit import Array, for_user
 from otfs_link.base.checks import one_of
 from otfs_link.ops.arrays import per_frame, public, unpack
 from otfs_link.ops.grid import Grid
@@ -100,7 +100,7 @@ class BatchObservation(ReceivedFrames):
     def received(self) -> Array:
         """The samples (frames, samples) in time order, without prefixes and embedded pilots. Antennas add an axis."""
         blocks = unpack(self.blocks, self.layout.blocks) * per_frame(self.response.scale)
-        return public(self.layout.guard.in_time_order(blocks))
+        return for_user(public(self.layout.guard.in_time_order(blocks)))
 
     @property
     def channels(self) -> list[Realisation]:
@@ -113,7 +113,7 @@ class BatchObservation(ReceivedFrames):
     @property
     def noise_variances(self) -> Array:
         """Each frame's. They include an estimate's expected error, and the distortion of real radios."""
-        return self.white_noise * self.response.scale**2
+        return for_user(self.white_noise * self.response.scale**2)
 
     @property
     def arrived(self) -> Array:
@@ -133,7 +133,8 @@ class BatchObservation(ReceivedFrames):
         else:
             received = layout.transform.unpack(layout.from_blocks(self.arrived))
         sent = public(layout.pilots.values[None])[0] / layout.layers**0.5
-        return ObservedPilots(sent, public(received * per_frame(self.response.scale)), layout.pilots.mask.copy())
+        arrays = sent, public(received * per_frame(self.response.scale)), layout.pilots.mask.copy()
+        return ObservedPilots(*map(for_user, arrays))
 
     def single_tap(self) -> Symbols:
         """Unbiased estimates from the single-tap MMSE equaliser, which takes each block's channel as static."""

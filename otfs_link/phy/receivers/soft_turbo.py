@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from otfs_jit import Array
+from otfs_jit import Array, from_user, to_host
 from otfs_link.base.settings import Iterations
 from otfs_link.phy.channel.spread import Spread
 from otfs_link.phy.detection.lmmse import far_interference
@@ -47,7 +47,7 @@ def _solved_cheaply(observation: BatchObservation, decoder: BatchDecoder, interf
         estimates = observation[tried].lmmse()
     else:
         estimates = observation.single_tap()
-        tried &= layout.data_mean(estimates.packed_variances).max(axis=(1, 2, 3)) * needed_sinr <= 1
+        tried &= to_host(layout.data_mean(estimates.packed_variances).max(axis=(1, 2, 3))) * needed_sinr <= 1
         if not tried.any():
             return solved
         estimates = estimates[tried]
@@ -79,8 +79,8 @@ class SoftTurboReceiver(BandedReceiver):
         for iteration in range(1, most + 1):
             done = decoder.decode(estimates, iterative=True, log_map=observation.needs_log_map)
             if is_uncoded:  # Without a code to check, a frame is done when its decisions stop changing.
-                before, decided = decided, decoder.hard_symbols().values.reshape(len(done), -1)
-                done = done if before is None else (decided == before).all(axis=1)
+                before, decided = decided, from_user(decoder.hard_symbols().values).reshape(len(done), -1)
+                done = done if before is None else to_host((decided == before).all(axis=1))
                 decided = decided[~done]
             elif iteration >= _LEAST_ITERATIONS:
                 done |= decoder.bit_error_rates() > _EARLY_TERMINATION_BER

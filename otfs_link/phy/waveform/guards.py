@@ -54,7 +54,7 @@ class Guard:
         """Complex blocks (..., up to M, N) to the time signal (..., samples)."""
         batch = blocks.shape[:-2]
         grid = self.grid
-        spans = np.zeros((*batch, grid.doppler_bins, grid.delay_bins), complex)
+        spans = np.zeros_like(blocks, complex, shape=(*batch, grid.doppler_bins, grid.delay_bins))
         spans[..., : blocks.shape[-2]] = blocks.swapaxes(-1, -2)
         if not self.is_per_block:
             spans = spans.reshape(*batch, 1, grid.samples)

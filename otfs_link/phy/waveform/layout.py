@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from otfs_jit import Array
+from otfs_jit import Array, per_device
 from otfs_link.ops.arrays import blank, combine, joined, mean_over_blocks, mean_over_rows, pack, pack_real
 from otfs_link.ops.grid import Grid
 from otfs_link.ops.transforms import DataPlaces, Transform
@@ -85,23 +85,27 @@ class Layout:
         repeated = by_row[by_row.size - self.grid.guard :].sum()
         return round(float(by_row.sum() * self.blocks + repeated * self.guard.prefixes), 6)
 
-    @cached_property
+    @property
+    @per_device
     def transform(self) -> Transform:
         return self.waveform._transform(self.rows, self.blocks)
 
-    @cached_property
+    @property
+    @per_device
     def placements(self) -> tuple[DataPlaces, DataPlaces]:
         """Where the data's complex values lie in a packed array, and where their variances do."""
-        return DataPlaces(self.transform, self.is_data, 2), DataPlaces(self.transform, self.is_data, 1)
+        return DataPlaces(self.transform, self.is_data), DataPlaces(self.transform, self.is_data, 1)
 
-    @cached_property
+    @property
+    @per_device
     def data_mask(self) -> Array:
         """A real array that broadcasts to the symbols, and is 1 where they are data."""
         mask = np.empty_like(self.is_data)
         mask[*self.transform.places] = self.is_data
         return pack_real(mask)
 
-    @cached_property
+    @property
+    @per_device
     def packed_pilots(self) -> Array:
         assert self.pilots is not None
         return pack(self.pilots.values[None]) if self.embedded else self.transform.pack(self.pilots.values[None])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array
+from otfs_jit import Array, running_on
 from otfs_link.base.checks import batch_array, whole_number
 from otfs_link.base.limits import MAX_OVERSAMPLING
 from otfs_link.errors import within
@@ -21,6 +21,7 @@ def layout_of(waveform: Any, grid: Grid) -> Layout:
     return layout_for(chosen, grid)
 
 
+@running_on(None)
 def modulate(symbols: ArrayLike, grid: Grid, waveform: Any = "otfs", *, oversampling: int = 1) -> Array:
     """Symbols (..., rows, N) to the time signal (..., samples) complex128, with its prefixes.
 
@@ -37,6 +38,7 @@ def modulate(symbols: ArrayLike, grid: Grid, waveform: Any = "otfs", *, oversamp
     return layout.grid.pulse.shaped(signal, factor) if factor > 1 else signal
 
 
+@running_on(None)
 def demodulate(received: ArrayLike, grid: Grid, waveform: Any = "otfs", *, oversampling: int = 1) -> Array:
     """The time signal (..., samples) to all M rows of symbols, (..., M, N) complex128. Y = unvec(r) F_N for "otfs".
 

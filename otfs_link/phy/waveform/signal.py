@@ -1,6 +1,5 @@
 """The time signal between the two ends of the chain."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import Array
+from otfs_jit import Array, per_device, to_device, to_host
 from otfs_link.ops.arrays import combine, joined, multiply, pack, per_frame
 from otfs_link.ops.geometry import SampleOrder, cut_blocks
 from otfs_link.phy.waveform.layout import Layout
@@ -20,7 +19,7 @@ _MOST_POWER = 1e13
 
 def fitting_scales(samples: Array, scale: Array | None) -> Array:
     """The units for `samples` (frames, antennas, any): their `scale`, or if that is far off about their RMS."""
-    powers = np.mean(samples.real**2 + samples.imag**2, axis=(1, 2))
+    powers = to_host(np.mean(samples.real**2 + samples.imag**2, axis=(1, 2)))
     fitting = np.exp2(np.rint(np.log2(np.where(powers > 0, powers, 1)) / 2))
     if scale is None:
         return fitting
@@ -28,7 +27,7 @@ def fitting_scales(samples: Array, scale: Array | None) -> Array:
     return np.where(suits | (powers == 0), scale, fitting)
 
 
-@functools.lru_cache(maxsize=16)
+@per_device
 def _sample_order(layout: Layout, rows: int, with_guards: bool) -> tuple[SampleOrder, Array | None]:
     """The way from so many `rows` of the blocks to a time signal, and any phases of its prefixes.
 
@@ -96,7 +95,7 @@ class Signal:
     def of_samples(cls, layout: Layout, samples: Array, scale: Array | None = None) -> "Signal":
         """The signal of these `samples` (frames, antennas, any), which are in the units of a study."""
         fitting = fitting_scales(samples, scale)
-        return cls.of_serial(layout, np.ascontiguousarray(samples / fitting[:, None, None], np.complex64), fitting)
+        return cls.of_serial(layout, (samples / fitting[:, None, None]).astype(np.complex64, order="C"), fitting)
 
     @cached_property
     def blocks(self) -> Array:
@@ -118,7 +117,7 @@ class Signal:
     @property
     def samples(self) -> Array:
         """The same as complex128, in the units of a study."""
-        return self.serial * self.scale[:, None, None]
+        return self.serial * to_device(self.scale[:, None, None])
 
     @property
     def after_agc(self) -> "Signal":
@@ -134,7 +133,7 @@ class Signal:
 
     def shifted(self, cfos: Array) -> "Signal":
         """The blocks behind a mixer of each frame's CFO, in radians a sample."""
-        in_block, of_blocks = (each.astype(np.complex64) for each in self.layout.geometry.mixer(cfos))
+        in_block, of_blocks = (to_device(each.astype(np.complex64)) for each in self.layout.geometry.mixer(cfos))
         return Signal(self.layout, multiply(self.blocks, pack(in_block[:, :, None] * of_blocks[:, None])), self.scale)
 
     def blocks_in(self, scale: Array, frames: slice) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array, aligned
+from otfs_jit import Array, aligned, for_user, from_user
 from otfs_link.base.checks import as_array, finite_array, selected_count, variance_array
 from otfs_link.ops.arrays import ONE, packed_shape
 from otfs_link.ops.demapper import MOST_VARIANCE, Soft
@@ -30,9 +30,9 @@ class Symbols:
         """The symbols of these `values`, which are shaped as users see them. The `variances` broadcast to them."""
         of_values, of_variances = layout.placements
         shape = len(values), layout.layers, -1
-        packed = of_values.scatter(values.astype(np.complex64, order="C").reshape(shape).view(np.float32))
+        packed = of_values.packed(values.reshape(shape))
         if variances.size == 1:
-            return cls(layout, packed, ONE * variances.astype(np.float32).ravel())
+            return cls(layout, packed, variances.astype(np.float32).reshape(ONE.shape))
         whole = np.broadcast_to(variances, values.shape).astype(np.float32, order="C")
         return cls(layout, packed, of_variances.scatter(whole.reshape(shape)).squeeze(-2))
 
@@ -42,14 +42,17 @@ class Symbols:
 
     @property
     def values(self) -> Array:
-        """The data as complex128 (frames, rows, N), without any pilots. Several layers add an axis after the frames."""
-        return self.layout.placements[0].values(self.packed).reshape(-1, *self.layout.symbols_shape)
+        """The data as complex128 (frames, rows, N), without any pilots. Several layers add an axis after the frames.
+
+        On a PyTorch device, they and the `variances` are tensors in single precision.
+        """
+        return for_user(self.layout.placements[0].values(self.packed).reshape(-1, *self.layout.symbols_shape), complex)
 
     @property
     def variances(self) -> Array:
         """The variances, shaped as the `values`."""
         whole = aligned(np.broadcast_to(self.packed_variances, self.packed.shape[:2] + self.layout.data_mask.shape))
-        return self.layout.placements[1].gather(whole).reshape(-1, *self.layout.symbols_shape).astype(float)
+        return for_user(self.layout.placements[1].gather(whole).reshape(-1, *self.layout.symbols_shape), float)
 
     def __getitem__(self, frames: Array | slice) -> "Symbols":
         """The symbols of the frames that a mask or a slice picks."""
@@ -77,7 +80,8 @@ def as_symbols(
         given = given.values
     if variance is None:
         raise ValueError(f"{name} that are an array need their variance")
-    if as_array("variance", variance).ndim == 1:  # There is one for each frame.
+    given, variance = from_user(given), as_array("variance", from_user(variance))
+    if variance.ndim == 1:  # There is one for each frame.
         variance = variance_array(variance, (frames,)).reshape(-1, *(1,) * len(layout.symbols_shape))
     values = finite_array(name, given, np.complex128, (frames, *layout.symbols_shape))
     return Symbols.of(values, np.minimum(variance_array(variance, values.shape), MOST_VARIANCE), layout)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from otfs_jit import Array
+from otfs_jit import Array, running_on
 from otfs_link.base.checks import one_of
 from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.realisation import Realisation
@@ -12,6 +12,7 @@ from otfs_link.report.analysis.matrices import channel_matrix
 _MOST_ROWS = 2048
 
 
+@running_on(None)
 def spectral_radius(paths: Realisation, grid: Grid, method: str = "gauss-seidel", relaxation: float = 1.0) -> Array:
     """The spectral radius of each block's iteration matrix, (N,). Below 1, the iteration converges.
 

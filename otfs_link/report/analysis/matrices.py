@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from otfs_jit import Array
+from otfs_jit import Array, running_on
 from otfs_link.base.checks import one_of
 from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.propagation.exact import check_entries, check_one_antenna, otfs_taps, through, time_matrix
@@ -85,6 +85,7 @@ def _zero_padded_otfs(paths: Realisation, grid: Grid) -> sparse.csr_array:
     return _assembled(parts, grid)
 
 
+@running_on(None)
 def channel_matrix(paths: Realisation, grid: Grid, domain: str = "symbols", waveform: Any = "otfs") -> sparse.csr_array:
     """The (M N, M N) matrix from a frame to the received one, for one pair of antennas.
 

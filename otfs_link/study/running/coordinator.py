@@ -18,7 +18,7 @@ from otfs_link.study.storage.store import Store
 
 _BATCH_SECONDS = 0.25
 _SECONDS_PER_WORKER = 0.02  # Batches grow with the cluster, so that about 50 a second come back.
-_CALLS_PER_BATCH = 8  # A user's decoder may take as long for one word as for a hundred, so its batches last longer.
+_CALLS_PER_BATCH = 8  # A GPU or a user's decoder may take as long for one frame as for a hundred.
 _MOST_BATCH_POINTS = 64
 _MOST_BATCH_RECORDS = 1 << 18
 _LONG_FRAME_SECONDS = 2.0
@@ -52,7 +52,9 @@ class Coordinator:
         for point in filter(_is_open, points):
             self._open[runnables[point.curve_index].scenario].append(point)
         self._costs: dict[Point, float] = {}  # The seconds of a point's frame size its next batch.
-        self._quickest: dict[Point, float] = {}  # With a user's code, these are the seconds of the quickest batch.
+        self._quickest: dict[
+            Point, float
+        ] = {}  # With a GPU or a user's code, these are the seconds of the quickest batch.
         self._workers = 1
         # Each point is expected to stop at its target. No batch goes beyond the highest of its points' targets.
         self._targets = {point: point.tally.expected_frames() for point in self.open_points}
@@ -133,7 +135,7 @@ class Coordinator:
         cost = max(chunk.seconds / frames, 1e-7)
         # A first batch pays for setting up; the estimate must be quick to forget it.
         self._costs[point] = min(cost * 2, (self._costs.get(point, cost) + cost) / 2)
-        if isinstance(scenario.tables.code, Code):
+        if isinstance(scenario.tables.code, Code) or scenario.device != "cpu":
             self._quickest[point] = min(self._quickest.get(point, chunk.seconds), chunk.seconds)
         point.early[chunk.first] = chunk
         while not tally.finished and (following := point.early.pop(tally.frames, None)):

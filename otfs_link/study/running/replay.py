@@ -4,10 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from otfs_jit import from_user, running_on, to_host
 from otfs_link.base.checks import finite_array, whole_number
 from otfs_link.base.limits import MAX_FRAMES, MAX_SNR_DB, MAX_WORK_BYTES
 from otfs_link.base.settings import suggestion
 from otfs_link.errors import StudyError
+from otfs_link.link.devices import in_batches
 from otfs_link.link.replayed import Frames, Replay
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Received, Trial
@@ -42,9 +44,9 @@ def _frames(chain: Chain, received: Received) -> Frames:
     assert received.info is not None
     bits = transmitter.coded_bits(received.info)
     return Frames(
-        bits=(transmitter.in_symbol_order(bits) < 0).astype(np.uint8),
-        symbols=Symbols(chain.layout, map_bits(bits, transmitter.constellation)).values,
-        received=public(samples * signal.scale[:, None, None]),
+        bits=to_host(transmitter.in_symbol_order(bits) < 0).astype(np.uint8),
+        symbols=to_host(from_user(Symbols(layout, map_bits(bits, transmitter.constellation)).values)),
+        received=public(to_host(samples) * signal.scale[:, None, None]),
         channels=[on_grid(channels[frame], layout.grid) for frame in range(len(bits))],
         weights=channels.weights,
     )
@@ -65,6 +67,7 @@ def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Rec
     return scenario, receiver, snr, tilt
 
 
+@running_on(None)
 def replay(study: Study, frame: int, *, snr_db: float, receiver: str | None = None) -> Replay:
     """Simulate frame number `frame` exactly as `run` does, for the named receiver or else the first."""
     scenario, chosen, snr, tilt = _point(study, snr_db, receiver)
@@ -84,6 +87,7 @@ def replayed(scenario: Scenario, receiver: Receiver, snr_db: float, tilt: Tilt, 
     return Replay(sent.channels[0], *arrays, trace, bool(record["frame_error"]), **counts)
 
 
+@running_on(None)
 def draw_frames(study: Study, frames: Iterable[int], *, snr_db: float, receiver: str | None = None) -> Frames:
     """The study's own `frames`, such as `range(1000)`, stacked and not detected: `.bits`, `.symbols`, `.received`,
     `.channels` and `.weights`. They have the waveform and the pilots of the named receiver, or else the first."""
@@ -96,8 +100,11 @@ def draw_frames(study: Study, frames: Iterable[int], *, snr_db: float, receiver:
         limit_gb = _MOST_DRAWN_BYTES >> 30
         raise ValueError(f"frames: {len(given)} of them take more than {limit_gb} GB; draw them in parts")
     numbers = np.array([whole_number("frames", frame, 0, MAX_FRAMES) for frame in given] or [0])
-    trials = (Trial(scenario, numbers[own], tilt) for own in chain.batches(numbers.size))
-    parts = [_frames(chain, _received(trial, chain, snr)) for trial in trials]
+
+    def draw(own: slice) -> Frames:
+        return _frames(chain, _received(Trial(scenario, numbers[own], tilt), chain, snr))
+
+    parts = in_batches(chain, numbers.size, draw)
     names = ("bits", "symbols", "received", "weights")
     channels = [each for part in parts for each in part.channels]
     stacked = {name: np.concatenate([getattr(part, name) for part in parts])[: len(given)] for name in names}

@@ -10,13 +10,15 @@ import cloudpickle
 import numpy as np
 import threadpoolctl
 
-from otfs_jit import Array
+from otfs_jit import Array, current_device, running_on
 from otfs_jit.buffers import tune_heap
 from otfs_jit.compiler import compute_clock
 from otfs_link.link.assembly import perfect_csi_for
 from otfs_link.link.counting import RECORD
+from otfs_link.link.devices import in_batches
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial, TrialPoint
+from otfs_link.ops.devices import open_device
 from otfs_link.phy.channel.models.tilt import Tilt
 from otfs_link.phy.receivers.base import Receiver
 from otfs_link.study.running.replay import replayed
@@ -62,16 +64,21 @@ class Batch(NamedTuple):
 
         def charge(users: list[TrialPoint]) -> None:
             nonlocal clock
+            if device := current_device():
+                device.synchronise()
             before, clock = clock, compute_clock()
             for point in users:
                 seconds[point.row] += (clock - before) / len(users)
 
         frames = np.arange(self.first, self.stop)
         records = np.zeros((len(points), frames.size), RECORD)
-        for part in scenario.chain(job[self.curve][1]).batches(frames.size):
+
+        def simulate(part: slice) -> None:
             trial = Trial(scenario, frames[part], self.tilt)
             charge(points)
             records[:, part] = trial.run_points(points, charge)
+
+        in_batches(scenario.chain(job[self.curve][1]), frames.size, simulate)
         return [Chunk.of(self.first, float(spent), own) for spent, own in zip(seconds, records, strict=True)]
 
 
@@ -91,7 +98,7 @@ class Probing(NamedTuple):
         frames = [replayed(*job[self.curve], high_db, tilt, 0)]
         while not frames[-1].frame_error and len(frames) < _MOST_PROBE_FRAMES:
             frames.append(replayed(*job[self.curve], low_db, tilt, len(frames)))
-        return Probe.of(self.snrs_db, frames)
+        return Probe.of(self.snrs_db, frames, job[self.curve][0].device)
 
 
 class TrueChannel(NamedTuple):
@@ -106,8 +113,11 @@ class TrueChannel(NamedTuple):
         scenario, receiver = job[self.curve]
         chain = scenario.chain(receiver)
         chain = replace(chain, estimator=perfect_csi_for(receiver, chain.transmitter, chain.radios, chain.dopplers))
-        trials = (Trial(scenario, self.frames[part], self.tilt) for part in chain.batches(self.frames.size))
-        return np.concatenate([trial.run_chain(chain, self.snr_db) for trial in trials])
+
+        def simulate(part: slice) -> Array:
+            return Trial(scenario, self.frames[part], self.tilt).run_chain(chain, self.snr_db)
+
+        return np.concatenate(in_batches(chain, self.frames.size, simulate))
 
 
 Task = Batch | Tuning | Probing | TrueChannel
@@ -134,7 +144,7 @@ class Worker:
         if len(self._recent) > self._MOST_SCENARIOS:
             self._recent.pop().release()
         # The matrices are small, and the other cores have their own workers.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with _thread_pools().limit(limits=1, user_api="blas"), running_on(open_device(scenario.device)):
             return task.run(self._job)
 
 

@@ -1,10 +1,12 @@
 """Tunes the importance sampler's tilt for one point."""
 
+import functools
 import math
 
 import numpy as np
 
 from otfs_jit import Array
+from otfs_link.link.devices import in_batches
 from otfs_link.link.scenario import Scenario
 from otfs_link.link.trial import Trial
 from otfs_link.phy.channel.models.tilt import PLAIN, STEPS, Tilt
@@ -48,11 +50,13 @@ def tune_tilt(scenario: Scenario, receiver: Receiver, snr_db: float) -> Tilt:
     if levels.min() == 0 or levels.max() == _MOST_LEVEL:
         return PLAIN
     even = Tilt(math.expm1(levels.mean()), np.full((_FRAMES, STEPS), 1 / STEPS))
+
+    def simulate(first: int, part: slice) -> Array:
+        return Trial(scenario, first + np.arange(_FRAMES)[part], even.of(part)).run(receiver, snr_db)
+
     parts = []
     for first in range(_FRAMES, _MOST_FRAMES, _FRAMES):
-        frames = _FIRST_FRAME + first + np.arange(_FRAMES)
-        batches = scenario.chain(receiver).batches(frames.size)
-        parts += [Trial(scenario, frames[part], even.of(part)).run(receiver, snr_db) for part in batches]
+        parts += in_batches(scenario.chain(receiver), _FRAMES, functools.partial(simulate, _FIRST_FRAME + first))
         outcomes = np.concatenate(parts)
         tail = failure_tail(outcomes["weight"], outcomes["frame_error"] > 0)
         if abs(tail.exponent - _LEAST_EXPONENT) > 2 * tail.deviation:

@@ -57,19 +57,22 @@ class Probe(NamedTuple):
     """A sketch of the first frame's received samples and first estimates, which rounding hardly moves."""
     everything: list[float]
     """A sketch of every frame's iterations and errors. A failing decoder magnifies any difference in rounding."""
+    device: str = "cpu"
 
     @classmethod
-    def of(cls, snrs_db: list[float], frames: list[Replay]) -> "Probe":
+    def of(cls, snrs_db: list[float], frames: list[Replay], device: str) -> "Probe":
         first = _sketch(frames[0].received, *(each.estimates for each in frames[0].iterations[:1]))
         everything = []
         for frame in frames:
             everything += [*_sketch(frame.received), frame.frame_error, frame.bit_errors, frame.weight]
             for each in frame.iterations:
                 everything += _sketch(each.estimates, each.variances, each.llrs)
-        return cls(snrs_db, platform_digest(), first, everything)
+        return cls(snrs_db, platform_digest(), first, everything, device)
 
     def agrees_with(self, other: "Probe") -> bool:
-        if self.platform == other.platform:
+        if self.device != other.device:  # Their filters differ by more than rounding, so only the samples are compared.
+            own, others, tolerance = self.before_decoding[:3], other.before_decoding[:3], _OTHER_PLATFORM_TOLERANCE
+        elif self.platform == other.platform and self.device == "cpu":
             own, others, tolerance = self.everything, other.everything, _TOLERANCE
         else:
             own, others, tolerance = self.before_decoding, other.before_decoding, _OTHER_PLATFORM_TOLERANCE

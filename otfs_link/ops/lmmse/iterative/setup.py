@@ -19,20 +19,20 @@ NODES, NODE_WEIGHTS = legendre.leggauss(3)
 """The channel is taken as static around each of these times. A block runs from -1 to 1."""
 
 
-def _windows(times: Array) -> Array:
+def window_shapes(times: Array) -> Array:
     """Return the preconditioner's two windows, one on each half of a block. Their squares add up to 1."""
     angles = np.pi / 4 * (times + 1)
     return np.array([np.cos(angles), np.sin(angles)])
 
 
-def _row_times(rows: int) -> Array:
+def row_times(rows: int) -> Array:
     return (2 * np.arange(rows) + 1) / rows - 1
 
 
 @functools.lru_cache(maxsize=16)
 def between_nodes(rows: int) -> Array:
     """Return the matrix (rows, Q) that interpolates values at the nodes to the rows, by a parabola."""
-    at_rows, at_nodes = (polynomial.polyvander(times, NODES.size - 1) for times in (_row_times(rows), NODES))
+    at_rows, at_nodes = (polynomial.polyvander(times, NODES.size - 1) for times in (row_times(rows), NODES))
     return (at_rows @ np.linalg.inv(at_nodes)).astype(np.float32)
 
 
@@ -47,7 +47,7 @@ def block_for(geometry: Geometry, rows: int, last_tap: int) -> Block:
         factors[:] = geometry.factors[-prefix:]
     polynomials = orthonormal_polynomials(geometry.rows)[:, :MOST_POLYNOMIALS].T * geometry.rows**0.5
     at_nodes = polynomials[:, ((NODES + 1) / 2 * rows).astype(int)].T
-    shares = NODE_WEIGHTS * _windows(NODES) ** 2
+    shares = NODE_WEIGHTS * window_shapes(NODES) ** 2
     sent = np.arange(length) < rows
     sent[length - prefix :] = True
 
@@ -55,7 +55,7 @@ def block_for(geometry: Geometry, rows: int, last_tap: int) -> Block:
         return np.pad(values, [(0, 0), (0, length - values.shape[1])]).astype(np.float32, order="C")
 
     nodes = Nodes((at_nodes * length).astype(np.float32, order="C"), shares.astype(np.float32), length)
-    windows = padded(polynomials), padded(sent[None]), padded(_windows(_row_times(rows)))
+    windows = padded(polynomials), padded(sent[None]), padded(window_shapes(row_times(rows)))
     shift = int(geometry.preceded_by == "previous")
     return Block(lane_plan(length), *windows, nodes, factors, shift, rows, geometry.tail)
 

@@ -4,24 +4,16 @@ They serve where the filter's memory, about the RMS delay spread times the root 
 beside the time in which the channel changes; and where they cost less than the banded solver, which takes the rest.
 """
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
-from otfs_jit import LANES, Array, empty, zeros
+from otfs_jit import Array, current_device, to_device, to_host
+from otfs_link.ops.arrays import mean_over_blocks, unpack_real
 from otfs_link.ops.channel.response import Response
-from otfs_link.ops.fft.columns import lane_scratch
-from otfs_link.ops.lmmse.band.solver import SINGLE_PRECISION_LOADING, Filtered, loading_lanes, row_cost
-from otfs_link.ops.lmmse.iterative.kernel import solve
-from otfs_link.ops.lmmse.iterative.quasi_static import information
-from otfs_link.ops.lmmse.iterative.setup import (
-    NODE_WEIGHTS,
-    NODES,
-    between_nodes,
-    block_for,
-    quasi_static_for,
-    work_for,
-)
+from otfs_link.ops.lmmse.band.solver import SINGLE_PRECISION_LOADING, Filtered, row_cost
+from otfs_link.ops.lmmse.iterative.gradients import CgPlan, conjugate_gradients, static_information
+from otfs_link.ops.lmmse.iterative.setup import NODE_WEIGHTS, between_nodes
 
 # The allowed errors, as shares of the filter's MMSE, by whether it must be exact. 0.003 is 0.013 dB.
 _MODEL_ERROR = {False: 3e-3, True: 3e-4}  # from the polynomials that are left out
@@ -33,23 +25,22 @@ _MOST_CURVATURE = {True: 0.12, False: 0.25}  # of the MMSE within a block, by wh
 _WRAPPED_MODES = 40.0  # A prefix adds weak modes that the preconditioner, and so the estimate of the error, misses.
 _SLOWER = 1.4  # Convergence takes so much longer where a prefix or another block precedes a block.
 _FFT_COST = 9.0  # of a row, with its share of the passes between the FFTs, in the unit of `row_cost`
-_MOST_STEPS = 100
+_LAST_DENSE_TAP = 15
 _EDGE_ERROR = 2.0  # of the information, in rows for each sample of delay spread: three times the most that was seen
 
 
-class _CgPlan(NamedTuple):
-    """Each frame's number of polynomials, tolerance and expected steps. An order of 0 means that CG does not apply."""
-
-    orders: Array
-    tolerances: Array
-    steps: Array
+def _exact_cost(response: Response, exact: bool, averaged: bool) -> float:
+    """On a PyTorch device the exact filter is dense, so for a long channel it costs more than any number of steps."""
+    if current_device() and response.delays[-1] > _LAST_DENSE_TAP:
+        return math.inf
+    return row_cost(response, exact=exact, averaged=averaged)
 
 
 def _step_cost(response: Response, order: Array | int) -> Array | float:
     return _FFT_COST * (2 * order * response.receive + 6 * response.transmit)
 
 
-def _plan_cg(response: Response, rows: int, loading: Array, exact: bool) -> _CgPlan:
+def _plan_cg(response: Response, rows: int, loading: Array, exact: bool) -> CgPlan:
     """Plan the conjugate gradients (CG) from each channel's spreads and SNR. `loading` is each frame's least."""
     preceded_by = response.geometry.preceded_by
     model_errors = response.in_polynomials[1] / loading[:, None]
@@ -71,7 +62,7 @@ def _plan_cg(response: Response, rows: int, loading: Array, exact: bool) -> _CgP
     error_factors = (1 + model_errors[:, 1]) * (1 + wrapped_modes * filter_lengths * np.sqrt(snrs))
     slower = 1.0 if preceded_by == "nothing" else _SLOWER
     steps = (2 + 7 * np.sqrt(spread_factors) + 10 * filter_lengths) * slower * (1.5 if exact else 1)
-    return _CgPlan(np.where(applies, orders, 0), _SOLVER_ERROR[exact] / error_factors, steps)
+    return CgPlan(np.where(applies, orders, 0), _SOLVER_ERROR[exact] / error_factors, steps)
 
 
 def _curvatures(mmse: Array) -> Array:
@@ -88,41 +79,26 @@ def in_time(
 
     It returns None if conjugate gradients apply to no frame. An `averaged` MMSE has one lane.
     """
-    affordable = row_cost(response, exact=exact, averaged=averaged)
+    affordable = _exact_cost(response, exact, averaged)
     is_convolution = loading.shape[2] == 1 and not response.isi_rows
     if affordable < 5 * _step_cost(response, 2) or not is_convolution:
         return None
-    lanes = loading_lanes(loading, response)
-    plan = _plan_cg(response, rows, lanes.min(axis=(1, 2)), exact)
+    loading = to_device(loading.astype(np.float32))
+    plan = _plan_cg(response, rows, to_host(unpack_real(loading, response.blocks).min(axis=(1, 2, 3))), exact)
     orders = np.where((plan.steps + 2) * _step_cost(response, plan.orders) < affordable, plan.orders, 0)
     if not orders.any():
         return None
-    block = block_for(response.geometry, rows, int(response.delays[-1]))
-    shape = response.frames, response.transmit
-    values = (empty if response.width - response.blocks < LANES else zeros)((*shape, rows, 2, response.width))
-    mmse = zeros((*shape, NODES.size, response.width))
-    is_solved = np.zeros(response.frames, bool)
-    solve(
-        received, response.in_polynomials[0], orders, lanes, plan.tolerances, _MOST_STEPS,
-        block, work_for(block, response, orders.max()), values, mmse, is_solved,
-    )  # fmt: skip
-    if averaged:
-        mmse = mmse[..., : response.blocks].mean(axis=-1, keepdims=True)
-    is_solved &= _curvatures(mmse[..., : response.blocks]) < _MOST_CURVATURE[averaged]
+    is_solved, values, mmse = conjugate_gradients(received, response, rows, loading, plan._replace(orders=orders))
+    mmse = mean_over_blocks(mmse, response.blocks) if averaged else mmse
+    is_solved &= _curvatures(to_host(unpack_real(mmse, response.blocks))) < _MOST_CURVATURE[averaged]
     return is_solved, Filtered(values, between_nodes(rows) @ mmse)
 
 
 def rough_information(response: Response, rows: int, noise: Array) -> tuple[Array, Array]:
     """Approximate each frame's `mutual_information`, and give a generous bound on the error, which may be infinite."""
-    if row_cost(response, exact=True) < 4 * _step_cost(response, 2) or response.isi_rows:
+    if _exact_cost(response, True, False) < 4 * _step_cost(response, 2) or response.isi_rows:
         return np.zeros(response.frames), np.full(response.frames, np.inf)
     plan = _plan_cg(response, rows, noise, False)
-    block = block_for(response.geometry, rows, int(response.delays[-1]))
-    scratch = lane_scratch(block.nodes.length, max(plan.orders.max(), 1) * response.receive * response.transmit)
-    quasi_static = quasi_static_for(response.transmit, scratch[:0])
-    loading = np.repeat(noise.astype(np.float32), response.transmit * LANES).reshape(response.frames, -1, LANES)
-    nats = zeros((response.frames, NODES.size, response.width))
-    information(response.in_polynomials[0], plan.orders, loading, block.nodes, block.plan, scratch, quasi_static, nats)
-    bits = (nats[..., : response.blocks].sum(axis=-1, dtype=float) * NODE_WEIGHTS).sum(axis=1) * rows / np.log(4)
+    bits = (static_information(response, rows, noise, plan.orders) * NODE_WEIGHTS).sum(axis=1) * rows / np.log(4)
     error = 2 * _MODEL_ERROR[False] + _EDGE_ERROR * response.delay_spreads / rows
     return bits, np.where(plan.orders, bits * error, np.inf)

@@ -8,15 +8,15 @@ The phase is its integral, -2 pi fd / speed times the distance, so the Doppler c
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from otfs_jit import Array
+from otfs_jit import Array, to_host
 from otfs_link.ops.grid import Grid
+from otfs_link.ops.streams import uniforms
 from otfs_link.phy.channel.paths import Stacked
 from otfs_link.phy.channel.taps import simulated_delays
 
@@ -69,13 +69,13 @@ class Train:
         delays = (distances - distances.min(axis=1, keepdims=True)) * (self.grid.sample_rate_hz / LIGHT_M_S)
         return delays, distances**-2 / np.sum(distances**-2, axis=1, keepdims=True)
 
-    def draw(self, shape: tuple[int, int], rngs: Iterable[np.random.Generator], elapsed_s: float) -> Stacked:
-        """Draw a frame for each generator, between arrays of this `shape`, as it is after `elapsed_s`.
+    def draw(self, shape: tuple[int, int], keys: Array, elapsed_s: float) -> Stacked:
+        """Draw a frame from each stream, between arrays of this `shape`, as it is after `elapsed_s`.
 
         The part of the phase that the Doppler at the frame's start does not explain is fitted at Chebyshev's nodes.
         """
         spacing_m, nearest_m, _ = self.track
-        starts_m = np.array([rng.uniform(0, 2 * spacing_m) for rng in rngs]) + self.speed_m_s * elapsed_s
+        starts_m = 2 * spacing_m * to_host(uniforms(keys, 1))[:, 0] + self.speed_m_s * elapsed_s
         nodes = chebyshev.chebpts1(min(5 + math.ceil(12 * self._frame_m / nearest_m), _MOST_TERMS))
         times = np.append(0, (nodes + 1) / 2)  # They are fractions of the frame.
         places, signs = self._places(starts_m, self._frame_m * times)

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from otfs_jit import Array
+from otfs_jit import Array, to_host
 from otfs_link.base.limits import MAX_GUARD
 from otfs_link.ops.arrays import blank, combine, joined, per_frame, unpack
 from otfs_link.ops.channel.response import Response
@@ -102,7 +102,7 @@ class ChannelBatch:
         cfos, spread_bins = shifts
         if self.stacked is not None and spread_bins is not None:
             dopplers = self.stacked.dopplers - cfos[:, None] * (geometry.grid.samples / (2 * math.pi))
-            highest = max(spread_bins, float(np.abs(dopplers).max()))
+            highest = max(spread_bins, float(to_host(np.abs(dopplers).max())))
             centred = replace(self, stacked=self.stacked._replace(dopplers=dopplers), max_doppler_bins=highest)
             yield from (response.with_rotated_taps(-cfos) for response in centred._responses(geometry))
             return

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array
+from otfs_jit import Array, running_on
 from otfs_link.base.checks import finite_array
 from otfs_link.base.limits import MAX_WORK_BYTES
 from otfs_link.ops.grid import Grid
@@ -128,6 +128,7 @@ def through(signals: Array, channel: Realisation, grid: Grid) -> Array:
     return received
 
 
+@running_on(None)
 def propagate(sent: ArrayLike, paths: Realisation | Sequence[Realisation], grid: Grid) -> Array:
     """r(q) = sum over l of g(l, q) s(q - l), without noise: (..., samples) to the same, complex128.
 

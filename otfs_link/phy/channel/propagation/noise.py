@@ -14,8 +14,8 @@ from otfs_link.ops.streams import (
     TAIL_NOISE,
     FrameStreams,
     add_noise,
-    draw_noise,
     serial_noise,
+    unit_noise,
 )
 from otfs_link.phy.waveform.signal import Signal
 
@@ -26,8 +26,8 @@ class NoiseBatch:
     def __init__(self, streams: FrameStreams, receive: int) -> None:
         @functools.cache
         def unit(purpose: int, *shape: int) -> Array:
-            draw = serial_noise if purpose == BURST_NOISE else draw_noise
-            return draw(functools.partial(streams.words, purpose), receive, *shape)
+            draw = serial_noise if purpose == BURST_NOISE else unit_noise
+            return draw(streams.keys(purpose), (receive, *shape))
 
         self._unit = unit
 

@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from otfs_jit import Array
+from otfs_jit import Array, to_device, to_host
 from otfs_link.ops.arrays import pack
 from otfs_link.ops.channel.expansion import Rich, Sparse, cheapest_form, expand
 from otfs_link.ops.channel.polynomials import (
@@ -52,8 +52,10 @@ def scaled_gains(gains: Array, scale: Array | None = None) -> tuple[Array, Array
     """The paths' `gains` in the units of a `Response`, as (frames, paths, antenna pairs), and its scale."""
     frames, paths, receive, transmit = gains.shape
     if scale is None:
-        scale = scales_of((gains.real**2 + gains.imag**2).reshape(frames, -1).sum(axis=1) / (receive * transmit))
-    return np.ascontiguousarray(gains.reshape(frames, paths, -1) * (transmit**-0.5 / scale[:, None, None])), scale
+        scale = scales_of(
+            to_host((gains.real**2 + gains.imag**2).reshape(frames, -1).sum(axis=1)) / (receive * transmit)
+        )
+    return (gains.reshape(frames, paths, -1) * (transmit**-0.5 / scale[:, None, None])).copy(), scale
 
 
 @functools.lru_cache(maxsize=16)
@@ -65,7 +67,7 @@ def _form(path_delays: bytes, last_tap: int, rows: int, max_doppler_bins: float,
 
 def _steady_response(paths: Stacked, form: Sparse | Rich, geometry: Geometry, scale: Array | None) -> Response:
     gains, scale = scaled_gains(paths.gains, scale)
-    dopplers = np.ascontiguousarray(paths.dopplers * (2 * math.pi / geometry.grid.samples))
+    dopplers = (paths.dopplers * (2 * math.pi / geometry.grid.samples)).copy()
     basis, b = expand(gains, dopplers, form, geometry)
     return Response(basis, b.reshape(len(b), *paths.gains.shape[2:], *b.shape[2:]), geometry, scale)
 
@@ -105,7 +107,7 @@ def paths_response(
 
 def path_phasors(paths: Stacked, rows: Array, starts: Array, grid: Grid) -> Array:
     """Each path's z^(kappa t) e^(j phase(t)) at t = `rows` + `starts`, as complex64 (frames, paths, rows * starts)."""
-    angles = 2j * math.pi / grid.samples * paths.dopplers[..., None]
+    angles = 2j * math.pi / grid.samples * to_device(paths.dopplers)[..., None]
     at_rows, at_starts = (np.exp(angles * each).astype(np.complex64) for each in (rows, starts))
     phasors = at_rows[..., None] * at_starts[:, :, None]
     if paths.phase_series is not None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_jit import Array
+from otfs_jit import Array, to_host
 from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.impulse_response import ImpulseResponse
 from otfs_link.phy.channel.paths import Paths, Stacked
@@ -40,7 +40,7 @@ def shifts_of(channel: Stacked | Realisation, grid: Grid, is_stated: bool) -> Ar
         powers = np.square(np.abs(paths.gains)).sum(axis=(2, 3))
     means = (dopplers * powers).sum(axis=1) / np.maximum(powers.sum(axis=1), 1e-300)
     along = np.where(powers > 0, dopplers * np.sign(means)[:, None], np.abs(means)[:, None])
-    return means * (is_stated | (along.max(axis=1) < _MOST_RATIO * along.min(axis=1)))
+    return to_host(means * (is_stated | (along.max(axis=1) < _MOST_RATIO * along.min(axis=1))))
 
 
 def mixed_paths(channel: Paths, cfo: float, grid: Grid) -> Paths:

@@ -42,7 +42,7 @@ class DelayTimeRake:
         self._received = received
         self._x = x
         self._options = SweepOptions(options.relaxation, options.hardness, options.update == "sequential")
-        self._combined = empty(x.shape)
+        self._combined = empty(x.shape, x.dtype)
         self._find_residual()
 
     def _find_residual(self) -> None:

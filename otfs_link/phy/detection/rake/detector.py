@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array
+from otfs_jit import Array, running_on, to_host
 from otfs_link.base.checks import finite_array, noise_level
 from otfs_link.ops.arrays import row_energies
 from otfs_link.ops.grid import Grid
@@ -62,7 +62,7 @@ def sweeps(detector: Rake, frames: int, most: int) -> Iterator[Array]:
     for done in range(1, most + 1):
         detector.sweep(active)
         yield active
-        energy = row_energies(detector.residual).sum(axis=(1, 2)) if done < most else last_energy
+        energy = to_host(row_energies(detector.residual).sum(axis=(1, 2))) if done < most else last_energy
         if not (active := active & (energy < last_energy)).any():
             return
         last_energy = energy
@@ -75,6 +75,7 @@ class RakeResult:
     iterations: int
 
 
+@running_on(None)
 def rake(
     received: ArrayLike, paths: Realisation, grid: Grid, *, qam: int, noise_variance: float, constellation: Any = "qam",
     **options: Any,

@@ -12,20 +12,19 @@ some blocks of the channel that it knows, and detects that as it does the real f
     variance = (81) of the real frame * the calibration frame's mean square error / its (81)
 """
 
-import functools
 import math
 from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
-from otfs_jit import Array
+from otfs_jit import Array, per_device
 from otfs_link.base.checks import one_of
-from otfs_link.ops.arrays import combine, mean_over_blocks, packed_shape, row_energies, unpack
+from otfs_link.ops.arrays import combine, mean_over_blocks, pack, row_energies, unpack
 from otfs_link.ops.channel.response import Response
-from otfs_link.ops.mapper import Constellation, decide, map_bits
+from otfs_link.ops.mapper import Constellation, decide
 from otfs_link.ops.rake import keep_errors, through_combiner
-from otfs_link.ops.streams import add_noise, draw_noise
+from otfs_link.ops.streams import add_noise, keys_of, unit_noise
 from otfs_link.phy.detection.frames import ReceivedFrames
 from otfs_link.phy.detection.rake.delay_time import RakeOptions, Start
 from otfs_link.phy.detection.rake.detector import Rake, initial_estimate, rake_from
@@ -65,13 +64,13 @@ class _CalibrationFrame:
         self.blocks = np.arange(count) * real.blocks // count + offsets.astype(int)
         rng = np.random.default_rng(_SEED)
         shape = 1, real.layers, real.rows, count
-        bits = rng.integers(-1, 1, packed_shape(shape, constellation.bits), np.int8)
-        self.symbols = combine(map_bits(bits, constellation), layout.data_mask)
+        points = constellation.points[rng.integers(constellation.points.size, size=shape)]
+        self.symbols = pack(points)
         self.sent = layout.to_blocks(self.symbols)
-        self.noise = draw_noise(rng.bit_generator.random_raw, 1, receive, real.grid.delay_bins, count)
-        self.uniforms = rng.random(self.symbols.shape)
+        self.noise = unit_noise(keys_of(rng), (receive, real.grid.delay_bins, count))
+        self.uniforms = pack(rng.random(shape) + 1j * rng.random(shape))
         """They pick the errors that remain after decoding."""
-        self.distortion = draw_noise(rng.bit_generator.random_raw, *shape)
+        self.distortion = unit_noise(keys_of(rng), shape[1:])
 
     def received_like(self, real: ReceivedFrames) -> ReceivedFrames:
         response = real.response
@@ -84,7 +83,7 @@ class _CalibrationFrame:
         return ReceivedFrames(blocks, Csi(response, real.noise), self.layout, real.constellation)
 
 
-_calibration_frame = functools.lru_cache(maxsize=16)(_CalibrationFrame)
+_calibration_frame = per_device(_CalibrationFrame)
 
 
 class NpiCalibration:
