@@ -1,6 +1,7 @@
 """What estimating the channel costs beside knowing it, on the same channels and noise. It makes estimation.csv.
 
-With the argument `floor`, it follows the main case down to a FER of 1e-3 instead.
+With the argument `floor`, it follows the main case down to a FER of 1e-3 instead. With `superimposed`, it makes
+superimposed.csv for the comparison's base case.
 """
 
 import sys
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 import otfs_link as ol
 from experiments.common import HERE, STORES
+from experiments.comparison.contenders import study_of
 from otfs_link.report.files import write_csv
 
 TARGET_FER, STEP_DB, FRAMES = 0.1, 0.8, 500
@@ -94,10 +96,31 @@ def floor() -> None:
             print(waveform, *(record[key] for key in ("receiver", "snr_db", "frames", "frame_errors")))
 
 
+def superimposed() -> None:
+    """The control has the true channel beside superimposed pilots, and so pays only for their energy."""
+    ways = {
+        "true": {"csi": "perfect"}, "usual_pilots": {}, "superimposed": {"pilots": "superimposed"},
+        "control": {"csi": "perfect", "pilots": "superimposed"},
+    }  # fmt: skip
+    rows = []
+    for waveform, qam in ("OTFS", 16), ("ODDM", 16), ("DFT-s-OFDM", 64), ("OFDM", 64):
+        base = study_of({"frame.qam": qam}, waveform, "turbo")
+        receivers = [base.receiver[0].model_copy(update=keys | {"name": name}) for name, keys in ways.items()]
+        stop = {"frame_errors": 200, "max_frames": 1000}
+        results = ol.run(
+            base.vary({"receiver": receivers, "ebn0_db": "10:1:14", "stop": stop}), workers=1, progress=False
+        )
+        needed = {each["receiver"]: round(each["snr_db"], 2) for each in results.compare(fer=TARGET_FER).required}
+        rows.append({"waveform": waveform, "qam": qam} | needed)
+    write_csv(rows, HERE / "superimposed.csv")
+
+
 def main() -> None:
     warnings.simplefilter("ignore", ol.StudyWarning)  # of the sinc tails beyond last_tap
     if sys.argv[1:] == ["floor"]:
         return floor()
+    if sys.argv[1:] == ["superimposed"]:
+        return superimposed()
     rows = [cost(case, waveform) for case in CASES for waveform in case.first_snrs_db]
     write_csv(rows, HERE / "estimation.csv")
 

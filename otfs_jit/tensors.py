@@ -144,6 +144,9 @@ _OF_ONE: dict[str, Callable[..., Any]] = {
     "zeros_like": _zeros_like,
     "fft": _fft(torch.fft.fft), "ifft": _fft(torch.fft.ifft),
     "inv": lambda x: torch.linalg.inv_ex(x).inverse, "slogdet": torch.linalg.slogdet,
+    "cholesky": lambda x: torch.linalg.cholesky_ex(x).L, "eigh": torch.linalg.eigh, "argmax": _reduction(torch.argmax),
+    "bincount": lambda x, weights: torch.bincount(x, weights.tensor),
+    "take_along_axis": lambda x, indices, axis: torch.take_along_dim(x, indices.tensor, axis),
 }  # fmt: skip
 # These take arrays alone. The others of NumPy's ufuncs have the same name in PyTorch.
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
@@ -199,6 +202,10 @@ class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
         if name not in _OF_ONE:
             raise AttributeError(f"an array on a PyTorch device has no {name!r}")
         return lambda *arguments, **options: self._of(_OF_ONE[name](self.tensor, *arguments, **options))
+
+    @property
+    def T(self) -> Any:
+        return self._of(self.tensor.T)
 
     @property
     def real(self) -> Any:

@@ -13,6 +13,7 @@ _MODULES = {
     "errors": ("RunError", "StudyError", "StudyWarning"),
     "ops.grid": ("Grid",),
     "phy.waveform.base": ("Waveform",),
+    "phy.waveform.pilots": ("Pilots",),
     "phy.waveform.modem": ("demodulate", "modulate"),
     "phy.modulation.blocks": ("demap_qam", "map_qam", "qam_points"),
     "phy.waveform.general": ("demodulate_windowed", "heisenberg", "isfft", "modulate_windowed", "sfft", "wigner"),

@@ -127,7 +127,7 @@ def frames_of(received, paths, grid, noise, qam=16, waveform="otfs"):
 
 
 def scenario_of(study):
-    return Scenario(study, study.channel, study.seed)
+    return Scenario(study._for(study.receiver[0]), study.channel, study.seed)
 
 
 def planes_of(layout, symbols):
@@ -161,3 +161,16 @@ class SingleParity(ol.Code):
         others = np.where(np.eye(9, dtype=bool), 1, np.tanh(rows / 2)[:, None]).prod(axis=2)
         posteriors = rows + 2 * np.arctanh(others)
         return (posteriors[:, :8] < 0).reshape(len(llrs), -1), posteriors.reshape(llrs.shape)
+
+
+class Scattered(ol.Pilots):
+    """Every `step`th subcarrier of OFDM, staggered from symbol to symbol. The layers take them in turn."""
+
+    step: int = 4
+    layers: int = 1
+
+    def place(self, grid):
+        m, n = np.indices((grid.delay_bins, grid.doppler_bins))
+        owner = (m + n * (self.step // 2)) % self.step
+        values = np.exp(0.1j * m * (m + 3 * n)) * (owner == np.arange(self.layers)[:, None, None])
+        return values, owner >= self.layers

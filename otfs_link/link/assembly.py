@@ -21,8 +21,9 @@ from otfs_link.link.settings import Tables
 from otfs_link.ops.grid import Grid, reaching
 from otfs_link.phy.chain import Chain
 from otfs_link.phy.channel.spread import Dopplers, Spread
-from otfs_link.phy.estimation.basis import function_count
+from otfs_link.phy.estimation.estimator import estimator_for
 from otfs_link.phy.estimation.estimators import PILOT_ESTIMATORS, CsiEstimator, PerfectCsi
+from otfs_link.phy.estimation.pilot_patterns import AnyPilots, matrix_entries, pattern_kind
 from otfs_link.phy.radio.pair import Radios
 from otfs_link.phy.radio.steps import AddPreamble, PeriodicWindow, Step, UserStages, Whitening
 from otfs_link.phy.receivers.base import Receiver
@@ -38,27 +39,39 @@ from otfs_link.phy.waveform.preamble import Preamble
 _SPARE_TAPS = 4
 _ROLLOFF_TAPS = 0.8  # After so many taps over its roll-off, a raised cosine's tail is below -40 dB.
 _MOST_DOPPLER_BINS = 512
-_MOST_CHIRP_ENTRIES = MAX_WORK_BYTES // (6 * 16)  # The estimator holds six complex matrices.
+_MOST_ENTRIES = MAX_WORK_BYTES // (6 * 16)  # The estimator holds six complex matrices.
+_MOST_UNSEEN = 0.05
 _BYTES_PER_SAMPLE = 48  # Each antenna pair's spectra take so much.
 
 
 def perfect_csi_for(receiver: Receiver, transmitter: Transmitter, radios: Radios, dopplers: Dopplers) -> PerfectCsi:
     """The receiver's perfect CSI. It corrects no CFO for the outage limit or a periodic waveform, which need none."""
     corrects_cfo = receiver.correct_cfo and not (isinstance(receiver, OutageLimit) or transmitter.layout.is_periodic)
-    return PerfectCsi(radios, dopplers if corrects_cfo else None, transmitter.coding.gives_llrs)
+    error = 0.0 if receiver.csi_error_db is None else 10 ** (receiver.csi_error_db / 10)
+    return PerfectCsi(radios, dopplers if corrects_cfo else None, transmitter.coding.gives_llrs, error)
 
 
-def check_estimator_size(layout: Layout, spread: Spread) -> None:
-    """The estimator's matrices grow with the Doppler range, and for chirps with the taps as well."""
+def check_estimator(layout: Layout, spread: Spread) -> None:
+    """The estimator's matrices grow with the Doppler range, and for some pilots with the taps as well."""
     remedy = "state a lower highest Doppler or last_tap, or use a shorter frame"
     if spread.max_doppler_bins > _MOST_DOPPLER_BINS:
         problem = f"the estimator takes Dopplers up to {_MOST_DOPPLER_BINS} bins, not {spread.max_doppler_bins:g}"
         raise StudyError(f"{problem}; state a lower highest Doppler, or use a shorter frame", "channel")
-    if (pilots := layout.on_grid) and pilots.pattern == "chirp":
-        unknowns = layout.layers * pilots.taps * function_count(spread.max_doppler_bins)
-        if unknowns * max(int(pilots.mask.sum()), unknowns) > _MOST_CHIRP_ENTRIES:
-            problem = f"estimating {unknowns} coefficients from chirps needs more than {MAX_WORK_BYTES >> 30} GB"
-            raise StudyError(f"{problem}; {remedy}", "channel")
+    bins = spread.max_doppler_bins
+    if pattern_kind(layout, bins) is AnyPilots and matrix_entries(layout, bins) > _MOST_ENTRIES:
+        problem = f"estimating the channel from these pilots needs more than {MAX_WORK_BYTES >> 30} GB"
+        raise StudyError(f"{problem}; {remedy}", "channel")
+    if (
+        layout.pilots
+        and layout.pilots.pattern == "own"
+        and (unseen := estimator_for(layout, bins).unseen) > _MOST_UNSEEN
+    ):
+        taps, times = layout.layers * layout.pilots.taps, math.floor(2 * bins) + 1
+        problem = f"these pilots cannot resolve the channel, and miss {unseen:.0%} of its power at an SNR of 40 dB"
+        needs = f"{layout.pilots.taps} taps on each antenna need {taps} pilots evenly spread over the band"
+        raise StudyError(
+            f"{problem}. {needs}, and a Doppler of {bins:.3g} bins needs that at {times} times", "receiver.pilots"
+        )
 
 
 class Assembler:
@@ -79,10 +92,19 @@ class Assembler:
         warn_of_units(radio, self.oscillators, grid)
         self.transmitters: list[tuple[object, Transmitter]] = []  # A user's waveform need not be hashable.
 
+    @property
+    def _information_bits(self) -> float:
+        """About how many bits a symbol carries. It is known before the frame is, so guards are left out."""
+        tables = self.tables
+        bits = math.log2(tables.frame.qam or 2)
+        if tables.transport and tables.transport.bits_per_sample:
+            return min(tables.transport.bits_per_sample / tables.antennas.transmit, bits)
+        return bits * (getattr(tables.transport, "code_rate", None) or getattr(tables.code, "rate", None) or 1)
+
     def _transmitter(self, receiver: Receiver, grid: Grid, spread: Spread, preamble: Preamble | None) -> Transmitter:
         tables = self.tables
         layers = self.tables.antennas.transmit
-        needs = pilot_needs(receiver, spread, layers)
+        needs = pilot_needs(receiver, spread, layers, self._information_bits)
         for keys, transmitter in self.transmitters:
             if keys == (receiver.waveform, grid, needs, preamble):
                 return transmitter
@@ -101,7 +123,7 @@ class Assembler:
         """The last tap up to which this receiver's pilots need no more room."""
         waveform = as_waveform(receiver.waveform)
         layers = self.tables.antennas.transmit
-        if receiver.csi == "perfect":
+        if receiver.csi == "perfect" or receiver.pilots not in ("comb", "dmrs"):
             return self.grid.guard
         if waveform.kind == "ofdm":  # A comb with no subcarrier to spare is noisy.
             subcarriers = min(receiver.pilot_subcarriers or self.grid.guard, self.grid.guard)
@@ -211,7 +233,7 @@ class Assembler:
         if csi != "perfect":
             estimator = PILOT_ESTIMATORS[csi](radios, spread, search)
             if csi != "read-off" or radios.distort:
-                check_estimator_size(layout, estimator.modelled_spread)
+                check_estimator(layout, estimator.modelled_spread)
         with within("receiver"):
             receiver._check(transmitter, antennas.receive, assumed)
         return Chain(transmitter, sending, receiving, estimator, receiver, antennas.receive, radios, spread, dopplers)

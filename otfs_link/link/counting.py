@@ -38,15 +38,14 @@ def count_errors(decisions: Decisions, info: Array | None, records: Array) -> No
 
 def _true_responses(chain: Chain, truth: Truth, observations: Observations) -> list[tuple[slice, Response]]:
     """The true channels, as they act on the signal that the receiver is given."""
-    if isinstance(chain.estimator, PerfectCsi):
+    if isinstance(chain.estimator, PerfectCsi) and not chain.estimator.error:
         return [(run, observation.response) for run, observation in observations]
     runs = truth.channels.runs(chain.layout.geometry)
     if chain.radios.distort:
         gains = block_gains(chain.radios, truth.draws, chain.layout)
         runs = [(run, response.rotated(gains[run])) for run, response in runs]
-    if chain.estimator.shift:
-        shifts = np.hstack([each.csi.shifts for _, each in observations if each.csi.shifts is not None])
-        runs = [(run, response.shifted(-shifts[run])) for run, response in runs]
+    if shifts := [each.csi.shifts for _, each in observations if each.csi.shifts is not None]:
+        runs = [(run, response.shifted(-np.hstack(shifts)[run])) for run, response in runs]
     return runs
 
 

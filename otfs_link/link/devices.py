@@ -34,8 +34,8 @@ def _unsupported(tables: Tables, chain: Chain) -> Iterator[tuple[str, str]]:
         yield "stages", "no stages"
     if isinstance(tables.code, Code) or getattr(tables.code, "backend", "") == "sionna":
         yield "code" if isinstance(tables.code, Code) else "code.backend", "the built-in LDPC code"
-    if receiver.csi != "perfect":
-        yield "receiver.csi", '"perfect"'
+    if receiver.csi == "read-off":
+        yield "receiver.csi", 'every csi but "read-off"'
     if chain.sync:
         yield "receiver.sync", '"none"'
     if chain.layout.is_periodic or not type(chain.layout.waveform).__module__.startswith("otfs_link."):

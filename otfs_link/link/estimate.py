@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from otfs_jit import running_on
 from otfs_link.base.checks import as_array
-from otfs_link.link.assembly import check_estimator_size
+from otfs_link.link.assembly import check_estimator
 from otfs_link.link.link import Link
 from otfs_link.phy.channel.paths import Paths
 from otfs_link.phy.estimation.estimator import estimator_for
@@ -44,7 +44,7 @@ def estimate_channel(received: ArrayLike, link: Link) -> ChannelEstimate:
     if (layout := chain.layout).pilots is None:
         raise ValueError('link sends no pilots; give its receiver csi = "data-aided" or "estimated"')
     spread = chain.estimator.modelled_spread if isinstance(chain.estimator, PilotEstimator) else chain.spread
-    check_estimator_size(layout, spread)
+    check_estimator(layout, spread)
     shape = (link.antennas.receive,) * (link.antennas.receive > 1) + (layout.guard.samples,)
     given = as_array("received", received).shape
     if given not in (shape, (*shape[:-1], link.grid.samples)):

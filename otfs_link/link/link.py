@@ -69,6 +69,7 @@ class Link:
         given = {"code": code, "receiver": receiver, "antennas": antennas, "transport": transport}
         given |= {"radio": radio, "stages": stages}
         tables = LinkTables(frame=frame, seed=seed, **{name: each for name, each in given.items() if each is not None})
+        tables = tables._for(tables.receiver)
         known = given_spread(spread, tables.receiver, tables.frame.grid)
         in_paths = tables.radio.without_timing if tables.receiver.sync == "preamble" else tables.radio
         check_offsets(in_paths, reaching(tables.frame.grid, known.reach), 0)

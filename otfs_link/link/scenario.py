@@ -1,7 +1,8 @@
 """A frame format, a channel, a code, the radios and any stages: all that the receivers of one comparison share."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from otfs_jit import release
@@ -70,6 +71,17 @@ def sharpest_grid(grid: Grid, receivers: Sequence[Receiver]) -> Grid:
     return replace(grid, rolloff=min(cut or rolloffs, default=1.0))
 
 
+@contextlib.contextmanager
+def as_receiver(index: int, receiver: Receiver) -> Iterator[None]:
+    """Name a study's receiver in the errors of a block."""
+    try:
+        yield
+    except StudyError as error:
+        if error.key.startswith("receiver"):
+            raise StudyError(error.problem, error.key.replace("receiver", f"receiver[{index}]", 1)) from None
+        raise StudyError(f"{error.problem} (for {receiver.name!r})", error.key) from None
+
+
 class Scenario:
     def __init__(self, tables: Tables, channel: ChannelModel, seed: int) -> None:
         self.grid = tables.frame.grid
@@ -96,24 +108,26 @@ class Scenario:
     def checked_grid(self) -> Grid:
         return sharpest_grid(self.grid, [chain.receiver for chain in self._chains])
 
-    def _check_times(self, receivers: Sequence[Receiver]) -> None:
+    def _check_times(self, receivers: dict[int, Receiver]) -> None:
         """A preamble lies before the frame, and a retransmission after it."""
         radio = self.tables.radio
-        synchronised = [receiver.sync == "preamble" for receiver in receivers]
+        synchronised = [index for index, receiver in receivers.items() if receiver.sync == "preamble"]
         transport = self.tables.transport
         is_stated = transport is not None and "round_trip_ms" in transport.model_fields_set
         if is_stated and transport and transport.transmissions == 1:
             warn("transport.round_trip_ms has no effect without transport.transmissions")
         if is_stated and 0 < self._round_trip_s < (frame_s := self.grid.samples / self.grid.sample_rate_hz):
             warn(f"transport.round_trip_ms is shorter than a frame, {frame_s * 1e3:.3g} ms; is it in another unit?")
-        if not (radio.has_offsets or self.runs_on or any(synchronised)):
+        if not (radio.has_offsets or self.runs_on or synchronised):
             return
         statistics = statistics_of(self.channel, self.grid)
         longest = float(statistics.delays.max()) if statistics else 0.0
-        check_offsets(radio.without_timing if all(synchronised) else radio, self.assembler.grid, longest)
+        check_offsets(
+            radio.without_timing if len(synchronised) == len(receivers) else radio, self.assembler.grid, longest
+        )
         problem = "needs a channel of paths; sampled gains cover only the frame itself"
-        if statistics and statistics.is_sampled and any(synchronised):
-            raise StudyError(problem, f"receiver[{synchronised.index(True)}].sync")
+        if statistics and statistics.is_sampled and synchronised:
+            raise StudyError(problem, f"receiver[{synchronised[0]}].sync")
         if statistics and statistics.is_sampled and self._round_trip_s and statistics.max_doppler_bins:
             raise StudyError(f"{problem}. With inf, each transmission draws a new channel", "transport.round_trip_ms")
 
@@ -126,23 +140,20 @@ class Scenario:
                 problem = f"moves the last path to tap {needed}, beyond those of receiver[{index}]'s pilots"
                 raise StudyError(f"{problem}; set channel.last_tap to at least that", "radio.clock_offset_ppm")
 
-    def check(self, receivers: Sequence[Receiver]) -> None:
-        """Refuse a study's receivers if one cannot run here."""
+    def check(self, receivers: dict[int, Receiver]) -> None:
+        """Refuse a study's receivers, which are given by their indices, if one cannot run here."""
         self._check_times(receivers)
-        for index, receiver in enumerate(receivers):
-            try:
+        for index, receiver in receivers.items():
+            with as_receiver(index, receiver):
                 self.chain(receiver)
-            except StudyError as error:
-                if error.key.startswith("receiver"):
-                    raise StudyError(error.problem, error.key.replace("receiver", f"receiver[{index}]", 1)) from None
-                raise StudyError(f"{error.problem} (for {receiver.name!r})", error.key) from None
         check_doppler(self._chains)
-        periodic = [index for index, receiver in enumerate(receivers) if self.chain(receiver).layout.is_periodic]
-        if periodic and (statistics := statistics_of(self.channel, self.grid)) and statistics.is_sampled:
-            problem = "needs a channel of paths; sampled gains do not cover its window"
-            raise StudyError(problem, f"receiver[{periodic[0]}].waveform")
-        for index, receiver in enumerate(receivers):
-            self._check_drift(self.chain(receiver), index)
+        for index, receiver in receivers.items():
+            chain = self.chain(receiver)
+            key = "waveform" if chain.layout.is_periodic else "csi_error_db" * (receiver.csi_error_db is not None)
+            if key and (statistics := statistics_of(self.channel, self.grid)) and statistics.is_sampled:
+                reason = "sampled gains do not cover its window" if key == "waveform" else "this one has sampled gains"
+                raise StudyError(f"needs a channel of paths; {reason}", f"receiver[{index}].{key}")
+            self._check_drift(chain, index)
         for synchronised, grid in dict.fromkeys((bool(chain.sync), chain.layout.grid) for chain in self._chains):
             last_tap = self.assembler.synchronised_last_tap if synchronised else self.assembler.spread.last_tap
             radio = self.tables.radio.without_timing if synchronised else self.tables.radio

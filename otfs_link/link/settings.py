@@ -92,6 +92,14 @@ class Tables(Settings):
             vars(self)["frame"] = Frame.model_construct(set(keys) - {"qam"}, **keys | {"qam": qam})
         return self
 
+    def _for(self, receiver: Receiver) -> Self:
+        """The tables with this receiver's own guard, if it has one."""
+        if receiver.guard is None:
+            return self
+        if receiver.guard >= (rows := self.frame.delay_bins):
+            raise StudyError(f"must be less than frame.delay_bins ({rows}), not {receiver.guard}", "receiver.guard")
+        return self.model_copy(update={"frame": self.frame.model_copy(update={"guard": receiver.guard})})
+
 
 class LinkTables(Tables):
     receiver: AnyReceiver = Field(default_factory=KINDS["soft-turbo"])

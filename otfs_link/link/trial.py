@@ -65,7 +65,7 @@ def _propagation_key(chain: Chain, _: float) -> Hashable:
 
 
 def _estimator_key(chain: Chain, _: float) -> Hashable:
-    return chain.estimator.name, chain.receiver.correct_cfo, chain.is_limit
+    return chain.estimator.name, chain.receiver.csi_error_db, chain.receiver.correct_cfo, chain.is_limit
 
 
 class Trial:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otfs_jit import Array, Operation, aligned, empty, kernel
+from otfs_jit import Array, Operation, aligned, empty, kernel, to_device
 from otfs_link.ops.demapper import Soft
 
 _MOST_SHARE = 0.9  # A posterior that follows its observation by more than this share adds little to it.
@@ -30,7 +30,8 @@ def extrinsic_parts(posterior: Soft, observed: Soft, mask: Array) -> Array:
     classes = np.broadcast_to(classes, x.shape)
 
     def class_sums(values: Array) -> Array:
-        return np.bincount(classes.ravel(), np.broadcast_to(values * mask, x.shape).ravel())[classes]
+        weights = np.broadcast_to(to_device(values * mask), x.shape).ravel().astype(float)
+        return np.bincount(classes.ravel(), weights)[classes].astype(np.float32)
 
     noise = class_sums(y_variance) + 1e-30
     share = class_sums(x_variance) / noise

@@ -64,8 +64,9 @@ class Transmitter:
         layout = self.layout
         in_layer = DataPlaces(layout.transform, layout.is_data, self.constellation.bits).offsets.view(np.uint32)
         layers = np.arange(layout.layers, dtype=np.uint32)[:, None] * math.prod(self.bits_shape[1:])
-        places = in_layer.reshape(*layout.data_shape, 1, -1) + layers
-        places = places.swapaxes(0, 1) if self.coding.fills_columns else places
+        places = in_layer[:, None] + layers
+        if self.coding.fills_columns:
+            places = places[np.argsort(np.nonzero(layout.is_data)[1], kind="stable")]
         return self.coding.frame_code(places.ravel(), math.prod(self.bits_shape))
 
     def random_info(self, streams: FrameStreams) -> Array:

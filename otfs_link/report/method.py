@@ -184,6 +184,11 @@ def _receiver(curve: Curve, keys: Keys) -> Clauses:
     csi = keys["receiver.csi"]
     # In formats 1 to 4, which kept no digest of the toolkit, "estimated" used the pilots alone.
     yield "{}", _CSI.get("data-aided" if csi == "estimated" and curve.code[TOOLKIT] else csi, csi)
+    yield "Gaussian errors of {} dB on the paths' gains", keys["receiver.csi_error_db"]
+    yield "a guard of its own of {} samples", keys["receiver.guard"]
+    if keys["receiver.pilots"] == "superimposed":
+        yield ("superimposed pilots",)
+        yield "a share of {} of the energy for them", keys["receiver.pilot_share"]
     if keys["receiver.pulse"] == "rrc" or curve.waveform == "oddm":
         yield "a root-raised-cosine pulse of roll-off {}", keys["receiver.rolloff"] or USUAL_ROLLOFF
     if keys["receiver.sync"] == "preamble":

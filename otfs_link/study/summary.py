@@ -58,6 +58,12 @@ def _receiver_phrases(chain: Chain, tables: Tables) -> Iterator[str]:
     if shift := chain.estimator.shift:
         csi += f", after a common shift of up to {shift.highest * grid.doppler_bin_hz:.4g} Hz"
     yield f"{layout.waveform.label}, {name_of(1 << frame.constellation.bits, tables.frame.constellation)}, {csi}"
+    if chain.receiver.csi_error_db is not None:
+        yield f"errors of {chain.receiver.csi_error_db:g} dB on the paths' gains"
+    if chain.receiver.guard is not None:
+        yield f"a guard of {grid.guard}"
+    if layout.pilots and layout.pilots.pattern == "superimposed":
+        yield f"superimposed pilots with {1 - layout.data_gain**2:.3g} of the energy"
     yield _payload(frame, tables)
     if (table := tables.transport or tables.code) and table.interleaver == "symbol":
         yield "5G's bit interleaver, then a symbol interleaver over the frame"

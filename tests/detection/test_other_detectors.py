@@ -6,8 +6,7 @@ import otfs_link as ol
 from otfs_link.phy.detection.mpa import message_passing
 from otfs_link.phy.detection.rake.variance import npi_variances
 from otfs_link.phy.detection.single_tap import papers_single_tap, single_tap
-from otfs_link.phy.estimation.tones import find_tones
-from tests.helpers import dense_channel, frames_of, gaussian, noisy_frame, random_paths, values_of
+from tests.helpers import dense_channel, frames_of, noisy_frame, random_paths, values_of
 
 
 def setting(seed, grid, noise, qam=16, **options):
@@ -75,13 +74,3 @@ def test_message_passing_equals_the_published_updates_on_the_dense_matrix(qam):
                 np.sum(h.conj() * left / variances, axis=0) / np.sum(np.abs(h) ** 2 / variances, axis=0),
             )
         np.testing.assert_allclose(soft.values.ravel(), expected, atol=1e-3)
-
-
-def test_tones_off_the_grid_are_found_and_noise_is_not():
-    time, rates, noise = np.arange(64) - 31.5, np.array([-0.31, 0.07, 0.233]), 1e-3
-    samples = np.sqrt(noise) * gaussian(np.random.default_rng(0), 200, 64)
-    samples[0] += np.array([1, 0.5j, -0.2]) @ np.exp(1j * np.outer(rates, time))
-    tones = find_tones(samples, noise, 0.5)
-    np.testing.assert_allclose(np.sort(tones.rates[0, :3]), rates, atol=3e-3)
-    assert np.mean(np.abs(tones.residual[0]) ** 2) < 1.5 * noise
-    assert np.count_nonzero(tones.counts[1:]) < 30

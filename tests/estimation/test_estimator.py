@@ -10,10 +10,10 @@ from otfs_link.ops.channel.distance import error_energies
 from otfs_link.ops.demapper import posterior_moments
 from otfs_link.phy.channel.propagation.responses import response_of
 from otfs_link.phy.estimation.data_aided import DataPilots, extrinsic_means
-from otfs_link.phy.estimation.delay_profile import Components, learn_components
 from otfs_link.phy.estimation.estimator import estimator_for
-from otfs_link.phy.estimation.wiener import log_likelihood, profile_of, wiener
+from otfs_link.phy.estimation.fit import ChannelPrior
 from otfs_link.phy.modulation.constellation import constellation_of
+from otfs_link.phy.sync.delay_profile import learn_components
 from otfs_link.phy.waveform.symbols import Symbols, as_symbols
 from tests.helpers import SIGMAS, WAVEFORMS, gaussian, planes_of, values_of
 
@@ -72,16 +72,16 @@ def dense_lmmse_error(link, noise):
 
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm", "afdm", "ocdm"])
 def test_the_pilots_estimate_is_within_a_decibel_of_lmmse_with_known_statistics(waveform):
-    link, rng, noise = link_of(waveform=waveform), np.random.default_rng(0), 0.1
+    link, rng, noise = link_of(FRAME | {"interpolation": "cut-sinc"}, waveform=waveform), np.random.default_rng(0), 0.1
     pilots = pilots_alone(link)
     errors, found = [], []
-    for _ in range(60):
+    for _ in range(200):
         paths = rich_paths(rng)
         received = ol.propagate(pilots, paths, link.grid) + noise**0.5 * gaussian(rng, link.samples)
         found.append(ol.estimate_channel(received, link))
         errors.append(squared_error(found[-1].channel, paths, link))
     assert -0.3 < 10 * np.log10(np.mean(errors) / dense_lmmse_error(link, noise)) < 1
-    assert np.mean([each.error_variance for each in found]) == pytest.approx(np.mean(errors), rel=0.25)
+    assert np.mean([each.error_variance for each in found]) == pytest.approx(np.mean(errors), rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,8 @@ def test_every_waveforms_pilots_give_the_channel_and_the_noise(keys, transmit):
     clean = ol.propagate(sent, paths, link.grid)
     found = ol.estimate_channel(1e-7 * (clean + noise**0.5 * gaussian(rng, 2, link.samples)), link)
     assert np.mean(np.abs(1e7 * ol.propagate(sent, found.channel, link.grid) - clean) ** 2) < noise / 2
-    # With data, the chirps would also hear what fractional Dopplers leak.
+    if link._chain.layout.pilots.pattern == "chirp":  # They would also hear what fractional Dopplers leak of the data.
+        paths = ol.Paths(paths.gains, paths.delays, 0 * paths.dopplers)
     quiet = ol.propagate(pilots_alone(link), paths, link.grid) + noise**0.5 * gaussian(rng, 2, link.samples)
     found = ol.estimate_channel(1e-7 * quiet, link)
     assert 1e14 * found.noise_variance == pytest.approx(
@@ -150,23 +151,32 @@ def test_the_learnt_echoes_maximise_the_dense_likelihood(power):
     assert learn_components(rng.standard_normal((40, 12))).delays.size == 0
 
 
-@pytest.mark.parametrize(("count", "taps"), [(0, 3), (1, 1), (4, 20), (9, 6)])
-def test_the_wiener_filter_is_the_dense_one(count, taps):
-    rng, strengths = np.random.default_rng(count), np.array([0.01, 1.0, 7.0])
-    components, observations = (
-        Components(rng.uniform(0, taps - 1, count), 10 ** rng.uniform(0, 6, count)),
-        gaussian(rng, 2, taps, 3),
-    )
-    profile = profile_of(components, 10**9, taps, 5.0)  # So many observations leave no blur.
-    filtered, found_gains = wiener(profile, observations, strengths)
-    shapes = np.sinc(np.arange(taps) - components.delays[:, None])
-    prior = shapes.T * components.powers @ shapes / 5
-    covariances, columns = np.eye(taps) + strengths[:, None, None] * prior, observations.T
-    gains = strengths[:, None, None] * prior @ np.linalg.inv(covariances)
-    np.testing.assert_allclose(filtered.T, gains @ columns, atol=1e-3)
-    assert found_gains.sum() == pytest.approx(np.einsum("qll", gains).sum(), abs=1e-3)
-    expected = np.vdot(columns, gains @ columns).real - 2 * np.linalg.slogdet(covariances)[1].sum()
-    assert log_likelihood(profile, observations, strengths) == pytest.approx(expected, abs=1e-2)
+@pytest.mark.parametrize("antennas", [(1, 1), (2, 2)])
+def test_a_fit_is_the_dense_lmmse_estimate_and_its_steps_raise_the_likelihood(antennas):
+    basis = estimator_for(
+        link_of(antennas={"transmit": antennas[1]}, frame=FRAME | {"guard": 23})._chain.layout, 2.0
+    )._basis
+    model, rng, (_, taps, size) = ChannelPrior(basis), np.random.default_rng(0), basis.shape
+    a = 3 * rng.standard_normal((size + 2, size))
+    true = np.sinc(np.arange(taps)[:, None] - DELAYS) * POWERS**0.5 @ gaussian(rng, *antennas, 3, size)
+    y = true @ a.T + gaussian(rng, *antennas, taps, len(a))
+    whole, columns = np.kron(np.eye(taps), a), y.reshape(-1, taps * len(a)).T
+    prior, likelihoods = model.flat(np.ones(1)), []
+    for _ in range(4):
+        by_delay = model._shapes.T * prior.delays @ model._shapes
+        covariance = np.kron(by_delay, (prior.bands @ model._bands).reshape(size, size))
+        of_y = whole @ covariance @ whole.T + np.eye(len(whole))
+        gains = covariance @ whole.T @ np.linalg.inv(of_y)
+        fit = model.fit((y @ a)[None], (a.T @ a)[None], prior, prunes=False)
+        np.testing.assert_allclose(fit.coefficients.ravel(), (gains @ columns).T.ravel(), atol=1e-7)
+        errors = (covariance - gains @ whole @ covariance).reshape(taps, size, taps, size)
+        np.testing.assert_allclose(fit.errors[0] @ fit.errors[0].T, np.einsum("lplq->pq", errors), atol=1e-7)
+        assert fit.freedom.sum() == pytest.approx(np.trace(gains @ whole))
+        likelihoods.append(
+            -np.vdot(columns, np.linalg.solve(of_y, columns)).real - columns.shape[1] * np.linalg.slogdet(of_y)[1]
+        )
+        prior = fit.prior
+    assert likelihoods[0] + 10 < likelihoods[1] < likelihoods[3]
 
 
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm", "afdm"])
@@ -174,7 +184,7 @@ def test_the_datas_correlation_is_the_channels_adjoint(waveform):
     layout, rng = link_of(waveform=waveform)._chain.layout, np.random.default_rng(4)
     basis = estimator_for(layout, 2.0)._basis
     data, left = gaussian(rng, layout.rows, 16), gaussian(rng, 128, 16)
-    found = DataPilots(basis).correlations(*(pack(each[None, None]) for each in (data, left)))
+    found, _ = DataPilots(basis).equations(*(pack(each[None, None]) for each in (data, left)), *np.ones((2, 1, 16)))
     components = [layout.guard.geometry.gather(np.roll(layout.guard.add(data), tap)) for tap in range(8)]
     expected = np.einsum("lmn,mn,mnq->lq", np.conj(components), left, basis.in_blocks(np.arange(128)))
     assert np.linalg.norm(found[0, 0, 0] - expected) < 0.08 * np.linalg.norm(expected)

@@ -66,9 +66,37 @@ def test_random_studies_lose_the_cpus_frames(device, number):
         {"antennas": {"transmit": 2, "receive": 2, "correlation": 0.3}, "receiver": KINDS[::4]},
         {"channel": {"profile": "hst-sfn", "speed_kmh": 500, "max_doppler_hz": 870}, "snr_db": 7},
         {"channel": {"profile": "ntn-tdl-c", "delay_spread_ns": 100, "doppler_shift_hz": 9e3}, "snr_db": 7},
+        {
+            "receiver": [{"csi": "estimated", "waveform": each, "iterations": 2} for each in ("otfs", "ofdm", "afdm")],
+            "snr_db": 13,
+        },
+        {
+            "receiver": [
+                {"csi": "estimated", "pilots": "superimposed", "iterations": 2},
+                {"csi_error_db": -15, "kind": "lmmse"},
+            ],
+            "snr_db": 18,
+        },
+        {
+            "receiver": {"kind": "ofdm", "csi": "estimated", "pilots": "dmrs"},
+            "channel": {"profile": "epa", "doppler_shift_hz": 4e3},
+            "snr_db": 10,
+        },
         {"sampling": {"method": "importance"}, "snr_db": 20, "receiver": KINDS[-1], "stop": frames(200)},
     ],
-    ids=["receivers", "uncoded", "waveforms", "HARQ", "antennas", "train", "satellite", "importance"],
+    ids=[
+        "receivers",
+        "uncoded",
+        "waveforms",
+        "HARQ",
+        "antennas",
+        "train",
+        "satellite",
+        "estimated",
+        "superimposed",
+        "shift",
+        "importance",
+    ],
 )
 def test_a_study_counts_as_on_the_cpu_and_leaves_nothing_on_another_device(device, changes):
     study = coded(**changes)
@@ -157,7 +185,7 @@ class OneByOne(ol.Receiver):
         ("radio.adc_bits", {"radio": {"adc_bits": 8}}),
         ("stages", {"stages": [Idle()]}),
         ("code", {"code": SingleParity()}),
-        ("receiver.csi", {"receiver": {"csi": "estimated"}}),
+        ("receiver.csi", {"receiver": {"csi": "read-off"}}),
         ("receiver.sync", {"receiver": {"sync": "preamble"}}),
         ("receiver.waveform", {"receiver": {"waveform": "zak-otfs"}}),
         ("receiver.kind", {"receiver": {"kind": "mpa"}}),

@@ -17,6 +17,7 @@ from otfs_link.link.devices import check_supported
 from otfs_link.ops.devices import open_device
 from otfs_link.ops.streams import FrameStreams
 from otfs_link.phy.channel.models.tilt import PLAIN
+from otfs_link.phy.estimation.estimator import estimator_for
 from otfs_link.study.plausibility import FLOOR_MARGIN_DB
 from otfs_link.study.running.tasks import Batch
 from tests.helpers import SIGMAS, frames, quick_run, scenario_of
@@ -29,6 +30,8 @@ FLOOR_LOOKS = range(1500), range(1500, 4500), range(4500, 13_500)
 CHANCE = stats.norm.sf(SIGMAS)
 MARGIN_DB = 1
 """For two receivers whose frames differ in their pilots or their length, and so in their codewords."""
+FLOOR_SNR_DB, PILOTS_DB = 45, 6
+"""An estimate may cost so much at a high SNR, where pilots are few."""
 DISTORTIONS = (
     "amplifier",
     "backoff_db",
@@ -179,6 +182,26 @@ def the_true_channel_is_no_worse_than_an_estimate(bench):
     true = bench if "outage" in bench.receivers else bench.variant({"csi": "perfect"})
     for snr in bench.snrs[::2] if true and estimated and _decodes(true) else ():
         yield true.breach(("soft-turbo", snr + MARGIN_DB), ("soft-turbo", snr), estimated)
+
+
+def an_estimate_has_no_floor_that_the_true_channel_lacks(bench):
+    """Without distortion, and with no more layers than antennas and no delays beyond the guard.
+
+    Near their sampling limit, pilots miss so much of the channel at any SNR that dense symbols cannot be decoded. One
+    or two blocks leave no sample to measure the noise on. The data bound the first estimate of superimposed pilots, so
+    only their usual share must do, and only for one layer.
+    """
+    estimated, true = (bench.variant({"csi": csi}, (*DISTORTIONS, "pilot_share")) for csi in ("data-aided", "perfect"))
+    if not (estimated and true and _decodes(estimated) and _decodes(true)) or _outlasts_the_channel(estimated):
+        return
+    sent, estimator = estimated.transmitter, estimated.scenario.chain(estimated.receivers["lmmse"]).estimator
+    layout, needed_sinr = sent.layout, 2 ** (sent.coding.rate * sent.constellation.bits)
+    resolves = estimator_for(layout, estimator.modelled_spread.max_doppler_bins).unseen * needed_sinr < 0.05
+    most_layers = 1 if layout.superimposed else bench.study.antennas.receive
+    if resolves and layout.layers <= most_layers and layout.blocks > 2 and not layout.grid.last_tap:
+        yield estimated.breach(
+            ("soft-turbo", FLOOR_SNR_DB), ("soft-turbo", FLOOR_SNR_DB - PILOTS_DB), true, is_floor=True
+        )
 
 
 def _told_and_finding(bench):
@@ -389,7 +412,7 @@ def a_stage_that_does_nothing_changes_no_count(bench):
 def on_a_device(bench, device):
     """The bench without what only the CPU runs, on the CPU and on the `device`. It is None if that is refused."""
     kept = [each for each in bench.keys["receiver"] if each["kind"] != "mpa"]
-    receivers = [without(each, "sync", "preamble_samples", "domain") | {"csi": "perfect"} for each in kept]
+    receivers = [without(each, "sync", "preamble_samples", "domain") for each in kept]
     keys = without(bench.keys, "radio", "stages") | {"receiver": receivers}
     try:
         here, there = Bench(bench.number, keys), Bench(bench.number, keys)
@@ -420,6 +443,7 @@ LAWS = (
     no_receiver_beats_outage,
     soft_turbo_has_no_floor,
     the_true_channel_is_no_worse_than_an_estimate,
+    an_estimate_has_no_floor_that_the_true_channel_lacks,
     told_timing_is_no_worse_than_a_preamble,
     a_preamble_adds_no_floor,
     one_channel_given_in_two_ways_has_one_curve,

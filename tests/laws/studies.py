@@ -11,7 +11,7 @@ import otfs_link as ol
 from otfs_link.phy.coding.settings import Transport
 from otfs_link.phy.radio.curves import AmplifierName
 from otfs_link.phy.radio.oscillators import OscillatorName
-from tests.helpers import WAVEFORMS, SingleParity
+from tests.helpers import WAVEFORMS, Scattered, SingleParity
 
 PROFILES = ["epa", "eva", "etu", "eva-9tap", "tdla30", "tdlb100", "tdlc300", "tdl-a", "tdl-c", "tdl-d", "tdl-e"]
 MOVING = ["hst-open", "hst-tunnel", "hst-sfn", "ntn-tdl-a", "ntn-tdl-b", "ntn-tdl-c", "ntn-tdl-d", "ntn-tdla100"]
@@ -214,6 +214,18 @@ def _with_pulse(dice, keys):
     }
 
 
+def _with_pilots(dice, keys):
+    """Other pilots, or a guard of the receivers' own."""
+    layers = keys["antennas"]["transmit"]
+    changes = dice.pick(
+        *[{"pilots": "superimposed"} | dice.some(pilot_share=dice.real(0.1, 0.4))] * 3,
+        {"waveform": "ofdm", "pilots": Scattered(step=layers + dice.whole(1, 3), layers=layers)},
+        {"waveform": "ofdm", "pilots": "dmrs", "dmrs_data": True},
+        {"guard": keys["frame"]["guard"] + dice.whole(0, 3)},
+    )
+    return keys | {"receiver": [receiver | changes for receiver in keys["receiver"]]}
+
+
 def _is_valid(keys):
     try:
         ol.Study(**keys)
@@ -222,7 +234,7 @@ def _is_valid(keys):
     return True
 
 
-def _draw(dice, is_long, has_radio, moves, has_sync, has_pulse):
+def _draw(dice, is_long, has_radio, moves, has_sync, has_pulse, has_pilots):
     frame, antennas = _frame(dice), _antennas(dice)
     long_channel = _long_channel(dice, frame, antennas) if is_long else None
     if frame["delay_bins"] * antennas["transmit"] * antennas["receive"] * frame["guard"] > _MOST_GAINS and not is_long:
@@ -253,6 +265,7 @@ def _draw(dice, is_long, has_radio, moves, has_sync, has_pulse):
     keys = _with_motion(Dice(keys["seed"], 1), keys) if moves else keys
     keys = _with_sync(Dice(keys["seed"], 2), keys) if has_sync else keys
     keys = _with_pulse(Dice(keys["seed"], 3), keys) if has_pulse else keys
+    keys = _with_pilots(Dice(keys["seed"], 4), keys) if has_pilots else keys
     if not _is_valid(keys):
         return None
     shared = {key: value for key, value in keys["receiver"][0].items() if key not in ("name", "kind")}
@@ -268,5 +281,5 @@ def random_keys(number):
     """The keys of random study `number`. Draws that are refused, with a StudyError, are drawn again."""
     with warnings.catch_warnings(action="ignore", category=ol.StudyWarning):
         kinds = number % 12 == 11, number % 5 in (1, 4), number % 7 in (2, 5), number % 7 in (3, 5), number % 3 == 0
-        draws = (_draw(Dice(number, attempt), *kinds) for attempt in itertools.count())
+        draws = (_draw(Dice(number, attempt), *kinds, number % 4 == 2) for attempt in itertools.count())
         return next(filter(None, draws))

@@ -16,6 +16,7 @@ FEWEST_STUDIES = {
     "no_receiver_beats_outage": 5,
     "soft_turbo_has_no_floor": 5,
     "the_true_channel_is_no_worse_than_an_estimate": 7,
+    "an_estimate_has_no_floor_that_the_true_channel_lacks": 4,
     "told_timing_is_no_worse_than_a_preamble": 2,
     "a_preamble_adds_no_floor": 3,
     "one_channel_given_in_two_ways_has_one_curve": 10,

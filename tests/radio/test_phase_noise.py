@@ -136,8 +136,8 @@ def test_tracking_wins_back_half_of_what_phase_noise_costs(waveform):
         return quick_run(study)[0]["frame_errors"]
 
     set_b = {"phase_noise": "set-b", "carrier_hz": 60e9}
-    assert lost(15.1, "data-aided") > 50 and lost(15.3, "basis-expansion") < 50
-    assert lost(16.3, "basis-expansion", **set_b) > 50
+    assert lost(15.1, "data-aided") > 50 and lost(15.35, "basis-expansion") < 50
+    assert lost(16.35, "basis-expansion", **set_b) > 50
     assert lost(15.7, "data-aided", **set_b) < 50
 
 

@@ -317,7 +317,7 @@ def test_a_users_waveform_may_have_a_filter_and_a_window():
         ({"waveform": {"kind": "zak-otfs", "delay_rolloff": 0.2}}, {}, 'applies only to filter = "rrc"'),
         ({"waveform": "zak-otfs", "sync": "preamble"}, {}, r'receiver\[0\].sync: does not work with "zak-otfs"'),
         ({"waveform": "zak-otfs"}, {"radio": {"linewidth_hz": 10}}, "radio.linewidth_hz: does not work"),
-        ({"waveform": "oddm", "csi": "read-off"}, {}, '"read-off" takes "zak-otfs"'),
+        ({"waveform": "ofdm", "csi": "read-off"}, {}, '"read-off" takes an embedded pilot'),
         ({"pulse": "rrc", "rolloff": 25}, {}, "rolloff"),
     ],
 )

@@ -45,6 +45,6 @@ def chain_on_air(study: Study, name: str | None) -> Chain:
         raise StudyError('a recording does not tell its channel; use "data-aided" or "estimated"', f"{key}.csi")
     radio = study.radio.model_copy(update=dict(OffsetKeys()))
     with collected_warnings():  # Loading the study has given them already.
-        scenario = Scenario(study.model_copy(update={"radio": radio}), study.channel, 0)
+        scenario = Scenario(study._for(receiver).model_copy(update={"radio": radio}), study.channel, 0)
         highest_hz = min(study.radio.highest_offset_hz, study.frame.grid.sample_rate_hz / 2)
         return scenario.assembler.scanning_chain(receiver, highest_hz)

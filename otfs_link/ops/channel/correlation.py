@@ -18,11 +18,10 @@ def correlate(sent: Array, received: Array, geometry: Geometry, lead: int, taps:
     It is (frames, receive, transmit, `taps`, segments, N). Rows count from `lead` before the block, where its guard
     lies, and segment s runs from `edges[s]` to `edges[s + 1]`. One frame that is `sent` may serve all.
     """
-    rows = np.concatenate([guard_rows_of(sent, geometry, lead), sent], axis=2)
-    delayed = np.pad(received, [(0, 0), (0, 0), (lead, taps), (0, 0)])[
-        :, :, np.arange(taps)[:, None] + np.arange(edges[-1])
-    ]
-    return np.add.reduceat(rows[:, None, :, None, : edges[-1]].conj() * delayed[:, :, None], edges[:-1], axis=4)
+    rows = np.concatenate([guard_rows_of(sent, geometry, lead), sent], axis=2)[:, None, :, : edges[-1]].conj()
+    received = np.pad(received, [(0, 0), (0, 0), (lead, taps), (0, 0)])[:, :, None]
+    segments = np.diff(np.arange(edges[-1]) < edges[:, None], axis=0)
+    return np.stack([segments @ (rows * received[..., tap : tap + edges[-1], :]) for tap in range(taps)], axis=3)
 
 
 @kernel

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from numpy.polynomial import legendre
 
-from otfs_jit import LANES, Array, Operation, kernel
+from otfs_jit import LANES, Array, Operation, kernel, to_host
 from otfs_jit.lanes import mac, power, splat, total
 from otfs_link.ops.arrays import combine
 from otfs_link.ops.channel.taps import TapGains, Taps, tap_gain
@@ -17,11 +17,13 @@ _NODES = 12
 def error_energies(estimate: TapGains, truth: TapGains) -> Array:
     """The energies per received sample of the estimate's error and of the channel, (frames, 2)."""
     taps = np.arange(max(estimate.delays[-1], truth.delays[-1]) + 1)[:, None]
+    rows, weights = _quadrature(truth.rows)
     found, true = (
-        np.einsum("kl,f,frtlmn->frtkmn", taps == each.delays, each.scale, each.gains(slice(truth.rows)))
+        np.einsum("kl,f,frtlmn->frtkmn", taps == each.delays, each.scale, each.gains(rows))
         for each in (estimate, truth)
     )
-    return np.square(np.abs([found - true, true])).sum(axis=(3, 4)).mean(axis=(2, 3, 4)).T
+    by_row = (to_host(np.square(np.abs(each)).sum(axis=(2, 3)).mean(axis=(1, 3))) for each in (found - true, true))
+    return np.column_stack([each @ weights / truth.rows for each in by_row])
 
 
 @kernel

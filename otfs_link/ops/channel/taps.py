@@ -93,7 +93,7 @@ class TapGains:
     def taps(self) -> Taps:
         return Taps(self.basis.delays, self.basis.first, self.basis.columns, self.basis.a, by_frame(self.b))
 
-    def each_tap(self, rows: slice = slice(None), sent_rows: Array | None = None) -> Iterator[Array]:
+    def each_tap(self, rows: Array | slice = slice(None), sent_rows: Array | None = None) -> Iterator[Array]:
         """Each tap's g(l, m, n) in these `rows`, as complex64 (frames, receive, transmit, rows, N).
 
         Or it is taken in the rows to which the tap brings the `sent_rows`, and is 0 where they lie beyond the block.
@@ -105,7 +105,7 @@ class TapGains:
         b = unpack(self.b, self.blocks, np.complex64)
         return (a[..., first:stop] @ b[..., first:stop, :] for first, stop in itertools.pairwise(self.basis.first))
 
-    def gains(self, rows: slice = slice(None), sent_rows: Array | None = None) -> Array:
+    def gains(self, rows: Array | slice = slice(None), sent_rows: Array | None = None) -> Array:
         """The same as one array, (frames, receive, transmit, L, rows, N)."""
         return np.stack(list(self.each_tap(rows, sent_rows)), axis=3)
 

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from otfs_jit import Array
+from otfs_jit import Array, table
 from otfs_link.ops.arrays import pack
 from otfs_link.ops.channel.polynomials import shared_basis
 from otfs_link.ops.channel.response import Response
@@ -23,7 +23,8 @@ from otfs_link.phy.channel.paths import Paths
 from otfs_link.phy.waveform.layout import Layout
 
 _LEFT_OUT = 1e-8  # This share of a tap's power lies beyond the last function.
-_NARROWER = 0.7  # Each Doppler band is so much narrower than the one before.
+_NARROWER = 0.6  # Each Doppler band is so much narrower than the one before.
+_MOST_TONES = 2048  # on either side
 _SLOWEST_TURN = 0.1  # The narrowest band's highest Doppler turns by more radians than this in a frame.
 _POLYNOMIAL_ERROR = 3e-3  # It is the largest, at the highest Doppler. The mean square error is 1e-6.
 
@@ -103,9 +104,15 @@ class BasisExpansion:
             frequencies = frequencies * _NARROWER
         return bands
 
-    def band_of(self, share: float) -> int:
-        """The index of the narrowest band that holds about this `share` of the highest Doppler."""
-        return min(int(math.log(max(share, 1e-9), _NARROWER) + 0.2), len(self.bands) - 1) if share < 1 else 0
+    def tones(self, steps: int) -> Array:
+        """The coefficients of tones up to just beyond the highest Doppler, so many in each bin.
+
+        There are none under a window, which spreads every tone, and none where their table would be too large.
+        """
+        step = 2 * math.pi / (steps * self.layout.grid.samples)
+        last = math.floor(self.max_doppler / step) + 1
+        indices = np.arange(0) if self.window or last > _MOST_TONES else np.arange(-last, last + 1)
+        return self.of_tones(step * indices, self._middle)
 
     @cached_property
     def _polynomials(self) -> tuple[Basis, Array, Array]:
@@ -131,8 +138,8 @@ class BasisExpansion:
     def response(self, coefficients: Array, scale: Array) -> Response:
         """The channels of a batch's coefficients, (F, R, T, L, Q), in the form that detectors take."""
         terms, at_nodes, maps = self._polynomials
-        values = coefficients.astype(np.complex64).reshape(len(coefficients), -1, self.size) @ at_nodes
-        weights = maps @ values.reshape(*coefficients.shape[:-1], -1, self.layout.blocks)
+        values = coefficients.astype(np.complex64).reshape(-1, self.size) @ table(at_nodes)
+        weights = table(maps) @ values.reshape(*coefficients.shape[:-1], -1, self.layout.blocks)
         weights = weights.reshape(*coefficients.shape[:3], -1, self.layout.blocks)
         return Response(terms, pack(weights), self.layout.geometry, scale)
 

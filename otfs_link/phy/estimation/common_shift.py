@@ -4,8 +4,8 @@
 
 The shift is the f around which this cross-ambiguity function has the most energy, over the taps l that stand out of the
 noise. For one path that is its maximum likelihood estimate (Rife and Boorstyn, 1974). A receiver turns the signal back
-by it, and then models only the spread that is left. Uneven DMRS symbols, and the turn within each, tell a shift from
-its aliases beyond half their rate.
+by it, and then models only the spread that is left. DMRS gives the function several peaks, and in a fade an alias may
+be the highest. So the estimator's marginal likelihood, which sees the turn within each symbol, picks among them.
 """
 
 import math
@@ -14,14 +14,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from otfs_jit import Array
+from otfs_jit import Array, to_host
 from otfs_link.ops.arrays import unpack
 from otfs_link.ops.peaks import refined_peaks
 from otfs_link.phy.estimation.correlation import Correlator
-from otfs_link.phy.estimation.estimator import mean_powers
+from otfs_link.phy.estimation.estimator import estimator_for, mean_powers
 from otfs_link.phy.estimation.pilot_patterns import pilot_blocks
 from otfs_link.phy.waveform.layout import Layout
+from otfs_link.phy.waveform.signal import Signal
 
+_ALIASES = 3
 _STEPS = 8  # The search takes so many steps in a Doppler bin.
 _SEGMENT_TURN = 0.8  # The highest Doppler turns by at most so many radians in a segment.
 _LEAST_SEGMENTS = 8  # A block has at least so many, so that the turn within it shows.
@@ -41,9 +43,8 @@ class CommonShift:
     widest: float
 
     @property
-    def usual_share(self) -> float:
-        """The share of the `widest` band that holds the paths if the shift is found in their middle."""
-        return max(self.width, self.band / 2) / self.widest
+    def _has_aliases(self) -> bool:
+        return self.layout.pilots is not None and self.layout.pilots.spacing > 1
 
     def _correlations(self, received: Array) -> tuple[Array, Array]:
         """The correlations with the pilots over their noise, (F, pairs, L, segments, N), and each segment's row."""
@@ -71,11 +72,20 @@ class CommonShift:
         last = math.ceil((highest + width) / step) + 1 + reach
         steps = np.arange(-last, last + 1)
         within_block = np.exp(-1j * step * np.outer(middles, steps)).astype(np.complex64)
-        window = np.hanning(2 * reach + 3)[1:-1]
+        spectra = np.fft.fft(sums, size)
+        ambiguity = sum(spectra[:, :, :, segment, steps % size] * own for segment, own in enumerate(within_block))
         threshold = sums.shape[1] + 2 * math.sqrt(sums.shape[1])  # It is the noise's mean and two standard deviations.
-        scores = []
-        for frame in sums:
-            ambiguity = (scipy.fft.fft(frame, size)[..., steps % size] * within_block).sum(axis=2)
-            powers = np.square(np.abs(ambiguity)).sum(axis=0)
-            scores.append(np.convolve(np.logaddexp(powers - threshold, 0).sum(axis=0), window, "valid"))
-        return np.clip((refined_peaks(np.array(scores)) + reach - last) * step, -highest, highest)
+        energies = to_host(np.logaddexp(np.square(np.abs(ambiguity)).sum(axis=1) - threshold, 0).sum(axis=1))
+        scores = np.lib.stride_tricks.sliding_window_view(energies, 2 * reach + 1, 1) @ np.hanning(2 * reach + 3)[1:-1]
+        is_peak = scores >= scipy.ndimage.maximum_filter1d(scores, 3, axis=1)
+        peaks = np.argsort(np.where(is_peak, -scores, np.inf), axis=1)[:, : _ALIASES if self._has_aliases else 1]
+        centres = peaks.clip(1, scores.shape[1] - 2)
+        around = np.take_along_axis(scores[:, None], centres[..., None] + np.arange(-1, 2), 2)
+        cfos = np.clip((centres + refined_peaks(around) - 1 + reach - last) * step, -highest, highest)
+        if not self._has_aliases:
+            return cfos[:, 0]
+        signal = Signal(self.layout, received, np.ones(len(cfos)))
+        likelihoods = estimator_for(self.layout, self.widest).likelihoods(
+            [signal.shifted(-each).blocks for each in cfos.T]
+        )
+        return cfos[np.arange(len(cfos)), np.argmax(likelihoods.T + np.take_along_axis(scores, peaks, 1), axis=1)]

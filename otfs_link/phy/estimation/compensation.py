@@ -87,13 +87,13 @@ class _Compensation(NamedTuple):
         assert aided is None or isinstance(aided, DataAided)
         track = self.track or Track(*np.zeros((4, response.frames)))
         noise = np.maximum(csi.noise - csi.error, 0) * self.pilot_gains**2
-        if measures_noise and self.layout.on_grid:  # These pilots receive the distortion too.
+        if measures_noise and not self.layout.embedded:  # These pilots receive the distortion too.
             on_pilots = (amplifier.pilot_noise + track.pilot_variances) * response.energy
             noise = np.maximum(noise - on_pilots, _LEAST_SHARE * noise)
         else:
             noise += scattered_phase_noise(self.radios, response) * response.energy
         noise = response.usable_noise(noise + self.radios.interference * response.energy + csi.error)
-        pilot_shares = 1 - np.array([fit.data_share for fit in aided.estimate.fits]) if aided else 1
+        pilot_shares = 1 - aided.estimate.data_share if aided else 1
         of_phase = np.expm1(np.minimum(track.variances, _MOST_VARIANCE))
         distortion = amplifier.distortion + of_phase + self.pilot_distortions * pilot_shares**2
         block_phases = self.track and self.track.phases.mean(axis=1)
@@ -108,7 +108,7 @@ class _Compensation(NamedTuple):
         symbols = extrinsic_means(posterior, observed)
         if compensation.track:
             noise = last.noise + last.error
-            if layout.on_grid:  # These pilots share their samples with the data.
+            if not layout.embedded:  # These pilots share their samples with the data.
                 blocks = last.response.residual(blocks, layout.sent_blocks(symbols))
                 noise = mean_powers(blocks, layout.grid.samples)
             of_pilots = pilots_score(blocks, last.response, last.response.usable_noise(noise), layout)
@@ -116,7 +116,7 @@ class _Compensation(NamedTuple):
             compensation = compensation.tracked(Score(*map(np.add, of_pilots, of_symbols)), True)
             blocks = compensation.blocks
         absorbed = compensation.track.freedom / (2 * last.response.receive) if compensation.track else 0.0
-        estimate = estimator.refined(last, blocks, symbols, compensation.pilot_distortions, absorbed)
+        estimate = estimator.refined(last, blocks, symbols, absorbed)
         return compensation.with_impairments(*modelled(estimator, estimate, blocks, True), True)
 
 
@@ -151,11 +151,11 @@ def estimated_csi_with(
     compensation = _Compensation(radios, layout, signal.blocks, np.ones(noise.size), distortion)
     for _ in range(_PILOT_ROUNDS if radios.oscillators or priors.any() else 0):
         blocks = compensation.blocks
-        draft = estimator_for(layout, spread.max_doppler_bins).draft(blocks, signal.scale)
+        draft = estimator_for(layout, spread.max_doppler_bins).from_pilots(blocks, signal.scale, steps=1)
         if radios.oscillators:
-            overlaps_data = layout.on_grid is not None and layout.footprint.block is False
+            overlaps_data = layout.superimposed or (not layout.embedded and layout.footprint.block is False)
             score = pilots_score(blocks, draft.response, draft.noise + overlaps_data * draft.response.energy, layout)
-            compensation = compensation.tracked(score, layout.on_grid is None)
+            compensation = compensation.tracked(score, layout.embedded is not None)
         if priors.any():
             compensation = compensation.decompressed(draft, priors)
     compensated = Signal(layout, compensation.blocks, signal.scale)

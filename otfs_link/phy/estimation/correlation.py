@@ -7,7 +7,10 @@ import numpy as np
 from otfs_jit import Array
 from otfs_link.ops.arrays import unpack
 from otfs_link.ops.channel.correlation import correlate
+from otfs_link.phy.estimation.basis import BasisExpansion
 from otfs_link.phy.waveform.layout import Layout
+
+_SEGMENT_TURN = 0.2  # These radians at the highest Doppler blur only a correction, never the channel.
 
 
 class Correlator:
@@ -21,6 +24,10 @@ class Correlator:
         self._edges = np.linspace(0, self._lead + layout.rows, segments + 1).astype(np.int64)
         self.middle_rows = (self._edges[:-1] + self._edges[1:] - 1 - self._lead) / 2
         self.lengths = np.diff(self._edges)
+
+    @classmethod
+    def of(cls, basis: BasisExpansion) -> "Correlator":
+        return cls(basis.layout, basis.shape[1], basis.max_frequency, _SEGMENT_TURN)
 
     def __call__(self, sent: Array, received: Array) -> Array:
         """The correlations of these blocks, (F, R, T, L, segments, N). One frame that is `sent` may serve all."""

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from otfs_jit import Array
+from otfs_jit import Array, to_device
 from otfs_link.ops.arrays import combine
 from otfs_link.ops.channel.response import Response
-from otfs_link.phy.channel.paths import Paths
+from otfs_link.ops.streams import CSI_ERROR, FrameStreams, serial_noise
+from otfs_link.phy.channel.paths import Paths, Stacked
 from otfs_link.phy.channel.propagation.batch import ChannelBatch
 from otfs_link.phy.channel.propagation.retimed import Retiming, sampled
 from otfs_link.phy.channel.propagation.true_shift import Shifts, mixed_paths
@@ -39,6 +40,8 @@ class Csi:
     refinable: "Refinable | None" = None
     error: Array | float = 0.0
     """The estimate's part of the `noise`."""
+    block_errors: Array | None = None
+    """Its part in each block, (frames, N), of which the `error` is the mean."""
     distortion: Array | None = None
     """The power that the radios add to each symbol of a frame before the channel."""
     block_phases: Array | None = None
@@ -47,7 +50,7 @@ class Csi:
     """Each frame's common shift that was taken out for a first estimate, in radians a sample."""
 
     def __getitem__(self, frames: Array | slice) -> "Csi":
-        names = "noise", "indices", "error", "distortion", "block_phases", "shifts"
+        names = "noise", "indices", "error", "block_errors", "distortion", "block_phases", "shifts"
         by_frame = {name: getattr(self, name) for name in names}
         picked: Any = {name: values[frames] for name, values in by_frame.items() if isinstance(values, np.ndarray)}
         return replace(self, response=self.response[frames], **picked)
@@ -113,18 +116,30 @@ def perfect_csi(
         yield frames, (received.blocks_in(response.scale, frames), csi)
 
 
+def with_errors(channels: ChannelBatch, nmse: float, streams: FrameStreams) -> ChannelBatch:
+    """The channels with independent Gaussian errors on all gains, whose variance is `nmse` times their mean power."""
+    if channels.stacked is None and not all(isinstance(each, Paths) for each in channels):
+        raise ValueError("csi_error_db needs a channel of paths, not of sampled gains")
+    keys = streams.keys(CSI_ERROR)
+
+    def change(frames: slice, paths: Stacked) -> Stacked:
+        gains = to_device(paths.gains)
+        powers = np.square(np.abs(gains)).mean(axis=(1, 2, 3), keepdims=True)
+        return paths._replace(gains=gains + np.sqrt(nmse * powers) * serial_noise(keys[frames], gains.shape[1:]))
+
+    return channels.with_paths(change)
+
+
 def modelled(estimator: Estimator, estimate: Estimate, arrived: Array, data_aided: bool) -> Modelled:
-    response, _, noise, error, onsager = estimate
+    response, noise, error, onsager = estimate.response, estimate.noise, estimate.error, estimate.onsager
     data = estimator.layout.without_embedded(arrived if onsager is None else combine(arrived, 1.0, onsager))
     channels = functools.partial(estimator.paths, estimate)
     refinable = DataAided(estimator, estimate, arrived) if data_aided else None
     usable = response.usable_noise(noise + error)
-    return data, Csi(response, usable, np.arange(len(data)), channels, arrived, refinable, error)
+    return data, Csi(response, usable, np.arange(len(data)), channels, arrived, refinable, error, estimate.block_errors)
 
 
-def basis_expansion_csi(
-    received: Signal, spread: Spread, *, data_aided: bool, usual: float = 1.0
-) -> Iterator[tuple[slice, Modelled]]:
-    estimator = estimator_for(received.layout, spread.max_doppler_bins, usual)
+def basis_expansion_csi(received: Signal, spread: Spread, *, data_aided: bool) -> Iterator[tuple[slice, Modelled]]:
+    estimator = estimator_for(received.layout, spread.max_doppler_bins)
     estimate = estimator.from_pilots(received.blocks, received.scale)
     yield slice(None), modelled(estimator, estimate, received.blocks, data_aided)

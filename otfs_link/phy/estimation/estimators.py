@@ -13,7 +13,7 @@ from otfs_link.phy.channel.propagation.true_shift import Shifts
 from otfs_link.phy.channel.spread import Dopplers, Spread
 from otfs_link.phy.estimation.common_shift import CommonShift
 from otfs_link.phy.estimation.compensation import estimated_csi_with, pilot_errors
-from otfs_link.phy.estimation.csi import Modelled, basis_expansion_csi, perfect_csi
+from otfs_link.phy.estimation.csi import Modelled, basis_expansion_csi, perfect_csi, with_errors
 from otfs_link.phy.estimation.distortion import perfect_csi_with
 from otfs_link.phy.estimation.read_off import read_off_csi
 from otfs_link.phy.radio.draws import RadioDraws
@@ -45,12 +45,16 @@ class CsiEstimator(ABC):
 
 @dataclass(frozen=True, eq=False)
 class PerfectCsi(CsiEstimator):
-    """The true channel. If it is given the `dopplers`, it takes out a shift that the paths share."""
+    """The true channel. If it is given the `dopplers`, it takes out a shift that the paths share.
+
+    With an `error`, the receiver gets the paths' gains with Gaussian errors of that NMSE, and counts them as noise.
+    """
 
     name = "perfect"
     radios: Radios
     dopplers: Dopplers | None
     tracks_phase: bool
+    error: float = 0.0
 
     def _shifts(self, frames: Signal, channels: ChannelBatch) -> Shifts:
         if self.dopplers is None:
@@ -61,13 +65,20 @@ class PerfectCsi(CsiEstimator):
 
     def __call__(self, frames: Signal, noise: Array, truth: Truth | None) -> Runs:
         assert truth is not None
-        noise = noise + truth.unmodelled()
-        shifts = self._shifts(frames, truth.channels)
+        noise, channels = noise + truth.unmodelled(), truth.channels
+        shifts = self._shifts(frames, channels)
+        channels = with_errors(channels, self.error, truth.draws.streams) if self.error else channels
         # The frames have an embedded pilot only if they were sent for an estimator.
         data = Signal(frames.layout, frames.layout.without_embedded(frames.after_agc.blocks), frames.scale)
         if self.radios.distort:
-            return perfect_csi_with(self.radios, truth.draws, data, noise, truth.channels, shifts, self.tracks_phase)
-        return perfect_csi(data, noise, truth.channels, shifts)
+            runs = perfect_csi_with(self.radios, truth.draws, data, noise, channels, shifts, self.tracks_phase)
+        else:
+            runs = perfect_csi(data, noise, channels, shifts)
+        for run, (blocks, csi) in runs:
+            if self.error:
+                error = csi.response.energy * self.error / (1 + self.error)
+                csi = replace(csi, noise=csi.noise + error, error=error, shifts=shifts.cfos[run])
+            yield run, (blocks, csi)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +117,7 @@ class BasisExpansionEstimator(PilotEstimator):
     is_data_aided: ClassVar[bool] = False
 
     def estimate(self, frames: Signal, noise: Array) -> Runs:
-        usual = self.shift.usual_share if self.shift else 1.0
-        return basis_expansion_csi(frames, self.modelled_spread, data_aided=self.is_data_aided, usual=usual)
+        return basis_expansion_csi(frames, self.modelled_spread, data_aided=self.is_data_aided)
 
 
 class DataAidedEstimator(BasisExpansionEstimator):

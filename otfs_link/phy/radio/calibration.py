@@ -60,8 +60,8 @@ def _random_frames(layout: Layout, constellation: Constellation) -> Array:
     """Signals of random symbols with their pilots, (frames, layers, samples)."""
     count = min(-(-_SAMPLES // (layout.layers * layout.guard.samples)), _MOST_FRAMES)
     symbols = np.random.default_rng(_SEED).choice(constellation.points, (count, layout.layers, *layout.is_data.shape))
-    if layout.on_grid:
-        symbols = symbols * layout.is_data + layout.on_grid.values
+    if layout.pilots and not layout.embedded:
+        symbols = (symbols * layout.is_data + layout.pilots.values) * layout.data_gain
     signals = layout.guard.add(each_frame(layout.waveform.to_blocks, symbols.astype(complex)))
     return signals + layout.guard.add(layout.embedded.values) if layout.embedded else signals
 
@@ -90,8 +90,10 @@ def _calibration(
     sent, found = (layout.guard.kept(each[..., -layout.guard.samples :].astype(complex)) for each in both)
     symbols, distorted = (each_frame(layout.waveform.from_blocks, each[:, :, : layout.rows]) for each in (sent, found))
     gain, distortion = _gain_and_error(symbols[..., layout.is_data], distorted[..., layout.is_data])
-    if layout.on_grid:
-        errors = (distorted / gain - symbols)[..., layout.on_grid.mask]
+    if layout.pilots and not layout.embedded:
+        # Superimposed pilots are distorted too, and that error stays when they are taken out.
+        distortion *= 1 + float(np.mean(np.abs(layout.pilots.values[:, layout.is_data]) ** 2))
+        errors = (distorted / gain - symbols)[..., layout.pilots.mask]
         return Calibration(point, gain, distortion, float(np.mean(np.abs(errors) ** 2)))
     if layout.pilots is None:
         return Calibration(point, gain, distortion)

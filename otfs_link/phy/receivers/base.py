@@ -1,11 +1,12 @@
 """The base of all receivers."""
 
+import reprlib
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, field_validator, model_validator
 
-from otfs_link.base.limits import MAX_BINS, MAX_PREAMBLE
-from otfs_link.base.settings import Real, Settings, Whole
+from otfs_link.base.limits import MAX_BINS, MAX_GUARD, MAX_PREAMBLE
+from otfs_link.base.settings import Real, Settings, Whole, folded
 from otfs_link.base.text_files import printable
 from otfs_link.errors import StudyError
 from otfs_link.phy.channel.spread import Spread
@@ -16,6 +17,7 @@ from otfs_link.phy.transmitter import Transmitter
 from otfs_link.phy.waveform.base import Waveform
 from otfs_link.phy.waveform.kinds import WAVEFORMS, as_waveform
 from otfs_link.phy.waveform.layout import Layout
+from otfs_link.phy.waveform.pilots import Pilots
 
 
 def _name_or_waveform(given: Any) -> str | Waveform:
@@ -31,6 +33,26 @@ def _spelled_out(waveform: str | Waveform) -> Any:
 AnyWaveform = Annotated[str | InstanceOf[Waveform], BeforeValidator(_name_or_waveform), PlainSerializer(_spelled_out)]
 
 
+_PILOTS = "comb", "dmrs", "superimposed"
+
+
+def _name_or_pilots(given: Any) -> str | Pilots:
+    if isinstance(given, type) and issubclass(given, Pilots):
+        return given()
+    if isinstance(given, Pilots) or (isinstance(given, str) and (given := folded(given)) in _PILOTS):
+        return given
+    raise ValueError(f"must be one of {', '.join(map(repr, _PILOTS))} or an ol.Pilots, not {reprlib.repr(given)}")
+
+
+def _pilots_spelled_out(pilots: str | Pilots) -> Any:
+    return pilots if isinstance(pilots, str) else {"kind": type(pilots).__name__} | pilots.model_dump(mode="json")
+
+
+NameOrPilots = Annotated[
+    str | InstanceOf[Pilots], BeforeValidator(_name_or_pilots), PlainSerializer(_pilots_spelled_out)
+]
+
+
 class Receiver(Settings):
     """Subclass this for a receiver of your own: fields are its options; define `receive_batch` or `receive`."""
 
@@ -40,10 +62,14 @@ class Receiver(Settings):
     waveform: AnyWaveform = "otfs"
     csi: Literal["perfect", "estimated", "basis-expansion", "data-aided", "read-off"] = "perfect"
     correct_cfo: bool = Field(default=True, strict=True)
-    pilots: Literal["comb", "dmrs"] = "comb"
+    csi_error_db: Annotated[Real, Field(ge=-200, le=20)] | None = None
+    guard: Annotated[Whole, Field(ge=0, le=MAX_GUARD)] | None = None
+    pilots: NameOrPilots = "comb"
+    pilot_share: Annotated[Real, Field(gt=0, lt=1)] | None = None
     pilot_energy: Annotated[Real, Field(gt=0, le=1e9)] | None = None
     pilot_subcarriers: Annotated[Whole, Field(ge=1, le=MAX_BINS)] | None = None
     dmrs_symbols: Annotated[tuple[Annotated[Whole, Field(ge=0)], ...], Field(min_length=1)] | None = None
+    dmrs_data: Annotated[bool, Field(strict=True)] | None = None
     sync: Literal["none", "preamble"] = "none"
     preamble_samples: Annotated[Whole, Field(ge=64, le=MAX_PREAMBLE, multiple_of=2)] | None = None
     pulse: Literal["sinc", "rrc"] = "sinc"

@@ -1,17 +1,20 @@
 """What a receiver is given, and the detectors that it can run on that."""
 
 import functools
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array, for_user
-from otfs_link.base.checks import one_of
+from otfs_jit import Array, aligned, for_user
+from otfs_link.base.checks import as_array, one_of, variance_array
 from otfs_link.ops.arrays import per_frame, public, unpack
 from otfs_link.ops.grid import Grid
-from otfs_link.phy.channel.propagation.responses import impulse_response_of
-from otfs_link.phy.channel.realisation import Realisation, copied, on_grid
+from otfs_link.phy.channel.propagation.exact import check_count, checked_channels
+from otfs_link.phy.channel.propagation.responses import impulse_response_of, joint_response
+from otfs_link.phy.channel.realisation import Realisation, antenna_shape, copied, on_grid
 from otfs_link.phy.detection.frames import ReceivedFrames
 from otfs_link.phy.detection.lmmse import lmmse
 from otfs_link.phy.detection.rake.delay_time import RakeOptions, Start
@@ -26,7 +29,7 @@ from otfs_link.phy.waveform.symbols import Symbols, as_symbols
 
 
 class ObservedPilots(NamedTuple):
-    """Arrays (M, N), with any antennas in front: among the symbols for OFDM and the chirps, else among the samples."""
+    """Arrays (M, N), with any antennas in front: among the symbols, or for an embedded pilot among the samples."""
 
     sent: Array
     """Zero where there is no pilot. With several antennas it includes each one's share of the power."""
@@ -56,8 +59,9 @@ class BatchObservation(ReceivedFrames):
 
     def _logged(self, log: list[tuple[Array, BatchEstimate | None]], frames: Array) -> "BatchObservation":
         """A copy for one receiver, which is taken to use this estimate until it turns to another."""
-        own = BatchObservation(self.blocks, self.csi, self.layout, self.constellation)
-        estimate = None if self.csi.arrived is None else BatchEstimate(frames, self.csi.whole_response)
+        own = BatchObservation(self.samples, self.csi, self.layout, self.constellation)
+        is_estimate = self.csi.arrived is not None or isinstance(self.csi.error, np.ndarray)
+        estimate = BatchEstimate(frames, self.csi.whole_response) if is_estimate else None
         own._usage = _Usage(log, frames, estimate)
         own._log_use()
         return own
@@ -99,14 +103,14 @@ class BatchObservation(ReceivedFrames):
     @property
     def received(self) -> Array:
         """The samples (frames, samples) in time order, without prefixes and embedded pilots. Antennas add an axis."""
-        blocks = unpack(self.blocks, self.layout.blocks) * per_frame(self.response.scale)
+        blocks = unpack(self.data, self.layout.blocks) * per_frame(self.csi.response.scale)
         return for_user(public(self.layout.guard.in_time_order(blocks)))
 
     @property
     def channels(self) -> list[Realisation]:
         self._log_use()
         if self.layout.is_periodic:  # The channel then lies between the frame and its whitened form.
-            return [impulse_response_of(self.response[frame : frame + 1]) for frame in range(len(self))]
+            return [impulse_response_of(self.csi.response[frame : frame + 1]) for frame in range(len(self))]
         assert self.csi.channels is not None
         return [on_grid(copied(self.csi.channels(index)), self.grid) for index in self.csi.indices.tolist()]
 
@@ -117,8 +121,8 @@ class BatchObservation(ReceivedFrames):
 
     @property
     def arrived(self) -> Array:
-        """The `blocks` with all their pilots."""
-        return self.blocks if self.csi.arrived is None else self.csi.arrived[self.csi.indices]
+        """The `samples` with all their pilots."""
+        return self.samples if self.csi.arrived is None else self.csi.arrived[self.csi.indices]
 
     @property
     def pilots(self) -> ObservedPilots:
@@ -128,13 +132,38 @@ class BatchObservation(ReceivedFrames):
             raise RuntimeError('this frame has no pilots; give the receiver csi = "estimated" or "data-aided"')
         if self._usage:  # The receiver is about to make an estimate of its own.
             self._usage.log.append((self._usage.frames, None))
-        if layout.on_grid is None:
+        if layout.embedded:
             received = unpack(self.arrived, layout.blocks)
         else:
-            received = layout.transform.unpack(layout.from_blocks(self.arrived))
-        sent = public(layout.pilots.values[None])[0] / layout.layers**0.5
+            received = layout.transform.unpack(
+                layout.from_blocks(aligned(self.arrived[:, :, : layout.rows], self.arrived.dtype))
+            )
+        sent = public(layout.pilots.values[None])[0] * (layout.data_gain / layout.layers**0.5)
         arrays = sent, public(received * per_frame(self.response.scale)), layout.pilots.mask.copy()
         return ObservedPilots(*map(for_user, arrays))
+
+    def with_channel(
+        self, channels: Sequence[Realisation], noise_variance: ArrayLike | None = None
+    ) -> "BatchObservation":
+        """The same samples with your own estimate of each frame's channel, whose NMSE a study then shows.
+
+        `noise_variance` is one number, or one for each frame. Without it the noise stays as it was.
+        """
+        layout, old = self.layout, self.csi
+        channels = checked_channels("channels", channels, self.grid)
+        check_count("channels", channels, len(self), "frames")
+        if antenna_shape(channels[0]) != (antennas := (old.response.receive, old.response.transmit)):
+            raise ValueError("channel must be for {} receive and {} transmit antennas".format(*antennas))
+        last_tap = layout.pilots.taps - 1 if layout.pilots else layout.geometry.grid.reach
+        response = joint_response(channels, layout.geometry, last_tap, old.response.scale)
+        csi = Csi(response, old.noise, np.arange(len(self)), channels.__getitem__, self.arrived)
+        if noise_variance is None:
+            csi = replace(csi, distortion=old.distortion)
+        else:
+            noise = variance_array(as_array("noise_variance", noise_variance), (len(self),)) * layout.data_gain**2
+            csi = replace(csi, noise=response.usable_noise(noise / response.scale**2))
+        samples = layout.without_embedded(self.arrived)
+        return self._with_csi(aligned(samples, samples.dtype), replace(csi, block_phases=old.block_phases))
 
     def single_tap(self) -> Symbols:
         """Unbiased estimates from the single-tap MMSE equaliser, which takes each block's channel as static."""

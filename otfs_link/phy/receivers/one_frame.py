@@ -1,19 +1,17 @@
 """One frame on plain arrays: the batch interface, for a receiver that defines `receive`."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otfs_jit import Array, aligned
-from otfs_link.base.checks import finite_array, noise_level, variance_array
+from otfs_jit import Array
+from otfs_link.base.checks import finite_array, variance_array
 from otfs_link.ops.demapper import MOST_VARIANCE
 from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.propagation.exact import time_matrix
-from otfs_link.phy.channel.propagation.responses import response_of
-from otfs_link.phy.channel.realisation import Realisation, antenna_shape
-from otfs_link.phy.estimation.csi import Csi
+from otfs_link.phy.channel.realisation import Realisation
 from otfs_link.phy.receivers.decoder import BatchDecoder
 from otfs_link.phy.receivers.observation import BatchObservation, ObservedPilots
 from otfs_link.phy.waveform.base import Waveform
@@ -149,21 +147,7 @@ class Observation:
 
     def with_channel(self, channel: Realisation, noise_variance: float | None = None) -> "Observation":
         """Return the same samples with a channel estimate of your own, whose NMSE a study then shows."""
-        batch = self.batch
-        layout = self.batch.layout
-        old = self.batch.response
-        if antenna_shape(channel) != (old.receive, old.transmit):
-            raise ValueError(f"channel must be for {old.receive} receive and {old.transmit} transmit antennas")
-        last_tap = layout.pilots.taps - 1 if layout.pilots else layout.geometry.grid.reach
-        response = response_of(channel, layout.geometry, last_tap, old.scale)
-        noise = batch.noise
-        distortion = batch.csi.distortion
-        if noise_variance is not None:
-            noise = response.usable_noise(noise_level(noise_variance) / old.scale**2)
-            distortion = None
-        csi = Csi(response, noise, np.arange(1), [channel].__getitem__, batch.arrived, distortion=distortion)
-        csi = replace(csi, block_phases=batch.csi.block_phases)
-        return only_frame(batch._with_csi(aligned(layout.without_embedded(batch.arrived)), csi))
+        return only_frame(self.batch.with_channel([channel], noise_variance))
 
 
 def only_frame(batch: BatchObservation) -> Observation:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from otfs_jit import Array
-from otfs_link.phy.estimation.delay_profile import learn_components
+from otfs_link.phy.sync.delay_profile import learn_components
 from otfs_link.phy.sync.likelihood import energies, inner
 from otfs_link.phy.waveform.preamble import Preamble
 

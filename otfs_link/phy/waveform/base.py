@@ -9,7 +9,7 @@ from otfs_link.base.settings import Settings
 from otfs_link.ops.grid import Grid
 from otfs_link.ops.transforms import PerFrame, Transform
 from otfs_link.phy.waveform.guards import GuardKind
-from otfs_link.phy.waveform.pilots import PilotNeeds, Pilots, embedded_pilots
+from otfs_link.phy.waveform.pilots import PilotGrid, PilotNeeds, embedded_pilots
 
 USUAL_ROLLOFF = 0.1
 
@@ -70,7 +70,7 @@ class Waveform(Settings):
     def _prefix_phases(self, grid: Grid) -> Array:
         return np.ones(grid.guard, complex)
 
-    def _pilots(self, grid: Grid, needs: PilotNeeds) -> Pilots:
+    def _pilots(self, grid: Grid, needs: PilotNeeds) -> PilotGrid:
         return embedded_pilots(grid, needs, in_guard=self.guard == "zero-rows")
 
     def _transform(self, rows: int, columns: int) -> Transform:

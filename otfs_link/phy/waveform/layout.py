@@ -1,5 +1,6 @@
 """A waveform on one grid: where its data symbols and pilots lie, and how they become blocks."""
 
+import math
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -12,8 +13,9 @@ from otfs_link.ops.grid import Grid
 from otfs_link.ops.transforms import DataPlaces, Transform
 from otfs_link.phy.waveform.base import Footprint, Waveform
 from otfs_link.phy.waveform.guards import Guard
+from otfs_link.phy.waveform.own_pilots import own_pilots
 from otfs_link.phy.waveform.periodic import PeriodicGuard
-from otfs_link.phy.waveform.pilots import PilotNeeds
+from otfs_link.phy.waveform.pilots import PilotGrid, PilotNeeds, Pilots, superimposed_pilots
 from otfs_link.phy.waveform.probing import check_guard, probe
 
 
@@ -24,10 +26,20 @@ def _guard(waveform: Any, grid: Grid, last_tap: int, pilot_layers: int) -> Guard
     return Guard(waveform.guard, grid, waveform._prefix_phases(grid))
 
 
+def _pilots(waveform: Waveform, guard: Guard, needs: PilotNeeds) -> PilotGrid:
+    if isinstance(needs.pattern, Pilots):
+        return own_pilots(needs.pattern, waveform, guard, needs)
+    if needs.pattern == "superimposed":
+        footprint = waveform._footprint or probe(waveform, guard.rows, guard.grid.doppler_bins)
+        return superimposed_pilots(guard.grid, needs, guard.rows, waveform.from_blocks, footprint.block is not False)
+    return waveform._pilots(guard.grid, needs)
+
+
 class Layout:
     """Symbols are packed arrays of `rows` rows, in the order of the waveform's `transform`.
 
     They hold the data and any pilots `on_grid`. Pilots that are `embedded` lie in the rows of a block beyond them.
+    Any that are `superimposed` are added to the data.
     """
 
     def __init__(
@@ -39,15 +51,18 @@ class Layout:
         self.waveform = waveform._fitted(grid, max_doppler_bins)
         self.layers = layers
         self.max_doppler_bins = max_doppler_bins
-        self.guard = _guard(self.waveform, grid, grid.reach if last_tap is None else last_tap, layers * bool(needs))
+        is_embedded = needs is not None and needs.pattern == "comb"
+        self.guard = _guard(self.waveform, grid, grid.reach if last_tap is None else last_tap, layers * is_embedded)
         self.is_periodic = waveform._is_periodic
         """Whether the frame is repeated and windowed, so that no sample of its signal is one of a block's."""
         self.grid = grid = self.guard.grid
         if needs and isinstance(self.guard, PeriodicGuard):
             needs = needs._replace(taps=self.guard.taps, energy=needs.energy or 2 * self.guard.taps - 1)
-        self.pilots = pilots = needs and self.waveform._pilots(grid, needs)
+        self.pilots = pilots = needs and _pilots(self.waveform, self.guard, needs)
         self.embedded = pilots if pilots and pilots.are_samples else None
-        self.on_grid = None if self.embedded else pilots
+        self.on_grid = None if self.embedded or (pilots and pilots.is_data.all()) else pilots
+        self.superimposed = bool(pilots and not self.embedded and pilots.values[:, pilots.is_data].any())
+        self.data_gain = pilots.data_gain if pilots else 1.0
         if self.embedded:  # Their empty rows keep the blocks apart.
             self.guard.geometry = self.guard.geometry.kept_apart()
         self.geometry = self.guard.geometry
@@ -64,9 +79,9 @@ class Layout:
 
     @cached_property
     def data_shape(self) -> tuple[int, int]:
-        """The shape of a layer's data as users see them: without the pilots' columns, or else in rows of N."""
+        """The shape of a layer's data as users see them: without the pilots' columns, or else in rows that divide N."""
         columns = self.is_data.any(axis=0)
-        width = int(columns.sum()) if self.is_data[:, columns].all() else self.blocks
+        width = int(columns.sum()) if self.is_data[:, columns].all() else math.gcd(int(self.is_data.sum()), self.blocks)
         return int(self.is_data.sum()) // width, width
 
     @property
@@ -81,9 +96,11 @@ class Layout:
         by_row[: self.rows] = self.is_data.mean()
         if self.pilots is not None:
             pilots = np.mean(np.abs(self.pilots.values) ** 2, axis=(0, 2))
-            by_row += pilots.mean() if self.on_grid else pilots
+            by_row += (
+                pilots if self.embedded else np.pad(np.full(self.rows, pilots.mean()), (0, by_row.size - self.rows))
+            )
         repeated = by_row[by_row.size - self.grid.guard :].sum()
-        return round(float(by_row.sum() * self.blocks + repeated * self.guard.prefixes), 6)
+        return round(float(by_row.sum() * self.blocks + repeated * self.guard.prefixes) * self.data_gain**2, 6)
 
     @property
     @per_device
@@ -107,8 +124,17 @@ class Layout:
     @property
     @per_device
     def packed_pilots(self) -> Array:
+        """The pilots that lie apart from the data."""
         assert self.pilots is not None
-        return pack(self.pilots.values[None]) if self.embedded else self.transform.pack(self.pilots.values[None])
+        values = self.pilots.values[None]
+        return pack(values) if self.embedded else self.transform.pack(values * ~self.is_data)
+
+    @property
+    @per_device
+    def superimposed_blocks(self) -> Array:
+        """The samples of the pilots that lie on data, without the `data_gain`."""
+        assert self.pilots is not None
+        return self.to_blocks(self.transform.pack(self.pilots.values[None] * self.is_data))
 
     def no_symbols(self, frames: int) -> Array:
         return blank((frames, self.layers, self.rows, self.blocks))
@@ -123,9 +149,15 @@ class Layout:
     def from_blocks(self, blocks: Array) -> Array:
         return self.transform(blocks, to_blocks=False)
 
+    def data_blocks(self, symbols: Array) -> Array:
+        """Data symbols to the samples that are sent of them, without any pilots."""
+        return self.to_blocks(combine(symbols, self.data_mask * self.data_gain))
+
     def sent_blocks(self, symbols: Array) -> Array:
         """Data symbols to the samples of the blocks with all pilots. Rows at the end that are empty may be missing."""
         data = self.to_blocks(self.with_pilots(symbols))
+        if self.superimposed:
+            return combine(data, self.data_gain, self.superimposed_blocks, self.data_gain, reuse=True)
         if not self.embedded:
             return data
         return joined([data, np.repeat(self.packed_pilots[:, :, self.rows :], len(data), axis=0)], axis=2)
@@ -181,5 +213,8 @@ def layout_for(
     last_tap: int | None = None,
 ) -> Layout:  # fmt: skip
     """Built-in waveforms share their layouts, and so all that is cached for them."""
-    make = _recent_layout if type(waveform).__module__.startswith("otfs_link.") else Layout
+    is_built_in = type(waveform).__module__.startswith("otfs_link.") and not (
+        needs and isinstance(needs.pattern, Pilots)
+    )
+    make = _recent_layout if is_built_in else Layout
     return make(waveform, grid, layers, max_doppler_bins, needs, last_tap if waveform._is_periodic else None)

@@ -15,7 +15,7 @@ from otfs_link.link.channel.checks.keys import warn_of_idle_carrier
 from otfs_link.link.channel.checks.study import check_channel
 from otfs_link.link.channel.model import ChannelModel
 from otfs_link.link.channel.settings import Channel
-from otfs_link.link.scenario import Scenario, sharpest_grid
+from otfs_link.link.scenario import Scenario, as_receiver, sharpest_grid
 from otfs_link.link.settings import AnyReceiver, Seed, Tables
 from otfs_link.phy.receivers.base import Receiver
 from otfs_link.study.keys.changes import receiver_option, value_at, varied
@@ -138,13 +138,20 @@ class Study(Tables):
         if self.sweep:
             self._check_variants()
             return self
-        grid = sharpest_grid(self.frame.grid, self.receiver)
-        check_channel(self.channel, grid, self.antennas, self.snr_db or self.ebn0_db or ())
+        by_guard: dict[int, tuple[Self, dict[int, Receiver]]] = {}
+        for index, receiver in enumerate(self.receiver):
+            with as_receiver(index, receiver):
+                own = self._for(receiver)
+            by_guard.setdefault(own.frame.guard, (own, {}))[1][index] = receiver
+        for own, receivers in by_guard.values():
+            grid = sharpest_grid(own.frame.grid, list(receivers.values()))
+            check_channel(self.channel, grid, self.antennas, self.snr_db or self.ebn0_db or ())
         if not self.radio.phase_noise:
             warn_of_idle_carrier(self.channel)
         if self.sampling.method == "importance" and not self.channel.fades:
             raise StudyError("importance sampling tilts the fading, and this channel has none", "sampling.method")
-        Scenario(self, self.channel, self.seed).check(self.receiver)
+        for own, receivers in by_guard.values():
+            Scenario(own, self.channel, self.seed).check(receivers)
         return self
 
     def _check_variants(self) -> None:

@@ -60,7 +60,7 @@ def _point(study: Study, snr_db: float, name: str | None) -> tuple[Scenario, Rec
     if name is not None and name not in by_name:
         raise ValueError(f"the study has no receiver {name!r}; {suggestion(name, by_name)}")
     receiver = by_name[name] if name else study.receiver[0]
-    scenario = Scenario(study, study.channel, study.seed)
+    scenario = Scenario(study._for(receiver), study.channel, study.seed)
     if abs(snr := round(float(finite_array("snr_db", snr_db, float, ())), 9)) > MAX_SNR_DB:
         raise ValueError(f"snr_db must be from -{MAX_SNR_DB} to {MAX_SNR_DB}, not {snr_db}")
     tilt = tune_tilt(scenario, receiver, snr) if study.sampling.method == "importance" else PLAIN

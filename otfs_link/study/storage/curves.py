@@ -153,7 +153,7 @@ def _distinct(runnables: Collection[Runnable]) -> Iterator[Runnable]:
 def curves_of(study: Study, *, quick: bool = False) -> list[Runnable]:
     """Build and check a study's curves. With `quick`, a large sweep gives only the curves on its edges."""
     found: dict[Hashable, Runnable] = {}  # A receiver that ignores a swept key is found only once.
-    scenarios: dict[str, Scenario] = {}
+    scenarios: dict[tuple[str, int], Scenario] = {}
     digest_of = functools.cache(source_digest)  # It lasts for one call, since a notebook may redefine a helper.
     for variant, swept in study._variants(quick=quick):
         study._warn_too(variant._warnings)
@@ -161,9 +161,11 @@ def curves_of(study: Study, *, quick: bool = False) -> list[Runnable]:
         for name, table in _shared_tables(variant).items():
             shared = shared.with_table(name, table, digest_of)
         with collected_warnings():  # The study has already given these warnings.
-            if (key := shared.key) not in scenarios:
-                scenarios[key] = Scenario(variant, variant.channel, variant.seed)
+            shared_key = shared.key
             for index, (receiver, cells) in enumerate(zip(variant.receiver, swept, strict=True)):
+                tables = variant._for(receiver)
+                if (key := (shared_key, tables.frame.guard)) not in scenarios:
+                    scenarios[key] = Scenario(tables, variant.channel, variant.seed)
                 if (index, *cells.items()) not in found:
                     identity = shared.with_table("receiver", receiver, digest_of)
                     curve = _curve(variant, scenarios[key].chain(receiver), cells, identity)

@@ -11,8 +11,8 @@ from typing import cast
 
 import numpy as np
 
-from otfs_jit import Array, to_device, to_host
-from otfs_link.ops.arrays import pack
+from otfs_jit import Array, to_device, to_host, zeros
+from otfs_link.ops.arrays import blank, pack
 from otfs_link.ops.channel.expansion import Rich, Sparse, cheapest_form, expand
 from otfs_link.ops.channel.polynomials import (
     TOLERANCE,
@@ -22,7 +22,7 @@ from otfs_link.ops.channel.polynomials import (
     shared_basis,
 )
 from otfs_link.ops.channel.response import Response
-from otfs_link.ops.channel.taps import scales_of
+from otfs_link.ops.channel.taps import Basis, scales_of
 from otfs_link.ops.geometry import Geometry
 from otfs_link.ops.grid import Grid
 from otfs_link.phy.channel.impulse_response import ImpulseResponse, gains_at
@@ -148,6 +148,24 @@ def response_of(channel: Realisation, geometry: Geometry, last_tap: int, scale: 
     if channel.phase_series is not None:  # This is Markov's bound on a Chebyshev series' slope.
         highest += float((np.abs(channel.phase_series) @ np.arange(channel.phase_series.shape[1]) ** 2).max()) / math.pi
     return paths_response(Stacked.of(channel), geometry, last_tap, highest, scale)
+
+
+def joint_response(channels: Sequence[Realisation], geometry: Geometry, last_tap: int, scale: Array) -> Response:
+    """One response for frames whose channels have different forms. A tap gets as many terms as any frame needs."""
+    responses = [response_of(each, geometry, last_tap, scale[i : i + 1]) for i, each in enumerate(channels)]
+    if len(responses) == 1:
+        return responses[0]
+    counts = np.zeros(max(each.delays[-1] for each in responses) + 1, int)
+    for each in responses:
+        counts[each.delays] = np.maximum(counts[each.delays], np.diff(each.basis.first))
+    delays = np.repeat(np.arange(counts.size), counts)
+    a = zeros((len(responses), geometry.rows, delays.size), np.complex64)
+    b = blank((len(responses), responses[0].receive, responses[0].transmit, delays.size, responses[0].blocks))
+    for frame, each in enumerate(responses):
+        own = each.basis.term_delays
+        terms = np.searchsorted(delays, own) + np.arange(own.size) - np.searchsorted(own, own)
+        a[frame][:, terms], b[frame][:, :, terms] = each.basis.a[0].take(each.basis.columns, axis=1), each.b[0]
+    return Response(Basis(delays, np.arange(delays.size, dtype=np.uint32), a), b, geometry, scale)
 
 
 def _common_form(channel: Realisation, geometry: Geometry, last_tap: int) -> tuple[int, int] | None:

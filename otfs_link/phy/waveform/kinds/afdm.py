@@ -17,7 +17,7 @@ from otfs_link.ops.grid import Grid
 from otfs_link.ops.transforms import ChirpedFft, Transform
 from otfs_link.phy.waveform.base import Footprint, Waveform
 from otfs_link.phy.waveform.guards import GuardKind
-from otfs_link.phy.waveform.pilots import PilotNeeds, Pilots, chirp_pilots
+from otfs_link.phy.waveform.pilots import PilotGrid, PilotNeeds, chirp_pilots
 
 Rate = Annotated[Real, Field(ge=-1e3, le=1e3)]
 
@@ -71,7 +71,7 @@ class ChirpWaveform(Waveform):
         length = self._length(grid.delay_bins, grid.doppler_bins)
         return _phasors(-self._rates(length)[0] * length * (length + 2.0 * np.arange(-grid.guard, 0)))
 
-    def _pilots(self, grid: Grid, needs: PilotNeeds) -> Pilots:
+    def _pilots(self, grid: Grid, needs: PilotNeeds) -> PilotGrid:
         length = self._length(grid.delay_bins, grid.doppler_bins)
         return chirp_pilots(grid, needs, length, self._rates(length)[0])
 

@@ -9,7 +9,7 @@ from otfs_link.ops.grid import Grid
 from otfs_link.ops.transforms import ColumnFft, Transform
 from otfs_link.phy.waveform.base import Footprint, Waveform
 from otfs_link.phy.waveform.guards import GuardKind
-from otfs_link.phy.waveform.pilots import PilotNeeds, Pilots, comb_pilots, dmrs_pilots
+from otfs_link.phy.waveform.pilots import PilotGrid, PilotNeeds, comb_pilots, dmrs_pilots
 
 
 class Ofdm(Waveform):
@@ -23,7 +23,7 @@ class Ofdm(Waveform):
     def from_blocks(self, blocks: Array) -> Array:
         return np.fft.fft(blocks, axis=-2, norm="ortho")
 
-    def _pilots(self, grid: Grid, needs: PilotNeeds) -> Pilots:
+    def _pilots(self, grid: Grid, needs: PilotNeeds) -> PilotGrid:
         return dmrs_pilots(grid, needs) if needs.pattern == "dmrs" else comb_pilots(grid, needs)
 
     def _transform(self, rows: int, columns: int) -> Transform:

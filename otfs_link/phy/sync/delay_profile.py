@@ -36,9 +36,6 @@ class Components(NamedTuple):
     powers: Array
 
 
-NO_COMPONENTS = Components(np.empty(0), np.empty(0))
-
-
 class _Search(NamedTuple):
     """The state of one search. Kernels cannot allocate, so it holds their scratch arrays too."""
 
@@ -194,8 +191,9 @@ def _add_peaks(search: _Search, count: int) -> int:
 
 
 @kernel
-def _learn(search: _Search, count: int) -> int:
-    """Place each of `count` components again and add new ones, until that changes little. Return the new count."""
+def _learn(search: _Search) -> int:
+    """Add components and place each again, until that changes little. Return their count."""
+    count = 0
     for _ in range(_MOST_ROUNDS):
         _rebuild(search, count)
         moved = 0.0
@@ -223,19 +221,18 @@ def _cauchy(taps: int) -> Array:
     return np.where(j, (2 * (j % 2) - 1) / np.where(j, j, 1), 0)
 
 
-def learn_components(observations: Array, start: Components = NO_COMPONENTS) -> Components:
+def learn_components(observations: Array) -> Components:
     """The components that explain more of the real `observations`, (K, L), than chance would among L taps."""
     size, taps = observations.shape
     if size > 2 * taps:
         observations = np.asarray(np.linalg.qr(observations, "r"))
     rows, width = taps + len(observations), round_up(taps)
     delays, powers = np.empty((2, 2 * taps))
-    delays[: start.delays.size], powers[: start.delays.size] = start
     search = _Search(
         np.ascontiguousarray(observations), size, _MARGIN_NATS + math.log(taps) / 2, delays, powers,
         matrix=np.empty((rows, width)), cauchy=_cauchy(taps), fractions=np.empty(taps),
         sinc=np.zeros(width), projections=np.zeros(rows + LANES),
         shapes=np.empty((taps, LANES)), ratios=np.empty(LANES), scan=np.empty(2 * width),
     )  # fmt: skip
-    count = _learn(search, start.delays.size)
+    count = _learn(search)
     return Components(delays[:count], powers[:count])
