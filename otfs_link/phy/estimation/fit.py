@@ -139,7 +139,7 @@ class ChannelPrior:
         return Fit(coefficients, errors, freedom, Prior(delays, weights / weights.sum(axis=1, keepdims=True)))
 
     def _best_tone(self, matched: Array, gram: Array) -> tuple[Array, Array]:
-        """The one tone that explains the most of each tap, and that energy. A parabola places it between the table's."""
+        """The one tone that explains the most of each tap, and that energy. A parabola gives its frequency."""
         tones = table(self._tones)
         norms = (real_product(0j * gram[:, :1] + tones, gram) * tones.conj()).sum(axis=-1).real + _TINY
         scores = np.square(np.abs(matched @ tones.conj().T)) / norms[:, None, None, None]
